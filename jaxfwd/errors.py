@@ -1,0 +1,13 @@
+"""The exceptions that jaxfwd raises for bad input."""
+
+
+class InputError(ValueError):
+    """Input that jaxfwd refuses. The message names the field, the rule and the value."""
+
+
+class RowError(InputError):
+    """Bad input in one row of a table. File readers turn `row` into a line number."""
+
+    def __init__(self, row: int, field: str, problem: str) -> None:
+        super().__init__(f"{field}[{row}]: {problem}")
+        self.row, self.field, self.problem = row, field, problem

@@ -1,0 +1,1 @@
+"""Parameter transforms, losses and the Optax loop."""

@@ -1,0 +1,1 @@
+"""Contracts, curves and Black formulas. Knows no model."""

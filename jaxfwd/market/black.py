@@ -1,0 +1,70 @@
+"""Black's formula and its inverse, on undiscounted prices and total deviations `σ √T`."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import erfc
+from jaxtyping import Array
+
+_MOST_NEWTON_STEPS = 100
+
+
+def _normal_cdf(x: Array) -> Array:
+    return erfc(-x / math.sqrt(2)) / 2
+
+
+def time_value(forward: Any, strike: Any, deviation: Any) -> Array:
+    """The price of the out-of-the-money option, which is what the call and the put have above intrinsic."""
+    low, high = jnp.minimum(forward, strike), jnp.maximum(forward, strike)
+    distance = jnp.log(low / high) / deviation
+    return low * _normal_cdf(distance + deviation / 2) - high * _normal_cdf(distance - deviation / 2)
+
+
+def capped_mean(forward: Any, strike: Any, deviation: Any) -> Array:
+    """`E min(F, strike)`. A call is the forward less this, and a put is the strike less this."""
+    distance = jnp.log(forward / strike) / deviation
+    return forward * _normal_cdf(-distance - deviation / 2) + strike * _normal_cdf(distance - deviation / 2)
+
+
+def vega(forward: Any, strike: Any, deviation: Any) -> Array:
+    """The derivative of the price to the total deviation."""
+    distance = jnp.log(forward / strike) / deviation
+    return jnp.sqrt(forward * strike / (2 * math.pi)) * jnp.exp(-(distance**2) / 2 - deviation**2 / 8)
+
+
+@jax.custom_jvp
+def implied_deviation(value: Array, forward: Array, strike: Array) -> Array:
+    """The total deviation at which `time_value` is `value`; NaN if there is none."""
+    exists = (value > 0) & (value < jnp.minimum(forward, strike))
+    forward, strike = jnp.where(exists, forward, 1), jnp.where(exists, strike, 1)
+    value = jnp.where(exists, value, 0.1)
+    scaled = value / jnp.sqrt(forward * strike)
+    # Both terms are lower bounds, and the logarithm of the price is concave, so Newton's method rises to
+    # the root without overshooting, even where vega underflows in the price itself.
+    start = jnp.maximum(
+        jnp.abs(jnp.log(forward / strike)) / jnp.sqrt(-2 * jnp.log(scaled)), scaled * math.sqrt(2 * math.pi)
+    )
+    close = jnp.finfo(start.dtype).eps ** 0.6
+
+    def improve(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        deviation, active, steps = state
+        price = time_value(forward, strike, deviation)
+        rise = jnp.log(value / price) * price / vega(forward, strike, deviation)
+        rise = jnp.where(price > 0, rise, deviation / 100)
+        return jnp.where(active, deviation + rise, deviation), active & (rise > close * deviation), steps + 1
+
+    deviation, active, _ = jax.lax.while_loop(
+        lambda state: state[1].any() & (state[2] < _MOST_NEWTON_STEPS), improve, (start, exists, 0)
+    )
+    return jnp.where(exists & ~active, deviation, jnp.nan)
+
+
+@implied_deviation.defjvp
+def _implied_deviation_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    deviation = implied_deviation(*primals)
+    exists = jnp.isfinite(deviation)
+    forward, strike, safe = (jnp.where(exists, part, 1) for part in (*primals[1:], deviation))
+    _, drift = jax.jvp(lambda *market: time_value(*market, safe), (forward, strike), tangents[1:])
+    return deviation, (tangents[0] - drift) * jnp.where(exists, 1 / vega(forward, strike, safe), 0)

@@ -1,0 +1,102 @@
+"""The dates of a book, resolved once into slices: options with one expiry on one contract."""
+
+import functools
+import hashlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfwd.market.dates import DAYS_A_YEAR, calendar_month, date_after
+
+_DAYS_PADDED_TO = 368
+
+
+class Delivery(NamedTuple):
+    """Delivery days: the first is `lag` years after expiry, and `days` of them follow `spacing` apart.
+
+    `months` holds each day's calendar month, padded at the end.
+    """
+
+    lag: Any
+    spacing: Any
+    days: Any
+    months: Any
+
+
+def distinct_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One row number for each distinct row, in sorted order, and each row's position among those."""
+    codes = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        values = np.unique(column)
+        if len(values) > 1:
+            codes = codes * len(values) + np.searchsorted(values, column)
+            codes = np.searchsorted(np.unique(codes), codes)
+    members = np.zeros(codes.max(initial=-1) + 1, dtype=np.int64)
+    members[codes] = np.arange(len(codes))
+    return members, codes
+
+
+def count_days(first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    return np.rint((last - first) * DAYS_A_YEAR).astype(np.int32) + 1
+
+
+def delivery_days(expiry: np.ndarray, first: np.ndarray, last: np.ndarray, today: np.ndarray) -> Delivery:
+    """The delivery days of contracts, padded to one day or to whole years so that few shapes occur."""
+    days = count_days(first, last)
+    longest = int(days.max(initial=1))
+    width = 1 if longest == 1 else _DAYS_PADDED_TO * -(-longest // _DAYS_PADDED_TO)
+    months = np.zeros((len(days), width), dtype=np.int8)
+    dated = ~np.isnat(today)
+    if dated.any():
+        months[dated] = calendar_month(date_after(today[dated], first[dated])[:, None] + np.arange(width))
+    return Delivery(first - expiry, (last - first) / np.maximum(days - 1, 1), days, months)
+
+
+class Schedule:
+    """The distinct slices of a book, sorted by expiry, and the slice of each option.
+
+    It lives on the host and compares by content, so `jax.jit` can treat it as a constant.
+    """
+
+    def __init__(self, expiry: np.ndarray, first: np.ndarray, last: np.ndarray, today: np.ndarray) -> None:
+        members, self.slice_of = distinct_rows(expiry, first, last, today.astype(np.int64))
+        self.expiry, self.first, self.last, self.today = (x[members] for x in (expiry, first, last, today))
+
+    def __len__(self) -> int:
+        return len(self.expiry)
+
+    def __repr__(self) -> str:
+        return f"Schedule({len(self)} slices)"
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Schedule) and self._digest == other._digest
+
+    @functools.cached_property
+    def _digest(self) -> bytes:
+        parts = (self.slice_of, self.expiry, self.first, self.last, self.today)
+        return hashlib.blake2b(b"".join(part.tobytes() for part in parts)).digest()
+
+    @functools.cached_property
+    def order(self) -> np.ndarray:
+        """Option numbers, slice by slice."""
+        return np.argsort(self.slice_of, kind="stable")
+
+    @functools.cached_property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.slice_of, minlength=len(self))
+
+    @functools.cached_property
+    def starts(self) -> np.ndarray:
+        """Where each slice begins in `order`."""
+        return np.cumsum(self.sizes) - self.sizes
+
+    @functools.cached_property
+    def delivery(self) -> Delivery:
+        return delivery_days(self.expiry, self.first, self.last, self.today)
+
+    @property
+    def is_dated(self) -> bool:
+        return not np.isnat(self.today).any()

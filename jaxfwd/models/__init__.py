@@ -1,0 +1,1 @@
+"""Loadings, covariance processes and presets. Knows no solver."""

@@ -1,0 +1,33 @@
+"""Exponential loadings: the Samuelson effect."""
+
+from typing import Any, final
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfwd.models import checks
+from jaxfwd.models.loadings import AbstractLoadings, Scalar
+
+
+@final
+class ExponentialLoadings(AbstractLoadings):
+    """`ℓ_i(x) = level_i + amplitude_i · exp(−decay_i · x)`, with `x` the years to delivery."""
+
+    level: Float[Array, " factors"]
+    amplitude: Float[Array, " factors"]
+    decay: Float[Array, " factors"]
+
+    def __init__(self, level: Any, amplitude: Any, decay: Any) -> None:
+        self.level = checks.parameter(level, "level", (None,))
+        self.amplitude = checks.parameter(amplitude, "amplitude", self.level.shape)
+        self.decay = checks.non_negative(decay, "decay", self.level.shape)
+
+    @property
+    def factors(self) -> int:
+        return self.level.shape[-1]
+
+    def shifted(self, lag: Scalar) -> Float[Array, "factors 2"]:
+        return jnp.stack([self.level, self.amplitude * jnp.exp(-self.decay * lag)], axis=1)
+
+    def basis(self, time: Scalar) -> Float[Array, "factors 2"]:
+        return jnp.stack([jnp.ones_like(self.decay), jnp.exp(-self.decay * time)], axis=1)

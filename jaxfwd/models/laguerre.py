@@ -1,0 +1,56 @@
+"""Laguerre loadings: an orthonormal basis of the Filipović space, as in the paper."""
+
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfwd.models import checks
+from jaxfwd.models.loadings import AbstractLoadings, Scalar
+
+
+@final
+class LaguerreLoadings(AbstractLoadings):
+    """`ℓ(x) = weights · (f_1(x), …, f_M(x))`, with `weights` of shape N × M.
+
+    `f_1 = 1` and `f_{k+2}(x) = ∫₀ˣ L_k(s) exp(−(alpha + 1) s / 2) ds`, with `L_k` the Laguerre polynomials.
+    """
+
+    alpha: Scalar
+    weights: Float[Array, "factors terms"]
+
+    def __init__(self, alpha: Any, weights: Any) -> None:
+        self.alpha = checks.non_negative(alpha, "alpha")
+        self.weights = checks.parameter(weights, "weights", (None, None))
+
+    @property
+    def factors(self) -> int:
+        return self.weights.shape[-2]
+
+    def _functions(self, x: Scalar) -> tuple[Float[Array, " terms"], Float[Array, " terms"]]:
+        """`f_{k+1}(x)` and `exp(−px) (L_k(x) − L_{k−1}(x))`, for k from 0."""
+        rate = (self.alpha + 1) / 2
+        damping = jnp.exp(-rate * x)
+
+        def advance(carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, Array, Array], Array]:
+            value, rise, integral = carry
+            next_rise = (k * rise - x * value) / (k + 1)
+            next_integral = (1 - 1 / rate) * integral - next_rise / rate
+            return (value + next_rise, next_rise, next_integral), jnp.stack([integral, rise])
+
+        start = (damping, damping, -jnp.expm1(-rate * x) / rate)
+        _, table = jax.lax.scan(advance, start, jnp.arange(self.weights.shape[1], dtype=damping.dtype))
+        return jnp.concatenate([jnp.ones_like(table[:1, 0]), table[:-1, 0]]), table[:, 1]
+
+    def basis(self, time: Scalar) -> Float[Array, "1 terms"]:
+        return self._functions(time)[0][None]
+
+    def shifted(self, lag: Scalar) -> Float[Array, "factors terms"]:
+        # L_k(lag + s) = Σ_j L_j(s) (L_{k−j} − L_{k−j−1})(lag), so the shift is a triangular Toeplitz matrix.
+        values, rises = self._functions(lag)
+        index = np.arange(len(values))
+        offset = index[:, None] - index
+        shift = jnp.where(index == 0, values[:, None], jnp.where(offset >= 0, rises[np.abs(offset)], 0))
+        return self.weights @ shift

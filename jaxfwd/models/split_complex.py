@@ -1,0 +1,89 @@
+"""Complex arrays as two real ones.
+
+Diffrax does not fully support complex states, and XLA vectorises real loops far better on a CPU.
+"""
+
+import math
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+def _half_angle(angle: Array) -> tuple[Array, Array]:
+    """The sine and cosine of `angle / 2`, up to a common sign. XLA's own float64 sine is not vectorised."""
+    turns = angle / (2 * math.pi)
+    half = (turns - jnp.round(turns)) * math.pi
+    square = half * half
+    sine = cosine = jnp.zeros_like(half)
+    for order in range(20, -1, -2):
+        sine = 1 / math.factorial(order + 1) - square * sine
+        cosine = 1 / math.factorial(order) - square * cosine
+    return half * sine, cosine
+
+
+@final
+class Split(eqx.Module):
+    re: Float[Array, "*shape"]
+    im: Float[Array, "*shape"]
+
+    def __add__(self, other: Any) -> "Split":
+        if isinstance(other, Split):
+            return Split(self.re + other.re, self.im + other.im)
+        re = self.re + other
+        return Split(re, jnp.broadcast_to(self.im, re.shape))
+
+    def __sub__(self, other: Any) -> "Split":
+        return self + other * -1.0
+
+    def __mul__(self, other: Any) -> "Split":
+        if isinstance(other, Split):
+            return Split(self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re)
+        return Split(self.re * other, self.im * other)
+
+    def __getitem__(self, index: Any) -> "Split":
+        return Split(self.re[index], self.im[index])
+
+    def reciprocal(self) -> "Split":
+        scale = 1 / (self.re**2 + self.im**2)
+        return Split(self.re * scale, -self.im * scale)
+
+    def expm1(self) -> "Split":
+        growth = jnp.expm1(self.re)
+        sine, cosine = _half_angle(self.im)
+        return Split(growth - 2 * (growth + 1) * sine**2, 2 * (growth + 1) * sine * cosine)
+
+    def exp(self) -> "Split":
+        return rotation(self.im) * jnp.exp(self.re)
+
+    def magnitude(self) -> Array:
+        """An upper bound on the modulus, within a factor √2 of it."""
+        return jnp.abs(self.re) + jnp.abs(self.im)
+
+    def joined(self) -> Array:
+        return jax.lax.complex(self.re, self.im)
+
+
+def rotation(angle: Array) -> Split:
+    """`exp(i · angle)`."""
+    sine, cosine = _half_angle(angle)
+    return Split(1 - 2 * sine**2, 2 * sine * cosine)
+
+
+def transformed(matrix: Any, vectors: Split) -> Split:
+    """A real matrix times complex vectors."""
+    return Split(matrix @ vectors.re, matrix @ vectors.im)
+
+
+def split(array: Array) -> Split:
+    return Split(jnp.real(array), jnp.imag(array))
+
+
+def concatenate(parts: list[Split]) -> Split:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+
+
+def total(parts: list[Split]) -> Split:
+    return sum(parts[1:], parts[0])

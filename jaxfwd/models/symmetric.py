@@ -1,0 +1,81 @@
+"""Symmetric matrices: packed storage, products over many lanes at once, and a differentiable root."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfwd.models.split_complex import Split, concatenate, total
+
+# Unrolled products run several times faster than batched ones, but their compile time grows as N².
+_LARGEST_UNROLLED = 6
+
+
+@functools.cache
+def triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and columns of the upper triangle, diagonal by diagonal."""
+    rows = np.concatenate([np.arange(size - offset) for offset in range(size)])
+    return rows, np.concatenate([np.arange(offset, size) for offset in range(size)])
+
+
+@functools.cache
+def unit_matrices(size: int) -> np.ndarray:
+    """The symmetric matrix that each packed entry stands for."""
+    rows, columns = triangle(size)
+    units = np.zeros((len(rows), size, size))
+    units[np.arange(len(rows)), rows, columns] = units[np.arange(len(rows)), columns, rows] = 1
+    return units
+
+
+def symmetrised(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return (matrix + matrix.T) / 2
+
+
+def pack(matrix: Array) -> Array:
+    """The upper triangle of the symmetric part."""
+    return jnp.asarray(symmetrised(matrix))[triangle(len(matrix))]
+
+
+def trace_weights(matrix: Float[Array, "n n"]) -> Float[Array, " entries"]:
+    """The vector `w` with `w · pack(ψ) = tr(matrix ψ)`."""
+    rows, columns = triangle(len(matrix))
+    return pack(matrix) * np.where(rows == columns, 1, 2)
+
+
+def packed_products(left: list[Split], right: list[Split]) -> Split:
+    """The packed `Σ_k left_k right_kᵀ`, known to be symmetric, for vectors of shape (n, lanes)."""
+    size = left[0].re.shape[0]
+    if size <= _LARGEST_UNROLLED:
+        return concatenate(
+            [total([a[: size - offset] * b[offset:] for a, b in zip(left, right)]) for offset in range(size)]
+        )
+    a, b = (jax.tree.map(lambda *leaves: jnp.stack(leaves), *vectors) for vectors in (left, right))
+    product = functools.partial(jnp.einsum, "kil,kjl->ijl")
+    full = Split(product(a.re, b.re) - product(a.im, b.im), product(a.re, b.im) + product(a.im, b.re))
+    return full[triangle(size)]
+
+
+@jax.custom_jvp
+def square_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The symmetric root, with derivatives of every order that stay finite at repeated eigenvalues."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return (vectors * jnp.sqrt(jnp.maximum(values, 0))) @ vectors.T
+
+
+@square_root.defjvp
+def _square_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = square_root(primals[0])
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(root))
+    sums = values[:, None] + values
+    # The root has no derivative within the null space of a singular matrix; there it counts as zero.
+    usable = sums > 4 * jnp.sqrt(jnp.finfo(root.dtype).eps) * values[-1]
+    inverse = jnp.where(usable, 1 / jnp.where(usable, sums, 1), 0)
+    tangent = jax.lax.custom_linear_solve(
+        lambda change: root @ change + change @ root,
+        tangents[0],
+        lambda _, target: vectors @ (inverse * (vectors.T @ target @ vectors)) @ vectors.T,
+        symmetric=True,
+    )
+    return root, tangent

@@ -1,0 +1,1 @@
+"""The Riccati solve, Fourier inversion and Greeks."""

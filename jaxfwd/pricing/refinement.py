@@ -1,0 +1,108 @@
+"""Solving every slice to its target: a first pass, then more effort only where an error estimate asks for it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfwd.market.schedule import Schedule
+from jaxfwd.models.model import Model
+from jaxfwd.pricing.inversion import ranks
+from jaxfwd.pricing.spectrum import Errors, Segment, Spectrum, solve_segment
+from jaxfwd.runtime.chunks import chunk_rows, concatenate, map_chunks, take
+
+MAX_STEPS = 1 << 15
+# Slices in a chunk wait for the slowest, so a stiff one is stopped early and retried among its own kind.
+_FIRST_STEPS = 32
+_MOST_SEGMENTS = 192
+_MOST_ROUNDS = 12
+
+
+class Solved(NamedTuple):
+    """`owner`, `segments` and `spectra` have a row for each segment; `errors` and `log_mean` for each slice."""
+
+    owner: np.ndarray
+    segments: Segment
+    spectra: Spectrum
+    errors: Errors
+    log_mean: Any
+
+
+def segments_a_chunk(model: Model) -> int:
+    """As many as keep the solver's stages in a CPU's cache."""
+    return chunk_rows(12 if model.covariance.factors <= 8 else 4)
+
+
+def first_effort(schedule: Schedule, damping: Any, target: Any, count: int = 1, steps: int = _FIRST_STEPS) -> Segment:
+    """A `Segment` with a row for each slice, which `cut` turns into a row for each segment."""
+    ones, whole = np.ones(len(schedule)), np.ones(len(schedule), dtype=np.int32)
+    expiry = np.maximum(schedule.expiry, 0)
+    return Segment(
+        expiry, schedule.delivery, damping * ones, target * ones, count * whole, ones, ones, steps * whole, 0 * whole
+    )
+
+
+def cut(effort: Segment) -> tuple[np.ndarray, Segment]:
+    owner, index = ranks(effort.count)
+    return owner, take(effort, owner)._replace(index=index.astype(np.int32))
+
+
+def total_error(errors: Errors) -> Any:
+    return errors.solver + errors.resolution + errors.tail + errors.rounding + errors.mean
+
+
+def _solve(model: Model, effort: Segment) -> Solved:
+    owner, segments = cut(effort)
+    spectra, errors = map_chunks(solve_segment, model, segments, segments_a_chunk(model), (MAX_STEPS, "forward"))
+    by_slice = Errors(*(np.bincount(owner, np.where(np.isnan(part), np.inf, part)) for part in errors))
+    return Solved(owner, segments, spectra, by_slice, spectra.log_mean[spectra.opens])
+
+
+def _raised(effort: Segment, errors: Errors) -> tuple[Segment, np.ndarray]:
+    """More effort against whichever errors are too large, and whether there is any left to give."""
+    failed = ~np.isfinite(errors.solver)
+    large = np.maximum(effort.target, 4 * np.where(failed, 0, errors.rounding)) / 5
+    coarse = ~failed & (errors.resolution > large)
+    # A poor interpolant inflates the solver's estimate, so that one is judged once the nodes suffice.
+    loose = ~failed & (errors.solver + errors.mean > np.maximum(large, errors.resolution))
+    short = ~failed & (errors.tail > large)
+    finer = np.where(errors.resolution > 1e3 * large, 3, 2)
+    more = effort._replace(
+        count=np.minimum(np.where(coarse, finer, 1) * effort.count, _MOST_SEGMENTS).astype(np.int32),
+        stretch=effort.stretch * np.where(short, np.where(errors.tail > 100 * large, 2, 1.3), 1),
+        caution=effort.caution * np.where(loose, np.clip((errors.solver + errors.mean) / large, 2, 100), 1),
+        steps=np.minimum(effort.steps * np.where(failed, 16, 2), MAX_STEPS).astype(np.int32),
+    )
+    retry = failed & (effort.steps < MAX_STEPS) & (errors.collapsed == 0)
+    return more, retry | loose | short | (more.count > effort.count)
+
+
+def solve_slices(model: Model, effort: Segment) -> Solved:
+    """Every slice at the smallest error that was reached."""
+    best = latest = _solve(model, effort)
+    slices = np.arange(len(effort.count))
+    for _ in range(_MOST_ROUNDS):
+        unmet = total_error(latest.errors) > effort.target
+        if not unmet.any():
+            break
+        with np.errstate(invalid="ignore", over="ignore"):
+            effort, hopeful = _raised(effort, latest.errors)
+        if not (unmet & hopeful).any():
+            break
+        slices, effort = slices[unmet & hopeful], take(effort, unmet & hopeful)
+        latest = _solve(model, effort)
+        best = _improved(best, latest, slices)
+    return best
+
+
+def _improved(best: Solved, latest: Solved, slices: np.ndarray) -> Solved:
+    better = total_error(latest.errors) <= total_error(best.errors)[slices]
+    kept, taken = ~np.isin(best.owner, slices[better]), better[latest.owner]
+
+    def replaced(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        merged = old.copy()
+        merged[slices[better]] = new[better]
+        return merged
+
+    rows = concatenate([take(best[:3], kept), take((slices[latest.owner], *latest[1:3]), taken)])
+    return Solved(*rows, *jax.tree.map(replaced, best[3:], latest[3:]))

@@ -1,0 +1,1 @@
+"""Chunked, compiled execution on whatever devices there are. Knows no finance."""

@@ -1,0 +1,1 @@
+"""Monte Carlo. Shares no numerics with `pricing`, so that each checks the other."""
