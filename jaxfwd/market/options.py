@@ -11,32 +11,42 @@ from jaxfwd.errors import InputError
 from jaxfwd.market import columns
 from jaxfwd.market.curves import AbstractCurve
 from jaxfwd.market.dates import as_dates, as_years
-from jaxfwd.market.schedule import Schedule
+from jaxfwd.market.schedule import Schedule, distinct_rows
+from jaxfwd.market.terms import Terms
 from jaxfwd.runtime.arrays import floats, immutable, namespace
 
 MAX_YEARS = 200
 MAX_DELIVERY_YEARS = 10
 OPTION_TYPES = {"call": 1, "put": 0, "c": 1, "p": 0}
+TIME_FIELDS = ("expiry", "delivery", "delivery_end", "delivery2", "delivery_end2", "average_start")
+NUMBER_FIELDS = ("strike", "forward", "discount", "rate", "quantity", "forward2", "fixed_average")
+_FURTHER_TERMS = {"product", "forward2", "delivery2", "average_start"}
 
 
-def _contract(expiry: np.ndarray, first: np.ndarray, last: np.ndarray, today: np.ndarray, leg: str = "") -> Schedule:
-    columns.require(first >= expiry, f"delivery{leg}", "is before expiry; an option cannot outlive its contract")
-    columns.require(first <= MAX_YEARS, f"delivery{leg}", f"must be at most {MAX_YEARS} years away", first)
-    columns.require(last >= first, f"delivery_end{leg}", f"is before delivery{leg}; swap them")
+def _check_contract(expiry: np.ndarray, first: np.ndarray, last: np.ndarray, leg: str = "") -> None:
+    """NaN stands for no contract."""
+    columns.require(~(first < expiry), f"delivery{leg}", "is before expiry; an option cannot outlive its contract")
+    columns.require(~(first > MAX_YEARS), f"delivery{leg}", f"must be at most {MAX_YEARS} years away", first)
+    columns.require(~(last < first), f"delivery_end{leg}", f"is before delivery{leg}; swap them")
     longest = f"must be within {MAX_DELIVERY_YEARS} years of delivery{leg}"
-    columns.require(last - first <= MAX_DELIVERY_YEARS + 0.01, f"delivery_end{leg}", longest)
-    return Schedule(expiry, first, last, today)
+    columns.require(~(last - first > MAX_DELIVERY_YEARS + 0.01), f"delivery_end{leg}", longest)
 
 
-def _forwards(given: Any, curve: AbstractCurve | None, schedule: Schedule, field: str) -> Any:
-    if curve is None:
-        if given is None:
-            raise InputError(f"{field} is missing; give it for each option, or give a curve")
-        return given
-    forward = curve.forward(schedule.first, schedule.last)[schedule.slice_of]
-    uncovered = "is not covered by the curve, which never extrapolates; add a futures price for it"
-    columns.require((forward == forward) | (schedule.expiry[schedule.slice_of] < 0), "delivery", uncovered)
-    return columns.or_default(forward, 1.0)
+def _forwards(given: Any, curve: AbstractCurve | None, first: np.ndarray, last: np.ndarray, needed: Any, leg: str) -> Any:
+    """Today's prices of contracts. One that is not `needed` gets a stand-in."""
+    if curve is not None:
+        first, last = np.nan_to_num(first), np.nan_to_num(last)
+        members, contract = distinct_rows(first, last)
+        given = curve.forward(first[members], last[members])[contract]
+        uncovered = "is not covered by the curve, which never extrapolates; add a futures price for it"
+        columns.require((given == given) | ~needed, f"delivery{leg}", uncovered)
+    elif given is None:
+        if needed.any():
+            raise InputError(f"forward{leg} is missing; give it for each option, or give a curve")
+        given = np.ones(len(first))
+    forward = given if needed.all() else namespace(given).where(needed | (given == given), given, 1.0)
+    columns.require_positive(forward, f"forward{leg}")
+    return forward
 
 
 @final
@@ -48,7 +58,13 @@ class Options(eqx.Module):
     Today's prices come from `forward`, or from `curve` if that is given. `discount` is the factor to expiry;
     where it is absent it is `exp(−rate · expiry)`.
 
-    `forward`, `strike`, `discount` and `quantity` can be traced and differentiated. The dates cannot.
+    `product` is `"vanilla"`, `"spread"`, `"average"` or `"swap"`; the first three are also told by their terms.
+    A spread pays on `F − F2`, with the second contract in `delivery2`, `delivery_end2` and `forward2`. An average
+    fixes on the weekdays from `average_start` to `expiry`: on the first contract up to its `delivery`, and then
+    on the second. `fixed_average` is the mean of the fixings before today. A swap option pays on the arithmetic
+    mean of the delivery days' forwards.
+
+    Prices, strikes, discounts and quantities can be traced and differentiated. Dates cannot.
 
     >>> len(Options(expiry=0.5, delivery=0.55, forward=60.0, strike=[55, 65], type=["put", "call"]))
     2
@@ -59,8 +75,11 @@ class Options(eqx.Module):
     discount: Float[Array, " options"]
     quantity: Float[Array, " options"]
     is_call: Bool[Array, " options"]
+    forward2: Float[Array, " options"] | None
+    fixed_average: Float[Array, " options"] | None
     curve: AbstractCurve | None
     schedule: Schedule = eqx.field(static=True)
+    terms: Terms | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -76,34 +95,44 @@ class Options(eqx.Module):
         rate: Any = None,
         quantity: Any = 1.0,
         curve: AbstractCurve | None = None,
+        product: Any = None,
+        forward2: Any = None,
+        delivery2: Any = None,
+        delivery_end2: Any = None,
+        average_start: Any = None,
+        fixed_average: Any = None,
     ) -> None:
-        times = {"expiry": expiry, "delivery": delivery, "delivery_end": delivery_end}
-        numbers = {"strike": strike, "forward": forward, "discount": discount, "rate": rate, "quantity": quantity}
-        today = as_dates(valuation_date, "valuation_date")
-        given = {"type": np.asarray(type), "valuation_date": today}
-        given |= {name: floats(value, name) for name, value in numbers.items() if value is not None}
-        times = {name: value for name, value in times.items() if value is not None}
-        count = columns.common_length(given | {name: as_array(value) for name, value in times.items()})
-        given |= {name: as_years(value, today, name) for name, value in times.items()}
-        given = {name: columns.repeated(column, count) for name, column in given.items()}
-
+        given = _as_columns(locals())
         years = given["expiry"]
         columns.require(np.abs(years) <= MAX_YEARS, "expiry", f"must be a date or at most {MAX_YEARS} years", years)
         first = columns.or_default(given.get("delivery"), years)
         last = columns.or_default(given.get("delivery_end"), first)
-        self.schedule = _contract(years, first, last, given["valuation_date"])
+        terms = Terms(given) if _FURTHER_TERMS.intersection(given) else None
+        rolls = signed = np.zeros(len(years), dtype=bool)
+        second = fixed = None
+        if terms is not None:
+            terms.check(given, first, last)
+            _check_contract(years, terms.first2, terms.last2, "2")
+            rolls, signed, has_second = terms.product == "average", terms.product == "spread", terms.first2 >= 0
+            if "forward2" in given:
+                columns.require(~(given["forward2"] > 0) | ~np.isnan(terms.first2), "delivery2", "must come with forward2")
+            if (terms.product != "vanilla").any():
+                second = immutable(_forwards(given.get("forward2"), curve, terms.first2, terms.last2, has_second, "2"))
+                fixed = immutable(columns.or_default(given.get("fixed_average"), np.zeros(len(years))))
+        _check_contract(np.where(rolls, first, years), first, last)
+        forward = _forwards(given.get("forward"), curve, first, last, (years >= 0) & (first >= 0), "")
 
-        forward = _forwards(given.get("forward"), curve, self.schedule, "forward")
-        columns.require_positive(forward, "forward")
         strike, quantity = given["strike"], given["quantity"]
-        columns.require((strike >= 0) & (strike < np.inf), "strike", "must be zero or positive", strike)
+        columns.require(((strike >= 0) | signed) & (abs(strike) < np.inf), "strike", "must be zero or positive", strike)
         columns.require(abs(quantity) < np.inf, "quantity", "must be a finite number", quantity)
         discount = _discounts(given.get("discount"), given.get("rate"), years)
         is_call = columns.coded(given["type"], "type", OPTION_TYPES, "call or put") == 1
         self.forward, self.strike, self.discount, self.quantity, self.is_call = map(
             immutable, (forward, strike, discount, quantity, is_call)
         )
-        self.curve = curve
+        self.forward2, self.fixed_average, self.curve = second, fixed, curve
+        self.schedule = Schedule(years, first, last, given["valuation_date"])
+        self.terms = None if second is None else terms
 
     @classmethod
     def from_frame(cls, frame: Any, **defaults: Any) -> "Options":
@@ -124,9 +153,66 @@ class Options(eqx.Module):
         """Years to each option's expiry."""
         return self.schedule.expiry[self.schedule.slice_of]
 
+    @property
+    def is_vanilla(self) -> bool:
+        return self.terms is None
 
-def as_array(value: Any) -> Any:
-    return value if hasattr(value, "shape") and hasattr(value, "size") else np.asarray(value, dtype=object)
+    @property
+    def product(self) -> np.ndarray:
+        return np.full(len(self), "vanilla") if self.terms is None else self.terms.product
+
+    @property
+    def contracts(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each leg, the years to each option's first and last delivery day. NaN is no second leg."""
+        schedule, terms = self.schedule, self.terms
+        own = (schedule.first[schedule.slice_of], schedule.last[schedule.slice_of])
+        return [own] if terms is None else [own, (terms.first2, terms.last2)]
+
+    def _arguments(self) -> dict[str, Any]:
+        xp, terms = namespace(self), self.terms
+        arguments = {name: xp.asarray(getattr(self, name)) for name in ("forward", "strike", "discount", "quantity")}
+        arguments |= dict(zip(("delivery", "delivery_end"), self.contracts[0]))
+        arguments |= {"expiry": self.expiry, "valuation_date": self.schedule.today[self.schedule.slice_of]}
+        if terms is not None:
+            arguments |= {"product": terms.product, "delivery2": terms.first2, "delivery_end2": terms.last2}
+            arguments |= {"average_start": terms.start, "fixed_average": xp.asarray(self.fixed_average)}
+            arguments["forward2"] = xp.where(np.isnan(terms.first2), np.nan, xp.asarray(self.forward2))
+        return arguments
+
+    def _rebuilt(self, arguments: dict[str, Any], is_call: Any) -> "Options":
+        return eqx.tree_at(lambda options: options.is_call, Options(**arguments), immutable(is_call))
+
+    def __getitem__(self, rows: Any) -> "Options":
+        """The options picked by a slice, a mask or row numbers."""
+        rows = np.atleast_1d(np.arange(len(self))[rows])
+        picked = {name: column[rows] for name, column in self._arguments().items()}
+        return self._rebuilt(picked, namespace(self).asarray(self.is_call)[rows])
+
+    def with_forward(self, forward: Any) -> "Options":
+        """The same options on another curve, or with another `forward` for each."""
+        if isinstance(forward, AbstractCurve):
+            return self._rebuilt(self._arguments() | {"curve": forward}, self.is_call)
+        given = floats(forward, "forward")
+        columns.common_length({"strike": self.strike, "forward": given})
+        given = columns.repeated(given, len(self))
+        columns.require_positive(given, "forward")
+        return eqx.tree_at(lambda o: (o.forward, o.curve), self, (immutable(given), None), is_leaf=lambda x: x is None)
+
+
+def _as_columns(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that were given, as arrays of one length, with times in years."""
+    today = as_dates(arguments["valuation_date"], "valuation_date")
+    given = {"valuation_date": today}
+    stated = {name: value for name, value in arguments.items() if value is not None}
+    for name in {"expiry", "strike", "type", "quantity"}.difference(stated):
+        raise InputError(f"{name} must not be None")
+    given |= {name: np.asarray(stated[name]) for name in ("type", "product") if name in stated}
+    given |= {name: floats(stated[name], name) for name in NUMBER_FIELDS if name in stated}
+    times = {name: stated[name] for name in TIME_FIELDS if name in stated}
+    shaped = {name: value if hasattr(value, "size") else np.asarray(value, dtype=object) for name, value in times.items()}
+    count = columns.common_length(given | shaped)
+    given |= {name: as_years(value, today, name) for name, value in times.items()}
+    return {name: columns.repeated(column, count) for name, column in given.items()}
 
 
 def _discounts(discount: Any, rate: Any, years: np.ndarray) -> Any:

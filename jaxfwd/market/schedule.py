@@ -1,5 +1,6 @@
 """The dates of a book, resolved once into slices: options with one expiry on one contract."""
 
+import abc
 import functools
 import hashlib
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxfwd.market.dates import DAYS_A_YEAR, calendar_month, date_after
 
+BLOCK_WIDTH = 32
 _DAYS_PADDED_TO = 368
 
 
@@ -52,11 +54,25 @@ def delivery_days(expiry: np.ndarray, first: np.ndarray, last: np.ndarray, today
     return Delivery(first - expiry, (last - first) / np.maximum(days - 1, 1), days, months)
 
 
-class Schedule:
-    """The distinct slices of a book, sorted by expiry, and the slice of each option.
+class ByContent(abc.ABC):
+    """Host arrays that compare by content, so that `jax.jit` can treat them as a constant."""
 
-    It lives on the host and compares by content, so `jax.jit` can treat it as a constant.
-    """
+    @abc.abstractmethod
+    def _content(self) -> tuple[np.ndarray, ...]: ...
+
+    @functools.cached_property
+    def _digest(self) -> bytes:
+        return hashlib.blake2b(b"".join(part.tobytes() for part in self._content())).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByContent) and self._digest == other._digest
+
+
+class Schedule(ByContent):
+    """The distinct slices of a book, sorted by expiry, and the slice of each option."""
 
     def __init__(self, expiry: np.ndarray, first: np.ndarray, last: np.ndarray, today: np.ndarray) -> None:
         members, self.slice_of = distinct_rows(expiry, first, last, today.astype(np.int64))
@@ -68,16 +84,8 @@ class Schedule:
     def __repr__(self) -> str:
         return f"Schedule({len(self)} slices)"
 
-    def __hash__(self) -> int:
-        return hash(self._digest)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Schedule) and self._digest == other._digest
-
-    @functools.cached_property
-    def _digest(self) -> bytes:
-        parts = (self.slice_of, self.expiry, self.first, self.last, self.today)
-        return hashlib.blake2b(b"".join(part.tobytes() for part in parts)).digest()
+    def _content(self) -> tuple[np.ndarray, ...]:
+        return self.slice_of, self.expiry, self.first, self.last, self.today
 
     @functools.cached_property
     def order(self) -> np.ndarray:
@@ -100,3 +108,31 @@ class Schedule:
     @property
     def is_dated(self) -> bool:
         return not np.isnat(self.today).any()
+
+
+class Blocks(NamedTuple):
+    """Rows of up to `BLOCK_WIDTH` options, each against one segment of their slice."""
+
+    segment: np.ndarray
+    start: np.ndarray
+    stop: np.ndarray
+    order: np.ndarray
+
+    def options(self, rows: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The option in each place of these rows, and whether the place is in use or padding."""
+        places = self.start[rows, None] + np.arange(BLOCK_WIDTH)
+        stop = self.stop[rows, None]
+        return self.order[np.minimum(places, stop - 1)], places < stop
+
+
+def ranks(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For groups of these sizes laid end to end: each member's group, and its place in the group."""
+    group = np.repeat(np.arange(len(counts)), counts)
+    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
+
+
+def blocks_of(schedule: Schedule, slice_of_segment: np.ndarray) -> Blocks:
+    segment, place = ranks(-(-schedule.sizes[slice_of_segment] // BLOCK_WIDTH))
+    owner = slice_of_segment[segment]
+    starts = schedule.starts[owner]
+    return Blocks(segment, starts + place * BLOCK_WIDTH, starts + schedule.sizes[owner], schedule.order)

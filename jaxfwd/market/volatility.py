@@ -8,22 +8,23 @@ from jaxtyping import Array
 
 from jaxfwd.market import black
 from jaxfwd.market.options import Options
-from jaxfwd.market.status import Prices
-from jaxfwd.runtime.arrays import is_staging, is_traced, namespace
-from jaxfwd.runtime.chunks import chunk_rows, map_chunks
+from jaxfwd.market.result import Result
+from jaxfwd.runtime.arrays import active_namespace, is_transforming, namespace
+from jaxfwd.runtime.chunks import chunk_rows, map_rows
 
 _WIDTH = 256
 
 
 def on_arrays(function: Any, *arrays: Any) -> Any:
     """An elementwise `function(None, arrays)`, without a compilation for each new length."""
-    if is_traced(arrays) or is_staging():
+    if is_transforming():
         return function(None, arrays)
     count = len(arrays[0])
     if count == 0:
         return np.zeros(0)
     padded = tuple(np.resize(np.asarray(array), (-(-count // _WIDTH), _WIDTH)) for array in arrays)
-    return map_chunks(function, None, padded, chunk_rows(8)).ravel()[:count]
+    result = map_rows(function, None, padded, chunk_rows(4))
+    return result.reshape(-1, *result.shape[2:])[:count]
 
 
 def _deviation(_: None, arrays: tuple[Array, Array, Array]) -> Array:
@@ -37,15 +38,15 @@ def intrinsic_value(options: Options) -> Any:
     return xp.maximum(xp.where(options.is_call, gain, -gain), 0)
 
 
-def implied_vol(options: Options, prices: Prices | Any) -> Array:
+def implied_vol(options: Options, prices: Result | Any) -> Array:
     """The Black volatility, a fraction a year, that gives each price at the option's forward and discount.
 
     It is NaN where no volatility does, and where the time value is within the `error` of `prices`.
     """
-    xp = namespace(options, prices)
-    value, error = (prices.value, prices.error) if isinstance(prices, Prices) else (prices, 0.0)
+    xp = active_namespace()
+    value, error = (prices.value, prices.error) if isinstance(prices, Result) else (prices, 0.0)
     discount, expiry = xp.asarray(options.discount), options.expiry
     time_value = xp.asarray(value) / discount - intrinsic_value(options)
-    time_value = xp.where((time_value * discount > xp.asarray(error)) & (expiry > 0), time_value, 0)
+    time_value = xp.where((time_value * discount > xp.asarray(error)) & (expiry > 0) & (options.is_vanilla or options.product == "vanilla"), time_value, 0)
     deviation = on_arrays(_deviation, time_value, options.forward, options.strike)
     return jax.device_put(deviation / np.sqrt(np.where(expiry > 0, expiry, 1)))

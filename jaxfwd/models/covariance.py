@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 from jaxfwd.models.split_complex import Split
 
 Matrix = Float[Array, "factors factors"]
+LegLoadings = Float[Array, "legs factors slices 1"]
+LegJumps = Float[Array, "legs streams slices 1"]
 
 
 class AbstractCovariance(eqx.Module):
@@ -35,10 +37,8 @@ class AbstractCovariance(eqx.Module):
         """The linear functions of `ψ` that `noise_terms` needs."""
 
     @abc.abstractmethod
-    def noise_terms(
-        self, readouts: Split, z: Split, loadings: Float[Array, "legs factors"], jumps: Float[Array, "legs streams"]
-    ) -> tuple[Split | None, Split | None]:
-        """What the noise adds to the packed `ψ'` and to `φ'`. Lanes are the last axis; `z` is (legs, lanes)."""
+    def noise_terms(self, readouts: Split, z: Split, loadings: LegLoadings, jumps: LegJumps) -> tuple[list[Split], Split | None]:
+        """What the noise adds to the packed `ψ'`, in blocks of rows, and to `φ'`. `z` is (legs, slices, lanes)."""
 
     @abc.abstractmethod
     def steady_inflow(self) -> Matrix:

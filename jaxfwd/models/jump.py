@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxfwd.errors import InputError
 from jaxfwd.models import checks
-from jaxfwd.models.covariance import AbstractCovariance, Matrix
+from jaxfwd.models.covariance import AbstractCovariance, LegJumps, LegLoadings, Matrix
 from jaxfwd.models.split_complex import Split, total
 from jaxfwd.models.symmetric import pack
 
@@ -102,19 +102,17 @@ class JumpCovariance(AbstractCovariance):
     def readouts(self, psi: Matrix) -> Float[Array, " streams"]:
         return jnp.array([jnp.sum(stream.size * psi) for stream in self.jumps], dtype=psi.dtype)
 
-    def noise_terms(
-        self, readouts: Split, z: Split, loadings: Float[Array, "legs factors"], jumps: Float[Array, "legs streams"]
-    ) -> tuple[Split | None, Split | None]:
+    def noise_terms(self, readouts: Split, z: Split, loadings: LegLoadings, jumps: LegJumps) -> tuple[list[Split], Split | None]:
         psi_terms, phi_terms = [], []
         for index, stream in enumerate(self.jumps):
             legs = list(enumerate(jumps[:, index]))
             exponent = total([z[leg] * jump for leg, jump in legs]) - readouts[index]
             drift = total([z[leg] * stream.compensator(jump) for leg, jump in legs])
-            loss = drift - stream.excess_moment(exponent)
+            loss = (drift - stream.excess_moment(exponent)).computed_once()
             phi_terms.append(loss * stream.intensity)
             if stream.feedback is not None:
-                psi_terms.append(loss * pack(stream.feedback)[:, None])
-        return total(psi_terms) if psi_terms else None, total(phi_terms) if phi_terms else None
+                psi_terms.append(loss * pack(stream.feedback)[:, None, None])
+        return [total(psi_terms)] if psi_terms else [], total(phi_terms) if phi_terms else None
 
     def steady_inflow(self) -> Matrix:
         return self.constant_drift

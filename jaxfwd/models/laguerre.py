@@ -41,7 +41,7 @@ class LaguerreLoadings(AbstractLoadings):
             return (value + next_rise, next_rise, next_integral), jnp.stack([integral, rise])
 
         start = (damping, damping, -jnp.expm1(-rate * x) / rate)
-        _, table = jax.lax.scan(advance, start, jnp.arange(self.weights.shape[1], dtype=damping.dtype))
+        _, table = jax.lax.scan(advance, start, jnp.arange(self.weights.shape[1], dtype=damping.dtype), unroll=8)
         return jnp.concatenate([jnp.ones_like(table[:1, 0]), table[:-1, 0]]), table[:, 1]
 
     def basis(self, time: Scalar) -> Float[Array, "1 terms"]:

@@ -80,3 +80,17 @@ def loadings_at(model: Model, exposure: Exposure, time: Scalar) -> Float[Array, 
 def price_jumps_at(model: Model, exposure: Exposure, time: Scalar) -> Float[Array, "*legs streams"]:
     """`η` of the contract, `time` years before expiry."""
     return exposure.jumps * jnp.exp(-model.covariance.price_jumps()[1] * time)
+
+
+def scaled(model: Model, factor: Any) -> Model:
+    """The model with every loading multiplied by `factor`."""
+    ones = jnp.ones((model.covariance.factors, 12))
+    seasonality = factor * (ones if model.seasonality is None else model.seasonality)
+    return Model(model.loadings, model.covariance, seasonality, model.drift)
+
+
+def require_dates(model: Model, is_dated: bool) -> None:
+    if model.seasonality is not None and not is_dated:
+        raise InputError(
+            "the model has seasonality, which needs calendar dates: give a valuation_date (--date on the command line)"
+        )

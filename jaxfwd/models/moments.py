@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxfwd.models.covariance import AbstractCovariance, Matrix
 
-_DOUBLINGS = 10
+_DOUBLINGS = 7
 
 
 def mean_path(

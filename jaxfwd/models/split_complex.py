@@ -62,6 +62,10 @@ class Split(eqx.Module):
         """An upper bound on the modulus, within a factor √2 of it."""
         return jnp.abs(self.re) + jnp.abs(self.im)
 
+    def computed_once(self) -> "Split":
+        """The same numbers. XLA repeats cheap arithmetic in every row that uses it, but never a division."""
+        return jax.tree.map(lambda part: part / jax.lax.stop_gradient(1 + 0 * part), self)
+
     def joined(self) -> Array:
         return jax.lax.complex(self.re, self.im)
 
@@ -73,8 +77,8 @@ def rotation(angle: Array) -> Split:
 
 
 def transformed(matrix: Any, vectors: Split) -> Split:
-    """A real matrix times complex vectors."""
-    return Split(matrix @ vectors.re, matrix @ vectors.im)
+    """A real matrix times the first axis of complex arrays."""
+    return Split(jnp.tensordot(matrix, vectors.re, 1), jnp.tensordot(matrix, vectors.im, 1))
 
 
 def split(array: Array) -> Split:

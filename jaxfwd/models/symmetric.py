@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfwd.models.split_complex import Split, concatenate, total
+from jaxfwd.models.split_complex import Split, total
 
 # Unrolled products run several times faster than batched ones, but their compile time grows as N².
 _LARGEST_UNROLLED = 6
@@ -44,17 +44,15 @@ def trace_weights(matrix: Float[Array, "n n"]) -> Float[Array, " entries"]:
     return pack(matrix) * np.where(rows == columns, 1, 2)
 
 
-def packed_products(left: list[Split], right: list[Split]) -> Split:
-    """The packed `Σ_k left_k right_kᵀ`, known to be symmetric, for vectors of shape (n, lanes)."""
+def packed_products(left: list[Split], right: list[Split]) -> list[Split]:
+    """The packed `Σ_k left_k right_kᵀ`, known to be symmetric, in blocks of rows, for vectors (n, *lanes)."""
     size = left[0].re.shape[0]
     if size <= _LARGEST_UNROLLED:
-        return concatenate(
-            [total([a[: size - offset] * b[offset:] for a, b in zip(left, right)]) for offset in range(size)]
-        )
+        return [total([a[: size - offset] * b[offset:] for a, b in zip(left, right)]) for offset in range(size)]
     a, b = (jax.tree.map(lambda *leaves: jnp.stack(leaves), *vectors) for vectors in (left, right))
-    product = functools.partial(jnp.einsum, "kil,kjl->ijl")
+    product = functools.partial(jnp.einsum, "ki...,kj...->ij...")
     full = Split(product(a.re, b.re) - product(a.im, b.im), product(a.re, b.im) + product(a.im, b.re))
-    return full[triangle(size)]
+    return [full[triangle(size)]]
 
 
 @jax.custom_jvp

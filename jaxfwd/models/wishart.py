@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxfwd.errors import InputError
 from jaxfwd.models import checks
-from jaxfwd.models.covariance import AbstractCovariance, Matrix
+from jaxfwd.models.covariance import AbstractCovariance, LegJumps, LegLoadings, Matrix
 from jaxfwd.models.split_complex import Split, total
 from jaxfwd.models.symmetric import packed_products, square_root, symmetrised
 from jaxfwd.runtime.arrays import is_traced
@@ -76,12 +76,10 @@ class WishartCovariance(AbstractCovariance):
         quadratic = -2 * symmetrised(self.diffusion) @ psi
         return jnp.concatenate([psi.ravel(), quadratic.ravel(), psi @ self._covariation()])
 
-    def noise_terms(
-        self, readouts: Split, z: Split, loadings: Float[Array, "legs factors"], jumps: Float[Array, "legs streams"]
-    ) -> tuple[Split, None]:
+    def noise_terms(self, readouts: Split, z: Split, loadings: LegLoadings, jumps: LegJumps) -> tuple[list[Split], None]:
         size = self.factors
         vectors = [readouts[start : start + size] for start in range(0, size * (2 * size + 1), size)]
-        shock = total([z[leg] * loading[:, None] for leg, loading in enumerate(loadings)])
+        shock = total([z[leg] * loading for leg, loading in enumerate(loadings)])
         levered = vectors[-1]
         return packed_products([*vectors[:size], levered, shock], [*vectors[size:-1], shock, levered]), None
 

@@ -4,14 +4,15 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxfwd.market import black
-from jaxfwd.market.schedule import Schedule
+from jaxfwd.market.schedule import Schedule, blocks_of
 from jaxfwd.pricing.filon import integrate_panels
 from jaxfwd.pricing.spectrum import Spectrum
+from jaxfwd.runtime.arrays import is_transforming, sum_by
+from jaxfwd.runtime.chunks import ChunkFunction, chunk_rows, map_rows, stream_chunks, take
 
-WIDTH = 32
 
 
 def capped_share(spectrum: Spectrum, forward: Array, strike: Array, unroll: bool) -> Float[Array, " strikes"]:
@@ -24,29 +25,34 @@ def capped_share(spectrum: Spectrum, forward: Array, strike: Array, unroll: bool
     return jnp.where(has_strike, jnp.where(spectrum.opens, control, 0) + correction, 0)
 
 
-class Blocks(NamedTuple):
-    """Rows of up to `WIDTH` options, each against one segment of their slice."""
+def sum_over_segments(
+    function: ChunkFunction, schedule: Schedule, owner: np.ndarray, spectra: PyTree, columns: PyTree
+) -> Any:
+    """For each option, the sum over its slice's segments of `function(None, (spectra, columns), unroll)`.
 
-    segment: np.ndarray
-    start: np.ndarray
-    stop: np.ndarray
-    order: np.ndarray
+    `spectra` has a row for each segment and `columns` for each option; `function` gets a row for each block.
+    """
+    blocks = blocks_of(schedule, owner)
+    count = len(schedule.slice_of)
+    if is_transforming():
+        members, used = (part[:, : int(schedule.sizes.max())] for part in blocks.options(slice(None)))
+        rows = (take(spectra, blocks.segment), take(columns, members))
+        return sum_by(members[used], map_rows(function, None, rows, 4 * blocks_a_chunk(), (False,))[used], count)
 
-    def options(self, rows: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The option in each place of these rows, and whether the place is in use or padding."""
-        places = self.start[rows, None] + np.arange(WIDTH)
-        stop = self.stop[rows, None]
-        return self.order[np.minimum(places, stop - 1)], places < stop
+    def rows_at(rows: np.ndarray) -> PyTree:
+        return take(spectra, blocks.segment[rows]), take(columns, blocks.options(rows)[0])
+
+    sums = np.zeros(0)
+    for numbers, shares in stream_chunks(function, None, rows_at, len(blocks.segment), blocks_a_chunk(), (True,)):
+        if not sums.size:
+            sums = np.zeros((count, *shares.shape[2:]))
+        members, used = blocks.options(numbers)
+        if len(owner) == len(schedule):
+            sums[members[used]] = shares[used]
+        else:
+            np.add.at(sums, members[used], shares[used])
+    return sums
 
 
-def ranks(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For groups of these sizes laid end to end: each member's group, and its place in the group."""
-    group = np.repeat(np.arange(len(counts)), counts)
-    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
-
-
-def blocks_of(schedule: Schedule, slice_of_segment: np.ndarray) -> Blocks:
-    segment, place = ranks(-(-schedule.sizes[slice_of_segment] // WIDTH))
-    owner = slice_of_segment[segment]
-    starts = schedule.starts[owner]
-    return Blocks(segment, starts + place * WIDTH, starts + schedule.sizes[owner], schedule.order)
+def blocks_a_chunk() -> int:
+    return chunk_rows(64)

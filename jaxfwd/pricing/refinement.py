@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfwd.market.schedule import Schedule
+from jaxfwd.market.schedule import Schedule, ranks
 from jaxfwd.models.model import Model
-from jaxfwd.pricing.inversion import ranks
-from jaxfwd.pricing.spectrum import Errors, Segment, Spectrum, solve_segment
-from jaxfwd.runtime.chunks import chunk_rows, concatenate, map_chunks, take
+from jaxfwd.pricing.spectrum import Errors, Segment, Spectrum, solve_segments
+from jaxfwd.pricing.stepper import Mode
+from jaxfwd.runtime.arrays import namespace, sum_by
+from jaxfwd.runtime.chunks import chunk_rows, concatenate, map_rows, take
 
 MAX_STEPS = 1 << 15
 # Slices in a chunk wait for the slowest, so a stiff one is stopped early and retried among its own kind.
 _FIRST_STEPS = 32
 _MOST_SEGMENTS = 192
-_MOST_ROUNDS = 12
 
 
 class Solved(NamedTuple):
@@ -26,6 +26,11 @@ class Solved(NamedTuple):
     spectra: Spectrum
     errors: Errors
     log_mean: Any
+
+    def effort(self) -> Segment:
+        """The effort that each slice got."""
+        opening = np.flatnonzero(self.segments.index == 0)
+        return take(self.segments, opening[np.argsort(self.owner[opening])])
 
 
 def segments_a_chunk(model: Model) -> int:
@@ -51,14 +56,16 @@ def total_error(errors: Errors) -> Any:
     return errors.solver + errors.resolution + errors.tail + errors.rounding + errors.mean
 
 
-def _solve(model: Model, effort: Segment) -> Solved:
+def solve_once(model: Model, effort: Segment, max_steps: int = MAX_STEPS, mode: Mode = "forward") -> Solved:
+    """Every slice with exactly the effort given, whose `count` must be concrete."""
     owner, segments = cut(effort)
-    spectra, errors = map_chunks(solve_segment, model, segments, segments_a_chunk(model), (MAX_STEPS, "forward"))
-    by_slice = Errors(*(np.bincount(owner, np.where(np.isnan(part), np.inf, part)) for part in errors))
-    return Solved(owner, segments, spectra, by_slice, spectra.log_mean[spectra.opens])
+    spectra, errors = map_rows(solve_segments, model, segments, segments_a_chunk(model), (max_steps, mode))
+    xp = namespace(errors)
+    errors = Errors(*(sum_by(owner, xp.where(xp.isnan(part), xp.inf, part), len(effort.count)) for part in errors))
+    return Solved(owner, segments, spectra, errors, spectra.log_mean[segments.index == 0])
 
 
-def _raised(effort: Segment, errors: Errors) -> tuple[Segment, np.ndarray]:
+def _raised(effort: Segment, errors: Errors, most_steps: int) -> tuple[Segment, np.ndarray]:
     """More effort against whichever errors are too large, and whether there is any left to give."""
     failed = ~np.isfinite(errors.solver)
     large = np.maximum(effort.target, 4 * np.where(failed, 0, errors.rounding)) / 5
@@ -71,26 +78,26 @@ def _raised(effort: Segment, errors: Errors) -> tuple[Segment, np.ndarray]:
         count=np.minimum(np.where(coarse, finer, 1) * effort.count, _MOST_SEGMENTS).astype(np.int32),
         stretch=effort.stretch * np.where(short, np.where(errors.tail > 100 * large, 2, 1.3), 1),
         caution=effort.caution * np.where(loose, np.clip((errors.solver + errors.mean) / large, 2, 100), 1),
-        steps=np.minimum(effort.steps * np.where(failed, 16, 2), MAX_STEPS).astype(np.int32),
+        steps=np.minimum(effort.steps * np.where(failed, 16, 2), most_steps).astype(np.int32),
     )
-    retry = failed & (effort.steps < MAX_STEPS) & (errors.collapsed == 0)
+    retry = failed & (effort.steps < most_steps) & (errors.collapsed == 0)
     return more, retry | loose | short | (more.count > effort.count)
 
 
-def solve_slices(model: Model, effort: Segment) -> Solved:
+def solve_refined(model: Model, effort: Segment, rounds: int = 12, most_steps: int = MAX_STEPS) -> Solved:
     """Every slice at the smallest error that was reached."""
-    best = latest = _solve(model, effort)
+    best = latest = solve_once(model, effort)
     slices = np.arange(len(effort.count))
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(rounds):
         unmet = total_error(latest.errors) > effort.target
         if not unmet.any():
             break
         with np.errstate(invalid="ignore", over="ignore"):
-            effort, hopeful = _raised(effort, latest.errors)
+            effort, hopeful = _raised(effort, latest.errors, most_steps)
         if not (unmet & hopeful).any():
             break
         slices, effort = slices[unmet & hopeful], take(effort, unmet & hopeful)
-        latest = _solve(model, effort)
+        latest = solve_once(model, effort)
         best = _improved(best, latest, slices)
     return best
 

@@ -1,47 +1,40 @@
-"""The Riccati system of one slice, for many values of `z` at once.
+"""The Riccati system of a batch of slices, each for many values of `z` at once.
 
 `E Π_a (F_a(T) / F_a(0))^{z_a} = exp(−φ(T) − tr(ψ(T) Y(0)))`. The state holds the upper triangle of `ψ` and then
-`φ` in its rows and one `z` in each column, so that every operation runs along contiguous lanes.
+`φ` on its first axis, then slices, then one lane for each `z`, so that every operation runs along contiguous lanes.
 """
 
+import functools
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
+from jaxfwd.models.covariance import LegJumps, LegLoadings
 from jaxfwd.models.model import Exposure, Model, loadings_at, price_jumps_at
 from jaxfwd.models.split_complex import Split, concatenate, total, transformed
 from jaxfwd.models.symmetric import pack, trace_weights, triangle, unit_matrices
-from jaxfwd.pricing.stepper import Control, Integral, Mode, integrate
+from jaxfwd.pricing.stepper import Control, Mode, Progress, integrate
 
 
 class Problem(NamedTuple):
-    """`exposure` and `z` have one row for each contract. `reach` is the size that `diag Y` gets to."""
+    """A batch of slices. A leg is one contract, and `reach` is the size that `diag Y` gets to."""
 
-    expiry: Float[Array, ""]
-    exposure: Exposure
-    z: Split
-    reach: Float[Array, " factors"]
-    psi_start: Split | None = None
-
-
-class Solution(NamedTuple):
-    """The logarithm of the transform and its estimated error in each lane."""
-
-    exponent: Split
-    error: Float[Array, " lanes"]
-    finished: Bool[Array, ""]
-    collapsed: Bool[Array, ""]
-    steps: Int[Array, ""]
+    expiry: Float[Array, " slices"]
+    exposure: Exposure  # slices, legs, ...
+    z: Split  # legs, slices, lanes
+    reach: Float[Array, "slices factors"]
+    psi_start: Split | None = None  # entries, slices, lanes
 
 
 class _Coefficients(NamedTuple):
-    loadings: Float[Array, "legs factors"]
-    jumps: Float[Array, "legs streams"]
-    forcing: Float[Array, "monomials rows"]
+    loadings: LegLoadings
+    jumps: LegJumps
+    forcing: Float[Array, "monomials rows slices 1"]
 
 
 def _monomials(model: Model, z: Split) -> list[Split]:
@@ -54,13 +47,17 @@ def _monomials(model: Model, z: Split) -> list[Split]:
 
 
 def _coefficients(model: Model, problem: Problem, time: Array) -> _Coefficients:
-    loadings = loadings_at(model, problem.exposure, time * problem.expiry)
-    if model.drift == "fixed_lag":
-        pairs = [(loadings[0], loadings[0]), (loadings[0], loadings_at(model, problem.exposure, 0 * time)[0])]
-    else:
-        pairs = [(own, own) for own in loadings] + list(itertools.combinations(loadings, 2))
-    forcing = jnp.stack([jnp.append(pack(jnp.outer(one, other)), 0) for one, other in pairs])
-    return _Coefficients(loadings, price_jumps_at(model, problem.exposure, time * problem.expiry), forcing)
+    def of_slice(exposure: Exposure, expiry: Array) -> tuple[Array, Array, Array]:
+        loadings = loadings_at(model, exposure, time * expiry)
+        if model.drift == "fixed_lag":
+            pairs = [(loadings[0], loadings[0]), (loadings[0], loadings_at(model, exposure, 0 * expiry)[0])]
+        else:
+            pairs = [(own, own) for own in loadings] + list(itertools.combinations(loadings, 2))
+        forcing = jnp.stack([jnp.append(pack(jnp.outer(one, other)), 0) for one, other in pairs])
+        return loadings, price_jumps_at(model, exposure, time * expiry), forcing
+
+    parts = jax.vmap(of_slice, out_axes=-1)(problem.exposure, problem.expiry)
+    return _Coefficients(*(part[..., None] for part in parts))
 
 
 def _linear_maps(model: Model) -> tuple[Float[Array, "rows rows"], Float[Array, "readouts rows"]]:
@@ -73,73 +70,94 @@ def _linear_maps(model: Model) -> tuple[Float[Array, "rows rows"], Float[Array, 
 
     # Nothing depends on φ, so its unit is the zero matrix.
     units = jnp.asarray(np.pad(unit_matrices(covariance.factors), ((0, 1), (0, 0), (0, 0))))
-    return jax.vmap(images, out_axes=1)(units)
+    drift, readouts = jax.vmap(images, out_axes=1)(units)
+    return drift, readouts
 
 
-def _error_weights(reach: Float[Array, " factors"]) -> Float[Array, " rows"]:
+def _error_weights(reach: Float[Array, "slices factors"]) -> Float[Array, "rows slices 1"]:
     """A bound on how far an error in each row of the state moves the exponent."""
-    rows, columns = triangle(len(reach))
-    return jnp.append(jnp.sqrt(reach[rows] * reach[columns]) * np.where(rows == columns, 1, 2), 1)
+    rows, columns = triangle(reach.shape[1])
+    weights = jnp.sqrt(reach[:, rows] * reach[:, columns]) * np.where(rows == columns, 1, 2)
+    return jnp.pad(weights, ((0, 0), (0, 1)), constant_values=1).T[..., None]
 
 
-def _solve_general(model: Model, problem: Problem, control: Control, max_steps: int, mode: Mode) -> Integral:
+def _sum_of_rows(values: Array) -> Array:
+    # XLA's CPU reduction over a leading axis is ten times slower than this product.
+    return jnp.tensordot(jnp.ones(len(values)), values, 1)
+
+
+def _stacked(rows: Split) -> Float[Array, "rows 2 slices lanes"]:
+    return jnp.stack([rows.re, rows.im], axis=1)
+
+
+def _unstacked(rows: Float[Array, "rows 2 slices lanes"]) -> Split:
+    return Split(rows[:, 0], rows[:, 1])
+
+
+class _System(NamedTuple):
+    start: PyTree
+    field: Callable[[PyTree, _Coefficients], PyTree]
+    lane_error: Callable[[PyTree], Array]
+    in_lanes: Callable[[PyTree], Split]
+
+
+def _general_system(model: Model, problem: Problem) -> _System:
     drift, readouts = _linear_maps(model)
     maps, rows = jnp.concatenate([drift, readouts]), len(drift)
     monomials = _monomials(model, problem.z)
-    blank = jnp.zeros((rows, problem.z.re.shape[1]))
-    zeros = Split(blank, blank)
-
-    def field(state: Split, at: _Coefficients) -> Split:
-        mapped = transformed(maps, state)
-        psi, phi = model.covariance.noise_terms(mapped[rows:], problem.z, at.loadings, at.jumps)
-        noise = concatenate([zeros[1:] if psi is None else psi, zeros[:1] if phi is None else phi[None]])
-        forcing = total([monomial * matrix[:, None] for monomial, matrix in zip(monomials, at.forcing)])
-        return (mapped[:rows] + forcing + noise) * problem.expiry
-
-    start = zeros if problem.psi_start is None else concatenate([problem.psi_start, zeros[:1]])
     weights = _error_weights(problem.reach)
-    return integrate(
-        field,
-        lambda time: _coefficients(model, problem, time),
-        start,
-        lambda error: weights @ error.magnitude(),
-        control,
-        max_steps,
-        mode,
-    )
+    start = jnp.zeros((rows, 2, *problem.z.re.shape[1:]))
+    if problem.psi_start is not None:
+        start = start.at[:-1].set(_stacked(problem.psi_start))
+
+    def field(state: Array, at: _Coefficients) -> Array:
+        mapped = _unstacked(jnp.tensordot(maps, state, 1))
+        psi, phi = model.covariance.noise_terms(mapped[rows:], problem.z, at.loadings, at.jumps)
+        # Each block of rows is finished before they are joined: XLA does not vectorise past a concatenation.
+        blocks, row = [], 0
+        for noise in [*(psi or [None]), None if phi is None else phi[None]]:
+            block = slice(row, row + len(noise.re) if noise is not None else rows if blocks else rows - 1)
+            forcing = [monomial * matrix[block] for monomial, matrix in zip(monomials, at.forcing)]
+            slope = total([mapped[block], *forcing, *([] if noise is None else [noise])])
+            blocks.append(_stacked(slope * problem.expiry[:, None]))
+            row = block.stop
+        return jnp.concatenate(blocks)
+
+    return _System(start, field, lambda error: _sum_of_rows(weights * _unstacked(error).magnitude()), _unstacked)
 
 
-def _solve_linear(model: Model, problem: Problem, control: Control, max_steps: int, mode: Mode) -> Integral:
+def _linear_system(model: Model, problem: Problem) -> _System:
     """Without feedback `ψ = Σ monomial(z) · real matrix`, so only the jumps' share of `φ` needs lanes."""
     drift, readouts = _linear_maps(model)
     monomials = _monomials(model, problem.z)
+    weights = _error_weights(problem.reach)
+    expiry = problem.expiry[:, None]
     blank = jnp.zeros_like(problem.z.re[0])
     zeros = Split(blank, blank)
 
-    def in_lanes(matrices: Float[Array, "monomials rows"]) -> Split:
-        return total([monomial * matrix[:, None] for monomial, matrix in zip(monomials, matrices)])
+    def spread(matrices: list[Array]) -> Split:
+        return total([monomial * matrix for monomial, matrix in zip(monomials, matrices)])
 
-    def field(state: tuple[Array, Split], at: _Coefficients) -> tuple[Array, Split]:
-        _, phi = model.covariance.noise_terms(in_lanes(state[0] @ readouts.T), problem.z, at.loadings, at.jumps)
-        return (state[0] @ drift.T + at.forcing) * problem.expiry, zeros if phi is None else phi * problem.expiry
+    def field(state: tuple[list[Array], Split], at: _Coefficients) -> tuple[list[Array], Split]:
+        read = spread([jnp.tensordot(readouts, matrix, 1) for matrix in state[0]])
+        _, phi = model.covariance.noise_terms(read, problem.z, at.loadings, at.jumps)
+        slopes = [(jnp.tensordot(drift, matrix, 1) + force) * expiry for matrix, force in zip(state[0], at.forcing)]
+        return slopes, zeros if phi is None else phi * expiry
 
-    weights = _error_weights(problem.reach)
-    sizes = jnp.stack([monomial.magnitude() for monomial in monomials])
+    def lane_error(error: tuple[list[Array], Split]) -> Array:
+        return spread([_sum_of_rows(weights * jnp.abs(matrix)) for matrix in error[0]]).magnitude() + error[1].magnitude()
 
-    def lane_error(error: PyTree) -> Array:
-        return (jnp.abs(error[0]) @ weights) @ sizes + error[1].magnitude()
+    def in_lanes(state: tuple[list[Array], Split]) -> Split:
+        lanes = spread(state[0])
+        return concatenate([lanes[:-1], lanes[-1:] + state[1]])
 
-    start = (jnp.zeros((len(monomials), len(drift))), zeros)
-    integral = integrate(
-        field, lambda time: _coefficients(model, problem, time), start, lane_error, control, max_steps, mode
-    )
-    matrices, phi = integral.state
-    lanes = in_lanes(matrices)
-    return integral._replace(state=concatenate([lanes[:-1], lanes[-1:] + phi]))
+    return _System(([jnp.zeros_like(weights)] * len(monomials), zeros), field, lane_error, in_lanes)
 
 
-def solve(model: Model, problem: Problem, control: Control, max_steps: int, mode: Mode) -> Solution:
+def solve(model: Model, problem: Problem, control: Control, max_steps: int, mode: Mode) -> tuple[Split, Progress]:
+    """The logarithm of the transform in each lane of each slice, and how the solve went."""
     is_linear = model.covariance.is_linear and problem.psi_start is None
-    integral = (_solve_linear if is_linear else _solve_general)(model, problem, control, max_steps, mode)
-    exponent = transformed(-jnp.append(trace_weights(model.covariance.initial), 1), integral.state)
-    return Solution(exponent, *integral[1:])
+    system = (_linear_system if is_linear else _general_system)(model, problem)
+    coefficients = functools.partial(_coefficients, model, problem)
+    state, progress = integrate(system.field, coefficients, system.start, system.lane_error, control, max_steps, mode)
+    return transformed(-jnp.append(trace_weights(model.covariance.initial), 1), system.in_lanes(state)), progress

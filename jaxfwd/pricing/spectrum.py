@@ -8,6 +8,7 @@ The Black control variate has the same mean, so the integrand has no poles and a
 Frequencies are `u = scale · sinh(s)`, and a slice's range of `s` is cut into equal segments.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,9 +20,9 @@ from jaxfwd.market.schedule import Delivery
 from jaxfwd.models.model import Model, exposure_of
 from jaxfwd.models.split_complex import Split, concatenate
 from jaxfwd.pricing import filon, riccati
-from jaxfwd.pricing.nodes import NODES, interpolation
-from jaxfwd.pricing.stepper import Control, Mode
-from jaxfwd.pricing.survey import survey
+from jaxfwd.pricing.nodes import NODES, Interpolation, interpolation
+from jaxfwd.pricing.stepper import Control, Mode, Progress
+from jaxfwd.pricing.survey import Survey, survey
 
 # The shares of a slice's target that go to the cut-off and to one step of the solver.
 TAIL_SHARE = 0.03
@@ -73,65 +74,95 @@ def _frequency_scale(variance: Array, count: Array) -> Array:
     return jnp.maximum(natural / count, jnp.minimum(natural, 0.5))
 
 
-def solve_segment(model: Model, segment: Segment, max_steps: int, mode: Mode) -> tuple[Spectrum, Errors]:
-    exposure = exposure_of(model, segment.delivery)
-    rough = survey(model, exposure, segment.expiry)
+class _Grid(NamedTuple):
+    """Where one segment is solved (`node_*`) and where it is integrated.
+
+    `factor` turns the smooth function that is interpolated into `log Φ`. An error in that function moves
+    the integral by `|Φ|` times `measure`.
+    """
+
+    cutoff: Array
+    centre: Float[Array, " panels"]
+    half_width: Float[Array, " panels"]
+    z: Split
+    factor: Split
+    measure: Float[Array, " points"]
+    node_z: Split
+    node_factor: Split
+    interpolate: Interpolation
+
+    def influence(self, modulus: Float[Array, " points"]) -> Float[Array, " nodes"]:
+        """How far an error of 1 in `log Φ` at each node can move the integral."""
+        size = jnp.hypot(self.node_factor.re, self.node_factor.im)
+        return (self.measure * modulus) @ jnp.abs(self.interpolate.matrix) / size
+
+
+def _grid(segment: Segment, rough: Survey) -> _Grid:
     cutoff = rough.cutoff(TAIL_SHARE * segment.target) * segment.stretch
     scale = jnp.minimum(_frequency_scale(rough.variance, segment.count), cutoff / 3)
     span = jnp.arcsinh(cutoff / scale) / segment.count
 
-    def contour(u: Array) -> tuple[Split, Split]:
-        """`z`, and the factor that turns the smooth function that is interpolated into `log Φ`."""
-        z = Split(jnp.broadcast_to(segment.damping, u.shape), u)
-        return z, (z - z * z) * jax.lax.rsqrt(1 + (u / scale) ** 2)
+    def contour(u: Array) -> tuple[Split, Split, Array]:
+        z, flattening = Split(jnp.broadcast_to(segment.damping, u.shape), u), jax.lax.rsqrt(1 + (u / scale) ** 2)
+        return z, (z - z * z) * flattening, flattening
 
     edges = scale * jnp.sinh(span * (segment.index + np.linspace(0, 1, filon.PANELS + 1)))
     centre, half_width = (edges[1:] + edges[:-1]) / 2, (edges[1:] - edges[:-1]) / 2
     u = (centre[:, None] + half_width[:, None] * filon.ABSCISSAE).ravel()
-    z, factor = contour(u)
+    z, factor, flattening = contour(u)
     interpolate = interpolation(jnp.arcsinh(u / scale) / span - segment.index, segment.index, segment.count)
-    node_z, node_factor = contour(scale * jnp.sinh(span * (segment.index + interpolate.positions)))
+    node_z, node_factor, _ = contour(scale * jnp.sinh(span * (segment.index + interpolate.positions)))
+    measure = (half_width[:, None] * filon.WEIGHTS).ravel() * flattening / jnp.pi
+    return _Grid(cutoff, centre, half_width, z, factor, measure, node_z, node_factor, interpolate)
 
-    # An error in the interpolated function moves the integral by |Φ| times this measure.
-    measure = (half_width[:, None] * filon.WEIGHTS).ravel() * jax.lax.rsqrt(1 + (u / scale) ** 2) / jnp.pi
 
-    def influence(modulus: Array) -> Float[Array, " nodes"]:
-        return (measure * modulus) @ jnp.abs(interpolate.matrix) / jnp.hypot(node_factor.re, node_factor.im)
-
+def _lanes(segment: Segment, rough: Survey, grid: _Grid, with_mean: bool) -> tuple[Split, Float[Array, " lanes"]]:
+    """The values of `z` to solve for, and how much an error in each matters."""
     allowed = STEP_SHARE * segment.target / (segment.count * segment.caution)
-    importance = influence(jnp.exp(-rough.decay(u / segment.stretch))) / allowed
+    importance = grid.influence(jnp.exp(-rough.decay(grid.z.im / segment.stretch))) / allowed
     # However little a lane matters, it must stay near enough to its solution to be interpolated.
-    importance = jnp.maximum(importance, 1 / jnp.maximum(1, rough.decay(node_z.im)))
-    lanes = node_z
-    if model.drift == "fixed_lag":
-        lanes = concatenate([node_z, Split(jnp.ones(1), jnp.zeros(1))])
-        importance = jnp.append(importance, 1 / allowed)
+    importance = jnp.maximum(importance, 1 / jnp.maximum(1, rough.decay(grid.node_z.im)))
+    if not with_mean:
+        return grid.node_z, importance
+    return concatenate([grid.node_z, Split(jnp.ones(1), jnp.zeros(1))]), jnp.append(importance, 1 / allowed)
 
-    problem = riccati.Problem(segment.expiry, jax.tree.map(lambda x: x[None], exposure), lanes[None], rough.reach)
-    control = Control(importance, segment.steps, jnp.full_like(allowed, 0.125))
-    solution = riccati.solve(model, problem, control, max_steps, mode)
-    has_mean = model.drift == "fixed_lag"
-    log_mean = solution.exponent.re[NODES] if has_mean else jnp.zeros_like(allowed)
-    smooth = (solution.exponent[:NODES] - node_z * log_mean) * node_factor.reciprocal()
-    exponent = interpolate(smooth) * factor + z * log_mean
+
+def _spectrum(
+    segment: Segment, rough: Survey, grid: _Grid, solved: Split, progress: Progress
+) -> tuple[Spectrum, Errors]:
+    # The lane after the nodes, if there is one, holds the mean.
+    log_mean, mean_error = jnp.sum(solved.re[NODES:]), jnp.sum(progress.error[NODES:])
+    smooth = (solved[:NODES] - grid.node_z * log_mean) * grid.node_factor.reciprocal()
+    exponent = grid.interpolate(smooth) * grid.factor + grid.z * log_mean
     # Where the interpolant is poor it may overflow; the error estimate is then large, and must stay finite.
     exponent = Split(jnp.minimum(exponent.re, 60), exponent.im)
-    poles = z - z * z
-    black = z * log_mean - poles * (rough.variance / 2)
+    poles = grid.z - grid.z * grid.z
+    black = grid.z * log_mean - poles * (rough.variance / 2)
     integrand = (exponent.exp() - black.exp()) * poles.reciprocal() * (1 / jnp.pi)
     by_panel = jax.tree.map(lambda values: values.reshape(filon.PANELS, filon.POINTS), (integrand, exponent.im))
-    panels = filon.fit_panels(centre, half_width, *by_panel)
+    panels = filon.fit_panels(grid.centre, grid.half_width, *by_panel)
 
     modulus = jnp.exp(exponent.re)
-    last_node = jnp.exp(solution.exponent.re[NODES - 1]) + jnp.exp(black.re[-1])
-    size = (measure * (modulus + jnp.exp(black.re))) @ ((1 + exponent.magnitude()) / factor.magnitude())
+    last_node = jnp.exp(solved.re[NODES - 1]) + jnp.exp(black.re[-1])
+    size = (grid.measure * (modulus + jnp.exp(black.re))) @ ((1 + exponent.magnitude()) / grid.factor.magnitude())
     errors = Errors(
-        solver=jnp.where(solution.finished, influence(modulus) @ solution.error[:NODES], jnp.inf),
-        resolution=(measure * modulus) @ interpolate.error(smooth) + panels.error(),
-        tail=jnp.where(segment.index == segment.count - 1, last_node / (jnp.pi * cutoff), 0),
+        solver=jnp.where(progress.failed, jnp.inf, grid.influence(modulus) @ progress.error[:NODES]),
+        resolution=(grid.measure * modulus) @ grid.interpolate.error(smooth) + panels.error(),
+        tail=jnp.where(segment.index == segment.count - 1, last_node / (jnp.pi * grid.cutoff), 0),
         rounding=4 * jnp.finfo(size.dtype).eps * size,
-        mean=solution.error[NODES] * jnp.exp(log_mean) / segment.count if has_mean else jnp.zeros_like(size),
-        collapsed=solution.collapsed.astype(size.dtype),
+        mean=mean_error * jnp.exp(log_mean) / segment.count,
+        collapsed=progress.collapsed.astype(size.dtype),
     )
     spectrum = Spectrum(panels, log_mean, jnp.sqrt(rough.variance), segment.damping, segment.index == 0)
     return spectrum, jax.lax.stop_gradient(errors)
+
+
+def solve_segments(model: Model, segments: Segment, max_steps: int, mode: Mode) -> tuple[Spectrum, Errors]:
+    """Every argument and result has one row for each segment; one Diffrax solve serves them all."""
+    exposure = jax.vmap(functools.partial(exposure_of, model))(segments.delivery)
+    rough = jax.vmap(functools.partial(survey, model))(exposure, segments.expiry)
+    grid = jax.vmap(_grid)(segments, rough)
+    z, importance = jax.vmap(functools.partial(_lanes, with_mean=model.drift == "fixed_lag"))(segments, rough, grid)
+    problem = riccati.Problem(segments.expiry, jax.tree.map(lambda x: x[:, None], exposure), z[None], rough.reach)
+    solved, progress = riccati.solve(model, problem, Control(importance, segments.steps), max_steps, mode)
+    return jax.vmap(_spectrum)(segments, rough, grid, solved, progress._replace(steps=None))

@@ -23,6 +23,11 @@ _COUPLING = np.zeros((_STAGES, _STAGES - 1))
 for _stage, _row in enumerate(_TABLEAU.a_lower[: _STAGES - 1], start=1):
     _COUPLING[_stage, :_stage] = _row
 _CHECKPOINTS = 16
+_FIRST_STEP = 0.12
+# The embedded estimate is the error of a seventh-order step, but the eighth-order one is taken.
+_ORDER_GAIN = 8
+# A slice that is out of steps may still finish if it needs no more than this many.
+_GRACE = 4
 
 
 def _combination(weights: Any, slopes: Array, latest: Array) -> Array:
@@ -79,20 +84,24 @@ class _Dopri8(diffrax.AbstractAdaptiveSolver):
 
 
 class Control(NamedTuple):
-    """`Σ importance · lane error` stays below 1 in every step, for at most `steps` steps."""
+    """Each slice keeps `Σ importance · lane error` below 1 in every step, and gives up after `steps` steps."""
 
-    importance: Float[Array, " lanes"]
-    steps: Int[Array, ""]
-    first_step: Float[Array, ""]
+    importance: Float[Array, "slices lanes"]
+    steps: Int[Array, " slices"]
 
 
-class _Progress(NamedTuple):
-    error: Float[Array, " lanes"]
-    steps: Int[Array, ""]
-    collapsed: Bool[Array, ""]
+class Progress(NamedTuple):
+    """`collapsed` tells a slice that `failed` at a singularity from one that ran out of steps."""
+
+    error: Float[Array, "slices lanes"]
+    failed: Bool[Array, " slices"]
+    collapsed: Bool[Array, " slices"]
+    steps: Int[Array, ""] | None
 
 
 class _Controller(diffrax.AbstractStepSizeController):
+    """The slices share their steps. One that holds the others up is dropped, and they go on without it."""
+
     control: Control
     lane_error: Callable[[PyTree], Array]
 
@@ -100,34 +109,29 @@ class _Controller(diffrax.AbstractStepSizeController):
         return self
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, dt0: Any, args: Any, func: Any, order: Any) -> Any:
-        return t0 + dt0, _Progress(jnp.zeros_like(self.control.importance), jnp.int32(0), jnp.array(False))
+        nobody = jnp.zeros_like(self.control.steps, dtype=bool)
+        return t0 + dt0, Progress(jnp.zeros_like(self.control.importance), nobody, nobody, jnp.int32(0))
 
     def adapt_step_size(
-        self, t0: Any, t1: Any, y0: PyTree, y1: PyTree, args: Any, y_error: PyTree, order: Any, state: _Progress
+        self, t0: Any, t1: Any, y0: PyTree, y1: PyTree, args: Any, y_error: PyTree, order: Any, state: Progress
     ) -> Any:
-        error = jax.lax.stop_gradient(self.lane_error(y_error))
-        size = error @ self.control.importance
-        keep = size <= 1
-        factor = jnp.where(jnp.isfinite(size), jnp.clip(0.8 * size ** (-1 / 8), 0.1, 5), 0.2)
+        error = jax.lax.stop_gradient(self.lane_error(y_error)) / _ORDER_GAIN
+        size = jnp.where(state.failed, 0, jnp.sum(error * self.control.importance, axis=1))
+        keep = jnp.all(size <= 1)
         start = jnp.where(keep, t1, t0)
-        width = jax.lax.stop_gradient((t1 - t0) * factor)
+        factor = jnp.where(jnp.isfinite(size), jnp.clip(0.85 * size ** (-1 / 8), 0.1, 5), 0.2)
+        wanted = jax.lax.stop_gradient((t1 - t0) * factor)
+
+        running = ~state.failed & (start < 1)
+        collapsed = running & (wanted < jnp.maximum(64 * jnp.finfo(wanted.dtype).eps * start, 1e-30))
+        exhausted = running & (state.steps + 1 >= self.control.steps) & (wanted < (1 - start) / _GRACE)
+        failed = state.failed | collapsed | exhausted
+        width = jnp.min(jnp.where(failed, 1, wanted))
         # Two even steps are more accurate than a full one and a sliver.
         width = jnp.where((width < 1 - start) & (1 - start < 2 * width), (1 - start) / 2, width)
-        collapsed = (start < 1) & (width < jnp.maximum(64 * jnp.finfo(width.dtype).eps * start, 1e-30))
-        stuck = collapsed | ((start < 1) & (state.steps + 1 >= self.control.steps))
-        result = diffrax.RESULTS.where(stuck, diffrax.RESULTS.dt_min_reached, diffrax.RESULTS.successful)
-        progress = _Progress(state.error + jnp.where(keep, error, 0), state.steps + 1, collapsed)
-        return keep, start, start + width, False, progress, result
-
-
-class Integral(NamedTuple):
-    """The end state. If the solve is not `finished`, `collapsed` tells a singularity from too few steps."""
-
-    state: PyTree
-    error: Float[Array, " lanes"]
-    finished: Bool[Array, ""]
-    collapsed: Bool[Array, ""]
-    steps: Int[Array, ""]
+        error = state.error + jnp.where(keep, error, 0)
+        progress = Progress(error, failed, state.collapsed | collapsed, state.steps + 1)
+        return keep, start, start + width, False, progress, diffrax.RESULTS.successful
 
 
 def integrate(
@@ -138,25 +142,24 @@ def integrate(
     control: Control,
     max_steps: int,
     mode: Mode,
-) -> Integral:
+) -> tuple[PyTree, Progress]:
     """Solve `y' = field(y, coefficients(t))` from 0 to 1. Nothing raises, so no host callback is compiled in."""
-    zero = jnp.zeros_like(control.first_step)
+    zero = jnp.zeros((), control.importance.dtype)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda time, state, at_time: field(state, at_time)),
         _Dopri8(coefficients),
         zero,
         zero + 1,
-        control.first_step,
+        zero + _FIRST_STEP,
         start,
         jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), jax.eval_shape(coefficients, zero)),
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
         stepsize_controller=_Controller(control, lane_error),
         adjoint=diffrax.ForwardMode() if mode == "forward" else diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS),
-        max_steps=max_steps,
+        max_steps=max_steps + 8 * _GRACE,
         throw=False,
     )
     progress = solution.controller_state
     assert progress is not None
-    state = jax.tree.map(lambda saved: saved[0], solution.ys)
-    finished = solution.result == diffrax.RESULTS.successful
-    return Integral(state, progress.error, finished, progress.collapsed, progress.steps)
+    failed = progress.failed | (solution.result != diffrax.RESULTS.successful)
+    return jax.tree.map(lambda saved: saved[0], solution.ys), progress._replace(failed=failed)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxfwd.models.model import Exposure, Model, loadings_at, price_jumps_at
 from jaxfwd.models.moments import mean_path
 
-_TIMES = 12
+_TIMES = 8
 _LEAST_VARIANCE = 1e-24
 
 

@@ -7,161 +7,126 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfwd.errors import InputError
 from jaxfwd.market.options import Options
-from jaxfwd.market.status import Prices, Status
+from jaxfwd.market.result import Result, Status
 from jaxfwd.models.model import Model
-from jaxfwd.pricing.inversion import WIDTH, blocks_of, capped_share
-from jaxfwd.pricing.refinement import Solved, cut, first_effort, segments_a_chunk, solve_slices, total_error
-from jaxfwd.pricing.spectrum import Segment, Spectrum, solve_segment
-from jaxfwd.pricing.stepper import Mode
-from jaxfwd.runtime.arrays import namespace, working_dtype
-from jaxfwd.runtime.chunks import RowFunction, chunk_rows, map_traced, stream_chunks, take
+from jaxfwd.pricing.accuracy import Accuracy
+from jaxfwd.pricing.inversion import capped_share, sum_over_segments
+from jaxfwd.pricing.refinement import Solved, first_effort, solve_once, solve_refined, total_error
+from jaxfwd.pricing.spectrum import Spectrum
+from jaxfwd.pricing.transform import slice_transform
+from jaxfwd.runtime.arrays import active_namespace, is_transforming, namespace, working_dtype
 
-BLOCKS_A_CHUNK = 64
+# The contour on which the transform of a martingale always exists.
+CENTRAL = 0.5
 # Beyond this, a strike's own no-arbitrage bounds are soon tighter than any integral.
 _MOST_AMPLIFICATION = 1e5
 
 
 class Book(NamedTuple):
-    """The numbers of a book as NumPy arrays, or as traced ones."""
+    """A book's numbers. An error in a slice's integral reaches an option times `forward · amplification`."""
 
     forward: Any
     strike: Any
     discount: Any
     is_call: Any
+    amplification: Any
 
 
-def book_of(options: Options, xp: Any = np) -> Book:
-    return Book(*(xp.asarray(x) for x in (options.forward, options.strike, options.discount, options.is_call)))
+def book_of(options: Options, damping: float = CENTRAL) -> Book:
+    xp = active_namespace()
+    forward, strike, *others = map(xp.asarray, (options.forward, options.strike, options.discount, options.is_call))
+    ratio = strike / forward if xp is np else jax.lax.stop_gradient(strike / forward)
+    factor = xp.sqrt(ratio) if damping == CENTRAL else xp.where(ratio > 0, ratio, 1) ** (1 - damping) * (ratio > 0)
+    return Book(forward, strike, others[0], others[1], factor)
 
 
-def amplification(book: Book, damping: Any) -> Any:
-    """The factor by which an error in a slice's integral reaches each option, as a share of its forward."""
-    xp = namespace(book, damping)
-    ratio = xp.where(book.strike > 0, book.strike / book.forward, 1)
-    factor = xp.sqrt(ratio) if isinstance(damping, float) and damping == 0.5 else ratio ** (1 - damping)
-    return xp.where(book.strike > 0, factor, 0)
-
-
-def slice_targets(options: Options, amplified: Any, tolerance: Any) -> Any:
-    schedule = options.schedule
-    if isinstance(amplified, np.ndarray):
-        worst = np.maximum.reduceat(amplified[schedule.order], schedule.starts)
+def slice_targets(options: Options, book: Book, tolerance: Any) -> Any:
+    schedule, xp = options.schedule, namespace(book, tolerance)
+    if xp is np:
+        worst = np.maximum.reduceat(np.asarray(book.amplification)[schedule.order], schedule.starts)
     else:
-        worst = jax.ops.segment_max(amplified, schedule.slice_of, len(schedule))
-    xp = namespace(worst, tolerance)
+        worst = jax.ops.segment_max(book.amplification, schedule.slice_of, len(schedule))
     return xp.maximum(0.9 * tolerance / xp.clip(worst, 1, _MOST_AMPLIFICATION), np.finfo(working_dtype()).eps)
 
 
-def _invert_block(_: None, row: tuple[Spectrum, Array, Array], unroll: bool) -> Array:
-    return capped_share(*row, unroll)
+def solve_book(model: Model, options: Options, targets: Any, accuracy: Accuracy, damping: float = CENTRAL) -> Solved:
+    """Refined until each slice meets its target or, inside a JAX transformation, solved once on the budget."""
+    if is_transforming():
+        budget = accuracy.budget
+        effort = first_effort(options.schedule, damping, targets, budget.segments, budget.steps)
+        # With no second pass to come, err on the safe side.
+        effort = effort._replace(caution=2 * effort.caution, stretch=min(budget.segments**0.25, 2) * effort.stretch)
+        solved = solve_once(model, effort, budget.steps, accuracy.mode)
+    else:
+        solved = solve_refined(model, first_effort(options.schedule, damping, targets))
+    # A martingale has every moment between 0 and 1, so there a collapsed step is the solver's own failure.
+    errors = solved.errors._replace(collapsed=solved.errors.collapsed * (model.drift == "fixed_lag"))
+    if damping != CENTRAL:
+        status = slice_transform(model, options.schedule, damping, accuracy).status
+        failed = (status == Status.MOMENT_EXPLOSION.value) | (status == Status.SOLVER_FAILED.value)
+        solver = active_namespace().where(failed, np.inf, errors.solver)
+        errors = errors._replace(solver=solver, collapsed=errors.collapsed + (status == Status.MOMENT_EXPLOSION.value))
+    return solved._replace(errors=errors)
 
 
-def sum_over_segments(
-    function: RowFunction, options: Options, owner: np.ndarray, spectra: Any, book: Book, static: tuple = ()
-) -> np.ndarray:
-    """For each option, the sum of `function(None, (spectrum, forwards, strikes))` over its slice's segments."""
-    blocks = blocks_of(options.schedule, owner)
-    one_each = len(owner) == len(options.schedule)
-    sums = np.zeros(0)
-
-    def rows_at(rows: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
-        members, _ = blocks.options(rows)
-        return take(spectra, blocks.segment[rows]), book.forward[members], book.strike[members]
-
-    size = chunk_rows(BLOCKS_A_CHUNK)
-    for rows, shares in stream_chunks(function, None, rows_at, len(blocks.segment), size, static):
-        if not sums.size:
-            sums = np.zeros((len(options), *shares.shape[2:]))
-        members, used = blocks.options(rows)
-        if one_each:
-            sums[members[used]] = shares[used]
-        else:
-            with np.errstate(invalid="ignore"):
-                np.add.at(sums, members[used], shares[used])
-    return sums
-
-
-def settle(options: Options, book: Book, capped: Any, solved: Solved, amplified: Any, tolerance: Any) -> Prices:
+def settle(options: Options, book: Book, capped: Any, solved: Solved, tolerance: Any) -> Result:
     """Prices from `E min(F(T), K)`, held within the no-arbitrage bounds, with their errors and statuses."""
-    xp = namespace(book, capped, tolerance)
+    xp = active_namespace()
     schedule, errors = options.schedule, solved.errors
     of = schedule.slice_of
-    integral_error = total_error(errors) - errors.mean
-    failed = ~xp.isfinite(integral_error + errors.mean)
+    failed = ~xp.isfinite(total_error(errors))
     failure = xp.where(errors.collapsed > 0, Status.MOMENT_EXPLOSION.value, Status.SOLVER_FAILED.value)
-    slice_status = xp.where(schedule.expiry < 0, Status.EXPIRED.value, xp.where(failed, failure, 0))[of]
+    slice_status = xp.where(schedule.expiry < 0, Status.EXPIRED.value, xp.where(failed, failure, 0))
+    running = ~failed & (schedule.expiry > 0)
 
-    mean = book.forward * xp.exp(xp.where(failed, 0, solved.log_mean))[of]
+    mean = book.forward * xp.exp(xp.where(running, solved.log_mean, 0))[of]
     ceiling = xp.minimum(mean, book.strike)
-    at_expiry = (schedule.expiry == 0)[of]
-    payoff_cap = xp.where(book.is_call, mean, book.strike)
-    bounded = xp.where(at_expiry, ceiling, xp.clip(capped, 0, ceiling))
+    if (schedule.expiry == 0).any():
+        capped = xp.where((schedule.expiry == 0)[of], ceiling, capped)
+    bounded = xp.clip(capped, 0, ceiling)
     if xp is jnp:
         # The bounds move the value by no more than its error, and must not flatten its derivatives.
-        smooth = jnp.where(at_expiry, ceiling, capped)
-        bounded = jax.lax.stop_gradient(bounded) + (smooth - jax.lax.stop_gradient(smooth))
-    value = book.discount * (payoff_cap - bounded)
+        bounded = jax.lax.stop_gradient(bounded) + (capped - jax.lax.stop_gradient(capped))
+    payoff_cap = xp.where(book.is_call, mean, book.strike)
+    value = book.discount * (payoff_cap - bounded) + xp.where(slice_status > 0, xp.nan, 0)[of]
 
-    error = xp.minimum(book.forward * amplified * xp.where(failed, 0, integral_error)[of], ceiling)
-    error = xp.where(at_expiry, 0, error + book.forward * xp.where(failed, 0, errors.mean)[of])
-    error = book.discount * (error + 4 * np.finfo(working_dtype()).eps * xp.maximum(payoff_cap, ceiling))
+    integral_error = xp.where(running, total_error(errors._replace(mean=0)), 0)[of]
+    error = xp.minimum(book.forward * book.amplification * integral_error, ceiling)
+    error += book.forward * xp.where(slice_status > 0, xp.inf, xp.where(running, errors.mean, 0))[of]
+    error = book.discount * (error + 4 * np.finfo(working_dtype()).eps * payoff_cap)
     met = (error <= tolerance * book.forward) & xp.isfinite(value)
-    status = xp.where(slice_status > 0, slice_status, xp.where(met, 0, Status.TOLERANCE_NOT_MET.value))
-    value, error = xp.where(slice_status > 0, xp.nan, value), xp.where(slice_status > 0, xp.inf, error)
-    return Prices(value, jax.lax.stop_gradient(error) if xp is jnp else error, status.astype(np.int32))
+    status = xp.where(met, 0, xp.maximum(slice_status, Status.TOLERANCE_NOT_MET.value).astype(np.int32)[of])
+    return Result(value, jax.lax.stop_gradient(error) if xp is jnp else error, status)
 
 
-def solve_book(model: Model, options: Options, amplified: Any, tolerance: float, damping: float = 0.5) -> Solved:
-    solved = solve_slices(model, first_effort(options.schedule, damping, slice_targets(options, amplified, tolerance)))
-    return _without_false_explosions(model, solved, damping)
+def _invert_blocks(_: None, rows: tuple[Spectrum, tuple[Array, Array]], unroll: bool) -> Array:
+    return jax.vmap(lambda spectrum, market: capped_share(spectrum, market[0], market[1], unroll))(*rows)
 
 
-def _without_false_explosions(model: Model, solved: Solved, damping: Any) -> Solved:
-    """A martingale has every moment between 0 and 1, so there a collapsed step is the solver's own failure."""
-    can_explode = (model.drift == "fixed_lag") | (damping != 0.5)
-    return solved._replace(errors=solved.errors._replace(collapsed=solved.errors.collapsed * can_explode))
+def invert_book(options: Options, book: Book, solved: Solved, tolerance: Any) -> Result:
+    market = (book.forward, book.strike)
+    capped = sum_over_segments(_invert_blocks, options.schedule, solved.owner, solved.spectra, market)
+    return settle(options, book, capped, solved, tolerance)
 
 
-def invert_book(options: Options, book: Book, solved: Solved, amplified: Any, tolerance: float) -> Prices:
-    capped = sum_over_segments(_invert_block, options, solved.owner, solved.spectra, book, (True,))
-    with np.errstate(invalid="ignore", over="ignore"):
-        return settle(options, book, capped, solved, amplified, tolerance)
+def check_damping(options: Options, damping: float) -> None:
+    if not (np.isfinite(damping) and (damping > 1 or damping < 0)):
+        raise InputError(f"damping must be above 1 for calls or below 0 for puts, but is {damping}")
+    if namespace(options.is_call) is np and (np.asarray(options.is_call) != (damping > 1)).any():
+        side, other = ("calls", "puts") if damping > 1 else ("puts", "calls")
+        raise InputError(f"damping {damping} prices {side}, but the book holds {other}; price those separately")
 
 
-def price_refined(model: Model, options: Options, tolerance: float, damping: float = 0.5) -> Prices:
-    """For concrete inputs: each slice gets the effort that it needs."""
-    book = book_of(options)
-    amplified = amplification(book, damping)
-    return invert_book(options, book, solve_book(model, options, amplified, tolerance, damping), amplified, tolerance)
+def price_vanillas(model: Model, options: Options, accuracy: Accuracy, damping: float = CENTRAL) -> Result:
+    book = book_of(options, damping)
+    solved = solve_book(model, options, slice_targets(options, book, accuracy.tolerance), accuracy, damping)
+    return invert_book(options, book, solved, accuracy.tolerance)
 
 
-def price_with_effort(
-    model: Model, options: Options, effort: Segment, tolerance: Any, max_steps: int, mode: Mode, damping: Any = 0.5
-) -> Prices:
-    """For traced inputs: each slice gets the effort that it is given. `effort.count` must be concrete."""
-    book = book_of(options, jnp)
-    owner, segments = cut(effort)
-    spectra, errors = map_traced(solve_segment, model, segments, segments_a_chunk(model), (max_steps, mode))
-    errors = jax.tree.map(lambda part: jax.ops.segment_sum(part, owner, len(options.schedule)), errors)
-    solved = Solved(owner, segments, spectra, errors, spectra.log_mean[segments.index == 0])
-
-    blocks = blocks_of(options.schedule, owner)
-    members, used = blocks.options(slice(None))
-    width = min(WIDTH, int(options.schedule.sizes.max()))
-    members, used = members[:, :width], used[:, :width]
-    rows = (take(spectra, blocks.segment), book.forward[members], book.strike[members])
-    shares = map_traced(_invert_block, None, rows, chunk_rows(4 * BLOCKS_A_CHUNK), (False,))
-    capped = jax.ops.segment_sum(jnp.where(used, shares, 0).ravel(), members.ravel(), len(options))
-    amplified = amplification(jax.lax.stop_gradient(book), damping)
-    return settle(options, book, capped, _without_false_explosions(model, solved, damping), amplified, tolerance)
-
-
-def price_on_budget(
-    model: Model, options: Options, tolerance: Any, segments: int, steps: int, mode: Mode, damping: Any = 0.5
-) -> Prices:
-    amplified = amplification(jax.lax.stop_gradient(book_of(options, jnp)), damping)
-    effort = first_effort(options.schedule, damping, slice_targets(options, amplified, tolerance), segments, steps)
-    # With no second pass to come, err on the safe side.
-    effort = effort._replace(caution=3 * effort.caution, stretch=(1.15 if segments > 1 else 1) * effort.stretch)
-    return price_with_effort(model, options, effort, tolerance, steps, mode, damping)
+def price_vanilla_scenarios(model: Model, scenarios: list[Options], accuracy: Accuracy) -> list[Result]:
+    """For books that differ only in their forwards, which enter after the one Riccati solve."""
+    targets = [slice_targets(options, book_of(options), accuracy.tolerance) for options in scenarios]
+    solved = solve_book(model, scenarios[0], active_namespace().stack(targets).min(axis=0), accuracy)
+    return [invert_book(options, book_of(options), solved, accuracy.tolerance) for options in scenarios]

@@ -6,22 +6,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxfwd.errors import InputError
-
-AnyArray = jax.Array | np.ndarray
 
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_staging() -> bool:
-    """Whether a `jit` or a loop is recording, even though every argument at hand is concrete."""
-    return is_traced(jax.device_put(_PROBE))
+def is_transforming() -> bool:
+    """Whether a JAX transformation is recording, even if every argument at hand is concrete."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(state != get_opaque_trace_state())
 
 
-_PROBE = np.int32(0)
+def active_namespace() -> ModuleType:
+    return jnp if is_transforming() else np
 
 
 def namespace(*arrays: Any) -> ModuleType:
@@ -45,7 +47,18 @@ def floats(value: Any, name: str) -> Any:
 
 def immutable(array: Any) -> jax.Array:
     """A JAX array, unless JAX would round it to float32: then a read-only NumPy array."""
-    if isinstance(array, np.ndarray) and working_dtype() != np.float64:
+    if isinstance(array, np.ndarray) and (working_dtype() != np.float64 or is_transforming()):
         array.setflags(write=False)
         return array  # type: ignore[return-value]
-    return jnp.asarray(array)
+    return jax.device_put(array)
+
+
+def sum_by(group: np.ndarray, values: Any, groups: int) -> Any:
+    """The sum of the rows of `values` in each group."""
+    if is_traced(values):
+        return jax.ops.segment_sum(values, group, groups)
+    if values.ndim == 1:
+        return np.bincount(group, values, groups)
+    sums = np.zeros((groups, *values.shape[1:]))
+    np.add.at(sums, group, values)
+    return sums

@@ -1,4 +1,4 @@
-"""Running a per-row function over any number of rows with one compiled program.
+"""Running a batched function over any number of rows with one compiled program.
 
 Rows go in chunks of a fixed size, so memory is bounded and a new row count compiles nothing. With several
 devices each takes its own chunk under `jax.shard_map`; across `jax.distributed` processes every process holds
@@ -18,7 +18,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-RowFunction = Callable[..., PyTree]
+from jaxfwd.runtime.arrays import is_transforming
+from jaxfwd.runtime.cache import cached_jit
+
+ChunkFunction = Callable[..., PyTree]
 Observer = Callable[[int, int], None]
 
 _IN_FLIGHT = 4
@@ -49,21 +52,21 @@ def observed_by(observer: Observer) -> Iterator[None]:
         _observer.reset(token)
 
 
-def _over_rows(function: RowFunction, static: tuple) -> Callable[[PyTree, PyTree], PyTree]:
+def _over_rows(function: ChunkFunction, static: tuple) -> Callable[[PyTree, PyTree], PyTree]:
     def batch(shared: PyTree, rows: PyTree) -> PyTree:
         # A GPU otherwise multiplies float32 matrices with a 10-bit mantissa.
         with jax.default_matmul_precision("highest"):
-            return jax.vmap(lambda row: function(shared, row, *static))(rows)
+            return function(shared, rows, *static)
 
     batch.__name__ = function.__name__
     return batch
 
 
 @functools.cache
-def _program(function: RowFunction, static: tuple, on: tuple[Any, ...]) -> Callable[[PyTree, PyTree], PyTree]:
+def _program(function: ChunkFunction, static: tuple, on: tuple[Any, ...]) -> Callable[[PyTree, PyTree], PyTree]:
     batch = _over_rows(function, static)
     if len(on) == 1:
-        return jax.jit(batch)
+        return cached_jit(batch, (function, *static), on[0])
     mesh = Mesh(np.array(on), ("rows",))
     everywhere, split = PartitionSpec(), PartitionSpec("rows")
     sharded = jax.jit(
@@ -82,14 +85,14 @@ def _program(function: RowFunction, static: tuple, on: tuple[Any, ...]) -> Calla
 
 
 def stream_chunks(
-    function: RowFunction,
+    function: ChunkFunction,
     shared: PyTree,
     rows_at: Callable[[np.ndarray], PyTree],
     count: int,
     size: int,
     static: tuple = (),
 ) -> Iterator[tuple[np.ndarray, PyTree]]:
-    """Yield row numbers with `function(shared, row, *static)` stacked over them, as NumPy arrays.
+    """Yield row numbers with `function(shared, rows, *static)` for them, as NumPy arrays.
 
     `rows_at` builds the rows with the given numbers, so that only a few chunks exist at any time.
     """
@@ -125,16 +128,18 @@ def concatenate(trees: list[PyTree]) -> PyTree:
     return trees[0] if len(trees) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
-def map_chunks(function: RowFunction, shared: PyTree, rows: PyTree, size: int, static: tuple = ()) -> PyTree:
-    """`function(shared, row, *static)` for every row of a concrete pytree, stacked."""
+def map_rows(function: ChunkFunction, shared: PyTree, rows: PyTree, size: int, static: tuple = ()) -> PyTree:
+    """`function(shared, rows, *static)` over all rows of a pytree, inside a JAX transformation or not."""
+    if is_transforming():
+        return _map_traced(function, shared, rows, size, static)
     count = len(jax.tree.leaves(rows)[0])
     chunks = stream_chunks(function, shared, functools.partial(take, rows), count, size, static)
     return concatenate([result for _, result in chunks])
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3, 4))
-def map_traced(function: RowFunction, shared: PyTree, rows: PyTree, size: int, static: tuple = ()) -> PyTree:
-    """`map_chunks` for use inside a JAX transformation. The body is compiled once, not once a remainder."""
+def _map_traced(function: ChunkFunction, shared: PyTree, rows: PyTree, size: int, static: tuple = ()) -> PyTree:
+    """The body is compiled once, not once a remainder."""
     count = len(jax.tree.leaves(rows)[0])
     batch = _over_rows(function, static)
     chunks = -(-count // size)
@@ -144,3 +149,30 @@ def map_traced(function: RowFunction, shared: PyTree, rows: PyTree, size: int, s
     numbers = np.minimum(np.arange(chunks * size), count - 1).reshape(chunks, size)
     stacked = jax.lax.map(functools.partial(batch, shared), take(rows, numbers))
     return jax.tree.map(lambda leaf: jnp.reshape(leaf, (chunks * size, *leaf.shape[2:]))[:count], stacked)
+
+
+def _summed(shared: PyTree, rows: PyTree, function: ChunkFunction, *static: Any) -> PyTree:
+    size = len(rows[1])
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), function(shared, rows, *static))
+
+
+def sum_rows(function: ChunkFunction, shared: PyTree, rows: PyTree, size: int, static: tuple = ()) -> PyTree:
+    """The sum over chunks of `function(shared, (rows, used), *static)`; `used` is 0 for padding and else 1."""
+    count = len(jax.tree.leaves(rows)[0])
+
+    def rows_at(numbers: np.ndarray) -> PyTree:
+        return take(rows, numbers), (np.diff(numbers, prepend=-1) > 0).astype(float)
+
+    sums = None
+    for _, chunk in stream_chunks(_summed, shared, rows_at, count, size, (function, *static)):
+        part = jax.tree.map(lambda leaf: leaf[::size].sum(axis=0), chunk)
+        sums = part if sums is None else jax.tree.map(np.add, sums, part)
+    return sums
+
+
+def call(function: ChunkFunction, first: PyTree, second: PyTree = None, static: tuple = ()) -> PyTree:
+    """One small compiled `function(first, second, *static)` on this process's first device, as NumPy arrays."""
+    if is_transforming():
+        return function(first, second, *static)
+    local = next(device for device in devices() if device.process_index == jax.process_index())
+    return jax.tree.map(np.asarray, _program(function, static, (local,))(first, second))

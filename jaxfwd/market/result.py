@@ -5,7 +5,7 @@ from typing import Any, final
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxfwd.runtime.arrays import namespace
 
@@ -31,10 +31,10 @@ def status_names(status: Any) -> np.ndarray:
 
 
 @final
-class Prices(eqx.Module):
+class Result(eqx.Module):
     """One `value`, estimated absolute `error` and `status` code for each option, in the book's order."""
 
-    value: Float[Array, "*options"] | Array
+    value: Inexact[Array, "*options"]
     error: Float[Array, "*options"]
     status: Int[Array, "*options"]
 

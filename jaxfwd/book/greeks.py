@@ -1,0 +1,95 @@
+"""`greeks`: each option's sensitivities, in the units that a desk quotes."""
+
+from collections.abc import Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfwd.book.products import by_product
+from jaxfwd.book.valuation import check_inputs
+from jaxfwd.errors import InputError
+from jaxfwd.market.dates import DAYS_A_YEAR
+from jaxfwd.market.options import Options
+from jaxfwd.market.result import Result
+from jaxfwd.market.volatility import implied_vol
+from jaxfwd.models.model import Model
+from jaxfwd.pricing.accuracy import Budget, accuracy_of
+from jaxfwd.pricing.sensitivities import Derivatives
+from jaxfwd.runtime.arrays import active_namespace
+from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
+
+GREEKS = ("delta", "gamma", "vega", "theta", "rho", "vanna", "volga", "delta2")
+_NEED_THE_MODEL = {"vega", "theta", "vanna", "volga"}
+_POINT = 0.01
+_Column = Float[Array, "*options"] | None
+
+
+@final
+class Greeks(eqx.Module):
+    """For one unit of each option, in the currency of its price. What was not asked for is `None`.
+
+    - `delta`, `gamma`: per unit of the option's forward. `delta2`: per unit of `forward2`, or 0 without one.
+    - `vega`: every loading is scaled by `1 + 0.01 / σ`, with `σ` the option's implied volatility. That is
+      one volatility point in Black's model. Price jumps stay. `vanna` and `volga` are per the same point.
+    - `theta`: one calendar day passes. Dates, forwards, the covariance and the interest rate stay.
+    - `rho`: the continuously compounded rate rises by 0.01. Forwards stay.
+
+    `price` carries the status. The Greeks of a price that is NaN are NaN.
+    """
+
+    price: Result
+    delta: _Column
+    gamma: _Column
+    vega: _Column
+    theta: _Column
+    rho: _Column
+    vanna: _Column
+    volga: _Column
+    delta2: _Column
+
+
+def _in_desk_units(options: Options, raw: Derivatives) -> dict[str, Any]:
+    xp, value, expiry = active_namespace(), raw.result.value, options.expiry
+    columns = {"delta": raw.forward, "gamma": raw.forward_forward, "delta2": raw.forward2, "rho": -_POINT * expiry * value}
+    if raw.scale is None:
+        return columns
+    years = np.where(expiry > 0, expiry, 1)
+    vol = xp.asarray(implied_vol(options, raw.result))
+    point = _POINT / xp.where(vol > 0, vol, raw.typical_deviation / np.sqrt(years))
+    carry = -xp.log(xp.asarray(options.discount)) / years * value * (expiry > 0)
+    return columns | {
+        "vega": raw.scale * point,
+        "vanna": raw.forward_scale * point,
+        "volga": raw.scale_scale * point**2,
+        "theta": (carry - raw.expiry) / DAYS_A_YEAR,
+    }
+
+
+def greeks(
+    model: Model,
+    options: Options,
+    which: Sequence[str] = GREEKS,
+    *,
+    tolerance: Any = None,
+    paths: int = DEFAULT_PATHS,
+    seed: int = 0,
+    budget: Budget | None = None,
+) -> Greeks:
+    """Prices and the Greeks named in `which`. Delta, gamma and rho cost little more than the price alone.
+
+    `paths` and `seed` serve the products that are simulated.
+    """
+    check_inputs(model, options)
+    which = [which] if isinstance(which, str) else which
+    if unknown := [name for name in which if name not in GREEKS]:
+        raise InputError(f"there is no Greek {unknown[0]!r}; choose from {', '.join(GREEKS)}")
+    if not len(options):
+        raise InputError("the book has no options")
+    accuracy, sampling = accuracy_of(tolerance, budget, "forward"), sampling_of(paths, seed)
+    to_model = bool(_NEED_THE_MODEL.intersection(which))
+    raw = by_product(options, lambda product, part: product.derivatives(model, part, accuracy, sampling, to_model))
+    columns, missing = _in_desk_units(options, raw), 0 * raw.result.value
+    return jax.device_put(Greeks(raw.result, *(columns[name] + missing if name in which else None for name in GREEKS)))

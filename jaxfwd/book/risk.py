@@ -1,0 +1,89 @@
+"""`risk`: a book's value and its sensitivities to the curve and to the model."""
+
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfwd.book.products import Product, by_product
+from jaxfwd.book.valuation import check_inputs
+from jaxfwd.errors import InputError
+from jaxfwd.market.curves import AbstractCurve, FuturesCurve
+from jaxfwd.market.options import Options
+from jaxfwd.market.result import Result
+from jaxfwd.market.schedule import distinct_rows
+from jaxfwd.models.model import Model
+from jaxfwd.pricing.accuracy import accuracy_of
+from jaxfwd.pricing.sensitivities import Derivatives
+from jaxfwd.runtime.arrays import is_transforming
+from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
+
+
+class Ladder(NamedTuple):
+    """The change in the book's value per unit of each contract's price. Deliveries are in years."""
+
+    delivery: Float[np.ndarray, " contracts"]
+    delivery_end: Float[np.ndarray, " contracts"]
+    delta: Float[np.ndarray, " contracts"]
+
+
+@final
+class Risk(eqx.Module):
+    """The book, weighted by `quantity`. `prices` holds each option's own value and status.
+
+    `gradient` is shaped like the model. For a symmetric matrix it is the symmetric `G` with
+    `dV = tr(G dX)`, so moving both off-diagonal entries by `h` changes the value by `2 h G[i, j]`.
+    """
+
+    value: float
+    error: float
+    prices: Result
+    ladder: Ladder
+    gradient: Model
+
+    @property
+    def matrix_vega(self) -> Float[Array, "factors factors"]:
+        """The gradient to the initial covariance."""
+        return self.gradient.covariance.initial
+
+
+def _ladder(options: Options, deltas: list[np.ndarray], curve: AbstractCurve | None) -> Ladder:
+    first, last = np.concatenate(options.contracts, axis=1)
+    delta = np.concatenate(deltas)[: len(first)]
+    held = ~np.isnan(first)
+    first, last, delta = first[held], last[held], delta[held]
+    members, contract = distinct_rows(first, last)
+    ladder = Ladder(first[members], last[members], np.bincount(contract, delta))
+    if isinstance(curve, FuturesCurve):
+        weights = np.nan_to_num(curve.weights(ladder.delivery, ladder.delivery_end))
+        return Ladder(np.array(curve.delivery), np.array(curve.delivery_end), ladder.delta @ weights)
+    return ladder
+
+
+def risk(model: Model, options: Options, *, tolerance: Any = None, paths: int = DEFAULT_PATHS, seed: int = 0) -> Risk:
+    """The value, the delta ladder and the gradient to every model parameter, by one reverse pass.
+
+    The ladder is by pillar if the options were built on a `FuturesCurve`, and otherwise by contract. If any
+    option has no price, the totals are NaN.
+    """
+    check_inputs(model, options)
+    if is_transforming():
+        raise InputError("risk refines its own grid; inside a JAX transformation, take jax.grad of price instead")
+    if not len(options):
+        raise InputError("the book has no options")
+    accuracy, sampling = accuracy_of(tolerance), sampling_of(paths, seed)
+    gradients = []
+
+    def differentiated(product: Product, part: Options) -> Derivatives:
+        derivatives, gradient = product.gradient(model, part, accuracy, sampling)
+        gradients.append(gradient)
+        return derivatives
+
+    raw = by_product(options, differentiated)
+    quantity = np.asarray(options.quantity)
+    value, error = float(quantity @ raw.result.value), float(np.abs(quantity) @ raw.result.error)
+    ladder = _ladder(options, [quantity * (leg + 0 * raw.result.value) for leg in (raw.forward, raw.forward2)], options.curve)
+    gradient = jax.tree.map(lambda *parts: np.asarray(sum(parts) + 0 * value), *gradients)
+    return Risk(value, error, jax.device_put(raw.result), ladder, jax.device_put(gradient))

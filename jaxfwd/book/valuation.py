@@ -1,0 +1,97 @@
+"""`price`: the value of every option in a book."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from jaxfwd.book.products import by_product
+from jaxfwd.errors import InputError
+from jaxfwd.market.options import Options
+from jaxfwd.market.result import Result
+from jaxfwd.models.model import Model, require_dates
+from jaxfwd.pricing.accuracy import Budget, accuracy_of
+from jaxfwd.pricing.stepper import Mode
+from jaxfwd.pricing.vanilla import check_damping, price_vanilla_scenarios, price_vanillas
+from jaxfwd.runtime.arrays import active_namespace
+from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
+
+Method = Literal["fourier", "mc"]
+
+
+def check_inputs(model: Model, options: Options) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a jaxfwd.Model, such as load_model returns, not {type(model).__name__}")
+    if not isinstance(options, Options):
+        kind = type(options).__name__
+        raise InputError(f"options must be jaxfwd.Options, not {kind}; Options.from_frame converts a DataFrame")
+    require_dates(model, options.schedule.is_dated)
+
+
+def price(
+    model: Model,
+    options: Options,
+    *,
+    tolerance: Any = None,
+    method: Method = "fourier",
+    paths: int = DEFAULT_PATHS,
+    seed: int = 0,
+    steps_per_year: float | None = None,
+    damping: float | None = None,
+    budget: Budget | None = None,
+    mode: Mode = "reverse",
+) -> Result:
+    """Discounted prices, each with an estimated absolute error and a status.
+
+    - `tolerance`: the error allowed, as a share of the forward. 1e-8 by default, and 2e-5 in float32.
+    - `method="mc"` simulates `paths` paths from `seed`, and `error` is then the standard error.
+      `steps_per_year` overrides its time step.
+    - `damping`: integrate on the paper's contour `Re z = ν`, above 1 for calls and below 0 for puts.
+    - `budget`: the fixed effort inside `jit`, `grad` or `vmap`. A plain call refines as far as it needs to.
+    - `mode`: `"reverse"` serves `jax.grad` and `jax.hessian`; `"forward"` serves `jax.jvp` and `jax.jacfwd`.
+
+    >>> import jaxfwd
+    >>> model = jaxfwd.heston(v0=0.04, kappa=4.0, theta=0.25, sigma=1.0, rho=-0.5)
+    >>> result = jaxfwd.price(model, jaxfwd.Options(expiry=1.0, forward=100.0, strike=100.0))
+    >>> f"{result.value[0]:.3f} {result.reasons[0]}"
+    '16.662 ok'
+    """
+    check_inputs(model, options)
+    if method not in ("fourier", "mc"):
+        raise InputError(f'method must be "fourier" or "mc", not {method!r}')
+    accuracy, sampling = accuracy_of(tolerance, budget, mode), sampling_of(paths, seed, steps_per_year)
+    if not len(options):
+        return jax.device_put(Result(np.zeros(0), np.zeros(0), np.zeros(0, np.int32)))  # type: ignore[arg-type]
+    if damping is not None:
+        if method == "mc" or not options.is_vanilla:
+            raise InputError("damping applies to plain calls and puts by the Fourier method")
+        check_damping(options, damping)
+        return jax.device_put(price_vanillas(model, options, accuracy, float(damping)))
+
+    def priced(product: Any, part: Options) -> Result:
+        return product.simulate(model, part, sampling) if method == "mc" else product.price(model, part, accuracy, sampling)
+
+    return jax.device_put(by_product(options, priced))
+
+
+def price_scenarios(
+    models: Model | Sequence[Model], options: Options, *, forwards: Any = None, tolerance: Any = None
+) -> Result:
+    """One book of calls and puts under many models, many curves, or both, with one row for each scenario.
+
+    `forwards` holds a scenario's curve, or its forward for each option. Scenarios under one model share their
+    Riccati solves. With several models and several forwards, the two are taken in pairs.
+    """
+    listed = [models] if isinstance(models, Model) else list(models)
+    for model in listed:
+        check_inputs(model, options)
+    books = [options] if forwards is None else [options.with_forward(forward) for forward in forwards]
+    if not (listed and books and len(options) and options.is_vanilla):
+        raise InputError("price_scenarios needs at least one scenario and a book of plain calls and puts")
+    if 1 not in (len(listed), len(books)) and len(listed) != len(books):
+        raise InputError(f"there are {len(listed)} models but {len(books)} forwards; give one of either, or pairs")
+    accuracy = accuracy_of(tolerance)
+    groups = [[book] for book in books] if len(listed) == len(books) else [books] * len(listed)
+    results = [row for model, group in zip(listed, groups) for row in price_vanilla_scenarios(model, group, accuracy)]
+    return jax.device_put(jax.tree.map(lambda *rows: active_namespace().stack(rows), *results))

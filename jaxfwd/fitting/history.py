@@ -1,0 +1,95 @@
+"""Daily futures returns, contract by contract, and their covariance by distance from delivery."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxfwd.errors import InputError, RowError
+from jaxfwd.fitting.objective import CorrelationTarget
+from jaxfwd.market import columns
+from jaxfwd.market.dates import DAYS_A_YEAR, as_dates, calendar_month
+from jaxfwd.runtime.arrays import floats
+
+_TRADING_DAYS = 252
+_LONGEST_GAP = 3
+_LEAST_RETURNS = 20
+_MOST_CELLS = 50_000_000
+
+
+class History:
+    """Futures prices: one `date`, `delivery` date and `price` a row, in any order.
+
+    A return is taken within one contract, from one date to the next, and filed under that contract's position
+    on the curve: 0 is the front. `returns`, `lags` and `months` have a row for each pair of dates and a column
+    for each position, with NaN where there is no return. `notes` reports what was left out.
+    """
+
+    def __init__(self, date: Any, delivery: Any, price: Any) -> None:
+        date, delivery, price = as_dates(date, "date"), as_dates(delivery, "delivery"), floats(price, "price")
+        if not date.ndim == 1 or not date.shape == delivery.shape == price.shape:
+            raise InputError("a history needs one date, delivery and price in each row")
+        columns.require(~np.isnat(date), "date", "is missing")
+        columns.require(~np.isnat(delivery), "delivery", "is missing")
+        (days, day), (contracts, contract) = np.unique(date, return_inverse=True), np.unique(delivery, return_inverse=True)
+        if len(days) * len(contracts) > _MOST_CELLS:
+            raise InputError(f"{len(days):,} dates by {len(contracts):,} deliveries is past the limit of {_MOST_CELLS:,}")
+        usable = (price > 0) & np.isfinite(price) & (date <= delivery)
+        table = np.full((len(days), len(contracts)), np.nan)
+        table[day[usable], contract[usable]] = price[usable]
+        if (clash := usable & (table[day, contract] != price)).any():
+            raise RowError(int(clash.argmax()), "price", "differs from another row with this date and delivery; keep one")
+
+        weekdays = np.maximum(np.busday_count(days[:-1], days[1:]), 1)
+        moves = np.where(weekdays[:, None] <= _LONGEST_GAP, np.diff(np.log(table), axis=0), np.nan)
+        # A position counts contracts still trading at the return's end, so a missing price shifts no other.
+        front = np.searchsorted(contracts, days[1:])
+        width = max((np.flatnonzero(np.isfinite(row))[-1] - first + 1 for row, first in zip(moves, front) if np.isfinite(row).any()), default=0)
+        held = front[:, None] + np.arange(width)
+        inside, held = held < len(contracts), np.minimum(held, len(contracts) - 1)
+        returns = np.where(inside, np.take_along_axis(moves, held, axis=1), np.nan)
+        enough = np.isfinite(returns).sum(axis=0) >= max(_LEAST_RETURNS, np.isfinite(returns).sum(axis=0).max(initial=0) / 4)
+        if enough.sum() < 2:
+            raise InputError(f"a history needs at least two contracts with {_LEAST_RETURNS} daily returns each")
+        self.positions = np.flatnonzero(enough)
+        self.returns = returns[:, enough]
+        self.lags = ((contracts[held] - days[1:, None]) / np.timedelta64(DAYS_A_YEAR, "D") + 0.5 / DAYS_A_YEAR)[:, enough]
+        self.months = calendar_month(contracts[held])[:, enough]
+        # Histories with weekend prices have more than 252 returns a year.
+        self.returns_a_year = DAYS_A_YEAR if (~np.is_busday(days)).mean() > 0.2 else _TRADING_DAYS
+
+        span = np.isfinite(table)
+        holes = (np.maximum.accumulate(span, axis=0) & np.maximum.accumulate(span[::-1], axis=0)[::-1] & ~span).sum()
+        counts = {
+            "rows were out of date order and are sorted": (np.diff(date) < np.timedelta64(0)).sum(),
+            "prices are blank, zero or negative and are left out": (~(price > 0)).sum(),
+            "prices are dated after their delivery and are left out": (date > delivery).sum(),
+            "rows repeat another and count once": usable.sum() - span.sum(),
+            "prices are missing within a contract's life; no return spans them": holes,
+            f"gaps are longer than {_LONGEST_GAP} weekdays; no return spans them": (weekdays > _LONGEST_GAP).sum(),
+            "positions on the curve have too few returns and are left out": (~enough).sum(),
+        }
+        self.notes = tuple(f"{count:,} {what}" for what, count in counts.items() if count)
+
+    def covariance(self) -> np.ndarray:
+        """A year's covariance of each two positions, over the days on which both have a return."""
+        seen, returns = np.isfinite(self.returns).astype(float), np.nan_to_num(self.returns)
+        return self.returns_a_year * (returns.T @ returns) / np.maximum(seen.T @ seen, 1)
+
+    def correlation(self) -> np.ndarray:
+        seen, returns = np.isfinite(self.returns).astype(float), np.nan_to_num(self.returns)
+        squares = (returns**2).T @ seen
+        return returns.T @ returns / np.sqrt(np.maximum(squares * squares.T, 1e-300))
+
+    def mean_lags(self) -> np.ndarray:
+        return np.nanmean(np.where(np.isfinite(self.returns), self.lags, np.nan), axis=0)
+
+    def fitted_columns(self) -> np.ndarray:
+        """All but the front contract, whose last days move with the delivery squeeze and not with the curve."""
+        return np.flatnonzero(self.positions > 0) if len(self.positions) > 3 else np.arange(len(self.positions))
+
+
+def correlation_target(history: History) -> CorrelationTarget:
+    """Up to a dozen positions, closer together at the front, where correlation changes fastest."""
+    fitted = history.fitted_columns()
+    picked = fitted[np.unique(np.rint(np.geomspace(1, len(fitted), 14)).astype(int) - 1)]
+    return CorrelationTarget(history.mean_lags()[picked], history.months[-1, picked], history.correlation()[np.ix_(picked, picked)])

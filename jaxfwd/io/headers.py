@@ -1,0 +1,61 @@
+"""Recognising columns by the names that exchanges, vendors and people give them."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+
+from jaxfwd.errors import InputError
+
+# Earlier names win, so that a settlement price is preferred to the last trade.
+ALIASES = {
+    "expiry": "expirydate expiration expirationdate optionexpiry expdate exercisedate timetoexpiry maturity",
+    "delivery": "deliverystart deliverydate deliverystartdate deliverymonth contractmonth futureexpiry",
+    "delivery_end": "deliveryenddate",
+    "valuation_date": "tradedate tradingdate tradingday quotedate asofdate asof businessdate pricedate date",
+    "forward": "forwardprice fwd futuresprice futureprice underlyingprice underlyingsettle future futures underlying",
+    "strike": "strikeprice exerciseprice",
+    "type": "optiontype putcall callput putorcall callorput cpflag cp pc right",
+    "discount": "discountfactor df",
+    "rate": "interestrate riskfreerate",
+    "price": "settlementprice settleprice settlement settle premium optionprice mid midprice close last lastprice",
+    "implied_vol": "impliedvolatility iv ivol impvol vol volatility",
+    "bid": "bidprice",
+    "ask": "askprice offer",
+    "weight": "",
+    "quantity": "qty position",
+    "contract": "contractcode futurescode symbol ticker",
+    "product": "",
+    "forward2": "",
+    "delivery2": "",
+    "delivery_end2": "delivery2end",
+    "average_start": "",
+    "fixed_average": "",
+}
+
+
+def normalised(header: str) -> str:
+    """Letters and digits alone, without a unit in brackets."""
+    plain = unicodedata.normalize("NFKC", header).lower()
+    return re.sub(r"[\W_]", "", re.sub(r"\(.*?\)|\[.*?\]", "", plain))
+
+
+def recognised(headers: Sequence[str], fields: Sequence[str], chosen: Mapping[str, str]) -> dict[str, list[int]]:
+    """For each field, the positions of the headers that fit it best. More than one is ambiguous."""
+    names = [normalised(header) for header in headers]
+    found = {
+        field: [place for place, header in enumerate(headers) if header.strip().lower() == name.strip().lower()]
+        for field, name in chosen.items()
+    }
+    taken = {place for places in found.values() for place in places}
+    for field in fields:
+        for alias in [] if field in chosen else [normalised(field), *ALIASES[field].split()]:
+            if places := [place for place, name in enumerate(names) if name == alias and place not in taken]:
+                found[field] = places
+                break
+    return {field: places for field, places in found.items() if places}
+
+
+def check_chosen(chosen: Mapping[str, str], fields: Sequence[str]) -> None:
+    for field in chosen:
+        if field not in fields:
+            raise InputError(f"--column takes FIELD=HEADER, but {field!r} is no field; choose from {', '.join(fields)}")

@@ -1,0 +1,136 @@
+"""Model files: JSON that holds every bit of every parameter."""
+
+import dataclasses
+import difflib
+import inspect
+import json
+import os
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxfwd.errors import InputError
+from jaxfwd.io.text import encoding_of, read_bytes
+from jaxfwd.models.exponential import ExponentialLoadings
+from jaxfwd.models.jump import JumpCovariance, JumpStream
+from jaxfwd.models.laguerre import LaguerreLoadings
+from jaxfwd.models.model import Model
+from jaxfwd.models.wishart import WishartCovariance
+from jaxfwd.runtime.files import write_atomically
+
+FORMAT = 1
+_MOST_BYTES = 16 << 20
+_KINDS: dict[str, dict[str, type]] = {
+    "loadings": {"laguerre": LaguerreLoadings, "exponential": ExponentialLoadings},
+    "covariance": {"wishart": WishartCovariance, "jump": JumpCovariance},
+}
+_KIND_OF = {cls: kind for family in _KINDS.values() for kind, cls in family.items()}
+_WORDS = {"drift", "law"}
+
+
+def _choices(word: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word.lower(), list(known), 1)
+    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known)}"
+
+
+def _require_numbers(value: Any, where: str) -> None:
+    if isinstance(value, list):
+        for entry in value:
+            _require_numbers(entry, where)
+    elif isinstance(value, bool) or not isinstance(value, int | float):
+        raise InputError(f"{where} must hold numbers, without quotes, but has {json.dumps(value)[:40]}")
+
+
+def _built(cls: type, fields: Any, where: str) -> Any:
+    if not isinstance(fields, dict):
+        raise InputError(f"{where.rstrip('.')} must be an object in braces")
+    parameters = inspect.signature(cls.__init__).parameters  # type: ignore[misc]
+    known = list(parameters)[1:]
+    for key in fields:
+        if key not in known:
+            raise InputError(f"unknown key {where + key!r}; {_choices(key, known)}")
+    fields = {key: value for key, value in fields.items() if value is not None}
+    for key in known:
+        if key not in fields and parameters[key].default is inspect.Parameter.empty:
+            raise InputError(f"{where}{key} is missing")
+    arguments = {key: _field(key, value, where + key) for key, value in fields.items()}
+    try:
+        return cls(**arguments)
+    except InputError as error:
+        raise InputError(f"{where}{error}") from None
+
+
+def _field(key: str, value: Any, where: str) -> Any:
+    if key in _KINDS:
+        kind = value.get("kind") if isinstance(value, dict) else None
+        if not isinstance(kind, str) or kind not in _KINDS[key]:
+            raise InputError(f"{where}.kind is {json.dumps(kind)}; {_choices(str(kind), _KINDS[key])}")
+        return _built(_KINDS[key][kind], {name: x for name, x in value.items() if name != "kind"}, f"{where}.")
+    if key == "jumps":
+        if not isinstance(value, list):
+            raise InputError(f"{where} must be a list in brackets")
+        return [_built(JumpStream, stream, f"{where}[{index}].") for index, stream in enumerate(value)]
+    if key not in _WORDS:
+        _require_numbers(value, where)
+    return value
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in fields:
+            raise InputError(f"the key {key!r} appears twice; keep one")
+        fields[key] = value
+    return fields
+
+
+def load_model(path: str | os.PathLike) -> Model:
+    """Read a model file. An unknown key, an inadmissible parameter or a newer format is refused by name."""
+    content = read_bytes(path, _MOST_BYTES)
+    text = content.decode(encoding_of(content, path)).strip("\ufeff\x1a\x00 \r\n")
+    try:
+        fields = json.loads(text, object_pairs_hook=_without_repeats)
+        if not isinstance(fields, dict) or "format" not in fields:
+            raise InputError(f'is not a model file: it must be a JSON object with "format": {FORMAT}')
+        version = fields.pop("format")
+        if version != FORMAT or isinstance(version, bool):
+            raise InputError(f"has format {json.dumps(version)}, but this jaxfwd reads format {FORMAT}; upgrade jaxfwd")
+        return _built(Model, fields, "")
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}, column {error.colno}: is not valid JSON ({error.msg})") from None
+    except RecursionError:
+        raise InputError(f"{path}: is nested too deeply to be a model file") from None
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def as_plain(value: Any) -> Any:
+    """A model, or a gradient shaped like one, as dictionaries and lists."""
+    if isinstance(value, eqx.Module):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        kind = {"kind": _KIND_OF[type(value)]} if type(value) in _KIND_OF else {}
+        return kind | {name: as_plain(part) for name, part in fields.items() if part is not None}
+    if isinstance(value, tuple):
+        return [as_plain(part) for part in value]
+    return value if isinstance(value, str) else np.asarray(value, dtype=np.float64).tolist()
+
+
+def json_text(plain: Any) -> str:
+    """Indented JSON with each row of numbers on one line."""
+    text = json.dumps(plain, indent=2)
+    return re.sub(r"\[\s+([^][{}\"]*?)\s+\]", lambda row: f"[{' '.join(row[1].split())}]", text) + "\n"
+
+
+def model_text(model: Model) -> str:
+    """The file's content. A model that could not be loaded again, such as one edited out of bounds, is refused."""
+    plain = as_plain(model)
+    _built(Model, plain, "")
+    return json_text({"format": FORMAT} | plain)
+
+
+def save_model(model: Model, path: str | os.PathLike) -> None:
+    """Write a model file, atomically and without losing a bit."""
+    write_atomically(path, model_text(model).encode())

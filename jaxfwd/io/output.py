@@ -1,0 +1,44 @@
+"""Tables out: the input's columns as they came, and then the results."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import polars as pl
+
+from jaxfwd.io.table import Table
+
+# A spreadsheet runs a cell that starts like a formula. Plain numbers, such as -0.5, are safe.
+_FORMULA = r"^[\s]*[=+\-@]|^[\t\r]"
+_NUMBER = r"^\s*[+-]?[\d.,]*([eE][+-]?\d+)?%?\s*$"
+
+
+def as_text(cells: pl.Series) -> pl.Series:
+    """With an apostrophe before anything that a spreadsheet would take for a formula."""
+    risky = cells.str.contains(_FORMULA) & ~cells.str.contains(_NUMBER)
+    return ("'" + cells).zip_with(risky, cells).alias(cells.name) if risky.any() else cells
+
+
+def result_frame(table: Table, results: Mapping[str, Any], rows: np.ndarray | None = None) -> pl.DataFrame:
+    """The input's columns for `rows`, then `results`, which replace input columns of the same name."""
+    cells = table.cells if rows is None else table.cells[rows]
+    series: dict[str, pl.Series] = {}
+    for header, column in zip(table.headers, cells):
+        if header not in results:
+            while header in series or not header:
+                header += "_"
+            series[header] = column
+    for name, values in results.items():
+        column = values if isinstance(values, pl.Series) else pl.Series(np.asarray(values))
+        series[name] = column.fill_nan(None) if column.dtype.is_float() else column
+    return pl.DataFrame(series)
+
+
+def write_frame(frame: pl.DataFrame, target: Path | IO[bytes], parquet: bool = False) -> None:
+    if parquet:
+        frame.write_parquet(target)
+        return
+    safe = [as_text(column).replace("", None) if column.dtype == pl.String else column for column in frame]
+    names = as_text(pl.Series(frame.columns)).to_list()
+    pl.DataFrame(dict(zip(names, safe))).write_csv(target)

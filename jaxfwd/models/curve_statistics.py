@@ -1,0 +1,30 @@
+"""How the forwards for different deliveries move, at one instant."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxfwd.market.schedule import Delivery
+from jaxfwd.models.model import Model, exposure_of, loadings_at
+from jaxfwd.models.moments import mean_path
+
+_STEPS = 24
+
+
+def return_covariance(
+    model: Model, state: Float[Array, "factors factors"], lags: Float[Array, " lags"], months: Int[Array, " lags"]
+) -> Float[Array, "lags lags"]:
+    """The covariance a year of the log returns at these times to delivery, with `Y = state` and price jumps counted."""
+    exposure = jax.vmap(lambda lag, month: exposure_of(model, Delivery(lag, 0.0, 1, month[None])))(lags, months)
+    loadings = loadings_at(model, exposure, jnp.zeros(()))
+    return loadings @ state @ loadings.T + (exposure.jumps * model.covariance.price_jump_rates(state)) @ exposure.jumps.T
+
+
+def mean_covariance(model: Model, horizon: Float[Array, ""]) -> Float[Array, "factors factors"]:
+    """The mean of `Y` over the next `horizon` years, to about a per cent."""
+    return jnp.mean(mean_path(model.covariance, model.covariance.mean_inflow, horizon / _STEPS, _STEPS), axis=0)
+
+
+def correlation_of(covariance: Float[Array, "lags lags"]) -> Float[Array, "lags lags"]:
+    scale = jax.lax.rsqrt(jnp.maximum(jnp.diagonal(covariance), 1e-30))
+    return covariance * scale * scale[:, None]

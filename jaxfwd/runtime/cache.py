@@ -1,0 +1,101 @@
+"""Compiled programs kept on disk, so that a later process neither traces nor compiles them again.
+
+JAX's own persistent cache finds a program by its trace, and tracing a Diffrax solve takes seconds. Here the key
+is the function, the shapes of its arguments, the source of jaxfwd and the machine.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+from collections.abc import Callable
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import platformdirs
+from jax.experimental import serialize_executable
+
+from jaxfwd.runtime.files import write_atomically
+
+_MOST_BYTES = 512 << 20
+_folder: Path | None = None
+
+
+def enable_cache(folder: str | os.PathLike | None = None) -> Path:
+    """Keep compiled programs in `folder`: by default `$JAXFWD_CACHE`, or `jaxfwd` in the user's cache folder.
+
+    The files hold executable code, so the folder must be one that nobody else can write to.
+    """
+    global _folder
+    _folder = Path(folder or os.environ.get("JAXFWD_CACHE") or platformdirs.user_cache_dir("jaxfwd"))
+    return _folder
+
+
+@functools.cache
+def _environment() -> str:
+    source = hashlib.blake2b()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        source.update(path.read_bytes())
+    versions = [metadata.version(name) for name in ("jax", "jaxlib", "diffrax", "equinox", "optax")]
+    return repr((source.hexdigest(), versions, platform.uname(), os.cpu_count(), os.environ.get("XLA_FLAGS")))
+
+
+@functools.cache
+def _load_lapack() -> None:
+    # Programs call LAPACK through pointers that JAX fills in only when it first lowers such a call.
+    jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
+
+
+def _evict(folder: Path) -> None:
+    kept = 0
+    for path in sorted(folder.glob("*.program"), key=lambda path: -path.stat().st_mtime):
+        kept += path.stat().st_size
+        if kept > _MOST_BYTES:
+            path.unlink()
+
+
+def _stored(jitted: Any, path: Path, device: Any, arguments: tuple) -> Callable:
+    # A file that is missing, damaged or unwritable costs a compilation and nothing else.
+    with contextlib.suppress(Exception):
+        digest, payload = (content := path.read_bytes())[:64], content[64:]
+        if hashlib.blake2b(payload).digest() == digest:
+            _load_lapack()
+            loaded = serialize_executable.deserialize_and_load(*pickle.loads(payload), device.client, [device])
+            with contextlib.suppress(OSError):
+                path.touch()
+            return loaded
+    compiled = jitted.lower(*arguments).compile()
+    with contextlib.suppress(OSError, ValueError, pickle.PicklingError, jax.errors.JaxRuntimeError):
+        payload = pickle.dumps(serialize_executable.serialize(compiled))
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        write_atomically(path, hashlib.blake2b(payload).digest() + payload)
+        _evict(path.parent)
+    return compiled
+
+
+def _name(part: Any) -> str:
+    return f"{part.__module__}.{part.__qualname__}" if callable(part) else repr(part)
+
+
+def cached_jit(function: Callable, identity: tuple, device: Any) -> Callable:
+    """`jax.jit(function)` on one device. `identity` holds the functions and constants that define it."""
+    jitted = jax.jit(function)
+    loaded: dict[Any, Callable] = {}
+
+    def call(*arguments: Any) -> Any:
+        if _folder is None:
+            return jitted(*arguments)
+        leaves, structure = jax.tree.flatten(arguments)
+        signature = (structure, tuple(map(jax.typeof, leaves)), jax.config.read("jax_enable_x64"))
+        if signature not in loaded:
+            described = repr(([*map(_name, identity)], signature, device.device_kind, device.id, _environment()))
+            path = _folder / f"{function.__name__}-{hashlib.blake2b(described.encode(), digest_size=16).hexdigest()}.program"
+            loaded[signature] = _stored(jitted, path, device, arguments)
+        return loaded[signature](*arguments)
+
+    return call

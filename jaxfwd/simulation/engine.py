@@ -1,0 +1,169 @@
+"""Seeded batches of paths for a set of contracts, and the mean and standard error of what they pay."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxfwd.errors import InputError
+from jaxfwd.market.result import Result, Status
+from jaxfwd.market.schedule import Delivery
+from jaxfwd.models.jump import JumpCovariance
+from jaxfwd.models.model import Model, exposure_of, loadings_at
+from jaxfwd.models.wishart import WishartCovariance
+from jaxfwd.runtime.arrays import is_transforming
+from jaxfwd.runtime.chunks import chunk_rows, stream_chunks
+from jaxfwd.simulation import jump, wishart
+from jaxfwd.simulation.state import Forwards, Interval
+
+DEFAULT_PATHS = 100_000
+MAX_PATHS = 10**9
+_SCHEMES: dict[type, Any] = {WishartCovariance: wishart, JumpCovariance: jump}
+# Below this many paths' worth of payoff, a sample's own spread says little about its error.
+_LEAST_EFFECTIVE_PATHS = 30
+
+
+class Sampling(NamedTuple):
+    paths: int
+    seed: int
+    steps_per_year: float | None
+
+
+def sampling_of(paths: int = DEFAULT_PATHS, seed: int = 0, steps_per_year: float | None = None) -> Sampling:
+    if not isinstance(paths, int | np.integer) or not 2 <= paths <= MAX_PATHS:
+        raise InputError(f"paths must be a whole number from 2 to {MAX_PATHS:,}, not {paths!r}")
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**32:
+        raise InputError(f"seed must be a whole number from 0 to 2³² − 1, not {seed!r}")
+    if steps_per_year is not None and not 0 < steps_per_year <= 1e6:
+        raise InputError(f"steps_per_year must be positive and at most a million, not {steps_per_year!r}")
+    return Sampling(int(paths), int(seed), steps_per_year)
+
+
+class Scene(NamedTuple):
+    """Contracts, each of which moves until its `stop`, and the rising `times` at which they are observed.
+
+    Every stop must be one of the times, or past the last. `delivery.lag` counts from the stop.
+    """
+
+    model: Model
+    stop: Any
+    delivery: Delivery
+    times: Any
+    longest_step: Any
+
+
+class Shape(NamedTuple):
+    """What fixes the compiled program: the paths in a batch, the Wishart scheme and the optional outputs."""
+
+    paths: int
+    rows: int
+    noise: bool
+    cross: bool
+
+
+def _loading_speed(model: Model) -> float:
+    """The rate, per year, at which the loadings change near delivery, where they change fastest."""
+    first, slope = _basis_and_slope(model)
+    return float(np.max(np.abs(slope)) / np.max(np.abs(first)))
+
+
+@jax.jit
+def _basis_and_slope(model: Model) -> tuple[Array, Array]:
+    coefficients = model.loadings.shifted(jnp.zeros(()))
+    first, slope = jax.jvp(model.loadings.basis, (jnp.zeros(()),), (jnp.ones(()),))
+    return first, jnp.where(coefficients != 0, slope, 0)
+
+
+def scene_of(model: Model, stop: np.ndarray, delivery: Delivery, times: np.ndarray, sampling: Sampling) -> Scene:
+    if is_transforming():
+        raise InputError("Monte Carlo chooses its scheme from the parameters, so it cannot run inside a JAX transformation")
+    speed = _SCHEMES[type(model.covariance)].speed(model.covariance) + 2 * _loading_speed(model)
+    if isinstance(model.covariance, JumpCovariance):
+        # These steps only bound the reach of a Taylor polynomial, so they can be long, but no longer than this.
+        return Scene(model, stop, delivery, times, np.full(len(times), 1 / max(speed + 1, sampling.steps_per_year or 0)))
+    if sampling.steps_per_year:
+        return Scene(model, stop, delivery, times, np.full(len(times), 1 / sampling.steps_per_year))
+    return Scene(model, stop, delivery, times, np.clip(times / 24, 1e-9, 1 / max(24, 6 * speed)))
+
+
+def shape_of(model: Model, contracts: int, *, noise: bool = False, cross: bool = False) -> Shape:
+    covariance = model.covariance
+    rows = wishart.factor_rows(covariance) if isinstance(covariance, WishartCovariance) else 0
+    crowded = covariance.factors * max(covariance.factors, contracts) > 100
+    return Shape(chunk_rows(512 if crowded else 2048), rows, noise, cross)
+
+
+def observe(scene: Scene, key: PRNGKeyArray, shape: Shape) -> tuple[Forwards, Array]:
+    """The forwards and the covariance at each time, which is the first axis."""
+    model = scene.model
+    scheme = _SCHEMES[type(model.covariance)]
+    exposures = jax.vmap(functools.partial(exposure_of, model))
+    anchor = loadings_at(model, exposures(scene.delivery), jnp.zeros(())) if model.drift == "fixed_lag" else None
+
+    def to_next(carry: tuple[Any, Forwards], inputs: tuple[Array, ...]) -> tuple[tuple[Any, Forwards], PyTree]:
+        end, length, longest_step, key = inputs
+        moving = end <= scene.stop
+        exposure = exposures(scene.delivery._replace(lag=scene.delivery.lag + jnp.maximum(scene.stop - end, 0)))
+        exposure = jax.tree.map(lambda part: (part.T * moving).T, exposure)
+        state, forwards = scheme.advance(model, Interval(length, longest_step, exposure, anchor), *carry, key, shape.rows)
+        return (state, forwards), (forwards, scheme.covariance_of(state, shape.rows))
+
+    zeros = jnp.zeros((len(scene.stop), shape.paths))
+    forwards = Forwards(zeros, zeros, zeros if shape.noise else None, zeros if shape.cross else None)
+    inputs = (scene.times, jnp.diff(scene.times, prepend=0), scene.longest_step, jax.random.split(key, len(scene.times)))
+    return jax.lax.scan(to_next, (scheme.start(model.covariance, shape.paths, shape.rows), forwards), inputs)[1]
+
+
+# From a scene's observations and a product's terms to arrays whose last axis is the paths.
+Payoff = Callable[[Forwards, Array, PyTree], PyTree]
+
+
+def sample_batch(shared: tuple[Scene, PyTree, Array], rows: tuple[Array, Array], payoff: Payoff, shape: Shape) -> PyTree:
+    scene, terms, seed = shared
+    key = jax.random.fold_in(jax.random.key(seed), rows[0][0])
+    return jax.tree.map(lambda values: values[None], payoff(*observe(scene, key, shape), terms))
+
+
+def _moments_of_batch(shared: tuple[Scene, PyTree, Array], rows: tuple[Array, Array], payoff: Payoff, shape: Shape) -> Array:
+    values = sample_batch(shared, rows, payoff, shape)
+    used = (jnp.arange(shape.paths) < rows[1][0]).astype(values.dtype)
+    mean = values @ used / rows[1][0]
+    return jnp.stack([mean, (values - mean[..., None]) ** 2 @ used], axis=1)
+
+
+def batches(
+    function: Any, scene: Scene, terms: PyTree, payoff: Payoff, shape: Shape, sampling: Sampling
+) -> Iterator[tuple[np.ndarray, PyTree]]:
+    """The number of paths that count in each batch, with its result. A batch's draws depend on its number alone."""
+
+    def rows_at(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return numbers.astype(np.uint32), np.minimum(sampling.paths - numbers * shape.paths, shape.paths).astype(np.int32)
+
+    shared, count = (scene, terms, np.uint32(sampling.seed)), -(-sampling.paths // shape.paths)
+    for numbers, result in stream_chunks(function, shared, rows_at, count, 1, (payoff, shape)):
+        yield rows_at(numbers)[1], result
+
+
+def estimate(scene: Scene, terms: PyTree, payoff: Payoff, shape: Shape, sampling: Sampling) -> Result:
+    """The mean of one array of payoffs and its standard error, in memory that does not grow with the paths."""
+    seen, mean, squares = 0, np.zeros(()), np.zeros(())
+    for counts, moments in batches(_moments_of_batch, scene, terms, payoff, shape, sampling):
+        for count, (batch_mean, batch_squares) in zip(counts.tolist(), moments.astype(np.float64)):
+            gap = batch_mean - mean
+            mean = mean + gap * count / (seen + count)
+            squares = squares + batch_squares + gap**2 * seen * count / (seen + count)
+            seen += count
+    error = np.sqrt(squares / (seen - 1) / seen)
+    few = (mean == 0) | (mean**2 < _LEAST_EFFECTIVE_PATHS * error**2) | (seen < _LEAST_EFFECTIVE_PATHS)
+    status = np.where(np.isfinite(error), np.where(few, Status.FEW_PATHS.value, 0), Status.SOLVER_FAILED.value)
+    return Result(mean, error, status.astype(np.int32))  # type: ignore[arg-type]
+
+
+def padded(values: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:
+    """`values`, with its last entry repeated up to the next of `sizes` or the next multiple of the largest."""
+    size = next((size for size in sizes if size >= len(values)), -(-len(values) // sizes[-1]) * sizes[-1])
+    return values[np.minimum(np.arange(size), len(values) - 1)]

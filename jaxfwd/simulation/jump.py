@@ -1,0 +1,145 @@
+"""Paths of the jump covariance, with exact jump times by thinning.
+
+Each path keeps its own clock. Until its next candidate jump `Y` follows a linear ODE, whose Taylor polynomial
+gives a rigorous bound on the jump rate and the values for a Gauss rule on the variance.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxfwd.models.jump import JumpCovariance
+from jaxfwd.models.model import Model
+from jaxfwd.simulation.state import Forwards, Interval, added, gaussian_vector
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+_ORDER = 6
+# A self-exciting path can outrun any budget. It ends as NaN, which marks the result as failed.
+_MOST_EVENTS = 200_000
+
+
+class State(NamedTuple):
+    """The upper triangle of `Y`, and then a 1 that makes its drift and the jump rates linear."""
+
+    paths: Float[Array, "entries paths"]
+
+
+def _entries(matrix: Array, last: Array | float) -> Array:
+    return jnp.append(matrix[np.triu_indices(len(matrix))], last)
+
+
+def _matrices(entries: Array, size: int) -> Array:
+    position = np.zeros((size, size), dtype=int)
+    position[np.triu_indices(size)] = np.arange(len(entries) - 1)
+    return entries[np.maximum(position, position.T)]
+
+
+def start(covariance: JumpCovariance, paths: int, rows: int) -> State:
+    return State(jnp.tile(_entries(covariance.initial, 1.0)[:, None], paths))
+
+
+def covariance_of(state: State, rows: int) -> Float[Array, "n n paths"]:
+    return _matrices(state.paths, math.isqrt(2 * (len(state.paths) - 1)))
+
+
+def _polynomial(coefficients: Array, x: Array) -> Array:
+    value = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        value = value * x + coefficient
+    return value
+
+
+def _taylor_maps(covariance: JumpCovariance) -> tuple[Array, Array]:
+    """Matrices from the state to the Taylor coefficients in time of itself, and of each stream's rate."""
+    size = covariance.factors
+
+    def slope_and_rates(entries: Array) -> tuple[Array, Array]:
+        matrix = _matrices(entries, size)
+        drift = matrix @ covariance.linear_drift
+        rates = [stream.rate(matrix) + (entries[-1] - 1) * stream.intensity for stream in covariance.jumps]
+        return _entries(drift + drift.T + entries[-1] * covariance.constant_drift, 0.0), jnp.array(rates, dtype=float)
+
+    powers = [jnp.eye(size * (size + 1) // 2 + 1)]
+    generator, rates = jax.vmap(slope_and_rates, out_axes=1)(powers[0])
+    for order in range(1, _ORDER + 1):
+        powers.append(generator @ powers[-1] / order)
+    return jnp.stack(powers), rates @ jnp.stack(powers)
+
+
+def _diffused(
+    model: Model, interval: Interval, forwards: Forwards, matrices: Array, to_end: Array, weight: Array, key: PRNGKeyArray
+) -> Forwards:
+    """Add one node of the Gauss rule."""
+    coefficients = interval.exposure.coefficients
+    basis = jax.vmap(model.loadings.basis, out_axes=-1)(to_end)
+    loadings = added(coefficients[:, :, term, None] * basis[:, term] for term in range(coefficients.shape[2]))
+    size = len(matrices)
+    pushed = weight * added(matrices[row] * loadings[:, row, None] for row in range(size))
+
+    def against(vectors: Array, other: Array) -> Float[Array, "contracts paths"]:
+        return added(vectors[:, row] * other[:, row] for row in range(size))
+
+    variance = against(pushed, loadings)
+    drift = variance if interval.anchor is None else against(pushed, interval.anchor[..., None])
+    noise, cross = forwards.noise, forwards.cross
+    if noise is not None:
+        noise += against(loadings, gaussian_vector(weight * matrices, key)[None])
+    if cross is not None:
+        cross += against(pushed, loadings[:1])
+    return Forwards(forwards.mean - drift / 2, forwards.variance + variance, noise, cross)
+
+
+def advance(
+    model: Model, interval: Interval, state: State, forwards: Forwards, key: PRNGKeyArray, rows: int
+) -> tuple[State, Forwards]:
+    covariance = model.covariance
+    assert isinstance(covariance, JumpCovariance)
+    state_map, rate_map = _taylor_maps(covariance)
+    streams = list(enumerate(covariance.jumps))
+
+    def price_jump(index: int, to_end: Array) -> Float[Array, "contracts paths"]:
+        return interval.exposure.jumps[:, index, None] * jnp.exp(-covariance.jumps[index].price_decay * to_end)
+
+    def one_event(carry: tuple[Array, Array, Forwards, Array]) -> tuple[Array, Array, Forwards, Array]:
+        left, paths, forwards, count = carry
+        draw_key, noise_key = jax.random.split(jax.random.fold_in(key, count))
+        uniform = 1 - jax.random.uniform(draw_key, (3, len(left)), jnp.float32).astype(float)
+        series, rate_series = state_map @ paths, rate_map @ paths
+        horizon = jnp.minimum(left, interval.longest_step)
+        ceiling = _polynomial(jnp.maximum(jnp.sum(rate_series, axis=1), 0), horizon)
+        wait = -jnp.log(uniform[0]) / ceiling
+        elapsed = jnp.where(wait < horizon, wait, horizon)
+
+        def add_node(forwards: Forwards, node: tuple[Array, Array, PRNGKeyArray]) -> tuple[Forwards, None]:
+            time, weight = node[0] * elapsed, node[1] * elapsed
+            matrices = _matrices(_polynomial(series, time), covariance.factors)
+            forwards = _diffused(model, interval, forwards, matrices, left - time, weight, node[2])
+            rates = weight * _polynomial(rate_series, time)
+            drifts = [rates[index] * stream.compensator(price_jump(index, left - time)) for index, stream in streams]
+            return forwards._replace(mean=forwards.mean - sum(drifts)), None
+
+        forwards, _ = jax.lax.scan(add_node, forwards, (_NODES, _WEIGHTS, jax.random.split(noise_key, len(_NODES))))
+        paths, left = _polynomial(series, elapsed), left - elapsed
+        level = jnp.where(wait < horizon, uniform[1] * ceiling, jnp.inf)
+        for index, stream in streams:
+            rate = _polynomial(rate_series[:, index], elapsed)
+            fired = jnp.where((level > 0) & (level <= rate), 1 if stream.law == "fixed" else -jnp.log(uniform[2]), 0)
+            paths += fired * _entries(stream.size, 0.0)[:, None]
+            forwards = forwards._replace(mean=forwards.mean + fired * price_jump(index, left))
+            level -= rate
+        return left, paths, forwards, count + 1
+
+    first = (jnp.full(state.paths.shape[1], interval.length), state.paths, forwards, jnp.int32(0))
+    left, paths, forwards, _ = jax.lax.while_loop(lambda c: (c[0] > 0).any() & (c[3] < _MOST_EVENTS), one_event, first)
+    return State(paths), forwards._replace(mean=jnp.where(left > 0, jnp.nan, forwards.mean))
+
+
+def speed(covariance: JumpCovariance) -> float:
+    """The fastest rate, per year, of the smooth motion between jumps."""
+    decays = [float(stream.price_decay) for stream in covariance.jumps]
+    return float(2 * np.linalg.norm(np.asarray(covariance.linear_drift), 2)) + max(decays, default=0) / 2

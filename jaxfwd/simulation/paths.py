@@ -1,0 +1,78 @@
+"""Paths of the whole forward curve and of the covariance."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfwd.errors import InputError
+from jaxfwd.market.curves import AbstractCurve
+from jaxfwd.market.dates import as_dates, as_years
+from jaxfwd.market.options import Options
+from jaxfwd.models.model import Model, require_dates
+from jaxfwd.runtime.chunks import take
+from jaxfwd.simulation.engine import batches, sample_batch, sampling_of, scene_of, shape_of
+from jaxfwd.simulation.state import Forwards
+
+_MOST_NUMBERS = 10**9
+
+
+@final
+class Paths(eqx.Module):
+    """Simulated paths as NumPy arrays. `times` and `deliveries` are in years."""
+
+    times: Float[np.ndarray, " times"]
+    deliveries: Float[np.ndarray, " deliveries"]
+    forward: Float[np.ndarray, "paths times deliveries"]
+    covariance: Float[np.ndarray, "paths times factors factors"]
+
+
+def _growth_and_covariance(forwards: Forwards, covariance: Array, wanted: Array) -> tuple[Array, Array]:
+    assert forwards.noise is not None
+    return jnp.exp(forwards.mean + forwards.noise)[wanted], covariance[wanted]
+
+
+def simulate(
+    model: Model,
+    times: Any,
+    deliveries: Any,
+    forward: Any = 1.0,
+    *,
+    delivery_end: Any = None,
+    valuation_date: Any = None,
+    paths: int = 10_000,
+    seed: int = 0,
+    steps_per_year: float | None = None,
+) -> Paths:
+    """Paths of `F(t, τ)` and `Y(t)` at rising `times`, for each of the `deliveries`.
+
+    Both are years, or dates with a `valuation_date`. `forward` is today's price of each delivery, or a curve.
+    A forward stays at its last value once its delivery has begun. Under the `fixed_lag` drift, the lag is
+    the one at the last of the `times`.
+    """
+    sampling = sampling_of(paths, seed, steps_per_year)
+    times = np.atleast_1d(as_years(times, as_dates(valuation_date, "valuation_date"), "times"))
+    if times.ndim != 1 or not len(times) or not (np.diff(times, prepend=0) >= 0).all() or times[-1] > 200:
+        raise InputError("times must be a list of rising times, from today to at most 200 years")
+    today = {"curve": forward} if isinstance(forward, AbstractCurve) else {"forward": forward}
+    contracts = Options(expiry=0.0, delivery=deliveries, delivery_end=delivery_end, valuation_date=valuation_date, strike=0.0, **today)  # type: ignore[arg-type]
+    schedule, size = contracts.schedule, model.covariance.factors
+    require_dates(model, schedule.is_dated)
+    if paths * len(times) * (len(contracts) + size**2) > _MOST_NUMBERS:
+        raise InputError("that would return over a billion numbers; ask for fewer paths at a time, with different seeds")
+
+    first, delivery = schedule.first[schedule.slice_of], take(schedule.delivery, schedule.slice_of)
+    stop = np.minimum(first, times[-1])
+    observed = np.union1d(times, stop)
+    scene = scene_of(model, stop, delivery._replace(lag=first - stop), observed, sampling)
+    shape = shape_of(model, len(stop), noise=True)
+    growth, covariance = np.empty((paths, len(times), len(stop))), np.empty((paths, len(times), size, size))
+    filled = 0
+    for counts, parts in batches(sample_batch, scene, np.searchsorted(observed, times), _growth_and_covariance, shape, sampling):
+        for whole, part in zip((growth, covariance), parts):
+            whole[filled : filled + counts.sum()] = np.moveaxis(part, -1, 1).reshape(-1, *whole.shape[1:])[: counts.sum()]
+        filled += counts.sum()
+    growth *= np.asarray(contracts.forward)
+    return Paths(times, first, growth, covariance)

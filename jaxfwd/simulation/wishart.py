@@ -1,0 +1,193 @@
+"""Wishart paths that stay positive semidefinite, with the noise that they share with prices.
+
+A step is half of the linear drift, then the noise, then the other half. For whole degrees the noise moves a
+factor `X` with `Y = XᵀX`, which makes `X` an Ornstein–Uhlenbeck process. For real degrees it is applied along
+each eigenvector of `Q` in turn, as Ahdida and Alfonsi do, with Andersen's draw for the squared Bessel part.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import expm
+from jax.scipy.special import erfc
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxfwd.models import checks
+from jaxfwd.models.model import Model, loadings_at
+from jaxfwd.models.symmetric import square_root
+from jaxfwd.models.wishart import WishartCovariance
+from jaxfwd.simulation.state import Forwards, Interval, added, cholesky, gaussian_vector, normals
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+_Matrices = Float[Array, "n n paths"]
+
+
+class State(NamedTuple):
+    """`paths` holds `X` or `Y`. The scheme's own mean of `Y` and the exact one are carried to remove their gap."""
+
+    paths: Float[Array, "rows n paths"]
+    scheme_mean: Float[Array, "n n"]
+    exact_mean: Float[Array, "n n"]
+
+
+def factor_rows(covariance: WishartCovariance) -> int:
+    """The rows of the Ornstein–Uhlenbeck factor, or 0 if the process has none or it would be the slower scheme."""
+    degrees = float(covariance.degrees)
+    has_factor = degrees.is_integer() and checks.rank(covariance.initial) <= degrees
+    small = degrees <= 3 * covariance.factors
+    return int(degrees) if has_factor and small and not np.asarray(covariance.constant_drift).any() else 0
+
+
+def start(covariance: WishartCovariance, paths: int, rows: int) -> State:
+    first = initial = jnp.asarray(covariance.initial)
+    if rows:
+        values, vectors = jnp.linalg.eigh(initial)
+        root = (vectors * jnp.sqrt(jnp.maximum(values, 0))).T[::-1]
+        first = jnp.concatenate([root, jnp.zeros((rows, len(root)))])[:rows]
+    return State(jnp.broadcast_to(first[..., None], (*first.shape, paths)), initial, initial)
+
+
+def covariance_of(state: State, rows: int) -> _Matrices:
+    return _gram(state.paths) if rows else state.paths
+
+
+def _gram(factor: Array) -> _Matrices:
+    return added(row[:, None] * row for row in factor)
+
+
+def _congruent(flow: Array, matrices: _Matrices) -> _Matrices:
+    return jnp.einsum("kilj,klp->ijp", flow[:, :, None, None] * flow, matrices)
+
+
+def _flow(drift: Array, inflow: Array, time: Array) -> tuple[Array, Array]:
+    """`exp(A t)`, and `∫₀ᵗ exp(Aᵀs) inflow exp(As) ds` by Van Loan's block exponential."""
+    size = len(drift)
+    block = expm(time * jnp.block([[-drift.T, inflow], [jnp.zeros_like(drift), drift]]))
+    return block[size:, size:], block[size:, size:].T @ block[:size, size:]
+
+
+def _factor_step(covariance: WishartCovariance, half: Array, step: Array, factor: Array, key: PRNGKeyArray) -> tuple:
+    """The new factor, the average of `Y` over the step, and `∫ √Y dB ρ`."""
+    root, shock = square_root(covariance.diffusion), jnp.sqrt(step) * normals(key, factor.shape)
+    before = jnp.einsum("ki,rkp->rip", half, factor)
+    after = before + jnp.einsum("ki,rkp->rip", root, shock)
+    levered = added(shock[:, column] * rho for column, rho in enumerate(covariance.leverage))
+    correction = covariance.degrees * step / 2 * (root @ covariance.leverage)[:, None]
+    shared = added((before + after) / 2 * levered[:, None]) - correction
+    return jnp.einsum("ki,rkp->rip", half, after), (_gram(before) + _gram(after)) / 2, shared
+
+
+def _bessel_shock(level: Array, dimension: Array, rate: Array, step: Array, normal: Array) -> Array:
+    """`(level' − E level') / √rate` of a squared Bessel process run for `rate · step`, with two exact moments."""
+    mean = level + dimension * rate * step
+    spread = (4 * level + 2 * dimension * rate * step) * step
+    safe_mean = jnp.where(mean > 0, mean, 1)
+    ratio = spread * rate / safe_mean**2
+    mild = ratio < 1.5
+    weight = spread / (2 * safe_mean * (1 + jnp.sqrt(1 - jnp.where(mild, ratio, 0) / 2)))
+    centre = jnp.sqrt(jnp.maximum(weight * (mean - weight * rate), 1e-36))
+    quadratic = 2 * centre * normal + weight * jnp.sqrt(rate) * (normal**2 - 1)
+    alive = 2 / (ratio + 1)
+    exponential = mean / alive * jnp.maximum(jnp.log(2 * alive / erfc(normal / np.sqrt(2))), 0)
+    return jnp.where(mild, quadratic, (exponential - mean) / jnp.sqrt(jnp.where(mild, 1, rate)))
+
+
+def _absorbed_degrees(covariance: WishartCovariance) -> Array:
+    """The most of `b` that can be counted as a multiple of `Q`, which keeps paths off the boundary as they should be."""
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(covariance.diffusion))
+    whitening = vectors * jax.lax.rsqrt(jnp.maximum(values, 1e-10 * values[-1] + 1e-30))
+    least = jnp.linalg.eigvalsh(whitening.T @ jax.lax.stop_gradient(covariance.constant_drift) @ whitening)[0]
+    return jnp.clip(least, 0, 4)
+
+
+def _matrix_step(
+    covariance: WishartCovariance, degrees: Array, half: tuple[Array, Array], step: Array, paths: Array, key: PRNGKeyArray
+) -> tuple:
+    """As `_factor_step`, for `Y` itself."""
+    size = covariance.factors
+    rates, axes = jnp.linalg.eigh(covariance.diffusion)
+    order_key, key = jax.random.split(key)
+    # The directions' noises commute in law for Y, but not for the price; a random order cancels that bias.
+    order = jnp.where(jax.random.bernoulli(order_key), jnp.arange(size), jnp.arange(size)[::-1])
+    rates, axes = jnp.maximum(rates, 0)[order], axes[:, order]
+
+    def along_first(carry: tuple[Array, Array], inputs: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
+        rate, leverage, normal = inputs
+        # Rolled, the direction comes last, where a Cholesky root isolates it; N rolls restore the order.
+        matrices, shared = jnp.roll(carry[0], (-1, -1), (0, 1)), jnp.roll(carry[1], -1, 0)
+        root = cholesky(matrices)
+        shock = jnp.sqrt(step) * normal[:-1]
+        moves = added([jnp.zeros_like(shared), *(root[:-1] * shock[:, None])])
+        own = _bessel_shock(root[-1, -1] ** 2, jnp.maximum(degrees - size + 1, 0), rate, step, normal[-1])
+        moves = moves.at[-1].add((added([own, *(jnp.sqrt(rate) * (shock**2 - step))])) / 2)
+        last = (np.arange(size) == size - 1).astype(moves.dtype)[:, None]
+        kick = jnp.sqrt(rate) * moves + last * degrees * rate * step / 2
+        return (matrices + kick[:, None] * last + last[:, None] * kick, shared + leverage * moves), None
+
+    before = _congruent(half[0], paths) + half[1][..., None]
+    inputs = (rates, covariance.leverage @ axes, normals(key, paths.shape))
+    (turned, shared), _ = jax.lax.scan(along_first, (_congruent(axes, before), jnp.zeros_like(paths[0])), inputs)
+    after = _congruent(axes.T, turned)
+    return _congruent(half[0], after) + half[1][..., None], (before + after) / 2, axes @ shared
+
+
+def advance(
+    model: Model, interval: Interval, state: State, forwards: Forwards, key: PRNGKeyArray, rows: int
+) -> tuple[State, Forwards]:
+    covariance = model.covariance
+    assert isinstance(covariance, WishartCovariance)
+    steps = jnp.ceil(interval.length / interval.longest_step - 1e-6).astype(int)
+    step = interval.length / jnp.maximum(steps, 1)
+    absorbed = 0 if rows else _absorbed_degrees(covariance)
+    degrees = covariance.degrees + absorbed
+    half = _flow(covariance.linear_drift, covariance.constant_drift - absorbed * covariance.diffusion, step / 2)
+    exact_flow = functools.partial(_flow, covariance.linear_drift, covariance.steady_inflow())
+    flows, inflows = jax.vmap(exact_flow)(step * np.append(_NODES, 1))
+    unshared = jnp.maximum(1 - covariance.leverage @ covariance.leverage, 0)
+
+    def one_step(index: Array, carry: tuple[State, Forwards]) -> tuple[State, Forwards]:
+        state, forwards = carry
+        path_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
+        if rows:
+            paths, average, shared = _factor_step(covariance, half[0], step, state.paths, path_key)
+        else:
+            paths, average, shared = _matrix_step(covariance, degrees, half, step, state.paths, path_key)
+
+        exact = flows.mT @ state.exact_mean @ flows + inflows
+        middle = half[0].T @ state.scheme_mean @ half[0] + half[1] + degrees * covariance.diffusion * step / 2
+        scheme_mean = half[0].T @ (middle + degrees * covariance.diffusion * step / 2) @ half[0] + half[1]
+        at_nodes = jax.vmap(lambda x: loadings_at(model, interval.exposure, interval.length - step * (index + x)))(_NODES)
+        wanted = jnp.einsum("g,gci,gij,gcj->c", _WEIGHTS, at_nodes, exact[:-1], at_nodes)
+        given = jnp.einsum("ci,ij,cj->c", at_nodes[1], middle, at_nodes[1])
+        # The midpoint loadings are scaled so that each step's mean variance is exact.
+        usable = (given > 1e-3 * wanted) & (wanted > 0)
+        loadings = at_nodes[1] * jnp.sqrt(jnp.where(usable, wanted, 1) / jnp.where(usable, given, 1))[:, None]
+
+        def integral(other: Array) -> Float[Array, "contracts paths"]:
+            return step * jnp.tensordot(loadings[:, :, None] * other[:, None], average, 2)
+
+        drift = variance = integral(loadings)
+        if interval.anchor is not None:
+            wanted = jnp.einsum("g,gci,gij,cj->c", _WEIGHTS, at_nodes, exact[:-1], interval.anchor)
+            given = jnp.einsum("ci,ij,cj->c", loadings, middle, interval.anchor)
+            drift = integral(interval.anchor) + step * (wanted - given)[:, None]
+        noise, cross = forwards.noise, forwards.cross
+        if noise is not None:
+            noise += loadings @ gaussian_vector(unshared * step * average, noise_key)
+        if cross is not None:
+            cross += unshared * integral(loadings[:1])
+        moved = Forwards(forwards.mean + loadings @ shared - drift / 2, forwards.variance + unshared * variance, noise, cross)
+        return State(paths, scheme_mean, exact[-1]), moved
+
+    return jax.lax.fori_loop(0, steps, one_step, (state, forwards))
+
+
+def speed(covariance: WishartCovariance) -> float:
+    """The fastest rate, per year, at which the covariance forgets or is overturned by its own noise."""
+    drift, diffusion = np.asarray(covariance.linear_drift), np.asarray(covariance.diffusion)
+    level = np.trace(np.asarray(covariance.initial) + np.asarray(covariance.steady_inflow()) / 4)
+    return float(2 * np.linalg.norm(drift, 2) + min(np.trace(diffusion) / max(level, 1e-12), 20))
