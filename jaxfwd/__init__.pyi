@@ -7,8 +7,11 @@ from .book.valuation import price_scenarios as price_scenarios
 from .errors import InputError as InputError
 from .fitting.calibrate import Fit as Fit
 from .fitting.calibrate import calibrate as calibrate
+from .fitting.estimate import Estimate as Estimate
+from .fitting.estimate import estimate as estimate
 from .fitting.history import History as History
 from .io.curve_file import read_curve as read_curve
+from .io.history_file import read_history as read_history
 from .io.model_file import load_model as load_model
 from .io.model_file import save_model as save_model
 from .io.options_file import read_options as read_options

@@ -12,7 +12,7 @@ from jaxfwd.errors import InputError
 from jaxfwd.fitting.history import History, correlation_target
 from jaxfwd.fitting.objective import CorrelationTarget, Objective, Point, Prior
 from jaxfwd.fitting.parameters import Parameters, named_leaves
-from jaxfwd.fitting.search import Search, whitened_lbfgs, with_optimiser
+from jaxfwd.fitting.search import Search, levenberg_marquardt, with_optimiser
 from jaxfwd.fitting.start import Kind, starting_model
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.market.result import Result
@@ -134,7 +134,7 @@ def calibrate(
     first = objective.at(parameters.start, thorough=True)
     if not np.isfinite(first.loss):
         raise InputError("the starting model cannot price these quotes; see `jaxfwd price` for why, or start without it")
-    search = whitened_lbfgs(objective, first) if optimiser is None else with_optimiser(objective, first, optimiser)
+    search = levenberg_marquardt(objective, first) if optimiser is None else with_optimiser(objective, first, optimiser)
     best, iterations, converged, reason = _run(search, first, max_iterations, progress)
 
     fitted = jax.tree.map(lambda leaf: immutable(np.array(leaf)), best.model)

@@ -1,6 +1,8 @@
 """The calibration loss: half the weighted mean square of the volatility errors, in points, plus penalties."""
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,18 +22,19 @@ from jaxfwd.pricing.accuracy import accuracy_of
 from jaxfwd.pricing.refinement import Solved, first_effort, solve_once, solve_refined
 from jaxfwd.pricing.sensitivities import pull_back
 from jaxfwd.pricing.vanilla import CENTRAL, book_of, invert_book, price_vanillas, slice_targets
-from jaxfwd.runtime.chunks import call
+from jaxfwd.runtime.chunks import call, devices
 
 Vector = Float[np.ndarray, " parameters"]
 
 # Error estimates run a hundred times above the truth, so this leaves volatilities good to 0.001 points.
-_TOLERANCE = 3e-6
+_TOLERANCE = 1e-5
 # A trial that is far harder to price than this is not one that a user would want.
 _ROUNDS, _MOST_STEPS = 3, 512
 _ROBUST_SCALE = 0.5
 _SMOOTHING = 3.0
 _CORRELATION_WEIGHT = 40.0
 _BUMP = 1e-4
+_ROUGHNESS = 30
 
 
 class CorrelationTarget(NamedTuple):
@@ -145,12 +148,22 @@ class Objective:
         to_model = pull_back(point.model, self.options, self._book, point.solved, point.residuals[:count] * point.slopes)
         return call(_to_vector, self.prior, (point.vector, to_model, point.residuals[count:]), (self.parameters,))
 
+    def rough_residuals(self, point: Point, moves: np.ndarray) -> Float[np.ndarray, "moves residuals"]:
+        """The change in the residuals under each move, priced in one cheap pass whose error cancels in the change."""
+        solved = point.solved.effort()
+        effort = solved._replace(target=_ROUGHNESS * solved.target, count=-(-solved.count // 3), caution=np.ones(len(solved.count)))
+
+        def residuals(move: np.ndarray) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                return self._point(point.vector + move, lambda model: solve_once(model, effort)).residuals
+
+        base = residuals(0 * point.vector)
+        with ThreadPoolExecutor(1 if len(devices()) > 1 else min(os.cpu_count() or 1, 8)) as pool:
+            return np.nan_to_num(np.array(list(pool.map(residuals, moves))) - base, posinf=0, neginf=0)
+
     def jacobian(self, point: Point) -> Float[np.ndarray, "residuals parameters"]:
-        """By forward differences at the point's own effort. It only scales the search, so it may be rough."""
-        effort = point.solved.effort()
-        with np.errstate(all="ignore"):
-            bumped = [self._point(vector, lambda model: solve_once(model, effort)) for vector in point.vector + _BUMP * np.eye(len(point.vector))]
-            return np.nan_to_num(np.array([other.residuals - point.residuals for other in bumped]).T / _BUMP, posinf=0, neginf=0)
+        """By forward differences, which here run faster than forward mode and compile nothing more."""
+        return self.rough_residuals(point, _BUMP * np.eye(len(point.vector))).T / _BUMP
 
     def traced_loss(self, vector: Array) -> Array:
         """The same loss as a pure JAX function, for optimisers that evaluate it themselves."""

@@ -20,6 +20,7 @@ _TRIALS = 8
 # The search has converged once the root-mean-square error gains less than both of these, in points and as a share.
 _LEAST_GAIN, _LEAST_SHARE = 3e-4, 4e-3
 _PATIENCE = 40
+_STEPS_A_JACOBIAN = 5
 
 
 def _lbfgs() -> optax.GradientTransformation:
@@ -88,6 +89,46 @@ def whitened_lbfgs(objective: Objective, point: Point) -> Search:
         if np.isfinite(gradient).all() and _has_stalled(first.loss, point.loss):
             return True, "the error stopped falling"
     return False, "the gradient is not finite"
+
+
+def levenberg_marquardt(objective: Objective, point: Point) -> Search:
+    """Damped Gauss–Newton steps, bent along the valley by geodesic acceleration.
+
+    A Jacobian costs as much as a dozen trials, so Broyden's update keeps each in use while it serves.
+    """
+    damping, losses = 30 * point.loss, [point.loss]
+    while True:
+        jacobian, failures, moved = objective.jacobian(point), 0, False
+        for _ in range(_STEPS_A_JACOBIAN):
+            values, vectors = np.linalg.eigh(jacobian.T @ jacobian)
+
+            def solved(residuals: np.ndarray) -> np.ndarray:
+                return -vectors @ (vectors.T @ (jacobian.T @ residuals) / (np.maximum(values, 0) + damping))
+
+            while np.linalg.norm(solved(point.residuals)) > _LONGEST_STEP:
+                damping *= 2
+            step = solved(point.residuals)
+            promised = point.loss - np.sum((point.residuals + jacobian @ step) ** 2) / 2
+            trial = objective.at(point.vector + step)
+            if np.isfinite(trial.loss) and point.loss - trial.loss < 0.7 * promised:
+                bend = solved(trial.residuals - point.residuals - jacobian @ step)
+                if np.linalg.norm(bend) < np.linalg.norm(step):
+                    trial = min(trial, objective.at(point.vector + step + bend), key=lambda tried: tried.loss)
+            gain = (point.loss - trial.loss) / max(promised, 1e-300)
+            if gain <= 0:
+                if moved and failures: break
+                failures += 1
+                damping *= 4
+                continue
+            damping *= 0.3 if gain > 0.6 else 1 if gain > 0.25 else 2
+            step = trial.vector - point.vector
+            jacobian = jacobian + np.outer(trial.residuals - point.residuals - jacobian @ step, step) / (step @ step)
+            point, moved = trial, True
+            if gain < 0.25: break
+        yield point
+        losses.append(point.loss)
+        if len(losses) > 3 and _has_stalled(losses[-4], point.loss):
+            return True, "the error stopped falling"
 
 
 def with_optimiser(objective: Objective, point: Point, optimiser: optax.GradientTransformation) -> Search:

@@ -14,7 +14,7 @@ from jaxfwd.market.dates import NO_DATE
 from jaxfwd.market.options import TIME_FIELDS
 
 _BLANKS = ["", "-", "--", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "nat"]
-_TIME_FIELDS = (*TIME_FIELDS, "valuation_date")
+_TIME_FIELDS = (*TIME_FIELDS, "valuation_date", "date")
 _WORD_FIELDS = ("type", "product", "contract")
 _MONTHS = ("january february march april may june july august september october november december").split()
 _CLOCK = re.compile(r"[T ,]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[+-]\d\d:?(\d\d)?)?$", re.IGNORECASE)

@@ -21,7 +21,7 @@ from jaxfwd.market.quotes import Quotes, parity_forwards
 from jaxfwd.market.schedule import distinct_rows
 
 MOST_QUOTES = 100_000
-_LAYOUT = Layout(tuple(ALIASES), ("expiry", "strike"))
+_LAYOUT = Layout(tuple(field for field in ALIASES if field != "date"), ("expiry", "strike"))
 _QUOTES = ("price", "implied_vol", "bid", "ask", "weight")
 _MONTH_CODES = "FGHJKMNQUVXZ"
 _FUTURES_CODE = re.compile(rf"[A-Z0-9]{{0,4}}?[A-Z] ?([{_MONTH_CODES}]) ?(\d\d?|20\d\d)( COMDTY)?")

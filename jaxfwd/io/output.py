@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from jaxfwd.io.table import Table
+from jaxfwd.market.result import Result, Status
 
 # A spreadsheet runs a cell that starts like a formula. Plain numbers, such as -0.5, are safe.
 _FORMULA = r"^[\s]*[=+\-@]|^[\t\r]"
@@ -18,6 +19,11 @@ def as_text(cells: pl.Series) -> pl.Series:
     """With an apostrophe before anything that a spreadsheet would take for a formula."""
     risky = cells.str.contains(_FORMULA) & ~cells.str.contains(_NUMBER)
     return ("'" + cells).zip_with(risky, cells).alias(cells.name) if risky.any() else cells
+
+
+def price_columns(result: Result, vol: Any) -> dict[str, Any]:
+    status = pl.Series([member.name.lower() for member in Status]).gather(np.asarray(result.status))
+    return {"model_price": result.value, "model_vol": vol, "error": result.error, "status": status}
 
 
 def result_frame(table: Table, results: Mapping[str, Any], rows: np.ndarray | None = None) -> pl.DataFrame:

@@ -46,6 +46,10 @@ class Split(eqx.Module):
     def __getitem__(self, index: Any) -> "Split":
         return Split(self.re[index], self.im[index])
 
+    def pieces(self, sizes: list[int]) -> list["Split"]:
+        """Consecutive blocks of rows. Unlike slices, they differentiate to one concatenation and not to paddings."""
+        return [Split(*parts) for parts in zip(jax.lax.split(self.re, sizes), jax.lax.split(self.im, sizes))]
+
     def reciprocal(self) -> "Split":
         scale = 1 / (self.re**2 + self.im**2)
         return Split(self.re * scale, -self.im * scale)

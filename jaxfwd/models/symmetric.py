@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfwd.models.split_complex import Split, total
+from jaxfwd.models.split_complex import Split, concatenate, total, transformed
 
 # Unrolled products run several times faster than batched ones, but their compile time grows as N².
 _LARGEST_UNROLLED = 6
@@ -44,11 +44,28 @@ def trace_weights(matrix: Float[Array, "n n"]) -> Float[Array, " entries"]:
     return pack(matrix) * np.where(rows == columns, 1, 2)
 
 
+@jax.custom_jvp
+def _unrolled_products(left: list[Split], right: list[Split]) -> list[Split]:
+    size = len(left[0].re)
+    return [total([a[: size - offset] * b[offset:] for a, b in zip(left, right)]) for offset in range(size)]
+
+
+@_unrolled_products.defjvp
+def _unrolled_products_jvp(primals: tuple, tangents: tuple) -> tuple[list[Split], list[Split]]:
+    # No tangent is sliced or broadcast here, so the transpose is as plain a loop as the product itself.
+    size = len(primals[0][0].re)
+    pairs = [*zip(tangents[0], primals[1]), *zip(tangents[1], primals[0])]
+    full = concatenate([total([change * other[row] for change, other in pairs]) for row in range(size)])
+    units = unit_matrices(size).reshape(-1, size * size)
+    packed = transformed(units / units.sum(axis=1, keepdims=True), full)
+    return _unrolled_products(*primals), packed.pieces(list(range(size, 0, -1)))
+
+
 def packed_products(left: list[Split], right: list[Split]) -> list[Split]:
     """The packed `Σ_k left_k right_kᵀ`, known to be symmetric, in blocks of rows, for vectors (n, *lanes)."""
     size = left[0].re.shape[0]
     if size <= _LARGEST_UNROLLED:
-        return [total([a[: size - offset] * b[offset:] for a, b in zip(left, right)]) for offset in range(size)]
+        return _unrolled_products(left, right)
     a, b = (jax.tree.map(lambda *leaves: jnp.stack(leaves), *vectors) for vectors in (left, right))
     product = functools.partial(jnp.einsum, "ki...,kj...->ij...")
     full = Split(product(a.re, b.re) - product(a.im, b.im), product(a.re, b.im) + product(a.im, b.re))

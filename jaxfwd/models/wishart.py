@@ -78,7 +78,7 @@ class WishartCovariance(AbstractCovariance):
 
     def noise_terms(self, readouts: Split, z: Split, loadings: LegLoadings, jumps: LegJumps) -> tuple[list[Split], None]:
         size = self.factors
-        vectors = [readouts[start : start + size] for start in range(0, size * (2 * size + 1), size)]
+        vectors = readouts.pieces([size] * (2 * size + 1))
         shock = total([z[leg] * loading for leg, loading in enumerate(loadings)])
         levered = vectors[-1]
         return packed_products([*vectors[:size], levered, shock], [*vectors[size:-1], shock, levered]), None

@@ -99,7 +99,10 @@ def solve_refined(model: Model, effort: Segment, rounds: int = 12, most_steps: i
         slices, effort = slices[unmet & hopeful], take(effort, unmet & hopeful)
         latest = solve_once(model, effort)
         best = _improved(best, latest, slices)
-    return best
+    # Solved again for derivatives, a segment has other neighbours, and shares their steps.
+    hopeless = ~np.isfinite(best.errors.solver)[best.owner]
+    steps = np.where(hopeless, _FIRST_STEPS, most_steps).astype(np.int32)
+    return best._replace(segments=best.segments._replace(steps=steps))
 
 
 def _improved(best: Solved, latest: Solved, slices: np.ndarray) -> Solved:

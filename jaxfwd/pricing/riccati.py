@@ -91,7 +91,7 @@ def _stacked(rows: Split) -> Float[Array, "rows 2 slices lanes"]:
 
 
 def _unstacked(rows: Float[Array, "rows 2 slices lanes"]) -> Split:
-    return Split(rows[:, 0], rows[:, 1])
+    return Split(*jnp.unstack(rows, axis=1))
 
 
 class _System(NamedTuple):
@@ -111,17 +111,14 @@ def _general_system(model: Model, problem: Problem) -> _System:
         start = start.at[:-1].set(_stacked(problem.psi_start))
 
     def field(state: Array, at: _Coefficients) -> Array:
-        mapped = _unstacked(jnp.tensordot(maps, state, 1))
-        psi, phi = model.covariance.noise_terms(mapped[rows:], problem.z, at.loadings, at.jumps)
+        linear, read = _unstacked(jnp.tensordot(maps, state, 1)).pieces([rows, len(readouts)])
+        psi, phi = model.covariance.noise_terms(read, problem.z, at.loadings, at.jumps)
+        forced = total([linear, *(monomial * matrix for monomial, matrix in zip(monomials, at.forcing))])
+        noises = [*(psi or [None]), None if phi is None else phi[None]]
+        blocks = forced.pieces([*([len(block.re) for block in psi] or [rows - 1]), 1])
         # Each block of rows is finished before they are joined: XLA does not vectorise past a concatenation.
-        blocks, row = [], 0
-        for noise in [*(psi or [None]), None if phi is None else phi[None]]:
-            block = slice(row, row + len(noise.re) if noise is not None else rows if blocks else rows - 1)
-            forcing = [monomial * matrix[block] for monomial, matrix in zip(monomials, at.forcing)]
-            slope = total([mapped[block], *forcing, *([] if noise is None else [noise])])
-            blocks.append(_stacked(slope * problem.expiry[:, None]))
-            row = block.stop
-        return jnp.concatenate(blocks)
+        slopes = [block if noise is None else block + noise for block, noise in zip(blocks, noises)]
+        return jnp.concatenate([_stacked(slope * problem.expiry[:, None]) for slope in slopes])
 
     return _System(start, field, lambda error: _sum_of_rows(weights * _unstacked(error).magnitude()), _unstacked)
 

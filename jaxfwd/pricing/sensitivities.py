@@ -24,6 +24,7 @@ from jaxfwd.runtime.chunks import map_rows, stream_chunks, sum_rows, take
 _Moving = tuple[Array, Array]
 # Derivatives to the model converge more slowly than the price, whose error alone is controlled.
 _TIGHTENING = 30
+_MOST_REVERSE_STEPS = 2048
 
 
 class Derivatives(NamedTuple):
@@ -153,7 +154,8 @@ def _segment_gradient(model: Model, rows: tuple[tuple[Segment, _Moving], Array])
     (segments, cotangent), used = rows
 
     def value(model: Model) -> Array:
-        legendre, log_mean = _moving(solve_segments(model, segments, MAX_STEPS, "reverse")[0])
+        spectra, errors = solve_segments(model, segments, _MOST_REVERSE_STEPS, "reverse")
+        legendre, log_mean = (part * jnp.where(jnp.isfinite(errors.solver).all(), 1, jnp.nan) for part in _moving(spectra))
         return used @ (jnp.sum(legendre * cotangent[0], axis=(1, 2)) + log_mean * cotangent[1])
 
     return jax.grad(value)(model)

@@ -1,0 +1,5 @@
+import sys
+
+from jaxfwd.cli.main import main
+
+sys.exit(main())

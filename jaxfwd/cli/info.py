@@ -1,0 +1,20 @@
+"""`jaxfwd info`."""
+
+import argparse
+from importlib import metadata
+
+import jax
+
+import jaxfwd
+from jaxfwd.pricing.accuracy import accuracy_of
+from jaxfwd.runtime.arrays import working_dtype
+from jaxfwd.runtime.chunks import devices
+
+
+def run(arguments: argparse.Namespace) -> bool:
+    libraries = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", "diffrax", "equinox", "optax"))
+    print(f"jaxfwd {jaxfwd.__version__} with {libraries}")
+    print(f"devices: {len(devices())} × {devices()[0].device_kind} in {jax.process_count()} process(es)")
+    print(f"precision: {working_dtype()}, default tolerance {accuracy_of().tolerance:g} of the forward")
+    print(f"cache: {arguments.cache or 'off'}")
+    return True

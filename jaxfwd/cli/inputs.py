@@ -1,0 +1,58 @@
+"""From flags to models, curves and tables."""
+
+import argparse
+import dataclasses
+import math
+from pathlib import Path
+
+from jaxfwd.errors import InputError
+from jaxfwd.io.curve_file import read_curve
+from jaxfwd.io.model_file import load_model
+from jaxfwd.io.options_file import OptionsFile, read_options_file
+from jaxfwd.io.table import Dialect
+from jaxfwd.market.curves import AbstractCurve, NelsonSiegelCurve
+from jaxfwd.market.dates import as_dates
+from jaxfwd.models.model import Drift, Model
+from jaxfwd.models.presets import PRESETS, preset
+
+
+def model_of(name: str, factors: int | None, drift: Drift | None = None) -> Model:
+    if name in PRESETS and not Path(name).is_file():
+        return preset(name, 5 if factors is None else factors, drift=drift or "martingale")
+    if not Path(name).exists():
+        raise InputError(f"{name}: is neither a file nor one of the presets {', '.join(PRESETS)}")
+    if factors is not None or drift:
+        raise InputError(f"--factors and --drift shape a preset; edit {name} to change that model")
+    return load_model(name)
+
+
+def dialect_of(arguments: argparse.Namespace) -> Dialect:
+    pairs = [mapping.partition("=") for mapping in arguments.column]
+    if not all(field and header for field, _, header in pairs):
+        raise InputError("--column takes FIELD=HEADER, such as --column strike=Basispreis")
+    columns = {field.strip().lower(): header for field, _, header in pairs}
+    return Dialect(columns, arguments.encoding, arguments.sheet, arguments.decimal, arguments.date_order, arguments.vol_unit)
+
+
+def side_dialect(arguments: argparse.Namespace) -> Dialect:
+    """For a curve or a history beside the main table, whose columns and sheet are its own."""
+    return dataclasses.replace(dialect_of(arguments), columns={}, sheet=None)
+
+
+def _curve(arguments: argparse.Namespace) -> AbstractCurve | None:
+    if arguments.curve is None:
+        return None
+    if not arguments.curve.startswith("nelson-siegel:"):
+        return read_curve(arguments.curve, date=arguments.date, dialect=side_dialect(arguments))
+    try:
+        level, slope, curvature, scale = map(float, arguments.curve.partition(":")[2].split(","))
+    except ValueError:
+        raise InputError("--curve nelson-siegel: takes four numbers, LEVEL,SLOPE,CURVATURE,SCALE") from None
+    return NelsonSiegelCurve(level, slope, curvature, scale)
+
+
+def options_of(path: str, arguments: argparse.Namespace) -> OptionsFile:
+    as_dates(arguments.date, "--date")
+    if arguments.rate is not None and not (math.isfinite(arguments.rate) and abs(arguments.rate) <= 1):
+        raise InputError(f"--rate must be a fraction a year, such as 0.03 for 3%, not {arguments.rate:g}")
+    return read_options_file(path, arguments.date, arguments.rate, _curve(arguments), dialect_of(arguments))

@@ -1,0 +1,68 @@
+"""Where results and progress go."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from jaxfwd.errors import InputError
+from jaxfwd.io.text import notes
+from jaxfwd.market.result import Result, Status
+from jaxfwd.runtime.chunks import observed_by
+from jaxfwd.runtime.files import write_atomically
+
+
+def is_writer() -> bool:
+    return jax.process_index() == 0
+
+
+def check_writable(path: str | Path | None, *inputs: str | None) -> None:
+    """Refuse before the work, and never overwrite an input."""
+    if path is None:
+        return
+    target = Path(path)
+    if target.is_dir() or not target.parent.is_dir() or not os.access(target if target.exists() else target.parent, os.W_OK):
+        raise InputError(f"{path}: cannot be written; name a file in a folder that exists and is writable")
+    if target.is_file() and any(name and Path(name).exists() and target.samefile(name) for name in inputs):
+        raise InputError(f"{path}: is also an input; write to another file")
+
+
+def write_text(text: str, path: str | None) -> None:
+    if not is_writer():
+        return
+    if path is None:
+        sys.stdout.write(text)
+        sys.stdout.flush()
+    else:
+        write_atomically(path, text.encode())
+
+
+def progress_bar(quiet: bool, **style: object) -> tqdm:
+    """Shown only on a terminal, and only for work that takes a while."""
+    return tqdm(disable=True if quiet else None, leave=False, delay=1, file=sys.stderr, **style)
+
+
+@contextlib.contextmanager
+def chunk_progress(quiet: bool) -> Iterator[None]:
+    with progress_bar(quiet, bar_format="{l_bar}{bar}| {elapsed}") as bar:
+
+        def advance(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        with observed_by(advance):
+            yield
+
+
+def all_ok(result: Result, lines: np.ndarray) -> bool:
+    """Warns of each kind of status that is not ok."""
+    status = np.asarray(result.status)
+    for code in np.unique(status[status != 0]):
+        rows = lines[status == code]
+        notes.warning("%d of %d rows have the status %s, first row %d", len(rows), len(lines), Status(code).name.lower(), rows[0])
+    return not status.any()

@@ -1,0 +1,111 @@
+"""One self-contained HTML page about a fit. Every piece of the user's text is escaped."""
+
+import base64
+import io
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from html import escape
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxfwd.fitting.calibrate import Fit
+from jaxfwd.fitting.parameters import named_leaves
+from jaxfwd.market.dates import date_after
+from jaxfwd.report import plots
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 1100px; margin: 2em auto; padding: 0 1em }
+h1 { font-size: 1.6em; margin-bottom: .2em; overflow-wrap: anywhere } h2 { font-size: 1.15em; margin: 2em 0 .3em }
+img { width: 100% } p { margin: .4em 0 } pre { margin: 0; font-size: 13px; overflow-x: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { text-align: left; vertical-align: top; padding: .25em 1.4em .25em 0; border-bottom: 1px solid #e2e6ea }
+.verdict { padding: .7em 1em; border-left: 4px solid #2c7a4b; background: #f1f8f3 }
+.doubt { border-color: #b3401c; background: #fcf2ee } summary { cursor: pointer; margin: .6em 0 }
+"""
+
+
+def _picture(title: str, caption: str, figure: Figure) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=130, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    source = base64.b64encode(image.getvalue()).decode()
+    return f'<h2>{title}</h2><p>{caption}</p><img alt="{title}" src="data:image/png;base64,{source}">'
+
+
+def _table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    def cell(value: object) -> str:
+        if isinstance(value, np.ndarray):
+            return f"<pre>{np.array2string(value, 200, 4, True, ' ', threshold=2000)}</pre>"
+        return escape(str(value))
+
+    head = "".join(f"<th>{escape(header)}</th>" for header in headers)
+    body = "".join("<tr>" + "".join(f"<td>{cell(value)}</td>" for value in row) + "</tr>\n" for row in rows)
+    return f"<table><tr>{head}</tr>\n{body}</table>"
+
+
+def _verdict(fit: Fit) -> str:
+    used = fit.quotes.used
+    worst = 100 * np.abs(fit.model_vol - fit.quotes.market_vol)[used].max()
+    doubtful = int((~np.asarray(fit.prices.ok) & used).sum())
+    return (
+        f'<p class="verdict{"" if fit.ok else " doubt"}"><b>Root-mean-square error {fit.rms:.3f} volatility points</b> '
+        f"over {used.sum():,} quotes, and {worst:.2f} at worst. "
+        f"{'Converged' if fit.converged else '<b>Not converged</b>'} after {fit.iterations} iterations: {escape(fit.reason)}."
+        + (f" <b>{doubtful} quotes could not be repriced to tolerance.</b>" if doubtful else "")
+        + f"</p><p>{fit.free_parameters} free parameters. Start: {escape(fit.start)}. Exercise is taken as European.</p>"
+    )
+
+
+def _parameters(fit: Fit) -> str:
+    def loose(name: str, value: np.ndarray) -> str:
+        entries = [label.removeprefix(name) for label in fit.undetermined if label == name or label.startswith(f"{name}[")]
+        return "" if not entries else "yes" if entries == [""] or len(entries) == value.size else " ".join(entries)
+
+    rows = [(name, value, loose(name, value)) for name, value in named_leaves(fit.model).items()]
+    return (
+        "<h2>Parameters</h2><p>A parameter is <i>undetermined</i> if a large move in it, offset by others, changes the "
+        "fit by less than 0.01 points. Its value then comes from the start and not from the quotes. That does no harm to "
+        "options like the quoted ones, but may matter for others, such as spreads.</p>"
+    ) + _table(["Parameter", "Value", "Undetermined"], rows)
+
+
+def _set_aside(fit: Fit, rows: Sequence[int]) -> str:
+    options, reasons = fit.quotes.options, fit.quotes.set_aside
+    aside = np.flatnonzero(~fit.quotes.used)
+    if not len(aside):
+        return "<h2>Quotes set aside</h2><p>None.</p>"
+    schedule = options.schedule
+    expiry = date_after(schedule.today[0], options.expiry) if schedule.is_dated else options.expiry.round(4)
+    strike, is_call = np.asarray(options.strike), np.asarray(options.is_call)
+    listing = ((rows[at], expiry[at], f"{strike[at]:g}", "call" if is_call[at] else "put", reasons[at]) for at in aside)
+    return (
+        "<h2>Quotes set aside</h2>"
+        + _table(["Reason", "Quotes"], Counter(reasons[aside]).most_common())
+        + f"<details><summary>All {len(aside):,} of them</summary>"
+        + _table(["Row", "Expiry", "Strike", "Type", "Reason"], listing)
+        + "</details>"
+    )
+
+
+def report_html(fit: Fit, title: str = "Calibration", rows: Sequence[int] | None = None) -> str:
+    """The page. `rows` are the numbers under which the quotes are listed, such as their lines in a file."""
+    smiles = len(np.unique(fit.quotes.options.schedule.slice_of[fit.quotes.used]))
+    sample = f" {plots.MOST_SMILES} of the {smiles} smiles are shown." if smiles > plots.MOST_SMILES else ""
+    held = "Vanilla quotes say little about correlation; fit a history too before relying on it."
+    sections = [
+        _verdict(fit),
+        _picture("Smiles", f"Each panel is one expiry on one contract.{sample}", plots.plot_smiles(fit)),
+        _picture("At-the-money term structure", "Interpolated within each smile.", plots.plot_term_structure(fit)),
+        _picture("Residuals", "A patch of one colour is a shape that the model misses.", plots.plot_residuals(fit)),
+        _picture(
+            "Volatility and correlation across deliveries",
+            held if fit.correlation_target is None else "The correlation is held near that of the history.",
+            plots.plot_curve(fit),
+        ),
+        _parameters(fit),
+        _set_aside(fit, range(len(fit.quotes)) if rows is None else rows),
+    ]
+    return (
+        f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+        f"<title>{escape(title)}</title><style>{_STYLE}</style>\n<h1>{escape(title)}</h1>\n" + "\n".join(sections) + "\n</html>\n"
+    )

@@ -1,0 +1,113 @@
+"""Pictures of a fit. They use no pyplot state, so they work without a screen."""
+
+import numpy as np
+from jaxtyping import Array
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxfwd.fitting.calibrate import Fit
+from jaxfwd.fitting.start import smiles_of
+from jaxfwd.market.dates import calendar_month, date_after
+from jaxfwd.market.schedule import Schedule
+from jaxfwd.models.curve_statistics import correlation_of, return_covariance
+from jaxfwd.models.model import Model
+from jaxfwd.runtime.chunks import call
+
+MOST_SMILES = 36
+_MODEL, _MARKET = "#1f5fa8", "#c8552b"
+_WIDTH = 11.0
+_CURVE_POINTS = 96
+
+
+def _plain(axes: Axes, x_label: str = "", y_label: str = "") -> Axes:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.set(xlabel=x_label, ylabel=y_label)
+    return axes
+
+
+def _title(schedule: Schedule, index: int) -> str:
+    today, first, last = schedule.today[index], schedule.first[index], schedule.last[index]
+    if np.isnat(today):
+        return f"{schedule.expiry[index]:.3g}y on {first:.3g}y" + (f"–{last:.3g}y" if last > first else "")
+    expiry, start, end = (day.item() for day in date_after(today, np.array([schedule.expiry[index], first, last])))
+    return f"{expiry} on {start:%b %y}" + (f"–{end:%b %y}" if (end - start).days > 31 else "")
+
+
+def plot_smiles(fit: Fit, most: int = MOST_SMILES) -> Figure:
+    """Market and model volatility by strike, for up to `most` smiles spread evenly over the expiries."""
+    used, options = fit.quotes.used, fit.quotes.options
+    schedule, strike = options.schedule, np.asarray(options.strike)
+    quoted = np.unique(schedule.slice_of[used])
+    shown = quoted[np.unique(np.linspace(0, len(quoted) - 1, most).round().astype(int))]
+    columns = min(len(shown), 6 if len(shown) > 16 else 4)
+    rows = -(-len(shown) // columns)
+    height = 0.8 + rows * (1.65 if columns == 6 else 2.2)
+    figure = Figure((_WIDTH, height))
+    figure.subplots_adjust(0.06, 0.55 / height, 0.99, 1 - 0.55 / height, 0.28, 0.5)
+    for place, index in enumerate(shown, 1):
+        members = np.flatnonzero(used & (schedule.slice_of == index))
+        members = members[np.argsort(strike[members])]
+        axes = _plain(figure.add_subplot(rows, columns, place))
+        axes.plot(strike[members], 100 * fit.model_vol[members], "-" if len(members) > 1 else "_", color=_MODEL, label="model")
+        axes.plot(strike[members], 100 * fit.quotes.market_vol[members], "o", markersize=2.8, color=_MARKET, label="market")
+        axes.set_title(_title(schedule, index), fontsize=8, y=1)
+        axes.tick_params(labelsize=7.5)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(MaxNLocator(3))
+    figure.legend(*axes.get_legend_handles_labels(), loc="upper right", ncols=2, frameon=False, borderaxespad=0.1)
+    figure.supxlabel("Strike", fontsize=10)
+    figure.supylabel("Implied volatility (%)", fontsize=10, x=0.005)
+    return figure
+
+
+def plot_term_structure(fit: Fit) -> Figure:
+    """At-the-money volatility by expiry, read off the market's and the model's smiles in the same way."""
+    market, model = smiles_of(fit.quotes), smiles_of(fit.quotes, np.nan_to_num(fit.model_vol, nan=1e-9))
+    figure = Figure((_WIDTH, 3.4), layout="constrained")
+    axes = _plain(figure.add_subplot(), "Years to expiry", "At-the-money volatility (%)")
+    style = "-" if len(np.unique(market.expiry)) == len(market.expiry) > 1 else "_"
+    axes.plot(model.expiry, 100 * model.vol, style, markersize=14, markeredgewidth=1.6, color=_MODEL, label="model")
+    axes.plot(market.expiry, 100 * market.vol, "o", markersize=4, color=_MARKET, label="market")
+    axes.legend(frameon=False)
+    return figure
+
+
+def plot_residuals(fit: Fit) -> Figure:
+    """Model less market volatility for every quote used, by expiry and moneyness."""
+    used, options = fit.quotes.used, fit.quotes.options
+    expiry, vol = options.expiry[used], fit.quotes.market_vol[used]
+    moneyness = np.log(np.asarray(options.strike)[used] / np.asarray(options.forward)[used]) / (vol * np.sqrt(expiry))
+    errors = 100 * (fit.model_vol[used] - vol)
+    limit = max(float(np.quantile(np.abs(np.nan_to_num(errors)), 0.99)), 0.01)
+    figure = Figure((_WIDTH, 3.8), layout="constrained")
+    axes = _plain(figure.add_subplot(), "Years to expiry", "Standard deviations from the forward")
+    dots = axes.scatter(expiry, moneyness, 34, errors, cmap="RdBu_r", vmin=-limit, vmax=limit, edgecolors="0.6", linewidths=0.3)
+    figure.colorbar(dots, label="Model − market (points)", pad=0.01)
+    return figure
+
+
+def _todays_covariance(model: Model, contracts: tuple[Array, Array]) -> tuple[Array, Array]:
+    covariance = return_covariance(model, model.covariance.initial, *contracts)
+    return covariance.diagonal(), correlation_of(covariance)
+
+
+def plot_curve(fit: Fit) -> Figure:
+    """Today's volatility of each delivery and their correlation, beside the history's if one was fitted."""
+    schedule, target = fit.quotes.options.schedule, fit.correlation_target
+    lags = np.linspace(0, max(schedule.last.max(), 0.25), _CURVE_POINTS)
+    months = calendar_month(date_after(schedule.today[0], lags)) if schedule.is_dated else np.zeros(len(lags), int)
+    variance, correlation = call(_todays_covariance, fit.model, (lags, months))
+    figure = Figure((_WIDTH, 3.7), layout="constrained")
+    panels = figure.subplots(1, 2 if target is None else 3)
+    _plain(panels[0], "Years to delivery", "Volatility of the forward today (%)").plot(lags, 100 * np.sqrt(variance), color=_MODEL)
+    image = panels[1].imshow(correlation, origin="lower", extent=(0, lags[-1], 0, lags[-1]), vmin=min(correlation.min(), 0.99), vmax=1)
+    panels[1].set(xlabel="Years to delivery", ylabel="Years to delivery")
+    figure.colorbar(image, label="Correlation today")
+    if target is not None:
+        _, fitted = call(_todays_covariance, fit.model, (target.lags, target.months))
+        axes = _plain(panels[2], "Years to delivery", f"Correlation with delivery in {target.lags[0]:.2f} years")
+        axes.plot(target.lags, fitted[0], color=_MODEL, label="model")
+        axes.plot(target.lags, target.correlation[0], "o", markersize=4, color=_MARKET, label="history")
+        axes.legend(frameon=False)
+    return figure

@@ -1,0 +1,51 @@
+import io
+import json
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from scipy.special import ndtr
+
+import jaxfwd
+from jaxfwd.cli.main import main
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "tests" / "reference"
+CASES = sorted(path.stem for path in REFERENCE.glob("*.json"))
+
+
+def case(name):
+    """A reference case's model, options and table."""
+    path = REFERENCE / f"{name}.csv"
+    return jaxfwd.load_model(path.with_suffix(".json")), jaxfwd.read_options(path), pl.read_csv(path)
+
+
+def spec_of(name):
+    return json.loads((REFERENCE / f"{name}.json").read_text())
+
+
+def model_from(spec):
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder) / "model.json").write_text(json.dumps(spec))
+        return jaxfwd.load_model(path)
+
+
+def constant_model(covariance, level, amplitude, decay):
+    loadings = jaxfwd.ExponentialLoadings(level, amplitude, decay)
+    return jaxfwd.Model(loadings, jaxfwd.JumpCovariance(covariance, np.zeros_like(covariance)))
+
+
+def black_call(forward, strike, deviation):
+    distance = np.log(forward / strike) / deviation
+    return forward * ndtr(distance + deviation / 2) - strike * ndtr(distance - deviation / 2)
+
+
+def run(capsys, *arguments):
+    """The exit status, standard output and standard error of a command."""
+    status = main([str(argument) for argument in arguments])
+    return status, *capsys.readouterr()
+
+
+def table(text):
+    return pl.read_csv(io.StringIO(text), infer_schema_length=None)

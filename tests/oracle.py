@@ -1,0 +1,92 @@
+"""A slow pricer in NumPy and SciPy that shares no code with jaxfwd. It reads models as plain dictionaries.
+
+It solves the full complex matrix equations at every quadrature node, with no interpolation or control variate.
+"""
+
+import numpy as np
+from numpy.polynomial import laguerre, legendre
+from scipy.integrate import solve_ivp
+
+_X, _W = legendre.leggauss(48)
+
+
+def loadings(spec, x):
+    """ℓ at each of the times to delivery `x`, as (len(x), N)."""
+    spec, x = spec["loadings"], np.atleast_1d(x)
+    if spec["kind"] == "exponential":
+        return np.array(spec["level"]) + np.array(spec["amplitude"]) * np.exp(-np.outer(x, spec["decay"]))
+    weights = np.array(spec["weights"])
+    s = np.outer(x, (_X + 1) / 2)
+    damped = laguerre.lagvander(s, weights.shape[1] - 1) * np.exp(-(spec["alpha"] + 1) * s / 2)[..., None]
+    integrals = np.einsum("xgk,g->xk", damped, _W) * x[:, None] / 2
+    return np.column_stack([np.ones(len(x)), integrals[:, :-1]]) @ weights.T
+
+
+def log_transform(spec, z, expiry, lags, u2=None, months=None):
+    """`z` is (legs, nodes), and `lags` lists each leg's delivery days as years after expiry."""
+    c, z = spec["covariance"], np.asarray(z, dtype=complex)
+    drift, size, count = np.array(c["linear_drift"]), len(c["initial"]), z.shape[1]
+    inflow = np.array(c.get("constant_drift", np.zeros((size, size))))
+    seasons = [1.0] * len(z) if months is None else [np.array(spec["seasonality"]).T[m] for m in months]
+
+    def at(s):
+        return np.array([(loadings(spec, np.add(lag, s)) * season).mean(axis=0) for lag, season in zip(lags, seasons)])
+
+    def trace(matrix, psi):
+        return np.einsum("ij,nij->n", matrix, psi)
+
+    def slope(s, y):
+        psi, ell = y[count:].reshape(count, size, size), at(s)
+        m = at(0) if spec.get("drift") == "fixed_lag" else ell
+        h = z.T @ ell
+        half = drift @ psi - h[:, :, None] * h[:, None] / 4 + np.einsum("an,ai,aj->nij", z, ell, m) / 4
+        phi = trace(inflow, psi)
+        if c["kind"] == "wishart":
+            q = np.array(c["diffusion"])
+            values, vectors = np.linalg.eigh(q)
+            lever = (vectors * np.sqrt(values.clip(0))) @ vectors.T @ c.get("leverage", np.zeros(size))
+            half += (psi @ lever)[:, :, None] * h[:, None] - psi @ q @ psi
+            phi += c["degrees"] * trace(q, psi)
+        for jump in c.get("jumps", []):
+            moment = (lambda a: 1 / (1 - a)) if jump.get("law") == "exponential" else np.exp
+            decay = jump.get("price_decay", 0)
+            eta = np.array([jump.get("price_jump", 0) * np.exp(-decay * np.add(lag, s)).mean() for lag in lags])
+            g = moment(eta @ z - trace(jump["size"], psi)) - 1 - (moment(eta) - 1) @ z
+            half -= g[:, None, None] * np.array(jump.get("feedback", np.zeros((size, size)))) / 2
+            phi -= g * jump["intensity"]
+        return np.concatenate([phi, (half + half.transpose(0, 2, 1)).ravel()])
+
+    start = np.concatenate([np.zeros(count), np.tile(np.zeros(size**2) if u2 is None else np.ravel(u2), count)])
+    with np.errstate(all="ignore"):
+        solution = solve_ivp(slope, (0, expiry), start.astype(complex), "DOP853", rtol=1e-13, atol=1e-14)
+    assert solution.success
+    end = solution.y[:, -1]
+    return -end[:count] - trace(c["initial"], end[count:].reshape(count, size, size))
+
+
+def calls(spec, expiry, lag, strikes, months=None):
+    """Undiscounted calls on a forward of 1, by Lewis's formula."""
+
+    def exponent(z):
+        return log_transform(spec, [z], expiry, [lag], months=None if months is None else [months])
+
+    k = np.log(strikes)
+    half, one = exponent([0.5, 1.0]).real
+    deviation = np.sqrt(-8 * (half - one / 2))
+    x, w = legendre.leggauss(24)
+    total, low, widest = np.zeros(len(k)), 0.0, 12 / (np.abs(k).max() + 2 * deviation + _largest_jump(spec))
+    while True:
+        edges = [low]
+        while edges[-1] < max(2 * low, 7 / deviation):
+            edges.append(edges[-1] + min(max(2 * edges[-1], 1.0), widest))
+        widths = np.diff(edges)[:, None] / 2
+        u = (np.array(edges[:-1])[:, None] + widths * (x + 1)).ravel()
+        integrand = np.exp(exponent(0.5 + 1j * u)) / (u**2 + 0.25)
+        total += (np.exp(-1j * np.outer(k, u)) @ (integrand * (widths * w).ravel())).real
+        low = edges[-1]
+        if np.abs(integrand[-48:]).max() * low < 1e-13:
+            return np.exp(one) - np.sqrt(strikes) * total / np.pi
+
+
+def _largest_jump(spec):
+    return 2 * max((abs(jump.get("price_jump", 0)) for jump in spec["covariance"].get("jumps", [])), default=0)
