@@ -7,6 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxfwd.book.simulated import price_swaps, simulated_derivatives, simulated_gradient
+from jaxfwd.pricing.spread import price_spreads, spread_derivatives, spread_gradient
+from jaxfwd.simulation.average import average_basket
+from jaxfwd.simulation.basket import BasketOf, simulate_baskets
+from jaxfwd.simulation.spread import spread_basket
+from jaxfwd.simulation.swap import swap_basket
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.models.model import Model
@@ -30,8 +36,32 @@ def _exact(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda model, options, accuracy, sampling, *rest: function(model, options, accuracy, *rest)
 
 
+def _simulate(basket_of: BasketOf) -> Callable[[Model, Options, Sampling], Result]:
+    return lambda model, options, sampling: simulate_baskets(basket_of, model, options, sampling)[0]
+
+
+def _simulated(basket_of: BasketOf, price: Callable[[Model, Options, Accuracy, Sampling], Result] | None = None) -> Product:
+    simulate = _simulate(basket_of)
+    priced = price or (lambda model, options, accuracy, sampling: simulate(model, options, sampling))
+
+    def derivatives(model: Model, options: Options, accuracy: Accuracy, sampling: Sampling, to_model: bool) -> Derivatives:
+        return simulated_derivatives(basket_of, model, options, priced(model, options, accuracy, sampling), sampling, to_model)
+
+    def gradient(model: Model, options: Options, accuracy: Accuracy, sampling: Sampling) -> tuple[Derivatives, Model]:
+        return derivatives(model, options, accuracy, sampling, False), simulated_gradient(basket_of, model, options, sampling)
+
+    return Product(priced, simulate, derivatives, gradient)
+
+
+def _spread_gradient(model: Model, options: Options, accuracy: Accuracy) -> tuple[Derivatives, Model]:
+    return spread_derivatives(model, options, accuracy, False), spread_gradient(model, options, accuracy)
+
+
 PRODUCTS = {
     "vanilla": Product(_exact(price_vanillas), simulate_vanillas, _exact(vanilla_derivatives), _exact(vanilla_gradient)),
+    "spread": Product(_exact(price_spreads), _simulate(spread_basket), _exact(spread_derivatives), _exact(_spread_gradient)),
+    "average": _simulated(average_basket),
+    "swap": _simulated(swap_basket, price_swaps),
 }
 
 

@@ -154,6 +154,10 @@ class Options(eqx.Module):
         return self.schedule.expiry[self.schedule.slice_of]
 
     @property
+    def valuation_date(self) -> np.ndarray:
+        return self.schedule.today[self.schedule.slice_of]
+
+    @property
     def is_vanilla(self) -> bool:
         return self.terms is None
 
@@ -172,7 +176,7 @@ class Options(eqx.Module):
         xp, terms = namespace(self), self.terms
         arguments = {name: xp.asarray(getattr(self, name)) for name in ("forward", "strike", "discount", "quantity")}
         arguments |= dict(zip(("delivery", "delivery_end"), self.contracts[0]))
-        arguments |= {"expiry": self.expiry, "valuation_date": self.schedule.today[self.schedule.slice_of]}
+        arguments |= {"expiry": self.expiry, "valuation_date": self.valuation_date}
         if terms is not None:
             arguments |= {"product": terms.product, "delivery2": terms.first2, "delivery_end2": terms.last2}
             arguments |= {"average_start": terms.start, "fixed_average": xp.asarray(self.fixed_average)}

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfwd.market.schedule import Schedule, ranks
+from jaxfwd.market.schedule import Delivery, Schedule, ranks
 from jaxfwd.models.model import Model
 from jaxfwd.pricing.spectrum import Errors, Segment, Spectrum, solve_segments
 from jaxfwd.pricing.stepper import Mode
@@ -38,13 +38,14 @@ def segments_a_chunk(model: Model) -> int:
     return chunk_rows(12 if model.covariance.factors <= 8 else 4)
 
 
-def first_effort(schedule: Schedule, damping: Any, target: Any, count: int = 1, steps: int = _FIRST_STEPS) -> Segment:
+def fresh_effort(expiry: Any, delivery: Delivery, damping: Any, target: Any) -> Segment:
     """A `Segment` with a row for each slice, which `cut` turns into a row for each segment."""
-    ones, whole = np.ones(len(schedule)), np.ones(len(schedule), dtype=np.int32)
-    expiry = np.maximum(schedule.expiry, 0)
-    return Segment(
-        expiry, schedule.delivery, damping * ones, target * ones, count * whole, ones, ones, steps * whole, 0 * whole
-    )
+    ones, whole = np.ones(len(expiry)), np.ones(len(expiry), dtype=np.int32)
+    return Segment(expiry, delivery, damping * ones, target * ones, whole, ones, ones, _FIRST_STEPS * whole, 0 * whole)
+
+
+def first_effort(schedule: Schedule, damping: Any, target: Any) -> Segment:
+    return fresh_effort(np.maximum(schedule.expiry, 0), schedule.delivery, damping, target)
 
 
 def cut(effort: Segment) -> tuple[np.ndarray, Segment]:

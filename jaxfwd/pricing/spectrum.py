@@ -29,11 +29,19 @@ TAIL_SHARE = 0.03
 STEP_SHARE = 0.1
 
 
+class Line(NamedTuple):
+    """For several contracts, the transform is taken at `base + z · direction`, with one entry for each."""
+
+    base: Any
+    direction: Any
+
+
 class Segment(NamedTuple):
     """Number `index` of the `count` segments of a slice.
 
     `target` is the error allowed in the integral. `stretch` multiplies the surveyed cut-off, `caution`
-    divides the error allowed in a step, and the solver gives up after `steps` steps.
+    divides the error allowed in a step, and the solver gives up after `steps` steps. With a `line`,
+    `delivery` has an axis for the contracts.
     """
 
     expiry: Any
@@ -45,6 +53,7 @@ class Segment(NamedTuple):
     caution: Any
     steps: Any
     index: Any
+    line: Line | None = None
 
 
 class Spectrum(NamedTuple):
@@ -159,10 +168,18 @@ def _spectrum(
 
 def solve_segments(model: Model, segments: Segment, max_steps: int, mode: Mode) -> tuple[Spectrum, Errors]:
     """Every argument and result has one row for each segment; one Diffrax solve serves them all."""
-    exposure = jax.vmap(functools.partial(exposure_of, model))(segments.delivery)
-    rough = jax.vmap(functools.partial(survey, model))(exposure, segments.expiry)
+    exposures, line = jax.vmap(functools.partial(exposure_of, model)), segments.line
+    if line is None:
+        combined = exposures(segments.delivery)
+        legs = jax.tree.map(lambda part: part[:, None], combined)
+    else:
+        legs = jax.vmap(exposures)(segments.delivery)
+        combined = jax.tree.map(lambda part: jnp.einsum("sl,sl...->s...", line.direction, part), legs)
+    rough = jax.vmap(functools.partial(survey, model))(combined, segments.expiry)
     grid = jax.vmap(_grid)(segments, rough)
-    z, importance = jax.vmap(functools.partial(_lanes, with_mean=model.drift == "fixed_lag"))(segments, rough, grid)
-    problem = riccati.Problem(segments.expiry, jax.tree.map(lambda x: x[:, None], exposure), z[None], rough.reach)
+    with_mean = model.drift == "fixed_lag" or line is not None
+    z, importance = jax.vmap(functools.partial(_lanes, with_mean=with_mean))(segments, rough, grid)
+    z = z[None] if line is None else z * line.direction.T[..., None] + line.base.T[..., None]
+    problem = riccati.Problem(segments.expiry, legs, z, rough.reach)
     solved, progress = riccati.solve(model, problem, Control(importance, segments.steps), max_steps, mode)
     return jax.vmap(_spectrum)(segments, rough, grid, solved, progress)

@@ -35,13 +35,25 @@ class Survey(NamedTuple):
         return jnp.minimum(jnp.sqrt((decay / self.slope) ** 2 + 2 * decay / self.steady_variance), 1 / tail)
 
 
+def _along_the_way(model: Model, exposure: Exposure, expiry: Array) -> tuple[Array, Array]:
+    """The loadings and price jumps at the middle of each step from today to expiry."""
+    to_expiry = expiry * (1 - (jnp.arange(_TIMES) + 0.5) / _TIMES)
+    return jax.vmap(lambda time: (loadings_at(model, exposure, time), price_jumps_at(model, exposure, time)))(to_expiry)
+
+
+def mean_covariance(model: Model, exposure: Exposure, expiry: Array) -> Float[Array, "legs legs"]:
+    """The expected covariation of several contracts' log prices up to expiry, to about a per cent."""
+    covariance = model.covariance
+    loadings, jumps = _along_the_way(model, exposure, expiry)
+    means = mean_path(covariance, covariance.mean_inflow, expiry / _TIMES, _TIMES)
+    rates = jax.vmap(covariance.price_jump_rates)(means)
+    return expiry * jnp.mean(loadings @ means @ loadings.mT + (jumps * rates[:, None]) @ jumps.mT, axis=0)
+
+
 def survey(model: Model, exposure: Exposure, expiry: Array) -> Survey:
     model, exposure, expiry = jax.lax.stop_gradient((model, exposure, expiry))
-    covariance = model.covariance
-    step = expiry / _TIMES
-    to_expiry = expiry - step * (jnp.arange(_TIMES) + 0.5)
-    loadings = jax.vmap(lambda time: loadings_at(model, exposure, time))(to_expiry)
-    jumps = jax.vmap(lambda time: price_jumps_at(model, exposure, time))(to_expiry)
+    covariance, step = model.covariance, expiry / _TIMES
+    loadings, jumps = _along_the_way(model, exposure, expiry)
 
     def paths(share: Array) -> Array:
         def inflow(mean: Array) -> Array:

@@ -53,14 +53,11 @@ def slice_targets(options: Options, book: Book, tolerance: Any) -> Any:
 
 def solve_book(model: Model, options: Options, targets: Any, accuracy: Accuracy, damping: float = CENTRAL) -> Solved:
     """Refined until each slice meets its target or, inside a JAX transformation, solved once on the budget."""
+    effort = first_effort(options.schedule, damping, targets)
     if is_transforming():
-        budget = accuracy.budget
-        effort = first_effort(options.schedule, damping, targets, budget.segments, budget.steps)
-        # With no second pass to come, err on the safe side.
-        effort = effort._replace(caution=2 * effort.caution, stretch=min(budget.segments**0.25, 2) * effort.stretch)
-        solved = solve_once(model, effort, budget.steps, accuracy.mode)
+        solved = solve_once(model, accuracy.budget.applied(effort), accuracy.budget.steps, accuracy.mode)
     else:
-        solved = solve_refined(model, first_effort(options.schedule, damping, targets))
+        solved = solve_refined(model, effort)
     # A martingale has every moment between 0 and 1, so there a collapsed step is the solver's own failure.
     errors = solved.errors._replace(collapsed=solved.errors.collapsed * (model.drift == "fixed_lag"))
     if damping != CENTRAL:

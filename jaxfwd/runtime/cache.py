@@ -79,7 +79,7 @@ def _stored(jitted: Any, path: Path, device: Any, arguments: tuple) -> Callable:
 
 
 def _name(part: Any) -> str:
-    return f"{part.__module__}.{part.__qualname__}" if callable(part) else repr(part)
+    return f"{part.__module__}.{part.__qualname__}" if hasattr(part, "__qualname__") else repr(part)
 
 
 def cached_jit(function: Callable, identity: tuple, device: Any) -> Callable:

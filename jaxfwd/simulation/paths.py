@@ -30,8 +30,7 @@ class Paths(eqx.Module):
 
 
 def _growth_and_covariance(forwards: Forwards, covariance: Array, wanted: Array) -> tuple[Array, Array]:
-    assert forwards.noise is not None
-    return jnp.exp(forwards.mean + forwards.noise)[wanted], covariance[wanted]
+    return jnp.exp(forwards.log_growth())[wanted], covariance[wanted]
 
 
 def simulate(

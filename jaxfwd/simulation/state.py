@@ -16,10 +16,14 @@ class Forwards(NamedTuple):
     first contract with each contract.
     """
 
-    mean: Float[Array, "contracts paths"]
-    variance: Float[Array, "contracts paths"]
-    noise: Float[Array, "contracts paths"] | None
-    cross: Float[Array, "contracts paths"] | None
+    mean: Float[Array, "*times contracts paths"]
+    variance: Float[Array, "*times contracts paths"]
+    noise: Float[Array, "*times contracts paths"] | None
+    cross: Float[Array, "*times contracts paths"] | None
+
+    def log_growth(self) -> Float[Array, "*times contracts paths"]:
+        assert self.noise is not None
+        return self.mean + self.noise
 
 
 class Interval(NamedTuple):

@@ -1,0 +1,164 @@
+"""Chunks, scenarios, devices, processes, export and float32."""
+
+import os
+import socket
+import subprocess
+import sys
+import textwrap
+import time
+
+import equinox as eqx
+import jax
+import numpy as np
+import optax
+import polars as pl
+import pytest
+from helpers import CASES, REFERENCE, case
+
+import jaxfwd
+from jaxfwd.cli.machine import HEARTBEAT_SECONDS
+from jaxfwd.fitting.objective import Objective, Prior
+from jaxfwd.fitting.parameters import Parameters
+from jaxfwd.market.schedule import delivery_days
+from jaxfwd.runtime.chunks import observed_by
+from jaxfwd.simulation import engine
+
+COMMAND = [sys.executable, "-m", "jaxfwd"]
+
+
+def test_ten_books_compile_at_most_three_programs_and_new_parameters_none():
+    script = """
+        import jax, numpy as np, jaxfwd
+        jax.config.update("jax_enable_x64", True)
+        compiled = []
+        jax.monitoring.register_event_duration_secs_listener(
+            lambda event, *_, **__: compiled.append(event) if event.endswith("backend_compile_duration") else None
+        )
+        rng = np.random.default_rng(0)
+        for number, (slices, rows) in enumerate([(1, 1), (1, 900), (3, 7), (12, 300), (13, 5000), (40, 40), (200, 999), (5, 20000), (7, 77), (2, 33)]):
+            expiry = rng.choice(rng.uniform(0.05, 3, slices), rows)
+            book = jaxfwd.Options(expiry=expiry, delivery_end=expiry + 0.2 * (number > 7), forward=1.0, strike=rng.uniform(0.7, 1.4, rows))
+            assert jaxfwd.price(jaxfwd.heston(0.09, 1.5, 0.06, 0.5, -0.4), book).ok.all()
+        count = len(compiled)
+        assert 0 < count <= 3, count
+        jaxfwd.price(jaxfwd.heston(0.04, 1, 0.05, 1.5, 0.2), book, tolerance=1e-10)
+        assert len(compiled) == count
+    """
+    subprocess.run([sys.executable, "-c", textwrap.dedent(script)], check=True)
+
+
+def test_a_ragged_book_prices_each_option_as_it_would_alone():
+    model, rng = case("wishart-2-exponential")[0], np.random.default_rng(1)
+    expiry = rng.choice(rng.uniform(0.02, 4, 50), 6000, p=(weights := rng.pareto(0.7, 50)) / weights.sum())
+    book = jaxfwd.Options(expiry=expiry, forward=rng.uniform(50, 70, 6000), strike=60.0, type=rng.choice(["call", "put"], 6000))
+    together = jaxfwd.price(model, book)
+    assert together.ok.all()
+    for row in rng.choice(6000, 12):
+        assert together.value[row] == pytest.approx(jaxfwd.price(model, book[row]).value[0], abs=6e-7)
+
+
+def test_scenarios_and_that_curve_shocks_share_one_solve():
+    model, options, _ = case("surface-heston")
+    shocked, other = np.array([0.9, 1.0, 1.2])[:, None] * options.forward, jaxfwd.heston(0.04, 1, 0.05, 0.3, 0.2)
+    totals = []
+    with observed_by(lambda done, total: totals.append(total)):
+        found = jaxfwd.price_scenarios(model, options, forwards=shocked)
+    assert len(totals) == 1 + len(shocked)
+    for row, forward in zip(found.value, shocked):
+        np.testing.assert_allclose(row, jaxfwd.price(model, options.with_forward(forward)).value, atol=1e-8)
+    np.testing.assert_array_equal(jaxfwd.price_scenarios([model, other], options).value[1], jaxfwd.price(other, options).value)
+
+
+@pytest.fixture
+def book_file(tmp_path):
+    expiry = np.linspace(0.05, 1, 30).repeat(3)
+    pl.DataFrame({"expiry": expiry, "forward": 1.0, "strike": [0.9, 1.0, 1.1] * 30, "type": "call"}).write_csv(tmp_path / "book.csv")
+    return [REFERENCE / "surface-heston.json", tmp_path / "book.csv"]
+
+
+def two_processes(arguments, **options):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    flags = [*COMMAND, *arguments, "--coordinator", address, "--processes", "2", "--process-id"]
+    return [subprocess.Popen([*flags, str(index)], env=environment, **options) for index in (0, 1)]
+
+
+@pytest.mark.parametrize("flags", [["--greeks"], ["--method", "mc", "--paths", "9000"]], ids=["greeks", "mc"])
+def test_one_device_four_devices_and_two_processes_agree(flags, book_file, tmp_path):
+    arguments = ["price", *book_file, *flags, "-o"]
+    subprocess.run([*COMMAND, *arguments, tmp_path / "one.csv"], check=True)
+    subprocess.run([*COMMAND, *arguments, tmp_path / "four.csv"], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"})
+    assert [process.wait(300) for process in two_processes([*arguments, tmp_path / "two.csv"])] == [0, 0]
+    one, *others = (pl.read_csv(tmp_path / f"{name}.csv").drop("type", "status").to_numpy() for name in ("one", "four", "two"))
+    for other in others:
+        np.testing.assert_allclose(other, one, rtol=0, atol=1e-12)
+
+
+def test_when_one_process_dies_the_other_fails_and_writes_nothing(book_file, tmp_path):
+    arguments = ["price", *book_file, "--method", "mc", "--paths", "900000000", "-o", tmp_path / "out.csv"]
+    survivor, victim = two_processes(arguments, stderr=subprocess.DEVNULL)
+    try:
+        time.sleep(20)
+        assert survivor.poll() is None
+        victim.kill()
+        assert survivor.wait(3 * HEARTBEAT_SECONDS) != 0
+    finally:
+        for process in (survivor, victim):
+            process.kill()
+            process.wait()
+    assert [path.name for path in tmp_path.iterdir()] == ["book.csv"]
+
+
+def exported_for_cuda(function, *arguments):
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    assert "stablehlo.while" in text and "callback" not in text
+    return text
+
+
+def test_pricing_its_gradient_and_a_calibration_step_export_for_cuda():
+    model, options, rows = case("wishart-2-exponential")
+    pricing = exported_for_cuda(lambda model: jaxfwd.price(model, options), model)
+    assert all("HIGHEST" in line for line in pricing.splitlines() if "dot_general" in line and "stablehlo" in line)
+    exported_for_cuda(eqx.filter_grad(lambda model: jaxfwd.price(model, options).value.sum()), model)
+
+    parameters, optimiser = Parameters(model), optax.adam(0.01)
+    quotes = jaxfwd.Quotes(options, price=rows["reference_price"])
+    loss = Objective(quotes, parameters, Prior(model, parameters.start, 0.003, None), robust=False).traced_loss
+
+    def step(vector, state):
+        updates, state = optimiser.update(jax.grad(loss)(vector), state)
+        return optax.apply_updates(vector, updates), state
+
+    exported_for_cuda(step, parameters.start, optimiser.init(parameters.start))
+
+
+@pytest.mark.parametrize("name", ["wishart-2-exponential", "jump-2-laguerre"])
+def test_monte_carlo_exports_for_cuda(name):
+    model, years = case(name)[0], np.ones(1)
+    delivery = delivery_days(years, years, years, np.array(["NaT"], dtype="datetime64[D]"))
+    scene, shape = engine.scene_of(model, years, delivery, years, engine.sampling_of()), engine.shape_of(model, 1, noise=True)
+    exported_for_cuda(lambda scene, seed: engine.observe(scene, jax.random.key(seed), shape), scene, 0)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if not name.startswith("hard")])
+def test_float32_is_within_its_tolerance_and_honest(name):
+    with jax.enable_x64(False):
+        model, options, rows = case(name)
+        result = jax.device_get(jaxfwd.price(model, options))
+    miss, forward = np.abs(result.value - rows["reference_price"].to_numpy()), rows["forward"].to_numpy()
+    assert result.value.dtype == np.float32 and result.ok.all()
+    assert (miss < 2e-5 * forward).all() and (miss <= 10 * result.error + 2e-9 * forward).all()
+
+
+def test_a_damaged_cache_costs_only_a_compilation(book_file, tmp_path):
+    environment = os.environ | {"JAXFWD_CACHE": str(tmp_path / "cache")}
+
+    def output():
+        return subprocess.run([*COMMAND, "price", *book_file], check=True, env=environment, capture_output=True).stdout
+
+    first, programs = output(), list((tmp_path / "cache").iterdir())
+    smallest = min(programs, key=lambda path: path.stat().st_size)
+    smallest.write_bytes(smallest.read_bytes()[:-100])
+    assert output() == first and len(programs) == len(list((tmp_path / "cache").iterdir()))
