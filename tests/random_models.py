@@ -24,7 +24,11 @@ def _semidefinite(rng, size, trace, rank=None):
 def random_model(rng, kind, size, family, drift):
     if family == "exponential":
         level, amplitude = rng.uniform(0.2, 0.8, size), rng.uniform(-0.1, 1, size)
-        loadings = {"level": level.tolist(), "amplitude": amplitude.tolist(), "decay": _log_uniform(rng, 0.2, 12, size).tolist()}
+        loadings = {
+            "level": level.tolist(),
+            "amplitude": amplitude.tolist(),
+            "decay": _log_uniform(rng, 0.2, 12, size).tolist(),
+        }
     else:
         weights = 0.7 * np.eye(size, 4) + 0.2 * rng.normal(size=(size, 4))
         loadings = {"alpha": rng.uniform(0.05, 1), "weights": weights.tolist()}
@@ -63,4 +67,4 @@ def random_slice(rng, spec):
     fixed_lag = spec["drift"] == "fixed_lag"
     expiry = _log_uniform(rng, 0.01, 1.5 if fixed_lag else 5)
     deviation = min(np.sqrt(np.trace(spec["covariance"]["initial"]) * expiry) * 0.8, 0.6)
-    return expiry, rng.uniform(0, 1) ** 3 * 3, np.exp(deviation * np.array([-4, -2, -1, -0.3, 0, 0.5, 1, 2, 4]))
+    return (expiry, rng.uniform(0, 1) ** 3 * 3, np.exp(deviation * np.array([-4, -2, -1, -0.3, 0, 0.5, 1, 2, 4])))

@@ -85,7 +85,9 @@ def test_constant_covariance_is_black_with_the_samuelson_variance():
     options = Options(expiry=0.75, delivery=1.0, forward=100.0, strike=STRIKES[1:4], rate=0.05)
     variance = 0.09 * (np.exp(-4 * 0.25) - np.exp(-4.0)) / 4
     result = jaxfwd.price(model, options)
-    np.testing.assert_allclose(result.value, np.exp(-0.0375) * black_call(100, STRIKES[1:4], np.sqrt(variance)), atol=1e-6)
+    np.testing.assert_allclose(
+        result.value, np.exp(-0.0375) * black_call(100, STRIKES[1:4], np.sqrt(variance)), atol=1e-6
+    )
     np.testing.assert_allclose(jaxfwd.implied_vol(options, result), np.sqrt(variance / 0.75), atol=1e-7)
 
 
@@ -104,7 +106,9 @@ def test_an_unreachable_tolerance_is_reported():
 
 
 @given(
-    parameters=st.tuples(st.floats(1e-3, 1), st.floats(0, 8), st.floats(1e-3, 1), st.floats(0, 2), st.floats(-0.95, 0.95)),
+    parameters=st.tuples(
+        st.floats(1e-3, 1), st.floats(0, 8), st.floats(1e-3, 1), st.floats(0, 2), st.floats(-0.95, 0.95)
+    ),
     expiry=st.floats(1e-3, 10),
 )
 def test_calls_are_bounded_falling_and_convex_and_in_parity(parameters, expiry):
@@ -121,7 +125,9 @@ def test_calls_are_bounded_falling_and_convex_and_in_parity(parameters, expiry):
 @given(deviation=st.floats(1e-3, 4), distance=st.floats(-0.5, 12))
 def test_implied_volatility_inverts_black(deviation, distance):
     strike = np.exp(distance * deviation)
-    found = jaxfwd.implied_vol(Options(expiry=4.0, forward=1.0, strike=strike), np.array([black_call(1, strike, deviation)]))
+    found = jaxfwd.implied_vol(
+        Options(expiry=4.0, forward=1.0, strike=strike), np.array([black_call(1, strike, deviation)])
+    )
     assert found[0] == pytest.approx(deviation / 2, rel=1e-8)
 
 
@@ -156,7 +162,9 @@ def test_curves():
         Options(expiry=0.25, delivery=1.5, strike=1.0, curve=curve)
     today = {"valuation_date": "2026-01-01"}
     months = jaxfwd.FuturesCurve(["2026-04-01", "2026-05-01"], [30.0, 91.0], ["2026-04-30", "2026-05-31"], **today)
-    both = Options(expiry="2026-03-01", delivery="2026-04-01", delivery_end="2026-05-31", strike=1.0, curve=months, **today)
+    both = Options(
+        expiry="2026-03-01", delivery="2026-04-01", delivery_end="2026-05-31", strike=1.0, curve=months, **today
+    )
     assert both.forward[0] == pytest.approx((30 * 30 + 31 * 91) / 61)
     nelson_siegel = Options(expiry=2.0, strike=1.0, curve=jaxfwd.NelsonSiegelCurve(4.0, 0.2, 0.1, 2.0))
     assert nelson_siegel.forward[0] == pytest.approx(np.exp(4 + 0.3 / np.e))

@@ -21,7 +21,13 @@ def book(days_passed=0.0, forward=60.0, rate=0.03):
     expiry = np.repeat([0.3, 1.2], 3) - days_passed / 365
     strike, kind = [50.0, 61.0, 70.0] * 2, ["put", "call", "call"] * 2
     return jaxfwd.Options(
-        expiry=expiry, delivery=expiry + 0.1, forward=forward, strike=strike, type=kind, rate=rate, quantity=[1, -2, 3, 2, 1, -1]
+        expiry=expiry,
+        delivery=expiry + 0.1,
+        forward=forward,
+        strike=strike,
+        type=kind,
+        rate=rate,
+        quantity=[1, -2, 3, 2, 1, -1],
     )
 
 
@@ -38,7 +44,9 @@ def close(found, expected):
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-7 * np.abs(expected).max())
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if "reference_delta" in (REFERENCE / f"{name}.csv").read_text()])
+@pytest.mark.parametrize(
+    "name", [name for name in CASES if "reference_delta" in (REFERENCE / f"{name}.csv").read_text()]
+)
 def test_reference_deltas_and_gammas(name):
     model, options, rows = case(name)
     found = jaxfwd.greeks(model, options, ["delta", "gamma"])
@@ -111,7 +119,9 @@ def test_every_parameter_gradient_against_central_differences(name):
 
 def test_the_risk_command_ladders_by_pillar(capsys, tmp_path):
     (tmp_path / "curve.csv").write_text("delivery,price\n0.5,60\n1.0,64\n2.0,70\n")
-    (tmp_path / "book.csv").write_text("expiry,delivery,strike,type,quantity\n0.4,0.5,60,put,10\n0.4,0.875,65,call,-4\n")
+    (tmp_path / "book.csv").write_text(
+        "expiry,delivery,strike,type,quantity\n0.4,0.5,60,put,10\n0.4,0.875,65,call,-4\n"
+    )
     model = REFERENCE / "wishart-2-exponential.json"
     status, output, _ = run(capsys, "risk", model, tmp_path / "book.csv", "--curve", tmp_path / "curve.csv")
     found = json.loads(output)
@@ -122,7 +132,9 @@ def test_the_risk_command_ladders_by_pillar(capsys, tmp_path):
         return value(jaxfwd.load_model(model), options.with_forward(curve))
 
     assert status == 0 and found["matrix_vega"] == found["gradient"]["covariance"]["initial"]
-    close([rung["delta"] for rung in found["delta_ladder"]], [slope(lambda h, p=p: bumped(p, h), 0.05) for p in range(3)])
+    close(
+        [rung["delta"] for rung in found["delta_ladder"]], [slope(lambda h, p=p: bumped(p, h), 0.05) for p in range(3)]
+    )
 
 
 def awkward_wishart():
@@ -175,7 +187,7 @@ def test_jit_grad_and_vmap_over_the_model():
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *models)
     values, gradients = eqx.filter_jit(eqx.filter_vmap(eqx.filter_value_and_grad(total)))(stacked)
     for index, model in enumerate(models):
-        direction, gradient = mixed_direction(model, index), jax.tree.map(lambda leaf, i=index: leaf[i], gradients)
+        direction, gradient = (mixed_direction(model, index), jax.tree.map(lambda leaf, i=index: leaf[i], gradients))
         assert values[index] == pytest.approx(value(model, book()), abs=1e-6)
         close(dot(gradient, direction), slope(lambda h, m=model, d=direction: value(moved(m, d, h), book()), 0.005))
 

@@ -22,7 +22,7 @@ def test_presets_are_the_papers_examples(name):
 
 @given(seed=st.integers(0, 10**6), structure=st.sampled_from(STRUCTURES), x64=st.booleans())
 def test_saving_loses_no_bit_in_either_precision(tmp_path_factory, seed, structure, x64):
-    spec, path = random_model(np.random.default_rng(seed), *structure), tmp_path_factory.mktemp("model") / "m.json"
+    spec, path = (random_model(np.random.default_rng(seed), *structure), tmp_path_factory.mktemp("model") / "m.json")
     with jax.enable_x64(x64):
         jaxfwd.save_model(model_from(spec), path)
     assert json.loads(path.read_text()) == spec | {"format": 1}
@@ -37,7 +37,9 @@ def test_format_1_files_open_whole(name, tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
 def test_model_files_in_other_encodings(encoding, tmp_path):
-    (tmp_path / "m.json").write_bytes(json.dumps(spec_of("period-jump"), indent=1).replace("\n", "\r\n").encode(encoding))
+    (tmp_path / "m.json").write_bytes(
+        json.dumps(spec_of("period-jump"), indent=1).replace("\n", "\r\n").encode(encoding)
+    )
     assert eqx.tree_equal(jaxfwd.load_model(tmp_path / "m.json"), model_from(spec_of("period-jump")))
 
 

@@ -12,7 +12,12 @@ from test_greeks import dot, mixed_direction, moved, slope
 import jaxfwd
 from jaxfwd import InputError, Options
 
-STATE, LEVEL, AMPLITUDE, DECAY = np.array([[0.06, 0.01], [0.01, 0.12]]), np.array([1, 0]), np.array([0, 1]), np.array([1, 1.5])
+STATE, LEVEL, AMPLITUDE, DECAY = (
+    np.array([[0.06, 0.01], [0.01, 0.12]]),
+    np.array([1, 0]),
+    np.array([0, 1]),
+    np.array([1, 1.5]),
+)
 GAUSSIAN = constant_model(STATE, LEVEL, AMPLITUDE, DECAY)
 STRIKES = np.array([-8.0, -3.0, 0.0, 1.0, 3.0, 9.0])
 
@@ -37,7 +42,9 @@ def test_gaussian_spreads_match_margrabe_and_quadrature(expiry):
     def given_second(x):
         cost = 58 * np.exp(np.sqrt(v2) * x - v2 / 2) + STRIKES
         forward = 60 * np.exp(c / np.sqrt(v2) * x - c**2 / v2 / 2)
-        return norm.pdf(x) * np.where(cost > 0, black_call(forward, np.abs(cost), np.sqrt(v1 - c**2 / v2)), forward - cost)
+        return norm.pdf(x) * np.where(
+            cost > 0, black_call(forward, np.abs(cost), np.sqrt(v1 - c**2 / v2)), forward - cost
+        )
 
     truth = quad_vec(given_second, -10, 10, epsabs=1e-11)[0]
     call, put = (jaxfwd.price(GAUSSIAN, spreads(expiry=expiry, type=kind)) for kind in ("call", "put"))
@@ -50,7 +57,7 @@ def test_gaussian_spreads_match_margrabe_and_quadrature(expiry):
 @pytest.mark.parametrize("name", ["wishart-2-exponential", "jump-2-laguerre"])
 def test_spreads_with_leverage_match_simulation(name):
     model, options = case(name)[0], spreads(expiry=0.5)
-    fourier, simulated = jaxfwd.price(model, options), jaxfwd.price(model, options, method="mc", paths=200_000)
+    fourier, simulated = (jaxfwd.price(model, options), jaxfwd.price(model, options, method="mc", paths=200_000))
     assert (np.abs(fourier.value - simulated.value) < 4 * simulated.error).all()
 
 
@@ -70,7 +77,9 @@ def test_spread_greeks_and_risk_against_central_differences():
     found, book = jaxfwd.greeks(model, spreads(strikes)), jaxfwd.risk(model, spreads(strikes))
     np.testing.assert_allclose(found.delta, slope(lambda h: value(forward=60 + h), 0.05), rtol=1e-5)
     np.testing.assert_allclose(found.delta2, slope(lambda h: value(forward2=58 + h), 0.05), rtol=1e-5)
-    np.testing.assert_allclose(found.gamma, (value(forward=60.02) - 2 * value() + value(forward=59.98)) / 4e-4, rtol=1e-4)
+    np.testing.assert_allclose(
+        found.gamma, (value(forward=60.02) - 2 * value() + value(forward=59.98)) / 4e-4, rtol=1e-4
+    )
     np.testing.assert_allclose(found.theta, slope(lambda h: value(expiry=1 - h / 365), 1), rtol=1e-5)
     np.testing.assert_allclose(book.ladder.delta, [found.delta.sum(), found.delta2.sum()], rtol=1e-9)
     direction = mixed_direction(model, 0)
@@ -79,40 +88,62 @@ def test_spread_greeks_and_risk_against_central_differences():
 
 
 def average(**changes):
-    terms = {"valuation_date": "2026-03-10", "average_start": "2026-03-01", "expiry": "2026-03-31", "delivery": "2026-04-20"}
+    terms = {
+        "valuation_date": "2026-03-10",
+        "average_start": "2026-03-01",
+        "expiry": "2026-03-31",
+        "delivery": "2026-04-20",
+    }
     return Options(**terms | {"forward": 60.0, "strike": 60.5, "fixed_average": 61.0} | changes)
 
 
 @pytest.mark.parametrize("start", ["2026-03-01", "2026-03-16"])
 def test_averages_match_quantlib(start):
     today = ql.Settings.instance().evaluationDate = ql.Date(10, 3, 2026)
-    days = [ql.Date(day, 3, 2026) for day in range(int(start[-2:]), 32) if ql.Date(day, 3, 2026).weekday() not in (1, 7)]
+    days = [
+        ql.Date(day, 3, 2026) for day in range(int(start[-2:]), 32) if ql.Date(day, 3, 2026).weekday() not in (1, 7)
+    ]
     # QuantLib counts today's fixing as known, and it is today's forward.
     known = [61.0 if day < today else 60.0 for day in days if day <= today]
     flat = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.0, ql.Actual365Fixed()))
     vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), 0.4, ql.Actual365Fixed()))
     process = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(60.0)), flat, flat, vol)
     peer = ql.DiscreteAveragingAsianOption(
-        ql.Average.Arithmetic, sum(known), len(known), [day for day in days if day > today],
-        ql.PlainVanillaPayoff(ql.Option.Call, 60.5), ql.EuropeanExercise(days[-1]),
-    )  # fmt: skip
-    peer.setPricingEngine(ql.MCDiscreteArithmeticAPEngine(process, "pr", antitheticVariate=True, requiredSamples=600_000, seed=7))
+        ql.Average.Arithmetic,
+        sum(known),
+        len(known),
+        [day for day in days if day > today],
+        ql.PlainVanillaPayoff(ql.Option.Call, 60.5),
+        ql.EuropeanExercise(days[-1]),
+    )
+    peer.setPricingEngine(
+        ql.MCDiscreteArithmeticAPEngine(process, "pr", antitheticVariate=True, requiredSamples=600_000, seed=7)
+    )
     found = jaxfwd.price(constant_model([[0.16]], [1], [0], [1]), average(average_start=start), paths=20_000)
     assert found.ok.all() and found.error[0] < 2e-4
     assert abs(found.value[0] - peer.NPV()) < 4 * np.hypot(found.error[0], peer.errorEstimate())
 
 
 def test_an_average_that_rolls_against_paths_and_its_deltas_against_bumps():
-    model, rolled = case("wishart-2-exponential")[0], {"delivery": "2026-03-20", "delivery2": "2026-04-20", "forward2": 62.0}
+    model, rolled = (
+        case("wishart-2-exponential")[0],
+        {"delivery": "2026-03-20", "delivery2": "2026-04-20", "forward2": 62.0},
+    )
     days = np.arange("2026-03-10", "2026-04-01", dtype="datetime64[D]")
     days = days[np.is_busday(days)]
-    paths = jaxfwd.simulate(model, days, ["2026-03-20", "2026-04-20"], [60, 62], valuation_date="2026-03-10", paths=50_000, seed=3)
+    paths = jaxfwd.simulate(
+        model, days, ["2026-03-20", "2026-04-20"], [60, 62], valuation_date="2026-03-10", paths=50_000, seed=3
+    )
     fixings = np.where(days <= np.datetime64("2026-03-20"), paths.forward[..., 0], paths.forward[..., 1])
     payoffs = np.maximum((fixings.sum(axis=1) + 6 * 61) / 22 - 60.5, 0)
     found = jaxfwd.greeks(model, average(**rolled), ["delta", "delta2"], paths=20_000)
-    assert abs(found.price.value[0] - payoffs.mean()) < 4 * np.hypot(found.price.error[0], payoffs.std() / np.sqrt(50_000))
+    assert abs(found.price.value[0] - payoffs.mean()) < 4 * np.hypot(
+        found.price.error[0], payoffs.std() / np.sqrt(50_000)
+    )
     for name, today, delta in [("forward", 60, found.delta), ("forward2", 62, found.delta2)]:
-        up, down = (jaxfwd.price(model, average(**rolled | {name: today + h}), paths=20_000).value for h in (0.05, -0.05))
+        up, down = (
+            jaxfwd.price(model, average(**rolled | {name: today + h}), paths=20_000).value for h in (0.05, -0.05)
+        )
         assert delta[0] == pytest.approx((up - down)[0] / 0.1, rel=0.02)
 
 
@@ -120,19 +151,27 @@ def test_a_swap_against_its_own_days():
     days = np.linspace(0.6, 0.6 + 29 / 365, 30)
     swap = Options(expiry=0.5, delivery=days[0], delivery_end=days[-1], forward=60.0, strike=63.0, product="swap")
     payoffs = np.maximum(jaxfwd.simulate(GAUSSIAN, [0.5], days, 60.0, paths=100_000).forward[:, 0].mean(axis=1) - 63, 0)
-    found, plain = jaxfwd.price(GAUSSIAN, swap, paths=10_000), jaxfwd.price(GAUSSIAN, swap, method="mc", paths=10_000)
+    found, plain = (jaxfwd.price(GAUSSIAN, swap, paths=10_000), jaxfwd.price(GAUSSIAN, swap, method="mc", paths=10_000))
     assert abs(found.value[0] - payoffs.mean()) < 4 * payoffs.std() / np.sqrt(100_000)
     assert found.value[0] == pytest.approx(plain.value[0], abs=1e-5) and found.error[0] < 1e-3
 
 
 def test_simulated_greeks_and_gradient_of_an_average_with_one_fixing_are_a_vanillas():
     model = constant_model([[0.16]], [0.6], [0.5], [2.0])
-    terms = {"valuation_date": "2026-03-10", "expiry": "2026-06-10", "delivery": "2026-06-20", "forward": 60.0, "strike": 62.0}
+    terms = {
+        "valuation_date": "2026-03-10",
+        "expiry": "2026-06-10",
+        "delivery": "2026-06-20",
+        "forward": 60.0,
+        "strike": 62.0,
+    }
     single, vanilla = Options(**terms, average_start="2026-06-10"), Options(**terms)
     found, expected = jaxfwd.greeks(model, single, paths=50_000), jaxfwd.greeks(model, vanilla)
     for name, tolerance in {"delta": 0.02, "gamma": 0.1, "vega": 0.01, "theta": 0.01}.items():
         assert getattr(found, name)[0] == pytest.approx(getattr(expected, name)[0], rel=tolerance), name
-    for ours, theirs in zip(*(jax.tree.leaves(jaxfwd.risk(model, book, paths=2000).gradient) for book in (single, vanilla))):
+    for ours, theirs in zip(
+        *(jax.tree.leaves(jaxfwd.risk(model, book, paths=2000).gradient) for book in (single, vanilla))
+    ):
         np.testing.assert_allclose(ours, theirs, rtol=2e-3)
 
 
@@ -145,7 +184,9 @@ def test_a_mixed_book_through_the_command(capsys, tmp_path):
     status, output, _ = run(capsys, "price", tmp_path / "model.json", tmp_path / "book.csv", "--date", "2026-03-10")
     alone = [spreads(-3.0), average(), Options(expiry=1.0, delivery=1.05, forward=60.0, strike=55.0, type="put")]
     assert status == 0 and table(output)["model_vol"].is_null().to_list() == [True, True, False]
-    np.testing.assert_allclose(table(output)["model_price"], [jaxfwd.price(GAUSSIAN, each).value[0] for each in alone], rtol=1e-9)
+    np.testing.assert_allclose(
+        table(output)["model_price"], [jaxfwd.price(GAUSSIAN, each).value[0] for each in alone], rtol=1e-9
+    )
 
 
 @pytest.mark.parametrize(

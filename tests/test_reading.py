@@ -86,7 +86,10 @@ def test_parquet_in_and_out(capsys, tmp_path):
     pl.read_csv(PLAIN.encode(), try_parse_dates=True).write_parquet(tmp_path / "in.parquet")
     assert_is_the_sample(jaxfwd.read_quotes(tmp_path / "in.parquet"))
     assert run(capsys, "price", "bns", tmp_path / "in.parquet", "-o", tmp_path / "out.parquet")[0] == 0
-    written, printed = pl.read_parquet(tmp_path / "out.parquet"), table(run(capsys, "price", "bns", saved(tmp_path, PLAIN))[1])
+    written, printed = (
+        pl.read_parquet(tmp_path / "out.parquet"),
+        table(run(capsys, "price", "bns", saved(tmp_path, PLAIN))[1]),
+    )
     assert written["expiry"][0] == datetime.date(2026, 3, 5)
     assert written["model_price"].to_list() == printed["model_price"].to_list()
 
@@ -101,9 +104,21 @@ def test_numbers_lose_no_bit(tmp_path_factory, number, comma):
 @pytest.mark.parametrize(
     ("text", "message", "dialect"),
     [
-        ("date,expiry,forward,strike,type\n01/02/2026,03/04/2026,1,1,c", "row 2.*--date-order", Dialect(date_order="dmy")),
-        ("expiry;forward;strike;type\n1;1.250;1.200;c", "row 2, column (forward|strike).*--decimal", Dialect(decimal=".")),
-        ("expiry,forward,strike,iv\n1,1,1,3.5", r"row 2, column iv \(implied_vol\).*--vol-unit", Dialect(vol_unit="percent")),
+        (
+            "date,expiry,forward,strike,type\n01/02/2026,03/04/2026,1,1,c",
+            "row 2.*--date-order",
+            Dialect(date_order="dmy"),
+        ),
+        (
+            "expiry;forward;strike;type\n1;1.250;1.200;c",
+            "row 2, column (forward|strike).*--decimal",
+            Dialect(decimal="."),
+        ),
+        (
+            "expiry,forward,strike,iv\n1,1,1,3.5",
+            r"row 2, column iv \(implied_vol\).*--vol-unit",
+            Dialect(vol_unit="percent"),
+        ),
         ("expiry,forward,Basis,iv\n1,1,1,0.3", "no strike column.*--column strike=", Dialect({"strike": "basis"})),
     ],
 )
@@ -160,7 +175,11 @@ def test_other_columns_pass_through_as_text_and_rows_keep_their_order(capsys, tm
     status, output, errors = run(capsys, "price", "bns", saved(tmp_path, text))
     rows = pl.read_csv(output.encode(), infer_schema=False)
     assert rows.columns[6:] == ["model_price", "model_vol", "error", "status"]
-    assert rows.select("id", "note", "status").rows() == [("007", "'=1+1", "ok"), ("003", "a, b", "expired"), ("001", "-0.5", "ok")]
+    assert rows.select("id", "note", "status").rows() == [
+        ("007", "'=1+1", "ok"),
+        ("003", "a, b", "expired"),
+        ("001", "-0.5", "ok"),
+    ]
     assert status == 3 and "first row 3" in errors
 
 

@@ -35,9 +35,11 @@ def test_ten_books_compile_at_most_three_programs_and_new_parameters_none():
             lambda event, *_, **__: compiled.append(event) if event.endswith("backend_compile_duration") else None
         )
         rng = np.random.default_rng(0)
-        for number, (slices, rows) in enumerate([(1, 1), (1, 900), (3, 7), (12, 300), (13, 5000), (40, 40), (200, 999), (5, 20000), (7, 77), (2, 33)]):
+        sizes = zip([1, 1, 3, 12, 13, 40, 200, 5, 7, 2], [1, 900, 7, 300, 5000, 40, 999, 20000, 77, 33])
+        for number, (slices, rows) in enumerate(sizes):
             expiry = rng.choice(rng.uniform(0.05, 3, slices), rows)
-            book = jaxfwd.Options(expiry=expiry, delivery_end=expiry + 0.2 * (number > 7), forward=1.0, strike=rng.uniform(0.7, 1.4, rows))
+            end, strike = expiry + 0.2 * (number > 7), rng.uniform(0.7, 1.4, rows)
+            book = jaxfwd.Options(expiry=expiry, delivery_end=end, forward=1.0, strike=strike)
             assert jaxfwd.price(jaxfwd.heston(0.09, 1.5, 0.06, 0.5, -0.4), book).ok.all()
         count = len(compiled)
         assert 0 < count <= 3, count
@@ -50,7 +52,9 @@ def test_ten_books_compile_at_most_three_programs_and_new_parameters_none():
 def test_a_ragged_book_prices_each_option_as_it_would_alone():
     model, rng = case("wishart-2-exponential")[0], np.random.default_rng(1)
     expiry = rng.choice(rng.uniform(0.02, 4, 50), 6000, p=(weights := rng.pareto(0.7, 50)) / weights.sum())
-    book = jaxfwd.Options(expiry=expiry, forward=rng.uniform(50, 70, 6000), strike=60.0, type=rng.choice(["call", "put"], 6000))
+    book = jaxfwd.Options(
+        expiry=expiry, forward=rng.uniform(50, 70, 6000), strike=60.0, type=rng.choice(["call", "put"], 6000)
+    )
     together = jaxfwd.price(model, book)
     assert together.ok.all()
     for row in rng.choice(6000, 12):
@@ -59,20 +63,24 @@ def test_a_ragged_book_prices_each_option_as_it_would_alone():
 
 def test_scenarios_and_that_curve_shocks_share_one_solve():
     model, options, _ = case("surface-heston")
-    shocked, other = np.array([0.9, 1.0, 1.2])[:, None] * options.forward, jaxfwd.heston(0.04, 1, 0.05, 0.3, 0.2)
+    shocked, other = (np.array([0.9, 1.0, 1.2])[:, None] * options.forward, jaxfwd.heston(0.04, 1, 0.05, 0.3, 0.2))
     totals = []
     with observed_by(lambda done, total: totals.append(total)):
         found = jaxfwd.price_scenarios(model, options, forwards=shocked)
     assert len(totals) == 1 + len(shocked)
     for row, forward in zip(found.value, shocked):
         np.testing.assert_allclose(row, jaxfwd.price(model, options.with_forward(forward)).value, atol=1e-8)
-    np.testing.assert_array_equal(jaxfwd.price_scenarios([model, other], options).value[1], jaxfwd.price(other, options).value)
+    np.testing.assert_array_equal(
+        jaxfwd.price_scenarios([model, other], options).value[1], jaxfwd.price(other, options).value
+    )
 
 
 @pytest.fixture
 def book_file(tmp_path):
     expiry = np.linspace(0.05, 1, 30).repeat(3)
-    pl.DataFrame({"expiry": expiry, "forward": 1.0, "strike": [0.9, 1.0, 1.1] * 30, "type": "call"}).write_csv(tmp_path / "book.csv")
+    pl.DataFrame({"expiry": expiry, "forward": 1.0, "strike": [0.9, 1.0, 1.1] * 30, "type": "call"}).write_csv(
+        tmp_path / "book.csv"
+    )
     return [REFERENCE / "surface-heston.json", tmp_path / "book.csv"]
 
 
@@ -89,9 +97,13 @@ def two_processes(arguments, **options):
 def test_one_device_four_devices_and_two_processes_agree(flags, book_file, tmp_path):
     arguments = ["price", *book_file, *flags, "-o"]
     subprocess.run([*COMMAND, *arguments, tmp_path / "one.csv"], check=True)
-    subprocess.run([*COMMAND, *arguments, tmp_path / "four.csv"], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"})
+    subprocess.run(
+        [*COMMAND, *arguments, tmp_path / "four.csv"], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    )
     assert [process.wait(300) for process in two_processes([*arguments, tmp_path / "two.csv"])] == [0, 0]
-    one, *others = (pl.read_csv(tmp_path / f"{name}.csv").drop("type", "status").to_numpy() for name in ("one", "four", "two"))
+    one, *others = (
+        pl.read_csv(tmp_path / f"{name}.csv").drop("type", "status").to_numpy() for name in ("one", "four", "two")
+    )
     for other in others:
         np.testing.assert_allclose(other, one, rtol=0, atol=1e-12)
 
@@ -138,7 +150,10 @@ def test_pricing_its_gradient_and_a_calibration_step_export_for_cuda():
 def test_monte_carlo_exports_for_cuda(name):
     model, years = case(name)[0], np.ones(1)
     delivery = delivery_days(years, years, years, np.array(["NaT"], dtype="datetime64[D]"))
-    scene, shape = engine.scene_of(model, years, delivery, years, engine.sampling_of()), engine.shape_of(model, 1, noise=True)
+    scene, shape = (
+        engine.scene_of(model, years, delivery, years, engine.sampling_of()),
+        engine.shape_of(model, 1, noise=True),
+    )
     exported_for_cuda(lambda scene, seed: engine.observe(scene, jax.random.key(seed), shape), scene, 0)
 
 

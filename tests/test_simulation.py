@@ -9,7 +9,15 @@ import jaxfwd
 
 
 @pytest.mark.parametrize(
-    "name", ["heston-no-vol-of-vol", "heston-lewis", "wishart-2-exponential", "wishart-rank-one", "period-jump", "paper-bns-fixed-lag"]
+    "name",
+    [
+        "heston-no-vol-of-vol",
+        "heston-lewis",
+        "wishart-2-exponential",
+        "wishart-rank-one",
+        "period-jump",
+        "paper-bns-fixed-lag",
+    ],
 )
 def test_reference_prices_within_four_standard_errors(name):
     model, options, rows = case(name)
@@ -42,7 +50,10 @@ def test_the_mean_of_a_wishart_path():
 
 def test_seeds_repeat_and_standard_errors_match_the_scatter(capsys):
     files = (REFERENCE / "heston-lewis.json", REFERENCE / "heston-lewis.csv")
-    runs = [table(run(capsys, "price", *files, "--method", "mc", "--paths", 3000, "--seed", seed)[1]) for seed in [0, *range(30)]]
+    runs = [
+        table(run(capsys, "price", *files, "--method", "mc", "--paths", 3000, "--seed", seed)[1])
+        for seed in [0, *range(30)]
+    ]
     assert runs[0].equals(runs[1]) and not runs[1].equals(runs[2])
     scatter = np.std([rows["model_price"] for rows in runs[1:]], axis=0, ddof=1)
     np.testing.assert_allclose(scatter, runs[0]["error"], rtol=0.45)

@@ -13,7 +13,9 @@ def test_the_joint_transform(name):
     z, u2 = np.array([0.3 + 2j, 1.2 - 1j, 0.0]), np.array([[0.5 + 1j, 0.2], [0.2, 0.8 - 0.3j]])
     result = jaxfwd.transform(case(name)[0], z, 0.8, 1.1, u2=u2)
     assert result.ok.all()
-    np.testing.assert_allclose(result.value, np.exp(oracle.log_transform(spec_of(name), [z], 0.8, [0.3], u2)), atol=1e-8)
+    np.testing.assert_allclose(
+        result.value, np.exp(oracle.log_transform(spec_of(name), [z], 0.8, [0.3], u2)), atol=1e-8
+    )
 
 
 @pytest.mark.parametrize(("name", "fixed_lag_mean"), [("levy", 1.016), ("wishart", 1.062)])

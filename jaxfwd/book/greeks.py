@@ -53,7 +53,12 @@ class Greeks(eqx.Module):
 
 def _in_desk_units(options: Options, raw: Derivatives) -> dict[str, Any]:
     xp, value, expiry = active_namespace(), raw.result.value, options.expiry
-    columns = {"delta": raw.forward, "gamma": raw.forward_forward, "delta2": raw.forward2, "rho": -_POINT * expiry * value}
+    columns = {
+        "delta": raw.forward,
+        "gamma": raw.forward_forward,
+        "delta2": raw.forward2,
+        "rho": -_POINT * expiry * value,
+    }
     if raw.scale is None:
         return columns
     years = np.where(expiry > 0, expiry, 1)

@@ -8,19 +8,19 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxfwd.book.simulated import price_swaps, simulated_derivatives, simulated_gradient
-from jaxfwd.pricing.spread import price_spreads, spread_derivatives, spread_gradient
-from jaxfwd.simulation.average import average_basket
-from jaxfwd.simulation.basket import BasketOf, simulate_baskets
-from jaxfwd.simulation.spread import spread_basket
-from jaxfwd.simulation.swap import swap_basket
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.models.model import Model
 from jaxfwd.pricing.accuracy import Accuracy
 from jaxfwd.pricing.sensitivities import Derivatives, vanilla_derivatives, vanilla_gradient
+from jaxfwd.pricing.spread import price_spreads, spread_derivatives, spread_gradient
 from jaxfwd.pricing.vanilla import price_vanillas
 from jaxfwd.runtime.arrays import active_namespace
+from jaxfwd.simulation.average import average_basket
+from jaxfwd.simulation.basket import BasketOf, simulate_baskets
 from jaxfwd.simulation.engine import Sampling
+from jaxfwd.simulation.spread import spread_basket
+from jaxfwd.simulation.swap import swap_basket
 from jaxfwd.simulation.vanilla import simulate_vanillas
 
 
@@ -40,15 +40,23 @@ def _simulate(basket_of: BasketOf) -> Callable[[Model, Options, Sampling], Resul
     return lambda model, options, sampling: simulate_baskets(basket_of, model, options, sampling)[0]
 
 
-def _simulated(basket_of: BasketOf, price: Callable[[Model, Options, Accuracy, Sampling], Result] | None = None) -> Product:
+def _simulated(
+    basket_of: BasketOf, price: Callable[[Model, Options, Accuracy, Sampling], Result] | None = None
+) -> Product:
     simulate = _simulate(basket_of)
     priced = price or (lambda model, options, accuracy, sampling: simulate(model, options, sampling))
 
-    def derivatives(model: Model, options: Options, accuracy: Accuracy, sampling: Sampling, to_model: bool) -> Derivatives:
-        return simulated_derivatives(basket_of, model, options, priced(model, options, accuracy, sampling), sampling, to_model)
+    def derivatives(
+        model: Model, options: Options, accuracy: Accuracy, sampling: Sampling, to_model: bool
+    ) -> Derivatives:
+        return simulated_derivatives(
+            basket_of, model, options, priced(model, options, accuracy, sampling), sampling, to_model
+        )
 
     def gradient(model: Model, options: Options, accuracy: Accuracy, sampling: Sampling) -> tuple[Derivatives, Model]:
-        return derivatives(model, options, accuracy, sampling, False), simulated_gradient(basket_of, model, options, sampling)
+        return derivatives(model, options, accuracy, sampling, False), simulated_gradient(
+            basket_of, model, options, sampling
+        )
 
     return Product(priced, simulate, derivatives, gradient)
 
@@ -58,8 +66,12 @@ def _spread_gradient(model: Model, options: Options, accuracy: Accuracy) -> tupl
 
 
 PRODUCTS = {
-    "vanilla": Product(_exact(price_vanillas), simulate_vanillas, _exact(vanilla_derivatives), _exact(vanilla_gradient)),
-    "spread": Product(_exact(price_spreads), _simulate(spread_basket), _exact(spread_derivatives), _exact(_spread_gradient)),
+    "vanilla": Product(
+        _exact(price_vanillas), simulate_vanillas, _exact(vanilla_derivatives), _exact(vanilla_gradient)
+    ),
+    "spread": Product(
+        _exact(price_spreads), _simulate(spread_basket), _exact(spread_derivatives), _exact(_spread_gradient)
+    ),
     "average": _simulated(average_basket),
     "swap": _simulated(swap_basket, price_swaps),
 }

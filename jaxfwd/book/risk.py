@@ -84,6 +84,8 @@ def risk(model: Model, options: Options, *, tolerance: Any = None, paths: int = 
     raw = by_product(options, differentiated)
     quantity = np.asarray(options.quantity)
     value, error = float(quantity @ raw.result.value), float(np.abs(quantity) @ raw.result.error)
-    ladder = _ladder(options, [quantity * (leg + 0 * raw.result.value) for leg in (raw.forward, raw.forward2)], options.curve)
+    ladder = _ladder(
+        options, [quantity * (leg + 0 * raw.result.value) for leg in (raw.forward, raw.forward2)], options.curve
+    )
     gradient = jax.tree.map(lambda *parts: np.asarray(sum(parts) + 0 * value), *gradients)
     return Risk(value, error, jax.device_put(raw.result), ladder, jax.device_put(gradient))

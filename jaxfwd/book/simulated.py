@@ -27,7 +27,11 @@ def price_swaps(model: Model, options: Options, accuracy: Accuracy, sampling: Sa
     """The geometric swap's Fourier price, plus the simulated difference to the arithmetic one."""
     gap, _ = simulate_baskets(swap_basket, model, options, sampling, whole=False)
     geometric = price_vanillas(model, options, accuracy)
-    return Result(np.maximum(geometric.value + gap.value, 0), geometric.error + gap.error, np.maximum(geometric.status, gap.status))  # type: ignore[arg-type]
+    return Result(
+        np.maximum(geometric.value + gap.value, 0),
+        geometric.error + gap.error,
+        np.maximum(geometric.status, gap.status),
+    )  # type: ignore[arg-type]
 
 
 def simulated_derivatives(
@@ -55,8 +59,13 @@ def simulated_gradient(basket_of: BasketOf, model: Model, options: Options, samp
     leaves, gradients = [np.asarray(leaf) for _, leaf in paths], []
 
     def value(index: int, change: np.ndarray) -> float:
-        moved = jax.tree.unflatten(structure, [leaf + change if at == index else leaf for at, leaf in enumerate(leaves)])
-        return float(np.asarray(options.quantity) @ simulate_baskets(basket_of, model, options, sampling, Variant(moved))[0].value)
+        moved = jax.tree.unflatten(
+            structure, [leaf + change if at == index else leaf for at, leaf in enumerate(leaves)]
+        )
+        return float(
+            np.asarray(options.quantity)
+            @ simulate_baskets(basket_of, model, options, sampling, Variant(moved))[0].value
+        )
 
     for index, ((path, _), leaf) in enumerate(zip(paths, leaves)):
         gradient, name = np.zeros(leaf.shape), path[-1].name

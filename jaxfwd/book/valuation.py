@@ -70,7 +70,11 @@ def price(
         return jax.device_put(price_vanillas(model, options, accuracy, float(damping)))
 
     def priced(product: Any, part: Options) -> Result:
-        return product.simulate(model, part, sampling) if method == "mc" else product.price(model, part, accuracy, sampling)
+        return (
+            product.simulate(model, part, sampling)
+            if method == "mc"
+            else product.price(model, part, accuracy, sampling)
+        )
 
     return jax.device_put(by_product(options, priced))
 

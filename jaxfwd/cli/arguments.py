@@ -10,10 +10,16 @@ _EXIT = "exit status: 0 done, 2 bad input, 3 written but some row or the fit is 
 def _file_options() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(add_help=False)
     group = parser.add_argument_group("reading the table")
-    group.add_argument("--column", action="append", default=[], metavar="FIELD=HEADER", help="read FIELD from this column")
-    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or , if it is ambiguous")
+    group.add_argument(
+        "--column", action="append", default=[], metavar="FIELD=HEADER", help="read FIELD from this column"
+    )
+    group.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or , if it is ambiguous"
+    )
     group.add_argument("--date-order", choices=["dmy", "mdy"], help="how to read 01/02/2026, if it is ambiguous")
-    group.add_argument("--vol-unit", choices=["fraction", "percent"], help="the unit of implied_vol, if it is ambiguous")
+    group.add_argument(
+        "--vol-unit", choices=["fraction", "percent"], help="the unit of implied_vol, if it is ambiguous"
+    )
     group.add_argument("--encoding", help="the text encoding, if it is not Unicode or Windows-1252")
     group.add_argument("--sheet", help="the sheet of a workbook, if several could be meant")
     return parser
@@ -32,8 +38,12 @@ def _machine_options() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(add_help=False)
     group = parser.add_argument_group("machine")
     group.add_argument("--device", choices=["cpu", "gpu", "cuda", "tpu"], help="default: the best that JAX finds")
-    group.add_argument("--precision", choices=["float64", "float32", "64", "32"], default="float64", help="default: float64")
-    group.add_argument("--coordinator", metavar="HOST:PORT", help="share the work among processes; process 0 listens here")
+    group.add_argument(
+        "--precision", choices=["float64", "float32", "64", "32"], default="float64", help="default: float64"
+    )
+    group.add_argument(
+        "--coordinator", metavar="HOST:PORT", help="share the work among processes; process 0 listens here"
+    )
     group.add_argument("--processes", type=int, metavar="N", help="the number of processes, with --coordinator")
     group.add_argument("--process-id", type=int, metavar="I", help="this process, from 0; only process 0 writes")
     group.add_argument("--no-cache", action="store_true", help="neither read nor keep compiled programs")
@@ -50,7 +60,9 @@ def _book_options() -> argparse.ArgumentParser:
     parser.add_argument("--paths", type=int, default=100_000, metavar="N", help="paths to simulate (default: 100000)")
     parser.add_argument("--seed", type=int, default=0, metavar="S", help="the seed of the simulation (default: 0)")
     parser.add_argument("--factors", type=int, metavar="N", help="the size of a preset (default: 5)")
-    parser.add_argument("--drift", choices=["martingale", "fixed_lag"], help="the drift of a preset (default: martingale)")
+    parser.add_argument(
+        "--drift", choices=["martingale", "fixed_lag"], help="the drift of a preset (default: martingale)"
+    )
     return parser
 
 
@@ -63,7 +75,9 @@ def build_parser() -> argparse.ArgumentParser:
     book, market, files, machine = _book_options(), _market_options(), _file_options(), _machine_options()
 
     def command(name: str, summary: str, *parents: argparse.ArgumentParser) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=summary, description=summary, parents=parents, epilog=_EXIT, allow_abbrev=False)
+        return commands.add_parser(
+            name, help=summary, description=summary, parents=parents, epilog=_EXIT, allow_abbrev=False
+        )
 
     price = command("price", "price a table of options", book, market, files, machine)
     price.add_argument("--greeks", action="store_true", help="add delta, gamma, vega, theta, rho, vanna and volga")
@@ -76,14 +90,21 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--out", required=True, metavar="DIR", help="the folder for model.json, fit.csv and report.html")
     fit.add_argument("--model", help="start from this model file or preset (default: read one off the quotes)")
     fit.add_argument("--history", metavar="FILE", help="hold the correlation near that of these futures prices")
-    fit.add_argument("--kind", choices=["wishart", "jump"], help="the covariance process of the start (default: wishart)")
-    fit.add_argument("--factors", type=int, metavar="N", help="the size of the start (default: 2 or 3, by the quotes)")
+    fit.add_argument(
+        "--kind", choices=["wishart", "jump"], help="the covariance process of the start (default: wishart)"
+    )
+    fit.add_argument("--factors", type=int, metavar="N", help="the size of the start (default: 2)")
+    fit.add_argument("--optimiser", choices=["lm", "lbfgs"], default="lm", help="default: lm, Levenberg–Marquardt")
     fit.add_argument("--freeze", action="append", default=[], metavar="NAME", help="leave this parameter as it is")
     fit.add_argument("--robust", action="store_true", help="let a bad quote pull less")
     fit.add_argument("--keep-all", action="store_true", help="fit every quote that has an implied volatility")
-    fit.add_argument("--regularisation", type=float, default=1.0, metavar="X", help="the pull to the start (default: 1)")
+    fit.add_argument(
+        "--regularisation", type=float, default=1.0, metavar="X", help="the pull to the start (default: 1)"
+    )
     fit.add_argument("--max-iterations", type=int, default=400, metavar="N", help="default: 400")
-    fit.add_argument("--seed", type=int, default=0, metavar="S", help="has no effect, as the fit draws no random numbers")
+    fit.add_argument(
+        "--seed", type=int, default=0, metavar="S", help="has no effect, as the fit draws no random numbers"
+    )
 
     estimate = command("estimate", "fit loadings and a covariance to a history of futures prices", files, machine)
     estimate.add_argument("history", metavar="HISTORY", help="a table with the columns date, delivery and price")

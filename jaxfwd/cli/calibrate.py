@@ -28,7 +28,11 @@ _FILES = ("model.json", "fit.csv", "set_aside.csv", "report.html")
 def _write(fit: Fit, table: Table, folder: Path) -> None:
     used, aside = np.flatnonzero(fit.quotes.used), np.flatnonzero(~fit.quotes.used)
     implied = {} if "forward" in table.places else {"forward": np.asarray(fit.quotes.options.forward)[used]}
-    columns = implied | {"market_vol": fit.quotes.market_vol[used]} | price_columns(take(jax.device_get(fit.prices), used), fit.model_vol[used])
+    columns = (
+        implied
+        | {"market_vol": fit.quotes.market_vol[used]}
+        | price_columns(take(jax.device_get(fit.prices), used), fit.model_vol[used])
+    )
     reasons = {"row": table.lines[aside], "reason": fit.quotes.set_aside[aside].astype(str)}
     # All four are written before any replaces an older one, so the folder never mixes two fits.
     with contextlib.ExitStack() as stack:
@@ -64,7 +68,11 @@ def run(arguments: argparse.Namespace) -> bool:
             bar.set_postfix_str(f"error {rms:.3f} points", refresh=False)
             bar.update()
 
-        settings = {name: getattr(arguments, name) for name in ("factors", "freeze", "robust", "regularisation", "max_iterations")}
+        settings = {
+            name: getattr(arguments, name)
+            for name in ("optimiser", "freeze", "robust", "regularisation", "max_iterations")
+        }
+        settings["factors"] = 2 if arguments.factors is None else arguments.factors
         fit = calibrate(quotes, model, kind=arguments.kind or "wishart", history=history, progress=advance, **settings)
     if is_writer():
         _write(fit, file.table, folder)

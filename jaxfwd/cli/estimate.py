@@ -15,7 +15,9 @@ def run(arguments: argparse.Namespace) -> bool:
     history = read_history(arguments.history, dialect=dialect_of(arguments))
     found = estimate(history, arguments.factors)
     positions = history.positions[history.fitted_columns()] + 1
-    notes.info("Fitted contracts %d to %d of the curve over %d days.", positions[0], positions[-1], len(history.returns))
+    notes.info(
+        "Fitted contracts %d to %d of the curve over %d days.", positions[0], positions[-1], len(history.returns)
+    )
     notes.info("factor  variance explained  in all")
     for count, share in enumerate(found.explained[:MOST_FACTORS], 1):
         notes.info("%6d  %17.3f%%  %6.3f%%", count, 100 * share, 100 * found.explained[:count].sum())

@@ -31,7 +31,9 @@ def dialect_of(arguments: argparse.Namespace) -> Dialect:
     if not all(field and header for field, _, header in pairs):
         raise InputError("--column takes FIELD=HEADER, such as --column strike=Basispreis")
     columns = {field.strip().lower(): header for field, _, header in pairs}
-    return Dialect(columns, arguments.encoding, arguments.sheet, arguments.decimal, arguments.date_order, arguments.vol_unit)
+    return Dialect(
+        columns, arguments.encoding, arguments.sheet, arguments.decimal, arguments.date_order, arguments.vol_unit
+    )
 
 
 def side_dialect(arguments: argparse.Namespace) -> Dialect:

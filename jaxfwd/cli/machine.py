@@ -35,7 +35,11 @@ def set_up(arguments: argparse.Namespace) -> None:
         try:
             jax.devices(arguments.device)
         except RuntimeError:
-            fix = 'install the cuda extra (pip install ".[cuda]") and a driver' if arguments.device != "tpu" else "install jax[tpu]"
+            fix = (
+                'install the cuda extra (pip install ".[cuda]") and a driver'
+                if arguments.device != "tpu"
+                else "install jax[tpu]"
+            )
             raise InputError(f"there is no {arguments.device} device here; {fix}, or use --device cpu") from None
         jax.config.update("jax_default_device", "gpu" if arguments.device == "cuda" else arguments.device)
     arguments.cache = None if arguments.no_cache else enable_cache()

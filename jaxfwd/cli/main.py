@@ -28,7 +28,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         notes.error("jaxfwd: error: %s", error)
         return BAD_INPUT
     except OSError as error:
-        notes.error("jaxfwd: error: cannot write the output (%s); earlier files are left as they were", error.strerror or error)
+        notes.error(
+            "jaxfwd: error: cannot write the output (%s); earlier files are left as they were", error.strerror or error
+        )
         return BAD_INPUT
     except KeyboardInterrupt:
         notes.error("jaxfwd: interrupted; nothing was written")

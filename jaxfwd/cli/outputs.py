@@ -26,7 +26,11 @@ def check_writable(path: str | Path | None, *inputs: str | None) -> None:
     if path is None:
         return
     target = Path(path)
-    if target.is_dir() or not target.parent.is_dir() or not os.access(target if target.exists() else target.parent, os.W_OK):
+    if (
+        target.is_dir()
+        or not target.parent.is_dir()
+        or not os.access(target if target.exists() else target.parent, os.W_OK)
+    ):
         raise InputError(f"{path}: cannot be written; name a file in a folder that exists and is writable")
     if target.is_file() and any(name and Path(name).exists() and target.samefile(name) for name in inputs):
         raise InputError(f"{path}: is also an input; write to another file")
@@ -64,5 +68,7 @@ def all_ok(result: Result, lines: np.ndarray) -> bool:
     status = np.asarray(result.status)
     for code in np.unique(status[status != 0]):
         rows = lines[status == code]
-        notes.warning("%d of %d rows have the status %s, first row %d", len(rows), len(lines), Status(code).name.lower(), rows[0])
+        notes.warning(
+            "%d of %d rows have the status %s, first row %d", len(rows), len(lines), Status(code).name.lower(), rows[0]
+        )
     return not status.any()

@@ -39,7 +39,7 @@ def run(arguments: argparse.Namespace) -> bool:
     check_writable(arguments.output, arguments.model, arguments.options, arguments.curve)
     model = model_of(arguments.model, arguments.factors, arguments.drift)
     file = options_of(arguments.options, arguments)
-    options, settings = priceable(file), {name: getattr(arguments, name) for name in ("tolerance", "paths", "seed")}
+    options, settings = (priceable(file), {name: getattr(arguments, name) for name in ("tolerance", "paths", "seed")})
     with file.table.located():
         require_dates(model, options.schedule.is_dated)
     sensitivities = {}
@@ -47,7 +47,9 @@ def run(arguments: argparse.Namespace) -> bool:
         if arguments.greeks:
             found = greeks(model, options, **settings)
             result = found.price
-            sensitivities = {name: getattr(found, name) for name in GREEKS if name != "delta2" or not options.is_vanilla}
+            sensitivities = {
+                name: getattr(found, name) for name in GREEKS if name != "delta2" or not options.is_vanilla
+            }
         else:
             result = price(model, options, method=arguments.method, **settings)
         columns = price_columns(result, implied_vol(options, result)) | sensitivities

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from jaxfwd.errors import InputError
 from jaxfwd.fitting.history import History, correlation_target
 from jaxfwd.fitting.objective import CorrelationTarget, Objective, Point, Prior
 from jaxfwd.fitting.parameters import Parameters, named_leaves
-from jaxfwd.fitting.search import Search, levenberg_marquardt, with_optimiser
+from jaxfwd.fitting.search import Search, levenberg_marquardt, whitened_lbfgs, with_optimiser
 from jaxfwd.fitting.start import Kind, starting_model
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.market.result import Result
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import optax
 
 MAX_PARAMETERS = 2000
+_SEARCHES = {"lm": levenberg_marquardt, "lbfgs": whitened_lbfgs}
 # A move of one unit (a factor e in a rate, say) that shifts the fit by less than this many points is not seen.
 _LEAST_VISIBLE = 0.01
 
@@ -63,7 +64,9 @@ def _undetermined(objective: Objective, point: Point) -> tuple[str, ...]:
     return tuple(dict.fromkeys(label for label, share in zip(objective.parameters.labels, unseen) if share > 0.25))
 
 
-def _run(search: Search, best: Point, limit: int, progress: Callable[[int, float], Any] | None) -> tuple[Point, int, bool, str]:
+def _run(
+    search: Search, best: Point, limit: int, progress: Callable[[int, float], Any] | None
+) -> tuple[Point, int, bool, str]:
     iterations = 0
     try:
         while iterations < limit:
@@ -72,24 +75,31 @@ def _run(search: Search, best: Point, limit: int, progress: Callable[[int, float
             if progress:
                 progress(iterations, best.rms)
     except StopIteration as stop:
-        return best, iterations, *stop.value
+        converged, reason = stop.value
+        return best, iterations, converged, reason
     except KeyboardInterrupt:
         return best, iterations, False, "interrupted"
     return best, iterations, False, f"it reached the limit of {limit} iterations"
 
 
-def _check(quotes: Quotes, kind: str, factors: int | None, regularisation: float) -> None:
+def _check(quotes: Quotes, kind: str, factors: int, regularisation: float) -> None:
     if not isinstance(quotes, Quotes):
         raise InputError(f"quotes must be jaxfwd.Quotes, such as read_quotes returns, not {type(quotes).__name__}")
     if working_dtype() != np.float64:
-        raise InputError('calibration needs float64: call jax.config.update("jax_enable_x64", True), or drop --precision')
+        raise InputError(
+            'calibration needs float64: call jax.config.update("jax_enable_x64", True), or drop --precision'
+        )
     if not quotes.used.any():
-        reasons = ", ".join(f"{count} {reason}" for reason, count in zip(*np.unique(quotes.set_aside, return_counts=True)))
+        reasons = ", ".join(
+            f"{count} {reason}" for reason, count in zip(*np.unique(quotes.set_aside, return_counts=True))
+        )
         raise InputError(f"no quote is left to fit; set aside: {reasons}")
     if len(np.unique(quotes.options.schedule.today)) > 1:
         raise InputError("the quotes have several valuation dates; calibrate one day at a time")
-    if kind not in ("wishart", "jump") or factors not in (None, *range(1, MAX_FACTORS + 1)):
-        raise InputError(f'kind must be "wishart" or "jump" and factors from 1 to {MAX_FACTORS}, not {kind!r} and {factors}')
+    if kind not in ("wishart", "jump") or factors not in range(1, MAX_FACTORS + 1):
+        raise InputError(
+            f'kind must be "wishart" or "jump" and factors from 1 to {MAX_FACTORS}, not {kind!r} and {factors}'
+        )
     if not 0 <= regularisation < np.inf:
         raise InputError(f"regularisation must be zero or positive, not {regularisation}")
 
@@ -99,12 +109,12 @@ def calibrate(
     model: Model | None = None,
     *,
     kind: Kind = "wishart",
-    factors: int | None = None,
+    factors: int = 2,
     freeze: Iterable[str] = (),
     robust: bool = False,
     regularisation: float = 1.0,
     history: History | None = None,
-    optimiser: "optax.GradientTransformation | None" = None,
+    optimiser: "Literal['lm', 'lbfgs'] | optax.GradientTransformation" = "lm",
     max_iterations: int = 400,
     progress: Callable[[int, float], Any] | None = None,
 ) -> Fit:
@@ -114,27 +124,39 @@ def calibrate(
     - `robust`: errors above half a point count linearly, so a bad quote pulls less.
     - `regularisation`: scales the pull towards the start; 0 turns it off.
     - `history`: futures prices whose correlation across deliveries the model is held near.
-    - `optimiser`: any Optax optimiser, in place of L-BFGS.
+    - `optimiser`: `"lm"` (Levenberg–Marquardt, the fastest), `"lbfgs"` (preconditioned), or any Optax optimiser.
     - `progress(iteration, rms)` is called after each step. Ctrl-C stops the search and keeps the best model.
 
     Nothing is random: the same input gives the same fit.
     """
     _check(quotes, kind, factors, regularisation)
+    if isinstance(optimiser, str) and optimiser not in _SEARCHES:
+        raise InputError(f'optimiser must be "lm", "lbfgs" or an Optax optimiser, not {optimiser!r}')
     start = "the model given"
     if model is None:
         model, start = starting_model(quotes, kind, factors)
     check_inputs(model, quotes.options)
     parameters = Parameters(model, freeze)
     if len(parameters.start) > MAX_PARAMETERS:
-        raise InputError(f"the model has {len(parameters.start):,} free parameters; freeze some to get to {MAX_PARAMETERS:,}")
+        raise InputError(
+            f"the model has {len(parameters.start):,} free parameters; freeze some to get to {MAX_PARAMETERS:,}"
+        )
     target = None if history is None else correlation_target(history)
     template = jax.tree.unflatten(jax.tree.structure(model), named_leaves(model).values())
-    objective = Objective(quotes, parameters, Prior(template, parameters.start, np.array(0.003 * regularisation), target), robust)
+    objective = Objective(
+        quotes, parameters, Prior(template, parameters.start, np.array(0.003 * regularisation), target), robust
+    )
 
     first = objective.at(parameters.start, thorough=True)
     if not np.isfinite(first.loss):
-        raise InputError("the starting model cannot price these quotes; see `jaxfwd price` for why, or start without it")
-    search = levenberg_marquardt(objective, first) if optimiser is None else with_optimiser(objective, first, optimiser)
+        raise InputError(
+            "the starting model cannot price these quotes; see `jaxfwd price` for why, or start without it"
+        )
+    search = (
+        _SEARCHES[optimiser](objective, first)
+        if isinstance(optimiser, str)
+        else with_optimiser(objective, first, optimiser)
+    )
     best, iterations, converged, reason = _run(search, first, max_iterations, progress)
 
     fitted = jax.tree.map(lambda leaf: immutable(np.array(leaf)), best.model)
@@ -142,4 +164,6 @@ def calibrate(
     vols = np.asarray(implied_vol(quotes.options, prices))
     rms = 100 * float(np.sqrt(np.mean((vols - quotes.market_vol)[quotes.used] ** 2)))
     undetermined = _undetermined(objective, best)
-    return Fit(fitted, quotes, prices, vols, rms, converged, reason, iterations, start, len(best.vector), undetermined, target)
+    return Fit(
+        fitted, quotes, prices, vols, rms, converged, reason, iterations, start, len(best.vector), undetermined, target
+    )

@@ -51,7 +51,9 @@ def estimate(history: History, factors: int = 3) -> Estimate:
     covariance, correlation = history.covariance()[pairs], history.correlation()[pairs]
     vol = np.sqrt(np.diagonal(covariance))
     if not (vol > 0).all():
-        raise InputError(f"the price of contract {history.positions[columns[vol.argmin()]] + 1} on the curve never moves")
+        raise InputError(
+            f"the price of contract {history.positions[columns[vol.argmin()]] + 1} on the curve never moves"
+        )
     # Each position's lag runs down between rolls, so the model is averaged over a sample of days.
     days = np.argsort(history.lags[:, columns[0]])[np.linspace(0, len(history.lags) - 1, 33).astype(int)[1::2]]
     lags = np.where(np.isfinite(history.returns), history.lags, history.mean_lags())[np.ix_(days, columns)]
@@ -83,7 +85,9 @@ def estimate(history: History, factors: int = 3) -> Estimate:
 
     _, best = min((fitted_from(*decays) for decays in [(0.2, 3.0), (0.5, 8.0), (1.5, 0.7)]), key=lambda fit: fit[0])
     amplitude, decay, state = _unpacked(best, factors)
-    model = Model(ExponentialLoadings(1 - amplitude, amplitude, decay), JumpCovariance((state + state.T) / 2, 0 * state))
+    model = Model(
+        ExponentialLoadings(1 - amplitude, amplitude, decay), JumpCovariance((state + state.T) / 2, 0 * state)
+    )
     variances = np.maximum(np.linalg.eigvalsh(covariance)[::-1], 0)
     in_correlation, in_vol = (float(np.abs(gap).max()) for gap in gaps(best))
     return Estimate(model, variances / variances.sum(), in_correlation, in_vol)

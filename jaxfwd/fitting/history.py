@@ -30,29 +30,47 @@ class History:
             raise InputError("a history needs one date, delivery and price in each row")
         columns.require(~np.isnat(date), "date", "is missing")
         columns.require(~np.isnat(delivery), "delivery", "is missing")
-        (days, day), (contracts, contract) = np.unique(date, return_inverse=True), np.unique(delivery, return_inverse=True)
+        (days, day), (contracts, contract) = (
+            np.unique(date, return_inverse=True),
+            np.unique(delivery, return_inverse=True),
+        )
         if len(days) * len(contracts) > _MOST_CELLS:
-            raise InputError(f"{len(days):,} dates by {len(contracts):,} deliveries is past the limit of {_MOST_CELLS:,}")
+            raise InputError(
+                f"{len(days):,} dates by {len(contracts):,} deliveries is past the limit of {_MOST_CELLS:,}"
+            )
         usable = (price > 0) & np.isfinite(price) & (date <= delivery)
         table = np.full((len(days), len(contracts)), np.nan)
         table[day[usable], contract[usable]] = price[usable]
         if (clash := usable & (table[day, contract] != price)).any():
-            raise RowError(int(clash.argmax()), "price", "differs from another row with this date and delivery; keep one")
+            raise RowError(
+                int(clash.argmax()), "price", "differs from another row with this date and delivery; keep one"
+            )
 
         weekdays = np.maximum(np.busday_count(days[:-1], days[1:]), 1)
         moves = np.where(weekdays[:, None] <= _LONGEST_GAP, np.diff(np.log(table), axis=0), np.nan)
         # A position counts contracts still trading at the return's end, so a missing price shifts no other.
         front = np.searchsorted(contracts, days[1:])
-        width = max((np.flatnonzero(np.isfinite(row))[-1] - first + 1 for row, first in zip(moves, front) if np.isfinite(row).any()), default=0)
+        width = max(
+            (
+                np.flatnonzero(np.isfinite(row))[-1] - first + 1
+                for row, first in zip(moves, front)
+                if np.isfinite(row).any()
+            ),
+            default=0,
+        )
         held = front[:, None] + np.arange(width)
         inside, held = held < len(contracts), np.minimum(held, len(contracts) - 1)
         returns = np.where(inside, np.take_along_axis(moves, held, axis=1), np.nan)
-        enough = np.isfinite(returns).sum(axis=0) >= max(_LEAST_RETURNS, np.isfinite(returns).sum(axis=0).max(initial=0) / 4)
+        enough = np.isfinite(returns).sum(axis=0) >= max(
+            _LEAST_RETURNS, np.isfinite(returns).sum(axis=0).max(initial=0) / 4
+        )
         if enough.sum() < 2:
             raise InputError(f"a history needs at least two contracts with {_LEAST_RETURNS} daily returns each")
         self.positions = np.flatnonzero(enough)
         self.returns = returns[:, enough]
-        self.lags = ((contracts[held] - days[1:, None]) / np.timedelta64(DAYS_A_YEAR, "D") + 0.5 / DAYS_A_YEAR)[:, enough]
+        self.lags = ((contracts[held] - days[1:, None]) / np.timedelta64(DAYS_A_YEAR, "D") + 0.5 / DAYS_A_YEAR)[
+            :, enough
+        ]
         self.months = calendar_month(contracts[held])[:, enough]
         # Histories with weekend prices have more than 252 returns a year.
         self.returns_a_year = DAYS_A_YEAR if (~np.is_busday(days)).mean() > 0.2 else _TRADING_DAYS
@@ -92,4 +110,6 @@ def correlation_target(history: History) -> CorrelationTarget:
     """Up to a dozen positions, closer together at the front, where correlation changes fastest."""
     fitted = history.fitted_columns()
     picked = fitted[np.unique(np.rint(np.geomspace(1, len(fitted), 14)).astype(int) - 1)]
-    return CorrelationTarget(history.mean_lags()[picked], history.months[-1, picked], history.correlation()[np.ix_(picked, picked)])
+    return CorrelationTarget(
+        history.mean_lags()[picked], history.months[-1, picked], history.correlation()[np.ix_(picked, picked)]
+    )

@@ -1,5 +1,6 @@
 """The calibration loss: half the weighted mean square of the volatility errors, in points, plus penalties."""
 
+import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -40,9 +41,9 @@ _ROUGHNESS = 30
 class CorrelationTarget(NamedTuple):
     """Correlations to hold among contracts at these `lags`, in these calendar `months`."""
 
-    lags: np.ndarray
-    months: np.ndarray
-    correlation: np.ndarray
+    lags: Any
+    months: Any
+    correlation: Any
 
 
 class Prior(NamedTuple):
@@ -82,7 +83,7 @@ def _vol_errors(value: Array, forward: Array, strike: Array, years: Array, marke
     return 100 * ((deviation + (value - held) / black.vega(forward, strike, deviation)) / jnp.sqrt(years) - market_vol)
 
 
-def _quote_residuals(_: None, arrays: tuple[Array, ...]) -> Array:
+def _quote_residuals(_: None, arrays: tuple[Any, ...]) -> Array:
     """Each quote's residual, the residual's derivative to the price, and the plain error."""
     value, *market, scale, robust = arrays
 
@@ -98,7 +99,7 @@ def _decode(prior: Prior, vector: Array, parameters: Parameters) -> tuple[Model,
     """The model, and the residuals that regularise it."""
     model = parameters.decode(prior.template, vector)
     penalties = [prior.strength * (vector - prior.start)]
-    if model.seasonality is not None:
+    if model.seasonality is not None and prior.template.seasonality is not None:
         change = model.seasonality - prior.template.seasonality
         penalties.append(_SMOOTHING * prior.strength * (jnp.roll(change, 1, axis=1) - change).ravel())
     if prior.target is not None:
@@ -110,6 +111,12 @@ def _decode(prior: Prior, vector: Array, parameters: Parameters) -> tuple[Model,
 
 def _to_vector(prior: Prior, inputs: tuple[Array, Model, Array], parameters: Parameters) -> Array:
     return jax.vjp(lambda vector: _decode(prior, vector, parameters), inputs[0])[1](inputs[1:])[0]
+
+
+def _with_settings(function: Callable[[Vector], np.ndarray], device: Any, vector: Vector) -> np.ndarray:
+    """JAX's settings from a `with` block do not reach a new thread."""
+    with jax.enable_x64(True), jax.default_device(device):
+        return function(vector)
 
 
 class Objective:
@@ -145,25 +152,34 @@ class Objective:
 
     def gradient(self, point: Point) -> Vector:
         count = len(point.slopes)
-        to_model = pull_back(point.model, self.options, self._book, point.solved, point.residuals[:count] * point.slopes)
+        to_model = pull_back(
+            point.model, self.options, self._book, point.solved, point.residuals[:count] * point.slopes
+        )
         return call(_to_vector, self.prior, (point.vector, to_model, point.residuals[count:]), (self.parameters,))
 
-    def rough_residuals(self, point: Point, moves: np.ndarray) -> Float[np.ndarray, "moves residuals"]:
-        """The change in the residuals under each move, priced in one cheap pass whose error cancels in the change."""
-        solved = point.solved.effort()
-        effort = solved._replace(target=_ROUGHNESS * solved.target, count=-(-solved.count // 3), caution=np.ones(len(solved.count)))
-
-        def residuals(move: np.ndarray) -> np.ndarray:
-            with np.errstate(all="ignore"):
-                return self._point(point.vector + move, lambda model: solve_once(model, effort)).residuals
-
-        base = residuals(0 * point.vector)
-        with ThreadPoolExecutor(1 if len(devices()) > 1 else min(os.cpu_count() or 1, 8)) as pool:
-            return np.nan_to_num(np.array(list(pool.map(residuals, moves))) - base, posinf=0, neginf=0)
-
     def jacobian(self, point: Point) -> Float[np.ndarray, "residuals parameters"]:
-        """By forward differences, which here run faster than forward mode and compile nothing more."""
-        return self.rough_residuals(point, _BUMP * np.eye(len(point.vector))).T / _BUMP
+        """By forward differences of one cheap pass, whose error cancels in the difference.
+
+        That runs faster here than forward mode does, and compiles nothing more.
+        """
+        full = point.solved.effort()
+        effort = full._replace(
+            target=_ROUGHNESS * full.target, count=-(-full.count // 3), caution=np.ones(len(full.count))
+        )
+
+        def residuals(vector: Vector) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                return self._point(vector, lambda model: solve_once(model, effort)).residuals
+
+        base, bumped = residuals(point.vector), point.vector + _BUMP * np.eye(len(point.vector))
+        if len(devices()) > 1:
+            # Programs that span devices must start in the same order everywhere.
+            columns = list(map(residuals, bumped))
+        else:
+            with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+                inherit = functools.partial(_with_settings, residuals, devices()[0])
+                columns = list(pool.map(inherit, bumped))
+        return np.nan_to_num((np.array(columns) - base).T / _BUMP, posinf=0, neginf=0)
 
     def traced_loss(self, vector: Array) -> Array:
         """The same loss as a pure JAX function, for optimisers that evaluate it themselves."""

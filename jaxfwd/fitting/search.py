@@ -1,15 +1,17 @@
-"""The Optax loops. Each yields its accepted points and returns why it stopped."""
+"""The searches: Optax loops, and Levenberg–Marquardt. Each yields its accepted points and returns why it stopped."""
 
 from collections.abc import Generator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-import optax
 from jaxtyping import Array
 
 from jaxfwd.fitting.objective import Objective, Point
 from jaxfwd.runtime.chunks import call
+
+if TYPE_CHECKING:
+    import optax
 
 Search = Generator[Point, None, tuple[bool, str]]
 
@@ -18,12 +20,15 @@ _ITERATIONS_A_SCALING = 12
 _LONGEST_STEP = 1.0
 _TRIALS = 8
 # The search has converged once the root-mean-square error gains less than both of these, in points and as a share.
-_LEAST_GAIN, _LEAST_SHARE = 3e-4, 4e-3
+_LEAST_GAIN, _LEAST_SHARE = 3e-4, 0.015
 _PATIENCE = 40
 _STEPS_A_JACOBIAN = 5
+_ROUNDS_TO_STALL = 3
 
 
-def _lbfgs() -> optax.GradientTransformation:
+def _lbfgs() -> "optax.GradientTransformation":
+    import optax
+
     return optax.scale_by_lbfgs(_MEMORY, scale_init_precond=False)
 
 
@@ -91,48 +96,55 @@ def whitened_lbfgs(objective: Objective, point: Point) -> Search:
     return False, "the gradient is not finite"
 
 
+def _damped_trial(
+    objective: Objective, point: Point, jacobian: np.ndarray, damping: float
+) -> tuple[Point, float, float]:
+    """A trial, the share of the promised fall in the loss that it achieves, and the damping that was needed."""
+    values, vectors = np.linalg.eigh(jacobian.T @ jacobian)
+
+    def step_against(residuals: np.ndarray) -> np.ndarray:
+        return -vectors @ (vectors.T @ (jacobian.T @ residuals) / (np.maximum(values, 0) + damping))
+
+    while np.linalg.norm(step := step_against(point.residuals)) > _LONGEST_STEP:
+        damping *= 2
+    expected = point.residuals + jacobian @ step
+    promised = max(point.loss - expected @ expected / 2, 1e-300)
+    trial = objective.at(point.vector + step)
+    if 0.7 * promised > point.loss - trial.loss > -np.inf:
+        # The trial shows how the valley bends, and a second one follows it.
+        bend = step_against(trial.residuals - expected)
+        if np.linalg.norm(bend) < np.linalg.norm(step):
+            trial = min(trial, objective.at(trial.vector + bend), key=lambda tried: tried.loss)
+    return trial, (point.loss - trial.loss) / promised, damping
+
+
 def levenberg_marquardt(objective: Objective, point: Point) -> Search:
-    """Damped Gauss–Newton steps, bent along the valley by geodesic acceleration.
-
-    A Jacobian costs as much as a dozen trials, so Broyden's update keeps each in use while it serves.
-    """
-    damping, losses = 30 * point.loss, [point.loss]
+    """Damped Gauss–Newton steps. A Jacobian costs as much as a dozen trials, so Broyden's update keeps it in use."""
+    damping, losses = 30 * point.loss + 1e-12, [point.loss]
     while True:
-        jacobian, failures, moved = objective.jacobian(point), 0, False
+        jacobian, rejected, first = objective.jacobian(point), 0, point
         for _ in range(_STEPS_A_JACOBIAN):
-            values, vectors = np.linalg.eigh(jacobian.T @ jacobian)
-
-            def solved(residuals: np.ndarray) -> np.ndarray:
-                return -vectors @ (vectors.T @ (jacobian.T @ residuals) / (np.maximum(values, 0) + damping))
-
-            while np.linalg.norm(solved(point.residuals)) > _LONGEST_STEP:
-                damping *= 2
-            step = solved(point.residuals)
-            promised = point.loss - np.sum((point.residuals + jacobian @ step) ** 2) / 2
-            trial = objective.at(point.vector + step)
-            if np.isfinite(trial.loss) and point.loss - trial.loss < 0.7 * promised:
-                bend = solved(trial.residuals - point.residuals - jacobian @ step)
-                if np.linalg.norm(bend) < np.linalg.norm(step):
-                    trial = min(trial, objective.at(point.vector + step + bend), key=lambda tried: tried.loss)
-            gain = (point.loss - trial.loss) / max(promised, 1e-300)
-            if gain <= 0:
-                if moved and failures: break
-                failures += 1
-                damping *= 4
-                continue
-            damping *= 0.3 if gain > 0.6 else 1 if gain > 0.25 else 2
-            step = trial.vector - point.vector
-            jacobian = jacobian + np.outer(trial.residuals - point.residuals - jacobian @ step, step) / (step @ step)
-            point, moved = trial, True
-            if gain < 0.25: break
+            trial, gain, damping = _damped_trial(objective, point, jacobian, damping)
+            damping *= 0.3 if gain > 0.6 else 1 if gain > 0.25 else 2 if gain > 0 else 4
+            if gain > 0:
+                step = trial.vector - point.vector
+                jacobian += np.outer(trial.residuals - point.residuals - jacobian @ step, step) / (step @ step)
+                point = trial
+            rejected += gain <= 0
+            if point is not first and (0 < gain < 0.25 or (gain <= 0 and rejected > 1)):
+                break
         yield point
         losses.append(point.loss)
-        if len(losses) > 3 and _has_stalled(losses[-4], point.loss):
+        if len(losses) > _ROUNDS_TO_STALL and _has_stalled(losses[-1 - _ROUNDS_TO_STALL], point.loss):
+            if not np.isfinite(trial.loss):
+                return False, "every further step led to a model that is too hard to price"
             return True, "the error stopped falling"
 
 
-def with_optimiser(objective: Objective, point: Point, optimiser: optax.GradientTransformation) -> Search:
+def with_optimiser(objective: Objective, point: Point, optimiser: "optax.GradientTransformation") -> Search:
     """Any Optax optimiser as it is. Only one with its own line search compiles the traced loss."""
+    import optax
+
     optimiser = optax.with_extra_args_support(optimiser)
 
     @jax.jit

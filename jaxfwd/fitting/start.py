@@ -4,15 +4,21 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
+from scipy.special import expit
 
 from jaxfwd.market.dates import calendar_month, date_after
 from jaxfwd.market.quotes import Quotes
-from jaxfwd.models.exponential import ExponentialLoadings
 from jaxfwd.models.jump import JumpCovariance, JumpStream
+from jaxfwd.models.laguerre import LaguerreLoadings
 from jaxfwd.models.model import Model
 from jaxfwd.models.wishart import WishartCovariance
 
 Kind = Literal["wishart", "jump"]
+_TERMS = 6
+HOOK = [0, (1, 1)]
+_REVERSION = 3.0
+# Seasonality is fitted if a smooth term structure misses the at-the-money volatilities by more than this share.
+_UNEXPLAINED = 0.025
 _ANGLES = 2 * np.pi * np.arange(12) / 12
 
 
@@ -49,19 +55,23 @@ def _harmonics(count: int) -> np.ndarray:
     return np.stack([wave(order * _ANGLES) for order in range(1, count + 1) for wave in (np.cos, np.sin)], axis=1)
 
 
-def _term_structure(smiles: Smiles, harmonics: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """Level, amplitude and decay of a one-factor Black model, its monthly factors, and its error."""
+def _mean_square_loading(smiles: Smiles, weight: float, decay: float) -> np.ndarray:
     to_delivery = smiles.lag[:, None] + smiles.expiry[:, None] * (np.arange(16) + 0.5) / 16
+    return np.mean((1 - weight + weight * np.exp(-decay * to_delivery)) ** 2, axis=1)
+
+
+def _term_structure(smiles: Smiles, harmonics: int) -> tuple[float, float, np.ndarray, float]:
+    """A one-factor Black model: the share of its volatility that decays, the rate, monthly factors, and its error."""
     waves = _harmonics(2) * (np.arange(4) < 2 * harmonics)
-    guess = np.concatenate([np.log([0.7 * smiles.vol[-1], 0.5 * smiles.vol[0], 1.0]), np.zeros(4)])
+    guess = np.concatenate([[np.log(smiles.vol[0]), 0, 0], np.zeros(4)])
 
     def errors(x: np.ndarray) -> np.ndarray:
-        level, amplitude, decay = np.exp(x[:3])
-        vol = np.sqrt(np.mean((level + amplitude * np.exp(-decay * to_delivery)) ** 2, axis=1))
-        return np.concatenate([np.log(vol / smiles.vol) + smiles.months @ waves @ x[3:], 0.02 * (x - guess)])
+        shape = np.log(_mean_square_loading(smiles, expit(x[1]), np.exp(x[2]))) / 2
+        return np.concatenate([x[0] + shape + smiles.months @ waves @ x[3:] - np.log(smiles.vol), 0.02 * (x - guess)])
 
     fit = least_squares(errors, guess)
-    return np.exp(fit.x[:3]), np.exp(waves @ fit.x[3:]), float(np.sqrt(np.mean(fit.fun[: len(smiles.vol)] ** 2)))
+    error = float(np.sqrt(np.mean(fit.fun[: len(smiles.vol)] ** 2)))
+    return float(expit(fit.x[1])), float(np.exp(fit.x[2])), np.exp(waves @ fit.x[3:]), error
 
 
 def _seasonal_skew(smiles: Smiles) -> np.ndarray:
@@ -70,41 +80,58 @@ def _seasonal_skew(smiles: Smiles) -> np.ndarray:
     return coefficients[0] + _harmonics(1) @ coefficients[1:]
 
 
-def starting_model(quotes: Quotes, kind: Kind = "wishart", factors: int | None = None) -> tuple[Model, str]:
+def _covariance(
+    kind: Kind, today: np.ndarray, later: np.ndarray, signs: np.ndarray
+) -> WishartCovariance | JumpCovariance:
+    """Factors with these variances today and in the long run, and a smile that leans by `signs`."""
+    size = len(signs)
+    reversion = np.diag(_REVERSION / np.arange(1, size + 1) ** HOOK[0])
+    inflow = 2 * reversion @ np.diag(later)
+    if kind == "wishart":
+        degrees = max(size - 0.8, 1)
+        leverage = (0.9 if size > 1 else 0.4) * signs / np.sqrt(size)
+        return WishartCovariance(np.diag(today), -reversion, 0.9 * inflow / degrees, degrees, leverage, 0.1 * inflow)
+    jump = min(0.2 * np.sqrt(today.sum()), 0.3)
+    streams = [
+        JumpStream(
+            0.25 * np.diag(np.where(signs == sign, 1.0, 0.1)) @ inflow, 2.0, None, "exponential", sign * jump, 1.0
+        )
+        for sign in (-1.0, 1.0)
+    ]
+    return JumpCovariance(0.9 * np.diag(today), -reversion, streams, 0.4 * inflow)
+
+
+def starting_model(quotes: Quotes, kind: Kind = "wishart", factors: int = 2) -> tuple[Model, str]:
     """The model, and a sentence that says what was chosen."""
     smiles = smiles_of(quotes)
-    (level, amplitude, decay), monthly, plain_error = _term_structure(smiles, 0)
-    seasonal = False
-    if len(smiles.vol) >= 8 and (smiles.months.max(axis=0) > 0.3).sum() >= 5:
-        shape, by_month, seasonal_error = _term_structure(smiles, 2)
-        if seasonal := bool(plain_error > 0.015 and seasonal_error < 0.85 * plain_error):
-            (level, amplitude, decay), monthly = shape, by_month
-    size = factors or (2 if seasonal or len(smiles.vol) < 6 else 3)
+    weight, decay, monthly, error = _term_structure(smiles, 0)
+    seasonal = bool(len(smiles.vol) >= 8 and (smiles.months.max(axis=0) > 0.3).sum() >= 5 and error > _UNEXPLAINED)
+    if seasonal:
+        weight, decay, monthly, _ = _term_structure(smiles, 2)
+    # A steep term structure may be the Samuelson effect or a high variance today. Starting with some of each
+    # leaves the search free to go either way.
+    weight, decay = min(weight, 0.4), float(np.clip(decay, 1, 2))
+    variance = (
+        smiles.vol**2 / _mean_square_loading(smiles, weight, decay) / (smiles.months @ monthly if seasonal else 1) ** 2
+    )
 
     # The factors alternate between a falling and a rising smile. Their shares of the variance set the skew.
-    signs = (-1.0) ** np.arange(1, size + 1) if size > 1 else np.sign([smiles.skew.mean()])
+    signs = (-1.0) ** np.arange(1, factors + 1) if factors > 1 else np.sign([smiles.skew.mean()])
     skew = _seasonal_skew(smiles) if seasonal else np.full(12, smiles.skew.mean())
-    shares = np.clip(1 + 6 * signs[:, None] * skew, 0.2, 1.8)
+    shares = np.clip(1 + 6 * signs[:, None] * skew, 0.1, 1.9)
     shares /= shares.sum(axis=0)
-    variance = (level + amplitude) ** 2 * shares.mean(axis=1)
-    spread = 2.0 ** np.linspace(-1, 1, size) if size > 1 else np.ones(1)
-    weight = np.full(size, amplitude / (level + amplitude))
-    loadings = ExponentialLoadings(1 - weight, weight, np.clip(decay, 0.1, 8) * spread)
-    seasonality = monthly * np.sqrt(shares / shares.mean(axis=1, keepdims=True)) if seasonal else None
+    share = shares.mean(axis=1)
+    covariance = _covariance(kind, variance[:3].mean() * share, variance[-8:].mean() * share, signs)
 
-    state, reversion = np.diag(variance), np.diag(spread)
-    covariance: WishartCovariance | JumpCovariance
-    if kind == "wishart":
-        degrees = size + 0.5
-        noise = 1.8 * reversion @ state / degrees
-        covariance = WishartCovariance(state, -reversion, noise, degrees, 0.8 * signs / np.sqrt(size), 0.2 * reversion @ state)
-    else:
-        sides = [(sign, np.diag(np.where(signs == sign, 1.0, 0.1))) for sign in (-1.0, 1.0)]
-        streams = [JumpStream(side @ reversion @ state, 1.0, None, "exponential", 0.15 * sign * (level + amplitude), 1.0) for sign, side in sides]
-        covariance = JumpCovariance(0.9 * state, -reversion, streams, 0.7 * reversion @ state)
+    # With this alpha, the first two Laguerre functions make 1 − weight + weight · exp(−decay · x).
+    terms = np.pad([1, -weight * decay], (0, _TERMS - 2 if len(smiles.vol) >= 6 else 0))
+    loadings = LaguerreLoadings(
+        2 * decay - 1,
+        np.tile(terms, (factors, 1)) * np.where(np.arange(len(terms)) == 1, np.resize(HOOK[1], factors)[:, None], 1),
+    )
     description = (
-        f"{size}-factor {'Wishart' if kind == 'wishart' else 'jump'} model with exponential loadings: volatility "
-        f"{level + amplitude:.0%} at delivery and {level:.0%} far from it, decay {decay:.2g} a year, "
+        f"{factors}-factor {'Wishart' if kind == 'wishart' else 'jump'} model with Laguerre loadings, volatility "
+        f"{np.sqrt(variance[:3].mean()):.0%} at delivery of which {weight:.0%} decays at {decay:.2g} a year, "
         f"{'rising' if skew.mean() > 0 else 'falling'} skew, {'with' if seasonal else 'no'} seasonality"
     )
-    return Model(loadings, covariance, seasonality), description
+    return Model(loadings, covariance, monthly * np.sqrt(shares / share[:, None]) if seasonal else None), description

@@ -32,7 +32,9 @@ def _inverse_softplus(value: np.ndarray) -> np.ndarray:
 
 
 def above(least: float) -> Transform:
-    return _elementwise(lambda value: np.log(np.where(value > least, value - least, _INSIDE)), lambda x: least + jnp.exp(x))
+    return _elementwise(
+        lambda value: np.log(np.where(value > least, value - least, _INSIDE)), lambda x: least + jnp.exp(x)
+    )
 
 
 def of_rank(rank: int) -> Transform:

@@ -16,7 +16,20 @@ from jaxfwd.market.options import TIME_FIELDS
 _BLANKS = ["", "-", "--", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "nat"]
 _TIME_FIELDS = (*TIME_FIELDS, "valuation_date", "date")
 _WORD_FIELDS = ("type", "product", "contract")
-_MONTHS = ("january february march april may june july august september october november december").split()
+_MONTHS = [
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+]
 _CLOCK = re.compile(r"[T ,]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[+-]\d\d:?(\d\d)?)?$", re.IGNORECASE)
 _SHORT_DATE = re.compile(r"(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{4}|\d\d)")
 _EXCEL_EPOCH = datetime.date(1899, 12, 30)
@@ -24,7 +37,13 @@ _EXCEL_EPOCH = datetime.date(1899, 12, 30)
 
 def _fraction_pattern(mark: str, other: str) -> str:
     """Numbers in which `mark` can only be the decimal mark."""
-    return rf"^[+-]?((0?|\d{{4,}})[{mark}]\d+|\d+[{mark}](\d{{0,2}}|\d{{4,}}|\d+e[+-]?\d+)|\d+([{other}]\d{{3}})+[{mark}]\d+|\d+([{other}]\d{{3}}){{2,}})(e[+-]?\d+)?%?$"
+    forms = [
+        rf"(0?|\d{{4,}})[{mark}]\d+",
+        rf"\d+[{mark}](\d{{0,2}}|\d{{4,}}|\d+e[+-]?\d+)",
+        rf"\d+([{other}]\d{{3}})+[{mark}]\d+",
+        rf"\d+([{other}]\d{{3}}){{2,}}",
+    ]
+    return rf"^[+-]?({'|'.join(forms)})(e[+-]?\d+)?%?$"
 
 
 def by_distinct(text: pl.Series, convert: Callable[[str, int], Any], dtype: Any) -> np.ndarray:
@@ -37,7 +56,9 @@ def by_distinct(text: pl.Series, convert: Callable[[str, int], Any], dtype: Any)
 
 def _named_month_date(cell: str) -> datetime.date | None:
     words = re.findall(r"[a-z]+|\d+", re.sub(r"(?<=\d)(st|nd|rd|th)\b|^(mon|tue|wed|thu|fri|sat|sun)[a-z]*", "", cell))
-    months = [place for word in words for place, name in enumerate(_MONTHS, 1) if len(word) > 2 and name.startswith(word)]
+    months = [
+        place for word in words for place, name in enumerate(_MONTHS, 1) if len(word) > 2 and name.startswith(word)
+    ]
     digits = [word for word in words if word.isdigit()]
     if len(months) != 1 or len(words) != len(digits) + 1:
         return None
@@ -102,12 +123,18 @@ class Cells:
         mark = self._decimal_mark(field, text)
         other = "," if mark == "." else "."
         grouped = text.str.contains(rf"^[+-]?[1-9]\d{{0,2}}([{other}]\d{{2,3}})*[{other}]\d{{3}}([{mark}]\d*)?%?$")
-        plain = text.str.replace_all(other, "", literal=True).zip_with(grouped, text.str.replace_all(other, "?", literal=True))
-        values = plain.str.replace(mark, ".", literal=True).str.strip_suffix("%").cast(pl.Float64, strict=False).to_numpy()
+        plain = text.str.replace_all(other, "", literal=True).zip_with(
+            grouped, text.str.replace_all(other, "?", literal=True)
+        )
+        values = (
+            plain.str.replace(mark, ".", literal=True).str.strip_suffix("%").cast(pl.Float64, strict=False).to_numpy()
+        )
         bad = ~np.isfinite(values) & ~text.is_in(_BLANKS).to_numpy()
         if bad.any():
             row = int(bad.argmax())
-            expected = "neither a date, such as 2026-03-27, nor a number of years" if field in _TIME_FIELDS else "not a number"
+            expected = (
+                "neither a date, such as 2026-03-27, nor a number of years" if field in _TIME_FIELDS else "not a number"
+            )
             raise self._table.fault(row, field, f"{self._table.text(field)[row][:60]!r} is {expected}; correct it")
         return np.where(text.str.ends_with("%").to_numpy(), values / 100, values)
 
@@ -132,14 +159,18 @@ class Cells:
         for field in set(_TIME_FIELDS).intersection(self._table.places):
             for cell in self._table.text(field).unique():
                 if parts := _SHORT_DATE.fullmatch(_CLOCK.sub("", cell)):
-                    orders |= {"dmy"} if int(parts[1]) > 12 or parts[2] == "." else {"mdy"} if int(parts[3]) > 12 else set()
+                    orders |= (
+                        {"dmy"} if int(parts[1]) > 12 or parts[2] == "." else {"mdy"} if int(parts[3]) > 12 else set()
+                    )
         return self._table.dialect.date_order or (orders.pop() if len(orders) == 1 else None)
 
     def _date(self, field: str, cell: str, row: int) -> datetime.date | None:
         """`None` for what is not spelled as a date."""
         bare = _CLOCK.sub("", cell.strip("'=\"")).lower()
         try:
-            if parts := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)", bare) or re.fullmatch(r"(\d{4})(\d\d)(\d\d)", bare):
+            if parts := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)", bare) or re.fullmatch(
+                r"(\d{4})(\d\d)(\d\d)", bare
+            ):
                 return datetime.date(*map(int, parts.groups()))
             if parts := re.fullmatch(r"((?:19|2\d)\d\d)[-/.]?(\d\d)", bare):
                 raise _MonthOnly(datetime.date(int(parts[1]), int(parts[2]), 1))
@@ -174,7 +205,9 @@ class Cells:
         dates = self.times(field).dates
         if np.isnat(dates).any():
             row = int(np.isnat(dates).argmax())
-            raise self._table.fault(row, field, f"{self._table.text(field)[row]!r} is not a date; write it like 2026-03-27")
+            raise self._table.fault(
+                row, field, f"{self._table.text(field)[row]!r} is not a date; write it like 2026-03-27"
+            )
         return dates
 
     def words(self, field: str) -> np.ndarray:

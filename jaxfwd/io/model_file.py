@@ -100,7 +100,9 @@ def load_model(path: str | os.PathLike) -> Model:
             raise InputError(f"has format {json.dumps(version)}, but this jaxfwd reads format {FORMAT}; upgrade jaxfwd")
         return _built(Model, fields, "")
     except json.JSONDecodeError as error:
-        raise InputError(f"{path}, line {error.lineno}, column {error.colno}: is not valid JSON ({error.msg})") from None
+        raise InputError(
+            f"{path}, line {error.lineno}, column {error.colno}: is not valid JSON ({error.msg})"
+        ) from None
     except RecursionError:
         raise InputError(f"{path}: is nested too deeply to be a model file") from None
     except ValueError as error:

@@ -40,7 +40,9 @@ def valuation_dates(table: Table, cells: Cells, stated: Any) -> np.ndarray:
     if "valuation_date" not in table.places:
         return np.full(len(table.lines), today)
     dates = cells.dates("valuation_date")
-    columns.require(np.isnat(today) | (dates == today), "valuation_date", f"differs from --date {today}; drop one of them")
+    columns.require(
+        np.isnat(today) | (dates == today), "valuation_date", f"differs from --date {today}; drop one of them"
+    )
     return dates
 
 
@@ -74,7 +76,9 @@ def _deliveries_from_codes(table: Table, today: np.ndarray, expiry: np.ndarray) 
 
 def _volatilities(table: Table, cells: Cells) -> np.ndarray:
     values, unit = cells.numbers("implied_vol"), table.dialect.vol_unit
-    marked = table.text("implied_vol").str.ends_with("%").to_numpy() | ("%" in table.headers[table.places["implied_vol"]])
+    marked = table.text("implied_vol").str.ends_with("%").to_numpy() | (
+        "%" in table.headers[table.places["implied_vol"]]
+    )
     unmarked = values[~marked & (values > 0)]
     if unit is None and len(unmarked):
         if np.median(unmarked) > 5 and unmarked.min() > 1.5:
@@ -82,7 +86,9 @@ def _volatilities(table: Table, cells: Cells) -> np.ndarray:
             notes.info("%s: implied_vol is read as percent", table.path)
         elif np.median(unmarked) > 2.5 or unmarked.max() > 10:
             row = int(np.nanargmin(values) if np.median(unmarked) > 5 else np.nanargmax(values))
-            problem = f"{values[row]:g} could be a fraction or percent; correct it, or give --vol-unit fraction or percent"
+            problem = (
+                f"{values[row]:g} could be a fraction or percent; correct it, or give --vol-unit fraction or percent"
+            )
             raise table.fault(row, "implied_vol", problem)
     return np.where(~marked & (unit == "percent"), values / 100, values)
 
@@ -102,7 +108,7 @@ def _forwards_by_parity(table: Table, cells: Cells, fields: dict[str, Any]) -> n
     if not has_prices or "type" not in fields:
         raise InputError("has no forward column; add one, give --curve, or quote prices of both calls and puts")
     price = cells.numbers("price") if "price" in table.places else (cells.numbers("bid") + cells.numbers("ask")) / 2
-    options = Options(**fields | {"forward": 1.0})
+    options = Options(**fields, forward=1.0)
     schedule = options.schedule
     contract = distinct_rows(schedule.first, schedule.last, schedule.today.astype(np.int64))[1][schedule.slice_of]
     value = price / np.asarray(options.discount)
@@ -120,7 +126,11 @@ def _without_labels(table: Table) -> Table:
                 places.setdefault("contract", label)
     if "product" in places and not np.isin(cells.words("product"), ["vanilla", "spread", "average", "swap"]).any():
         del places["product"]
-    renamed = [f"{table.headers[at]} as {field}" for field, at in places.items() if normalised(table.headers[at]) != normalised(field)]
+    renamed = [
+        f"{table.headers[at]} as {field}"
+        for field, at in places.items()
+        if normalised(table.headers[at]) != normalised(field)
+    ]
     if renamed:
         notes.info("%s: reading %s", table.path, ", ".join(renamed))
     return dataclasses.replace(table, places=places)
@@ -153,7 +163,9 @@ def read_options_file(
             if "implied_vol" not in present:
                 raise InputError("has no type column (call or put); add one, or name it with --column type=HEADER")
             notes.info("%s: has no type column, so each row is the out-of-the-money option", table.path)
-            fields["type"] = np.where(fields["strike"] < np.asarray(Options(**fields, curve=curve).forward), "put", "call")
+            fields["type"] = np.where(
+                fields["strike"] < np.asarray(Options(**fields, curve=curve).forward), "put", "call"
+            )
         return OptionsFile(table, Options(**fields, curve=curve), has_forward)
 
 

@@ -9,7 +9,7 @@ import itertools
 import os
 import re
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -151,17 +151,23 @@ def _is_remark(row: list[str], keys: list[int]) -> bool:
     first = next(cell for cell in row if cell.strip()).strip().lower()
     filled = sum(bool(cell.strip()) for cell in row)
     is_total = first.startswith(("total", "sum", "grand total", "subtotal")) and not all(numeric)
-    return is_total or not any(numeric) or (filled <= 2 and not all(numeric) and bool(re.search("[a-z]{3}|rows", first)))
+    return (
+        is_total or not any(numeric) or (filled <= 2 and not all(numeric) and bool(re.search("[a-z]{3}|rows", first)))
+    )
 
 
-def _body(path: str, rows: _Rows, headers: list[str], places: dict[str, int], keys: list[int]) -> tuple[pl.DataFrame, np.ndarray]:
+def _body(
+    path: str, rows: _Rows, headers: list[str], places: dict[str, int], keys: list[int]
+) -> tuple[pl.DataFrame, np.ndarray]:
     width, needed = len(headers), max(places.values()) + 1
     schema = {str(place): pl.String for place in range(width)}
     frames, lines, count = [], [], 0
     while batch := list(itertools.islice(rows, _BATCH)):
         kept = []
         for line, row in batch:
-            if not (len(row) == width and row[keys[0]][:1].isdigit() and row[keys[-1]][:1].isdigit() and row[0][:1] != "#"):
+            if not (
+                len(row) == width and row[keys[0]][:1].isdigit() and row[keys[-1]][:1].isdigit() and row[0][:1] != "#"
+            ):
                 if not "".join(row).strip(" \t\x1a\x00\xa0") or [cell.strip() for cell in row[:width]] == headers:
                     continue
                 if (row[0].startswith("#") and (len(row) != width or 0 in places.values())) or _is_remark(row, keys):
@@ -192,7 +198,9 @@ def _parquet_table(content: bytes, path: str, layout: Layout, dialect: Dialect) 
         cells = pl.read_parquet(io.BytesIO(content))
     except (pl.exceptions.PolarsError, OSError) as error:
         raise InputError(f"{path}: is not a Parquet file that can be read ({error})") from None
-    return Table(path, cells.columns, cells, np.arange(count) + 1, _places(path, cells.columns, layout, dialect), dialect)
+    return Table(
+        path, cells.columns, cells, np.arange(count) + 1, _places(path, cells.columns, layout, dialect), dialect
+    )
 
 
 def read_table(file: str | os.PathLike, layout: Layout, dialect: Dialect) -> Table:
@@ -213,11 +221,14 @@ def read_table(file: str | os.PathLike, layout: Layout, dialect: Dialect) -> Tab
         encoding = encoding_of(content, path, dialect.encoding)
         found = {mark: _header(_csv_rows(content, encoding, mark, path, False), layout, dialect) for mark in ",;\t|"}
         separator = max(found, key=lambda mark: found[mark][0])
-        (_, header_line, headers), rows = found[separator], _csv_rows(content, encoding, separator, path, True)  # type: ignore[assignment]
+        (_, header_line, headers), rows = (found[separator], _csv_rows(content, encoding, separator, path, True))  # type: ignore[assignment]
     headers = [header.strip().strip("\ufeff") for header in headers]
     places = _places(path, headers, layout, dialect)
     keys = [places[field] for field in layout.required]
     cells, lines = _body(path, itertools.dropwhile(lambda entry: entry[0] <= header_line, rows), headers, places, keys)
     named = [place for place, header in enumerate(headers) if header or (cells.to_series(place) != "").any()]
-    headers, places = [headers[place] for place in named], {field: named.index(place) for field, place in places.items()}
+    headers, places = (
+        [headers[place] for place in named],
+        {field: named.index(place) for field, place in places.items()},
+    )
     return Table(path, headers, cells[:, named], lines, places, dialect, separator)

@@ -20,7 +20,9 @@ _MARKS = [
 def read_bytes(path: str | os.PathLike, limit: int) -> bytes:
     try:
         with Path(path).open("rb") as file:
-            content = b"" if (size := os.fstat(file.fileno()).st_size) > limit else file.read(size + 1 if size else limit + 1)
+            content = (
+                b"" if (size := os.fstat(file.fileno()).st_size) > limit else file.read(size + 1 if size else limit + 1)
+            )
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
     if max(size, len(content)) > limit:
@@ -40,7 +42,9 @@ def encoding_of(content: bytes, path: str | os.PathLike, stated: str | None = No
         raise InputError(f"there is no encoding {stated!r}; try utf-8 or cp1252") from None
     except UnicodeError:
         if encoding or 0 in head or any(byte in content for byte in b"\x81\x8d\x8f\x90\x9d"):
-            raise InputError(f"{path}: is not {encoding or 'UTF-8'} text; save it as UTF-8, or give --encoding") from None
+            raise InputError(
+                f"{path}: is not {encoding or 'UTF-8'} text; save it as UTF-8, or give --encoding"
+            ) from None
         notes.warning("%s: is not UTF-8, so it is read as Windows-1252; give --encoding if its text looks wrong", path)
         return "cp1252"
     return "utf-8-sig" if codecs.lookup(encoding or "utf-8").name == "utf-8" else str(encoding)

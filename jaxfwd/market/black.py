@@ -66,5 +66,5 @@ def _implied_deviation_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ..
     deviation = implied_deviation(*primals)
     exists = jnp.isfinite(deviation)
     forward, strike, safe = (jnp.where(exists, part, 1) for part in (*primals[1:], deviation))
-    _, drift = jax.jvp(lambda *market: time_value(*market, safe), (forward, strike), tangents[1:])
+    _, drift = jax.jvp(lambda f, k: time_value(f, k, safe), (forward, strike), tangents[1:])
     return deviation, (tangents[0] - drift) * jnp.where(exists, 1 / vega(forward, strike, safe), 0)

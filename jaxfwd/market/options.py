@@ -32,7 +32,9 @@ def _check_contract(expiry: np.ndarray, first: np.ndarray, last: np.ndarray, leg
     columns.require(~(last - first > MAX_DELIVERY_YEARS + 0.01), f"delivery_end{leg}", longest)
 
 
-def _forwards(given: Any, curve: AbstractCurve | None, first: np.ndarray, last: np.ndarray, needed: Any, leg: str) -> Any:
+def _forwards(
+    given: Any, curve: AbstractCurve | None, first: np.ndarray, last: np.ndarray, needed: Any, leg: str
+) -> Any:
     """Today's prices of contracts. One that is not `needed` gets a stand-in."""
     if curve is not None:
         first, last = np.nan_to_num(first), np.nan_to_num(last)
@@ -113,9 +115,11 @@ class Options(eqx.Module):
         if terms is not None:
             terms.check(given, first, last)
             _check_contract(years, terms.first2, terms.last2, "2")
-            rolls, signed, has_second = terms.product == "average", terms.product == "spread", terms.first2 >= 0
+            rolls, signed, has_second = (terms.product == "average", terms.product == "spread", terms.first2 >= 0)
             if "forward2" in given:
-                columns.require(~(given["forward2"] > 0) | ~np.isnan(terms.first2), "delivery2", "must come with forward2")
+                columns.require(
+                    ~(given["forward2"] > 0) | ~np.isnan(terms.first2), "delivery2", "must come with forward2"
+                )
             if (terms.product != "vanilla").any():
                 second = immutable(_forwards(given.get("forward2"), curve, terms.first2, terms.last2, has_second, "2"))
                 fixed = immutable(columns.or_default(given.get("fixed_average"), np.zeros(len(years))))
@@ -139,7 +143,7 @@ class Options(eqx.Module):
         """Options from a pandas or Polars DataFrame, or a dictionary, whose columns are named like the arguments."""
         names = inspect.signature(cls.__init__).parameters
         present = frame.columns if hasattr(frame, "columns") else frame
-        arguments = defaults | {name: np.asarray(frame[name]) for name in present if name in names}
+        arguments: dict[str, Any] = defaults | {name: np.asarray(frame[name]) for name in present if name in names}
         for name in ("expiry", "strike"):
             if name not in arguments:
                 raise InputError(f"the frame has no {name} column; it has {', '.join(map(str, present))}")
@@ -213,7 +217,9 @@ def _as_columns(arguments: dict[str, Any]) -> dict[str, Any]:
     given |= {name: np.asarray(stated[name]) for name in ("type", "product") if name in stated}
     given |= {name: floats(stated[name], name) for name in NUMBER_FIELDS if name in stated}
     times = {name: stated[name] for name in TIME_FIELDS if name in stated}
-    shaped = {name: value if hasattr(value, "size") else np.asarray(value, dtype=object) for name, value in times.items()}
+    shaped = {
+        name: value if hasattr(value, "size") else np.asarray(value, dtype=object) for name, value in times.items()
+    }
     count = columns.common_length(given | shaped)
     given |= {name: as_years(value, today, name) for name, value in times.items()}
     return {name: columns.repeated(column, count) for name, column in given.items()}

@@ -59,7 +59,7 @@ class Quotes:
             return array
 
         price, quoted_vol = column(price, "price"), column(implied_vol, "implied_vol")
-        bid, ask, weight = column(bid, "bid"), column(ask, "ask"), columns.or_default(column(weight, "weight"), 1.0)
+        bid, ask, weight = (column(bid, "bid"), column(ask, "ask"), columns.or_default(column(weight, "weight"), 1.0))
         columns.require(~(quoted_vol > MOST_VOL), "implied_vol", "must be a fraction, such as 0.35 for 35%", quoted_vol)
         two_sided = ask > 0
         in_vol = np.sum((bid <= quoted_vol) & (quoted_vol <= ask)) > 0.8 * np.sum(two_sided & (quoted_vol > 0))
@@ -67,7 +67,9 @@ class Quotes:
             price = columns.or_default(price, np.where(two_sided & (bid <= ask), (bid + ask) / 2, np.nan))
         self.options = options
         self.market_vol = columns.or_default(quoted_vol, np.asarray(vol_of_prices(options, price)))
-        self.bid_vol, self.ask_vol = (side if in_vol else np.asarray(vol_of_prices(options, side)) for side in (bid, ask))
+        self.bid_vol, self.ask_vol = (
+            side if in_vol else np.asarray(vol_of_prices(options, side)) for side in (bid, ask)
+        )
         self.weight = weight
         self.set_aside = np.full(len(options), "", dtype=object)
         self._set_aside_unusable(np.where(np.isnan(quoted_vol), price, np.nan), two_sided & (bid > ask))
@@ -95,7 +97,9 @@ class Quotes:
         self._mark(np.isnan(price) & np.isnan(self.market_vol), "no quote")
         self._mark(self.weight == 0, "zero weight")
         self._mark(time_value < -rounding, "below intrinsic value")
-        self._mark((time_value <= rounding) | (self.market_vol == 0) | (np.asarray(self.options.strike) == 0), "no time value")
+        self._mark(
+            (time_value <= rounding) | (self.market_vol == 0) | (np.asarray(self.options.strike) == 0), "no time value"
+        )
         self._mark(np.isnan(self.market_vol), "above the no-arbitrage bound")
 
     def _set_aside_uninformative(self, price: np.ndarray) -> None:
@@ -123,7 +127,7 @@ def parity_forwards(
     members, pair = distinct_rows(smile, strike)
     calls, puts = np.full((2, len(members)), np.nan)
     quoted = value > 0
-    calls[pair[is_call & quoted]], puts[pair[~is_call & quoted]] = value[is_call & quoted], value[~is_call & quoted]
+    calls[pair[is_call & quoted]], puts[pair[~is_call & quoted]] = (value[is_call & quoted], value[~is_call & quoted])
     paired = np.flatnonzero(np.isfinite(calls - puts))
     paired = paired[np.argsort(np.abs(calls - puts)[paired], kind="stable")]
     implied = strike[members[paired]] + (calls - puts)[paired]

@@ -34,9 +34,9 @@ def status_names(status: Any) -> np.ndarray:
 class Result(eqx.Module):
     """One `value`, estimated absolute `error` and `status` code for each option, in the book's order."""
 
-    value: Inexact[Array, "*options"]
-    error: Float[Array, "*options"]
-    status: Int[Array, "*options"]
+    value: Inexact[Array | np.ndarray, "*options"]
+    error: Float[Array | np.ndarray, "*options"]
+    status: Int[Array | np.ndarray, "*options"]
 
     @property
     def ok(self) -> Bool[Array, "*options"]:

@@ -47,6 +47,12 @@ def implied_vol(options: Options, prices: Result | Any) -> Array:
     value, error = (prices.value, prices.error) if isinstance(prices, Result) else (prices, 0.0)
     discount, expiry = xp.asarray(options.discount), options.expiry
     time_value = xp.asarray(value) / discount - intrinsic_value(options)
-    time_value = xp.where((time_value * discount > xp.asarray(error)) & (expiry > 0) & (options.is_vanilla or options.product == "vanilla"), time_value, 0)
+    time_value = xp.where(
+        (time_value * discount > xp.asarray(error))
+        & (expiry > 0)
+        & (options.is_vanilla or options.product == "vanilla"),
+        time_value,
+        0,
+    )
     deviation = on_arrays(_deviation, time_value, options.forward, options.strike)
     return jax.device_put(deviation / np.sqrt(np.where(expiry > 0, expiry, 1)))

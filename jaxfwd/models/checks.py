@@ -25,8 +25,7 @@ def parameter(value: Any, name: str, shape: tuple[int | None, ...]) -> Array:
     if array.ndim != len(shape) or any(want not in (None, have) for want, have in zip(shape, array.shape)):
         wanted = " × ".join("N" if size is None else str(size) for size in shape)
         raise InputError(
-            f"{name} must be {f'an array of shape {wanted}' if shape else 'one number'}, "
-            f"but has shape {array.shape}"
+            f"{name} must be {f'an array of shape {wanted}' if shape else 'one number'}, but has shape {array.shape}"
         )
     if any(want is None and not 1 <= have <= MAX_FACTORS for want, have in zip(shape, array.shape)):
         raise InputError(f"{name} has shape {array.shape}; each size must be from 1 to {MAX_FACTORS}")

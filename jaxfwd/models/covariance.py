@@ -37,7 +37,9 @@ class AbstractCovariance(eqx.Module):
         """The linear functions of `ψ` that `noise_terms` needs."""
 
     @abc.abstractmethod
-    def noise_terms(self, readouts: Split, z: Split, loadings: LegLoadings, jumps: LegJumps) -> tuple[list[Split], Split | None]:
+    def noise_terms(
+        self, readouts: Split, z: Split, loadings: LegLoadings, jumps: LegJumps
+    ) -> tuple[list[Split], Split | None]:
         """What the noise adds to the packed `ψ'`, in blocks of rows, and to `φ'`. `z` is (legs, slices, lanes)."""
 
     @abc.abstractmethod

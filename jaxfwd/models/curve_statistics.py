@@ -17,7 +17,9 @@ def return_covariance(
     """The covariance a year of the log returns at these times to delivery, with `Y = state` and price jumps counted."""
     exposure = jax.vmap(lambda lag, month: exposure_of(model, Delivery(lag, 0.0, 1, month[None])))(lags, months)
     loadings = loadings_at(model, exposure, jnp.zeros(()))
-    return loadings @ state @ loadings.T + (exposure.jumps * model.covariance.price_jump_rates(state)) @ exposure.jumps.T
+    return (
+        loadings @ state @ loadings.T + (exposure.jumps * model.covariance.price_jump_rates(state)) @ exposure.jumps.T
+    )
 
 
 def mean_covariance(model: Model, horizon: Float[Array, ""]) -> Float[Array, "factors factors"]:

@@ -26,8 +26,11 @@ class ExponentialLoadings(AbstractLoadings):
     def factors(self) -> int:
         return self.level.shape[-1]
 
-    def shifted(self, lag: Scalar) -> Float[Array, "factors 2"]:
-        return jnp.stack([self.level, self.amplitude * jnp.exp(-self.decay * lag)], axis=1)
+    def features(self, lag: Scalar) -> Float[Array, " features"]:
+        return jnp.append(jnp.exp(-self.decay * lag), 1)
+
+    def coefficients(self, features: Float[Array, "factors features"]) -> Float[Array, "factors 2"]:
+        return jnp.stack([self.level * features[:, -1], self.amplitude * jnp.diagonal(features)], axis=1)
 
     def basis(self, time: Scalar) -> Float[Array, "factors 2"]:
         return jnp.stack([jnp.ones_like(self.decay), jnp.exp(-self.decay * time)], axis=1)

@@ -102,7 +102,9 @@ class JumpCovariance(AbstractCovariance):
     def readouts(self, psi: Matrix) -> Float[Array, " streams"]:
         return jnp.array([jnp.sum(stream.size * psi) for stream in self.jumps], dtype=psi.dtype)
 
-    def noise_terms(self, readouts: Split, z: Split, loadings: LegLoadings, jumps: LegJumps) -> tuple[list[Split], Split | None]:
+    def noise_terms(
+        self, readouts: Split, z: Split, loadings: LegLoadings, jumps: LegJumps
+    ) -> tuple[list[Split], Split | None]:
         psi_terms, phi_terms = [], []
         for index, stream in enumerate(self.jumps):
             legs = list(enumerate(jumps[:, index]))

@@ -47,10 +47,12 @@ class LaguerreLoadings(AbstractLoadings):
     def basis(self, time: Scalar) -> Float[Array, "1 terms"]:
         return self._functions(time)[0][None]
 
-    def shifted(self, lag: Scalar) -> Float[Array, "factors terms"]:
-        # L_k(lag + s) = Σ_j L_j(s) (L_{k−j} − L_{k−j−1})(lag), so the shift is a triangular Toeplitz matrix.
-        values, rises = self._functions(lag)
-        index = np.arange(len(values))
+    def features(self, lag: Scalar) -> Float[Array, " features"]:
+        return jnp.concatenate(self._functions(lag))
+
+    def coefficients(self, features: Float[Array, "factors features"]) -> Float[Array, "factors terms"]:
+        # L_k(lag + s) = Σ_j L_j(s) (L_{k−j} − L_{k−j−1})(lag), so a shift is a triangular Toeplitz matrix.
+        index = np.arange(self.weights.shape[1])
         offset = index[:, None] - index
-        shift = jnp.where(index == 0, values[:, None], jnp.where(offset >= 0, rises[np.abs(offset)], 0))
-        return self.weights @ shift
+        shift = features[:, np.where(index == 0, index[:, None], len(index) + np.abs(offset))] * (offset >= 0)
+        return jnp.einsum("nk,nkj->nj", self.weights, shift)

@@ -11,8 +11,8 @@ Scalar = Float[Array, ""]
 class AbstractLoadings(eqx.Module):
     """A function `ℓ` from the time to delivery to `factors` loadings, closed under shifts.
 
-    `ℓ(lag + s) = Σ_m shifted(lag)[:, m] · basis(s)[:, m]`. A mean over delivery days is therefore a mean of
-    coefficients, taken once, and costs nothing as `s` runs.
+    `ℓ(lag + s) = Σ_m coefficients[:, m] · basis(s)[:, m]`, and a factor's coefficients are linear in
+    `features(lag)`. A mean over delivery days is therefore taken once, and costs nothing as `s` runs.
     """
 
     @property
@@ -20,7 +20,10 @@ class AbstractLoadings(eqx.Module):
     def factors(self) -> int: ...
 
     @abc.abstractmethod
-    def shifted(self, lag: Scalar) -> Float[Array, "factors terms"]: ...
+    def features(self, lag: Scalar) -> Float[Array, " features"]: ...
+
+    @abc.abstractmethod
+    def coefficients(self, features: Float[Array, "factors features"]) -> Float[Array, "factors terms"]: ...
 
     @abc.abstractmethod
     def basis(self, time: Scalar) -> Float[Array, "#factors terms"]: ...

@@ -59,17 +59,16 @@ class Model(eqx.Module):
 def exposure_of(model: Model, delivery: Delivery) -> Exposure:
     sizes, decays = model.covariance.price_jumps()
 
-    def on_day(day: Array, month: Array) -> Exposure:
-        lag = delivery.lag + day * delivery.spacing
-        coefficients = model.loadings.shifted(lag)
-        if model.seasonality is not None:
-            coefficients *= jnp.asarray(model.seasonality)[:, month, None]
-        return Exposure(coefficients, sizes * jnp.exp(-decays * lag))
-
     days = jnp.arange(len(delivery.months))
+    lags = delivery.lag + jnp.minimum(days, delivery.days - 1) * delivery.spacing
     weights = jnp.where(days < delivery.days, 1 / delivery.days, 0)
-    daily = jax.vmap(on_day)(jnp.minimum(days, delivery.days - 1), delivery.months)
-    return jax.tree.map(lambda values: jnp.tensordot(weights, values, 1), daily)
+    season = (
+        jnp.ones((model.covariance.factors, 1))
+        if model.seasonality is None
+        else jnp.asarray(model.seasonality)[:, delivery.months]
+    )
+    features = (season * weights) @ jax.vmap(model.loadings.features, out_axes=1)(lags).T
+    return Exposure(model.loadings.coefficients(features), sizes * (jnp.exp(-decays[:, None] * lags) @ weights))
 
 
 def loadings_at(model: Model, exposure: Exposure, time: Scalar) -> Float[Array, "*legs factors"]:

@@ -55,9 +55,7 @@ class WishartCovariance(AbstractCovariance):
             return
         degrees = float(self.degrees)
         low_rank = (
-            degrees.is_integer()
-            and checks.rank(self.initial) <= degrees
-            and not np.asarray(self.constant_drift).any()
+            degrees.is_integer() and checks.rank(self.initial) <= degrees and not np.asarray(self.constant_drift).any()
         )
         if degrees < self.factors - 1 and not low_rank:
             raise InputError(
@@ -76,7 +74,9 @@ class WishartCovariance(AbstractCovariance):
         quadratic = -2 * symmetrised(self.diffusion) @ psi
         return jnp.concatenate([psi.ravel(), quadratic.ravel(), psi @ self._covariation()])
 
-    def noise_terms(self, readouts: Split, z: Split, loadings: LegLoadings, jumps: LegJumps) -> tuple[list[Split], None]:
+    def noise_terms(
+        self, readouts: Split, z: Split, loadings: LegLoadings, jumps: LegJumps
+    ) -> tuple[list[Split], None]:
         size = self.factors
         vectors = readouts.pieces([size] * (2 * size + 1))
         shock = total([z[leg] * loading for leg, loading in enumerate(loadings)])

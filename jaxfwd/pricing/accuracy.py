@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxfwd.errors import InputError
 from jaxfwd.models.checks import parameter, require
-from jaxfwd.models.model import Model
 from jaxfwd.pricing.spectrum import Segment
 from jaxfwd.pricing.stepper import Mode
 from jaxfwd.runtime.arrays import working_dtype

@@ -19,7 +19,7 @@ def pull_through(
 ) -> PyTree:
     """`equation` is (field, coefficients, start); the result is the cotangent of its leaves that are `moving`."""
     (free_field, free_coefficients, _), (fixed_field, fixed_coefficients, _) = eqx.partition(equation, moving)
-    field, coefficients, start = equation
+    field, _, start = equation
 
     def coefficients_in(index: Array, free: PyTree) -> PyTree:
         at = stage_times(times[index], times[index + 1] - times[index])
@@ -29,7 +29,9 @@ def pull_through(
         width = times[index + 1] - times[index]
         state, _, stages = step(field, carry[0], width, coefficients_in(index, free_coefficients))
         slot = index % _BLOCK
-        return state, jax.tree.map(lambda kept, new: jax.lax.dynamic_update_index_in_dim(kept, new, slot, 0), carry[1], stages)
+        return state, jax.tree.map(
+            lambda kept, new: jax.lax.dynamic_update_index_in_dim(kept, new, slot, 0), carry[1], stages
+        )
 
     def one_block(carry: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
         end, kept, pulled = carry
@@ -40,7 +42,9 @@ def pull_through(
             at, to_free = jax.vjp(lambda free: coefficients_in(index, free), free_coefficients)
             stages = jax.tree.map(lambda leaf: leaf[index % _BLOCK], kept)
             width = times[index + 1] - times[index]
-            to_state, to_field, to_at = step_back(lambda free: eqx.combine(free, fixed_field), free_field, pulled[2], width, stages, at)
+            to_state, to_field, to_at = step_back(
+                lambda free: eqx.combine(free, fixed_field), free_field, pulled[2], width, stages, at
+            )
             return *jax.tree.map(jnp.add, pulled[:2], (to_field, to_free(to_at)[0])), to_state
 
         return end - _BLOCK, kept, jax.lax.fori_loop(0, jnp.minimum(end, _BLOCK), back, pulled)

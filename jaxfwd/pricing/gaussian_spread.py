@@ -21,7 +21,11 @@ _TINY = 1e-24
 def _line(covariance: Float[Array, "2 2"], slope: Array) -> tuple[Array, Array, Array]:
     """The mean and the variance of `x₁ − slope · x₂`, and its covariance with x."""
     direction = jnp.stack([jnp.ones_like(slope), -slope])
-    return -direction @ jnp.diagonal(covariance) / 2, direction @ covariance @ direction + _TINY, covariance @ direction
+    return (
+        -direction @ jnp.diagonal(covariance) / 2,
+        direction @ covariance @ direction + _TINY,
+        covariance @ direction,
+    )
 
 
 def exercise_line(covariance: Float[Array, "2 2"], market: Market) -> tuple[Array, Array]:

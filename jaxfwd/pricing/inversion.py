@@ -1,6 +1,6 @@
 """From solved segments to options: the strikes of a slice share its spectra."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,6 @@ from jaxfwd.pricing.filon import integrate_panels
 from jaxfwd.pricing.spectrum import Spectrum
 from jaxfwd.runtime.arrays import is_transforming, sum_by
 from jaxfwd.runtime.chunks import ChunkFunction, chunk_rows, map_rows, stream_chunks, take
-
 
 
 def capped_share(spectrum: Spectrum, forward: Array, strike: Array, unroll: bool) -> Float[Array, " strikes"]:

@@ -60,7 +60,8 @@ def total_error(errors: Errors) -> Any:
 def solve_once(model: Model, effort: Segment, max_steps: int = MAX_STEPS, mode: Mode = "forward") -> Solved:
     """Every slice with exactly the effort given, whose `count` must be concrete."""
     owner, segments = cut(effort)
-    spectra, errors = map_rows(solve_segments, model, segments, segments_a_chunk(model), (max_steps, mode))
+    wide = not model.covariance.is_linear and 3 <= model.covariance.factors <= 6
+    spectra, errors = map_rows(solve_segments, model, segments, segments_a_chunk(model), (max_steps, mode), wide)
     xp = namespace(errors)
     errors = Errors(*(sum_by(owner, xp.where(xp.isnan(part), xp.inf, part), len(effort.count)) for part in errors))
     return Solved(owner, segments, spectra, errors, spectra.log_mean[segments.index == 0])

@@ -114,7 +114,8 @@ def _general_system(model: Model, problem: Problem) -> _System:
         linear, read = _unstacked(jnp.tensordot(maps, state, 1)).pieces([rows, len(readouts)])
         psi, phi = model.covariance.noise_terms(read, problem.z, at.loadings, at.jumps)
         forced = total([linear, *(monomial * matrix for monomial, matrix in zip(monomials, at.forcing))])
-        noises = [*(psi or [None]), None if phi is None else phi[None]]
+        noises: list[Split | None] = [*psi] if psi else [None]
+        noises.append(None if phi is None else phi[None])
         blocks = forced.pieces([*([len(block.re) for block in psi] or [rows - 1]), 1])
         # Each block of rows is finished before they are joined: XLA does not vectorise past a concatenation.
         slopes = [block if noise is None else block + noise for block, noise in zip(blocks, noises)]
@@ -142,7 +143,9 @@ def _linear_system(model: Model, problem: Problem) -> _System:
         return slopes, zeros if phi is None else phi * expiry
 
     def lane_error(error: tuple[list[Array], Split]) -> Array:
-        return spread([_sum_of_rows(weights * jnp.abs(matrix)) for matrix in error[0]]).magnitude() + error[1].magnitude()
+        return (
+            spread([_sum_of_rows(weights * jnp.abs(matrix)) for matrix in error[0]]).magnitude() + error[1].magnitude()
+        )
 
     def in_lanes(state: tuple[list[Array], Split]) -> Split:
         lanes = spread(state[0])

@@ -18,7 +18,7 @@ Field = Callable[[PyTree, PyTree], PyTree]
 STAGES = 13
 _TABLEAU = diffrax.Dopri8.tableau
 _TIMES = np.concatenate([[0], _TABLEAU.c[: STAGES - 1]])
-_COUPLING = np.array([np.pad(row, (0, STAGES - len(row))) for row in [[], *_TABLEAU.a_lower[: STAGES - 1]]])
+_COUPLING = np.array([np.pad(row, (0, STAGES - len(row))) for row in (np.zeros(0), *_TABLEAU.a_lower[: STAGES - 1])])
 _SOLUTION, _ERROR = _TABLEAU.b_sol[:STAGES], _TABLEAU.b_error[:STAGES]
 
 
@@ -28,11 +28,15 @@ def stage_times(start: Array, width: Array) -> Array:
 
 def _combination(weights: list[Any], values: list[Array]) -> Array:
     """Unrolled, because XLA would copy the whole buffer of stages for a dot product."""
-    terms = [weight * value for weight, value in zip(weights, values) if not (isinstance(weight, float) and weight == 0)]
+    terms = [
+        weight * value for weight, value in zip(weights, values) if not (isinstance(weight, float) and weight == 0)
+    ]
     return sum(terms[1:], terms[0])
 
 
-def _sweep(evaluate: Callable, base: PyTree, weights: Array, inputs: PyTree, totals: PyTree) -> tuple[Callable, PyTree, PyTree]:
+def _sweep(
+    evaluate: Callable, base: PyTree, weights: Array, inputs: PyTree, totals: PyTree
+) -> tuple[Callable, PyTree, PyTree]:
     """Run the stages. Row `i` of `weights` combines `base` and the earlier results into the argument of stage `i`.
 
     `evaluate(argument, input)` gives a result, terms to add to `totals`, and an output to stack. The first
@@ -41,9 +45,11 @@ def _sweep(evaluate: Callable, base: PyTree, weights: Array, inputs: PyTree, tot
 
     # Each result is stored one stage late. Stored at once, XLA fuses its arithmetic into the store,
     # where it is no longer vectorised.
-    def stage(carry: tuple[PyTree, PyTree, PyTree], row: tuple[Array, Array, PyTree]) -> tuple[PyTree, PyTree]:
+    def stage(carry: tuple[PyTree, PyTree, PyTree], row: PyTree) -> tuple[PyTree, PyTree]:
         (results, latest, totals), (previous, weights, stage_input) = carry, row
-        results = jax.tree.map(lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, previous, 0), results, latest)
+        results = jax.tree.map(
+            lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, previous, 0), results, latest
+        )
         argument = jax.tree.map(lambda first, old: _combination(list(weights), [first, *old]), base, results)
         latest, terms, output = evaluate(argument, stage_input)
         return (results, latest, jax.tree.map(jnp.add, totals, terms)), output
@@ -61,13 +67,20 @@ def _sweep(evaluate: Callable, base: PyTree, weights: Array, inputs: PyTree, tot
 
 def step(field: Field, state: PyTree, width: Array, coefficients: PyTree) -> tuple[PyTree, PyTree, PyTree]:
     """The new state, its embedded error, and the state at each stage."""
-    weights = jnp.concatenate([jnp.ones((STAGES, 1), width.dtype), width * _COUPLING[:, :-1].astype(width.dtype)], axis=1)
+    weights = jnp.concatenate(
+        [jnp.ones((STAGES, 1), width.dtype), width * _COUPLING[:, :-1].astype(width.dtype)], axis=1
+    )
     weighted, _, stages = _sweep(lambda y, at: (field(y, at), None, y), state, weights, coefficients, None)
     return jax.tree.map(jnp.add, state, weighted(_SOLUTION, width)), weighted(_ERROR, width), stages
 
 
 def step_back(
-    field_of: Callable[[PyTree], Field], parameters: PyTree, cotangent: PyTree, width: Array, stages: PyTree, coefficients: PyTree
+    field_of: Callable[[PyTree], Field],
+    parameters: PyTree,
+    cotangent: PyTree,
+    width: Array,
+    stages: PyTree,
+    coefficients: PyTree,
 ) -> tuple[PyTree, PyTree, PyTree]:
     """From the cotangent of a step's result to those of its state, the field's parameters and its coefficients.
 
@@ -82,5 +95,7 @@ def step_back(
 
     weights = width * np.column_stack([_SOLUTION[::-1], _COUPLING.T[::-1, :0:-1]]).astype(width.dtype)
     nothing = jax.tree.map(jnp.zeros_like, parameters)
-    weighted, to_parameters, to_coefficients = _sweep(evaluate, cotangent, weights, reverse((stages, coefficients)), nothing)
-    return jax.tree.map(jnp.add, cotangent, weighted(np.ones(STAGES), 1)), to_parameters, reverse(to_coefficients)
+    weighted, to_parameters, to_coefficients = _sweep(
+        evaluate, cotangent, weights, reverse((stages, coefficients)), nothing
+    )
+    return (jax.tree.map(jnp.add, cotangent, weighted(np.ones(STAGES), 1)), to_parameters, reverse(to_coefficients))

@@ -82,7 +82,9 @@ def _direction_blocks(_: None, rows: tuple[PyTree, tuple[Array, Array]], unroll:
         spectrum, first, second = spectra
 
         def share(distance: Array, forward: Array) -> Array:
-            moving = jax.tree.map(lambda x, a, b: x + distance * (a + distance * b / 2), _moving(spectrum), first, second)
+            moving = jax.tree.map(
+                lambda x, a, b: x + distance * (a + distance * b / 2), _moving(spectrum), first, second
+            )
             return capped_share(_moved(spectrum, moving), forward, market[1], False)
 
         def with_delta(distance: Array) -> tuple[Array, Array]:
@@ -101,7 +103,9 @@ def _along(model: Model, options: Options, book: Book, solved: Solved, direction
     first, second = map_rows(_spectral_derivatives, shared, solved.segments, segments_a_chunk(model), (steps,))
     spectra, market = (solved.spectra, first, second), (book.forward, book.strike)
     capped = sum_over_segments(_direction_blocks, options.schedule, solved.owner, spectra, market)
-    growth, bend = (sum_by(solved.owner, x[1] / solved.segments.count, len(options.schedule))[of] for x in (first, second))
+    growth, bend = (
+        sum_by(solved.owner, x[1] / solved.segments.count, len(options.schedule))[of] for x in (first, second)
+    )
     mean = book.is_call * xp.exp(solved.log_mean)[of]
     caps = [book.forward * mean * growth, book.forward * mean * (bend + growth**2), mean * growth]
     return [xp.where(options.expiry > 0, book.discount * (cap - part), 0) for cap, part in zip(caps, capped.T)]
@@ -113,10 +117,17 @@ def _forward_derivatives(options: Options, book: Book, solved: Solved, tolerance
     running = options.expiry > 0
     slope = xp.where(running, slope, (1 + xp.sign(book.strike - book.forward)) / 2)
     delta = book.discount * (book.is_call * xp.exp(solved.log_mean)[options.schedule.slice_of] - slope)
-    return Derivatives(settle(options, book, capped, solved, tolerance), delta, xp.where(running, -book.discount * bend, 0), xp.zeros_like(delta))
+    return Derivatives(
+        settle(options, book, capped, solved, tolerance),
+        delta,
+        xp.where(running, -book.discount * bend, 0),
+        xp.zeros_like(delta),
+    )
 
 
-def _solved_for_derivatives(model: Model, options: Options, book: Book, accuracy: Accuracy, tightening: float) -> Solved:
+def _solved_for_derivatives(
+    model: Model, options: Options, book: Book, accuracy: Accuracy, tightening: float
+) -> Solved:
     return solve_book(model, options, slice_targets(options, book, accuracy.tolerance / tightening), accuracy)
 
 
@@ -155,7 +166,9 @@ def _segment_gradient(model: Model, rows: tuple[tuple[Segment, _Moving], Array])
 
     def value(model: Model) -> Array:
         spectra, errors = solve_segments(model, segments, _MOST_REVERSE_STEPS, "reverse")
-        legendre, log_mean = (part * jnp.where(jnp.isfinite(errors.solver).all(), 1, jnp.nan) for part in _moving(spectra))
+        legendre, log_mean = (
+            part * jnp.where(jnp.isfinite(errors.solver).all(), 1, jnp.nan) for part in _moving(spectra)
+        )
         return used @ (jnp.sum(legendre * cotangent[0], axis=(1, 2)) + log_mean * cotangent[1])
 
     return jax.grad(value)(model)
@@ -182,4 +195,6 @@ def vanilla_gradient(model: Model, options: Options, accuracy: Accuracy) -> tupl
     book = book_of(options)
     solved = _solved_for_derivatives(model, options, book, accuracy, 1)
     weight = np.asarray(options.quantity) * book.discount * (options.expiry > 0)
-    return _forward_derivatives(options, book, solved, accuracy.tolerance), pull_back(model, options, book, solved, weight)
+    return _forward_derivatives(options, book, solved, accuracy.tolerance), pull_back(
+        model, options, book, solved, weight
+    )

@@ -25,7 +25,7 @@ from jaxfwd.pricing.stepper import Control, Mode, Progress
 from jaxfwd.pricing.survey import Survey, survey
 
 # The shares of a slice's target that go to the cut-off and to one step of the solver.
-TAIL_SHARE = 0.03
+TAIL_SHARE = 0.1
 STEP_SHARE = 0.1
 
 
@@ -112,7 +112,7 @@ def _grid(segment: Segment, rough: Survey) -> _Grid:
     span = jnp.arcsinh(cutoff / scale) / segment.count
 
     def contour(u: Array) -> tuple[Split, Split, Array]:
-        z, flattening = Split(jnp.broadcast_to(segment.damping, u.shape), u), jax.lax.rsqrt(1 + (u / scale) ** 2)
+        z, flattening = (Split(jnp.broadcast_to(segment.damping, u.shape), u), jax.lax.rsqrt(1 + (u / scale) ** 2))
         return z, (z - z * z) * flattening, flattening
 
     edges = scale * jnp.sinh(span * (segment.index + np.linspace(0, 1, filon.PANELS + 1)))

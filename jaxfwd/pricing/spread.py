@@ -20,7 +20,7 @@ from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result, Status
 from jaxfwd.market.schedule import Delivery, delivery_days
 from jaxfwd.models.jump import JumpCovariance
-from jaxfwd.models.model import Model, exposure_of
+from jaxfwd.models.model import Model, exposure_of, scaled
 from jaxfwd.pricing import gaussian_spread
 from jaxfwd.pricing.accuracy import Accuracy
 from jaxfwd.pricing.inversion import capped_share
@@ -28,7 +28,6 @@ from jaxfwd.pricing.refinement import Solved, fresh_effort, solve_once, solve_re
 from jaxfwd.pricing.sensitivities import Derivatives, taylor
 from jaxfwd.pricing.spectrum import Line, Spectrum
 from jaxfwd.pricing.survey import mean_covariance
-from jaxfwd.models.model import scaled
 from jaxfwd.runtime.arrays import active_namespace, is_traced, is_transforming, sum_by, working_dtype
 from jaxfwd.runtime.chunks import chunk_rows, map_rows, take
 
@@ -75,7 +74,9 @@ def _bounds(model: Model, spreads: _Spreads) -> _Bound:
     is_gaussian = isinstance(model.covariance, JumpCovariance) and not model.covariance.jumps
 
     def one(spread: _Spreads) -> _Bound:
-        covariance = mean_covariance(model, jax.vmap(functools.partial(exposure_of, model))(spread.delivery), spread.expiry)
+        covariance = mean_covariance(
+            model, jax.vmap(functools.partial(exposure_of, model))(spread.delivery), spread.expiry
+        )
         swapped, legs = spread.strike < 0, jnp.stack([spread.forward, spread.forward2])
 
         def ordered(values: Array) -> Array:
@@ -96,12 +97,16 @@ def _bounds(model: Model, spreads: _Spreads) -> _Bound:
 
 def _capped_and_digital(_: None, rows: tuple[Spectrum, Array]) -> Array:
     def one(spectrum: Spectrum, strike: Array) -> Array:
-        return jnp.concatenate(jax.jvp(lambda k: capped_share(spectrum, jnp.ones(1), k, False), (strike,), (jnp.ones(1),)))
+        return jnp.concatenate(
+            jax.jvp(lambda k: capped_share(spectrum, jnp.ones(1), k, False), (strike,), (jnp.ones(1),))
+        )
 
     return jax.vmap(one)(rows[0], rows[1][:, None])
 
 
-def _solved_lines(model: Model, spreads: _Spreads, option: np.ndarray, line: Line, target: Any, accuracy: Accuracy) -> Solved:
+def _solved_lines(
+    model: Model, spreads: _Spreads, option: np.ndarray, line: Line, target: Any, accuracy: Accuracy
+) -> Solved:
     effort = fresh_effort(spreads.expiry[option], take(spreads.delivery, option), 0.5, target)._replace(line=line)
     if not is_transforming():
         return solve_refined(model, effort)
@@ -125,9 +130,15 @@ def _price(model: Model, options: Options, spreads: _Spreads, accuracy: Accuracy
     single, width = exact[option], _SHRINK * bound.deviation[option]
     line = Line(_MEASURES[measure], bound.direction[option] * np.where(single, 1, _SHRINK)[:, None])
     wanted = (xp.zeros(count) + tolerance)[option]
-    target = xp.where(single, wanted * xp.minimum(forward / forward2, 1)[option] / 2, xp.minimum(wanted / 20, _DIGITAL_TOLERANCE) * width)
+    target = xp.where(
+        single,
+        wanted * xp.minimum(forward / forward2, 1)[option] / 2,
+        xp.minimum(wanted / 20, _DIGITAL_TOLERANCE) * width,
+    )
     target = xp.maximum(target, 50 * np.finfo(working_dtype()).eps)
-    solved = _solved_lines(model, spreads, option, line, jax.lax.stop_gradient(target) if xp is jnp else target, accuracy)
+    solved = _solved_lines(
+        model, spreads, option, line, jax.lax.stop_gradient(target) if xp is jnp else target, accuracy
+    )
     level = xp.where(single, (forward2 / forward)[option], xp.exp(_SHRINK * bound.threshold[option]))
     shares = map_rows(_capped_and_digital, None, (solved.spectra, level[solved.owner]), chunk_rows(256))
     capped, digital = sum_by(solved.owner, shares, len(option)).T
@@ -142,9 +153,15 @@ def _price(model: Model, options: Options, spreads: _Spreads, accuracy: Accuracy
 
     # A digital is the slope of a price, so it feels an error about one frequency, 1 / width, more.
     reach = xp.where(single, xp.sqrt(forward * forward2)[option], xp.abs(payment) / xp.maximum(width, 1e-6))
-    error = sum_by(option, reach * total_error(solved.errors), count) + xp.where(exact | (spreads.expiry == 0), 0, bound.doubt)
-    failure = xp.where(sum_by(option, solved.errors.collapsed, count) > 0, Status.MOMENT_EXPLOSION.value, Status.SOLVER_FAILED.value)
-    status = xp.where(xp.isfinite(error + value), xp.where(error <= tolerance * forward, 0, Status.TOLERANCE_NOT_MET.value), failure)
+    error = sum_by(option, reach * total_error(solved.errors), count) + xp.where(
+        exact | (spreads.expiry == 0), 0, bound.doubt
+    )
+    failure = xp.where(
+        sum_by(option, solved.errors.collapsed, count) > 0, Status.MOMENT_EXPLOSION.value, Status.SOLVER_FAILED.value
+    )
+    status = xp.where(
+        xp.isfinite(error + value), xp.where(error <= tolerance * forward, 0, Status.TOLERANCE_NOT_MET.value), failure
+    )
     status = xp.where(options.expiry < 0, Status.EXPIRED.value, status).astype(np.int32)
     priced, discount = status <= Status.TOLERANCE_NOT_MET.value, xp.asarray(options.discount)
     return Result(xp.where(priced, discount * value, xp.nan), xp.where(priced, discount * error, xp.inf), status)
@@ -163,13 +180,15 @@ def typical_deviation(model: Model, options: Options) -> Any:
 
 
 @eqx.filter_jit
-def _along(model: Model, options: Options, accuracy: Accuracy, direction: Array) -> tuple[Array, Array]:
+def _along(model: Model, options: Options, accuracy: Accuracy, direction: np.ndarray) -> tuple[Array, Array]:
     """Two derivatives along a direction in (relative forward, relative forward2, scale, expiry)."""
 
     def value(distance: Array) -> Array:
         spreads, move = _spreads_of(options), distance * direction
         moved = spreads._replace(
-            forward=spreads.forward * (1 + move[0]), forward2=spreads.forward2 * (1 + move[1]), expiry=spreads.expiry + move[3] * (spreads.expiry > 0)
+            forward=spreads.forward * (1 + move[0]),
+            forward2=spreads.forward2 * (1 + move[1]),
+            expiry=spreads.expiry + move[3] * (spreads.expiry > 0),
         )
         return _price(scaled(model, 1 + move[2]), options, moved, accuracy).value
 
@@ -185,7 +204,9 @@ def spread_derivatives(model: Model, options: Options, accuracy: Accuracy, to_mo
         return xp.asarray(first), xp.asarray(second)
 
     slope, bend = along(1, 0, 0, 0)
-    found = Derivatives(price_spreads(model, options, accuracy), slope / forward, bend / forward**2, along(0, 1, 0, 0)[0] / forward2)
+    found = Derivatives(
+        price_spreads(model, options, accuracy), slope / forward, bend / forward**2, along(0, 1, 0, 0)[0] / forward2
+    )
     if not to_model:
         return found
     scale, scale_scale = along(0, 0, 1, 0)

@@ -110,7 +110,9 @@ class _Controller(diffrax.AbstractStepSizeController):
         return keep, start, start + width, False, record, diffrax.RESULTS.successful
 
 
-def _solve(equation: PyTree, lane_error: Callable, control: Control, max_steps: int, recorded: bool) -> tuple[PyTree, _Record]:
+def _solve(
+    equation: PyTree, lane_error: Callable, control: Control, max_steps: int, recorded: bool
+) -> tuple[PyTree, _Record]:
     field, coefficients, start = equation
     shapes = jax.eval_shape(coefficients, jnp.zeros((), control.importance.dtype))
     most = max_steps + 8 * _GRACE
@@ -132,7 +134,9 @@ def _solve(equation: PyTree, lane_error: Callable, control: Control, max_steps: 
     record = solution.controller_state
     assert record is not None
     failed = record.progress.failed | (solution.result != diffrax.RESULTS.successful)
-    return jax.tree.map(lambda saved: saved[0], solution.ys), record._replace(progress=record.progress._replace(failed=failed))
+    return jax.tree.map(lambda saved: saved[0], solution.ys), record._replace(
+        progress=record.progress._replace(failed=failed)
+    )
 
 
 @eqx.filter_custom_vjp
@@ -149,7 +153,9 @@ def _solve_and_record(moving: PyTree, equation: PyTree, *settings: Any) -> tuple
 
 @_solve_reversibly.def_bwd
 def _pull_back(record: PyTree, cotangents: PyTree, moving: PyTree, equation: PyTree, *settings: Any) -> PyTree:
-    cotangent = jax.tree.map(lambda like, given: jnp.zeros_like(like) if given is None else given, equation[2], cotangents[0])
+    cotangent = jax.tree.map(
+        lambda like, given: jnp.zeros_like(like) if given is None else given, equation[2], cotangents[0]
+    )
     return adjoint.pull_through(equation, moving, record[0], record[1], cotangent)
 
 
@@ -170,5 +176,7 @@ def integrate(
     coefficients = eqx.filter_closure_convert(coefficients, zero)
     field = eqx.filter_closure_convert(field, start, coefficients(zero))
     lane_error = eqx.filter_closure_convert(lane_error, start)
-    settings = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, (lane_error, control))
+    settings = jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, (lane_error, control)
+    )
     return _solve_reversibly((field, coefficients, start), *settings, max_steps)

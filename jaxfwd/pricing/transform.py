@@ -95,7 +95,7 @@ def transform(
     dates = {"expiry": expiry, "delivery": delivery, "delivery_end": delivery_end, "valuation_date": valuation_date}
     dates = {name: value for name, value in dates.items() if value is not None}
     shape = np.broadcast_shapes(z.shape, *map(np.shape, dates.values()))
-    flat = {name: np.broadcast_to(value, shape).ravel() for name, value in dates.items()}
+    flat: dict[str, Any] = {name: np.broadcast_to(value, shape).ravel() for name, value in dates.items()}
     schedule = Options(forward=1.0, strike=1.0, **flat).schedule
     if (schedule.expiry < 0).any():
         raise InputError(f"expiry must not be in the past, but is {schedule.expiry.min():g} years")

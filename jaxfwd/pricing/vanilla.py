@@ -37,7 +37,7 @@ class Book(NamedTuple):
 def book_of(options: Options, damping: float = CENTRAL) -> Book:
     xp = active_namespace()
     forward, strike, *others = map(xp.asarray, (options.forward, options.strike, options.discount, options.is_call))
-    ratio = strike / forward if xp is np else jax.lax.stop_gradient(strike / forward)
+    ratio: Any = strike / forward if xp is np else jax.lax.stop_gradient(strike / forward)
     factor = xp.sqrt(ratio) if damping == CENTRAL else xp.where(ratio > 0, ratio, 1) ** (1 - damping) * (ratio > 0)
     return Book(forward, strike, others[0], others[1], factor)
 

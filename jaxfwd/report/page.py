@@ -15,7 +15,8 @@ from jaxfwd.market.dates import date_after
 from jaxfwd.report import plots
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 1100px; margin: 2em auto; padding: 0 1em }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; }
+body { max-width: 1100px; margin: 2em auto; padding: 0 1em }
 h1 { font-size: 1.6em; margin-bottom: .2em; overflow-wrap: anywhere } h2 { font-size: 1.15em; margin: 2em 0 .3em }
 img { width: 100% } p { margin: .4em 0 } pre { margin: 0; font-size: 13px; overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
@@ -48,9 +49,11 @@ def _verdict(fit: Fit) -> str:
     worst = 100 * np.abs(fit.model_vol - fit.quotes.market_vol)[used].max()
     doubtful = int((~np.asarray(fit.prices.ok) & used).sum())
     return (
-        f'<p class="verdict{"" if fit.ok else " doubt"}"><b>Root-mean-square error {fit.rms:.3f} volatility points</b> '
+        f'<p class="verdict{"" if fit.ok else " doubt"}"><b>Root-mean-square error {fit.rms:.3f} '
+        "volatility points</b> "
         f"over {used.sum():,} quotes, and {worst:.2f} at worst. "
-        f"{'Converged' if fit.converged else '<b>Not converged</b>'} after {fit.iterations} iterations: {escape(fit.reason)}."
+        f"{'Converged' if fit.converged else '<b>Not converged</b>'} after {fit.iterations} iterations: "
+        f"{escape(fit.reason)}."
         + (f" <b>{doubtful} quotes could not be repriced to tolerance.</b>" if doubtful else "")
         + f"</p><p>{fit.free_parameters} free parameters. Start: {escape(fit.start)}. Exercise is taken as European.</p>"
     )
@@ -58,14 +61,16 @@ def _verdict(fit: Fit) -> str:
 
 def _parameters(fit: Fit) -> str:
     def loose(name: str, value: np.ndarray) -> str:
-        entries = [label.removeprefix(name) for label in fit.undetermined if label == name or label.startswith(f"{name}[")]
+        entries = [
+            label.removeprefix(name) for label in fit.undetermined if label == name or label.startswith(f"{name}[")
+        ]
         return "" if not entries else "yes" if entries == [""] or len(entries) == value.size else " ".join(entries)
 
     rows = [(name, value, loose(name, value)) for name, value in named_leaves(fit.model).items()]
     return (
         "<h2>Parameters</h2><p>A parameter is <i>undetermined</i> if a large move in it, offset by others, changes the "
-        "fit by less than 0.01 points. Its value then comes from the start and not from the quotes. That does no harm to "
-        "options like the quoted ones, but may matter for others, such as spreads.</p>"
+        "fit by less than 0.01 points. Its value then comes from the start and not from the quotes. That does no "
+        "harm to options like the quoted ones, but may matter for others, such as spreads.</p>"
     ) + _table(["Parameter", "Value", "Undetermined"], rows)
 
 
@@ -77,7 +82,9 @@ def _set_aside(fit: Fit, rows: Sequence[int]) -> str:
     schedule = options.schedule
     expiry = date_after(schedule.today[0], options.expiry) if schedule.is_dated else options.expiry.round(4)
     strike, is_call = np.asarray(options.strike), np.asarray(options.is_call)
-    listing = ((rows[at], expiry[at], f"{strike[at]:g}", "call" if is_call[at] else "put", reasons[at]) for at in aside)
+    listing = (
+        (rows[int(at)], expiry[at], f"{strike[at]:g}", "call" if is_call[at] else "put", reasons[at]) for at in aside
+    )
     return (
         "<h2>Quotes set aside</h2>"
         + _table(["Reason", "Quotes"], Counter(reasons[aside]).most_common())
@@ -107,5 +114,7 @@ def report_html(fit: Fit, title: str = "Calibration", rows: Sequence[int] | None
     ]
     return (
         f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-        f"<title>{escape(title)}</title><style>{_STYLE}</style>\n<h1>{escape(title)}</h1>\n" + "\n".join(sections) + "\n</html>\n"
+        f"<title>{escape(title)}</title><style>{_STYLE}</style>\n<h1>{escape(title)}</h1>\n"
+        + "\n".join(sections)
+        + "\n</html>\n"
     )

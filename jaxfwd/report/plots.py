@@ -49,8 +49,12 @@ def plot_smiles(fit: Fit, most: int = MOST_SMILES) -> Figure:
         members = np.flatnonzero(used & (schedule.slice_of == index))
         members = members[np.argsort(strike[members])]
         axes = _plain(figure.add_subplot(rows, columns, place))
-        axes.plot(strike[members], 100 * fit.model_vol[members], "-" if len(members) > 1 else "_", color=_MODEL, label="model")
-        axes.plot(strike[members], 100 * fit.quotes.market_vol[members], "o", markersize=2.8, color=_MARKET, label="market")
+        axes.plot(
+            strike[members], 100 * fit.model_vol[members], "-" if len(members) > 1 else "_", color=_MODEL, label="model"
+        )
+        axes.plot(
+            strike[members], 100 * fit.quotes.market_vol[members], "o", markersize=2.8, color=_MARKET, label="market"
+        )
         axes.set_title(_title(schedule, index), fontsize=8, y=1)
         axes.tick_params(labelsize=7.5)
         for axis in (axes.xaxis, axes.yaxis):
@@ -82,7 +86,9 @@ def plot_residuals(fit: Fit) -> Figure:
     limit = max(float(np.quantile(np.abs(np.nan_to_num(errors)), 0.99)), 0.01)
     figure = Figure((_WIDTH, 3.8), layout="constrained")
     axes = _plain(figure.add_subplot(), "Years to expiry", "Standard deviations from the forward")
-    dots = axes.scatter(expiry, moneyness, 34, errors, cmap="RdBu_r", vmin=-limit, vmax=limit, edgecolors="0.6", linewidths=0.3)
+    dots = axes.scatter(
+        expiry, moneyness, 34, errors, cmap="RdBu_r", vmin=-limit, vmax=limit, edgecolors="0.6", linewidths=0.3
+    )
     figure.colorbar(dots, label="Model − market (points)", pad=0.01)
     return figure
 
@@ -100,8 +106,12 @@ def plot_curve(fit: Fit) -> Figure:
     variance, correlation = call(_todays_covariance, fit.model, (lags, months))
     figure = Figure((_WIDTH, 3.7), layout="constrained")
     panels = figure.subplots(1, 2 if target is None else 3)
-    _plain(panels[0], "Years to delivery", "Volatility of the forward today (%)").plot(lags, 100 * np.sqrt(variance), color=_MODEL)
-    image = panels[1].imshow(correlation, origin="lower", extent=(0, lags[-1], 0, lags[-1]), vmin=min(correlation.min(), 0.99), vmax=1)
+    _plain(panels[0], "Years to delivery", "Volatility of the forward today (%)").plot(
+        lags, 100 * np.sqrt(variance), color=_MODEL
+    )
+    image = panels[1].imshow(
+        correlation, origin="lower", extent=(0, lags[-1], 0, lags[-1]), vmin=min(correlation.min(), 0.99), vmax=1
+    )
     panels[1].set(xlabel="Years to delivery", ylabel="Years to delivery")
     figure.colorbar(image, label="Correlation today")
     if target is not None:

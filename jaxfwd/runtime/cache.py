@@ -65,7 +65,8 @@ def _stored(jitted: Any, path: Path, device: Any, arguments: tuple) -> Callable:
         digest, payload = (content := path.read_bytes())[:64], content[64:]
         if hashlib.blake2b(payload).digest() == digest:
             _load_lapack()
-            loaded = serialize_executable.deserialize_and_load(*pickle.loads(payload), device.client, [device])
+            program, inputs, outputs = pickle.loads(payload)
+            loaded = serialize_executable.deserialize_and_load(program, inputs, outputs, device.client, [device])
             with contextlib.suppress(OSError):
                 path.touch()
             return loaded
@@ -82,9 +83,20 @@ def _name(part: Any) -> str:
     return f"{part.__module__}.{part.__qualname__}" if hasattr(part, "__qualname__") else repr(part)
 
 
-def cached_jit(function: Callable, identity: tuple, device: Any) -> Callable:
+@functools.cache
+def _quick_options() -> dict[str, Any] | None:
+    """XLA's older CPU code generator compiles twice as fast, and its code is as quick unless a loop is very wide."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
+
+
+def cached_jit(function: Callable, identity: tuple, device: Any, wide: bool) -> Callable:
     """`jax.jit(function)` on one device. `identity` holds the functions and constants that define it."""
-    jitted = jax.jit(function)
+    jitted = jax.jit(function, compiler_options=None if wide or device.platform != "cpu" else _quick_options())
     loaded: dict[Any, Callable] = {}
 
     def call(*arguments: Any) -> Any:
@@ -93,8 +105,11 @@ def cached_jit(function: Callable, identity: tuple, device: Any) -> Callable:
         leaves, structure = jax.tree.flatten(arguments)
         signature = (structure, tuple(map(jax.typeof, leaves)), jax.config.read("jax_enable_x64"))
         if signature not in loaded:
-            described = repr(([*map(_name, identity)], signature, device.device_kind, device.id, _environment()))
-            path = _folder / f"{function.__name__}-{hashlib.blake2b(described.encode(), digest_size=16).hexdigest()}.program"
+            described = repr(([*map(_name, identity)], signature, wide, device.device_kind, device.id, _environment()))
+            path = (
+                _folder
+                / f"{function.__name__}-{hashlib.blake2b(described.encode(), digest_size=16).hexdigest()}.program"
+            )
             loaded[signature] = _stored(jitted, path, device, arguments)
         return loaded[signature](*arguments)
 

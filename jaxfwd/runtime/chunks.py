@@ -63,10 +63,12 @@ def _over_rows(function: ChunkFunction, static: tuple) -> Callable[[PyTree, PyTr
 
 
 @functools.cache
-def _program(function: ChunkFunction, static: tuple, on: tuple[Any, ...]) -> Callable[[PyTree, PyTree], PyTree]:
+def _program(
+    function: ChunkFunction, static: tuple, on: tuple[Any, ...], wide: bool = False
+) -> Callable[[PyTree, PyTree], PyTree]:
     batch = _over_rows(function, static)
     if len(on) == 1:
-        return cached_jit(batch, (function, *static), on[0])
+        return cached_jit(batch, (function, *static), on[0], wide)
     mesh = Mesh(np.array(on), ("rows",))
     everywhere, split = PartitionSpec(), PartitionSpec("rows")
     sharded = jax.jit(
@@ -91,13 +93,15 @@ def stream_chunks(
     count: int,
     size: int,
     static: tuple = (),
+    wide: bool = False,
 ) -> Iterator[tuple[np.ndarray, PyTree]]:
     """Yield row numbers with `function(shared, rows, *static)` for them, as NumPy arrays.
 
     `rows_at` builds the rows with the given numbers, so that only a few chunks exist at any time.
+    `wide` asks for a slower compilation that suits loops over many arrays.
     """
     on = devices()
-    program = _program(function, static, on)
+    program = _program(function, static, on, wide)
     size *= len(on)
     observer = _observer.get()
     pending: deque[tuple[int, PyTree]] = deque()
@@ -128,12 +132,14 @@ def concatenate(trees: list[PyTree]) -> PyTree:
     return trees[0] if len(trees) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
-def map_rows(function: ChunkFunction, shared: PyTree, rows: PyTree, size: int, static: tuple = ()) -> PyTree:
+def map_rows(
+    function: ChunkFunction, shared: PyTree, rows: PyTree, size: int, static: tuple = (), wide: bool = False
+) -> PyTree:
     """`function(shared, rows, *static)` over all rows of a pytree, inside a JAX transformation or not."""
     if is_transforming():
         return _map_traced(function, shared, rows, size, static)
     count = len(jax.tree.leaves(rows)[0])
-    chunks = stream_chunks(function, shared, functools.partial(take, rows), count, size, static)
+    chunks = stream_chunks(function, shared, functools.partial(take, rows), count, size, static, wide)
     return concatenate([result for _, result in chunks])
 
 

@@ -21,7 +21,11 @@ def _growths(forwards: Forwards, weights: Float[Array, "fixings 2"]) -> tuple[Ar
     assert forwards.cross is not None
     own, cross = (jnp.diff(part, axis=0, prepend=0) for part in (forwards.variance, forwards.cross[:, 1]))
     variance = jnp.tensordot(ahead**2, own, 2) + 2 * (ahead[:, 0] * ahead[:, 1]) @ cross
-    return first, second, Control(jnp.tensordot(shares, logarithm, 2), jnp.tensordot(shares, forwards.mean, 2), variance)
+    return (
+        first,
+        second,
+        Control(jnp.tensordot(shares, logarithm, 2), jnp.tensordot(shares, forwards.mean, 2), variance),
+    )
 
 
 def average_basket(options: Options, row: int) -> Basket:

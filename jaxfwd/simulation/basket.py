@@ -60,8 +60,8 @@ class _Payoff(NamedTuple):
     growths: Callable
     whole: bool
 
-    def __call__(self, forwards: Forwards, covariance: Array, terms: PyTree) -> Array:
-        weights, shares, (forward, forward2, strike, sign) = terms[0], terms[1], (x[:, None] for x in terms[2])
+    def __call__(self, forwards: Forwards, covariance: Array, terms: PyTree, /) -> Array:
+        weights, shares, (forward, forward2, strike, sign) = (terms[0], terms[1], (x[:, None] for x in terms[2]))
         growth, growth2, control = self.growths(forwards, weights)
 
         def gain(forward: Array) -> Array:
@@ -75,14 +75,21 @@ class _Payoff(NamedTuple):
                 value += level * conditional_price(control.mean, control.variance, strike / level, sign > 0)
         exercised = sign * (gain(forward) > 0)
         switched = (gain(forward * (1 + _GAMMA_BUMP)) > 0) ^ (gain(forward * (1 - _GAMMA_BUMP)) > 0)
-        return jnp.stack([value, exercised * growth, exercised * growth2, switched * growth / (2 * _GAMMA_BUMP * forward)])
+        return jnp.stack(
+            [value, exercised * growth, exercised * growth2, switched * growth / (2 * _GAMMA_BUMP * forward)]
+        )
 
     def __repr__(self) -> str:
         return f"{self.growths.__module__}.{self.growths.__name__}, {self.whole}"
 
 
 def simulate_baskets(
-    basket_of: BasketOf, model: Model, options: Options, sampling: Sampling, variant: Variant | None = None, whole: bool = True
+    basket_of: BasketOf,
+    model: Model,
+    options: Options,
+    sampling: Sampling,
+    variant: Variant | None = None,
+    whole: bool = True,
 ) -> tuple[Result, np.ndarray]:
     """Prices, and rows of pathwise deltas to both legs and of gammas."""
     terms = options.terms
@@ -90,7 +97,8 @@ def simulate_baskets(
     keys = (np.nan_to_num(column, nan=-1e9) for column in (terms.first2, terms.last2, terms.start))
     members, group = distinct_rows(options.schedule.slice_of, *keys)
     forward, forward2, strike, fixed, discount = (
-        np.asarray(x) for x in (options.forward, options.forward2, options.strike, options.fixed_average, options.discount)
+        np.asarray(x)
+        for x in (options.forward, options.forward2, options.strike, options.fixed_average, options.discount)
     )
     values, error = np.full((4, len(options)), np.nan), np.full(len(options), np.inf)
     status = np.full(len(options), Status.EXPIRED.value, dtype=np.int32)
@@ -108,8 +116,18 @@ def simulate_baskets(
             rows = padded(together[first : first + _STRIKES[-1]], _STRIKES)
             sign = np.where(np.asarray(options.is_call)[rows], 1.0, -1.0)
             columns: Any = (forward[rows], forward2[rows], strike[rows] - basket.fixed_share * fixed[rows], sign)
-            found = estimate(scene, (basket.weights, np.array(basket.shares), columns), _Payoff(basket.growths, whole), shape, sampling)
+            found = estimate(
+                scene,
+                (basket.weights, np.array(basket.shares), columns),
+                _Payoff(basket.growths, whole),
+                shape,
+                sampling,
+            )
             # The delta counts the paths that pay, even where the control variate takes the price's own spread away.
-            values[:, rows], error[rows], status[rows] = found.value, found.error[0], found.status[1 if basket.shares[0] else 2]
+            values[:, rows], error[rows], status[rows] = (
+                found.value,
+                found.error[0],
+                found.status[1 if basket.shares[0] else 2],
+            )
     status = np.where(options.expiry == 0, 0, status).astype(np.int32)
     return Result(discount * values[0], discount * (error + 1e-14 * forward), status), discount * values[1:]

@@ -16,7 +16,7 @@ from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.model import Model, exposure_of, loadings_at
 from jaxfwd.models.wishart import WishartCovariance
 from jaxfwd.runtime.arrays import is_transforming
-from jaxfwd.runtime.chunks import chunk_rows, stream_chunks
+from jaxfwd.runtime.chunks import call, chunk_rows, stream_chunks
 from jaxfwd.simulation import jump, wishart
 from jaxfwd.simulation.state import Forwards, Interval
 
@@ -67,24 +67,29 @@ class Shape(NamedTuple):
 
 def _loading_speed(model: Model) -> float:
     """The rate, per year, at which the loadings change near delivery, where they change fastest."""
-    first, slope = _basis_and_slope(model)
-    return float(np.max(np.abs(slope)) / np.max(np.abs(first)))
+    first, slope = call(_loadings_and_slope, model)
+    return float(slope / max(first, slope / 50, 1e-30))
 
 
-@jax.jit
-def _basis_and_slope(model: Model) -> tuple[Array, Array]:
-    coefficients = model.loadings.shifted(jnp.zeros(()))
-    first, slope = jax.jvp(model.loadings.basis, (jnp.zeros(()),), (jnp.ones(()),))
-    return first, jnp.where(coefficients != 0, slope, 0)
+def _loadings_and_slope(model: Model, _: None) -> tuple[Array, Array]:
+    def at(lag: Array) -> Array:
+        return loadings_at(model, exposure_of(model, Delivery(lag, 0.0, 1, jnp.zeros(1, int))), jnp.zeros(()))
+
+    first, slope = jax.jvp(at, (jnp.zeros(()),), (jnp.ones(()),))
+    return jnp.linalg.norm(first), jnp.linalg.norm(slope)
 
 
 def scene_of(model: Model, stop: np.ndarray, delivery: Delivery, times: np.ndarray, sampling: Sampling) -> Scene:
     if is_transforming():
-        raise InputError("Monte Carlo chooses its scheme from the parameters, so it cannot run inside a JAX transformation")
+        raise InputError(
+            "Monte Carlo chooses its scheme from the parameters, so it cannot run inside a JAX transformation"
+        )
     speed = _SCHEMES[type(model.covariance)].speed(model.covariance) + 2 * _loading_speed(model)
     if isinstance(model.covariance, JumpCovariance):
         # These steps only bound the reach of a Taylor polynomial, so they can be long, but no longer than this.
-        return Scene(model, stop, delivery, times, np.full(len(times), 1 / max(speed + 1, sampling.steps_per_year or 0)))
+        return Scene(
+            model, stop, delivery, times, np.full(len(times), 1 / max(speed + 1, sampling.steps_per_year or 0))
+        )
     if sampling.steps_per_year:
         return Scene(model, stop, delivery, times, np.full(len(times), 1 / sampling.steps_per_year))
     return Scene(model, stop, delivery, times, np.clip(times / 24, 1e-9, 1 / max(24, 6 * speed)))
@@ -109,12 +114,19 @@ def observe(scene: Scene, key: PRNGKeyArray, shape: Shape) -> tuple[Forwards, Ar
         moving = end <= scene.stop
         exposure = exposures(scene.delivery._replace(lag=scene.delivery.lag + jnp.maximum(scene.stop - end, 0)))
         exposure = jax.tree.map(lambda part: (part.T * moving).T, exposure)
-        state, forwards = scheme.advance(model, Interval(length, longest_step, exposure, anchor), *carry, key, shape.rows)
+        state, forwards = scheme.advance(
+            model, Interval(length, longest_step, exposure, anchor), *carry, key, shape.rows
+        )
         return (state, forwards), (forwards, scheme.covariance_of(state, shape.rows))
 
     zeros = jnp.zeros((len(scene.stop), shape.paths))
     forwards = Forwards(zeros, zeros, zeros if shape.noise else None, zeros if shape.cross else None)
-    inputs = (scene.times, jnp.diff(scene.times, prepend=0), scene.longest_step, jax.random.split(key, len(scene.times)))
+    inputs = (
+        scene.times,
+        jnp.diff(scene.times, prepend=0),
+        scene.longest_step,
+        jax.random.split(key, len(scene.times)),
+    )
     return jax.lax.scan(to_next, (scheme.start(model.covariance, shape.paths, shape.rows), forwards), inputs)[1]
 
 
@@ -122,13 +134,17 @@ def observe(scene: Scene, key: PRNGKeyArray, shape: Shape) -> tuple[Forwards, Ar
 Payoff = Callable[[Forwards, Array, PyTree], PyTree]
 
 
-def sample_batch(shared: tuple[Scene, PyTree, Array], rows: tuple[Array, Array], payoff: Payoff, shape: Shape) -> PyTree:
+def sample_batch(
+    shared: tuple[Scene, PyTree, Array], rows: tuple[Array, Array], payoff: Payoff, shape: Shape
+) -> PyTree:
     scene, terms, seed = shared
     key = jax.random.fold_in(jax.random.key(seed), rows[0][0])
     return jax.tree.map(lambda values: values[None], payoff(*observe(scene, key, shape), terms))
 
 
-def _moments_of_batch(shared: tuple[Scene, PyTree, Array], rows: tuple[Array, Array], payoff: Payoff, shape: Shape) -> Array:
+def _moments_of_batch(
+    shared: tuple[Scene, PyTree, Array], rows: tuple[Array, Array], payoff: Payoff, shape: Shape
+) -> Array:
     values = sample_batch(shared, rows, payoff, shape)
     used = (jnp.arange(shape.paths) < rows[1][0]).astype(values.dtype)
     mean = values @ used / rows[1][0]
@@ -141,7 +157,9 @@ def batches(
     """The number of paths that count in each batch, with its result. A batch's draws depend on its number alone."""
 
     def rows_at(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return numbers.astype(np.uint32), np.minimum(sampling.paths - numbers * shape.paths, shape.paths).astype(np.int32)
+        return numbers.astype(np.uint32), np.minimum(sampling.paths - numbers * shape.paths, shape.paths).astype(
+            np.int32
+        )
 
     shared, count = (scene, terms, np.uint32(sampling.seed)), -(-sampling.paths // shape.paths)
     for numbers, result in stream_chunks(function, shared, rows_at, count, 1, (payoff, shape)):

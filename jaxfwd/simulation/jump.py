@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.model import Model
@@ -72,7 +72,13 @@ def _taylor_maps(covariance: JumpCovariance) -> tuple[Array, Array]:
 
 
 def _diffused(
-    model: Model, interval: Interval, forwards: Forwards, matrices: Array, to_end: Array, weight: Array, key: PRNGKeyArray
+    model: Model,
+    interval: Interval,
+    forwards: Forwards,
+    matrices: Array,
+    to_end: Array,
+    weight: Array,
+    key: PRNGKeyArray,
 ) -> Forwards:
     """Add one node of the Gauss rule."""
     coefficients = interval.exposure.coefficients
@@ -115,7 +121,7 @@ def advance(
         wait = -jnp.log(uniform[0]) / ceiling
         elapsed = jnp.where(wait < horizon, wait, horizon)
 
-        def add_node(forwards: Forwards, node: tuple[Array, Array, PRNGKeyArray]) -> tuple[Forwards, None]:
+        def add_node(forwards: Forwards, node: PyTree) -> tuple[Forwards, None]:
             time, weight = node[0] * elapsed, node[1] * elapsed
             matrices = _matrices(_polynomial(series, time), covariance.factors)
             forwards = _diffused(model, interval, forwards, matrices, left - time, weight, node[2])

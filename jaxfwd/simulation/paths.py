@@ -56,11 +56,15 @@ def simulate(
     if times.ndim != 1 or not len(times) or not (np.diff(times, prepend=0) >= 0).all() or times[-1] > 200:
         raise InputError("times must be a list of rising times, from today to at most 200 years")
     today = {"curve": forward} if isinstance(forward, AbstractCurve) else {"forward": forward}
-    contracts = Options(expiry=0.0, delivery=deliveries, delivery_end=delivery_end, valuation_date=valuation_date, strike=0.0, **today)  # type: ignore[arg-type]
+    contracts = Options(
+        expiry=0.0, delivery=deliveries, delivery_end=delivery_end, valuation_date=valuation_date, strike=0.0, **today
+    )  # type: ignore[arg-type]
     schedule, size = contracts.schedule, model.covariance.factors
     require_dates(model, schedule.is_dated)
     if paths * len(times) * (len(contracts) + size**2) > _MOST_NUMBERS:
-        raise InputError("that would return over a billion numbers; ask for fewer paths at a time, with different seeds")
+        raise InputError(
+            "that would return over a billion numbers; ask for fewer paths at a time, with different seeds"
+        )
 
     first, delivery = schedule.first[schedule.slice_of], take(schedule.delivery, schedule.slice_of)
     stop = np.minimum(first, times[-1])
@@ -69,9 +73,13 @@ def simulate(
     shape = shape_of(model, len(stop), noise=True)
     growth, covariance = np.empty((paths, len(times), len(stop))), np.empty((paths, len(times), size, size))
     filled = 0
-    for counts, parts in batches(sample_batch, scene, np.searchsorted(observed, times), _growth_and_covariance, shape, sampling):
+    for counts, parts in batches(
+        sample_batch, scene, np.searchsorted(observed, times), _growth_and_covariance, shape, sampling
+    ):
         for whole, part in zip((growth, covariance), parts):
-            whole[filled : filled + counts.sum()] = np.moveaxis(part, -1, 1).reshape(-1, *whole.shape[1:])[: counts.sum()]
+            whole[filled : filled + counts.sum()] = np.moveaxis(part, -1, 1).reshape(-1, *whole.shape[1:])[
+                : counts.sum()
+            ]
         filled += counts.sum()
     growth *= np.asarray(contracts.forward)
     return Paths(times, first, growth, covariance)

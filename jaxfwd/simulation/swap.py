@@ -22,6 +22,6 @@ def swap_basket(options: Options, row: int) -> Basket:
     first, last = (times[row] for times in options.contracts[0])
     count = int(count_days(first, last))
     days = padded(np.linspace(first, last, count), (31, 92, 366))
-    stop, today = np.full(len(days) + 1, options.expiry[row]), np.full(len(days) + 1, options.valuation_date[row])
+    stop, today = (np.full(len(days) + 1, options.expiry[row]), np.full(len(days) + 1, options.valuation_date[row]))
     delivery = delivery_days(stop, np.append(first, days), np.append(last, days), today)
     return Basket(stop, delivery, stop[:1], _growths, (np.arange(len(days)) < count) / count, (1.0, 0.0))

@@ -27,7 +27,9 @@ def conditional_price(mean: Array, variance: Array, strike: Array, is_call: Arra
 
 def conditional_payoffs(forwards: Forwards, covariance: Array, terms: tuple[Array, Array]) -> Array:
     moneyness, is_call = terms
-    return conditional_price(forwards.mean[-1, :, None], forwards.variance[-1, :, None], moneyness[..., None], is_call[..., None])
+    return conditional_price(
+        forwards.mean[-1, :, None], forwards.variance[-1, :, None], moneyness[..., None], is_call[..., None]
+    )
 
 
 def simulate_vanillas(model: Model, options: Options, sampling: Sampling) -> Result:
@@ -37,7 +39,7 @@ def simulate_vanillas(model: Model, options: Options, sampling: Sampling) -> Res
     if model.drift == "martingale":
         # Put-call parity holds, and the out-of-the-money side has much the smaller variance.
         is_call, known = strike >= forward, intrinsic_value(options)
-    value, error, status = np.zeros(len(options)), np.zeros(len(options)), np.zeros(len(options), dtype=np.int32)
+    value, error, status = (np.zeros(len(options)), np.zeros(len(options)), np.zeros(len(options), dtype=np.int32))
 
     blocks = blocks_of(schedule, np.arange(len(schedule)))
     width = next(size for size in (1, 8, 32) if size >= min(schedule.sizes.max(), 32))
@@ -54,4 +56,6 @@ def simulate_vanillas(model: Model, options: Options, sampling: Sampling) -> Res
     value = np.where(options.expiry == 0, intrinsic_value(options), known + forward * value)
     error = np.maximum(error, 1e-14 * np.maximum(strike / forward, 1))
     status = np.where(expired, Status.EXPIRED.value, np.where(certain, 0, status)).astype(np.int32)
-    return Result(np.where(expired, np.nan, discount * value), np.where(expired, np.inf, discount * forward * error), status)  # type: ignore[arg-type]
+    return Result(
+        np.where(expired, np.nan, discount * value), np.where(expired, np.inf, discount * forward * error), status
+    )  # type: ignore[arg-type]

@@ -97,7 +97,7 @@ def _bessel_shock(level: Array, dimension: Array, rate: Array, step: Array, norm
 
 
 def _absorbed_degrees(covariance: WishartCovariance) -> Array:
-    """The most of `b` that can be counted as a multiple of `Q`, which keeps paths off the boundary as they should be."""
+    """The most of `b` that can be counted as a multiple of `Q`, which keeps paths off the boundary."""
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(covariance.diffusion))
     whitening = vectors * jax.lax.rsqrt(jnp.maximum(values, 1e-10 * values[-1] + 1e-30))
     least = jnp.linalg.eigvalsh(whitening.T @ jax.lax.stop_gradient(covariance.constant_drift) @ whitening)[0]
@@ -105,7 +105,12 @@ def _absorbed_degrees(covariance: WishartCovariance) -> Array:
 
 
 def _matrix_step(
-    covariance: WishartCovariance, degrees: Array, half: tuple[Array, Array], step: Array, paths: Array, key: PRNGKeyArray
+    covariance: WishartCovariance,
+    degrees: Array,
+    half: tuple[Array, Array],
+    step: Array,
+    paths: Array,
+    key: PRNGKeyArray,
 ) -> tuple:
     """As `_factor_step`, for `Y` itself."""
     size = covariance.factors
@@ -160,7 +165,9 @@ def advance(
         exact = flows.mT @ state.exact_mean @ flows + inflows
         middle = half[0].T @ state.scheme_mean @ half[0] + half[1] + degrees * covariance.diffusion * step / 2
         scheme_mean = half[0].T @ (middle + degrees * covariance.diffusion * step / 2) @ half[0] + half[1]
-        at_nodes = jax.vmap(lambda x: loadings_at(model, interval.exposure, interval.length - step * (index + x)))(_NODES)
+        at_nodes = jax.vmap(lambda x: loadings_at(model, interval.exposure, interval.length - step * (index + x)))(
+            _NODES
+        )
         wanted = jnp.einsum("g,gci,gij,gcj->c", _WEIGHTS, at_nodes, exact[:-1], at_nodes)
         given = jnp.einsum("ci,ij,cj->c", at_nodes[1], middle, at_nodes[1])
         # The midpoint loadings are scaled so that each step's mean variance is exact.
@@ -180,7 +187,9 @@ def advance(
             noise += loadings @ gaussian_vector(unshared * step * average, noise_key)
         if cross is not None:
             cross += unshared * integral(loadings[:1])
-        moved = Forwards(forwards.mean + loadings @ shared - drift / 2, forwards.variance + unshared * variance, noise, cross)
+        moved = Forwards(
+            forwards.mean + loadings @ shared - drift / 2, forwards.variance + unshared * variance, noise, cross
+        )
         return State(paths, scheme_mean, exact[-1]), moved
 
     return jax.lax.fori_loop(0, steps, one_step, (state, forwards))

@@ -1,0 +1,49 @@
+"""Time and memory of large books under `surface-wishart-5`, each in a process of its own."""
+
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from common import REFERENCE, best_times, case, run_python, show
+
+import jaxfwd
+
+
+def book(rows: int, slices: int) -> pl.DataFrame:
+    rng = np.random.default_rng(0)
+    expiry = np.linspace(1 / 6, 2, slices)[rng.permutation(rows) % slices]
+    strike = np.exp(0.5 * np.sqrt(expiry) * rng.uniform(-2, 2, rows))
+    kind = np.where(strike < 1, "put", "call")
+    return pl.DataFrame({"expiry": expiry, "delivery": expiry + 1 / 12, "forward": 1.0, "strike": strike, "type": kind})
+
+
+def warm_seconds(rows: int, slices: int) -> float:
+    model, options = case("surface-wishart-5")[0], jaxfwd.Options.from_frame(book(rows, slices))
+    failures = []
+    (seconds,) = best_times(
+        lambda: failures.append(not jaxfwd.price(model, options).ok.all()), rounds=1 if slices > 500 else 5
+    )
+    assert not any(failures)
+    return seconds
+
+
+def measurements() -> Iterator[tuple]:
+    for rows, slices in [(100_000, 120), (1_000_000, 120), (5_000, 1_000), (50_000, 10_000)]:
+        _, peak, seconds = run_python("big_books", rows, slices)
+        yield "`price`, warm", f"{rows:,}", f"{slices:,}", float(seconds), round(peak)
+    with tempfile.TemporaryDirectory() as folder:
+        book(1_000_000, 120).write_csv(path := Path(folder) / "book.csv")
+        for label in ("cold", "again"):
+            arguments = ["price", REFERENCE / "surface-wishart-5.json", path, "-o", Path(folder) / "out.csv"]
+            seconds, peak, _ = run_python("jaxfwd", *arguments, JAXFWD_CACHE=folder)
+            yield f"command line from CSV, {label}", "1,000,000", "120", seconds, round(peak)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) == 3:
+        print(warm_seconds(*map(int, sys.argv[1:])))
+    else:
+        show("Large books", ["Call", "Options", "Slices", "s", "Peak MB"], measurements())

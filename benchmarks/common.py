@@ -1,0 +1,83 @@
+"""Timing, test cases and tables for the benchmarks."""
+
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import polars as pl
+
+import jaxfwd
+
+jax.config.update("jax_enable_x64", True)
+REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
+
+
+def case(name: str) -> tuple[jaxfwd.Model, jaxfwd.Options, np.ndarray]:
+    """A reference model, its options and their true prices."""
+    path = REFERENCE / f"{name}.csv"
+    return (
+        jaxfwd.load_model(path.with_suffix(".json")),
+        jaxfwd.read_options(path),
+        pl.read_csv(path)["reference_price"].to_numpy(),
+    )
+
+
+def best_times(*calls: Callable[[], Any], rounds: int = 20) -> list[float]:
+    """The shortest warm time of each call. They take turns, so that a busy spell slows all alike."""
+    times = np.zeros((rounds + 1, len(calls)))
+    for row in times:
+        for column, call in enumerate(calls):
+            start = time.perf_counter()
+            jax.block_until_ready(call())
+            row[column] = time.perf_counter() - start
+    return times[1:].min(axis=0).tolist()
+
+
+def run_python(*arguments: Any, **environment: Any) -> tuple[float, float, str]:
+    """The seconds, the peak resident megabytes and the output of a fresh Python process."""
+    start = time.perf_counter()
+    # The child reports its own peak: that of a forked process starts at its parent's.
+    watched = "import atexit, runpy, sys; sys.argv = sys.argv[1:]; sys.path.insert(0, sys.argv.pop(0)); "
+    watched += (
+        "atexit.register(lambda: print(*[x for x in open('/proc/self/status') if 'VmHWM' in x], file=sys.stderr)); "
+    )
+    watched += "runpy.run_module(sys.argv[0], run_name='__main__')"
+    command = [sys.executable, "-c", watched, str(Path(__file__).parent), *map(str, arguments)]
+    done = subprocess.run(
+        command,
+        env=os.environ | {k: str(v) for k, v in environment.items()},
+        check=True,
+        capture_output=True,
+        text=True,
+    )
+    peak = int(done.stderr.split("VmHWM:")[1].split()[0]) / 1024 if "VmHWM:" in done.stderr else float("nan")
+    return time.perf_counter() - start, peak, done.stdout
+
+
+def hardware() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    names = (
+        [line.split(":")[1].strip() for line in cpuinfo.read_text().splitlines() if "model name" in line]
+        if cpuinfo.exists()
+        else []
+    )
+    processor = names[0] if names else platform.machine()
+    devices = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
+    return f"{os.cpu_count()} × {processor}; JAX {jax.__version__} on {devices}"
+
+
+def show(title: str, headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """A Markdown table, each row printed as soon as it is measured."""
+    print(f"\n### {title}\n\n| {' | '.join(headers)} |\n|{' --- |' * len(headers)}", flush=True)
+    for row in rows:
+        print(
+            "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row) + " |",
+            flush=True,
+        )

@@ -1,0 +1,38 @@
+"""What sensitivities cost, as multiples of the price."""
+
+import equinox as eqx
+import jax
+import numpy as np
+from common import best_times, case, show
+
+import jaxfwd
+from jaxfwd.fitting.parameters import Parameters
+
+
+def main() -> None:
+    model, options, _ = case("surface-wishart-5")
+    parameters = Parameters(model)
+    steps = 1e-4 * np.concatenate([np.eye(len(parameters.start)), -np.eye(len(parameters.start))])
+    bumped = [jax.device_get(parameters.decode(model, parameters.start + step)) for step in steps]
+
+    def total(model: jaxfwd.Model) -> jax.Array:
+        return jaxfwd.price(model, options, budget=jaxfwd.Budget(segments=1)).value.sum()
+
+    gradient = eqx.filter_jit(eqx.filter_grad(total))
+    calls = {
+        "`price`": lambda: jaxfwd.price(model, options),
+        "`greeks`: delta and gamma": lambda: jaxfwd.greeks(model, options, ["delta", "gamma"]),
+        "`greeks`: all": lambda: jaxfwd.greeks(model, options),
+        "`risk`": lambda: jaxfwd.risk(model, options),
+        "jitted `grad` of `price`, one segment": lambda: gradient(model),
+    }
+    times = best_times(*calls.values(), rounds=15) + best_times(
+        lambda: [jaxfwd.price(each, options) for each in bumped], rounds=1
+    )
+    names = [*calls, f"central bumps of {len(parameters.start)} parameters"]
+    rows = [(name, round(1e3 * time), time / times[0]) for name, time in zip(names, times)]
+    show("Sensitivities of `surface-wishart-5`", ["Call", "ms", "Times the price"], rows)
+
+
+if __name__ == "__main__":
+    main()

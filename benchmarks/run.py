@@ -1,0 +1,21 @@
+"""Runs every benchmark on the devices that JAX finds, and prints Markdown."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from common import hardware
+
+if __name__ == "__main__":
+    print(hardware(), flush=True)
+    for name in sys.argv[1:] or [
+        "pricing",
+        "derivatives",
+        "monte_carlo",
+        "big_books",
+        "spreads",
+        "fits",
+        "swaps",
+        "paper",
+    ]:
+        subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py")], check=True)

@@ -1,0 +1,103 @@
+"""Writes the synthetic oil, gas and power cases. No market data goes into them.
+
+Quotes are prices under an invented model, with seeded noise on their volatilities, rounded to a tick.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import polars as pl
+
+import jaxfwd
+
+HERE = Path(__file__).parent
+TODAY = np.datetime64("2026-01-15")
+MONTHS = np.arange("2026-03", "2028-03", dtype="datetime64[M]")
+DEVIATIONS = np.array([-1.6, -1.2, -0.8, -0.4, 0.05, 0.4, 0.8, 1.2, 1.7])
+NOISE = 0.001
+WINTER = np.cos(2 * np.pi * np.arange(12) / 12)
+
+
+def first_day(months: Any) -> np.ndarray:
+    return months.astype("datetime64[D]")
+
+
+def invented_model(volatility: float, leverage: list[float], seasonality: Any = None) -> jaxfwd.Model:
+    state = volatility**2 * np.array([[0.55, 0.1], [0.1, 0.45]])
+    reversion = np.diag([0.8, 1.6])
+    covariance = jaxfwd.WishartCovariance(state, -reversion, 0.9 * reversion * state, 1.8, leverage, 0.1 * state)
+    return jaxfwd.Model(jaxfwd.ExponentialLoadings([0.65, 0.1], [0.35, 0.9], [0.5, 1.6]), covariance, seasonality)
+
+
+def write(name: str, file: str, columns: dict[str, Any]) -> None:
+    (HERE / name).mkdir(exist_ok=True)
+    pl.DataFrame(columns).with_columns(source=pl.lit("synthetic")).write_csv(HERE / name / file)
+
+
+def write_case(name: str, model: jaxfwd.Model, contracts: dict[str, np.ndarray], places: int) -> None:
+    def options(columns: dict[str, Any]) -> jaxfwd.Options:
+        return jaxfwd.Options.from_frame(columns)
+
+    contracts = {"valuation_date": np.full(len(contracts["expiry"]), TODAY)} | contracts
+    at_the_money = options(contracts | {"strike": contracts["forward"]})
+    width = np.asarray(jaxfwd.implied_vol(at_the_money, jaxfwd.price(model, at_the_money))) * np.sqrt(
+        at_the_money.expiry
+    )
+    rows = {field: values.repeat(len(DEVIATIONS)) for field, values in contracts.items()}
+    rows["strike"] = (rows["forward"] * np.exp(np.outer(width, DEVIATIONS).ravel())).round(places - 2)
+    rows["type"] = np.where(rows["strike"] < rows["forward"], "put", "call")
+    found = jaxfwd.greeks(model, options(rows), ["vega"])
+    noise = 100 * NOISE * np.random.default_rng(0).normal(size=len(rows["strike"])) * np.asarray(found.vega)
+    write(name, "quotes.csv", rows | {"price": (np.asarray(found.price.value) + noise).round(places)})
+    held = np.arange(2, len(rows["strike"]), 22)
+    write(
+        name,
+        "book.csv",
+        {field: values[held] for field, values in rows.items()} | {"quantity": 100 * (-1) ** np.arange(len(held))},
+    )
+
+
+def write_history(model: jaxfwd.Model) -> None:
+    """A year of the nearest 18 futures, at the model's covariance of today."""
+    days = np.arange(TODAY - 365, TODAY + 1)
+    days = days[np.is_busday(days)]
+    deliveries = first_day(np.arange("2025-01", "2027-09", dtype="datetime64[M]")) + 19
+    steady = jaxfwd.Model(model.loadings, jaxfwd.JumpCovariance(model.covariance.initial, np.zeros((2, 2))))
+    years = (deliveries - days[0]).astype(float) / 365
+    prices = jaxfwd.simulate(steady, np.arange(len(days)) / 252, years, 70.0, paths=2).forward[0]
+    position = np.arange(len(deliveries)) - np.searchsorted(deliveries, days)[:, None]
+    day, contract = np.nonzero((position >= 0) & (position < 18))
+    write(
+        "oil",
+        "history.csv",
+        {"date": days[day], "delivery": deliveries[contract], "price": prices[day, contract].round(3)},
+    )
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    oil, picked = invented_model(0.36, [-0.7, 0.25]), MONTHS[[0, 1, 2, 3, 4, 5, 7, 9, 12, 15, 18, 21]]
+    last_trade = first_day(picked) - 9
+    write_case(
+        "oil", oil, {"expiry": last_trade - 5, "delivery": last_trade, "forward": np.linspace(72, 66.5, 12).round(2)}, 3
+    )
+    write_history(oil)
+
+    gas = invented_model(0.6, [-0.5, 0.7], [1 - 0.2 * WINTER, 1.1 + 0.55 * WINTER])
+    forward = (3.4 + 0.5 * WINTER[MONTHS.astype(int) % 12]).round(3)
+    write_case("gas", gas, {"expiry": first_day(MONTHS) - 5, "delivery": first_day(MONTHS), "forward": forward}, 4)
+
+    power = invented_model(0.55, [0.2, 0.6], [1 + 0.1 * WINTER, 1 + 0.3 * WINTER])
+    starts, lengths = MONTHS[[0, 1, 2, 3, 4, 5, 4, 7, 10, 13, 10, 22]], np.array([1] * 6 + [3] * 4 + [12] * 2)
+    periods = {
+        "expiry": first_day(starts) - 6,
+        "delivery": first_day(starts),
+        "delivery_end": first_day(starts + lengths) - 1,
+    }
+    write_case("power", power, periods | {"forward": (85 + 12 * WINTER[starts.astype(int) % 12] / lengths).round(2)}, 3)
+
+
+if __name__ == "__main__":
+    main()
