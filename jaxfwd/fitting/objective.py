@@ -1,9 +1,6 @@
 """The calibration loss: half the weighted mean square of the volatility errors, in points, plus penalties."""
 
-import functools
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -23,7 +20,7 @@ from jaxfwd.pricing.accuracy import accuracy_of
 from jaxfwd.pricing.refinement import Solved, first_effort, solve_once, solve_refined
 from jaxfwd.pricing.sensitivities import pull_back
 from jaxfwd.pricing.vanilla import CENTRAL, book_of, invert_book, price_vanillas, slice_targets
-from jaxfwd.runtime.chunks import call, devices
+from jaxfwd.runtime.chunks import call, side_by_side
 
 Vector = Float[np.ndarray, " parameters"]
 
@@ -113,12 +110,6 @@ def _to_vector(prior: Prior, inputs: tuple[Array, Model, Array], parameters: Par
     return jax.vjp(lambda vector: _decode(prior, vector, parameters), inputs[0])[1](inputs[1:])[0]
 
 
-def _with_settings(function: Callable[[Vector], np.ndarray], device: Any, vector: Vector) -> np.ndarray:
-    """JAX's settings from a `with` block do not reach a new thread."""
-    with jax.enable_x64(True), jax.default_device(device):
-        return function(vector)
-
-
 class Objective:
     """Runs on the pricer's own fixed-size programs, so new quotes compile nothing."""
 
@@ -172,13 +163,7 @@ class Objective:
                 return self._point(vector, lambda model: solve_once(model, effort)).residuals
 
         base, bumped = residuals(point.vector), point.vector + _BUMP * np.eye(len(point.vector))
-        if len(devices()) > 1:
-            # Programs that span devices must start in the same order everywhere.
-            columns = list(map(residuals, bumped))
-        else:
-            with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-                inherit = functools.partial(_with_settings, residuals, devices()[0])
-                columns = list(pool.map(inherit, bumped))
+        columns = list(side_by_side(residuals, list(bumped)))
         return np.nan_to_num((np.array(columns) - base).T / _BUMP, posinf=0, neginf=0)
 
     def traced_loss(self, vector: Array) -> Array:

@@ -102,6 +102,13 @@ class Schedule(ByContent):
         return np.cumsum(self.sizes) - self.sizes
 
     @functools.cached_property
+    def blocks(self) -> "Blocks":
+        """With one segment for each slice."""
+        owner, place = ranks(-(-self.sizes // BLOCK_WIDTH))
+        places, sizes = place[:, None] * BLOCK_WIDTH + np.arange(BLOCK_WIDTH), self.sizes[owner, None]
+        return Blocks(owner, self.order[self.starts[owner, None] + np.minimum(places, sizes - 1)], places < sizes)
+
+    @functools.cached_property
     def delivery(self) -> Delivery:
         return delivery_days(self.expiry, self.first, self.last, self.today)
 
@@ -111,18 +118,11 @@ class Schedule(ByContent):
 
 
 class Blocks(NamedTuple):
-    """Rows of up to `BLOCK_WIDTH` options, each against one segment of their slice."""
+    """Rows of `BLOCK_WIDTH` options, each against one `segment` of their slice. Places not `used` are padding."""
 
     segment: np.ndarray
-    start: np.ndarray
-    stop: np.ndarray
-    order: np.ndarray
-
-    def options(self, rows: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The option in each place of these rows, and whether the place is in use or padding."""
-        places = self.start[rows, None] + np.arange(BLOCK_WIDTH)
-        stop = self.stop[rows, None]
-        return self.order[np.minimum(places, stop - 1)], places < stop
+    members: np.ndarray
+    used: np.ndarray
 
 
 def ranks(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -132,7 +132,9 @@ def ranks(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def blocks_of(schedule: Schedule, slice_of_segment: np.ndarray) -> Blocks:
-    segment, place = ranks(-(-schedule.sizes[slice_of_segment] // BLOCK_WIDTH))
-    owner = slice_of_segment[segment]
-    starts = schedule.starts[owner]
-    return Blocks(segment, starts + place * BLOCK_WIDTH, starts + schedule.sizes[owner], schedule.order)
+    if np.array_equal(slice_of_segment, np.arange(len(schedule))):
+        return schedule.blocks
+    counts = -(-schedule.sizes // BLOCK_WIDTH)
+    segment, place = ranks(counts[slice_of_segment])
+    rows = (np.cumsum(counts) - counts)[slice_of_segment[segment]] + place
+    return Blocks(segment, schedule.blocks.members[rows], schedule.blocks.used[rows])

@@ -1,6 +1,8 @@
 """What an affine covariance process provides."""
 
 import abc
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +13,19 @@ from jaxfwd.models.split_complex import Split
 Matrix = Float[Array, "factors factors"]
 LegLoadings = Float[Array, "legs factors slices 1"]
 LegJumps = Float[Array, "legs streams slices 1"]
+
+
+class Noise(NamedTuple):
+    """What a process's noise adds to the Riccati equations.
+
+    `readouts(ψ)` are the linear functions of `ψ` that it needs. `terms(readouts, z, loadings, jumps)` adds to the
+    packed `ψ'`, in blocks of rows, and to `φ'`; `z` is (legs, slices, lanes). `shared` is the part of the forcing
+    `−½ h hᵀ` that those terms already hold.
+    """
+
+    readouts: Callable[[Matrix], Float[Array, " readouts"]]
+    terms: Callable[[Split, Split, LegLoadings, LegJumps], tuple[list[Split], Split | None]]
+    shared: Float[Array, ""] | float = 0.0
 
 
 class AbstractCovariance(eqx.Module):
@@ -33,14 +48,7 @@ class AbstractCovariance(eqx.Module):
         """Whether the noise leaves `ψ'` alone and enters `φ'` only."""
 
     @abc.abstractmethod
-    def readouts(self, psi: Matrix) -> Float[Array, " readouts"]:
-        """The linear functions of `ψ` that `noise_terms` needs."""
-
-    @abc.abstractmethod
-    def noise_terms(
-        self, readouts: Split, z: Split, loadings: LegLoadings, jumps: LegJumps
-    ) -> tuple[list[Split], Split | None]:
-        """What the noise adds to the packed `ψ'`, in blocks of rows, and to `φ'`. `z` is (legs, slices, lanes)."""
+    def riccati_noise(self) -> Noise: ...
 
     @abc.abstractmethod
     def steady_inflow(self) -> Matrix:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxfwd.errors import InputError
 from jaxfwd.models import checks
-from jaxfwd.models.covariance import AbstractCovariance, LegJumps, LegLoadings, Matrix
+from jaxfwd.models.covariance import AbstractCovariance, LegJumps, LegLoadings, Matrix, Noise
 from jaxfwd.models.split_complex import Split, total
 from jaxfwd.models.symmetric import pack
 
@@ -99,10 +99,13 @@ class JumpCovariance(AbstractCovariance):
     def is_linear(self) -> bool:
         return all(stream.feedback is None for stream in self.jumps)
 
-    def readouts(self, psi: Matrix) -> Float[Array, " streams"]:
+    def riccati_noise(self) -> Noise:
+        return Noise(self._readouts, self._noise_terms)
+
+    def _readouts(self, psi: Matrix) -> Float[Array, " streams"]:
         return jnp.array([jnp.sum(stream.size * psi) for stream in self.jumps], dtype=psi.dtype)
 
-    def noise_terms(
+    def _noise_terms(
         self, readouts: Split, z: Split, loadings: LegLoadings, jumps: LegJumps
     ) -> tuple[list[Split], Split | None]:
         psi_terms, phi_terms = [], []

@@ -1,10 +1,12 @@
 """Symmetric matrices: packed storage, products over many lanes at once, and a differentiable root."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxfwd.models.split_complex import Split, concatenate, total, transformed
@@ -45,31 +47,41 @@ def trace_weights(matrix: Float[Array, "n n"]) -> Float[Array, " entries"]:
 
 
 @jax.custom_jvp
-def _unrolled_products(left: list[Split], right: list[Split]) -> list[Split]:
-    size = len(left[0].re)
-    return [total([a[: size - offset] * b[offset:] for a, b in zip(left, right)]) for offset in range(size)]
+def _unrolled_gram(vectors: list[Split]) -> list[Split]:
+    size = len(vectors)
+    return [total([each[: size - offset] * each[offset:] for each in vectors]) for offset in range(size)]
 
 
-@_unrolled_products.defjvp
-def _unrolled_products_jvp(primals: tuple, tangents: tuple) -> tuple[list[Split], list[Split]]:
+@_unrolled_gram.defjvp
+def _unrolled_gram_jvp(primals: tuple, tangents: tuple) -> tuple[list[Split], list[Split]]:
     # No tangent is sliced or broadcast here, so the transpose is as plain a loop as the product itself.
-    size = len(primals[0][0].re)
-    pairs = [*zip(tangents[0], primals[1]), *zip(tangents[1], primals[0])]
-    full = concatenate([total([change * other[row] for change, other in pairs]) for row in range(size)])
+    size, pairs = len(primals[0]), list(zip(tangents[0], primals[0]))
+    full = concatenate([total([change * each[row] for change, each in pairs]) for row in range(size)])
     units = unit_matrices(size).reshape(-1, size * size)
-    packed = transformed(units / units.sum(axis=1, keepdims=True), full)
-    return _unrolled_products(*primals), packed.pieces(list(range(size, 0, -1)))
+    packed = transformed(2 * units / units.sum(axis=1, keepdims=True), full)
+    return _unrolled_gram(*primals), packed.pieces(list(range(size, 0, -1)))
 
 
-def packed_products(left: list[Split], right: list[Split]) -> list[Split]:
-    """The packed `Σ_k left_k right_kᵀ`, known to be symmetric, in blocks of rows, for vectors (n, *lanes)."""
-    size = left[0].re.shape[0]
+def packed_gram(columns: Split) -> list[Split]:
+    """The packed `U Uᵀ` in blocks of rows, from the n columns of `U` laid end to end on the first axis."""
+    size = math.isqrt(len(columns.re))
     if size <= _LARGEST_UNROLLED:
-        return _unrolled_products(left, right)
-    a, b = (jax.tree.map(lambda *leaves: jnp.stack(leaves), *vectors) for vectors in (left, right))
+        return _unrolled_gram(columns.pieces([size] * size))
+    re, im = (part.reshape(size, size, *part.shape[1:]) for part in (columns.re, columns.im))
     product = functools.partial(jnp.einsum, "ki...,kj...->ij...")
-    full = Split(product(a.re, b.re) - product(a.im, b.im), product(a.re, b.im) + product(a.im, b.re))
-    return [full[triangle(size)]]
+    mixed = product(re, im)
+    return [Split(product(re, re) - product(im, im), mixed + mixed.swapaxes(0, 1))[triangle(size)]]
+
+
+def root_and_inverse(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
+    """Some `S` with `S Sᵀ = matrix`, and `S⁻¹`. Unlike the symmetric root, it moves with a singular matrix too."""
+    fixed = jax.lax.stop_gradient(matrix)
+    values, vectors = jnp.linalg.eigh(fixed)
+    scales = jnp.sqrt(jnp.maximum(values, jnp.finfo(values.dtype).eps * values[-1] + 1e-24))[::-1]
+    whitening = (vectors[:, ::-1] / scales).T
+    # This is the identity, and carries the derivatives.
+    change = jnp.linalg.cholesky(jnp.eye(len(values)) + whitening @ (matrix - fixed) @ whitening.T)
+    return (vectors[:, ::-1] * scales) @ change, solve_triangular(change, whitening, lower=True)
 
 
 @jax.custom_jvp

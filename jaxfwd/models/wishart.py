@@ -2,15 +2,16 @@
 
 from typing import Any, final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.errors import InputError
 from jaxfwd.models import checks
-from jaxfwd.models.covariance import AbstractCovariance, LegJumps, LegLoadings, Matrix
+from jaxfwd.models.covariance import AbstractCovariance, LegJumps, LegLoadings, Matrix, Noise
 from jaxfwd.models.split_complex import Split, total
-from jaxfwd.models.symmetric import packed_products, square_root, symmetrised
+from jaxfwd.models.symmetric import packed_gram, root_and_inverse, square_root, symmetrised
 from jaxfwd.runtime.arrays import is_traced
 
 
@@ -70,18 +71,17 @@ class WishartCovariance(AbstractCovariance):
     def _covariation(self) -> Float[Array, " factors"]:
         return square_root(symmetrised(self.diffusion)) @ self.leverage
 
-    def readouts(self, psi: Matrix) -> Float[Array, " readouts"]:
-        quadratic = -2 * symmetrised(self.diffusion) @ psi
-        return jnp.concatenate([psi.ravel(), quadratic.ravel(), psi @ self._covariation()])
+    def riccati_noise(self) -> Noise:
+        # With S Sᵀ = Q and S r = √Q ρ, the terms in Q and ρ are −2 U Uᵀ + ½ rᵀr h hᵀ for U = ψ S − ½ h rᵀ.
+        root, inverse = root_and_inverse(symmetrised(self.diffusion))
+        leverage = inverse @ self._covariation()
 
-    def noise_terms(
-        self, readouts: Split, z: Split, loadings: LegLoadings, jumps: LegJumps
-    ) -> tuple[list[Split], None]:
-        size = self.factors
-        vectors = readouts.pieces([size] * (2 * size + 1))
-        shock = total([z[leg] * loading for leg, loading in enumerate(loadings)])
-        levered = vectors[-1]
-        return packed_products([*vectors[:size], levered, shock], [*vectors[size:-1], shock, levered]), None
+        def terms(readouts: Split, z: Split, loadings: LegLoadings, jumps: LegJumps) -> tuple[list[Split], None]:
+            shock = total([z[leg] * loading for leg, loading in enumerate(loadings)])
+            shift = jax.tree.map(lambda part: part.reshape(readouts.re.shape), shock * leverage[:, None, None, None])
+            return [block * -2.0 for block in packed_gram((readouts - shift * 0.5).computed_once())], None
+
+        return Noise(lambda psi: (root.T @ psi).ravel(), terms, leverage @ leverage)
 
     def steady_inflow(self) -> Matrix:
         return self.constant_drift + self.degrees * self.diffusion

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
@@ -12,6 +13,8 @@ from jaxfwd.pricing.filon import integrate_panels
 from jaxfwd.pricing.spectrum import Spectrum
 from jaxfwd.runtime.arrays import is_transforming, sum_by
 from jaxfwd.runtime.chunks import ChunkFunction, chunk_rows, map_rows, stream_chunks, take
+
+_TILES = 8
 
 
 def capped_share(spectrum: Spectrum, forward: Array, strike: Array, unroll: bool) -> Float[Array, " strikes"]:
@@ -34,24 +37,39 @@ def sum_over_segments(
     blocks = blocks_of(schedule, owner)
     count = len(schedule.slice_of)
     if is_transforming():
-        members, used = (part[:, : int(schedule.sizes.max())] for part in blocks.options(slice(None)))
+        members, used = (part[:, : int(schedule.sizes.max())] for part in (blocks.members, blocks.used))
         rows = (take(spectra, blocks.segment), take(columns, members))
         return sum_by(members[used], map_rows(function, None, rows, 4 * blocks_a_chunk(), (False,))[used], count)
 
     def rows_at(rows: np.ndarray) -> PyTree:
-        return take(spectra, blocks.segment[rows]), take(columns, blocks.options(rows)[0])
+        is_padding = np.append(False, rows[1:] == rows[:-1])
+        return take(spectra, blocks.segment[rows]), take(columns, blocks.members[rows]), is_padding
 
     sums = np.zeros(0)
-    for numbers, shares in stream_chunks(function, None, rows_at, len(blocks.segment), blocks_a_chunk(), (True,)):
+    for numbers, shares in stream_chunks(_by_tile, None, rows_at, len(blocks.segment), blocks_a_chunk(), (function,)):
         if not sums.size:
             sums = np.zeros((count, *shares.shape[2:]))
-        members, used = blocks.options(numbers)
+        rows = slice(numbers[0], numbers[-1] + 1)
         if len(owner) == len(schedule):
-            sums[members[used]] = shares[used]
+            # Padding repeats a block's last option, and so its share too.
+            sums[blocks.members[rows]] = shares
         else:
-            np.add.at(sums, members[used], shares[used])
+            np.add.at(sums, blocks.members[rows][blocks.used[rows]], shares[blocks.used[rows]])
     return sums
 
 
+def _by_tile(_: None, rows: tuple[PyTree, PyTree, Array], function: ChunkFunction) -> Array:
+    """Tiles of padding are skipped, so that one program is quick on small books and on large ones."""
+    tiles = jax.tree.map(lambda leaf: leaf.reshape(_TILES, -1, *leaf.shape[1:]), rows)
+
+    def shares_of(tile: Array | int) -> Array:
+        return function(None, take(tiles[:2], tile), True)
+
+    like = jax.eval_shape(shares_of, 0)
+    empty = jnp.zeros((_TILES, *like.shape), like.dtype)
+    shares = jax.lax.fori_loop(0, jnp.sum(~tiles[2][:, 0]), lambda tile, done: done.at[tile].set(shares_of(tile)), empty)
+    return shares.reshape(-1, *like.shape[1:])
+
+
 def blocks_a_chunk() -> int:
-    return chunk_rows(64)
+    return chunk_rows(12 * _TILES)

@@ -35,7 +35,8 @@ class Solved(NamedTuple):
 
 def segments_a_chunk(model: Model) -> int:
     """As many as keep the solver's stages in a CPU's cache."""
-    return chunk_rows(12 if model.covariance.factors <= 8 else 4)
+    factors = model.covariance.factors
+    return chunk_rows(12 if factors <= 2 or model.covariance.is_linear else 6 if factors <= 8 else 3)
 
 
 def fresh_effort(expiry: Any, delivery: Delivery, damping: Any, target: Any) -> Segment:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxfwd.models.covariance import LegJumps, LegLoadings
+from jaxfwd.models.covariance import LegJumps, LegLoadings, Noise
 from jaxfwd.models.model import Exposure, Model, loadings_at, price_jumps_at
 from jaxfwd.models.split_complex import Split, concatenate, total, transformed
 from jaxfwd.models.symmetric import pack, trace_weights, triangle, unit_matrices
@@ -37,13 +37,13 @@ class _Coefficients(NamedTuple):
     forcing: Float[Array, "monomials rows slices 1"]
 
 
-def _monomials(model: Model, z: Split) -> list[Split]:
+def _monomials(model: Model, noise: Noise, z: Split) -> list[Split]:
     """The forcing of `ψ'` is `Σ monomial(z) · matrix(s)`; `_coefficients` lists the matrices in this order."""
-    legs = [z[leg] for leg in range(len(z.re))]
+    legs, rest = [z[leg] for leg in range(len(z.re))], 1 - noise.shared
     if model.drift == "fixed_lag":
-        return [legs[0] * legs[0] * -0.5, legs[0] * 0.5]
-    own = [(leg - leg * leg) * 0.5 for leg in legs]
-    return own + [one * other * -1.0 for one, other in itertools.combinations(legs, 2)]
+        return [legs[0] * legs[0] * (-rest / 2), legs[0] * 0.5]
+    own = [(leg - leg * leg * rest) * 0.5 for leg in legs]
+    return own + [one * other * -rest for one, other in itertools.combinations(legs, 2)]
 
 
 def _coefficients(model: Model, problem: Problem, time: Array) -> _Coefficients:
@@ -60,13 +60,13 @@ def _coefficients(model: Model, problem: Problem, time: Array) -> _Coefficients:
     return _Coefficients(*(part[..., None] for part in parts))
 
 
-def _linear_maps(model: Model) -> tuple[Float[Array, "rows rows"], Float[Array, "readouts rows"]]:
+def _linear_maps(model: Model, noise: Noise) -> tuple[Float[Array, "rows rows"], Float[Array, "readouts rows"]]:
     """The linear part of the state's slope, and the covariance's readouts, as matrices on the state."""
     covariance = model.covariance
 
     def images(psi: Array) -> tuple[Array, Array]:
         slope = jnp.append(pack(2 * covariance.linear_drift @ psi), jnp.sum(covariance.steady_inflow() * psi))
-        return slope, covariance.readouts(psi)
+        return slope, noise.readouts(psi)
 
     # Nothing depends on φ, so its unit is the zero matrix.
     units = jnp.asarray(np.pad(unit_matrices(covariance.factors), ((0, 1), (0, 0), (0, 0))))
@@ -102,9 +102,10 @@ class _System(NamedTuple):
 
 
 def _general_system(model: Model, problem: Problem) -> _System:
-    drift, readouts = _linear_maps(model)
+    noise = model.covariance.riccati_noise()
+    drift, readouts = _linear_maps(model, noise)
     maps, rows = jnp.concatenate([drift, readouts]), len(drift)
-    monomials = _monomials(model, problem.z)
+    monomials = _monomials(model, noise, problem.z)
     weights = _error_weights(problem.reach)
     start = jnp.zeros((rows, 2, *problem.z.re.shape[1:]))
     if problem.psi_start is not None:
@@ -112,13 +113,13 @@ def _general_system(model: Model, problem: Problem) -> _System:
 
     def field(state: Array, at: _Coefficients) -> Array:
         linear, read = _unstacked(jnp.tensordot(maps, state, 1)).pieces([rows, len(readouts)])
-        psi, phi = model.covariance.noise_terms(read, problem.z, at.loadings, at.jumps)
+        psi, phi = noise.terms(read, problem.z, at.loadings, at.jumps)
         forced = total([linear, *(monomial * matrix for monomial, matrix in zip(monomials, at.forcing))])
         noises: list[Split | None] = [*psi] if psi else [None]
         noises.append(None if phi is None else phi[None])
         blocks = forced.pieces([*([len(block.re) for block in psi] or [rows - 1]), 1])
         # Each block of rows is finished before they are joined: XLA does not vectorise past a concatenation.
-        slopes = [block if noise is None else block + noise for block, noise in zip(blocks, noises)]
+        slopes = [block if extra is None else block + extra for block, extra in zip(blocks, noises)]
         return jnp.concatenate([_stacked(slope * problem.expiry[:, None]) for slope in slopes])
 
     return _System(start, field, lambda error: _sum_of_rows(weights * _unstacked(error).magnitude()), _unstacked)
@@ -126,8 +127,9 @@ def _general_system(model: Model, problem: Problem) -> _System:
 
 def _linear_system(model: Model, problem: Problem) -> _System:
     """Without feedback `ψ = Σ monomial(z) · real matrix`, so only the jumps' share of `φ` needs lanes."""
-    drift, readouts = _linear_maps(model)
-    monomials = _monomials(model, problem.z)
+    noise = model.covariance.riccati_noise()
+    drift, readouts = _linear_maps(model, noise)
+    monomials = _monomials(model, noise, problem.z)
     weights = _error_weights(problem.reach)
     expiry = problem.expiry[:, None]
     blank = jnp.zeros_like(problem.z.re[0])
@@ -138,7 +140,7 @@ def _linear_system(model: Model, problem: Problem) -> _System:
 
     def field(state: tuple[list[Array], Split], at: _Coefficients) -> tuple[list[Array], Split]:
         read = spread([jnp.tensordot(readouts, matrix, 1) for matrix in state[0]])
-        _, phi = model.covariance.noise_terms(read, problem.z, at.loadings, at.jumps)
+        _, phi = noise.terms(read, problem.z, at.loadings, at.jumps)
         slopes = [(jnp.tensordot(drift, matrix, 1) + force) * expiry for matrix, force in zip(state[0], at.forcing)]
         return slopes, zeros if phi is None else phi * expiry
 

@@ -13,12 +13,12 @@ from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import blocks_of
 from jaxfwd.models.model import Model, scaled
 from jaxfwd.pricing.accuracy import Accuracy
-from jaxfwd.pricing.inversion import blocks_a_chunk, capped_share, sum_over_segments
+from jaxfwd.pricing.inversion import capped_share, sum_over_segments
 from jaxfwd.pricing.refinement import MAX_STEPS, Solved, segments_a_chunk
 from jaxfwd.pricing.spectrum import Segment, Spectrum, solve_segments
 from jaxfwd.pricing.vanilla import Book, book_of, settle, slice_targets, solve_book
 from jaxfwd.runtime.arrays import active_namespace, is_transforming, sum_by
-from jaxfwd.runtime.chunks import map_rows, stream_chunks, sum_rows, take
+from jaxfwd.runtime.chunks import chunk_rows, map_rows, stream_chunks, sum_rows, take
 
 # What in a spectrum moves with the model: the panels' coefficients and the log of the mean.
 _Moving = tuple[Array, Array]
@@ -179,12 +179,12 @@ def pull_back(model: Model, options: Options, book: Book, solved: Solved, weight
     blocks = blocks_of(options.schedule, solved.owner)
 
     def rows_at(rows: np.ndarray) -> PyTree:
-        members, used = blocks.options(rows)
+        segment, members, used = take(blocks, rows)
         columns = take((book.forward, book.strike, book.is_call), members)
-        return take(solved.spectra, blocks.segment[rows]), *columns, weight[members] * used
+        return take(solved.spectra, segment), *columns, weight[members] * used
 
     cotangent = jax.tree.map(np.zeros_like, _moving(solved.spectra))
-    for rows, parts in stream_chunks(_block_cotangents, None, rows_at, len(blocks.segment), blocks_a_chunk()):
+    for rows, parts in stream_chunks(_block_cotangents, None, rows_at, len(blocks.segment), chunk_rows(16)):
         for whole, part in zip(cotangent, parts):
             np.add.at(whole, blocks.segment[rows], part)
     return sum_rows(_segment_gradient, model, (solved.segments, cotangent), segments_a_chunk(model))

@@ -10,6 +10,7 @@ import hashlib
 import os
 import pickle
 import platform
+import threading
 from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
@@ -20,6 +21,7 @@ import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
 
+from jaxfwd.runtime.arrays import working_dtype
 from jaxfwd.runtime.files import write_atomically
 
 _MOST_BYTES = 512 << 20
@@ -59,7 +61,7 @@ def _evict(folder: Path) -> None:
             path.unlink()
 
 
-def _stored(jitted: Any, path: Path, device: Any, arguments: tuple) -> Callable:
+def _stored(build: Callable[[], Any], path: Path, device: Any) -> Callable:
     # A file that is missing, damaged or unwritable costs a compilation and nothing else.
     with contextlib.suppress(Exception):
         digest, payload = (content := path.read_bytes())[:64], content[64:]
@@ -70,7 +72,7 @@ def _stored(jitted: Any, path: Path, device: Any, arguments: tuple) -> Callable:
             with contextlib.suppress(OSError):
                 path.touch()
             return loaded
-    compiled = jitted.lower(*arguments).compile()
+    compiled = build()
     with contextlib.suppress(OSError, ValueError, pickle.PicklingError, jax.errors.JaxRuntimeError):
         payload = pickle.dumps(serialize_executable.serialize(compiled))
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
@@ -83,34 +85,38 @@ def _name(part: Any) -> str:
     return f"{part.__module__}.{part.__qualname__}" if hasattr(part, "__qualname__") else repr(part)
 
 
-@functools.cache
-def _quick_options() -> dict[str, Any] | None:
-    """XLA's older CPU code generator compiles twice as fast, and its code is as quick unless a loop is very wide."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return None
-    return options
+def _compiled(function: Callable, arguments: tuple, quick: bool) -> Any:
+    lowered = jax.jit(function).lower(*arguments)
+    if quick:
+        # XLA's older CPU code generator compiles twice as fast. A later XLA may no longer know the option.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile({"xla_cpu_use_fusion_emitters": False})
+    return lowered.compile()
 
 
 def cached_jit(function: Callable, identity: tuple, device: Any, wide: bool) -> Callable:
-    """`jax.jit(function)` on one device. `identity` holds the functions and constants that define it."""
-    jitted = jax.jit(function, compiler_options=None if wide or device.platform != "cpu" else _quick_options())
+    """`jax.jit(function)` on one device, compiled once however many threads ask for it.
+
+    `identity` holds the functions and constants that define it.
+    """
     loaded: dict[Any, Callable] = {}
+    compiling = threading.Lock()
+
+    def program(signature: tuple, arguments: tuple) -> Callable:
+        build = functools.partial(_compiled, function, arguments, device.platform == "cpu" and not wide)
+        if _folder is None:
+            return build()
+        described = repr(([*map(_name, identity)], signature, wide, device.device_kind, device.id, _environment()))
+        digest = hashlib.blake2b(described.encode(), digest_size=16).hexdigest()
+        return _stored(build, _folder / f"{function.__name__}-{digest}.program", device)
 
     def call(*arguments: Any) -> Any:
-        if _folder is None:
-            return jitted(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
-        signature = (structure, tuple(map(jax.typeof, leaves)), jax.config.read("jax_enable_x64"))
-        if signature not in loaded:
-            described = repr(([*map(_name, identity)], signature, wide, device.device_kind, device.id, _environment()))
-            path = (
-                _folder
-                / f"{function.__name__}-{hashlib.blake2b(described.encode(), digest_size=16).hexdigest()}.program"
-            )
-            loaded[signature] = _stored(jitted, path, device, arguments)
-        return loaded[signature](*arguments)
+        types = [(leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else type(leaf) for leaf in leaves]
+        signature = (structure, *types, working_dtype())
+        if (found := loaded.get(signature)) is None:
+            with compiling:
+                found = loaded[signature] = loaded.get(signature) or program(signature, arguments)
+        return found(*arguments)
 
     return call

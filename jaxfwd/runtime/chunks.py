@@ -8,8 +8,7 @@ all rows and receives all results.
 import contextlib
 import contextvars
 import functools
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -20,11 +19,11 @@ from jaxtyping import PyTree
 
 from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.runtime.cache import cached_jit
+from jaxfwd.runtime.threads import threaded_map
 
 ChunkFunction = Callable[..., PyTree]
 Observer = Callable[[int, int], None]
 
-_IN_FLIGHT = 4
 # A GPU needs far more lanes than a CPU's cache holds before it is busy.
 _ACCELERATOR_WIDENING = 32
 _observer: contextvars.ContextVar[Observer | None] = contextvars.ContextVar("observer", default=None)
@@ -104,24 +103,22 @@ def stream_chunks(
     program = _program(function, static, on, wide)
     size *= len(on)
     observer = _observer.get()
-    pending: deque[tuple[int, PyTree]] = deque()
 
-    def collect() -> tuple[np.ndarray, PyTree]:
-        start, result = pending.popleft()
-        stop = min(start + size, count)
-        host = jax.tree.map(lambda leaf: np.asarray(leaf)[: stop - start], result)
-        if observer:
-            observer(stop, count)
-        return np.arange(start, stop), host
-
-    for start in range(0, count, size):
+    def run(start: int) -> tuple[np.ndarray, PyTree]:
         # The last chunk is padded with copies of the last row.
-        numbers = np.minimum(np.arange(start, start + size), count - 1)
-        pending.append((start, program(shared, rows_at(numbers))))
-        if len(pending) == _IN_FLIGHT:
-            yield collect()
-    while pending:
-        yield collect()
+        result = program(shared, rows_at(np.minimum(np.arange(start, start + size), count - 1)))
+        numbers = np.arange(start, min(start + size, count))
+        return numbers, jax.tree.map(lambda leaf: np.asarray(leaf)[: len(numbers)], result)
+
+    for numbers, result in side_by_side(run, range(0, count, size)):
+        if observer:
+            observer(int(numbers[-1]) + 1, count)
+        yield numbers, result
+
+
+def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    """`map`, in threads on one device. Programs that span devices must start in the same order everywhere."""
+    return threaded_map(function, items) if len(devices()) == 1 else map(function, items)
 
 
 def take(tree: PyTree, index: Any) -> PyTree:

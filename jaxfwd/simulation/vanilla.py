@@ -7,7 +7,6 @@ from jaxtyping import Array
 from jaxfwd.market import black
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result, Status
-from jaxfwd.market.schedule import blocks_of
 from jaxfwd.market.volatility import intrinsic_value
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.chunks import take
@@ -41,11 +40,11 @@ def simulate_vanillas(model: Model, options: Options, sampling: Sampling) -> Res
         is_call, known = strike >= forward, intrinsic_value(options)
     value, error, status = (np.zeros(len(options)), np.zeros(len(options)), np.zeros(len(options), dtype=np.int32))
 
-    blocks = blocks_of(schedule, np.arange(len(schedule)))
+    blocks = schedule.blocks
     width = next(size for size in (1, 8, 32) if size >= min(schedule.sizes.max(), 32))
     for first in range(0, len(blocks.segment), _GROUP_SIZES[-1]):
         rows = padded(np.arange(first, min(first + _GROUP_SIZES[-1], len(blocks.segment))), _GROUP_SIZES)
-        members, slices = blocks.options(rows)[0][:, :width], blocks.segment[rows]
+        members, slices = blocks.members[rows, :width], blocks.segment[rows]
         expiry = np.maximum(schedule.expiry[slices], 0)
         scene = scene_of(model, expiry, take(schedule.delivery, slices), expiry, sampling)
         terms = (strike[members] / forward[members], is_call[members])

@@ -1,0 +1,51 @@
+"""Keeping a CPU's cores busy. XLA runs one small program on one core, but programs from several threads at once."""
+
+import functools
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+# More threads than this only queue for the interpreter.
+_MOST_THREADS = 8
+_NAME = "jaxfwd"
+
+
+@functools.cache
+def _pool() -> tuple[ThreadPoolExecutor, int]:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    threads = min(cores, _MOST_THREADS)
+    return ThreadPoolExecutor(threads, _NAME), threads
+
+
+def threaded_map(function: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
+    """`map`, in order, and never more than a few items ahead of the consumer."""
+    pool, threads = _pool()
+    if min(len(items), threads) < 2 or threading.current_thread().name.startswith(_NAME):
+        yield from map(function, items)
+        return
+    x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def with_settings(item: Any) -> Outcome:
+        # JAX's settings from a `with` block do not reach another thread.
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(item)
+
+    pending: deque[Future[Outcome]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(with_settings, item))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
