@@ -1,10 +1,10 @@
 """A slow pricer in NumPy and SciPy that shares no code with jaxfwd. It reads models as plain dictionaries.
 
-It solves the full complex matrix equations at every quadrature node, with no interpolation or control variate.
+It solves the full complex matrix equations at every quadrature node short of the far tail, with no control variate.
 """
 
 import numpy as np
-from numpy.polynomial import laguerre, legendre
+from numpy.polynomial import Chebyshev, laguerre, legendre
 from scipy.integrate import solve_ivp
 
 _X, _W = legendre.leggauss(48)
@@ -22,7 +22,7 @@ def loadings(spec, x):
     return np.column_stack([np.ones(len(x)), integrals[:, :-1]]) @ weights.T
 
 
-def log_transform(spec, z, expiry, lags, u2=None, months=None):
+def log_transform(spec, z, expiry, lags, u2=None, months=None, accuracy=1e-13):
     """`z` is (legs, nodes), and `lags` lists each leg's delivery days as years after expiry."""
     c, z = spec["covariance"], np.asarray(z, dtype=complex)
     drift, size, count = np.array(c["linear_drift"]), len(c["initial"]), z.shape[1]
@@ -32,19 +32,21 @@ def log_transform(spec, z, expiry, lags, u2=None, months=None):
     def at(s):
         return np.array([(loadings(spec, np.add(lag, s)) * season).mean(axis=0) for lag, season in zip(lags, seasons)])
 
+    anchor = at(0)
+
     def trace(matrix, psi):
         return np.einsum("ij,nij->n", matrix, psi)
 
     def slope(s, y):
         psi, ell = y[count:].reshape(count, size, size), at(s)
-        m = at(0) if spec.get("drift") == "fixed_lag" else ell
+        m = anchor if spec.get("drift") == "fixed_lag" else ell
         h = z.T @ ell
         half = drift @ psi - h[:, :, None] * h[:, None] / 4 + np.einsum("an,ai,aj->nij", z, ell, m) / 4
         phi = trace(inflow, psi)
         if c["kind"] == "wishart":
             q = np.array(c["diffusion"])
             values, vectors = np.linalg.eigh(q)
-            lever = (vectors * np.sqrt(values.clip(0))) @ vectors.T @ c.get("leverage", np.zeros(size))
+            lever = (vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0))) @ vectors.T @ c.get("leverage", np.zeros(size))
             half += (psi @ lever)[:, :, None] * h[:, None] - psi @ q @ psi
             phi += c["degrees"] * trace(q, psi)
         for jump in c.get("jumps", []):
@@ -58,7 +60,7 @@ def log_transform(spec, z, expiry, lags, u2=None, months=None):
 
     start = np.concatenate([np.zeros(count), np.tile(np.zeros(size**2) if u2 is None else np.ravel(u2), count)])
     with np.errstate(all="ignore"):
-        solution = solve_ivp(slope, (0, expiry), start.astype(complex), "DOP853", rtol=1e-13, atol=1e-14)
+        solution = solve_ivp(slope, (0, expiry), start.astype(complex), "DOP853", rtol=accuracy, atol=accuracy / 10)
     assert solution.success
     end = solution.y[:, -1]
     return -end[:count] - trace(c["initial"], end[count:].reshape(count, size, size))
@@ -67,24 +69,32 @@ def log_transform(spec, z, expiry, lags, u2=None, months=None):
 def calls(spec, expiry, lag, strikes, months=None):
     """Undiscounted calls on a forward of 1, by Lewis's formula."""
 
-    def exponent(z):
-        return log_transform(spec, [z], expiry, [lag], months=None if months is None else [months])
+    def exponent(z, accuracy=1e-13):
+        return log_transform(spec, [z], expiry, [lag], months=None if months is None else [months], accuracy=accuracy)
 
     k = np.log(strikes)
     half, one = exponent([0.5, 1.0]).real
     deviation = np.sqrt(-8 * (half - one / 2))
     x, w = legendre.leggauss(24)
     total, low, widest = np.zeros(len(k)), 0.0, 12 / (np.abs(k).max() + 2 * deviation + _largest_jump(spec))
+    accuracy = 1e-13
     while True:
         edges = [low]
         while edges[-1] < max(2 * low, 7 / deviation):
             edges.append(edges[-1] + min(max(2 * edges[-1], 1.0), widest))
         widths = np.diff(edges)[:, None] / 2
         u = (np.array(edges[:-1])[:, None] + widths * (x + 1)).ravel()
-        integrand = np.exp(exponent(0.5 + 1j * u)) / (u**2 + 0.25)
+        if low and spec["covariance"]["kind"] == "wishart":
+            # Every singularity is on the imaginary axis, so over an octave this degree is exact to rounding.
+            logarithm = Chebyshev.interpolate(lambda u: exponent(0.5 + 1j * u, accuracy), 24, (low, edges[-1]))(u)
+        else:
+            logarithm = exponent(0.5 + 1j * u, accuracy)
+        integrand = np.exp(logarithm) / (u**2 + 0.25)
         total += (np.exp(-1j * np.outer(k, u)) @ (integrand * (widths * w).ravel())).real
         low = edges[-1]
-        if np.abs(integrand[-48:]).max() * low < 1e-13:
+        rest = np.abs(integrand[-48:]).max() * low
+        accuracy = np.clip(1e-15 / (rest + 1e-300), 1e-13, 1e-6)
+        if rest < 1e-13:
             return np.exp(one) - np.sqrt(strikes) * total / np.pi
 
 

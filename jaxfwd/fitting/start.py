@@ -15,7 +15,6 @@ from jaxfwd.models.wishart import WishartCovariance
 
 Kind = Literal["wishart", "jump"]
 _TERMS = 6
-HOOK = [0, (1, 1)]
 _REVERSION = 3.0
 # Seasonality is fitted if a smooth term structure misses the at-the-money volatilities by more than this share.
 _UNEXPLAINED = 0.025
@@ -85,7 +84,7 @@ def _covariance(
 ) -> WishartCovariance | JumpCovariance:
     """Factors with these variances today and in the long run, and a smile that leans by `signs`."""
     size = len(signs)
-    reversion = np.diag(_REVERSION / np.arange(1, size + 1) ** HOOK[0])
+    reversion = np.diag(_REVERSION / (1 + np.arange(size) // 2))
     inflow = 2 * reversion @ np.diag(later)
     if kind == "wishart":
         degrees = max(size - 0.8, 1)
@@ -125,10 +124,7 @@ def starting_model(quotes: Quotes, kind: Kind = "wishart", factors: int = 2) -> 
 
     # With this alpha, the first two Laguerre functions make 1 − weight + weight · exp(−decay · x).
     terms = np.pad([1, -weight * decay], (0, _TERMS - 2 if len(smiles.vol) >= 6 else 0))
-    loadings = LaguerreLoadings(
-        2 * decay - 1,
-        np.tile(terms, (factors, 1)) * np.where(np.arange(len(terms)) == 1, np.resize(HOOK[1], factors)[:, None], 1),
-    )
+    loadings = LaguerreLoadings(2 * decay - 1, np.tile(terms, (factors, 1)))
     description = (
         f"{factors}-factor {'Wishart' if kind == 'wishart' else 'jump'} model with Laguerre loadings, volatility "
         f"{np.sqrt(variance[:3].mean()):.0%} at delivery of which {weight:.0%} decays at {decay:.2g} a year, "

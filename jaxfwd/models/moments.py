@@ -1,5 +1,6 @@
 """The mean path of the covariance, by a cheap scheme that is stable at any mean reversion."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -9,6 +10,14 @@ from jaxtyping import Array, Float
 from jaxfwd.models.covariance import AbstractCovariance, Matrix
 
 _DOUBLINGS = 7
+_LARGEST_UNROLLED = 6
+
+
+def _product(left: Matrix, right: Matrix) -> Matrix:
+    """A batch of tiny products is far quicker as one fused loop than as matrix multiplications."""
+    if len(left) > _LARGEST_UNROLLED:
+        return left @ right
+    return functools.reduce(jnp.add, [left[:, k, None] * right[k] for k in range(len(left))])
 
 
 def mean_path(
@@ -22,11 +31,11 @@ def mean_path(
     first = inflow(covariance.initial)
 
     def carried(flow: Matrix, matrix: Matrix) -> Matrix:
-        return flow.T @ matrix @ flow
+        return _product(flow.T, _product(matrix, flow))
 
     def double(_: Array, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         flow, gathered = state
-        return flow @ flow, gathered + carried(flow, gathered)
+        return _product(flow, flow), gathered + carried(flow, gathered)
 
     tiny = step / 2 ** (_DOUBLINGS + 1)
     half = jax.lax.fori_loop(0, _DOUBLINGS, double, (identity + tiny * covariance.linear_drift, tiny * first))

@@ -88,7 +88,9 @@ def root_and_inverse(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], 
 def square_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The symmetric root, with derivatives of every order that stay finite at repeated eigenvalues."""
     values, vectors = jnp.linalg.eigh(matrix)
-    return (vectors * jnp.sqrt(jnp.maximum(values, 0))) @ vectors.T
+    # The root of a zero eigenvalue's rounding error would be far larger than that error.
+    is_real = values > 4 * jnp.finfo(values.dtype).eps * jnp.abs(values[-1])
+    return (vectors * jnp.sqrt(jnp.where(is_real, values, 0))) @ vectors.T
 
 
 @square_root.defjvp

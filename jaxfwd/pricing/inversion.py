@@ -61,13 +61,14 @@ def sum_over_segments(
 def _by_tile(_: None, rows: tuple[PyTree, PyTree, Array], function: ChunkFunction) -> Array:
     """Tiles of padding are skipped, so that one program is quick on small books and on large ones."""
     tiles = jax.tree.map(lambda leaf: leaf.reshape(_TILES, -1, *leaf.shape[1:]), rows)
+    shares_of = jax.jit(lambda tile: function(None, tile, True))
 
-    def shares_of(tile: Array | int) -> Array:
-        return function(None, take(tiles[:2], tile), True)
+    def fill(index: Array, shares: Array) -> Array:
+        tile = jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False), tiles[:2])
+        return jax.lax.dynamic_update_index_in_dim(shares, shares_of(tile), index, 0)
 
-    like = jax.eval_shape(shares_of, 0)
-    empty = jnp.zeros((_TILES, *like.shape), like.dtype)
-    shares = jax.lax.fori_loop(0, jnp.sum(~tiles[2][:, 0]), lambda tile, done: done.at[tile].set(shares_of(tile)), empty)
+    like = shares_of.eval_shape(take(tiles[:2], 0))
+    shares = jax.lax.fori_loop(0, jnp.sum(~tiles[2][:, 0]), fill, jnp.zeros((_TILES, *like.shape), like.dtype))
     return shares.reshape(-1, *like.shape[1:])
 
 

@@ -18,7 +18,7 @@ Mode = Literal["reverse", "forward"]
 
 _FIRST_STEP = 0.12
 # The embedded estimate is the error of a seventh-order step, but the eighth-order one is taken.
-_ORDER_GAIN = 8
+_ORDER_GAIN = 24
 # A slice that is out of steps may still finish if it needs no more than this many.
 _GRACE = 4
 
