@@ -1,5 +1,3 @@
-import sys
+from jaxfwd.cli.main import launch
 
-from jaxfwd.cli.main import main
-
-sys.exit(main())
+launch()

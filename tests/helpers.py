@@ -3,8 +3,10 @@ import json
 import tempfile
 from pathlib import Path
 
+import jax
 import numpy as np
 import polars as pl
+import pytest
 from scipy.special import ndtr
 
 import jaxfwd
@@ -13,6 +15,10 @@ from jaxfwd.cli.main import main
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
 CASES = sorted(path.stem for path in REFERENCE.glob("*.json"))
+
+
+def approx(expected, **tolerances):
+    return pytest.approx(jax.tree.map(float, expected), **tolerances)
 
 
 def case(name):

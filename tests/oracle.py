@@ -46,7 +46,8 @@ def log_transform(spec, z, expiry, lags, u2=None, months=None, accuracy=1e-13):
         if c["kind"] == "wishart":
             q = np.array(c["diffusion"])
             values, vectors = np.linalg.eigh(q)
-            lever = (vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0))) @ vectors.T @ c.get("leverage", np.zeros(size))
+            root = (vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0))) @ vectors.T
+            lever = root @ c.get("leverage", np.zeros(size))
             half += (psi @ lever)[:, :, None] * h[:, None] - psi @ q @ psi
             phi += c["degrees"] * trace(q, psi)
         for jump in c.get("jumps", []):
@@ -86,7 +87,8 @@ def calls(spec, expiry, lag, strikes, months=None):
         u = (np.array(edges[:-1])[:, None] + widths * (x + 1)).ravel()
         if low and spec["covariance"]["kind"] == "wishart":
             # Every singularity is on the imaginary axis, so over an octave this degree is exact to rounding.
-            logarithm = Chebyshev.interpolate(lambda u: exponent(0.5 + 1j * u, accuracy), 24, (low, edges[-1]))(u)
+            octave = Chebyshev.interpolate(lambda u, at: exponent(0.5 + 1j * u, at), 24, (low, edges[-1]), (accuracy,))
+            logarithm = octave(u)
         else:
             logarithm = exponent(0.5 + 1j * u, accuracy)
         integrand = np.exp(logarithm) / (u**2 + 0.25)

@@ -6,7 +6,7 @@ import sys
 import equinox as eqx
 import numpy as np
 import pytest
-from helpers import black_call, case, constant_model
+from helpers import approx, black_call, case, constant_model
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import poisson
@@ -32,7 +32,7 @@ def test_expiry_today_is_the_intrinsic_value():
 def test_an_expired_option_has_a_status_and_spoils_no_other():
     result = calls(HESTON, [-0.1, 1.0], 100.0)
     assert list(result.reasons) == ["expired", "ok"]
-    assert np.isnan(result.value[0]) and result.value[1] == pytest.approx(calls(HESTON, 1.0, 100.0).value[0])
+    assert np.isnan(result.value[0]) and result.value[1] == approx(calls(HESTON, 1.0, 100.0).value[0])
 
 
 def test_zero_strike():
@@ -95,8 +95,8 @@ def test_a_stiff_slice_spoils_no_other():
     stiff = jaxfwd.heston(0.09, 3000.0, 0.06, 0.5, -0.4)
     together = calls(stiff, [0.001, 2.0, 150.0], 100.0)
     assert list(together.reasons) == ["ok", "ok", "solver_failed"]
-    assert together.value[0] == pytest.approx(calls(stiff, 0.001, 100.0).value[0], abs=1e-7)
-    assert together.value[1] == pytest.approx(black_call(100, 100, np.sqrt(0.12)), rel=1e-3)
+    assert together.value[0] == approx(calls(stiff, 0.001, 100.0).value[0], abs=1e-7)
+    assert together.value[1] == approx(black_call(100, 100, np.sqrt(0.12)), rel=1e-3)
 
 
 def test_an_unreachable_tolerance_is_reported():
@@ -128,7 +128,7 @@ def test_implied_volatility_inverts_black(deviation, distance):
     found = jaxfwd.implied_vol(
         Options(expiry=4.0, forward=1.0, strike=strike), np.array([black_call(1, strike, deviation)])
     )
-    assert found[0] == pytest.approx(deviation / 2, rel=1e-8)
+    assert found[0] == approx(deviation / 2, rel=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -165,9 +165,9 @@ def test_curves():
     both = Options(
         expiry="2026-03-01", delivery="2026-04-01", delivery_end="2026-05-31", strike=1.0, curve=months, **today
     )
-    assert both.forward[0] == pytest.approx((30 * 30 + 31 * 91) / 61)
+    assert both.forward[0] == approx((30 * 30 + 31 * 91) / 61)
     nelson_siegel = Options(expiry=2.0, strike=1.0, curve=jaxfwd.NelsonSiegelCurve(4.0, 0.2, 0.1, 2.0))
-    assert nelson_siegel.forward[0] == pytest.approx(np.exp(4 + 0.3 / np.e))
+    assert nelson_siegel.forward[0] == approx(np.exp(4 + 0.3 / np.e))
 
 
 def test_models_are_immutable():

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import polars as pl
 import pytest
-from helpers import CASES, REFERENCE, case, constant_model, model_from, run, spec_of, table
+from helpers import CASES, REFERENCE, approx, case, constant_model, model_from, run, spec_of, table
 from scipy.stats import norm
 
 import jaxfwd
@@ -79,7 +79,7 @@ def test_the_units_are_blacks(capsys, tmp_path):
     live, expiring = table(output).to_dicts()
     density = norm.pdf(0.15)
     expected = {"delta": norm.cdf(0.15), "gamma": density / 30, "vega": density, "theta": -15 * density / 365}
-    assert status == 0 and {name: live[name] for name in expected} == pytest.approx(expected, rel=1e-7)
+    assert status == 0 and {name: live[name] for name in expected} == approx(expected, rel=1e-7)
     assert [expiring[name] for name in expected] == [1, 0, 0, 0]
 
 
@@ -114,7 +114,7 @@ def test_every_parameter_gradient_against_central_differences(name):
     found = jaxfwd.risk(model, options)
     expected = [slope(lambda h, d=d: value(moved(model, d, h), options), 1e-4) for d in directions(model)]
     close([dot(found.gradient, direction) for direction in directions(model)], expected)
-    assert found.value == pytest.approx(value(model, options), abs=1e-6)
+    assert found.value == approx(value(model, options), abs=1e-6)
 
 
 def test_the_risk_command_ladders_by_pillar(capsys, tmp_path):
@@ -188,7 +188,7 @@ def test_jit_grad_and_vmap_over_the_model():
     values, gradients = eqx.filter_jit(eqx.filter_vmap(eqx.filter_value_and_grad(total)))(stacked)
     for index, model in enumerate(models):
         direction, gradient = (mixed_direction(model, index), jax.tree.map(lambda leaf, i=index: leaf[i], gradients))
-        assert values[index] == pytest.approx(value(model, book()), abs=1e-6)
+        assert values[index] == approx(value(model, book()), abs=1e-6)
         close(dot(gradient, direction), slope(lambda h, m=model, d=direction: value(moved(m, d, h), book()), 0.005))
 
 

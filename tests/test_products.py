@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import QuantLib as ql
-from helpers import black_call, case, constant_model, run, table
+from helpers import approx, black_call, case, constant_model, run, table
 from scipy.integrate import quad_vec
 from scipy.stats import norm
 from test_greeks import dot, mixed_direction, moved, slope
@@ -84,7 +84,7 @@ def test_spread_greeks_and_risk_against_central_differences():
     np.testing.assert_allclose(book.ladder.delta, [found.delta.sum(), found.delta2.sum()], rtol=1e-9)
     direction = mixed_direction(model, 0)
     expected = slope(lambda h: value(moved(model, direction, h)).sum(), 0.005)
-    assert dot(book.gradient, direction) == pytest.approx(expected, rel=1e-5)
+    assert dot(book.gradient, direction) == approx(expected, rel=1e-5)
 
 
 def average(**changes):
@@ -120,8 +120,8 @@ def test_averages_match_quantlib(start):
         ql.MCDiscreteArithmeticAPEngine(process, "pr", antitheticVariate=True, requiredSamples=600_000, seed=7)
     )
     found = jaxfwd.price(constant_model([[0.16]], [1], [0], [1]), average(average_start=start), paths=20_000)
-    assert found.ok.all() and found.error[0] < 2e-4
     assert abs(found.value[0] - peer.NPV()) < 4 * np.hypot(found.error[0], peer.errorEstimate())
+    assert found.ok.all() and found.error[0] < peer.errorEstimate() / 2
 
 
 def test_an_average_that_rolls_against_paths_and_its_deltas_against_bumps():
@@ -144,7 +144,7 @@ def test_an_average_that_rolls_against_paths_and_its_deltas_against_bumps():
         up, down = (
             jaxfwd.price(model, average(**rolled | {name: today + h}), paths=20_000).value for h in (0.05, -0.05)
         )
-        assert delta[0] == pytest.approx((up - down)[0] / 0.1, rel=0.02)
+        assert delta[0] == approx((up - down)[0] / 0.1, rel=0.02)
 
 
 def test_a_swap_against_its_own_days():
@@ -153,7 +153,7 @@ def test_a_swap_against_its_own_days():
     payoffs = np.maximum(jaxfwd.simulate(GAUSSIAN, [0.5], days, 60.0, paths=100_000).forward[:, 0].mean(axis=1) - 63, 0)
     found, plain = (jaxfwd.price(GAUSSIAN, swap, paths=10_000), jaxfwd.price(GAUSSIAN, swap, method="mc", paths=10_000))
     assert abs(found.value[0] - payoffs.mean()) < 4 * payoffs.std() / np.sqrt(100_000)
-    assert found.value[0] == pytest.approx(plain.value[0], abs=1e-5) and found.error[0] < 1e-3
+    assert found.value[0] == approx(plain.value[0], abs=1e-5) and found.error[0] < 1e-3
 
 
 def test_simulated_greeks_and_gradient_of_an_average_with_one_fixing_are_a_vanillas():
@@ -168,7 +168,7 @@ def test_simulated_greeks_and_gradient_of_an_average_with_one_fixing_are_a_vanil
     single, vanilla = Options(**terms, average_start="2026-06-10"), Options(**terms)
     found, expected = jaxfwd.greeks(model, single, paths=50_000), jaxfwd.greeks(model, vanilla)
     for name, tolerance in {"delta": 0.02, "gamma": 0.1, "vega": 0.01, "theta": 0.01}.items():
-        assert getattr(found, name)[0] == pytest.approx(getattr(expected, name)[0], rel=tolerance), name
+        assert getattr(found, name)[0] == approx(getattr(expected, name)[0], rel=tolerance), name
     for ours, theirs in zip(
         *(jax.tree.leaves(jaxfwd.risk(model, book, paths=2000).gradient) for book in (single, vanilla))
     ):

@@ -7,7 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import xlsxwriter
-from helpers import black_call, run, table
+from helpers import approx, black_call, run, table
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -197,7 +197,7 @@ def test_forwards_from_parity_and_every_reason_to_set_a_quote_aside(tmp_path):
         "2,50,C,7.0": "no forward: no call and put share a strike",
     }
     quotes = jaxfwd.read_quotes(saved(tmp_path, "\n".join(["expiry,strike,type,settle", *rows, *odd])))
-    assert quotes.options.forward[0] == pytest.approx(51.3, abs=1e-3)
+    assert quotes.options.forward[0] == approx(51.3, abs=1e-3)
     assert list(quotes.set_aside[24:]) == list(odd.values())
     assert list(quotes.set_aside[:2]) == ["in-the-money twin of another quote", ""]
     np.testing.assert_allclose(quotes.market_vol[quotes.used], np.full(12, 0.2), atol=1e-4)

@@ -13,7 +13,7 @@ import numpy as np
 import optax
 import polars as pl
 import pytest
-from helpers import CASES, REFERENCE, case
+from helpers import CASES, REFERENCE, approx, case
 
 import jaxfwd
 from jaxfwd.cli.machine import HEARTBEAT_SECONDS
@@ -58,7 +58,7 @@ def test_a_ragged_book_prices_each_option_as_it_would_alone():
     together = jaxfwd.price(model, book)
     assert together.ok.all()
     for row in rng.choice(6000, 12):
-        assert together.value[row] == pytest.approx(jaxfwd.price(model, book[row]).value[0], abs=6e-7)
+        assert together.value[row] == approx(jaxfwd.price(model, book[row]).value[0], abs=6e-7)
 
 
 def test_scenarios_and_that_curve_shocks_share_one_solve():
@@ -167,13 +167,17 @@ def test_float32_is_within_its_tolerance_and_honest(name):
     assert (miss < 2e-5 * forward).all() and (miss <= 10 * result.error + 2e-9 * forward).all()
 
 
-def test_a_damaged_cache_costs_only_a_compilation(book_file, tmp_path):
+def test_a_second_run_compiles_only_a_damaged_program(book_file, tmp_path):
     environment = os.environ | {"JAXFWD_CACHE": str(tmp_path / "cache")}
 
     def output():
         return subprocess.run([*COMMAND, "price", *book_file], check=True, env=environment, capture_output=True).stdout
 
-    first, programs = output(), list((tmp_path / "cache").iterdir())
-    smallest = min(programs, key=lambda path: path.stat().st_size)
+    def files():
+        return {path: path.stat().st_ino for path in (tmp_path / "cache").iterdir()}
+
+    first, before = output(), files()
+    smallest = min(before, key=lambda path: path.stat().st_size)
     smallest.write_bytes(smallest.read_bytes()[:-100])
-    assert output() == first and len(programs) == len(list((tmp_path / "cache").iterdir()))
+    assert output() == first
+    assert [path for path, inode in files().items() if inode != before.get(path)] == [smallest]

@@ -3,7 +3,7 @@
 import numpy as np
 import oracle
 import pytest
-from helpers import case, spec_of
+from helpers import approx, case, spec_of
 
 import jaxfwd
 
@@ -21,11 +21,11 @@ def test_the_joint_transform(name):
 @pytest.mark.parametrize(("name", "fixed_lag_mean"), [("levy", 1.016), ("wishart", 1.062)])
 def test_the_forward_moment_under_both_drifts(name, fixed_lag_mean):
     options = jaxfwd.Options(expiry=2.0, delivery=2 + 1 / 12, forward=50.0, strike=50.0, type=["call", "put"])
-    assert jaxfwd.forward_moment(jaxfwd.preset(name), options).value[0] == pytest.approx(50, rel=1e-10)
+    assert jaxfwd.forward_moment(jaxfwd.preset(name), options).value[0] == approx(50, rel=1e-10)
     model = jaxfwd.preset(name, drift="fixed_lag")
     mean, prices = jaxfwd.forward_moment(model, options).value[0], jaxfwd.price(model, options).value
-    assert mean / 50 == pytest.approx(fixed_lag_mean, abs=5e-4)
-    assert prices[0] - prices[1] == pytest.approx(mean - 50, abs=1e-6)
+    assert mean / 50 == approx(fixed_lag_mean, abs=5e-4)
+    assert prices[0] - prices[1] == approx(mean - 50, abs=1e-6)
 
 
 @pytest.mark.parametrize(("damping", "kind"), [(1.5, "call"), (-0.75, "put")])

@@ -80,5 +80,7 @@ def run(arguments: argparse.Namespace) -> bool:
     notes.info("Root-mean-square error: %.3f volatility points, with %d free parameters.", fit.rms, fit.free_parameters)
     say = notes.info if fit.converged else notes.warning
     say("%s after %d iterations: %s.", "Converged" if fit.converged else "Not converged", fit.iterations, fit.reason)
+    for warning in fit.warnings:
+        notes.warning("%s", warning)
     notes.info("Report: %s", folder / "report.html")
     return all_ok(take(jax.device_get(fit.prices), quotes.used), file.table.lines[quotes.used]) and fit.ok

@@ -1,5 +1,6 @@
 """The entry point: parse, set JAX up, run one command, and turn bad input into a message."""
 
+import gc
 import importlib
 import logging
 import os
@@ -37,3 +38,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     finally:
         notes.removeHandler(handler)
+
+
+def launch() -> None:
+    """`main` as a process. Its imports build many lasting objects, which are not worth collecting."""
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)

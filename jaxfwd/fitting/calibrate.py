@@ -18,6 +18,7 @@ from jaxfwd.market.quotes import Quotes
 from jaxfwd.market.result import Result
 from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.checks import MAX_FACTORS
+from jaxfwd.models.curve_statistics import deliveries_covered, variance_and_correlation
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import immutable, working_dtype
 
@@ -36,6 +37,7 @@ class Fit:
 
     `rms` is the unweighted root-mean-square error of the quotes used, in volatility points. `undetermined` names
     the parameters that others can stand in for, so that their fitted values mean little on their own.
+    `warnings` are reasons not to rely on the model beyond options like the quoted ones.
     """
 
     model: Model
@@ -50,6 +52,7 @@ class Fit:
     free_parameters: int
     undetermined: tuple[str, ...]
     correlation_target: CorrelationTarget | None
+    warnings: tuple[str, ...]
 
     @property
     def ok(self) -> bool:
@@ -62,6 +65,19 @@ def _undetermined(objective: Objective, point: Point) -> tuple[str, ...]:
     values, vectors = np.linalg.eigh(jacobian.T @ jacobian)
     unseen = np.sum(vectors[:, values < _LEAST_VISIBLE**2] ** 2, axis=1)
     return tuple(dict.fromkeys(label for label, share in zip(objective.parameters.labels, unseen) if share > 0.25))
+
+
+def _warnings(model: Model, quotes: Quotes) -> tuple[str, ...]:
+    lags, months = deliveries_covered(quotes.options.schedule)
+    correlation = variance_and_correlation(model, lags, months)[1]
+    if correlation.min() >= 0:
+        return ()
+    first, second = sorted(lags[list(np.unravel_index(correlation.argmin(), correlation.shape))])
+    return (
+        f"The forwards for delivery in {first:.1f} and {second:.1f} years have a correlation of "
+        f"{correlation.min():.2f}, which the quotes cannot rule out. Before pricing spreads, or options that expire "
+        "long before delivery, fit again with a history of futures prices.",
+    )
 
 
 def _run(
@@ -163,7 +179,18 @@ def calibrate(
     prices = price(fitted, quotes.options)
     vols = np.asarray(implied_vol(quotes.options, prices))
     rms = 100 * float(np.sqrt(np.mean((vols - quotes.market_vol)[quotes.used] ** 2)))
-    undetermined = _undetermined(objective, best)
     return Fit(
-        fitted, quotes, prices, vols, rms, converged, reason, iterations, start, len(best.vector), undetermined, target
+        model=fitted,
+        quotes=quotes,
+        prices=prices,
+        model_vol=vols,
+        rms=rms,
+        converged=converged,
+        reason=reason,
+        iterations=iterations,
+        start=start,
+        free_parameters=len(best.vector),
+        undetermined=_undetermined(objective, best),
+        correlation_target=target,
+        warnings=_warnings(fitted, quotes),
     )

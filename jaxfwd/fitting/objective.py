@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.fitting.parameters import Parameters
+from jaxfwd.fitting.sparsity import disjoint_groups, reach_of
 from jaxfwd.market import black
 from jaxfwd.market.options import Options
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.market.volatility import on_arrays
-from jaxfwd.models.curve_statistics import correlation_of, return_covariance
+from jaxfwd.models.curve_statistics import correlation_of, mean_state, return_covariance
 from jaxfwd.models.model import Model
 from jaxfwd.pricing.accuracy import accuracy_of
 from jaxfwd.pricing.refinement import Solved, first_effort, solve_once, solve_refined
@@ -29,8 +30,9 @@ _TOLERANCE = 1e-5
 # A trial that is far harder to price than this is not one that a user would want.
 _ROUNDS, _MOST_STEPS = 3, 512
 _ROBUST_SCALE = 0.5
-_SMOOTHING = 3.0
+_SMOOTHING = 10.0
 _CORRELATION_WEIGHT = 40.0
+_CORRELATION_YEARS = 2.0
 _BUMP = 1e-4
 _ROUGHNESS = 30
 
@@ -101,7 +103,9 @@ def _decode(prior: Prior, vector: Array, parameters: Parameters) -> tuple[Model,
         penalties.append(_SMOOTHING * prior.strength * (jnp.roll(change, 1, axis=1) - change).ravel())
     if prior.target is not None:
         lags, months, wanted = prior.target
-        gaps = correlation_of(return_covariance(model, model.covariance.initial, lags, months)) - wanted
+        # Spreads depend on the covariance up to their expiry, which can move far from today's.
+        states = jnp.stack([model.covariance.initial, mean_state(model, _CORRELATION_YEARS)])
+        gaps = jax.vmap(lambda state: correlation_of(return_covariance(model, state, lags, months)))(states) - wanted
         penalties.append(_CORRELATION_WEIGHT / len(lags) * gaps.ravel())
     return model, jnp.concatenate(penalties)
 
@@ -124,6 +128,8 @@ class Objective:
         self._market = (*market, np.full(len(options), float(robust)))
         self._book = book_of(self.options)
         self._effort = first_effort(options.schedule, CENTRAL, slice_targets(options, self._book, _TOLERANCE))
+        self._reach = reach_of(parameters.labels, options.schedule)
+        self._groups = disjoint_groups(self._reach)
         self.parameters, self.prior = parameters, prior
 
     def _point(self, vector: Vector, solve: Callable[[Model], Solved]) -> Point:
@@ -162,9 +168,17 @@ class Objective:
             with np.errstate(all="ignore"):
                 return self._point(vector, lambda model: solve_once(model, effort)).residuals
 
-        base, bumped = residuals(point.vector), point.vector + _BUMP * np.eye(len(point.vector))
-        columns = list(side_by_side(residuals, list(bumped)))
-        return np.nan_to_num((np.array(columns) - base).T / _BUMP, posinf=0, neginf=0)
+        quotes, bumps = len(point.slopes), _BUMP * np.eye(len(point.vector))
+        moves = [0, *(bumps[group].sum(axis=0) for group in self._groups)]
+        base, *bumped = side_by_side(residuals, [point.vector + move for move in moves])
+        columns = np.zeros((len(bumps), len(base)))
+        for group, moved in zip(self._groups, bumped):
+            columns[group] = moved - base
+            for member in group if len(group) > 1 else ():
+                columns[member, :quotes] *= self._reach[member, self.options.schedule.slice_of]
+                penalties = call(_decode, self.prior, point.vector + bumps[member], (self.parameters,))[1]
+                columns[member, quotes:] = penalties - base[quotes:]
+        return np.nan_to_num(columns.T / _BUMP, posinf=0, neginf=0)
 
     def traced_loss(self, vector: Array) -> Array:
         """The same loss as a pure JAX function, for optimisers that evaluate it themselves."""

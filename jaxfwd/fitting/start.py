@@ -14,7 +14,7 @@ from jaxfwd.models.model import Model
 from jaxfwd.models.wishart import WishartCovariance
 
 Kind = Literal["wishart", "jump"]
-_TERMS = 6
+_TERMS = 8
 _REVERSION = 3.0
 # Seasonality is fitted if a smooth term structure misses the at-the-money volatilities by more than this share.
 _UNEXPLAINED = 0.025

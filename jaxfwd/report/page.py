@@ -55,7 +55,9 @@ def _verdict(fit: Fit) -> str:
         f"{'Converged' if fit.converged else '<b>Not converged</b>'} after {fit.iterations} iterations: "
         f"{escape(fit.reason)}."
         + (f" <b>{doubtful} quotes could not be repriced to tolerance.</b>" if doubtful else "")
-        + f"</p><p>{fit.free_parameters} free parameters. Start: {escape(fit.start)}. Exercise is taken as European.</p>"
+        + "</p>"
+        + "".join(f'<p class="verdict doubt">{escape(warning)}</p>' for warning in fit.warnings)
+        + f"<p>{fit.free_parameters} free parameters. Start: {escape(fit.start)}. Exercise is taken as European.</p>"
     )
 
 
@@ -64,7 +66,9 @@ def _parameters(fit: Fit) -> str:
         entries = [
             label.removeprefix(name) for label in fit.undetermined if label == name or label.startswith(f"{name}[")
         ]
-        return "" if not entries else "yes" if entries == [""] or len(entries) == value.size else " ".join(entries)
+        if len(entries) == value.size or entries == [""]:
+            return "yes"
+        return " ".join(entries) if len(entries) <= 4 else f"{len(entries)} of {value.size} entries"
 
     rows = [(name, value, loose(name, value)) for name, value in named_leaves(fit.model).items()]
     return (

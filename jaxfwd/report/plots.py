@@ -1,23 +1,19 @@
 """Pictures of a fit. They use no pyplot state, so they work without a screen."""
 
 import numpy as np
-from jaxtyping import Array
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxfwd.fitting.calibrate import Fit
 from jaxfwd.fitting.start import smiles_of
-from jaxfwd.market.dates import calendar_month, date_after
+from jaxfwd.market.dates import date_after
 from jaxfwd.market.schedule import Schedule
-from jaxfwd.models.curve_statistics import correlation_of, return_covariance
-from jaxfwd.models.model import Model
-from jaxfwd.runtime.chunks import call
+from jaxfwd.models.curve_statistics import deliveries_covered, variance_and_correlation
 
 MOST_SMILES = 36
 _MODEL, _MARKET = "#1f5fa8", "#c8552b"
 _WIDTH = 11.0
-_CURVE_POINTS = 96
 
 
 def _plain(axes: Axes, x_label: str = "", y_label: str = "") -> Axes:
@@ -93,17 +89,10 @@ def plot_residuals(fit: Fit) -> Figure:
     return figure
 
 
-def _todays_covariance(model: Model, contracts: tuple[Array, Array]) -> tuple[Array, Array]:
-    covariance = return_covariance(model, model.covariance.initial, *contracts)
-    return covariance.diagonal(), correlation_of(covariance)
-
-
 def plot_curve(fit: Fit) -> Figure:
     """Today's volatility of each delivery and their correlation, beside the history's if one was fitted."""
-    schedule, target = fit.quotes.options.schedule, fit.correlation_target
-    lags = np.linspace(0, max(schedule.last.max(), 0.25), _CURVE_POINTS)
-    months = calendar_month(date_after(schedule.today[0], lags)) if schedule.is_dated else np.zeros(len(lags), int)
-    variance, correlation = call(_todays_covariance, fit.model, (lags, months))
+    (lags, months), target = deliveries_covered(fit.quotes.options.schedule), fit.correlation_target
+    variance, correlation = variance_and_correlation(fit.model, lags, months)
     figure = Figure((_WIDTH, 3.7), layout="constrained")
     panels = figure.subplots(1, 2 if target is None else 3)
     _plain(panels[0], "Years to delivery", "Volatility of the forward today (%)").plot(
@@ -115,7 +104,7 @@ def plot_curve(fit: Fit) -> Figure:
     panels[1].set(xlabel="Years to delivery", ylabel="Years to delivery")
     figure.colorbar(image, label="Correlation today")
     if target is not None:
-        _, fitted = call(_todays_covariance, fit.model, (target.lags, target.months))
+        _, fitted = variance_and_correlation(fit.model, target.lags, target.months)
         axes = _plain(panels[2], "Years to delivery", f"Correlation with delivery in {target.lags[0]:.2f} years")
         axes.plot(target.lags, fitted[0], color=_MODEL, label="model")
         axes.plot(target.lags, target.correlation[0], "o", markersize=4, color=_MARKET, label="history")

@@ -67,14 +67,17 @@ def _stored(build: Callable[[], Any], path: Path, device: Any) -> Callable:
         digest, payload = (content := path.read_bytes())[:64], content[64:]
         if hashlib.blake2b(payload).digest() == digest:
             _load_lapack()
-            program, inputs, outputs = pickle.loads(payload)
+            program, *skeletons = pickle.loads(payload)
+            inputs, outputs = map(jax.tree.structure, skeletons)
             loaded = serialize_executable.deserialize_and_load(program, inputs, outputs, device.client, [device])
             with contextlib.suppress(OSError):
                 path.touch()
             return loaded
     compiled = build()
     with contextlib.suppress(OSError, ValueError, pickle.PicklingError, jax.errors.JaxRuntimeError):
-        payload = pickle.dumps(serialize_executable.serialize(compiled))
+        program, *structures = serialize_executable.serialize(compiled)
+        # The structure of an Equinox module does not survive pickling, but the module itself does.
+        payload = pickle.dumps([program, *(each.unflatten([0] * each.num_leaves) for each in structures)])
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         write_atomically(path, hashlib.blake2b(payload).digest() + payload)
         _evict(path.parent)
