@@ -1,9 +1,13 @@
+import os
+
 import jax
 import pytest
 from hypothesis import settings
 
 import jaxfwd
 
+# For the workers, which inherit this. BLAS threads only slow the oracle's small products.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -17,3 +21,12 @@ def shared_programs(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAXFWD_CACHE", str(folder))
         yield jaxfwd.enable_cache()
+
+
+@pytest.fixture
+def unoptimised(monkeypatch):
+    """For tests that compile much and compute little: a third of the compile time, at four times the run time."""
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

@@ -55,7 +55,7 @@ def test_a_period_is_the_mean_of_its_days(name):
     )
     months = days.astype("datetime64[M]").astype(int) % 12
     truth = oracle.calls(spec_of(name), options.expiry[0], (days - expiry).astype(int) / 365, strikes, months)
-    np.testing.assert_allclose(jaxfwd.price(case(name)[0], options).value, truth, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(jaxfwd.price(case(name)[0], options, tolerance=1e-11).value, truth, rtol=0, atol=1e-11)
 
 
 @pytest.mark.parametrize("name", ["paper-levy", "paper-bns", "paper-bns-fixed-lag"])

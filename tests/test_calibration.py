@@ -1,5 +1,6 @@
 """Calibration, estimation from history, and the report."""
 
+import doctest
 import importlib
 import re
 
@@ -16,7 +17,9 @@ from random_models import STRUCTURES, random_model
 
 import jaxfwd
 from jaxfwd import Options, Quotes
+from jaxfwd.fitting.objective import Objective, Prior
 from jaxfwd.fitting.parameters import Parameters
+from jaxfwd.fitting.start import starting_model
 from jaxfwd.io.model_file import model_text
 
 HESTON, START = jaxfwd.heston(0.09, 1.5, 0.06, 0.5, -0.4), jaxfwd.heston(0.04, 0.5, 0.1, 0.3, 0.1)
@@ -69,7 +72,7 @@ def test_optimisers_recover_heston_and_leave_frozen_parameters(optimiser):
     fit = jaxfwd.calibrate(quotes_of(HESTON), START, freeze=HESTONS_FIVE, optimiser=optimiser)
     assert fit.free_parameters == 5 and eqx.tree_equal(fit.model.loadings, START.loadings)
     if isinstance(optimiser, str):
-        assert fit.ok and eqx.tree_equal(fit.model, HESTON, rtol=0.01) and not fit.undetermined
+        assert fit.ok and eqx.tree_equal(fit.model, HESTON, rtol=0.01) and not fit.undetermined + fit.warnings
     else:
         assert fit.rms < 0.3
 
@@ -91,6 +94,22 @@ def test_a_bad_quote_pulls_less_when_it_is_light_wide_or_the_loss_is_robust():
         damage(robust=True),
     ]
     assert max(spared) < damage() / 8
+
+
+def test_the_jacobian_with_months_bumped_together_is_the_plain_one():
+    quotes = jaxfwd.read_quotes(ROOT / "calibration" / "gas" / "quotes.csv")
+    model = jax.device_get(starting_model(quotes)[0])
+    parameters = Parameters(model, ["weights", "covariance"])
+    objective = Objective(quotes, parameters, Prior(model, parameters.start, np.array(0.003), None), robust=False)
+    steps = 1e-3 * np.eye(len(parameters.start))
+    up, down = (np.array([objective.at(parameters.start + side * x).residuals for x in steps]) for side in (1, -1))
+    np.testing.assert_allclose(objective.jacobian(objective.at(parameters.start)).T, (up - down) / 2e-3, atol=2e-3)
+
+
+def test_deliveries_that_move_against_each_other_get_a_warning():
+    crossing = jaxfwd.Model(jaxfwd.ExponentialLoadings([-0.5], [1.5], [1.0]), HESTON.covariance)
+    fit = jaxfwd.calibrate(quotes_of(crossing), crossing, freeze=HESTONS_FIVE, max_iterations=1)
+    assert "correlation of -1.00" in fit.warnings[0]
 
 
 def test_an_interrupt_keeps_the_best_model_and_fits_repeat():
@@ -186,7 +205,7 @@ def test_a_roll_makes_no_return():
     np.testing.assert_allclose(rolled.covariance(), flat.covariance(), rtol=1e-9)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/guide.md", "docs/api.md", "docs/scale.md"])
 def test_the_worked_examples_run(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     blocks, names = (re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL), {})
@@ -198,7 +217,5 @@ def test_the_worked_examples_run(page, monkeypatch):
 
 @pytest.mark.parametrize("module", ["jaxfwd.book.valuation", "jaxfwd.market.options"])
 def test_docstring_examples(module):
-    import doctest
-
     outcome = doctest.testmod(importlib.import_module(module))
     assert outcome.attempted and not outcome.failed

@@ -12,7 +12,6 @@ from helpers import CASES, REFERENCE, approx, case, constant_model, model_from, 
 from scipy.stats import norm
 
 import jaxfwd
-from jaxfwd.models.model import scaled
 
 SYMMETRIC = ("initial", "diffusion", "constant_drift", "size", "feedback")
 
@@ -29,6 +28,13 @@ def book(days_passed=0.0, forward=60.0, rate=0.03):
         rate=rate,
         quantity=[1, -2, 3, 2, 1, -1],
     )
+
+
+def scaled(model, factor):
+    def sizes(each):
+        return (each.weights,) if hasattr(each, "weights") else (each.level, each.amplitude)
+
+    return eqx.tree_at(lambda m: sizes(m.loadings), model, replace_fn=lambda size: factor * np.asarray(size))
 
 
 def exact(model, options):
@@ -56,6 +62,7 @@ def test_reference_deltas_and_gammas(name):
 
 
 @pytest.mark.parametrize("name", ["wishart-2-exponential", "jump-2-laguerre", "paper-bns-fixed-lag"])
+@pytest.mark.usefixtures("unoptimised")
 def test_every_greek_against_central_differences(name):
     model = case(name)[0]
     found = jaxfwd.greeks(model, book())
@@ -72,6 +79,7 @@ def test_every_greek_against_central_differences(name):
     close(found.volga, point**2 * slope(lambda h: vega(scale=h), 0.01))
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_the_units_are_blacks(capsys, tmp_path):
     jaxfwd.save_model(constant_model([[0.09]], [1.0], [0.0], [1.0]), tmp_path / "black.json")
     (tmp_path / "book.csv").write_text("expiry,forward,strike,type\n1,100,100,call\n0,100,90,call\n")
@@ -108,6 +116,7 @@ def value(model, options):
 
 
 @pytest.mark.parametrize("name", ["wishart-2-exponential", "period-jump", "paper-bns-fixed-lag"])
+@pytest.mark.usefixtures("unoptimised")
 def test_every_parameter_gradient_against_central_differences(name):
     model, options, _ = case(name)
     options = options if name.startswith("period") else book()
@@ -117,6 +126,7 @@ def test_every_parameter_gradient_against_central_differences(name):
     assert found.value == approx(value(model, options), abs=1e-6)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_the_risk_command_ladders_by_pillar(capsys, tmp_path):
     (tmp_path / "curve.csv").write_text("delivery,price\n0.5,60\n1.0,64\n2.0,70\n")
     (tmp_path / "book.csv").write_text(
@@ -145,11 +155,9 @@ def awkward_wishart():
 
 
 def idle_jumps():
-    spec = spec_of("jump-3-exponential")
-    for stream in spec["covariance"]["jumps"]:
-        stream.pop("feedback", None)
-        stream["intensity"] = 0
-    return model_from(spec)
+    stream = jaxfwd.JumpStream([[0.05]], 0.0, law="exponential", price_jump=-0.1, price_decay=1.0)
+    loadings = jaxfwd.ExponentialLoadings([0.6], [0.4], [1.5])
+    return jaxfwd.Model(loadings, jaxfwd.JumpCovariance([[0.1]], [[-0.5]], [stream], [[0.08]]))
 
 
 def mixed_direction(model, seed):
@@ -165,6 +173,7 @@ def total(model, mode="reverse"):
 
 
 @pytest.mark.parametrize("build", [awkward_wishart, idle_jumps])
+@pytest.mark.usefixtures("unoptimised")
 def test_a_users_own_derivatives_to_second_order(build):
     model = build()
     one, other = mixed_direction(model, 1), mixed_direction(model, 2)
@@ -182,6 +191,7 @@ def test_a_users_own_derivatives_to_second_order(build):
     close(hessian[1, 0], hessian[0, 1])
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_jit_grad_and_vmap_over_the_model():
     models = [awkward_wishart(), case("wishart-2-exponential")[0]]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *models)
@@ -192,6 +202,7 @@ def test_jit_grad_and_vmap_over_the_model():
         close(dot(gradient, direction), slope(lambda h, m=model, d=direction: value(moved(m, d, h), book()), 0.005))
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_traced_price_reports_what_its_budget_reached():
     model, options, _ = case("hard-heston-fat-tails")
     truth = exact(model, options)

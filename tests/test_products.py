@@ -36,6 +36,7 @@ def leg_covariance(expiry):
 
 
 @pytest.mark.parametrize("expiry", [0.1, 1.0, 3.0])
+@pytest.mark.usefixtures("unoptimised")
 def test_gaussian_spreads_match_margrabe_and_quadrature(expiry):
     (v1, c), (_, v2) = leg_covariance(expiry)
 
@@ -61,6 +62,7 @@ def test_spreads_with_leverage_match_simulation(name):
     assert (np.abs(fourier.value - simulated.value) < 4 * simulated.error).all()
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_legs_that_move_as_one_make_a_vanilla():
     heston = jaxfwd.heston(0.09, 1.5, 0.06, 0.5, -0.4)
     found = jaxfwd.price(heston, spreads(np.array([0.0, 2.0, 8.0]), forward2=52.0))
@@ -68,6 +70,7 @@ def test_legs_that_move_as_one_make_a_vanilla():
     assert (np.abs(found.value - expected) <= found.error + 1e-7).all()
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_spread_greeks_and_risk_against_central_differences():
     strikes, model = np.array([-3.0, 0.0, 3.0]), constant_model(STATE, [1, 0.1], [0.2, 1], DECAY)
 
@@ -98,6 +101,7 @@ def average(**changes):
 
 
 @pytest.mark.parametrize("start", ["2026-03-01", "2026-03-16"])
+@pytest.mark.usefixtures("unoptimised")
 def test_averages_match_quantlib(start):
     today = ql.Settings.instance().evaluationDate = ql.Date(10, 3, 2026)
     days = [
@@ -156,6 +160,7 @@ def test_a_swap_against_its_own_days():
     assert found.value[0] == approx(plain.value[0], abs=1e-5) and found.error[0] < 1e-3
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_simulated_greeks_and_gradient_of_an_average_with_one_fixing_are_a_vanillas():
     model = constant_model([[0.16]], [0.6], [0.5], [2.0])
     terms = {
@@ -175,6 +180,7 @@ def test_simulated_greeks_and_gradient_of_an_average_with_one_fixing_are_a_vanil
         np.testing.assert_allclose(ours, theirs, rtol=2e-3)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_mixed_book_through_the_command(capsys, tmp_path):
     jaxfwd.save_model(GAUSSIAN, tmp_path / "model.json")
     (tmp_path / "book.csv").write_text(

@@ -7,6 +7,8 @@ from helpers import approx, case, spec_of
 
 import jaxfwd
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 @pytest.mark.parametrize("name", ["wishart-2-exponential", "jump-2-laguerre"])
 def test_the_joint_transform(name):

@@ -13,7 +13,8 @@ from jaxfwd.market.result import Result
 from jaxfwd.models.model import Model
 from jaxfwd.pricing.accuracy import Accuracy
 from jaxfwd.pricing.sensitivities import Derivatives, vanilla_derivatives, vanilla_gradient
-from jaxfwd.pricing.spread import price_spreads, spread_derivatives, spread_gradient
+from jaxfwd.pricing.spread import price_spreads
+from jaxfwd.pricing.spread_sensitivities import spread_derivatives, spread_gradient
 from jaxfwd.pricing.vanilla import price_vanillas
 from jaxfwd.runtime.arrays import active_namespace
 from jaxfwd.simulation.average import average_basket
@@ -61,16 +62,12 @@ def _simulated(
     return Product(priced, simulate, derivatives, gradient)
 
 
-def _spread_gradient(model: Model, options: Options, accuracy: Accuracy) -> tuple[Derivatives, Model]:
-    return spread_derivatives(model, options, accuracy, False), spread_gradient(model, options, accuracy)
-
-
 PRODUCTS = {
     "vanilla": Product(
         _exact(price_vanillas), simulate_vanillas, _exact(vanilla_derivatives), _exact(vanilla_gradient)
     ),
     "spread": Product(
-        _exact(price_spreads), _simulate(spread_basket), _exact(spread_derivatives), _exact(_spread_gradient)
+        _exact(price_spreads), _simulate(spread_basket), _exact(spread_derivatives), _exact(spread_gradient)
     ),
     "average": _simulated(average_basket),
     "swap": _simulated(swap_basket, price_swaps),

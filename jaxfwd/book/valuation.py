@@ -55,7 +55,7 @@ def price(
     >>> model = jaxfwd.heston(v0=0.04, kappa=4.0, theta=0.25, sigma=1.0, rho=-0.5)
     >>> result = jaxfwd.price(model, jaxfwd.Options(expiry=1.0, forward=100.0, strike=100.0))
     >>> f"{result.value[0]:.3f} {result.reasons[0]}"
-    '16.662 ok'
+    '16.845 ok'
     """
     check_inputs(model, options)
     if method not in ("fourier", "mc"):

@@ -34,7 +34,8 @@ _SMOOTHING = 10.0
 _CORRELATION_WEIGHT = 40.0
 _CORRELATION_YEARS = 2.0
 _BUMP = 1e-4
-_ROUGHNESS = 30
+# A coarse grid's error is smooth in the parameters and cancels. The solver's jumps with its steps, so it is kept small.
+_ROUGHNESS, _CAUTION = 30, 100
 
 
 class CorrelationTarget(NamedTuple):
@@ -159,10 +160,9 @@ class Objective:
 
         That runs faster here than forward mode does, and compiles nothing more.
         """
-        full = point.solved.effort()
-        effort = full._replace(
-            target=_ROUGHNESS * full.target, count=-(-full.count // 3), caution=np.ones(len(full.count))
-        )
+        coarse = self._effort._replace(target=_ROUGHNESS * self._effort.target, caution=_CAUTION * self._effort.caution)
+        with np.errstate(all="ignore"):
+            effort = solve_refined(point.model, coarse).effort()
 
         def residuals(vector: Vector) -> np.ndarray:
             with np.errstate(all="ignore"):

@@ -20,7 +20,7 @@ _ITERATIONS_A_SCALING = 12
 _LONGEST_STEP = 0.7
 _TRIALS = 8
 # The search has converged once the root-mean-square error gains less than both of these, in points and as a share.
-_LEAST_GAIN, _LEAST_SHARE = 3e-4, 0.015
+_LEAST_GAIN, _LEAST_SHARE = 3e-4, 0.02
 _PATIENCE = 40
 _STEPS_A_JACOBIAN = 5
 _ROUNDS_TO_STALL = 4

@@ -61,7 +61,7 @@ def exposure_of(model: Model, delivery: Delivery) -> Exposure:
 
     days = jnp.arange(len(delivery.months))
     lags = delivery.lag + jnp.minimum(days, delivery.days - 1) * delivery.spacing
-    weights = jnp.where(days < delivery.days, 1 / delivery.days, 0)
+    weights = (days < delivery.days).astype(float) / delivery.days
     season = (
         jnp.ones((model.covariance.factors, 1))
         if model.seasonality is None

@@ -53,7 +53,8 @@ def interpolation(points: Float[Array, " points"], index: Array, count: Array) -
     """For segment number `index` of the `count` that make up a slice."""
     mirrored = index == 0
     kind = jnp.where(mirrored, jnp.where(count == 1, 0, 1), 2)
-    positions, abscissae, top = (jnp.asarray(table)[kind] for table in (_POSITIONS, _ABSCISSAE, _TOP_COEFFICIENTS))
+    tables = (_POSITIONS, _ABSCISSAE, _TOP_COEFFICIENTS)
+    positions, abscissae, top = (jnp.asarray(table.astype(points.dtype))[kind] for table in tables)
     gaps = (2 * jnp.where(mirrored, points**2, points) - 1)[:, None] - abscissae
     inverse = top[1] / jnp.where(gaps == 0, 1e-20, gaps)
     # The product form stays accurate near the far end of a whole segment, where the sum form cancels.

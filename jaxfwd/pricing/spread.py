@@ -9,7 +9,6 @@ added, and the shortfall at a higher covariance is reported as the error.
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,12 +19,11 @@ from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result, Status
 from jaxfwd.market.schedule import Delivery, delivery_days
 from jaxfwd.models.jump import JumpCovariance
-from jaxfwd.models.model import Model, exposure_of, scaled
+from jaxfwd.models.model import Model, exposure_of
 from jaxfwd.pricing import gaussian_spread
 from jaxfwd.pricing.accuracy import Accuracy
 from jaxfwd.pricing.inversion import capped_share
 from jaxfwd.pricing.refinement import Solved, fresh_effort, solve_once, solve_refined, total_error
-from jaxfwd.pricing.sensitivities import Derivatives, taylor
 from jaxfwd.pricing.spectrum import Line, Spectrum
 from jaxfwd.pricing.survey import mean_covariance
 from jaxfwd.runtime.arrays import active_namespace, is_traced, is_transforming, sum_by, working_dtype
@@ -41,7 +39,7 @@ _STRESS = 2.5
 _MEASURES = np.array([[1.0, 0.0], [0.0, 1.0], [0.0, 0.0]])
 
 
-class _Spreads(NamedTuple):
+class Spreads(NamedTuple):
     """`delivery` has an axis for the two legs."""
 
     expiry: Any
@@ -62,18 +60,18 @@ class _Bound(NamedTuple):
     first_deviation: Any
 
 
-def _spreads_of(options: Options) -> _Spreads:
+def spreads_of(options: Options) -> Spreads:
     xp, expiry = active_namespace(), np.maximum(options.expiry, 0)
     first, last = (np.fmax(np.stack(times, axis=1).ravel(), 0) for times in zip(*options.contracts))
     legs = delivery_days(expiry.repeat(2), first, last, options.valuation_date.repeat(2))
     delivery = jax.tree.map(lambda part: part.reshape(len(expiry), 2, *part.shape[1:]), legs)
-    return _Spreads(expiry, delivery, *(xp.asarray(x) for x in (options.forward, options.forward2, options.strike)))
+    return Spreads(expiry, delivery, *(xp.asarray(x) for x in (options.forward, options.forward2, options.strike)))
 
 
-def _bounds(model: Model, spreads: _Spreads) -> _Bound:
+def _bounds(model: Model, spreads: Spreads) -> _Bound:
     is_gaussian = isinstance(model.covariance, JumpCovariance) and not model.covariance.jumps
 
-    def one(spread: _Spreads) -> _Bound:
+    def one(spread: Spreads) -> _Bound:
         covariance = mean_covariance(
             model, jax.vmap(functools.partial(exposure_of, model))(spread.delivery), spread.expiry
         )
@@ -105,7 +103,7 @@ def _capped_and_digital(_: None, rows: tuple[Spectrum, Array]) -> Array:
 
 
 def _solved_lines(
-    model: Model, spreads: _Spreads, option: np.ndarray, line: Line, target: Any, accuracy: Accuracy
+    model: Model, spreads: Spreads, option: np.ndarray, line: Line, target: Any, accuracy: Accuracy
 ) -> Solved:
     effort = fresh_effort(spreads.expiry[option], take(spreads.delivery, option), 0.5, target)._replace(line=line)
     if not is_transforming():
@@ -113,7 +111,7 @@ def _solved_lines(
     return solve_once(model, accuracy.budget.applied(effort), accuracy.budget.steps, accuracy.mode)
 
 
-def _price(model: Model, options: Options, spreads: _Spreads, accuracy: Accuracy) -> Result:
+def price_on(model: Model, options: Options, spreads: Spreads, accuracy: Accuracy) -> Result:
     if model.drift != "martingale":
         raise InputError("the joint transform of a spread needs the martingale drift; use it, or the mc method")
     xp, count = active_namespace(), len(options)
@@ -169,56 +167,11 @@ def _price(model: Model, options: Options, spreads: _Spreads, accuracy: Accuracy
 
 def price_spreads(model: Model, options: Options, accuracy: Accuracy) -> Result:
     with np.errstate(invalid="ignore"):
-        return _price(model, options, _spreads_of(options), accuracy)
+        return price_on(model, options, spreads_of(options), accuracy)
 
 
 def typical_deviation(model: Model, options: Options) -> Any:
     """About `σ √T` of each option's first contract."""
-    spreads = _spreads_of(options)
+    spreads = spreads_of(options)
     twice = jax.tree.map(lambda part: part[:, [0, 0]], spreads.delivery)
     return map_rows(_bounds, model, spreads._replace(delivery=twice), chunk_rows(64)).first_deviation
-
-
-@eqx.filter_jit
-def _along(model: Model, options: Options, accuracy: Accuracy, direction: np.ndarray) -> tuple[Array, Array]:
-    """Two derivatives along a direction in (relative forward, relative forward2, scale, expiry)."""
-
-    def value(distance: Array) -> Array:
-        spreads, move = _spreads_of(options), distance * direction
-        moved = spreads._replace(
-            forward=spreads.forward * (1 + move[0]),
-            forward2=spreads.forward2 * (1 + move[1]),
-            expiry=spreads.expiry + move[3] * (spreads.expiry > 0),
-        )
-        return _price(scaled(model, 1 + move[2]), options, moved, accuracy).value
-
-    return taylor(value, jnp.zeros(()))[1:]
-
-
-def spread_derivatives(model: Model, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
-    xp = active_namespace()
-    forward, forward2 = xp.asarray(options.forward), xp.asarray(options.forward2)
-
-    def along(*direction: float) -> tuple[Any, Any]:
-        first, second = _along(model, options, accuracy._replace(mode="forward"), np.array(direction, dtype=float))
-        return xp.asarray(first), xp.asarray(second)
-
-    slope, bend = along(1, 0, 0, 0)
-    found = Derivatives(
-        price_spreads(model, options, accuracy), slope / forward, bend / forward**2, along(0, 1, 0, 0)[0] / forward2
-    )
-    if not to_model:
-        return found
-    scale, scale_scale = along(0, 0, 1, 0)
-    return found._replace(
-        scale=scale,
-        scale_scale=scale_scale,
-        forward_scale=(along(1, 0, 1, 0)[1] - bend - scale_scale) / (2 * forward),
-        expiry=along(0, 0, 0, 1)[0],
-        typical_deviation=typical_deviation(model, options),
-    )
-
-
-@eqx.filter_jit
-def spread_gradient(model: Model, options: Options, accuracy: Accuracy) -> Model:
-    return eqx.filter_grad(lambda model: options.quantity @ price_spreads(model, options, accuracy).value)(model)

@@ -60,10 +60,13 @@ class Progress(NamedTuple):
 
 
 class _Record(NamedTuple):
-    """`times` are the ends of the `accepted` steps, kept only for the adjoint."""
+    """A slice is `charged` only for the steps that it needs itself.
+
+    `times` are the ends of the `accepted` steps, kept only for the adjoint.
+    """
 
     progress: Progress
-    attempted: Int[Array, ""]
+    charged: Int[Array, " slices"]
     accepted: Int[Array, ""]
     times: Float[Array, " times"] | None
 
@@ -82,7 +85,7 @@ class _Controller(diffrax.AbstractStepSizeController):
         nobody = jnp.zeros_like(self.control.steps, dtype=bool)
         progress = Progress(jnp.zeros_like(self.control.importance), nobody, nobody)
         times = jnp.zeros(self.recorded + 1, progress.error.dtype) if self.recorded else None
-        return t0 + dt0, _Record(progress, jnp.int32(0), jnp.int32(0), times)
+        return t0 + dt0, _Record(progress, nobody.astype(jnp.int32), jnp.int32(0), times)
 
     def adapt_step_size(
         self, t0: Any, t1: Any, y0: PyTree, y1: PyTree, args: Any, y_error: PyTree, order: Any, record: _Record
@@ -97,7 +100,8 @@ class _Controller(diffrax.AbstractStepSizeController):
 
         running = ~state.failed & (start < 1)
         collapsed = running & (wanted < jnp.maximum(64 * jnp.finfo(wanted.dtype).eps * start, 1e-30))
-        exhausted = running & (record.attempted + 1 >= self.control.steps) & (wanted < (1 - start) / _GRACE)
+        charged = record.charged + (factor < 3)
+        exhausted = running & (charged >= self.control.steps) & (wanted < (1 - start) / _GRACE)
         failed = state.failed | collapsed | exhausted
         width = jnp.min(jnp.where(failed, 1, wanted))
         # Two even steps are more accurate than a full one and a sliver.
@@ -106,7 +110,7 @@ class _Controller(diffrax.AbstractStepSizeController):
         progress = Progress(error, failed, state.collapsed | collapsed)
         accepted = record.accepted + keep
         times = None if record.times is None else jax.lax.dynamic_update_index_in_dim(record.times, start, accepted, 0)
-        record = _Record(progress, record.attempted + 1, accepted, times)
+        record = _Record(progress, charged, accepted, times)
         return keep, start, start + width, False, record, diffrax.RESULTS.successful
 
 
@@ -115,7 +119,8 @@ def _solve(
 ) -> tuple[PyTree, _Record]:
     field, coefficients, start = equation
     shapes = jax.eval_shape(coefficients, jnp.zeros((), control.importance.dtype))
-    most = max_steps + 8 * _GRACE
+    # A slice that uses up its own steps leaves as many again for the others.
+    most = 2 * max_steps + 8 * _GRACE
     # Nothing may raise, and the times must be concrete: either would compile a host callback in.
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda time, state, at_time: field(state, at_time)),

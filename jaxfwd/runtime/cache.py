@@ -116,7 +116,7 @@ def cached_jit(function: Callable, identity: tuple, device: Any, wide: bool) -> 
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         types = [(leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else type(leaf) for leaf in leaves]
-        signature = (structure, *types, working_dtype())
+        signature = (structure, *types, working_dtype(), jax.config.read("jax_disable_most_optimizations"))
         if (found := loaded.get(signature)) is None:
             with compiling:
                 found = loaded[signature] = loaded.get(signature) or program(signature, arguments)
