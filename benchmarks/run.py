@@ -10,10 +10,12 @@ if __name__ == "__main__":
     print(hardware(), flush=True)
     for name in sys.argv[1:] or [
         "pricing",
+        "accuracy",
         "derivatives",
         "monte_carlo",
         "big_books",
         "spreads",
+        "hurd_zhou",
         "fits",
         "swaps",
         "paper",

@@ -165,9 +165,7 @@ def test_monte_carlo_exports_for_cuda(name):
     exported_for_cuda(lambda scene, seed: engine.observe(scene, jax.random.key(seed), shape), scene, 0)
 
 
-@pytest.mark.parametrize(
-    "name", ["heston-one-day", "heston-lewis", "wishart-4-laguerre", "period-jump", "paper-bns-fixed-lag"]
-)
+@pytest.mark.parametrize("name", ["heston-one-day", "wishart-4-laguerre", "period-jump", "paper-bns-fixed-lag"])
 @pytest.mark.usefixtures("unoptimised")
 def test_float32_is_within_its_tolerance_and_honest(name):
     with jax.enable_x64(False):

@@ -15,14 +15,12 @@ from jaxfwd.models.split_complex import Split, concatenate, total, transformed
 _LARGEST_UNROLLED = 6
 
 
-@functools.cache
 def triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
     """Rows and columns of the upper triangle, diagonal by diagonal."""
     rows = np.concatenate([np.arange(size - offset) for offset in range(size)])
     return rows, np.concatenate([np.arange(offset, size) for offset in range(size)])
 
 
-@functools.cache
 def unit_matrices(size: int) -> np.ndarray:
     """The symmetric matrix that each packed entry stands for."""
     rows, columns = triangle(size)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
 from jaxfwd.models.split_complex import Split, rotation
+from jaxfwd.runtime.arrays import constant
 
 PANELS = 6
 POINTS = 14
@@ -57,7 +58,7 @@ class Panels(NamedTuple):
 def fit_panels(centre: Array, half_width: Array, values: Split, phase: Float[Array, "panels points"]) -> Panels:
     """`values` are `g` at `centre + half_width · ABSCISSAE`, and `phase` is its unwrapped argument."""
     turn = jax.lax.stop_gradient(phase[:, -1] - phase[:, 0]) / (2 * ABSCISSAE[-1])
-    calm = values * rotation(-turn[:, None] * ABSCISSAE)
+    calm = values * rotation(-turn[:, None] * constant(ABSCISSAE))
     coefficients = jnp.concatenate([calm.re @ _TO_LEGENDRE.T, calm.im @ _TO_LEGENDRE.T], axis=1)
     return Panels(centre, half_width, turn / half_width, coefficients)
 
@@ -67,7 +68,7 @@ def integrate_panels(panels: Panels, k: Float[Array, " strikes"], unroll: bool) 
     phase = (k - panels.frequency[:, None]) * panels.half_width[:, None]
     is_small = jnp.abs(phase) < _SMALL_PHASE
     small, inverse = jnp.where(is_small, phase, 0), 1 / jnp.where(is_small, _SMALL_PHASE, phase)
-    series = jnp.einsum("nsc,pc->nsp", _FROM_LEGENDRE, panels.legendre)[..., None]
+    series = jnp.einsum("nsc,pc->nsp", constant(_FROM_LEGENDRE), panels.legendre)[..., None]
 
     # Each point needs either the two Taylor series or the two ends, so one pass of Horner's rule serves both.
     variable = jnp.where(is_small, small**2, inverse)

@@ -10,6 +10,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from jaxfwd.market import black
+from jaxfwd.runtime.arrays import constant
 
 Market = tuple[Array, Array, Array]
 
@@ -59,6 +60,6 @@ def shortfall(covariance: Float[Array, "2 2"], market: Market, slope: Array, thr
     deviation = jnp.sqrt(covariance[1, 1] + _TINY)
     linked = covariance[0, 1] / deviation
     rest = jnp.sqrt(jnp.maximum(covariance[0, 0] - linked**2, _TINY))
-    forward = long * jnp.exp(linked * _GRID - linked**2 / 2)
-    cost = short * jnp.exp(deviation * _GRID - deviation**2 / 2) + strike
-    return _WEIGHTS @ (forward - black.capped_mean(forward, cost, rest)) - on_line
+    forward = long * jnp.exp(linked * constant(_GRID) - linked**2 / 2)
+    cost = short * jnp.exp(deviation * constant(_GRID) - deviation**2 / 2) + strike
+    return constant(_WEIGHTS) @ (forward - black.capped_mean(forward, cost, rest)) - on_line

@@ -49,12 +49,12 @@ def sum_over_segments(
     for numbers, shares in stream_chunks(_by_tile, None, rows_at, len(blocks.segment), blocks_a_chunk(), (function,)):
         if not sums.size:
             sums = np.zeros((count, *shares.shape[2:]))
-        rows = slice(numbers[0], numbers[-1] + 1)
+        members, used = blocks.members[numbers], blocks.used[numbers]
         if len(owner) == len(schedule):
             # Padding repeats a block's last option, and so its share too.
-            sums[blocks.members[rows]] = shares
+            sums[members] = shares
         else:
-            np.add.at(sums, blocks.members[rows][blocks.used[rows]], shares[blocks.used[rows]])
+            np.add.at(sums, members[used], shares[used])
     return sums
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfwd.models.split_complex import Split
+from jaxfwd.runtime.arrays import constant
 
 NODES = 16
 
@@ -53,8 +54,7 @@ def interpolation(points: Float[Array, " points"], index: Array, count: Array) -
     """For segment number `index` of the `count` that make up a slice."""
     mirrored = index == 0
     kind = jnp.where(mirrored, jnp.where(count == 1, 0, 1), 2)
-    tables = (_POSITIONS, _ABSCISSAE, _TOP_COEFFICIENTS)
-    positions, abscissae, top = (jnp.asarray(table.astype(points.dtype))[kind] for table in tables)
+    positions, abscissae, top = (constant(table)[kind] for table in (_POSITIONS, _ABSCISSAE, _TOP_COEFFICIENTS))
     gaps = (2 * jnp.where(mirrored, points**2, points) - 1)[:, None] - abscissae
     inverse = top[1] / jnp.where(gaps == 0, 1e-20, gaps)
     # The product form stays accurate near the far end of a whole segment, where the sum form cancels.

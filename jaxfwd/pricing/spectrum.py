@@ -23,6 +23,7 @@ from jaxfwd.pricing import filon, riccati
 from jaxfwd.pricing.nodes import NODES, Interpolation, interpolation
 from jaxfwd.pricing.stepper import Control, Mode, Progress
 from jaxfwd.pricing.survey import Survey, survey
+from jaxfwd.runtime.arrays import constant
 
 # The shares of a slice's target that go to the cut-off and to one step of the solver.
 TAIL_SHARE = 0.1
@@ -117,11 +118,11 @@ def _grid(segment: Segment, rough: Survey) -> _Grid:
 
     edges = scale * jnp.sinh(span * (segment.index + np.linspace(0, 1, filon.PANELS + 1)))
     centre, half_width = (edges[1:] + edges[:-1]) / 2, (edges[1:] - edges[:-1]) / 2
-    u = (centre[:, None] + half_width[:, None] * filon.ABSCISSAE).ravel()
+    u = (centre[:, None] + half_width[:, None] * constant(filon.ABSCISSAE)).ravel()
     z, factor, flattening = contour(u)
     interpolate = interpolation(jnp.arcsinh(u / scale) / span - segment.index, segment.index, segment.count)
     node_z, node_factor, _ = contour(scale * jnp.sinh(span * (segment.index + interpolate.positions)))
-    measure = (half_width[:, None] * filon.WEIGHTS).ravel() * flattening / jnp.pi
+    measure = (half_width[:, None] * constant(filon.WEIGHTS)).ravel() * flattening / jnp.pi
     return _Grid(cutoff, centre, half_width, z, factor, measure, node_z, node_factor, interpolate)
 
 

@@ -31,7 +31,7 @@ def _checked(result: Result, differentiated: Any, options: Options) -> Result:
 def _along(model: Model, options: Options, accuracy: Accuracy, direction: np.ndarray) -> tuple[Array, Array, Array]:
     """The price and two derivatives along a direction in (relative forward, relative forward2, scale, expiry)."""
 
-    def value(distance: Array) -> Array:
+    def value(distance: Array) -> Any:
         spreads, move = spreads_of(options), distance * direction
         moved = spreads._replace(
             forward=spreads.forward * (1 + move[0]),
@@ -68,7 +68,7 @@ def spread_derivatives(model: Model, options: Options, accuracy: Accuracy, to_mo
 
 @eqx.filter_jit
 def _pulled_back(model: Model, options: Options, accuracy: Accuracy) -> tuple[tuple[Model, Array, Array], Array]:
-    def total(inputs: tuple[Model, Array, Array]) -> tuple[Array, Array]:
+    def total(inputs: tuple[Model, Any, Any]) -> tuple[Array, Any]:
         spreads = spreads_of(options)._replace(forward=inputs[1], forward2=inputs[2])
         value = price_on(inputs[0], options, spreads, accuracy).value
         return options.quantity @ value, value

@@ -44,6 +44,7 @@ def book_of(options: Options, damping: float = CENTRAL) -> Book:
 
 def slice_targets(options: Options, book: Book, tolerance: Any) -> Any:
     schedule, xp = options.schedule, namespace(book, tolerance)
+    worst: Any
     if xp is np:
         worst = np.maximum.reduceat(np.asarray(book.amplification)[schedule.order], schedule.starts)
     else:

@@ -35,6 +35,11 @@ def working_dtype() -> np.dtype:
     return np.dtype(np.float64 if jax.config.read("jax_enable_x64") else np.float32)
 
 
+def constant(table: np.ndarray) -> jax.Array:
+    """A lasting NumPy table, for use in a trace. JAX remembers an array's dtype even if the precision then changes."""
+    return jnp.asarray(table.copy())
+
+
 def floats(value: Any, name: str) -> Any:
     """A float64 NumPy copy of concrete input; traced input stays traced."""
     if not isinstance(value, np.ndarray) and is_traced(value):

@@ -1,5 +1,6 @@
 """Options on `forward · growth + forward2 · growth2 + known`, which spreads, averages and swaps all are."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -54,7 +55,8 @@ class Variant(NamedTuple):
 BasketOf = Callable[[Options, int], Basket]
 
 
-class _Payoff(NamedTuple):
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Payoff:
     """Price, both deltas and gamma. Without `whole`, the price leaves out the control variate's own value."""
 
     growths: Callable

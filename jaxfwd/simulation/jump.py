@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.model import Model
+from jaxfwd.runtime.arrays import constant
 from jaxfwd.simulation.state import Forwards, Interval, added, gaussian_vector
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -129,7 +130,8 @@ def advance(
             drifts = [rates[index] * stream.compensator(price_jump(index, left - time)) for index, stream in streams]
             return forwards._replace(mean=forwards.mean - sum(drifts)), None
 
-        forwards, _ = jax.lax.scan(add_node, forwards, (_NODES, _WEIGHTS, jax.random.split(noise_key, len(_NODES))))
+        nodes = (constant(_NODES), constant(_WEIGHTS), jax.random.split(noise_key, len(_NODES)))
+        forwards, _ = jax.lax.scan(add_node, forwards, nodes)
         paths, left = _polynomial(series, elapsed), left - elapsed
         level = jnp.where(wait < horizon, uniform[1] * ceiling, jnp.inf)
         for index, stream in streams:

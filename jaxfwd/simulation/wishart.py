@@ -19,6 +19,7 @@ from jaxfwd.models import checks
 from jaxfwd.models.model import Model, loadings_at
 from jaxfwd.models.symmetric import square_root
 from jaxfwd.models.wishart import WishartCovariance
+from jaxfwd.runtime.arrays import constant
 from jaxfwd.simulation.state import Forwards, Interval, added, cholesky, gaussian_vector, normals
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -165,10 +166,9 @@ def advance(
         exact = flows.mT @ state.exact_mean @ flows + inflows
         middle = half[0].T @ state.scheme_mean @ half[0] + half[1] + degrees * covariance.diffusion * step / 2
         scheme_mean = half[0].T @ (middle + degrees * covariance.diffusion * step / 2) @ half[0] + half[1]
-        at_nodes = jax.vmap(lambda x: loadings_at(model, interval.exposure, interval.length - step * (index + x)))(
-            _NODES
-        )
-        wanted = jnp.einsum("g,gci,gij,gcj->c", _WEIGHTS, at_nodes, exact[:-1], at_nodes)
+        to_end = interval.length - step * (index + constant(_NODES))
+        at_nodes = jax.vmap(functools.partial(loadings_at, model, interval.exposure))(to_end)
+        wanted = jnp.einsum("g,gci,gij,gcj->c", constant(_WEIGHTS), at_nodes, exact[:-1], at_nodes)
         given = jnp.einsum("ci,ij,cj->c", at_nodes[1], middle, at_nodes[1])
         # The midpoint loadings are scaled so that each step's mean variance is exact.
         usable = (given > 1e-3 * wanted) & (wanted > 0)
@@ -179,7 +179,7 @@ def advance(
 
         drift = variance = integral(loadings)
         if interval.anchor is not None:
-            wanted = jnp.einsum("g,gci,gij,cj->c", _WEIGHTS, at_nodes, exact[:-1], interval.anchor)
+            wanted = jnp.einsum("g,gci,gij,cj->c", constant(_WEIGHTS), at_nodes, exact[:-1], interval.anchor)
             given = jnp.einsum("ci,ij,cj->c", loadings, middle, interval.anchor)
             drift = integral(interval.anchor) + step * (wanted - given)[:, None]
         noise, cross = forwards.noise, forwards.cross
