@@ -6,7 +6,7 @@ import pytest
 import QuantLib as ql
 from helpers import approx, black_call, case, constant_model, run, table
 from scipy.integrate import quad_vec
-from scipy.stats import norm
+from scipy.stats import norm, poisson
 from test_greeks import dot, mixed_direction, moved, slope
 
 import jaxfwd
@@ -35,19 +35,34 @@ def leg_covariance(expiry):
     return quad_vec(rate, 0, expiry, epsabs=1e-14)[0]
 
 
-@pytest.mark.parametrize("expiry", [0.1, 1.0, 3.0])
-@pytest.mark.usefixtures("unoptimised")
-def test_gaussian_spreads_match_margrabe_and_quadrature(expiry):
+def gaussian_calls(expiry, strikes):
     (v1, c), (_, v2) = leg_covariance(expiry)
 
     def given_second(x):
-        cost = 58 * np.exp(np.sqrt(v2) * x - v2 / 2) + STRIKES
+        cost = 58 * np.exp(np.sqrt(v2) * x - v2 / 2) + strikes
         forward = 60 * np.exp(c / np.sqrt(v2) * x - c**2 / v2 / 2)
-        return norm.pdf(x) * np.where(
-            cost > 0, black_call(forward, np.abs(cost), np.sqrt(v1 - c**2 / v2)), forward - cost
-        )
+        value = black_call(forward, np.abs(cost), np.sqrt(v1 - c**2 / v2))
+        return norm.pdf(x) * np.where(cost > 0, value, forward - cost)
 
-    truth = quad_vec(given_second, -10, 10, epsabs=1e-11)[0]
+    return quad_vec(given_second, -10, 10, epsabs=1e-11)[0]
+
+
+@pytest.mark.parametrize("jump", [-0.5, 0.4])
+@pytest.mark.usefixtures("unoptimised")
+def test_a_spreads_error_covers_rare_large_jumps(jump):
+    """Both legs jump alike, so given the number of jumps this is a Gaussian spread at another strike."""
+    stream, counts = jaxfwd.JumpStream(0 * STATE, 0.3, price_jump=jump), np.arange(8)[:, None]
+    model = jaxfwd.Model(GAUSSIAN.loadings, jaxfwd.JumpCovariance(STATE, 0 * STATE, [stream]))
+    growth = np.exp(counts * jump - 0.06 * np.expm1(jump))
+    truth = np.sum(poisson.pmf(counts, 0.06) * growth * gaussian_calls(0.2, STRIKES / growth), axis=0)
+    found = jaxfwd.price(model, spreads(expiry=0.2))
+    assert (np.abs(found.value - truth) <= found.error + 1e-9).all() and found.error.max() < 1e-3 * 60
+
+
+@pytest.mark.parametrize("expiry", [0.1, 1.0, 3.0])
+@pytest.mark.usefixtures("unoptimised")
+def test_gaussian_spreads_match_margrabe_and_quadrature(expiry):
+    ((v1, c), (_, v2)), truth = leg_covariance(expiry), gaussian_calls(expiry, STRIKES)
     call, put = (jaxfwd.price(GAUSSIAN, spreads(expiry=expiry, type=kind)) for kind in ("call", "put"))
     assert call.ok.all()
     assert abs(call.value[2] - black_call(60, 58, np.sqrt(v1 + v2 - 2 * c))) < 1e-8 * 60

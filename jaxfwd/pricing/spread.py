@@ -3,7 +3,7 @@
 At `K = 0` the option is exercised when `log F₁ − log F₂` passes a threshold, so one inversion is exact. At other
 strikes it is exercised on the nearest straight line, as Caldana and Fusai do: three digitals, under the measures
 of each leg and of cash. That is a lower bound. Its shortfall in the Gaussian model of the same covariance is
-added, and the shortfall at a higher covariance is reported as the error.
+added. The error reported is the shortfall at a higher covariance, or after one large jump, whichever is more.
 """
 
 import functools
@@ -25,7 +25,7 @@ from jaxfwd.pricing.accuracy import Accuracy
 from jaxfwd.pricing.inversion import capped_share
 from jaxfwd.pricing.refinement import Solved, fresh_effort, solve_once, solve_refined, total_error
 from jaxfwd.pricing.spectrum import Line, Spectrum
-from jaxfwd.pricing.survey import mean_covariance
+from jaxfwd.pricing.survey import mean_covariance, single_jumps
 from jaxfwd.runtime.arrays import active_namespace, is_traced, is_transforming, sum_by, working_dtype
 from jaxfwd.runtime.chunks import chunk_rows, map_rows, take
 
@@ -36,6 +36,8 @@ _SHRINK = 0.25
 _DIGITAL_TOLERANCE = 3e-6
 # Stochastic covariance costs the line no more than this many times the variance does in the Gaussian model.
 _STRESS = 2.5
+# Jumps go one way and come in clusters. On random models they cost up to twice what a Gaussian move does.
+_JUMP_MARGIN = 4
 _MEASURES = np.array([[1.0, 0.0], [0.0, 1.0], [0.0, 0.0]])
 
 
@@ -72,9 +74,8 @@ def _bounds(model: Model, spreads: Spreads) -> _Bound:
     is_gaussian = isinstance(model.covariance, JumpCovariance) and not model.covariance.jumps
 
     def one(spread: Spreads) -> _Bound:
-        covariance = mean_covariance(
-            model, jax.vmap(functools.partial(exposure_of, model))(spread.delivery), spread.expiry
-        )
+        exposure = jax.vmap(functools.partial(exposure_of, model))(spread.delivery)
+        covariance = mean_covariance(model, exposure, spread.expiry)
         swapped, legs = spread.strike < 0, jnp.stack([spread.forward, spread.forward2])
 
         def ordered(values: Array) -> Array:
@@ -82,10 +83,14 @@ def _bounds(model: Model, spreads: Spreads) -> _Bound:
 
         market = (ordered(legs)[0], ordered(legs)[1], jnp.abs(spread.strike))
         slope, threshold = gaussian_spread.exercise_line(ordered(covariance), market)
-        shortfall, stressed = jax.vmap(
-            lambda scale: gaussian_spread.shortfall(scale * ordered(covariance), market, slope, threshold)
-        )(jnp.array([1.0, _STRESS]))
-        doubt = 0.1 * jnp.abs(shortfall) if is_gaussian else jnp.maximum(jnp.abs(shortfall), jnp.abs(stressed))
+        shortfall = gaussian_spread.shortfall(ordered(covariance), market, slope, threshold)
+        doubt = 0.1 * jnp.abs(shortfall)
+        if not is_gaussian:
+            fixed = jax.lax.stop_gradient((model, exposure, spread.expiry, covariance, market, slope, threshold))
+            chances, added = zip((1.0, (_STRESS - 1) * fixed[3]), *single_jumps(*fixed[:3]))
+            stressed = jax.vmap(lambda extra: gaussian_spread.shortfall(ordered(fixed[3] + extra), *fixed[4:]))
+            losses = jnp.array(chances) * jnp.abs(stressed(jnp.stack(added)))
+            doubt = jnp.maximum(jnp.abs(shortfall), jnp.maximum(losses[0], _JUMP_MARGIN * jnp.sum(losses[1:])))
         direction = ordered(jnp.stack([jnp.ones_like(slope), -slope]))
         deviations = jnp.sqrt(jnp.maximum(jnp.stack([direction @ covariance @ direction, covariance[0, 0]]), 1e-24))
         return _Bound(direction, threshold, shortfall, *jax.lax.stop_gradient((doubt, *deviations)))
