@@ -126,6 +126,25 @@ def test_every_parameter_gradient_against_central_differences(name):
     assert found.value == approx(value(model, options), abs=1e-6)
 
 
+@pytest.mark.parametrize(("rank", "leverage"), [(1, [0.3, -0.5]), (1, [0, 0]), (0, [0, 0])])
+@pytest.mark.usefixtures("unoptimised")
+def test_the_gradient_at_a_singular_diffusion(rank, leverage):
+    """With leverage, only a turn of the matrix has a derivative; the rest must not be rounding noise."""
+    column, turn = np.array([0.3, 0.17]), np.array([-0.1, 0.2])
+
+    def model(step):
+        spec, turned = spec_of("wishart-2-exponential"), column + step * turn
+        diffusion = np.outer(turned, turned) if any(leverage) else rank * np.outer(column, column) + step * np.eye(2)
+        spec["covariance"] |= {"diffusion": diffusion.tolist(), "leverage": leverage}
+        return model_from(spec)
+
+    found, again = (jaxfwd.risk(model(0), book(), tolerance=each).gradient.covariance for each in (1e-8, 1e-10))
+    direction = 2 * np.outer(column, turn) if any(leverage) else np.eye(2)
+    values = [value(model(1e-5 * steps), book()) for steps in range(3)]
+    close(np.sum(found.diffusion * direction), np.dot([-1.5, 2, -0.5], values) / 1e-5)
+    close(found.diffusion, again.diffusion)
+
+
 @pytest.mark.usefixtures("unoptimised")
 def test_the_risk_command_ladders_by_pillar(capsys, tmp_path):
     (tmp_path / "curve.csv").write_text("delivery,price\n0.5,60\n1.0,64\n2.0,70\n")

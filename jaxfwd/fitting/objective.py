@@ -128,7 +128,8 @@ class Objective:
         market = (forward, strike, options.expiry, quotes.market_vol[quotes.used], np.sqrt(self._weights))
         self._market = (*market, np.full(len(options), float(robust)))
         self._book = book_of(self.options)
-        self._effort = first_effort(options.schedule, CENTRAL, slice_targets(options, self._book, _TOLERANCE))
+        effort = first_effort(options.schedule, CENTRAL, slice_targets(options, self._book, _TOLERANCE))
+        self._effort = effort._replace(caution=_CAUTION * effort.caution)
         self._reach = reach_of(parameters.labels, options.schedule)
         self._groups = disjoint_groups(self._reach)
         self.parameters, self.prior = parameters, prior
@@ -160,7 +161,7 @@ class Objective:
 
         That runs faster here than forward mode does, and compiles nothing more.
         """
-        coarse = self._effort._replace(target=_ROUGHNESS * self._effort.target, caution=_CAUTION * self._effort.caution)
+        coarse = self._effort._replace(target=_ROUGHNESS * self._effort.target)
         with np.errstate(all="ignore"):
             effort = solve_refined(point.model, coarse).effort()
 

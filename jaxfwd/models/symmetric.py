@@ -71,15 +71,17 @@ def packed_gram(columns: Split) -> list[Split]:
     return [Split(product(re, re) - product(im, im), mixed + mixed.swapaxes(0, 1))[triangle(size)]]
 
 
-def root_and_inverse(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
-    """Some `S` with `S Sᵀ = matrix`, and `S⁻¹`. Unlike the symmetric root, it moves with a singular matrix too."""
+def root_and_solution(
+    matrix: Float[Array, "n n"], vector: Float[Array, " n"]
+) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+    """Some `S` with `S Sᵀ = matrix`, and `S⁻¹ vector`. Unlike the symmetric root, it has a derivative if singular."""
     fixed = jax.lax.stop_gradient(matrix)
     values, vectors = jnp.linalg.eigh(fixed)
     scales = jnp.sqrt(jnp.maximum(values, jnp.finfo(values.dtype).eps * values[-1] + 1e-24))[::-1]
     whitening = (vectors[:, ::-1] / scales).T
     # This is the identity, and carries the derivatives.
     change = jnp.linalg.cholesky(jnp.eye(len(values)) + whitening @ (matrix - fixed) @ whitening.T)
-    return (vectors[:, ::-1] * scales) @ change, solve_triangular(change, whitening, lower=True)
+    return (vectors[:, ::-1] * scales) @ change, solve_triangular(change, whitening @ vector, lower=True)
 
 
 @jax.custom_jvp

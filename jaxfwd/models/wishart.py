@@ -11,7 +11,7 @@ from jaxfwd.errors import InputError
 from jaxfwd.models import checks
 from jaxfwd.models.covariance import AbstractCovariance, LegJumps, LegLoadings, Matrix, Noise
 from jaxfwd.models.split_complex import Split, total
-from jaxfwd.models.symmetric import packed_gram, root_and_inverse, square_root, symmetrised
+from jaxfwd.models.symmetric import packed_gram, root_and_solution, square_root, symmetrised
 from jaxfwd.runtime.arrays import is_traced
 
 
@@ -73,8 +73,7 @@ class WishartCovariance(AbstractCovariance):
 
     def riccati_noise(self) -> Noise:
         # With S Sᵀ = Q and S r = √Q ρ, the terms in Q and ρ are −2 U Uᵀ + ½ rᵀr h hᵀ for U = ψ S − ½ h rᵀ.
-        root, inverse = root_and_inverse(symmetrised(self.diffusion))
-        leverage = inverse @ self._covariation()
+        root, leverage = root_and_solution(symmetrised(self.diffusion), self._covariation())
 
         def terms(readouts: Split, z: Split, loadings: LegLoadings, jumps: LegJumps) -> tuple[list[Split], None]:
             shock = total([z[leg] * loading for leg, loading in enumerate(loadings)])
