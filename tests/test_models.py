@@ -47,6 +47,7 @@ def test_model_files_in_other_encodings(encoding, tmp_path):
     ("part", "change", "message"),
     [
         (None, {"format": 2}, "format 2.*upgrade"),
+        (None, {"format": "1"}, "format must hold numbers, without quotes"),
         (None, {"drift": "none"}, "drift must be"),
         (None, {"seasonality": [[1] * 12]}, "seasonality.*2 × 12"),
         ("covariance", {"leverge": [0, 0]}, "unknown key 'covariance.leverge'; did you mean 'leverage'"),

@@ -96,7 +96,8 @@ def load_model(path: str | os.PathLike) -> Model:
         if not isinstance(fields, dict) or "format" not in fields:
             raise InputError(f'is not a model file: it must be a JSON object with "format": {FORMAT}')
         version = fields.pop("format")
-        if version != FORMAT or isinstance(version, bool):
+        _require_numbers(version, "format")
+        if version != FORMAT:
             raise InputError(f"has format {json.dumps(version)}, but this jaxfwd reads format {FORMAT}; upgrade jaxfwd")
         return _built(Model, fields, "")
     except json.JSONDecodeError as error:
