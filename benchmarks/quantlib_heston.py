@@ -64,8 +64,11 @@ def fitted_error(quotes: jaxfwd.Quotes) -> float:
         for expiry, moneyness, vol in zip(options.expiry, (options.strike / options.forward).tolist(), vols.tolist())
     ]
     errors = []
-    for correlation in (-0.4, 0.3):
-        model = _model((vols[options.expiry.argmin()] ** 2, 1.5, vols[options.expiry.argmax()] ** 2, 0.5, correlation))
+    for reversion, noise, correlation in [(1.5, 0.5, -0.4), (1.5, 0.5, 0.3), (4.0, 1.5, 0.3), (2.0, 1.0, 0.0)]:
+        first, last = (
+            np.median(vols[options.expiry == end]) ** 2 for end in (min(options.expiry), max(options.expiry))
+        )
+        model = _model((first, reversion, last, noise, correlation))
         engine = ql.AnalyticHestonEngine(model, 64)
         for helper in helpers:
             helper.setPricingEngine(engine)
