@@ -8,6 +8,8 @@ from random_models import STRUCTURES, random_model, random_slice
 
 import jaxfwd
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 @pytest.mark.parametrize("name", CASES)
 def test_reference_prices_through_the_command(name, capsys):

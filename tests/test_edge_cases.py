@@ -14,6 +14,8 @@ from scipy.stats import poisson
 import jaxfwd
 from jaxfwd import InputError, JumpCovariance, JumpStream, Model, Options, Status, WishartCovariance
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 FLAT = jaxfwd.ExponentialLoadings([1.0], [0.0], [1.0])
 HESTON = jaxfwd.heston(0.09, 1.5, 0.06, 0.5, -0.4)
 STRIKES = np.array([50.0, 90.0, 100.0, 110.0, 200.0])

@@ -13,6 +13,8 @@ from scipy.stats import norm
 
 import jaxfwd
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 SYMMETRIC = ("initial", "diffusion", "constant_drift", "size", "feedback")
 
 
@@ -61,8 +63,9 @@ def test_reference_deltas_and_gammas(name):
     assert (np.abs(found.gamma - rows["reference_gamma"].to_numpy()) < 1e-4 * largest).all()
 
 
-@pytest.mark.parametrize("name", ["wishart-2-exponential", "jump-2-laguerre", "paper-bns-fixed-lag"])
-@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.parametrize(
+    "name", ["wishart-2-exponential", pytest.param("jump-2-laguerre", marks=pytest.mark.slow), "paper-bns-fixed-lag"]
+)
 def test_every_greek_against_central_differences(name):
     model = case(name)[0]
     found = jaxfwd.greeks(model, book())
@@ -79,7 +82,6 @@ def test_every_greek_against_central_differences(name):
     close(found.volga, point**2 * slope(lambda h: vega(scale=h), 0.01))
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_the_units_are_blacks(capsys, tmp_path):
     jaxfwd.save_model(constant_model([[0.09]], [1.0], [0.0], [1.0]), tmp_path / "black.json")
     (tmp_path / "book.csv").write_text("expiry,forward,strike,type\n1,100,100,call\n0,100,90,call\n")
@@ -115,8 +117,9 @@ def value(model, options):
     return np.asarray(options.quantity) @ exact(model, options)
 
 
-@pytest.mark.parametrize("name", ["wishart-2-exponential", "period-jump", "paper-bns-fixed-lag"])
-@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.parametrize(
+    "name", ["wishart-2-exponential", pytest.param("period-jump", marks=pytest.mark.slow), "paper-bns-fixed-lag"]
+)
 def test_every_parameter_gradient_against_central_differences(name):
     model, options, _ = case(name)
     options = options if name.startswith("period") else book()
@@ -127,7 +130,6 @@ def test_every_parameter_gradient_against_central_differences(name):
 
 
 @pytest.mark.parametrize(("rank", "leverage"), [(1, [0.3, -0.5]), (1, [0, 0]), (0, [0, 0])])
-@pytest.mark.usefixtures("unoptimised")
 def test_the_gradient_at_a_singular_diffusion(rank, leverage):
     """With leverage, only a turn of the matrix has a derivative; the rest must not be rounding noise."""
     column, turn = np.array([0.3, 0.17]), np.array([-0.1, 0.2])
@@ -145,7 +147,6 @@ def test_the_gradient_at_a_singular_diffusion(rank, leverage):
     close(found.diffusion, again.diffusion)
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_the_risk_command_ladders_by_pillar(capsys, tmp_path):
     (tmp_path / "curve.csv").write_text("delivery,price\n0.5,60\n1.0,64\n2.0,70\n")
     (tmp_path / "book.csv").write_text(
@@ -191,8 +192,7 @@ def total(model, mode="reverse"):
     return options.quantity @ jaxfwd.price(model, options, mode=mode).value
 
 
-@pytest.mark.parametrize("build", [awkward_wishart, idle_jumps])
-@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.parametrize("build", [awkward_wishart, pytest.param(idle_jumps, marks=pytest.mark.slow)])
 def test_a_users_own_derivatives_to_second_order(build):
     model = build()
     one, other = mixed_direction(model, 1), mixed_direction(model, 2)
@@ -210,7 +210,6 @@ def test_a_users_own_derivatives_to_second_order(build):
     close(hessian[1, 0], hessian[0, 1])
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_jit_grad_and_vmap_over_the_model():
     models = [awkward_wishart(), case("wishart-2-exponential")[0]]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *models)
@@ -221,7 +220,6 @@ def test_jit_grad_and_vmap_over_the_model():
         close(dot(gradient, direction), slope(lambda h, m=model, d=direction: value(moved(m, d, h), book()), 0.005))
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_a_traced_price_reports_what_its_budget_reached():
     model, options, _ = case("hard-heston-fat-tails")
     truth = exact(model, options)

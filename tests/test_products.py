@@ -85,6 +85,7 @@ def test_legs_that_move_as_one_make_a_vanilla():
     assert (np.abs(found.value - expected) <= found.error + 1e-7).all()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_spread_greeks_and_risk_against_central_differences():
     strikes, model = np.array([-3.0, 0.0, 3.0]), constant_model(STATE, [1, 0.1], [0.2, 1], DECAY)
@@ -175,6 +176,7 @@ def test_a_swap_against_its_own_days():
     assert found.value[0] == approx(plain.value[0], abs=1e-5) and found.error[0] < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_simulated_greeks_and_gradient_of_an_average_with_one_fixing_are_a_vanillas():
     model = constant_model([[0.16]], [0.6], [0.5], [2.0])

@@ -14,6 +14,8 @@ from hypothesis import strategies as st
 import jaxfwd
 from jaxfwd import Dialect, InputError
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 PLAIN = """valuation_date,expiry,delivery,forward,strike,type,implied_vol
 2026-02-16,2026-03-05,2026-04-01,1250.5,1200,put,0.35
 2026-02-16,2026-11-25,2026-12-01,1300.25,1400.5,call,0.3125

@@ -23,10 +23,11 @@ from jaxfwd.market.schedule import delivery_days
 from jaxfwd.runtime.chunks import observed_by
 from jaxfwd.simulation import engine
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 COMMAND = [sys.executable, "-m", "jaxfwd"]
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_ten_books_compile_at_most_three_programs_and_new_parameters_none():
     script = """
         import jax, numpy as np, jaxfwd
@@ -101,7 +102,6 @@ def two_processes(arguments, **options):
     [([], ["four", "two"]), (["--greeks"], ["four"]), (["--method", "mc", "--paths", "9000"], ["two"])],
     ids=["prices", "greeks", "mc"],
 )
-@pytest.mark.usefixtures("unoptimised")
 def test_one_device_four_devices_and_two_processes_agree(flags, layouts, book_file, tmp_path, capsys):
     arguments = ["price", *book_file, *flags, "-o"]
     assert run(capsys, *arguments, tmp_path / "one")[0] == 0
@@ -166,7 +166,6 @@ def test_monte_carlo_exports_for_cuda(name):
 
 
 @pytest.mark.parametrize("name", ["heston-one-day", "wishart-4-laguerre", "period-jump", "paper-bns-fixed-lag"])
-@pytest.mark.usefixtures("unoptimised")
 def test_float32_is_within_its_tolerance_and_honest(name):
     with jax.enable_x64(False):
         model, options, rows = case(name)
@@ -176,7 +175,6 @@ def test_float32_is_within_its_tolerance_and_honest(name):
     assert (miss < 2e-5 * forward).all() and (miss <= 10 * result.error + 2e-9 * forward).all()
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_a_second_run_compiles_only_a_damaged_program(book_file, tmp_path):
     environment = os.environ | {"JAXFWD_CACHE": str(tmp_path / "cache")}
 
