@@ -99,7 +99,11 @@ def two_processes(arguments, **options):
 
 @pytest.mark.parametrize(
     ("flags", "layouts"),
-    [([], ["four", "two"]), (["--greeks"], ["four"]), (["--method", "mc", "--paths", "9000"], ["two"])],
+    [
+        ([], ["four", "two"]),
+        pytest.param(["--greeks"], ["four"], marks=pytest.mark.slow),
+        (["--method", "mc", "--paths", "9000"], ["two"]),
+    ],
     ids=["prices", "greeks", "mc"],
 )
 def test_one_device_four_devices_and_two_processes_agree(flags, layouts, book_file, tmp_path, capsys):
