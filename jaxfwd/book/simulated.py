@@ -31,7 +31,7 @@ def price_swaps(model: Model, options: Options, accuracy: Accuracy, sampling: Sa
         np.maximum(geometric.value + gap.value, 0),
         geometric.error + gap.error,
         np.maximum(geometric.status, gap.status),
-    )  # type: ignore[arg-type]
+    )
 
 
 def simulated_derivatives(

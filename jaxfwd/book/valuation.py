@@ -62,7 +62,7 @@ def price(
         raise InputError(f'method must be "fourier" or "mc", not {method!r}')
     accuracy, sampling = accuracy_of(tolerance, budget, mode), sampling_of(paths, seed, steps_per_year)
     if not len(options):
-        return jax.device_put(Result(np.zeros(0), np.zeros(0), np.zeros(0, np.int32)))  # type: ignore[arg-type]
+        return jax.device_put(Result(np.zeros(0), np.zeros(0), np.zeros(0, np.int32)))
     if damping is not None:
         if method == "mc" or not options.is_vanilla:
             raise InputError("damping applies to plain calls and puts by the Fourier method")

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfwd.models.covariance import AbstractCovariance, Matrix
+from jaxfwd.models.symmetric import LARGEST_UNROLLED
 
 _DOUBLINGS = 7
-_LARGEST_UNROLLED = 6
 
 
 def _product(left: Matrix, right: Matrix) -> Matrix:
     """A batch of tiny products is far quicker as one fused loop than as matrix multiplications."""
-    if len(left) > _LARGEST_UNROLLED:
+    if len(left) > LARGEST_UNROLLED:
         return left @ right
     return functools.reduce(jnp.add, [left[:, k, None] * right[k] for k in range(len(left))])
 

@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 from jaxfwd.models.split_complex import Split, concatenate, total, transformed
 
 # Unrolled products run several times faster than batched ones, but their compile time grows as N².
-_LARGEST_UNROLLED = 6
+LARGEST_UNROLLED = 6
 
 
+# These tables are built anew for each trace, for the reason given at `runtime.arrays.constant`.
 def triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
     """Rows and columns of the upper triangle, diagonal by diagonal."""
     rows = np.concatenate([np.arange(size - offset) for offset in range(size)])
@@ -63,7 +64,7 @@ def _unrolled_gram_jvp(primals: tuple, tangents: tuple) -> tuple[list[Split], li
 def packed_gram(columns: Split) -> list[Split]:
     """The packed `U Uᵀ` in blocks of rows, from the n columns of `U` laid end to end on the first axis."""
     size = math.isqrt(len(columns.re))
-    if size <= _LARGEST_UNROLLED:
+    if size <= LARGEST_UNROLLED:
         return _unrolled_gram(columns.pieces([size] * size))
     re, im = (part.reshape(size, size, *part.shape[1:]) for part in (columns.re, columns.im))
     product = functools.partial(jnp.einsum, "ki...,kj...->ij...")

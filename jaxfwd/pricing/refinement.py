@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxfwd.market.schedule import Delivery, Schedule, ranks
 from jaxfwd.models.model import Model
+from jaxfwd.models.symmetric import LARGEST_UNROLLED
 from jaxfwd.pricing.spectrum import Errors, Segment, Spectrum, solve_segments
 from jaxfwd.pricing.stepper import Mode
 from jaxfwd.runtime.arrays import namespace, sum_by
@@ -61,7 +62,7 @@ def total_error(errors: Errors) -> Any:
 def solve_once(model: Model, effort: Segment, max_steps: int = MAX_STEPS, mode: Mode = "forward") -> Solved:
     """Every slice with exactly the effort given, whose `count` must be concrete."""
     owner, segments = cut(effort)
-    wide = not model.covariance.is_linear and 3 <= model.covariance.factors <= 6
+    wide = not model.covariance.is_linear and 3 <= model.covariance.factors <= LARGEST_UNROLLED
     spectra, errors = map_rows(solve_segments, model, segments, segments_a_chunk(model), (max_steps, mode), wide)
     xp = namespace(errors)
     errors = Errors(*(sum_by(owner, xp.where(xp.isnan(part), xp.inf, part), len(effort.count)) for part in errors))

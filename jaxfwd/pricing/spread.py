@@ -86,9 +86,10 @@ def _bounds(model: Model, spreads: Spreads) -> _Bound:
         shortfall = gaussian_spread.shortfall(ordered(covariance), market, slope, threshold)
         doubt = 0.1 * jnp.abs(shortfall)
         if not is_gaussian:
-            fixed = jax.lax.stop_gradient((model, exposure, spread.expiry, covariance, market, slope, threshold))
-            chances, added = zip((1.0, (_STRESS - 1) * fixed[3]), *single_jumps(*fixed[:3]))
-            stressed = jax.vmap(lambda extra: gaussian_spread.shortfall(ordered(fixed[3] + extra), *fixed[4:]))
+            usual, line = jax.lax.stop_gradient((covariance, (market, slope, threshold)))
+            jumps = single_jumps(*jax.lax.stop_gradient((model, exposure, spread.expiry)))
+            chances, added = zip((1.0, (_STRESS - 1) * usual), *jumps)
+            stressed = jax.vmap(lambda extra: gaussian_spread.shortfall(ordered(usual + extra), *line))
             losses = jnp.array(chances) * jnp.abs(stressed(jnp.stack(added)))
             doubt = jnp.maximum(jnp.abs(shortfall), jnp.maximum(losses[0], _JUMP_MARGIN * jnp.sum(losses[1:])))
         direction = ordered(jnp.stack([jnp.ones_like(slope), -slope]))

@@ -178,7 +178,7 @@ def estimate(scene: Scene, terms: PyTree, payoff: Payoff, shape: Shape, sampling
     error = np.sqrt(squares / (seen - 1) / seen)
     few = (mean == 0) | (mean**2 < _LEAST_EFFECTIVE_PATHS * error**2) | (seen < _LEAST_EFFECTIVE_PATHS)
     status = np.where(np.isfinite(error), np.where(few, Status.FEW_PATHS.value, 0), Status.SOLVER_FAILED.value)
-    return Result(mean, error, status.astype(np.int32))  # type: ignore[arg-type]
+    return Result(mean, error, status.astype(np.int32))
 
 
 def padded(values: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:

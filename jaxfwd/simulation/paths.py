@@ -58,7 +58,7 @@ def simulate(
     today = {"curve": forward} if isinstance(forward, AbstractCurve) else {"forward": forward}
     contracts = Options(
         expiry=0.0, delivery=deliveries, delivery_end=delivery_end, valuation_date=valuation_date, strike=0.0, **today
-    )  # type: ignore[arg-type]
+    )
     schedule, size = contracts.schedule, model.covariance.factors
     require_dates(model, schedule.is_dated)
     if paths * len(times) * (len(contracts) + size**2) > _MOST_NUMBERS:

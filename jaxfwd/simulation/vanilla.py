@@ -57,4 +57,4 @@ def simulate_vanillas(model: Model, options: Options, sampling: Sampling) -> Res
     status = np.where(expired, Status.EXPIRED.value, np.where(certain, 0, status)).astype(np.int32)
     return Result(
         np.where(expired, np.nan, discount * value), np.where(expired, np.inf, discount * forward * error), status
-    )  # type: ignore[arg-type]
+    )
