@@ -139,9 +139,9 @@ def test_averages_match_quantlib(start):
     peer.setPricingEngine(
         ql.MCDiscreteArithmeticAPEngine(process, "pr", antitheticVariate=True, requiredSamples=600_000, seed=7)
     )
-    found = jaxfwd.price(constant_model([[0.16]], [1], [0], [1]), average(average_start=start), paths=20_000)
+    found = jaxfwd.price(constant_model([[0.16]], [1], [0], [1]), average(average_start=start), paths=40_000)
     assert abs(found.value[0] - peer.NPV()) < 4 * np.hypot(found.error[0], peer.errorEstimate())
-    assert found.ok.all() and found.error[0] < peer.errorEstimate() / 2
+    assert found.ok.all() and found.error[0] < min(2e-4, peer.errorEstimate() / 2)
 
 
 def test_an_average_that_rolls_against_paths_and_its_deltas_against_bumps():
