@@ -11,7 +11,7 @@ from common import show
 from scipy.special import loggamma
 
 import jaxfwd
-from jaxfwd.pricing.nodes import NODES
+from jaxfwd.fourier.nodes import NODES
 
 STRIKES = np.linspace(0.005, 0.06, 12)
 SECOND, LAG, DECAY, TOLERANCE = 0.99, 0.5, 1.5, 1e-5

@@ -1,7 +1,10 @@
+from .book.accuracy import Budget as Budget
 from .book.greeks import Greeks as Greeks
 from .book.greeks import greeks as greeks
 from .book.risk import Risk as Risk
 from .book.risk import risk as risk
+from .book.transform import forward_moment as forward_moment
+from .book.transform import transform as transform
 from .book.valuation import price as price
 from .book.valuation import price_scenarios as price_scenarios
 from .errors import InputError as InputError
@@ -26,15 +29,12 @@ from .market.result import Status as Status
 from .market.volatility import implied_vol as implied_vol
 from .models.exponential import ExponentialLoadings as ExponentialLoadings
 from .models.jump import JumpCovariance as JumpCovariance
-from .models.jump import JumpStream as JumpStream
 from .models.laguerre import LaguerreLoadings as LaguerreLoadings
 from .models.model import Model as Model
 from .models.presets import heston as heston
 from .models.presets import preset as preset
+from .models.stream import JumpStream as JumpStream
 from .models.wishart import WishartCovariance as WishartCovariance
-from .pricing.accuracy import Budget as Budget
-from .pricing.transform import forward_moment as forward_moment
-from .pricing.transform import transform as transform
 from .runtime.cache import enable_cache as enable_cache
 from .simulation.paths import Paths as Paths
 from .simulation.paths import simulate as simulate

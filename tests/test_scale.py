@@ -71,7 +71,7 @@ def test_scenarios_and_that_curve_shocks_share_one_solve():
     totals = []
     with observed_by(lambda done, total: totals.append(total)):
         found = jaxfwd.price_scenarios(model, options, forwards=shocked)
-    assert len(totals) == 1 + len(shocked)
+    assert len(totals) == 1
     for row, forward in zip(found.value, shocked):
         np.testing.assert_allclose(row, jaxfwd.price(model, options.with_forward(forward)).value, atol=1e-8)
     np.testing.assert_array_equal(

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfwd.book.accuracy import Budget, accuracy_of
 from jaxfwd.book.products import by_product
 from jaxfwd.book.valuation import check_inputs
 from jaxfwd.errors import InputError
@@ -16,8 +17,7 @@ from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.model import Model
-from jaxfwd.pricing.accuracy import Budget, accuracy_of
-from jaxfwd.pricing.sensitivities import Derivatives
+from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.runtime.arrays import active_namespace
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 
@@ -93,7 +93,7 @@ def greeks(
         raise InputError(f"there is no Greek {unknown[0]!r}; choose from {', '.join(GREEKS)}")
     if not len(options):
         raise InputError("the book has no options")
-    accuracy, sampling = accuracy_of(tolerance, budget, "forward"), sampling_of(paths, seed)
+    accuracy, sampling = accuracy_of(tolerance, budget), sampling_of(paths, seed)
     to_model = bool(_NEED_THE_MODEL.intersection(which))
     raw = by_product(options, lambda product, part: product.derivatives(model, part, accuracy, sampling, to_model))
     columns, missing = _in_desk_units(options, raw), 0 * raw.result.value

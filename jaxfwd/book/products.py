@@ -7,15 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxfwd.book.accuracy import Accuracy
 from jaxfwd.book.simulated import price_swaps, simulated_derivatives, simulated_gradient
+from jaxfwd.book.spreads import price_spreads, spread_derivatives, spread_gradient
+from jaxfwd.book.vanillas import price_vanillas, vanilla_derivatives, vanilla_gradient
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.models.model import Model
-from jaxfwd.pricing.accuracy import Accuracy
-from jaxfwd.pricing.sensitivities import Derivatives, vanilla_derivatives, vanilla_gradient
-from jaxfwd.pricing.spread import price_spreads
-from jaxfwd.pricing.spread_sensitivities import spread_derivatives, spread_gradient
-from jaxfwd.pricing.vanilla import price_vanillas
+from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.runtime.arrays import active_namespace
 from jaxfwd.simulation.average import average_basket
 from jaxfwd.simulation.basket import BasketOf, simulate_baskets

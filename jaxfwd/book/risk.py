@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfwd.book.accuracy import accuracy_of
 from jaxfwd.book.products import Product, by_product
 from jaxfwd.book.valuation import check_inputs
 from jaxfwd.errors import InputError
@@ -15,8 +16,7 @@ from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.models.model import Model
-from jaxfwd.pricing.accuracy import accuracy_of
-from jaxfwd.pricing.sensitivities import Derivatives
+from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 
@@ -63,14 +63,14 @@ def _ladder(options: Options, deltas: list[np.ndarray], curve: AbstractCurve | N
 
 
 def risk(model: Model, options: Options, *, tolerance: Any = None, paths: int = DEFAULT_PATHS, seed: int = 0) -> Risk:
-    """The value, the delta ladder and the gradient to every model parameter, by one reverse pass.
+    """The value, the delta ladder and the gradient to every model parameter, from one adjoint sweep.
 
     The ladder is by pillar if the options were built on a `FuturesCurve`, and otherwise by contract. If any
     option has no price, the totals are NaN.
     """
     check_inputs(model, options)
     if is_transforming():
-        raise InputError("risk refines its own grid; inside a JAX transformation, take jax.grad of price instead")
+        raise InputError("risk returns plain numbers; inside a JAX transformation, take jax.grad of price instead")
     if not len(options):
         raise InputError("the book has no options")
     accuracy, sampling = accuracy_of(tolerance), sampling_of(paths, seed)

@@ -7,14 +7,14 @@ pathwise second derivative, and jump times have no derivative to their rate.
 import jax
 import numpy as np
 
+from jaxfwd.book.accuracy import Accuracy
+from jaxfwd.book.spreads import typical_deviation
+from jaxfwd.book.vanillas import price_vanillas
 from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.models.model import Model, scaled
-from jaxfwd.pricing.accuracy import Accuracy
-from jaxfwd.pricing.sensitivities import Derivatives
-from jaxfwd.pricing.spread import typical_deviation
-from jaxfwd.pricing.vanilla import price_vanillas
+from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.simulation.basket import BasketOf, Variant, simulate_baskets
 from jaxfwd.simulation.engine import Sampling
 from jaxfwd.simulation.swap import swap_basket

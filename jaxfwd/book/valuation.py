@@ -6,14 +6,13 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
+from jaxfwd.book.accuracy import Budget, Mode, accuracy_of
 from jaxfwd.book.products import by_product
+from jaxfwd.book.vanillas import check_damping, price_vanilla_scenarios, price_vanillas
 from jaxfwd.errors import InputError
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.models.model import Model, require_dates
-from jaxfwd.pricing.accuracy import Budget, accuracy_of
-from jaxfwd.pricing.stepper import Mode
-from jaxfwd.pricing.vanilla import check_damping, price_vanilla_scenarios, price_vanillas
 from jaxfwd.runtime.arrays import active_namespace
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 
@@ -48,8 +47,8 @@ def price(
     - `method="mc"` simulates `paths` paths from `seed`, and `error` is then the standard error.
       `steps_per_year` overrides its time step.
     - `damping`: integrate on the paper's contour `Re z = ν`, above 1 for calls and below 0 for puts.
-    - `budget`: the fixed effort inside `jit`, `grad` or `vmap`. A plain call refines as far as it needs to.
-    - `mode`: `"reverse"` serves `jax.grad` and `jax.hessian`; `"forward"` serves `jax.jvp` and `jax.jacfwd`.
+    - `budget`: the most effort for a slice inside `jit`, `grad` or `vmap`. A plain call goes as far as it needs to.
+    - `mode`: accepted, and changes nothing. Every derivative works in either mode.
 
     >>> import jaxfwd
     >>> model = jaxfwd.heston(v0=0.04, kappa=4.0, theta=0.25, sigma=1.0, rho=-0.5)
@@ -97,5 +96,5 @@ def price_scenarios(
         raise InputError(f"there are {len(listed)} models but {len(books)} forwards; give one of either, or pairs")
     accuracy = accuracy_of(tolerance)
     groups = [[book] for book in books] if len(listed) == len(books) else [books] * len(listed)
-    results = [row for model, group in zip(listed, groups) for row in price_vanilla_scenarios(model, group, accuracy)]
-    return jax.device_put(jax.tree.map(lambda *rows: active_namespace().stack(rows), *results))
+    results = [price_vanilla_scenarios(model, group, accuracy) for model, group in zip(listed, groups)]
+    return jax.device_put(jax.tree.map(lambda *rows: active_namespace().concatenate(rows), *results))

@@ -6,9 +6,9 @@ from importlib import metadata
 import jax
 
 import jaxfwd
-from jaxfwd.pricing.accuracy import accuracy_of
+from jaxfwd.book.accuracy import accuracy_of
 from jaxfwd.runtime.arrays import working_dtype
-from jaxfwd.runtime.chunks import devices
+from jaxfwd.runtime.devices import devices
 
 
 def run(arguments: argparse.Namespace) -> bool:

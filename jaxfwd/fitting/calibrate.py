@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import jax
 import numpy as np
 
+from jaxfwd.book.curve import deliveries_covered, variance_and_correlation
 from jaxfwd.book.valuation import check_inputs, price
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.history import History, correlation_target
@@ -17,10 +18,9 @@ from jaxfwd.fitting.start import Kind, starting_model
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.market.result import Result
 from jaxfwd.market.volatility import implied_vol
-from jaxfwd.models.checks import MAX_FACTORS
-from jaxfwd.models.curve_statistics import deliveries_covered, variance_and_correlation
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import immutable, working_dtype
+from jaxfwd.runtime.checks import MAX_FACTORS
 
 if TYPE_CHECKING:
     import optax

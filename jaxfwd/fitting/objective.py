@@ -1,6 +1,5 @@
 """The calibration loss: half the weighted mean square of the volatility errors, in points, plus penalties."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,33 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfwd.book.accuracy import accuracy_of
+from jaxfwd.book.vanillas import price_jacobian, price_vanillas, quick_prices
 from jaxfwd.fitting.parameters import Parameters
-from jaxfwd.fitting.sparsity import disjoint_groups, reach_of
 from jaxfwd.market import black
 from jaxfwd.market.options import Options
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.market.volatility import on_arrays
 from jaxfwd.models.curve_statistics import correlation_of, mean_state, return_covariance
 from jaxfwd.models.model import Model
-from jaxfwd.pricing.accuracy import accuracy_of
-from jaxfwd.pricing.refinement import Solved, first_effort, solve_once, solve_refined
-from jaxfwd.pricing.sensitivities import pull_back
-from jaxfwd.pricing.vanilla import CENTRAL, book_of, invert_book, price_vanillas, slice_targets
-from jaxfwd.runtime.chunks import call, side_by_side
+from jaxfwd.runtime.chunks import call
+from jaxfwd.runtime.tables import flattened
 
 Vector = Float[np.ndarray, " parameters"]
 
 # Error estimates run a hundred times above the truth, so this leaves volatilities good to 0.001 points.
 _TOLERANCE = 1e-5
-# A trial that is far harder to price than this is not one that a user would want.
-_ROUNDS, _MOST_STEPS = 3, 512
 _ROBUST_SCALE = 0.5
 _SMOOTHING = 10.0
 _CORRELATION_WEIGHT = 40.0
 _CORRELATION_YEARS = 2.0
-_BUMP = 1e-4
-# A coarse grid's error is smooth in the parameters and cancels. The solver's jumps with its steps, so it is kept small.
-_ROUGHNESS, _CAUTION = 30, 100
 
 
 class CorrelationTarget(NamedTuple):
@@ -61,7 +53,6 @@ class Point(NamedTuple):
     loss: float
     residuals: np.ndarray
     slopes: np.ndarray
-    solved: Solved
     rms: float
 
 
@@ -111,8 +102,14 @@ def _decode(prior: Prior, vector: Array, parameters: Parameters) -> tuple[Model,
     return model, jnp.concatenate(penalties)
 
 
-def _to_vector(prior: Prior, inputs: tuple[Array, Model, Array], parameters: Parameters) -> Array:
-    return jax.vjp(lambda vector: _decode(prior, vector, parameters), inputs[0])[1](inputs[1:])[0]
+def _decoding_slopes(prior: Prior, vector: Array, parameters: Parameters) -> tuple[Array, Array]:
+    """The Jacobians of the model's leaves, laid end to end, and of the penalties."""
+
+    def decoded(vector: Array) -> tuple[Array, Array]:
+        model, penalties = _decode(prior, vector, parameters)
+        return flattened(model, 0)[0], penalties
+
+    return jax.jacfwd(decoded)(vector)
 
 
 class Objective:
@@ -127,63 +124,31 @@ class Objective:
         self._weights = quote_weights(quotes)
         market = (forward, strike, options.expiry, quotes.market_vol[quotes.used], np.sqrt(self._weights))
         self._market = (*market, np.full(len(options), float(robust)))
-        self._book = book_of(self.options)
-        effort = first_effort(options.schedule, CENTRAL, slice_targets(options, self._book, _TOLERANCE))
-        self._effort = effort._replace(caution=_CAUTION * effort.caution)
-        self._reach = reach_of(parameters.labels, options.schedule)
-        self._groups = disjoint_groups(self._reach)
+        self._accuracy = accuracy_of(_TOLERANCE)
         self.parameters, self.prior = parameters, prior
-
-    def _point(self, vector: Vector, solve: Callable[[Model], Solved]) -> Point:
-        model, penalties = call(_decode, self.prior, vector, (self.parameters,))
-        solved = solve(model)
-        prices = invert_book(self.options, self._book, solved, 30 * _TOLERANCE)
-        residuals, slopes, errors = on_arrays(_quote_residuals, prices.value - self._intrinsic, *self._market).T
-        residuals = np.concatenate([residuals, penalties])
-        loss = residuals @ residuals / 2 if prices.ok.all() and np.isfinite(residuals).all() else np.inf
-        return Point(vector, model, float(loss), residuals, slopes, solved, float(np.sqrt(np.mean(errors**2))))
 
     def at(self, vector: Vector, thorough: bool = False) -> Point:
         """The loss is infinite where the model cannot be priced."""
-        limits = () if thorough else (_ROUNDS, _MOST_STEPS)
+        model, penalties = call(_decode, self.prior, vector, (self.parameters,))
+        prices = (price_vanillas if thorough else quick_prices)(model, self.options, self._accuracy)
         with np.errstate(all="ignore"):
-            return self._point(vector, lambda model: solve_refined(model, self._effort, *limits))
-
-    def gradient(self, point: Point) -> Vector:
-        count = len(point.slopes)
-        to_model = pull_back(
-            point.model, self.options, self._book, point.solved, point.residuals[:count] * point.slopes
-        )
-        return call(_to_vector, self.prior, (point.vector, to_model, point.residuals[count:]), (self.parameters,))
+            residuals, slopes, errors = on_arrays(_quote_residuals, prices.value - self._intrinsic, *self._market).T
+            residuals = np.concatenate([residuals, penalties])
+            priced = (prices.error <= 30 * _TOLERANCE * self._market[0]).all() and np.isfinite(residuals).all()
+            loss = residuals @ residuals / 2 if priced else np.inf
+            return Point(vector, model, float(loss), residuals, slopes, float(np.sqrt(np.mean(errors**2))))
 
     def jacobian(self, point: Point) -> Float[np.ndarray, "residuals parameters"]:
-        """By forward differences of one cheap pass, whose error cancels in the difference.
+        to_leaves, of_penalties = call(_decoding_slopes, self.prior, point.vector, (self.parameters,))
+        of_prices = price_jacobian(point.model, self.options, self._accuracy) @ to_leaves
+        return np.concatenate([point.slopes[:, None] * of_prices, of_penalties])
 
-        That runs faster here than forward mode does, and compiles nothing more.
-        """
-        coarse = self._effort._replace(target=_ROUGHNESS * self._effort.target)
-        with np.errstate(all="ignore"):
-            effort = solve_refined(point.model, coarse).effort()
-
-        def residuals(vector: Vector) -> np.ndarray:
-            with np.errstate(all="ignore"):
-                return self._point(vector, lambda model: solve_once(model, effort)).residuals
-
-        quotes, bumps = len(point.slopes), _BUMP * np.eye(len(point.vector))
-        moves = [0, *(bumps[group].sum(axis=0) for group in self._groups)]
-        base, *bumped = side_by_side(residuals, [point.vector + move for move in moves])
-        columns = np.zeros((len(bumps), len(base)))
-        for group, moved in zip(self._groups, bumped):
-            columns[group] = moved - base
-            for member in group if len(group) > 1 else ():
-                columns[member, :quotes] *= self._reach[member, self.options.schedule.slice_of]
-                penalties = call(_decode, self.prior, point.vector + bumps[member], (self.parameters,))[1]
-                columns[member, quotes:] = penalties - base[quotes:]
-        return np.nan_to_num(columns.T / _BUMP, posinf=0, neginf=0)
+    def gradient(self, point: Point) -> Vector:
+        return point.residuals @ self.jacobian(point)
 
     def traced_loss(self, vector: Array) -> Array:
         """The same loss as a pure JAX function, for optimisers that evaluate it themselves."""
         model, penalties = _decode(self.prior, vector, self.parameters)
-        prices = price_vanillas(model, self.options, accuracy_of(_TOLERANCE))
+        prices = price_vanillas(model, self.options, self._accuracy)
         residuals = _quote_residuals(None, (prices.value - self._intrinsic, *self._market))[:, 0]
         return (residuals @ residuals + penalties @ penalties) / 2

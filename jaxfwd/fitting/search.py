@@ -119,7 +119,7 @@ def _damped_trial(
 
 
 def levenberg_marquardt(objective: Objective, point: Point) -> Search:
-    """Damped Gauss–Newton steps. A Jacobian costs as much as a dozen trials, so Broyden's update keeps it in use."""
+    """Damped Gauss–Newton steps. A Jacobian costs several trials, so Broyden's update keeps it in use."""
     damping, losses = 30 * point.loss + 1e-12, [point.loss]
     while True:
         jacobian, rejected, first = objective.jacobian(point), 0, point

@@ -8,9 +8,10 @@ from scipy.special import expit
 
 from jaxfwd.market.dates import calendar_month, date_after
 from jaxfwd.market.quotes import Quotes
-from jaxfwd.models.jump import JumpCovariance, JumpStream
+from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.laguerre import LaguerreLoadings
 from jaxfwd.models.model import Model
+from jaxfwd.models.stream import JumpStream
 from jaxfwd.models.wishart import WishartCovariance
 
 Kind = Literal["wishart", "jump"]

@@ -15,9 +15,10 @@ import numpy as np
 from jaxfwd.errors import InputError
 from jaxfwd.io.text import encoding_of, read_bytes
 from jaxfwd.models.exponential import ExponentialLoadings
-from jaxfwd.models.jump import JumpCovariance, JumpStream
+from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.laguerre import LaguerreLoadings
 from jaxfwd.models.model import Model
+from jaxfwd.models.stream import JumpStream
 from jaxfwd.models.wishart import WishartCovariance
 from jaxfwd.runtime.files import write_atomically
 

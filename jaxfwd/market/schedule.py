@@ -6,6 +6,7 @@ import hashlib
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Int
 
 from jaxfwd.market.dates import DAYS_A_YEAR, calendar_month, date_after
 
@@ -88,25 +89,8 @@ class Schedule(ByContent):
         return self.slice_of, self.expiry, self.first, self.last, self.today
 
     @functools.cached_property
-    def order(self) -> np.ndarray:
-        """Option numbers, slice by slice."""
-        return np.argsort(self.slice_of, kind="stable")
-
-    @functools.cached_property
-    def sizes(self) -> np.ndarray:
-        return np.bincount(self.slice_of, minlength=len(self))
-
-    @functools.cached_property
-    def starts(self) -> np.ndarray:
-        """Where each slice begins in `order`."""
-        return np.cumsum(self.sizes) - self.sizes
-
-    @functools.cached_property
-    def blocks(self) -> "Blocks":
-        """With one segment for each slice."""
-        owner, place = ranks(-(-self.sizes // BLOCK_WIDTH))
-        places, sizes = place[:, None] * BLOCK_WIDTH + np.arange(BLOCK_WIDTH), self.sizes[owner, None]
-        return Blocks(owner, self.order[self.starts[owner, None] + np.minimum(places, sizes - 1)], places < sizes)
+    def members(self) -> "Members":
+        return members_of(self.slice_of, len(self))
 
     @functools.cached_property
     def delivery(self) -> Delivery:
@@ -117,12 +101,17 @@ class Schedule(ByContent):
         return not np.isnat(self.today).any()
 
 
-class Blocks(NamedTuple):
-    """Rows of `BLOCK_WIDTH` options, each against one `segment` of their slice. Places not `used` are padding."""
+class Members(NamedTuple):
+    """Blocks of `options`, each from one `group`, in order. Places not `used` repeat the block's last option."""
 
-    segment: np.ndarray
-    members: np.ndarray
-    used: np.ndarray
+    group: Int[np.ndarray, " blocks"]
+    options: Int[np.ndarray, "blocks width"]
+    used: Bool[np.ndarray, "blocks width"]
+
+    def places(self) -> Int[np.ndarray, " options"]:
+        """Where each option is, with the blocks laid end to end."""
+        places = np.flatnonzero(self.used)
+        return places[np.argsort(self.options.flat[places])]
 
 
 def ranks(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,10 +120,15 @@ def ranks(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
 
 
-def blocks_of(schedule: Schedule, slice_of_segment: np.ndarray) -> Blocks:
-    if np.array_equal(slice_of_segment, np.arange(len(schedule))):
-        return schedule.blocks
-    counts = -(-schedule.sizes // BLOCK_WIDTH)
-    segment, place = ranks(counts[slice_of_segment])
-    rows = (np.cumsum(counts) - counts)[slice_of_segment[segment]] + place
-    return Blocks(segment, schedule.blocks.members[rows], schedule.blocks.used[rows])
+def members_of(group_of: Int[np.ndarray, " options"], groups: int) -> Members:
+    # NumPy sorts short integers by radix, several times faster.
+    order = np.argsort(group_of.astype(np.uint16) if groups <= 1 << 16 else group_of, kind="stable")
+    sizes = np.bincount(group_of, minlength=groups)
+    group, place = ranks(-(-sizes // BLOCK_WIDTH))
+    places, starts = place[:, None] * BLOCK_WIDTH + np.arange(BLOCK_WIDTH), (np.cumsum(sizes) - sizes)[group, None]
+    return Members(group, order[starts + np.minimum(places, sizes[group, None] - 1)], places < sizes[group, None])
+
+
+def each_alone(count: int) -> Members:
+    """Every option as a group of its own."""
+    return Members(np.arange(count), np.arange(count)[:, None], np.ones((count, 1), dtype=bool))

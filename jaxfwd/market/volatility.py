@@ -10,9 +10,10 @@ from jaxfwd.market import black
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.runtime.arrays import active_namespace, is_transforming, namespace
-from jaxfwd.runtime.chunks import chunk_rows, map_rows
+from jaxfwd.runtime.chunks import run_each
+from jaxfwd.runtime.devices import chunk_rows
 
-_WIDTH = 256
+_SMALL, _LARGE = 512, 8192
 
 
 def on_arrays(function: Any, *arrays: Any) -> Any:
@@ -22,9 +23,13 @@ def on_arrays(function: Any, *arrays: Any) -> Any:
     count = len(arrays[0])
     if count == 0:
         return np.zeros(0)
-    padded = tuple(np.resize(np.asarray(array), (-(-count // _WIDTH), _WIDTH)) for array in arrays)
-    result = map_rows(function, None, padded, chunk_rows(4))
-    return result.reshape(-1, *result.shape[2:])[:count]
+    size = chunk_rows(_SMALL if count <= 4 * _SMALL else _LARGE)
+    columns = [np.asarray(array) for array in arrays]
+
+    def chunk_of(start: int) -> tuple[np.ndarray, ...]:
+        return tuple(np.resize(column[start : start + size], size) for column in columns)
+
+    return np.concatenate(list(run_each(function, None, chunk_of, range(0, count, size), ())))[:count]
 
 
 def _deviation(_: None, arrays: tuple[Array, Array, Array]) -> Array:

@@ -5,8 +5,16 @@ from typing import Any, final
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfwd.models import checks
-from jaxfwd.models.loadings import AbstractLoadings, Scalar
+from jaxfwd.models.loadings import AbstractBasis, AbstractLoadings, Scalar
+from jaxfwd.runtime import checks
+
+
+@final
+class _Decays(AbstractBasis):
+    decay: Float[Array, " factors"]
+
+    def __call__(self, time: Scalar) -> Float[Array, "factors 2"]:
+        return jnp.exp(-self.decay[:, None] * (time * jnp.arange(2)))
 
 
 @final
@@ -32,5 +40,6 @@ class ExponentialLoadings(AbstractLoadings):
     def coefficients(self, features: Float[Array, "factors features"]) -> Float[Array, "factors 2"]:
         return jnp.stack([self.level * features[:, -1], self.amplitude * jnp.diagonal(features)], axis=1)
 
-    def basis(self, time: Scalar) -> Float[Array, "factors 2"]:
-        return jnp.stack([jnp.ones_like(self.decay), jnp.exp(-self.decay * time)], axis=1)
+    @property
+    def basis(self) -> AbstractBasis:
+        return _Decays(self.decay)

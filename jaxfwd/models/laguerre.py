@@ -2,13 +2,38 @@
 
 from typing import Any, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfwd.models import checks
-from jaxfwd.models.loadings import AbstractLoadings, Scalar
+from jaxfwd.models.loadings import AbstractBasis, AbstractLoadings, Scalar
+from jaxfwd.runtime import checks
+
+
+@final
+class _Integrals(AbstractBasis):
+    alpha: Scalar
+    terms: int = eqx.field(static=True)
+
+    def functions(self, x: Scalar) -> tuple[Float[Array, " terms"], Float[Array, " terms"]]:
+        """`f_{k+1}(x)` and `exp(−px) (L_k(x) − L_{k−1}(x))`, for k from 0."""
+        rate = (self.alpha + 1) / 2
+        damping = jnp.exp(-rate * x)
+
+        def advance(carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, Array, Array], Array]:
+            value, rise, integral = carry
+            next_rise = (k * rise - x * value) / (k + 1)
+            next_integral = (1 - 1 / rate) * integral - next_rise / rate
+            return (value + next_rise, next_rise, next_integral), jnp.stack([integral, rise])
+
+        start = (damping, damping, -jnp.expm1(-rate * x) / rate)
+        _, table = jax.lax.scan(advance, start, jnp.arange(self.terms, dtype=damping.dtype), unroll=8)
+        return jnp.concatenate([jnp.ones_like(table[:1, 0]), table[:-1, 0]]), table[:, 1]
+
+    def __call__(self, time: Scalar) -> Float[Array, "1 terms"]:
+        return self.functions(time)[0][None]
 
 
 @final
@@ -29,26 +54,12 @@ class LaguerreLoadings(AbstractLoadings):
     def factors(self) -> int:
         return self.weights.shape[-2]
 
-    def _functions(self, x: Scalar) -> tuple[Float[Array, " terms"], Float[Array, " terms"]]:
-        """`f_{k+1}(x)` and `exp(−px) (L_k(x) − L_{k−1}(x))`, for k from 0."""
-        rate = (self.alpha + 1) / 2
-        damping = jnp.exp(-rate * x)
-
-        def advance(carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, Array, Array], Array]:
-            value, rise, integral = carry
-            next_rise = (k * rise - x * value) / (k + 1)
-            next_integral = (1 - 1 / rate) * integral - next_rise / rate
-            return (value + next_rise, next_rise, next_integral), jnp.stack([integral, rise])
-
-        start = (damping, damping, -jnp.expm1(-rate * x) / rate)
-        _, table = jax.lax.scan(advance, start, jnp.arange(self.weights.shape[1], dtype=damping.dtype), unroll=8)
-        return jnp.concatenate([jnp.ones_like(table[:1, 0]), table[:-1, 0]]), table[:, 1]
-
-    def basis(self, time: Scalar) -> Float[Array, "1 terms"]:
-        return self._functions(time)[0][None]
+    @property
+    def basis(self) -> _Integrals:
+        return _Integrals(self.alpha, self.weights.shape[1])
 
     def features(self, lag: Scalar) -> Float[Array, " features"]:
-        return jnp.concatenate(self._functions(lag))
+        return jnp.concatenate(self.basis.functions(lag))
 
     def coefficients(self, features: Float[Array, "factors features"]) -> Float[Array, "factors terms"]:
         # L_k(lag + s) = Σ_j L_j(s) (L_{k−j} − L_{k−j−1})(lag), so a shift is a triangular Toeplitz matrix.

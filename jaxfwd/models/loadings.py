@@ -8,6 +8,13 @@ from jaxtyping import Array, Float
 Scalar = Float[Array, ""]
 
 
+class AbstractBasis(eqx.Module):
+    """The functions of time that loadings combine. It holds only the parameters that shape them."""
+
+    @abc.abstractmethod
+    def __call__(self, time: Scalar) -> Float[Array, "#factors terms"]: ...
+
+
 class AbstractLoadings(eqx.Module):
     """A function `ℓ` from the time to delivery to `factors` loadings, closed under shifts.
 
@@ -25,5 +32,6 @@ class AbstractLoadings(eqx.Module):
     @abc.abstractmethod
     def coefficients(self, features: Float[Array, "factors features"]) -> Float[Array, "factors terms"]: ...
 
+    @property
     @abc.abstractmethod
-    def basis(self, time: Scalar) -> Float[Array, "#factors terms"]: ...
+    def basis(self) -> AbstractBasis: ...

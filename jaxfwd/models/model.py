@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from jaxfwd.errors import InputError
 from jaxfwd.market.schedule import Delivery
-from jaxfwd.models import checks
 from jaxfwd.models.covariance import AbstractCovariance
 from jaxfwd.models.loadings import AbstractLoadings, Scalar
+from jaxfwd.runtime import checks
 
 Drift = Literal["martingale", "fixed_lag"]
 

@@ -1,23 +1,21 @@
 """The mean path of the covariance, by a cheap scheme that is stable at any mean reversion."""
 
-import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfwd.models.covariance import AbstractCovariance, Matrix
-from jaxfwd.models.symmetric import LARGEST_UNROLLED
+from jaxfwd.models.covariance import AbstractCovariance
+from jaxfwd.models.stream import Matrix
+from jaxfwd.runtime.sums import small_product
 
 _DOUBLINGS = 7
+_LARGEST_UNROLLED = 6
 
 
 def _product(left: Matrix, right: Matrix) -> Matrix:
-    """A batch of tiny products is far quicker as one fused loop than as matrix multiplications."""
-    if len(left) > LARGEST_UNROLLED:
-        return left @ right
-    return functools.reduce(jnp.add, [left[:, k, None] * right[k] for k in range(len(left))])
+    return left @ right if len(left) > _LARGEST_UNROLLED else small_product(left, right)
 
 
 def mean_path(

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from jaxfwd.errors import InputError
-from jaxfwd.models import checks
 from jaxfwd.models.covariance import AbstractCovariance
 from jaxfwd.models.exponential import ExponentialLoadings
-from jaxfwd.models.jump import JumpCovariance, JumpStream
+from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.laguerre import LaguerreLoadings
 from jaxfwd.models.model import Drift, Model
+from jaxfwd.models.stream import JumpStream
 from jaxfwd.models.wishart import WishartCovariance
+from jaxfwd.runtime import checks
 
 PRESETS = ("levy", "bns", "state-dependent", "wishart")
 

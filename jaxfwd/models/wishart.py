@@ -2,17 +2,29 @@
 
 from typing import Any, final
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.errors import InputError
-from jaxfwd.models import checks
-from jaxfwd.models.covariance import AbstractCovariance, LegJumps, LegLoadings, Matrix, Noise
-from jaxfwd.models.split_complex import Split, total
-from jaxfwd.models.symmetric import packed_gram, root_and_solution, square_root, symmetrised
-from jaxfwd.runtime.arrays import is_traced
+from jaxfwd.models.covariance import AbstractCovariance, Diffusion
+from jaxfwd.models.stream import Matrix
+from jaxfwd.models.symmetric import square_root, symmetrised
+from jaxfwd.runtime import checks
+
+
+def _check_leverage(leverage: np.ndarray) -> None:
+    if (length := float(np.linalg.norm(leverage))) > 1 + checks.rounding(leverage):
+        raise InputError(f"leverage must have length at most 1, but its length is {length:.6g}")
+
+
+def _check_degrees(degrees: np.ndarray, initial: np.ndarray, constant_drift: np.ndarray) -> None:
+    low_rank = float(degrees).is_integer() and checks.rank(initial) <= degrees and not constant_drift.any()
+    if degrees < len(initial) - 1 and not low_rank:
+        raise InputError(
+            f"degrees must be at least N − 1 = {len(initial) - 1}, but is {degrees:g}; a smaller one must be "
+            f"whole, at least the rank of initial ({checks.rank(initial)}), and come with no constant_drift"
+        )
 
 
 @final
@@ -48,52 +60,12 @@ class WishartCovariance(AbstractCovariance):
         self.constant_drift = checks.semidefinite(constant_drift, "constant_drift", size)
 
     def __check_init__(self) -> None:
-        if not is_traced(self.leverage):
-            length = float(np.linalg.norm(np.asarray(self.leverage)))
-            if length > 1 + checks.rounding(self.leverage):
-                raise InputError(f"leverage must have length at most 1, but its length is {length:.6g}")
-        if is_traced((self.degrees, self.initial, self.constant_drift)):
-            return
-        degrees = float(self.degrees)
-        low_rank = (
-            degrees.is_integer() and checks.rank(self.initial) <= degrees and not np.asarray(self.constant_drift).any()
-        )
-        if degrees < self.factors - 1 and not low_rank:
-            raise InputError(
-                f"degrees must be at least N − 1 = {self.factors - 1}, but is {degrees:g}; a smaller one must be "
-                f"whole, at least the rank of initial ({checks.rank(self.initial)}), and come with no constant_drift"
-            )
+        checks.if_known(_check_leverage, self.leverage)
+        checks.if_known(_check_degrees, self.degrees, self.initial, self.constant_drift)
 
-    @property
-    def is_linear(self) -> bool:
-        return False
-
-    def _covariation(self) -> Float[Array, " factors"]:
-        return square_root(symmetrised(self.diffusion)) @ self.leverage
-
-    def riccati_noise(self) -> Noise:
-        # With S Sᵀ = Q and S r = √Q ρ, the terms in Q and ρ are −2 U Uᵀ + ½ rᵀr h hᵀ for U = ψ S − ½ h rᵀ.
-        root, leverage = root_and_solution(symmetrised(self.diffusion), self._covariation())
-
-        def terms(readouts: Split, z: Split, loadings: LegLoadings, jumps: LegJumps) -> tuple[list[Split], None]:
-            shock = total([z[leg] * loading for leg, loading in enumerate(loadings)])
-            shift = jax.tree.map(lambda part: part.reshape(readouts.re.shape), shock * leverage[:, None, None, None])
-            return [block * -2.0 for block in packed_gram((readouts - shift * 0.5).computed_once())], None
-
-        return Noise(lambda psi: (root.T @ psi).ravel(), terms, leverage @ leverage)
+    def diffusive_noise(self) -> Diffusion:
+        matrix = symmetrised(jnp.asarray(self.diffusion))
+        return Diffusion(matrix, square_root(matrix) @ self.leverage)
 
     def steady_inflow(self) -> Matrix:
         return self.constant_drift + self.degrees * self.diffusion
-
-    def mean_inflow(self, covariance: Matrix) -> Matrix:
-        return self.steady_inflow()
-
-    def tail_slope(self, loadings: Float[Array, "times factors"], step: Array) -> Float[Array, ""]:
-        # At a high frequency ψ rests at the rank-one root of its own quadratic, a multiple of u ℓℓᵀ.
-        def along(matrix: Matrix) -> Array:
-            return jnp.sum((loadings @ matrix) * loadings, axis=1)
-
-        noise = jnp.maximum(along(self.diffusion), 1e-30)
-        unlevered = jnp.maximum(1 - (loadings @ self._covariation()) ** 2 / noise, 0.01)
-        root = jnp.sqrt(unlevered / noise) / 2
-        return root[0] * along(self.initial)[0] + step * jnp.sum(root * along(self.steady_inflow()))

@@ -5,11 +5,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxfwd.book.curve import deliveries_covered, variance_and_correlation
 from jaxfwd.fitting.calibrate import Fit
 from jaxfwd.fitting.start import smiles_of
 from jaxfwd.market.dates import date_after
 from jaxfwd.market.schedule import Schedule
-from jaxfwd.models.curve_statistics import deliveries_covered, variance_and_correlation
 
 MOST_SMILES = 36
 _MODEL, _MARKET = "#1f5fa8", "#c8552b"

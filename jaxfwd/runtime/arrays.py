@@ -56,14 +56,3 @@ def immutable(array: Any) -> jax.Array:
         array.setflags(write=False)
         return array  # type: ignore[return-value]
     return jax.device_put(array)
-
-
-def sum_by(group: np.ndarray, values: Any, groups: int) -> Any:
-    """The sum of the rows of `values` in each group."""
-    if is_traced(values):
-        return jax.ops.segment_sum(values, group, groups)
-    if values.ndim == 1:
-        return np.bincount(group, values, groups)
-    sums = np.zeros((groups, *values.shape[1:]))
-    np.add.at(sums, group, values)
-    return sums

@@ -97,7 +97,7 @@ def _compiled(function: Callable, arguments: tuple, quick: bool) -> Any:
     return lowered.compile()
 
 
-def cached_jit(function: Callable, identity: tuple, device: Any, wide: bool) -> Callable:
+def cached_jit(function: Callable, identity: tuple, device: Any) -> Callable:
     """`jax.jit(function)` on one device, compiled once however many threads ask for it.
 
     `identity` holds the functions and constants that define it.
@@ -106,10 +106,10 @@ def cached_jit(function: Callable, identity: tuple, device: Any, wide: bool) -> 
     compiling = threading.Lock()
 
     def program(signature: tuple, arguments: tuple) -> Callable:
-        build = functools.partial(_compiled, function, arguments, device.platform == "cpu" and not wide)
+        build = functools.partial(_compiled, function, arguments, device.platform == "cpu")
         if _folder is None:
             return build()
-        described = repr(([*map(_name, identity)], signature, wide, device.device_kind, device.id, _environment()))
+        described = repr(([*map(_name, identity)], signature, device.device_kind, device.id, _environment()))
         digest = hashlib.blake2b(described.encode(), digest_size=16).hexdigest()
         return _stored(build, _folder / f"{function.__name__}-{digest}.program", device)
 

@@ -9,36 +9,23 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.runtime.cache import cached_jit
+from jaxfwd.runtime.devices import devices
 from jaxfwd.runtime.threads import threaded_map
 
 ChunkFunction = Callable[..., PyTree]
+Item = TypeVar("Item")
 Observer = Callable[[int, int], None]
 
-# A GPU needs far more lanes than a CPU's cache holds before it is busy.
-_ACCELERATOR_WIDENING = 32
 _observer: contextvars.ContextVar[Observer | None] = contextvars.ContextVar("observer", default=None)
-
-
-def devices() -> tuple[Any, ...]:
-    """Every device of the default backend, or the one chosen with `jax.default_device`."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if chosen is None or isinstance(chosen, str):
-        return tuple(jax.devices(chosen))
-    return (chosen,)
-
-
-def chunk_rows(on_cpu: int) -> int:
-    return on_cpu if devices()[0].platform == "cpu" else on_cpu * _ACCELERATOR_WIDENING
 
 
 @contextlib.contextmanager
@@ -62,12 +49,10 @@ def _over_rows(function: ChunkFunction, static: tuple) -> Callable[[PyTree, PyTr
 
 
 @functools.cache
-def _program(
-    function: ChunkFunction, static: tuple, on: tuple[Any, ...], wide: bool = False
-) -> Callable[[PyTree, PyTree], PyTree]:
+def _program(function: ChunkFunction, static: tuple, on: tuple[Any, ...]) -> Callable[[PyTree, PyTree], PyTree]:
     batch = _over_rows(function, static)
     if len(on) == 1:
-        return cached_jit(batch, (function, *static), on[0], wide)
+        return cached_jit(batch, (function, *static), on[0])
     mesh = Mesh(np.array(on), ("rows",))
     everywhere, split = PartitionSpec(), PartitionSpec("rows")
     sharded = jax.jit(
@@ -92,15 +77,13 @@ def stream_chunks(
     count: int,
     size: int,
     static: tuple = (),
-    wide: bool = False,
 ) -> Iterator[tuple[np.ndarray, PyTree]]:
     """Yield row numbers with `function(shared, rows, *static)` for them, as NumPy arrays.
 
     `rows_at` builds the rows with the given numbers, so that only a few chunks exist at any time.
-    `wide` asks for a slower compilation that suits loops over many arrays.
     """
     on = devices()
-    program = _program(function, static, on, wide)
+    program = _program(function, static, on)
     size *= len(on)
     observer = _observer.get()
 
@@ -110,67 +93,43 @@ def stream_chunks(
         numbers = np.arange(start, min(start + size, count))
         return numbers, jax.tree.map(lambda leaf: np.asarray(leaf)[: len(numbers)], result)
 
-    for numbers, result in side_by_side(run, range(0, count, size)):
+    for numbers, result in _side_by_side(run, range(0, count, size)):
         if observer:
             observer(int(numbers[-1]) + 1, count)
         yield numbers, result
 
 
-def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+def _of_one_row(shared: PyTree, rows: PyTree, function: ChunkFunction, *static: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[None], function(shared, take(rows, 0), *static))
+
+
+def run_each(
+    function: ChunkFunction, shared: PyTree, chunk_of: Callable[[Item], PyTree], items: Sequence[Item], static: tuple
+) -> Iterator[PyTree]:
+    """Yield `function(shared, chunk_of(item), *static)` for each item, as NumPy arrays. A device takes whole chunks."""
+    if len(on := devices()) > 1:
+
+        def stacked(numbers: np.ndarray) -> PyTree:
+            return jax.tree.map(lambda *leaves: np.stack(leaves), *(chunk_of(items[number]) for number in numbers))
+
+        for numbers, results in stream_chunks(_of_one_row, shared, stacked, len(items), 1, (function, *static)):
+            yield from (take(results, row) for row in range(len(numbers)))
+        return
+    program, observer = _program(function, static, on), _observer.get()
+    results = threaded_map(lambda item: jax.tree.map(np.asarray, program(shared, chunk_of(item))), items)
+    for done, result in enumerate(results, 1):
+        if observer:
+            observer(done, len(items))
+        yield result
+
+
+def _side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
     """`map`, in threads on one device. Programs that span devices must start in the same order everywhere."""
     return threaded_map(function, items) if len(devices()) == 1 else map(function, items)
 
 
 def take(tree: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def concatenate(trees: list[PyTree]) -> PyTree:
-    return trees[0] if len(trees) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
-
-
-def map_rows(
-    function: ChunkFunction, shared: PyTree, rows: PyTree, size: int, static: tuple = (), wide: bool = False
-) -> PyTree:
-    """`function(shared, rows, *static)` over all rows of a pytree, inside a JAX transformation or not."""
-    if is_transforming():
-        return _map_traced(function, shared, rows, size, static)
-    count = len(jax.tree.leaves(rows)[0])
-    chunks = stream_chunks(function, shared, functools.partial(take, rows), count, size, static, wide)
-    return concatenate([result for _, result in chunks])
-
-
-@functools.partial(jax.jit, static_argnums=(0, 3, 4))
-def _map_traced(function: ChunkFunction, shared: PyTree, rows: PyTree, size: int, static: tuple = ()) -> PyTree:
-    """The body is compiled once, not once a remainder."""
-    count = len(jax.tree.leaves(rows)[0])
-    batch = _over_rows(function, static)
-    chunks = -(-count // size)
-    if chunks <= 1:
-        return batch(shared, rows)
-    size = -(-count // chunks)
-    numbers = np.minimum(np.arange(chunks * size), count - 1).reshape(chunks, size)
-    stacked = jax.lax.map(functools.partial(batch, shared), take(rows, numbers))
-    return jax.tree.map(lambda leaf: jnp.reshape(leaf, (chunks * size, *leaf.shape[2:]))[:count], stacked)
-
-
-def _summed(shared: PyTree, rows: PyTree, function: ChunkFunction, *static: Any) -> PyTree:
-    size = len(rows[1])
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), function(shared, rows, *static))
-
-
-def sum_rows(function: ChunkFunction, shared: PyTree, rows: PyTree, size: int, static: tuple = ()) -> PyTree:
-    """The sum over chunks of `function(shared, (rows, used), *static)`; `used` is 0 for padding and else 1."""
-    count = len(jax.tree.leaves(rows)[0])
-
-    def rows_at(numbers: np.ndarray) -> PyTree:
-        return take(rows, numbers), (np.diff(numbers, prepend=-1) > 0).astype(float)
-
-    sums = None
-    for _, chunk in stream_chunks(_summed, shared, rows_at, count, size, (function, *static)):
-        part = jax.tree.map(lambda leaf: leaf[::size].sum(axis=0), chunk)
-        sums = part if sums is None else jax.tree.map(np.add, sums, part)
-    return sums
 
 
 def call(function: ChunkFunction, first: PyTree, second: PyTree = None, static: tuple = ()) -> PyTree:

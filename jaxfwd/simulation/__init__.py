@@ -1,1 +1,1 @@
-"""Monte Carlo. Shares no numerics with `pricing`, so that each checks the other."""
+"""Monte Carlo. Shares no numerics with the Fourier pricer, so that each checks the other."""

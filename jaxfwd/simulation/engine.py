@@ -16,7 +16,8 @@ from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.model import Model, exposure_of, loadings_at
 from jaxfwd.models.wishart import WishartCovariance
 from jaxfwd.runtime.arrays import is_transforming
-from jaxfwd.runtime.chunks import call, chunk_rows, stream_chunks
+from jaxfwd.runtime.chunks import call, stream_chunks
+from jaxfwd.runtime.devices import chunk_rows
 from jaxfwd.simulation import jump, wishart
 from jaxfwd.simulation.state import Forwards, Interval
 

@@ -40,11 +40,11 @@ def simulate_vanillas(model: Model, options: Options, sampling: Sampling) -> Res
         is_call, known = strike >= forward, intrinsic_value(options)
     value, error, status = (np.zeros(len(options)), np.zeros(len(options)), np.zeros(len(options), dtype=np.int32))
 
-    blocks = schedule.blocks
-    width = next(size for size in (1, 8, 32) if size >= min(schedule.sizes.max(), 32))
-    for first in range(0, len(blocks.segment), _GROUP_SIZES[-1]):
-        rows = padded(np.arange(first, min(first + _GROUP_SIZES[-1], len(blocks.segment))), _GROUP_SIZES)
-        members, slices = blocks.members[rows, :width], blocks.segment[rows]
+    blocks = schedule.members
+    width = next(size for size in (1, 8, 32) if size >= blocks.used.sum(axis=1).max())
+    for first in range(0, len(blocks.group), _GROUP_SIZES[-1]):
+        rows = padded(np.arange(first, min(first + _GROUP_SIZES[-1], len(blocks.group))), _GROUP_SIZES)
+        members, slices = blocks.options[rows, :width], blocks.group[rows]
         expiry = np.maximum(schedule.expiry[slices], 0)
         scene = scene_of(model, expiry, take(schedule.delivery, slices), expiry, sampling)
         terms = (strike[members] / forward[members], is_call[members])

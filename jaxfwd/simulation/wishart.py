@@ -15,10 +15,10 @@ from jax.scipy.linalg import expm
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxfwd.models import checks
 from jaxfwd.models.model import Model, loadings_at
 from jaxfwd.models.symmetric import square_root
 from jaxfwd.models.wishart import WishartCovariance
+from jaxfwd.runtime import checks
 from jaxfwd.runtime.arrays import constant
 from jaxfwd.simulation.state import Forwards, Interval, added, cholesky, gaussian_vector, normals
 

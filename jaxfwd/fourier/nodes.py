@@ -5,14 +5,17 @@ Positions `x` run from 0 to 1 over the segment. A segment that starts at `u = 0`
 is `x` times one.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfwd.models.split_complex import Split
 from jaxfwd.runtime.arrays import constant
+from jaxfwd.runtime.split_complex import Split
+from jaxfwd.runtime.sums import contracted
+from jaxfwd.runtime.tiles import row_of
 
 NODES = 16
 
@@ -30,7 +33,7 @@ class Interpolation(NamedTuple):
     """From the nodes to some points. `nodal` is the polynomial that shapes the error at those points."""
 
     positions: Float[Array, " nodes"]
-    matrix: Float[Array, "points nodes"]
+    matrix: Float[Array, "nodes points"]
     nodal: Float[Array, " points"]
     top: Float[Array, "2 nodes"]
     points: Float[Array, " points"]
@@ -41,12 +44,13 @@ class Interpolation(NamedTuple):
 
     def __call__(self, values: Split) -> Split:
         reduced = self._reduced(values)
-        return Split(self.matrix @ reduced.re, self.matrix @ reduced.im * jnp.where(self.mirrored, self.points, 1))
+        re, im = contracted(reduced.re, self.matrix), contracted(reduced.im, self.matrix)
+        return Split(re, im * jnp.where(self.mirrored, self.points, 1))
 
     def error(self, values: Split) -> Float[Array, " points"]:
         """The size of the first term left out, taken to be no smaller than the last ones kept."""
         reduced = self._reduced(values)
-        before, last = jnp.abs(self.top @ reduced.re) + jnp.abs(self.top @ reduced.im)
+        before, last = sum(jnp.abs(jnp.sum(self.top * part, axis=1)) for part in (reduced.re, reduced.im))
         return jnp.abs(self.nodal) * (last + before / 4)
 
 
@@ -54,9 +58,9 @@ def interpolation(points: Float[Array, " points"], index: Array, count: Array) -
     """For segment number `index` of the `count` that make up a slice."""
     mirrored = index == 0
     kind = jnp.where(mirrored, jnp.where(count == 1, 0, 1), 2)
-    positions, abscissae, top = (constant(table)[kind] for table in (_POSITIONS, _ABSCISSAE, _TOP_COEFFICIENTS))
-    gaps = (2 * jnp.where(mirrored, points**2, points) - 1)[:, None] - abscissae
-    inverse = top[1] / jnp.where(gaps == 0, 1e-20, gaps)
+    positions, abscissae, top = row_of([constant(each) for each in (_POSITIONS, _ABSCISSAE, _TOP_COEFFICIENTS)], kind)
+    gaps = 2 * jnp.where(mirrored, points**2, points) - 1 - abscissae[:, None]
+    gaps = jnp.where(gaps == 0, 1e-20, gaps)
     # The product form stays accurate near the far end of a whole segment, where the sum form cancels.
-    nodal = jnp.prod(2 * jnp.where(gaps == 0, 1e-20, gaps), axis=1) / 2
-    return Interpolation(positions, inverse * nodal[:, None] / 2, nodal, top, points, mirrored)
+    nodal = math.prod(jnp.unstack(2 * gaps)) / 2
+    return Interpolation(positions, top[1][:, None] * nodal / (2 * gaps), nodal, top, points, mirrored)

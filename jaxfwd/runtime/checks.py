@@ -1,4 +1,4 @@
-"""Admissibility checks. Shapes are always checked; values whenever they are concrete."""
+"""The gate through which parameters enter. Shapes are always checked; values whenever they are concrete."""
 
 from collections.abc import Callable
 from typing import Any
@@ -39,6 +39,12 @@ def require(array: Any, holds: Callable[[np.ndarray], Any], rule: str) -> None:
         good = np.asarray(holds(values))
         if not good.all():
             raise InputError(f"{rule}, but has the value {values[~good].flat[0]:g}")
+
+
+def if_known(check: Callable[..., None], *arrays: Array) -> None:
+    """Run `check` on the values of the arrays, unless one is traced."""
+    if not is_traced(arrays):
+        check(*map(np.asarray, arrays))
 
 
 def non_negative(value: Any, name: str, shape: tuple[int | None, ...] = ()) -> Array:

@@ -4,12 +4,13 @@ Diffrax does not fully support complex states, and XLA vectorises real loops far
 """
 
 import math
-from typing import Any, final
+from collections.abc import Iterable
+from typing import final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 
 def _half_angle(angle: Array) -> tuple[Array, Array]:
@@ -29,26 +30,22 @@ class Split(eqx.Module):
     re: Float[Array, "*shape"]
     im: Float[Array, "*shape"]
 
-    def __add__(self, other: Any) -> "Split":
+    def __add__(self, other: "Split | ArrayLike") -> "Split":
         if isinstance(other, Split):
             return Split(self.re + other.re, self.im + other.im)
         re = self.re + other
         return Split(re, jnp.broadcast_to(self.im, re.shape))
 
-    def __sub__(self, other: Any) -> "Split":
-        return self + other * -1.0
+    def __sub__(self, other: "Split | ArrayLike") -> "Split":
+        return Split(self.re - other.re, self.im - other.im) if isinstance(other, Split) else self + jnp.negative(other)
 
-    def __mul__(self, other: Any) -> "Split":
+    def __mul__(self, other: "Split | ArrayLike") -> "Split":
         if isinstance(other, Split):
             return Split(self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re)
         return Split(self.re * other, self.im * other)
 
-    def __getitem__(self, index: Any) -> "Split":
+    def __getitem__(self, index: int | slice | tuple | None) -> "Split":
         return Split(self.re[index], self.im[index])
-
-    def pieces(self, sizes: list[int]) -> list["Split"]:
-        """Consecutive blocks of rows. Unlike slices, they differentiate to one concatenation and not to paddings."""
-        return [Split(*parts) for parts in zip(jax.lax.split(self.re, sizes), jax.lax.split(self.im, sizes))]
 
     def reciprocal(self) -> "Split":
         scale = 1 / (self.re**2 + self.im**2)
@@ -70,6 +67,13 @@ class Split(eqx.Module):
         """The same numbers. XLA repeats cheap arithmetic in every row that uses it, but never a division."""
         return jax.tree.map(lambda part: part / jax.lax.stop_gradient(1 + 0 * part), self)
 
+    def transposed(self) -> "Split":
+        """With the first two axes exchanged."""
+        return Split(self.re.swapaxes(0, 1), self.im.swapaxes(0, 1))
+
+    def paired(self) -> Float[Array, "*rest 2 last"]:
+        return jnp.stack([self.re, self.im], axis=-2)
+
     def joined(self) -> Array:
         return jax.lax.complex(self.re, self.im)
 
@@ -80,18 +84,13 @@ def rotation(angle: Array) -> Split:
     return Split(1 - 2 * sine**2, 2 * sine * cosine)
 
 
-def transformed(matrix: Any, vectors: Split) -> Split:
-    """A real matrix times the first axis of complex arrays."""
-    return Split(jnp.tensordot(matrix, vectors.re, 1), jnp.tensordot(matrix, vectors.im, 1))
-
-
 def split(array: Array) -> Split:
     return Split(jnp.real(array), jnp.imag(array))
 
 
+def stack(parts: Iterable[Split]) -> Split:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
+
+
 def concatenate(parts: list[Split]) -> Split:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
-
-
-def total(parts: list[Split]) -> Split:
-    return sum(parts[1:], parts[0])

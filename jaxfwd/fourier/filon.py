@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from jaxfwd.models.split_complex import Split, rotation
 from jaxfwd.runtime.arrays import constant
+from jaxfwd.runtime.split_complex import Split, rotation
+from jaxfwd.runtime.sums import contracted, small_product
 
 PANELS = 6
 POINTS = 14
@@ -59,7 +60,9 @@ def fit_panels(centre: Array, half_width: Array, values: Split, phase: Float[Arr
     """`values` are `g` at `centre + half_width · ABSCISSAE`, and `phase` is its unwrapped argument."""
     turn = jax.lax.stop_gradient(phase[:, -1] - phase[:, 0]) / (2 * ABSCISSAE[-1])
     calm = values * rotation(-turn[:, None] * constant(ABSCISSAE))
-    coefficients = jnp.concatenate([calm.re @ _TO_LEGENDRE.T, calm.im @ _TO_LEGENDRE.T], axis=1)
+    coefficients = jnp.concatenate(
+        [small_product(part, constant(_TO_LEGENDRE.T)) for part in (calm.re, calm.im)], axis=1
+    )
     return Panels(centre, half_width, turn / half_width, coefficients)
 
 
@@ -68,7 +71,8 @@ def integrate_panels(panels: Panels, k: Float[Array, " strikes"], unroll: bool) 
     phase = (k - panels.frequency[:, None]) * panels.half_width[:, None]
     is_small = jnp.abs(phase) < _SMALL_PHASE
     small, inverse = jnp.where(is_small, phase, 0), 1 / jnp.where(is_small, _SMALL_PHASE, phase)
-    series = jnp.einsum("nsc,pc->nsp", constant(_FROM_LEGENDRE), panels.legendre)[..., None]
+    series = small_product(panels.legendre, constant(_FROM_LEGENDRE.reshape(-1, 2 * POINTS).T))
+    series = series.T.reshape(POINTS, -1, PANELS, 1)
 
     # Each point needs either the two Taylor series or the two ends, so one pass of Horner's rule serves both.
     variable = jnp.where(is_small, small**2, inverse)
@@ -83,4 +87,4 @@ def integrate_panels(panels: Panels, k: Float[Array, " strikes"], unroll: bool) 
     first_weight = Split(jnp.where(is_small, 1, turn.re * inverse), jnp.where(is_small, 0, -turn.im * inverse))
     second_weight = Split(jnp.where(is_small, small, turn.re * inverse), jnp.where(is_small, 0, turn.im * inverse))
     whole = (first * first_weight + second * second_weight) * rotation(-k * panels.centre[:, None])
-    return panels.half_width @ whole.re
+    return contracted(panels.half_width, whole.re)

@@ -10,9 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfwd.models.covariance import Diffusion
 from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.model import Exposure, Model, loadings_at, price_jumps_at
 from jaxfwd.models.moments import mean_path
+from jaxfwd.models.stream import Matrix
+from jaxfwd.runtime.sums import contracted, small_product
 
 _TIMES = 8
 _LARGE_EXPONENTIAL = 2
@@ -25,16 +28,7 @@ class Survey(NamedTuple):
     variance: Float[Array, ""]
     steady_variance: Float[Array, ""]
     slope: Float[Array, ""]
-    reach: Float[Array, " factors"]
-
-    def decay(self, u: Array) -> Array:
-        gaussian = self.steady_variance * u**2
-        return gaussian / (1 + jnp.sqrt(1 + gaussian * (self.steady_variance / self.slope) / self.slope))
-
-    def cutoff(self, tail: Array) -> Array:
-        """The frequency past which the inversion integral holds less than `tail`."""
-        decay = jnp.maximum(jnp.log(jnp.sqrt(self.variance) / (2 * jnp.pi * tail)), 4)
-        return jnp.minimum(jnp.sqrt((decay / self.slope) ** 2 + 2 * decay / self.steady_variance), 1 / tail)
+    means: Float[Array, "times factors factors"]
 
 
 def _along_the_way(model: Model, exposure: Exposure, expiry: Array) -> tuple[Array, Array]:
@@ -56,7 +50,7 @@ def single_jumps(model: Model, exposure: Exposure, expiry: Array) -> list[tuple[
     """For each stream: about the chance of a jump before expiry, and the covariation that a large early one adds."""
     covariance, found = model.covariance, []
     loadings, jumps = _along_the_way(model, exposure, expiry)
-    for index, stream in enumerate(covariance.jumps if isinstance(covariance, JumpCovariance) else ()):
+    for index, stream in enumerate(covariance.streams):
         alone = JumpCovariance(stream.size, covariance.linear_drift)
         fading = mean_path(alone, jnp.zeros_like, expiry / _TIMES, _TIMES)
         large, kicks = 1 if stream.law == "fixed" else _LARGE_EXPONENTIAL, jumps[:, :, index]
@@ -65,21 +59,34 @@ def single_jumps(model: Model, exposure: Exposure, expiry: Array) -> list[tuple[
     return found
 
 
-def survey(model: Model, exposure: Exposure, expiry: Array) -> Survey:
-    model, exposure, expiry = jax.lax.stop_gradient((model, exposure, expiry))
+def _tail_slope(model: Model, noise: Diffusion | None, loadings: Float[Array, "times factors"], step: Array) -> Array:
+    if noise is None:
+        # Jumps only add variance, so the transform falls at least as fast as a Gaussian one.
+        return jnp.full((), jnp.inf)
+
+    # At a high frequency ψ rests at the rank-one root of its own quadratic, a multiple of u ℓℓᵀ.
+    def along(matrix: Matrix) -> Array:
+        return jnp.sum(small_product(loadings, matrix) * loadings, axis=1)
+
+    size, linked = jnp.maximum(along(noise.matrix), 1e-30), contracted(loadings.T, noise.covariation)
+    root = jnp.sqrt(jnp.maximum(1 - linked**2 / size, 0.01) / size) / 2
+    return root[0] * along(model.covariance.initial)[0] + step * jnp.sum(root * along(model.covariance.steady_inflow()))
+
+
+def survey(model: Model, noise: Diffusion | None, exposure: Exposure, expiry: Array) -> Survey:
+    """`noise` is the model's own, which costs too much to work out for each slice."""
     covariance, step = model.covariance, expiry / _TIMES
     loadings, jumps = _along_the_way(model, exposure, expiry)
 
-    def paths(share: Array) -> Array:
-        def inflow(mean: Array) -> Array:
-            return share * covariance.mean_inflow(mean) + (1 - share) * covariance.steady_inflow()
+    def variance_along(means: Array) -> Array:
+        return step * jnp.sum(means * loadings[:, :, None] * loadings[:, None, :])
 
-        return mean_path(covariance, inflow, step, _TIMES)
-
-    means = jax.vmap(paths)(jnp.array([1.0, 0.0]))
-    variance, steady = step * jnp.einsum("ptij,tij->p", means, loadings[:, :, None] * loadings[:, None, :])
-    variance += step * jnp.sum(jax.vmap(covariance.price_jump_rates)(means[0]) * jumps**2)
-    reach = jnp.maximum(jnp.diagonal(means[0], axis1=1, axis2=2).max(axis=0), jnp.diagonal(covariance.initial))
+    means = mean_path(covariance, covariance.mean_inflow, step, _TIMES)
+    variance = steady = variance_along(means)
+    if covariance.streams:
+        steady = variance_along(mean_path(covariance, lambda _: covariance.steady_inflow(), step, _TIMES))
+        variance += step * jnp.sum(jax.vmap(covariance.price_jump_rates)(means) * jumps**2)
     variance, steady = (jnp.clip(jnp.nan_to_num(x, nan=1.0), _LEAST_VARIANCE, 1e6) for x in (variance, steady))
-    slope = jnp.maximum(covariance.tail_slope(loadings, step), 1e-15)
-    return Survey(variance, jnp.minimum(steady, variance), slope, jnp.clip(jnp.nan_to_num(reach), 0, 1e12))
+    slope = jnp.maximum(_tail_slope(model, noise, loadings, step), 1e-15)
+    means = jnp.concatenate([covariance.initial[None], jnp.clip(jnp.nan_to_num(means), -1e12, 1e12)])
+    return Survey(variance, jnp.minimum(steady, variance), slope, means)

@@ -1,0 +1,51 @@
+"""How accurate a price should be, and how much work a traced call may spend on it."""
+
+import dataclasses
+from typing import Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxfwd.errors import InputError
+from jaxfwd.runtime.arrays import working_dtype
+from jaxfwd.runtime.checks import parameter, require
+
+Mode = Literal["reverse", "forward"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Budget:
+    """The most effort that a slice may get inside a JAX transformation. What it does not need costs only memory.
+
+    Each of up to `segments` solves the Riccati system at 16 frequencies, in up to `steps` steps.
+    Raise `segments` for the status `tolerance_not_met`, and `steps` for `solver_failed`.
+    """
+
+    segments: int = 12
+    steps: int = 1024
+
+    def __post_init__(self) -> None:
+        for name, value in dataclasses.asdict(self).items():
+            if not isinstance(value, int) or value < 1:
+                raise InputError(f"Budget.{name} must be a positive whole number, not {value!r}")
+
+
+_DEFAULT_BUDGET = Budget()
+
+
+class Accuracy(NamedTuple):
+    tolerance: ArrayLike
+    budget: Budget
+    is_default: bool
+
+
+def accuracy_of(tolerance: ArrayLike | None = None, budget: Budget | None = None, mode: Mode = "reverse") -> Accuracy:
+    """`mode` changes nothing, since every derivative works in either."""
+    if mode not in ("reverse", "forward"):
+        raise InputError(f'mode must be "reverse" or "forward", not {mode!r}')
+    if tolerance is None:
+        return Accuracy(1e-8 if working_dtype() == np.float64 else 2e-5, budget or _DEFAULT_BUDGET, True)
+    if not (isinstance(tolerance, float) and 0 < tolerance < 1):
+        rule = "tolerance must be a share of the forward between 0 and 1"
+        require(parameter(tolerance, "tolerance", ()), lambda value: (value > 0) & (value < 1), rule)
+    return Accuracy(tolerance, budget or _DEFAULT_BUDGET, False)

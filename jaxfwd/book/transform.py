@@ -1,0 +1,85 @@
+"""`transform` and `forward_moment`: the model's transform at any argument."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Int
+
+from jaxfwd.book.accuracy import Accuracy, Budget, Mode, accuracy_of
+from jaxfwd.book.batches import Program, Work, for_each_option
+from jaxfwd.errors import InputError
+from jaxfwd.market.options import Options
+from jaxfwd.market.result import Result, Status
+from jaxfwd.market.schedule import Schedule, each_alone
+from jaxfwd.models.model import Model, require_dates
+from jaxfwd.products.transform import Question, transforms
+from jaxfwd.products.vanilla import Dates
+from jaxfwd.runtime.arrays import active_namespace
+from jaxfwd.runtime.chunks import take
+
+_TRANSFORMS = Program(transforms, groups=128, blocks=128)
+
+
+def _evaluate(
+    model: Model,
+    schedule: Schedule,
+    slices: Int[np.ndarray, " points"],
+    z: ArrayLike,
+    u2: ArrayLike | None,
+    accuracy: Accuracy,
+) -> Result:
+    require_dates(model, schedule.is_dated)
+    dates = take(Dates(schedule.expiry, schedule.delivery), slices)
+    work = Work(Question(model, accuracy.tolerance, u2), dates, z + 0j, each_alone(len(slices)))
+    return for_each_option(_TRANSFORMS, work, accuracy.budget)
+
+
+def transform(
+    model: Model,
+    z: Any,
+    expiry: Any,
+    delivery: Any = None,
+    *,
+    u2: Any = None,
+    delivery_end: Any = None,
+    valuation_date: Any = None,
+    tolerance: Any = None,
+    budget: Budget | None = None,
+    mode: Mode = "reverse",
+) -> Result:
+    """`E[(F(T, τ) / F(0, τ))^z · exp(−tr(u2 Y(T)))]`, for complex `z` and a complex symmetric N × N `u2`.
+
+    `z` and the dates broadcast against each other. Where the expectation is infinite, the value is NaN and
+    the status is `MOMENT_EXPLOSION`. `tolerance` is absolute up to a value of 1, and relative above.
+    """
+    xp = active_namespace()
+    z = xp.asarray(z)
+    dates = {"expiry": expiry, "delivery": delivery, "delivery_end": delivery_end, "valuation_date": valuation_date}
+    dates = {name: value for name, value in dates.items() if value is not None}
+    shape = np.broadcast_shapes(z.shape, *map(np.shape, dates.values()))
+    flat: dict[str, Any] = {name: np.broadcast_to(value, shape).ravel() for name, value in dates.items()}
+    schedule = Options(forward=1.0, strike=1.0, **flat).schedule
+    if (schedule.expiry < 0).any():
+        raise InputError(f"expiry must not be in the past, but is {schedule.expiry.min():g} years")
+    if xp is np and not np.isfinite(z).all():
+        raise InputError("z must be finite")
+    if u2 is not None:
+        u2, size = xp.asarray(u2) + 0j, model.covariance.factors
+        if u2.shape != (size, size):
+            raise InputError(f"u2 must be {size} × {size} like the covariance, but has shape {u2.shape}")
+    accuracy = accuracy_of(tolerance, budget, mode)
+    result = _evaluate(model, schedule, schedule.slice_of, xp.broadcast_to(z, shape).ravel(), u2, accuracy)
+    return jax.device_put(jax.tree.map(lambda values: values.reshape(shape), result))
+
+
+def forward_moment(
+    model: Model, options: Options, *, tolerance: Any = None, budget: Budget | None = None, mode: Mode = "reverse"
+) -> Result:
+    """`E F(T, τ)` of each option's contract: today's forward under the martingale drift, but not under `fixed_lag`."""
+    schedule, xp = options.schedule, active_namespace()
+    slices, accuracy = np.arange(len(schedule)), accuracy_of(tolerance, budget, mode)
+    unit = take(_evaluate(model, schedule, slices, np.ones(len(slices)), None, accuracy), schedule.slice_of)
+    forward = xp.where(options.expiry < 0, xp.nan, xp.asarray(options.forward))
+    status = xp.where(options.expiry < 0, Status.EXPIRED.value, unit.status)
+    return jax.device_put(Result(forward * xp.real(unit.value), forward * unit.error, status))

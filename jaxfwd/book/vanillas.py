@@ -1,0 +1,71 @@
+"""A book of calls and puts, handed to the programs of `products.vanilla`."""
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jaxfwd.book.accuracy import Accuracy
+from jaxfwd.book.batches import MOST_ADJOINT_STEPS, Program, Work, for_each_option, weighted_gradient
+from jaxfwd.errors import InputError
+from jaxfwd.market.options import Options
+from jaxfwd.market.result import Result
+from jaxfwd.market.schedule import members_of
+from jaxfwd.models.model import Model
+from jaxfwd.products import sensitivities, vanilla
+from jaxfwd.products.sensitivities import Derivatives
+from jaxfwd.runtime.arrays import active_namespace, is_traced
+
+_PRICES = Program(vanilla.prices, blocks=192)
+_DELTAS = Program(sensitivities.to_forward, blocks=192)
+_GREEKS = Program(sensitivities.to_forward_and_model, blocks=64, differentiates=True)
+_JACOBIAN = Program(sensitivities.vanilla_jacobian, blocks=32, differentiates=True, most_steps=MOST_ADJOINT_STEPS)
+
+
+def work_of(model: Model, options: Options, tolerance: ArrayLike, damping: float | None = None) -> Work:
+    schedule = options.schedule
+    market = vanilla.Market(options.forward, options.strike, options.discount, options.is_call)
+    dates = vanilla.Dates(schedule.expiry, schedule.delivery)
+    return Work(vanilla.Pricing(model, tolerance, damping), dates, market, schedule.members)
+
+
+def price_vanillas(model: Model, options: Options, accuracy: Accuracy, damping: float | None = None) -> Result:
+    return for_each_option(_PRICES, work_of(model, options, accuracy.tolerance, damping), accuracy.budget)
+
+
+def check_damping(options: Options, damping: float) -> None:
+    if not (np.isfinite(damping) and (damping > 1 or damping < 0)):
+        raise InputError(f"damping must be above 1 for calls or below 0 for puts, but is {damping}")
+    if not is_traced(options.is_call) and (np.asarray(options.is_call) != (damping > 1)).any():
+        side, other = ("calls", "puts") if damping > 1 else ("puts", "calls")
+        raise InputError(f"damping {damping} prices {side}, but the book holds {other}; price those separately")
+
+
+def price_vanilla_scenarios(model: Model, scenarios: list[Options], accuracy: Accuracy) -> Result:
+    """A row for each of several books that differ only in their forwards. They are priced as one, on its slices."""
+    works, schedule = [work_of(model, options, accuracy.tolerance) for options in scenarios], scenarios[0].schedule
+    columns = jax.tree.map(lambda *parts: active_namespace().concatenate(parts), *(work.columns for work in works))
+    members = members_of(np.tile(schedule.slice_of, len(works)), len(schedule))
+    result = for_each_option(_PRICES, works[0]._replace(columns=columns, members=members), accuracy.budget)
+    return jax.tree.map(lambda column: column.reshape(len(works), -1), result)
+
+
+def vanilla_derivatives(model: Model, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
+    work = work_of(model, options, accuracy.tolerance)
+    return for_each_option(_GREEKS if to_model else _DELTAS, work, accuracy.budget)
+
+
+def vanilla_gradient(model: Model, options: Options, accuracy: Accuracy) -> tuple[Derivatives, Model]:
+    """Deltas, and the gradient of `Σ quantity · price` to the model."""
+    work = work_of(model, options, accuracy.tolerance)
+    result, (delta,), gradient = weighted_gradient(_JACOBIAN, work, np.asarray(options.quantity))
+    return Derivatives(result, delta, np.full(len(delta), np.nan), np.zeros(len(delta))), gradient
+
+
+def quick_prices(model: Model, options: Options, accuracy: Accuracy) -> Result:
+    """For a search, which has no use for a model that is hard to price: no slice is sent round again."""
+    return for_each_option(_PRICES, work_of(model, options, accuracy.tolerance), accuracy.budget, thorough=False)
+
+
+def price_jacobian(model: Model, options: Options, accuracy: Accuracy) -> Float[np.ndarray, "options parameters"]:
+    """The derivative of each price to the model's leaves, laid end to end."""
+    return for_each_option(_JACOBIAN, work_of(model, options, accuracy.tolerance), accuracy.budget)[1][:, :-1]

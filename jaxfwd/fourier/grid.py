@@ -1,0 +1,126 @@
+"""Where one segment of a slice's frequencies is solved, and where it is integrated.
+
+Frequencies are `u = scale · sinh(s)`, and a slice's range of `s` is cut into equal segments.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxfwd.fourier import filon
+from jaxfwd.fourier.nodes import Interpolation, interpolation
+from jaxfwd.runtime.arrays import constant
+from jaxfwd.runtime.split_complex import Split
+from jaxfwd.runtime.sums import total
+
+# The shares of a slice's target that go to the cut-off and to one step of the solver.
+_TAIL_SHARE = 0.1
+_STEP_SHARE = 0.1
+
+
+def summed_over_points(values: Float[Array, "*rows points"]) -> Float[Array, "*rows"]:
+    # XLA pads and copies the operand of a longer reduction.
+    return jnp.sum(total(jnp.split(values, 3, axis=-1)), axis=-1)
+
+
+class Outline(NamedTuple):
+    """A slice's integral before it is solved. It runs along `Re z = damping`, and `target` is the error allowed.
+
+    `|Φ|` falls like `exp(−steady_variance · u² / 2)` at first and like `exp(−slope · u)` at last. A poor guess
+    costs a refinement and never accuracy, since every error is measured on the solved transform.
+    """
+
+    damping: Float[Array, "*slices"]
+    target: Float[Array, "*slices"]
+    variance: Float[Array, "*slices"]
+    steady_variance: Float[Array, "*slices"]
+    slope: Float[Array, "*slices"]
+
+    def decay(self, u: Array) -> Array:
+        gaussian = self.steady_variance * u**2
+        return gaussian / (1 + jnp.sqrt(1 + gaussian * (self.steady_variance / self.slope) / self.slope))
+
+    def cutoff(self) -> Array:
+        """The frequency past which the integral holds less than its share of the target."""
+        tail = _TAIL_SHARE * self.target
+        decay = jnp.maximum(jnp.log(jnp.sqrt(self.variance) / (2 * jnp.pi * tail)), 4)
+        return jnp.minimum(jnp.sqrt((decay / self.slope) ** 2 + 2 * decay / self.steady_variance), 1 / tail)
+
+
+class Effort(NamedTuple):
+    """A slice has `count` segments. `stretch` multiplies its cut-off, and `caution` divides a step's allowed error."""
+
+    count: Int[Array, "*slices"]
+    stretch: Float[Array, "*slices"]
+    caution: Float[Array, "*slices"]
+
+
+class Segment(NamedTuple):
+    outline: Outline
+    effort: Effort
+    number: Int[Array, ""]
+
+
+class Grid(NamedTuple):
+    """A segment is solved at `node_z` and integrated at `z`.
+
+    `factor` turns the smooth function that is interpolated into `log Φ`. An error in that function moves
+    the integral by `|Φ|` times `measure`.
+    """
+
+    cutoff: Float[Array, ""]
+    centre: Float[Array, " panels"]
+    half_width: Float[Array, " panels"]
+    z: Split
+    factor: Split
+    measure: Float[Array, " points"]
+    node_z: Split
+    node_factor: Split
+    interpolate: Interpolation
+
+    def influence(self, modulus: Float[Array, " points"]) -> Float[Array, " nodes"]:
+        """How far an error of 1 in `log Φ` at each node can move the integral."""
+        size = jnp.hypot(self.node_factor.re, self.node_factor.im)
+        return summed_over_points(self.measure * modulus * jnp.abs(self.interpolate.matrix)) / size
+
+
+def _frequency_scale(variance: Array, count: Array) -> Array:
+    """A slice that needs many segments has structure at low frequencies, from heavy tails or jumps."""
+    natural = 1.4 / jnp.sqrt(variance)
+    return jnp.maximum(natural / count, jnp.minimum(natural, 0.5))
+
+
+def grid_of(segment: Segment) -> Grid:
+    outline, effort, number = segment
+    cutoff = outline.cutoff() * effort.stretch
+    scale = jnp.minimum(_frequency_scale(outline.variance, effort.count), cutoff / 3)
+    span = jnp.arcsinh(cutoff / scale) / effort.count
+
+    def contour(u: Array) -> tuple[Split, Split, Array]:
+        z, flattening = (Split(jnp.broadcast_to(outline.damping, u.shape), u), jax.lax.rsqrt(1 + (u / scale) ** 2))
+        return z, (z - z * z) * flattening, flattening
+
+    edges = scale * jnp.sinh(span * (number + np.linspace(0, 1, filon.PANELS + 1)))
+    centre, half_width = (edges[1:] + edges[:-1]) / 2, (edges[1:] - edges[:-1]) / 2
+    u = (centre[:, None] + half_width[:, None] * constant(filon.ABSCISSAE)).ravel()
+    z, factor, flattening = contour(u)
+    interpolate = interpolation(jnp.arcsinh(u / scale) / span - number, number, effort.count)
+    node_z, node_factor, _ = contour(scale * jnp.sinh(span * (number + interpolate.positions)))
+    measure = (half_width[:, None] * constant(filon.WEIGHTS)).ravel() * flattening / jnp.pi
+    return Grid(cutoff, centre, half_width, z, factor, measure, node_z, node_factor, interpolate)
+
+
+def step_allowance(segment: Segment) -> Float[Array, ""]:
+    """The error in the integral that one step of the solver may cause."""
+    return _STEP_SHARE * segment.outline.target / (segment.effort.count * segment.effort.caution)
+
+
+def importance(segment: Segment, grid: Grid) -> Float[Array, " nodes"]:
+    """The error that each node's `log Φ` is allowed in one step, inverted."""
+    outline = segment.outline
+    expected = grid.influence(jnp.exp(-outline.decay(grid.z.im / segment.effort.stretch))) / step_allowance(segment)
+    # However little a node matters, it must stay near enough to its solution to be interpolated.
+    return jnp.maximum(expected, 1 / jnp.maximum(1, outline.decay(grid.node_z.im)))

@@ -1,0 +1,51 @@
+"""From solved segments to options: the strikes of a slice share its spectra."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxfwd.fourier.filon import integrate_panels
+from jaxfwd.fourier.refinement import Layout
+from jaxfwd.fourier.spectrum import Spectrum
+from jaxfwd.market import black
+from jaxfwd.runtime.tiles import map_live
+
+
+class Blocks(NamedTuple):
+    """Options come in blocks of equal width, each on the one slice that is its `owner`. The rest is padding."""
+
+    owner: Int[Array, " blocks"]
+    live: Bool[Array, " blocks"]
+
+
+def capped_share(spectrum: Spectrum, forward: Array, strike: Array, unroll: bool) -> Float[Array, " strikes"]:
+    """One segment's share of `E min(F(T), K)`."""
+    has_strike = strike > 0
+    strike = jnp.where(has_strike, strike, forward)
+    k = jnp.log(strike / forward)
+    control = black.capped_mean(forward * jnp.exp(spectrum.log_mean), strike, spectrum.deviation)
+    correction = forward * jnp.exp((1 - spectrum.damping) * k) * integrate_panels(spectrum.panels, k, unroll)
+    return jnp.where(has_strike, jnp.where(spectrum.opens, control, 0) + correction, 0)
+
+
+def sum_over_segments(
+    share: Callable[[Int[Array, ""], Int[Array, ""]], PyTree], layout: Layout, blocks: Blocks
+) -> PyTree:
+    """For each block, the sum of `share(block, slot)` over the segments of its slice."""
+    share = jax.jit(share)
+
+    def of_block(block: Array) -> PyTree:
+        owner = blocks.owner[block]
+        first = owner * layout.room
+        blank = jax.tree.map(jnp.zeros_like, share.eval_shape(block, first))
+        return jax.lax.fori_loop(
+            first,
+            first + layout.effort.count[owner],
+            lambda slot, sums: jax.tree.map(jnp.add, sums, share(block, slot)),
+            blank,
+        )
+
+    return map_live(of_block, blocks.live)

@@ -1,0 +1,90 @@
+"""From the log transform at a segment's nodes to its Fourier integrand, and the errors in that.
+
+With `z = damping + iu`, `k = log(K / F)` and `Φ` the transform,
+
+    E min(F(T), K) = Black + F · exp((1 − damping) k) / π · Re ∫₀^∞ (Φ − Φ_Black)(z) / (z (1 − z)) · exp(−iuk) du.
+
+The Black control variate has the same mean, so the integrand has no poles and any contour gives the same price.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxfwd.fourier import filon
+from jaxfwd.fourier.grid import Grid, Segment, summed_over_points
+from jaxfwd.fourier.nodes import NODES
+from jaxfwd.runtime.split_complex import Split
+
+
+class Spectrum(NamedTuple):
+    """All that the strikes need. `opens` marks the first segment, which brings the control variate's price."""
+
+    panels: filon.Panels
+    log_mean: Float[Array, ""]
+    deviation: Float[Array, ""]
+    damping: Float[Array, ""]
+    opens: Bool[Array, ""]
+
+
+class Errors(NamedTuple):
+    """Estimated errors in the integral, by source; they add up over segments. A failed solve is infinite."""
+
+    solver: Float[Array, "*slices"]
+    resolution: Float[Array, "*slices"]
+    tail: Float[Array, "*slices"]
+    rounding: Float[Array, "*slices"]
+    mean: Float[Array, "*slices"]
+
+    def in_integral(self) -> Float[Array, "*slices"]:
+        return self.solver + self.resolution + self.tail + self.rounding
+
+    def total(self) -> Float[Array, "*slices"]:
+        return self.in_integral() + self.mean
+
+
+class _Exponents(NamedTuple):
+    """`smooth` is interpolated from the nodes; the other two are `log Φ` and `log Φ_Black` at the points."""
+
+    log_mean: Float[Array, ""]
+    smooth: Split
+    model: Split
+    black: Split
+
+
+def _exponents(segment: Segment, grid: Grid, solved: Split) -> _Exponents:
+    log_mean = jnp.sum(solved.re[NODES : NODES + 1])
+    smooth = (solved[:NODES] - grid.node_z * log_mean) * grid.node_factor.reciprocal()
+    model = grid.interpolate(smooth) * grid.factor + grid.z * log_mean
+    black = grid.z * log_mean - (grid.z - grid.z * grid.z) * (segment.outline.variance / 2)
+    # Where the interpolant is poor it may overflow; the error estimate is then large, and must stay finite.
+    return _Exponents(log_mean, smooth, Split(jnp.minimum(model.re, 60), model.im), black)
+
+
+def spectrum_of(segment: Segment, grid: Grid, solved: Split) -> Spectrum:
+    """`solved` is `log Φ` at the nodes and then, unless the forward is a martingale, at `z = 1`."""
+    log_mean, _, model, black = _exponents(segment, grid, solved)
+    integrand = (model.exp() - black.exp()) * (grid.z - grid.z * grid.z).reciprocal() * (1 / jnp.pi)
+    by_panel = jax.tree.map(lambda values: values.reshape(filon.PANELS, filon.POINTS), (integrand, model.im))
+    panels = filon.fit_panels(grid.centre, grid.half_width, *by_panel)
+    outline = segment.outline
+    return Spectrum(panels, log_mean, jnp.sqrt(outline.variance), outline.damping, segment.number == 0)
+
+
+def errors_of(segment: Segment, grid: Grid, solved: Split, error: Float[Array, " lanes"], spectrum: Spectrum) -> Errors:
+    """`error` is that of `solved`."""
+    log_mean, smooth, model, black = _exponents(segment, grid, solved)
+    modulus, count = jnp.exp(model.re), segment.effort.count
+    last_node = jnp.exp(solved.re[NODES - 1]) + jnp.exp(black.re[-1])
+    size = grid.measure * (modulus + jnp.exp(black.re)) * (1 + model.magnitude()) / grid.factor.magnitude()
+    errors = Errors(
+        solver=jnp.sum(grid.influence(modulus) * error[:NODES]),
+        resolution=summed_over_points(grid.measure * modulus * grid.interpolate.error(smooth))
+        + spectrum.panels.error(),
+        tail=jnp.where(segment.number == count - 1, last_node / (jnp.pi * grid.cutoff), 0),
+        rounding=4 * jnp.finfo(size.dtype).eps * summed_over_points(size),
+        mean=jnp.sum(error[NODES : NODES + 1]) * jnp.exp(log_mean) / count,
+    )
+    return Errors(*(jnp.where(jnp.isnan(part), jnp.inf, part) for part in errors))

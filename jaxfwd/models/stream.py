@@ -1,0 +1,80 @@
+"""A stream of jumps in the covariance and in prices."""
+
+from typing import Any, Literal, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfwd.errors import InputError
+from jaxfwd.runtime import checks
+from jaxfwd.runtime.split_complex import Split
+
+Matrix = Float[Array, "factors factors"]
+
+
+@final
+class Law(eqx.Module):
+    """The law of a jump's size `J`: 1 if `"fixed"`, or a unit exponential."""
+
+    name: Literal["fixed", "exponential"] = eqx.field(static=True)
+
+    def compensator(self, jump: Array) -> Array:
+        """`E exp(J · jump) − 1` for a real `jump`."""
+        return jnp.expm1(jump) if self.name == "fixed" else jump / (1 - jump)
+
+    def excess_moment(self, exponent: Split) -> Split:
+        """`E exp(J · exponent) − 1`; NaN where the moment does not exist."""
+        if self.name == "fixed":
+            return exponent.expm1()
+        gap = Split(jnp.where(exponent.re < 1, 1 - exponent.re, jnp.nan), -exponent.im)
+        return exponent * gap.reciprocal()
+
+    def moment_slope(self, excess_moment: Split) -> Split:
+        """The derivative of `excess_moment`, from its value."""
+        moment = excess_moment + 1.0
+        return moment if self.name == "fixed" else moment * moment
+
+
+@final
+class JumpStream(eqx.Module):
+    """Jumps at the rate `intensity + tr(feedback Y)`.
+
+    Each adds `J · size` to `Y` and `J · price_jump · exp(−price_decay · (τ − t))` to `log F(t, τ)`. `J` is 1
+    under the `"fixed"` law and a unit exponential under `"exponential"`. Leaving `feedback` out is faster;
+    pass zeros instead to get a gradient to it.
+    """
+
+    size: Matrix
+    intensity: Float[Array, ""]
+    feedback: Matrix | None
+    law: Literal["fixed", "exponential"] = eqx.field(static=True)
+    price_jump: Float[Array, ""]
+    price_decay: Float[Array, ""]
+
+    def __init__(
+        self,
+        size: Any,
+        intensity: Any,
+        feedback: Any = None,
+        law: Literal["fixed", "exponential"] = "fixed",
+        price_jump: Any = 0.0,
+        price_decay: Any = 0.0,
+    ) -> None:
+        if law not in ("fixed", "exponential"):
+            raise InputError(f'law must be "fixed" or "exponential", not {law!r}')
+        self.size = checks.semidefinite(size, "size", None)
+        self.intensity = checks.non_negative(intensity, "intensity")
+        self.feedback = None if feedback is None else checks.semidefinite(feedback, "feedback", len(self.size))
+        self.law = law
+        self.price_jump = checks.parameter(price_jump, "price_jump", ())
+        self.price_decay = checks.non_negative(price_decay, "price_decay")
+        if law == "exponential":
+            rule = "price_jump must be below 1 under the exponential law, or the forward has no mean"
+            checks.require(self.price_jump, lambda jump: jump < 1, rule)
+
+    def rate(self, covariance: Matrix) -> Float[Array, ""]:
+        return self.intensity if self.feedback is None else self.intensity + jnp.sum(self.feedback * covariance)
+
+    def compensator(self, jump: Array) -> Array:
+        return Law(self.law).compensator(jump)

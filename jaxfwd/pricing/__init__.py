@@ -1,1 +1,0 @@
-"""The Riccati solve, Fourier inversion and Greeks."""

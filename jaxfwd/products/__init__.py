@@ -1,0 +1,1 @@
+"""Payoffs: which lanes each needs, and its price."""

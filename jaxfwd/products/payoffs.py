@@ -1,0 +1,122 @@
+"""A payoff's value from solved slices, and its derivatives along the steps that solved them.
+
+A payoff is a `Share`: what one segment's spectrum adds to the value of each option in a block.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxfwd.fourier.grid import grid_of
+from jaxfwd.fourier.inversion import Blocks, sum_over_segments
+from jaxfwd.fourier.spectrum import Spectrum, spectrum_of
+from jaxfwd.products.slices import Line, Plan, Solved, Terms, lanes_of, problem_of
+from jaxfwd.riccati.adjoint import jacobian
+from jaxfwd.riccati.stepper import replay
+from jaxfwd.runtime.split_complex import Split
+from jaxfwd.runtime.tables import Inputs, Moving, flattened, with_table
+from jaxfwd.runtime.tiles import map_live, row_of
+
+Values = Float[Array, "blocks width *rest"]
+
+
+class Payoff(NamedTuple):
+    """`share(spectrum, prices, terms, unroll)` gets a block's row of each. Only `prices` have derivatives."""
+
+    share: Callable[[Spectrum, Float[Array, "width prices"], PyTree, bool], Float[Array, "width *rest"]]
+    prices: Float[Array, "blocks width prices"]
+    terms: PyTree = None
+
+
+def _summed(payoff: Payoff, plan: Plan, spectra: Spectrum, blocks: Blocks, unroll: bool) -> Values:
+    def share(block: Array, slot: Array) -> Array:
+        return payoff.share(row_of(spectra, slot), *row_of(payoff[1:], block), unroll)
+
+    return sum_over_segments(share, plan.layout, blocks)
+
+
+def for_each_segment(function: Callable[[Array], PyTree], plan: Plan) -> PyTree:
+    return map_live(function, plan.layout.in_use(len(plan.trails.steps)))
+
+
+def replayed(solved: Solved, slot: Array, scale: Array | float = 1.0) -> tuple[Split, Split]:
+    """A segment's exponents with the loadings times `scale`, and their derivatives to the expiry. For forward mode."""
+    plan, dynamics, terms = solved
+    owner, segment = plan.layout.segment_in(slot)
+    own = row_of(terms, owner)
+    own = eqx.tree_at(lambda terms: terms.contract.exposure.coefficients, own, replace_fn=lambda each: each * scale)
+    problem = problem_of(plan.frame, dynamics, own, lanes_of(grid_of(segment), dynamics, own))
+    return replay(problem, row_of(plan.trails, slot))
+
+
+def spectrum_in(plan: Plan, slot: Array, exponents: Split) -> Spectrum:
+    segment = plan.layout.segment_in(slot)[1]
+    return spectrum_of(segment, grid_of(segment), exponents)
+
+
+def _differentiated(solved: Solved, slot: Array) -> tuple[Split, Float[Array, "coefficients 2 lanes"]]:
+    """A segment's exponents, and their derivatives to the dynamics and then the terms, flattened."""
+    plan, dynamics, terms = solved
+    owner, segment = plan.layout.segment_in(slot)
+    own = row_of(terms, owner)
+    lanes = lanes_of(grid_of(segment), dynamics, own)
+    exponents, found = jacobian(problem_of(plan.frame, dynamics, own, lanes), row_of(plan.trails, slot))
+    line = own.line and Line(found.z, (Split(*jnp.unstack(found.z, axis=1)) * lanes).paired())
+    leaves = jax.tree.leaves((found.dynamics, Terms(found.contract, line)))
+    return exponents, jnp.concatenate([leaf.reshape(-1, *found.z.shape[1:]) for leaf in leaves])
+
+
+def _table(payoff: Payoff, solved: Solved, blocks: Blocks, moving: Moving) -> Array:
+    plan, shared = solved.plan, flattened(solved.dynamics, 0)[0].size
+    if moving[0] or moving[1]:
+        exponents, slopes = for_each_segment(functools.partial(_differentiated, solved), plan)
+        slopes = slopes[:, 0 if moving[0] else shared : None if moving[1] else shared]
+    else:
+        exponents, slopes = for_each_segment(lambda slot: replayed(solved, slot)[0], plan), None
+
+    def entries(block: Array, slot: Array) -> Array:
+        (prices, terms), at = row_of(payoff[1:], block), row_of(exponents, slot).paired()
+
+        def share(at: Array, prices: Array) -> Array:
+            return payoff.share(spectrum_in(plan, slot, Split(*at)), prices, terms, False)
+
+        parts = []
+        if slopes is not None:
+            parts.append(jnp.einsum("...pl,cpl->...c", jax.jacfwd(share)(at, prices), row_of(slopes, slot)))
+        if moving[2]:
+            parts.append(jax.jacfwd(lambda move: share(at, prices + move))(jnp.zeros_like(prices[0])))
+        table = jnp.concatenate(parts, axis=-1)
+        return jnp.where(plan.failed()[blocks.owner[block]], jnp.nan, table)
+
+    return sum_over_segments(entries, plan.layout, blocks)
+
+
+def value_of(payoff: Payoff, solved: Solved, blocks: Blocks) -> Values:
+    """With derivatives in every mode and to every order, which come from one adjoint sweep of each segment."""
+    shared, to_dynamics = flattened(solved.dynamics, 0)
+    grouped, to_terms = flattened(solved.terms, 1)
+    share = payoff.share
+
+    def value(fixed: tuple[Plan, Blocks, PyTree], inputs: Inputs) -> Values:
+        plan, blocks, terms = fixed
+        return _summed(Payoff(share, inputs.own, terms), plan, plan.spectra, blocks, True)
+
+    def table(moving: Moving, fixed: tuple[Plan, Blocks, PyTree], inputs: Inputs) -> Array:
+        plan, blocks, terms = jax.lax.stop_gradient(fixed)
+        solved = Solved(plan, to_dynamics(inputs.shared), to_terms(inputs.grouped))
+        with jax.default_matmul_precision("highest"):
+            return _table(Payoff(share, inputs.own, terms), solved, blocks, moving)
+
+    fixed = (solved.plan, blocks, payoff.terms)
+    return with_table(value, table, blocks.owner, fixed, Inputs(shared, grouped, payoff.prices))
+
+
+def replayed_value_of(payoff: Payoff, solved: Solved, blocks: Blocks) -> Values:
+    """The same value for forward mode alone, which is cheaper for a few directions and their second derivatives."""
+    spectra = for_each_segment(lambda slot: spectrum_in(solved.plan, slot, replayed(solved, slot)[0]), solved.plan)
+    return _summed(payoff, solved.plan, spectra, blocks, False)

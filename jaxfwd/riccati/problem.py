@@ -1,0 +1,128 @@
+"""What the solver is given: a model's coefficients in the solver's own coordinates, a contract, and lanes.
+
+`E Π_a (F_a(T) / F_a(0))^{z_a} = exp(−φ(T) − tr(ψ(T) Y(0)))`. A lane is one value of `z`. The solver works on
+`P = Sᵀ ψ S` with `S Sᵀ = Q`, for which the Wishart term `ψ Q ψ` is the single product `P P`.
+"""
+
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfwd.models.covariance import Diffusion
+from jaxfwd.models.loadings import AbstractBasis
+from jaxfwd.models.model import Exposure, Model
+from jaxfwd.models.stream import Law, Matrix
+from jaxfwd.models.symmetric import symmetrised
+from jaxfwd.runtime.split_complex import Split
+from jaxfwd.runtime.sums import small_product
+
+
+class Frame(NamedTuple):
+    """`S` and `S⁻¹`. No result depends on the frame, so it carries no derivative."""
+
+    root: Matrix
+    inverse: Matrix
+
+    def of_covariance(self, matrix: Matrix) -> Matrix:
+        return symmetrised(self.inverse @ matrix @ self.inverse.T)
+
+    def of_psi(self, matrix: Matrix) -> Matrix:
+        return symmetrised(self.root.T @ matrix @ self.root)
+
+    def spread(self, covariances: Float[Array, "times factors factors"]) -> Float[Array, " factors"]:
+        """The largest deviation that each coordinate reaches."""
+        variances = jnp.sum(small_product(self.inverse, covariances) * self.inverse, axis=-1)
+        return jnp.sqrt(jnp.max(jnp.abs(variances), axis=0))
+
+
+class Noise(NamedTuple):
+    """`excess` is `Q − I` in the frame: zero, but it carries the derivatives to `Q`, even where that is singular."""
+
+    excess: Matrix
+    covariation: Float[Array, " factors"]
+
+
+class Stream(NamedTuple):
+    size: Matrix
+    intensity: Float[Array, ""]
+    feedback: Matrix | None
+    law: Law
+
+
+class Covariance(NamedTuple):
+    """The coefficients that stay the same as time runs."""
+
+    drift: Matrix
+    inflow: Matrix
+    noise: Noise | None
+    streams: tuple[Stream, ...]
+
+    def compensators(self, jumps: Float[Array, "*legs streams"]) -> Float[Array, "*legs streams"]:
+        each = [stream.law.compensator(jumps[..., k]) for k, stream in enumerate(self.streams)]
+        return jnp.stack(each, axis=-1) if each else jumps
+
+
+@final
+class Decay(eqx.Module):
+    """How a contract's exposure changes with the time to expiry."""
+
+    basis: AbstractBasis
+    price_decays: Float[Array, " streams"]
+    is_fixed_lag: bool = eqx.field(static=True)
+
+
+class Dynamics(NamedTuple):
+    covariance: Covariance
+    decay: Decay
+    initial: Matrix
+
+
+class Contract(NamedTuple):
+    """`exposure` has an axis for the legs: the forwards whose joint transform is wanted."""
+
+    expiry: Float[Array, ""]
+    exposure: Exposure
+
+
+class Problem(NamedTuple):
+    """Lanes that share their steps. `start` is `P(0)`, if it is not zero."""
+
+    frame: Frame
+    dynamics: Dynamics
+    contract: Contract
+    z: Split  # legs, lanes
+    start: Split | None = None  # factors, factors, lanes
+
+
+def frame_of(noise: Diffusion | None, factors: int) -> Frame:
+    if noise is None:
+        return Frame(jnp.eye(factors), jnp.eye(factors))
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(noise.matrix))
+    # This floor moves Q by no more than its own rounding. Scaling along eigenvectors cancels no digits.
+    scales = jnp.sqrt(jnp.maximum(values, jnp.finfo(values.dtype).eps * values[-1] + 1e-24))
+    return Frame(vectors * scales, (vectors / scales).T)
+
+
+def dynamics_of(model: Model, noise: Diffusion | None, frame: Frame) -> Dynamics:
+    process, framed = model.covariance, None
+    if noise is not None:
+        excess = frame.of_covariance(noise.matrix - jax.lax.stop_gradient(noise.matrix))
+        framed = Noise(excess, frame.inverse @ noise.covariation)
+    streams = tuple(
+        Stream(
+            frame.of_covariance(stream.size),
+            jnp.asarray(stream.intensity),
+            None if stream.feedback is None else frame.of_psi(stream.feedback),
+            Law(stream.law),
+        )
+        for stream in process.streams
+    )
+    drift = frame.root.T @ process.linear_drift @ frame.inverse.T
+    return Dynamics(
+        Covariance(drift, frame.of_covariance(process.steady_inflow()), framed, streams),
+        Decay(jax.tree.map(jnp.asarray, model.loadings.basis), process.price_jumps()[1], model.drift == "fixed_lag"),
+        frame.of_covariance(process.initial),
+    )

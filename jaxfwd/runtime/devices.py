@@ -1,0 +1,31 @@
+"""The devices that programs run on, and the sizes that suit them."""
+
+from typing import Any
+
+import jax
+
+# A GPU needs far more lanes than a CPU's cache holds before it is busy.
+_ACCELERATOR_WIDENING = 32
+_ACCELERATOR_ROWS = 2048
+
+
+def devices() -> tuple[Any, ...]:
+    """Every device of the default backend, or the one chosen with `jax.default_device`."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.devices(chosen))
+    return (chosen,)
+
+
+def is_cpu() -> bool:
+    return devices()[0].platform == "cpu"
+
+
+def chunk_rows(on_cpu: int) -> int:
+    """How many rows one call of a program takes."""
+    return on_cpu if is_cpu() else on_cpu * _ACCELERATOR_WIDENING
+
+
+def rows_at_once() -> int:
+    """How many rows run side by side within a program."""
+    return 1 if is_cpu() else _ACCELERATOR_ROWS

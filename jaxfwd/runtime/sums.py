@@ -1,0 +1,23 @@
+"""Short sums written out term by term. On small arrays they fuse into one vectorised loop, which a dot never does."""
+
+from collections.abc import Iterable
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Summand = TypeVar("Summand")
+
+
+def total(parts: Iterable[Summand]) -> Summand:
+    first, *rest = parts
+    return sum(rest, first)  # type: ignore[arg-type, return-value]
+
+
+def contracted(left: Float[Array, "terms *#rest"], right: Float[Array, "terms *#rest"]) -> Float[Array, "*rest"]:
+    """The sum of products over the first axis."""
+    return total(one * other for one, other in zip(jnp.unstack(left), jnp.unstack(right)))
+
+
+def small_product(left: Float[Array, "*#batch i k"], right: Float[Array, "*#batch k j"]) -> Float[Array, "*batch i j"]:
+    return contracted(jnp.moveaxis(left, -1, 0)[..., None], jnp.moveaxis(right, -2, 0)[..., None, :])

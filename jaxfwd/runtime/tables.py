@@ -1,0 +1,124 @@
+"""Derivatives from a table of partial derivatives, in any mode and to any order.
+
+A tangent is one product with the table, so JAX can transpose it and batch it cheaply, whatever loops built the
+table. The table's own derivative is again a table, built in forward mode.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, Int, PyTree
+
+
+class Inputs(NamedTuple):
+    """An output depends on `shared`, on the row of `grouped` that owns it, and on its own entry of `own`."""
+
+    shared: Float[Array, " shared"]
+    grouped: Float[Array, "groups grouped"]
+    own: Float[Array, "rows width own"]
+
+
+Moving = tuple[bool, ...]
+Function = Callable[[PyTree, Inputs], Float[Array, "rows width *rest"]]
+Table = Callable[[Moving, PyTree, Inputs], Float[Array, "rows width *rest moving"]]
+
+
+def flattened(tree: PyTree, axes: int) -> tuple[Float[Array, "*kept entries"], Callable[[Array], PyTree]]:
+    """The leaves end to end behind their first `axes` axes, and the way back from any leading axes."""
+    leaves, structure = jax.tree.flatten(tree)
+    shapes = [leaf.shape[axes:] for leaf in leaves]
+    sizes = [int(np.prod(shape)) for shape in shapes]
+
+    def restored(flat: Array) -> PyTree:
+        parts = jax.lax.split(flat, sizes, axis=flat.ndim - 1)
+        return structure.unflatten([part.reshape(*flat.shape[:-1], *shape) for part, shape in zip(parts, shapes)])
+
+    flat = [leaf.reshape(*leaf.shape[:axes], size) for leaf, size in zip(leaves, sizes)]
+    return jnp.concatenate(flat, axis=-1), restored
+
+
+def _split(array: Array, parts: list[Array]) -> list[Array]:
+    return list(jax.lax.split(array, [part.shape[-1] for part in parts], axis=array.ndim - 1))
+
+
+def _forward_table(function: Function, moving: Moving, fixed: PyTree, inputs: Inputs) -> Array:
+    """Outputs share no row of `grouped` or `own`, so one pass moves a column of those in every row."""
+    free = [part for part, moves in zip(inputs, moving) if moves]
+
+    def of_free(*free: Array) -> Array:
+        given = iter(free)
+        return function(fixed, Inputs(*(next(given) if moves else part for part, moves in zip(inputs, moving))))
+
+    def column(unit: Array) -> Array:
+        changes = [jnp.broadcast_to(piece, part.shape) for piece, part in zip(_split(unit, free), free)]
+        return jax.jvp(of_free, free, changes)[1]
+
+    units = jnp.eye(sum(part.shape[-1] for part in free), dtype=inputs.shared.dtype)
+    return jnp.moveaxis(jax.lax.map(column, units), 0, -1)
+
+
+def with_table(function: Function, table: Table, owner: Int[Array, " rows"], fixed: PyTree, inputs: Inputs) -> Array:
+    """`function(fixed, inputs)`, whose derivatives are `table(moving, fixed, inputs)`.
+
+    `moving` says which of the three inputs the table's last axis runs over. `owner` is each row's group.
+    """
+
+    @jax.custom_jvp
+    def evaluate(owner: Array, fixed: PyTree, inputs: Inputs) -> Array:
+        return function(fixed, inputs)
+
+    @functools.partial(evaluate.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Array, PyTree, Inputs], tangents: tuple[Array, PyTree, Inputs]) -> tuple[Array, Array]:
+        value, owner = evaluate(*primals), primals[0]
+        moving = tuple(not isinstance(change, SymbolicZero) for change in tangents[2])
+        if not any(moving):
+            return value, jnp.zeros_like(value)
+        entries = functools.partial(table, moving)
+        found = with_table(entries, functools.partial(_forward_table, entries), *primals)
+        kinds = [(kind, change) for kind, change, moves in zip(("p", "rp", "rwp"), tangents[2], moving) if moves]
+        terms = [
+            jnp.einsum(f"rw...p,{kind}->rw...", part, change[owner] if kind == "rp" else change, precision="highest")
+            for part, (kind, change) in zip(_split(found, [change for _, change in kinds]), kinds)
+        ]
+        return value, sum(terms[1:], terms[0])
+
+    return evaluate(owner, fixed, inputs)
+
+
+def vanishing(function: Callable[..., PyTree], zero: Array, *others: PyTree) -> PyTree:
+    """`function(zero, *others)`, which is linear in an array known to be zero: free, but with its derivatives."""
+
+    @jax.custom_jvp
+    def evaluate(zero: Array, others: PyTree) -> PyTree:
+        return jax.tree.map(jnp.zeros_like, others[0])
+
+    @functools.partial(evaluate.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
+        zero, others = primals
+
+        def slope(zero: Array, *both: PyTree) -> PyTree:
+            return jax.jvp(functools.partial(function, zero), both[: len(others)], both[len(others) :])[1]
+
+        changes = jax.tree.map(
+            lambda like, change: jnp.zeros_like(like) if isinstance(change, SymbolicZero) else change,
+            others,
+            tangents[1],
+        )
+        change = vanishing(slope, zero, *others, *changes)
+        if not isinstance(tangents[0], SymbolicZero):
+            change = jax.tree.map(jnp.add, change, function(tangents[0], *others))
+        return evaluate(*primals), change
+
+    return evaluate(zero, others)
+
+
+def taylor(function: Callable[[Array], PyTree], at: Array) -> tuple[PyTree, PyTree, PyTree]:
+    """A value and its first two derivatives along the direction of all ones, in forward mode."""
+    ones = jnp.ones_like(at)
+    (value, first), (_, second) = jax.jvp(lambda x: jax.jvp(function, (x,), (ones,)), (at,), (ones,))
+    return value, first, second

@@ -1,0 +1,77 @@
+"""How many rows of a loop run at once: the one setting in which a CPU and a GPU differ.
+
+A CPU takes one row at a time, which stays in its first-level cache. A GPU takes thousands side by side.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, PyTree
+
+from jaxfwd.runtime.arrays import is_traced
+from jaxfwd.runtime.devices import rows_at_once
+from jaxfwd.runtime.fusion import as_one_call
+
+Row = Callable[[Int[Array, ""]], PyTree]
+
+
+def blank_rows(row: PyTree, count: int) -> PyTree:
+    """Zeros for `count` rows, each shaped like `row`."""
+    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), row)
+
+
+def row_of(tree: PyTree, index: Int[Array, ""]) -> PyTree:
+    return jax.tree.map(
+        lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False, allow_negative_indices=False), tree
+    )
+
+
+def with_row(tree: PyTree, index: Int[Array, ""], row: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda leaf, new: jax.lax.dynamic_update_index_in_dim(leaf, new, index, 0, allow_negative_indices=False),
+        tree,
+        row,
+    )
+
+
+def _one_by_one(function: Row, live: Bool[Array, " rows"], rows: PyTree, first: Array) -> PyTree:
+    def next_live(index: Array) -> Array:
+        return jax.lax.while_loop(lambda at: (at < len(live)) & ~row_of(live, at), lambda at: at + 1, index)
+
+    def fill(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        index, rows = carry
+        return next_live(index + 1), with_row(rows, index, function(index))
+
+    return jax.lax.while_loop(lambda carry: carry[0] < len(live), fill, (next_live(first), rows))[1]
+
+
+def _side_by_side(function: Row, live: Bool[Array, " rows"], rows: PyTree, width: int) -> PyTree:
+    order, count = jnp.argsort(~live).astype(jnp.int32), jnp.sum(live)
+
+    def fill(tile: Array, rows: PyTree) -> PyTree:
+        # The last tile is padded with copies of the last live row.
+        indices = order[jnp.minimum(tile * width + jnp.arange(width), count - 1)]
+        return jax.tree.map(lambda leaf, new: leaf.at[indices].set(new), rows, jax.vmap(function)(indices))
+
+    return jax.lax.fori_loop(0, -(-count // width), fill, rows)
+
+
+def map_live(function: Row, live: Bool[Array, " rows"], rows: PyTree = None) -> PyTree:
+    """`rows`, by default zeros, with `function(index)` in each row that is `live`. The others cost nothing."""
+    closed, row = jax.make_jaxpr(jax.jit(function), return_shape=True)(jnp.int32(0))
+    buffers, structure = jax.tree.flatten(blank_rows(row, len(live)) if rows is None else rows)
+    traced = [place for place, each in enumerate(closed.consts) if is_traced(each)]
+    jaxpr, known = closed.jaxpr, [None if place in traced else each for place, each in enumerate(closed.consts)]
+
+    def loop(zero: Array, live: Array, *arrays: Array) -> list[Array]:
+        given = iter(arrays)
+        consts = [next(given) if each is None else each for each in known]
+        evaluate, buffers = functools.partial(jax.core.eval_jaxpr, jaxpr, consts), list(given)
+        if width > 1:
+            return _side_by_side(evaluate, live, buffers, width)
+        return _one_by_one(evaluate, live, buffers, zero)
+
+    width, operands = min(rows_at_once(), len(live) + 1), [live, *(closed.consts[place] for place in traced), *buffers]
+    return structure.unflatten(loop(jnp.int32(0), *operands) if width > 1 else as_one_call(loop, *operands))
