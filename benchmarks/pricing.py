@@ -1,31 +1,65 @@
-"""The whole warm `price` call against QuantLib's fastest Heston engine, both at an error of 1e-8."""
+"""The whole warm call against QuantLib's fastest Heston engine, both at an error of 1e-8."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
+import equinox as eqx
 import euler_scheme
+import jax
 import numpy as np
 from common import REFERENCE, best_times, case, run_python, show
 from quantlib_heston import fastest_pricer
 
 import jaxfwd
 
+OTHER_MODELS = ["wishart-2-exponential", "wishart-4-laguerre", "jump-2-laguerre", "jump-3-exponential"]
+
+
+def _with_more_strikes(options: jaxfwd.Options, count: int) -> jaxfwd.Options:
+    strikes = np.asarray(options.strike).reshape(len(options.schedule), -1)
+    strike = np.geomspace(strikes.min(axis=1), strikes.max(axis=1), count, axis=1).ravel()
+    expiry = options.schedule.expiry.repeat(count)
+    return jaxfwd.Options(expiry=expiry, forward=1.0, strike=strike, type=np.where(strike < 1, "put", "call"))
+
+
+def _work() -> Iterator[tuple[str, Callable, jaxfwd.Model, jaxfwd.Options]]:
+    """Each call returns a `Result` and then whatever else it computes."""
+
+    def plain(model: jaxfwd.Model, options: jaxfwd.Options) -> tuple:
+        return (jaxfwd.price(model, options),)
+
+    def values(model: jaxfwd.Model, options: jaxfwd.Options, summed: bool) -> tuple[jax.Array, jaxfwd.Result]:
+        result = jaxfwd.price(model, options)
+        return result.value.sum() if summed else result.value, result
+
+    def derivative(of: Callable, summed: bool) -> Callable:
+        return eqx.filter_jit(lambda model, options: of(values, has_aux=True)(model, options, summed)[::-1])
+
+    heston, surface, _ = case("surface-heston")
+    yield "`surface-heston`", plain, heston, surface
+    yield "the same, 1,000 strikes", plain, heston, _with_more_strikes(surface, 1000)
+    yield "`surface-state-dependent-5`", plain, *case("surface-state-dependent-5")[:2]
+    wishart, surface, _ = case("surface-wishart-5")
+    yield "`surface-wishart-5`", plain, wishart, surface
+    yield "the same under `filter_jit`", eqx.filter_jit(plain), wishart, surface
+    yield "its jitted gradient to all parameters", derivative(eqx.filter_grad, True), wishart, surface
+    yield "its jitted `filter_jacrev`", derivative(eqx.filter_jacrev, False), wishart, surface
+    yield "its `greeks`, all seven", lambda *inputs: ((found := jaxfwd.greeks(*inputs)).price, found), wishart, surface
+    for name in OTHER_MODELS:
+        yield f"`{name}`", plain, case(name)[0], surface
+
 
 def against_quantlib() -> Iterator[tuple]:
-    heston, small, _ = case("surface-heston")
-    strikes = np.asarray(small.strike).reshape(12, 25)
-    strike = np.geomspace(strikes.min(axis=1), strikes.max(axis=1), 1000, axis=1).ravel()
-    expiry = small.schedule.expiry.repeat(1000)
-    large = jaxfwd.Options(expiry=expiry, forward=1.0, strike=strike, type=np.where(strike < 1, "put", "call"))
-    peers = {len(book): fastest_pricer(book, 1e-8) for book in (small, large)}
-    work = [("Heston", heston, book, peers[len(book)][2]) for book in (small, large)]
-    work += [(name, *case(f"surface-{name}")) for name in ("state-dependent-5", "wishart-5")]
-    for name, model, options, truth in work:
+    small = case("surface-heston")[1]
+    peers = {len(book): fastest_pricer(book, 1e-8) for book in (small, _with_more_strikes(small, 1000))}
+    for name, call, model, options in _work():
         engine, peer, _ = peers[len(options)]
-        ours, theirs = best_times(partial(jaxfwd.price, model, options), peer, rounds=60)
-        error = float(np.abs(jaxfwd.price(model, options).value - truth).max())
-        yield name, len(options), 1e3 * ours, error, engine, 1e3 * theirs, ours / theirs
+        ours, theirs = best_times(partial(call, model, options), peer, rounds=25)
+        result = call(model, options)[0]
+        assert result.ok.all()
+        error = float(np.abs(result.value - jaxfwd.price(model, options, tolerance=1e-12).value).max())
+        yield name, 1e3 * ours, f"{error:.0e}", engine, 1e3 * theirs, ours / theirs
 
 
 def against_the_paper() -> Iterator[tuple]:
@@ -60,7 +94,7 @@ def start_up() -> Iterator[tuple]:
 if __name__ == "__main__":
     show(
         "Against QuantLib",
-        ["Model", "Options", "ms", "Error", "QuantLib's engine", "Q, ms", "Time / Q"],
+        ["Work", "ms", "Error", "QuantLib's engine", "Q, ms", "Time / Q"],
         against_quantlib(),
     )
     show(

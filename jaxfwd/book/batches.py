@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from jaxfwd.book.accuracy import Budget
+from jaxfwd.book.packing import Numbers, Shape, Work, all_pieces, pieces_of
 from jaxfwd.fourier.inversion import Blocks
 from jaxfwd.market.result import Result
-from jaxfwd.market.schedule import Members
 from jaxfwd.models.model import Model
 from jaxfwd.products.batch import Batch, Capacity, Limits, Wants
 from jaxfwd.runtime.arrays import is_transforming
-from jaxfwd.runtime.chunks import run_each, take
+from jaxfwd.runtime.chunks import run_each, side_by_side_count, take
 from jaxfwd.runtime.devices import chunk_rows
 
 _FIRST_ROOM, _MOST_ROOM = 12, 192
@@ -27,15 +27,18 @@ _FIRST_STEPS, MOST_STEPS = 1 << 10, 1 << 15
 # The adjoint replays a long solve many times over.
 MOST_ADJOINT_STEPS = 1 << 11
 _MORE_ROOM, _MORE_STEPS = 1, 2
+# Less work than this many blocks is not worth a core of its own.
+_LEAST_SHARE = 24
 
-Numbers = Int[np.ndarray, " numbers"]
+# The numbers of some blocks, their options, and their results.
+Finished = tuple[Numbers, Int[np.ndarray, "blocks width"], PyTree]
 
 
 class Program(NamedTuple):
     """`function(shared, batch, capacity)` gives results with a row for each block, and `Wants`.
 
-    One call takes up to so many `blocks` and `groups`. A group solves `lines` slices. A program that `differentiates` follows
-    the solver's steps, so they are recorded, and it gives up after `most_steps`.
+    One call takes up to so many `blocks` and `groups`, and a group solves `lines` slices. A program that
+    `differentiates` follows the solver's steps, so they are recorded. It gives up after `most_steps`.
     """
 
     function: Callable[[PyTree, Batch, Capacity], tuple[PyTree, Wants]]
@@ -46,77 +49,40 @@ class Program(NamedTuple):
     most_steps: int = MOST_STEPS
 
 
-class Work(NamedTuple):
-    """`groups` has a row for each group, `columns` one for each option, and `members` says which is whose."""
-
-    shared: PyTree
-    groups: PyTree
-    columns: PyTree
-    members: Members
-
-
-def _cuts(groups: Numbers, most_groups: int, most_blocks: int) -> list[slice]:
-    """Runs of blocks, whose `groups` count up. A group is split only if it is too large for one run."""
-    cuts, start = [], 0
-    while start < len(groups):
-        end = min(start + most_blocks, int(groups.searchsorted(groups[start] + most_groups)))
-        if end < len(groups) and groups[end] != groups[start]:
-            end = int(groups.searchsorted(groups[end]))
-        cuts.append(slice(start, end))
-        start = end
-    return cuts
-
-
-def _padded(rows: np.ndarray, count: int) -> np.ndarray:
-    padded = np.empty((count, *rows.shape[1:]), rows.dtype)
-    padded[: len(rows)], padded[len(rows) :] = rows, rows.flat[-1]
-    return padded
-
-
-def _attempt(program: Program, work: Work, blocks: Numbers, level: int) -> Iterator[tuple[Numbers, PyTree, Numbers]]:
-    """For each run of `blocks`: their numbers, their results, and the level of effort that each asks for."""
-    size, length = chunk_rows(program.groups), chunk_rows(program.blocks)
+def _shape(program: Program, work: Work, level: int) -> Shape:
+    groups = chunk_rows(program.groups)
     room = _MOST_ROOM if level & _MORE_ROOM else _FIRST_ROOM
     steps = program.most_steps if level & _MORE_STEPS else min(_FIRST_STEPS, program.most_steps)
-    capacity = Capacity(size * program.lines * _FIRST_ROOM, steps if program.differentiates else 0)
-    groups, owner = np.unique(work.members.group[blocks], return_inverse=True)
-    cuts = _cuts(owner, size * _FIRST_ROOM // room, length)
-
-    def batch_of(cut: slice) -> Batch:
-        first, last, options = owner[cut.start], owner[cut.stop - 1], work.members.options[blocks[cut]]
-        return Batch(
-            take(work.groups, _padded(groups[first : last + 1], size)),
-            np.arange(size) <= last - first,
-            Blocks(_padded((owner[cut] - first).astype(np.int32), length), np.arange(length) < len(options)),
-            jax.tree.map(lambda column: _padded(column[options], length), work.columns),
-            Limits(np.int32(room), np.int32(steps)),  # type: ignore[arg-type]
-        )
-
-    for cut, (results, wants) in zip(cuts, run_each(program.function, work.shared, batch_of, cuts, (capacity,))):
-        asked = (_MORE_ROOM * wants.room + _MORE_STEPS * wants.steps)[owner[cut] - owner[cut.start]]
-        yield blocks[cut], take(results, slice(len(asked))), level | asked
+    size = len(work.members.group) + work.weight * (int(work.members.group[-1]) + 1)
+    ways = min(side_by_side_count(), max(size // _LEAST_SHARE, 1))
+    return Shape(groups, chunk_rows(program.blocks), groups * _FIRST_ROOM // room, ways, (room, steps))
 
 
-def finished_blocks(program: Program, work: Work, thorough: bool = True) -> Iterator[tuple[Numbers, PyTree]]:
-    """The numbers of some blocks and their results, until each has come once. Only if `thorough` is any resent."""
-    work = work._replace(columns=jax.tree.map(np.asarray, work.columns))
-    levels = np.zeros(len(work.members.group), dtype=int)
-    for level in range(1 + (_MORE_ROOM | _MORE_STEPS)):
-        if len(due := np.flatnonzero(levels == level)):
-            for blocks, results, asked in _attempt(program, work, due, level):
-                if not thorough or (asked == level).all():
-                    yield blocks, results
-                else:
-                    levels[blocks] = asked
-                    yield blocks[asked == level], take(results, asked == level)
+def finished_blocks(program: Program, work: Work, thorough: bool = True) -> Iterator[Finished]:
+    """Pieces of the book and their results, until each block has come once. Only if `thorough` is any resent."""
+    due: dict[int, list[Numbers]] = {0: []}
+    while due:
+        level = min(due)
+        shape, blocks = _shape(program, work, level), due.pop(level)
+        pieces = pieces_of(work, np.sort(np.concatenate(blocks)), shape) if level else all_pieces(work, shape)
+        slots = shape.groups * program.lines * _FIRST_ROOM
+        capacity = Capacity(slots, shape.limits[1] if program.differentiates else 0)
+        outcomes = run_each(program.function, work.shared, lambda piece: piece.batch(), pieces, (capacity,))
+        for piece, (results, wants) in zip(pieces, outcomes):
+            done: slice | np.ndarray = slice(len(piece.blocks))
+            if thorough and (wants.room.any() or wants.steps.any()):
+                asked = level | (_MORE_ROOM * wants.room + _MORE_STEPS * wants.steps)[piece.owner]
+                for higher in np.unique(asked[asked > level]):
+                    due.setdefault(higher, []).append(piece.blocks[asked == higher])
+                done = np.flatnonzero(asked == level)
+            yield piece.blocks[done], piece.options[done], take(results, done)
 
 
-def _collected(work: Work, finished: Iterator[tuple[Numbers, PyTree]]) -> PyTree:
+def _collected(work: Work, finished: Iterator[Finished]) -> PyTree:
     count, columns = len(jax.tree.leaves(work.columns)[0]), []
-    for blocks, results in finished:
+    for _, options, results in finished:
         leaves, structure = jax.tree.flatten(results)
         columns = columns or [np.empty((count, *leaf.shape[2:]), leaf.dtype) for leaf in leaves]
-        options = work.members.options[blocks]
         for column, leaf in zip(columns, leaves):
             # Padding repeats a block's last option, and so its result too.
             column[options] = leaf
@@ -125,7 +91,7 @@ def _collected(work: Work, finished: Iterator[tuple[Numbers, PyTree]]) -> PyTree
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _at_once(function: Callable, capacity: Capacity, work: Work, places: Numbers, limits: Limits) -> PyTree:
-    shared, groups, columns, members = work
+    shared, groups, columns, members = work[:4]
     live, blocks = jnp.ones(len(jax.tree.leaves(groups)[0]), bool), jnp.ones(len(members.group), bool)
     batch = Batch(groups, live, Blocks(members.group.astype(jnp.int32), blocks), take(columns, members.options), limits)
     # A GPU otherwise multiplies float32 matrices with a 10-bit mantissa.
@@ -139,7 +105,9 @@ def for_each_option(program: Program, work: Work, budget: Budget, thorough: bool
     if is_transforming():
         slots = len(jax.tree.leaves(work.groups)[0]) * program.lines * budget.segments
         limits = Limits(np.int32(budget.segments), np.int32(budget.steps))  # type: ignore[arg-type]
-        return _at_once(program.function, Capacity(slots, budget.steps), work, work.members.places(), limits)
+        return _at_once(
+            program.function, Capacity(slots, budget.steps), work._replace(schedule=None), work.members.places(), limits
+        )
     return _collected(work, finished_blocks(program, work, thorough))
 
 
@@ -151,10 +119,10 @@ def weighted_gradient(
     ends, members = np.cumsum([leaf.size for leaf in leaves]), work.members
     gradient = np.zeros(ends[-1])
 
-    def without_table() -> Iterator[tuple[Numbers, PyTree]]:
-        for blocks, (result, table) in finished_blocks(program, work):
-            gradient[:] += np.tensordot(weights[members.options[blocks]] * members.used[blocks], table, 2)[: ends[-1]]
-            yield blocks, (result, table[..., ends[-1] :])
+    def without_table() -> Iterator[Finished]:
+        for blocks, options, (result, table) in finished_blocks(program, work):
+            gradient[:] += np.tensordot(weights[options] * members.used[blocks], table, 2)[: ends[-1]]
+            yield blocks, options, (result, table[..., ends[-1] :])
 
     result, deltas = _collected(work, without_table())
     parts = [part.reshape(leaf.shape) for part, leaf in zip(np.split(gradient, ends), leaves)]

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -19,6 +18,7 @@ from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.model import Model
 from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.runtime.arrays import active_namespace
+from jaxfwd.runtime.transfer import on_device
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 
 GREEKS = ("delta", "gamma", "vega", "theta", "rho", "vanna", "volga", "delta2")
@@ -97,4 +97,4 @@ def greeks(
     to_model = bool(_NEED_THE_MODEL.intersection(which))
     raw = by_product(options, lambda product, part: product.derivatives(model, part, accuracy, sampling, to_model))
     columns, missing = _in_desk_units(options, raw), 0 * raw.result.value
-    return jax.device_put(Greeks(raw.result, *(columns[name] + missing if name in which else None for name in GREEKS)))
+    return on_device(Greeks(raw.result, *(columns[name] + missing if name in which else None for name in GREEKS)))

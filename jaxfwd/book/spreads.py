@@ -5,7 +5,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfwd.book.accuracy import Accuracy, Budget
-from jaxfwd.book.batches import MOST_ADJOINT_STEPS, Program, Work, for_each_option, weighted_gradient
+from jaxfwd.book.batches import MOST_ADJOINT_STEPS, Program, for_each_option, weighted_gradient
+from jaxfwd.book.packing import Work
 from jaxfwd.errors import InputError
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result

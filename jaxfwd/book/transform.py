@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Int
 
 from jaxfwd.book.accuracy import Accuracy, Budget, Mode, accuracy_of
-from jaxfwd.book.batches import Program, Work, for_each_option
+from jaxfwd.book.batches import Program, for_each_option
+from jaxfwd.book.packing import Work
 from jaxfwd.errors import InputError
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result, Status

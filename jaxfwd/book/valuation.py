@@ -14,6 +14,7 @@ from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.models.model import Model, require_dates
 from jaxfwd.runtime.arrays import active_namespace
+from jaxfwd.runtime.transfer import on_device
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 
 Method = Literal["fourier", "mc"]
@@ -61,12 +62,12 @@ def price(
         raise InputError(f'method must be "fourier" or "mc", not {method!r}')
     accuracy, sampling = accuracy_of(tolerance, budget, mode), sampling_of(paths, seed, steps_per_year)
     if not len(options):
-        return jax.device_put(Result(np.zeros(0), np.zeros(0), np.zeros(0, np.int32)))
+        return on_device(Result(np.zeros(0), np.zeros(0), np.zeros(0, np.int32)))
     if damping is not None:
         if method == "mc" or not options.is_vanilla:
             raise InputError("damping applies to plain calls and puts by the Fourier method")
         check_damping(options, damping)
-        return jax.device_put(price_vanillas(model, options, accuracy, float(damping)))
+        return on_device(price_vanillas(model, options, accuracy, float(damping)))
 
     def priced(product: Any, part: Options) -> Result:
         return (
@@ -75,7 +76,7 @@ def price(
             else product.price(model, part, accuracy, sampling)
         )
 
-    return jax.device_put(by_product(options, priced))
+    return on_device(by_product(options, priced))
 
 
 def price_scenarios(
@@ -97,4 +98,4 @@ def price_scenarios(
     accuracy = accuracy_of(tolerance)
     groups = [[book] for book in books] if len(listed) == len(books) else [books] * len(listed)
     results = [price_vanilla_scenarios(model, group, accuracy) for model, group in zip(listed, groups)]
-    return jax.device_put(jax.tree.map(lambda *rows: active_namespace().concatenate(rows), *results))
+    return on_device(jax.tree.map(lambda *rows: active_namespace().concatenate(rows), *results))

@@ -5,7 +5,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxfwd.book.accuracy import Accuracy
-from jaxfwd.book.batches import MOST_ADJOINT_STEPS, Program, Work, for_each_option, weighted_gradient
+from jaxfwd.book.batches import MOST_ADJOINT_STEPS, Program, for_each_option, weighted_gradient
+from jaxfwd.book.packing import Work
 from jaxfwd.errors import InputError
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
@@ -15,8 +16,8 @@ from jaxfwd.products import sensitivities, vanilla
 from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.runtime.arrays import active_namespace, is_traced
 
-_PRICES = Program(vanilla.prices, blocks=192)
-_DELTAS = Program(sensitivities.to_forward, blocks=192)
+_PRICES = Program(vanilla.prices, blocks=256)
+_DELTAS = Program(sensitivities.to_forward, blocks=256)
 _GREEKS = Program(sensitivities.to_forward_and_model, blocks=64, differentiates=True)
 _JACOBIAN = Program(sensitivities.vanilla_jacobian, blocks=32, differentiates=True, most_steps=MOST_ADJOINT_STEPS)
 
@@ -25,7 +26,14 @@ def work_of(model: Model, options: Options, tolerance: ArrayLike, damping: float
     schedule = options.schedule
     market = vanilla.Market(options.forward, options.strike, options.discount, options.is_call)
     dates = vanilla.Dates(schedule.expiry, schedule.delivery)
-    return Work(vanilla.Pricing(model, tolerance, damping), dates, market, schedule.members)
+    return Work(
+        vanilla.Pricing(model, tolerance, damping),
+        dates,
+        market,
+        schedule.members,
+        model.covariance.factors**2,
+        schedule,
+    )
 
 
 def price_vanillas(model: Model, options: Options, accuracy: Accuracy, damping: float | None = None) -> Result:
@@ -45,7 +53,9 @@ def price_vanilla_scenarios(model: Model, scenarios: list[Options], accuracy: Ac
     works, schedule = [work_of(model, options, accuracy.tolerance) for options in scenarios], scenarios[0].schedule
     columns = jax.tree.map(lambda *parts: active_namespace().concatenate(parts), *(work.columns for work in works))
     members = members_of(np.tile(schedule.slice_of, len(works)), len(schedule))
-    result = for_each_option(_PRICES, works[0]._replace(columns=columns, members=members), accuracy.budget)
+    result = for_each_option(
+        _PRICES, works[0]._replace(columns=columns, members=members, schedule=None), accuracy.budget
+    )
     return jax.tree.map(lambda column: column.reshape(len(works), -1), result)
 
 

@@ -17,6 +17,7 @@ from jaxfwd.market.quotes import Quotes
 from jaxfwd.market.volatility import on_arrays
 from jaxfwd.models.curve_statistics import correlation_of, mean_state, return_covariance
 from jaxfwd.models.model import Model
+from jaxfwd.runtime.arrays import immutable
 from jaxfwd.runtime.chunks import call
 from jaxfwd.runtime.tables import flattened
 
@@ -119,7 +120,7 @@ class Objective:
         options = quotes.options[quotes.used]
         forward, strike = np.asarray(options.forward), np.asarray(options.strike)
         # Under the martingale drift, an option's time value is the undiscounted out-of-the-money price.
-        self.options: Options = eqx.tree_at(lambda o: o.discount, options, np.ones(len(options)))
+        self.options: Options = eqx.tree_at(lambda o: o.discount, options, immutable(np.ones(len(options))))
         self._intrinsic = np.maximum(np.where(options.is_call, forward - strike, strike - forward), 0)
         self._weights = quote_weights(quotes)
         market = (forward, strike, options.expiry, quotes.market_vol[quotes.used], np.sqrt(self._weights))

@@ -1,7 +1,7 @@
 """Filon quadrature of `Re ∫ g(u) exp(−iuk) du`, at a cost that does not depend on `k`.
 
-On each panel `g` is replaced by a polynomial, after its own oscillation is taken out. The polynomial is then
-integrated against the exponential exactly: by a Taylor series where the phase is small, and by parts elsewhere.
+On each panel `g` is replaced by a Legendre series, after its own oscillation is taken out. That is integrated
+against the exponential exactly, by `∫ P_n(t) exp(−iθt) dt = 2 (−i)ⁿ j_n(θ)` with the spherical Bessel functions.
 """
 
 import math
@@ -15,32 +15,15 @@ from numpy.polynomial import legendre
 
 from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.split_complex import Split, rotation
-from jaxfwd.runtime.sums import contracted, small_product
+from jaxfwd.runtime.sums import computed_once, contracted, polynomial, small_product, total
 
-PANELS = 6
-POINTS = 14
-_SMALL_PHASE = 4.0
-_TAYLOR_TERMS = 2 * POINTS
+PANELS = 5
+POINTS = 16
+# Below this phase the recurrence of `j_n` is stable only downwards, from two Taylor series of so many terms.
+_SMALL_PHASE, _TAYLOR_TERMS = 5.0, 13
 
 ABSCISSAE, WEIGHTS = legendre.leggauss(POINTS)
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(ABSCISSAE, POINTS - 1))
-
-
-def _series_of_legendre() -> np.ndarray:
-    """Four power series for `∫ P_n(t) exp(−iθt) dt`: even and odd Taylor terms, then each end's terms in 1/θ."""
-    t, weights = legendre.leggauss(_TAYLOR_TERMS)
-    values = legendre.legvander(t, POINTS - 1)
-    taylor = np.array([(-1j) ** j / math.factorial(j) * (weights * t**j) @ values for j in range(_TAYLOR_TERMS)])
-    derivatives = [legendre.legder(np.eye(POINTS), order) for order in range(POINTS)]
-    ends = [
-        [-end * legendre.legval(end, derivative) / 1j ** (order + 1) for order, derivative in enumerate(derivatives)]
-        for end in (1, -1)
-    ]
-    return np.stack([taylor[0::2], taylor[1::2], *np.array(ends)], axis=1)
-
-
-_SERIES = _series_of_legendre()
-_FROM_LEGENDRE = np.block([[_SERIES.real, -_SERIES.imag], [_SERIES.imag, _SERIES.real]])
 
 
 class Panels(NamedTuple):
@@ -49,42 +32,54 @@ class Panels(NamedTuple):
     centre: Float[Array, " panels"]
     half_width: Float[Array, " panels"]
     frequency: Float[Array, " panels"]
-    legendre: Float[Array, "panels coefficients"]
+    legendre: Float[Array, "2 panels degrees"]
 
     def error(self) -> Float[Array, ""]:
-        last = jnp.abs(self.legendre.reshape(PANELS, 2, POINTS)[:, :, -2:])
-        return jnp.sum(self.half_width[:, None, None] * last) / 4
+        """The first term left out is taken to be the mean of the last two, and its `2 j_n` never exceeds 0.16."""
+        return 0.08 * jnp.sum(self.half_width[:, None] * jnp.abs(self.legendre[:, :, -2:]))
 
 
-def fit_panels(centre: Array, half_width: Array, values: Split, phase: Float[Array, "panels points"]) -> Panels:
-    """`values` are `g` at `centre + half_width · ABSCISSAE`, and `phase` is its unwrapped argument."""
-    turn = jax.lax.stop_gradient(phase[:, -1] - phase[:, 0]) / (2 * ABSCISSAE[-1])
-    calm = values * rotation(-turn[:, None] * constant(ABSCISSAE))
-    coefficients = jnp.concatenate(
-        [small_product(part, constant(_TO_LEGENDRE.T)) for part in (calm.re, calm.im)], axis=1
-    )
-    return Panels(centre, half_width, turn / half_width, coefficients)
+def turn_of(phase: Float[Array, "panels points"]) -> Float[Array, " panels"]:
+    """How far an unwrapped `phase` turns from the centre of each panel to its end."""
+    return (phase[:, -1] - phase[:, 0]) / (2 * ABSCISSAE[-1])
 
 
-def integrate_panels(panels: Panels, k: Float[Array, " strikes"], unroll: bool) -> Float[Array, " strikes"]:
-    """Unrolled, it runs faster; rolled, its derivatives compile faster."""
-    phase = (k - panels.frequency[:, None]) * panels.half_width[:, None]
-    is_small = jnp.abs(phase) < _SMALL_PHASE
-    small, inverse = jnp.where(is_small, phase, 0), 1 / jnp.where(is_small, _SMALL_PHASE, phase)
-    series = small_product(panels.legendre, constant(_FROM_LEGENDRE.reshape(-1, 2 * POINTS).T))
-    series = series.T.reshape(POINTS, -1, PANELS, 1)
+def legendre_series(values: Split) -> Float[Array, "2 panels degrees"]:
+    """Of `values` at the `ABSCISSAE` of each panel."""
+    return small_product(jnp.stack(computed_once([values.re, values.im])), constant(_TO_LEGENDRE.T))
 
-    # Each point needs either the two Taylor series or the two ends, so one pass of Horner's rule serves both.
-    variable = jnp.where(is_small, small**2, inverse)
 
-    def horner(sums: list[Array], term: Array) -> tuple[list[Array], None]:
-        picked = [jnp.where(is_small, term[row], term[row + 2]) for row in (0, 4, 1, 5)]
-        return [running * variable + new for running, new in zip(sums, picked)], None
+def _taylor_series(order: int) -> list[float]:
+    """Of `j_order(θ) / θ^order`, in `θ²`."""
+    odd = range(1, 2 * (order + _TAYLOR_TERMS), 2)
+    return [(-0.5) ** m / math.factorial(m) / math.prod(odd[: order + m + 1]) for m in range(_TAYLOR_TERMS)]
 
-    sums, _ = jax.lax.scan(horner, [jnp.zeros_like(phase)] * 4, series, reverse=True, unroll=unroll)
-    first, second = Split(*sums[:2]), Split(*sums[2:])
-    turn = rotation(phase)
-    first_weight = Split(jnp.where(is_small, 1, turn.re * inverse), jnp.where(is_small, 0, -turn.im * inverse))
-    second_weight = Split(jnp.where(is_small, small, turn.re * inverse), jnp.where(is_small, 0, turn.im * inverse))
-    whole = (first * first_weight + second * second_weight) * rotation(-k * panels.centre[:, None])
-    return contracted(panels.half_width, whole.re)
+
+def _bessels(phase: Float[Array, " points"]) -> Float[Array, "degrees points"]:
+    is_small, orders = jnp.abs(phase) < _SMALL_PHASE, jnp.arange(POINTS, dtype=phase.dtype)
+    small, large = jnp.where(is_small, phase, 0), jnp.where(is_small, _SMALL_PHASE, phase)
+    square, inverse, turn = small * small, 1 / large, rotation(large)
+
+    def downwards(pair: tuple[Array, Array], order: Array) -> tuple[tuple[Array, Array], Array]:
+        above, scaled = pair
+        return (scaled, (2 * order + 1) * scaled - square * above), scaled
+
+    def upwards(carry: tuple[Array, ...], row: tuple[Array, Array]) -> tuple[tuple[Array, ...], Array]:
+        (below, bessel, power), (order, scaled) = carry, row
+        above = (2 * order + 1) * inverse * bessel - below
+        return (bessel, above, power * small), jnp.where(is_small, scaled * power, bessel)
+
+    top = tuple(polynomial(_taylor_series(order), square) for order in (POINTS, POINTS - 1))
+    scaled = jax.lax.scan(downwards, top, orders, reverse=True)[1]
+    return jax.lax.scan(upwards, (turn.re * inverse, turn.im * inverse, jnp.ones_like(phase)), (orders, scaled))[1]
+
+
+def integrate_panels(panels: Panels, k: Float[Array, " strikes"]) -> Float[Array, " strikes"]:
+    phase = computed_once((k - panels.frequency[:, None]) * panels.half_width[:, None])
+    bessels = _bessels(phase.ravel()).reshape(POINTS, PANELS, -1)
+    pairs = zip(jnp.unstack(panels.legendre[..., None], axis=2), jnp.unstack(bessels))
+    terms = [coefficient * bessel for coefficient, bessel in pairs]
+    even, odd = (Split(*(total(terms[first::4]) - total(terms[first + 2 :: 4]))) for first in (0, 1))
+    turn = rotation(k * panels.centre[:, None]).computed_once()
+    real = (even.re + odd.im) * turn.re + (even.im - odd.re) * turn.im
+    return contracted(2 * panels.half_width, computed_once(real))

@@ -14,16 +14,16 @@ from jaxfwd.fourier import filon
 from jaxfwd.fourier.nodes import Interpolation, interpolation
 from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.split_complex import Split
-from jaxfwd.runtime.sums import total
+from jaxfwd.runtime.sums import computed_once, total
 
 # The shares of a slice's target that go to the cut-off and to one step of the solver.
 _TAIL_SHARE = 0.1
-_STEP_SHARE = 0.1
+_STEP_SHARE = 0.2
 
 
 def summed_over_points(values: Float[Array, "*rows points"]) -> Float[Array, "*rows"]:
     # XLA pads and copies the operand of a longer reduction.
-    return jnp.sum(total(jnp.split(values, 3, axis=-1)), axis=-1)
+    return jnp.sum(computed_once(total(jnp.split(values, filon.PANELS, axis=-1))), axis=-1)
 
 
 class Outline(NamedTuple):
@@ -83,14 +83,19 @@ class Grid(NamedTuple):
 
     def influence(self, modulus: Float[Array, " points"]) -> Float[Array, " nodes"]:
         """How far an error of 1 in `log Φ` at each node can move the integral."""
-        size = jnp.hypot(self.node_factor.re, self.node_factor.im)
-        return summed_over_points(self.measure * modulus * jnp.abs(self.interpolate.matrix)) / size
+        size = jnp.sqrt(self.node_factor.re**2 + self.node_factor.im**2)
+        return summed_over_points(computed_once(self.measure * modulus) * jnp.abs(self.interpolate.matrix)) / size
 
 
 def _frequency_scale(variance: Array, count: Array) -> Array:
     """A slice that needs many segments has structure at low frequencies, from heavy tails or jumps."""
-    natural = 1.4 / jnp.sqrt(variance)
+    natural = 1.2 / jnp.sqrt(variance)
     return jnp.maximum(natural / count, jnp.minimum(natural, 0.5))
+
+
+def _arcsinh(x: Array) -> Array:
+    """Good to rounding in absolute terms, at a fraction of the cost of XLA's own."""
+    return jnp.log(x + jnp.sqrt(1 + x * x))
 
 
 def grid_of(segment: Segment) -> Grid:
@@ -105,11 +110,13 @@ def grid_of(segment: Segment) -> Grid:
 
     edges = scale * jnp.sinh(span * (number + np.linspace(0, 1, filon.PANELS + 1)))
     centre, half_width = (edges[1:] + edges[:-1]) / 2, (edges[1:] - edges[:-1]) / 2
-    u = (centre[:, None] + half_width[:, None] * constant(filon.ABSCISSAE)).ravel()
+    centres, half_widths = (jnp.repeat(each, filon.POINTS) for each in (centre, half_width))
+    u = computed_once(centres + half_widths * constant(np.tile(filon.ABSCISSAE, filon.PANELS)))
     z, factor, flattening = contour(u)
-    interpolate = interpolation(jnp.arcsinh(u / scale) / span - number, number, effort.count)
+    interpolate = interpolation(_arcsinh(u / scale) / span - number, number, effort.count)
     node_z, node_factor, _ = contour(scale * jnp.sinh(span * (number + interpolate.positions)))
-    measure = (half_width[:, None] * constant(filon.WEIGHTS)).ravel() * flattening / jnp.pi
+    widths = computed_once(half_widths * constant(np.tile(filon.WEIGHTS / np.pi, filon.PANELS)))
+    measure = widths * flattening
     return Grid(cutoff, centre, half_width, z, factor, measure, node_z, node_factor, interpolate)
 
 

@@ -21,13 +21,13 @@ class Blocks(NamedTuple):
     live: Bool[Array, " blocks"]
 
 
-def capped_share(spectrum: Spectrum, forward: Array, strike: Array, unroll: bool) -> Float[Array, " strikes"]:
+def capped_share(spectrum: Spectrum, forward: Array, strike: Array) -> Float[Array, " strikes"]:
     """One segment's share of `E min(F(T), K)`."""
     has_strike = strike > 0
     strike = jnp.where(has_strike, strike, forward)
     k = jnp.log(strike / forward)
     control = black.capped_mean(forward * jnp.exp(spectrum.log_mean), strike, spectrum.deviation)
-    correction = forward * jnp.exp((1 - spectrum.damping) * k) * integrate_panels(spectrum.panels, k, unroll)
+    correction = forward * jnp.exp((1 - spectrum.damping) * k) * integrate_panels(spectrum.panels, k)
     return jnp.where(has_strike, jnp.where(spectrum.opens, control, 0) + correction, 0)
 
 

@@ -14,10 +14,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.split_complex import Split
-from jaxfwd.runtime.sums import contracted
+from jaxfwd.runtime.sums import computed_once, small_product
 from jaxfwd.runtime.tiles import row_of
 
 NODES = 16
+# The error oscillates, so the integral feels less of it than its size. On random models it feels under a tenth.
+_FELT = 0.3
 
 _EVEN = (np.arange(NODES) + 0.5) / NODES
 # A segment that covers all frequencies needs no accuracy at its far end, where the transform has died out.
@@ -39,19 +41,17 @@ class Interpolation(NamedTuple):
     points: Float[Array, " points"]
     mirrored: Bool[Array, ""]
 
-    def _reduced(self, values: Split) -> Split:
-        return Split(values.re, values.im / jnp.where(self.mirrored, self.positions, 1))
+    def _reduced(self, values: Split) -> Float[Array, "2 nodes"]:
+        return computed_once(jnp.stack([values.re, values.im / jnp.where(self.mirrored, self.positions, 1)]))
 
     def __call__(self, values: Split) -> Split:
-        reduced = self._reduced(values)
-        re, im = contracted(reduced.re, self.matrix), contracted(reduced.im, self.matrix)
+        re, im = computed_once(small_product(self._reduced(values), self.matrix))
         return Split(re, im * jnp.where(self.mirrored, self.points, 1))
 
     def error(self, values: Split) -> Float[Array, " points"]:
-        """The size of the first term left out, taken to be no smaller than the last ones kept."""
-        reduced = self._reduced(values)
-        before, last = sum(jnp.abs(jnp.sum(self.top * part, axis=1)) for part in (reduced.re, reduced.im))
-        return jnp.abs(self.nodal) * (last + before / 4)
+        """From the first term left out, taken to be no smaller than the last ones kept."""
+        before, last = jnp.sum(jnp.abs(jnp.sum(self.top[:, None] * self._reduced(values), axis=2)), axis=1)
+        return _FELT * jnp.abs(self.nodal) * (last + before / 4)
 
 
 def interpolation(points: Float[Array, " points"], index: Array, count: Array) -> Interpolation:
@@ -59,8 +59,8 @@ def interpolation(points: Float[Array, " points"], index: Array, count: Array) -
     mirrored = index == 0
     kind = jnp.where(mirrored, jnp.where(count == 1, 0, 1), 2)
     positions, abscissae, top = row_of([constant(each) for each in (_POSITIONS, _ABSCISSAE, _TOP_COEFFICIENTS)], kind)
-    gaps = 2 * jnp.where(mirrored, points**2, points) - 1 - abscissae[:, None]
-    gaps = jnp.where(gaps == 0, 1e-20, gaps)
+    # A point on a node must not give 0 / 0. No other gap notices so small a shift.
+    gaps = 2 * (computed_once(2 * jnp.where(mirrored, points**2, points) - 1) - abscissae[:, None]) + 1e-20
     # The product form stays accurate near the far end of a whole segment, where the sum form cancels.
-    nodal = math.prod(jnp.unstack(2 * gaps)) / 2
-    return Interpolation(positions, top[1][:, None] * nodal / (2 * gaps), nodal, top, points, mirrored)
+    nodal = computed_once(math.prod(jnp.unstack(gaps)) / 2)
+    return Interpolation(positions, top[1][:, None] * nodal / gaps, nodal, top, points, mirrored)

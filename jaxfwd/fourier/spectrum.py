@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from jaxfwd.fourier import filon
 from jaxfwd.fourier.grid import Grid, Segment, summed_over_points
 from jaxfwd.fourier.nodes import NODES
+from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.split_complex import Split
 
 
@@ -66,9 +67,11 @@ def _exponents(segment: Segment, grid: Grid, solved: Split) -> _Exponents:
 def spectrum_of(segment: Segment, grid: Grid, solved: Split) -> Spectrum:
     """`solved` is `log Φ` at the nodes and then, unless the forward is a martingale, at `z = 1`."""
     log_mean, _, model, black = _exponents(segment, grid, solved)
-    integrand = (model.exp() - black.exp()) * (grid.z - grid.z * grid.z).reciprocal() * (1 / jnp.pi)
-    by_panel = jax.tree.map(lambda values: values.reshape(filon.PANELS, filon.POINTS), (integrand, model.im))
-    panels = filon.fit_panels(grid.centre, grid.half_width, *by_panel)
+    model, black, z = jax.tree.map(lambda values: values.reshape(filon.PANELS, -1), (model, black, grid.z))
+    turn = filon.turn_of(jax.lax.stop_gradient(model.im))
+    own_phase = Split(jnp.zeros(()), turn[:, None] * constant(filon.ABSCISSAE))
+    calm = ((model - own_phase).exp() - (black - own_phase).exp()).computed_once() * (z - z * z).reciprocal()
+    panels = filon.Panels(grid.centre, grid.half_width, turn / grid.half_width, filon.legendre_series(calm) / jnp.pi)
     outline = segment.outline
     return Spectrum(panels, log_mean, jnp.sqrt(outline.variance), outline.damping, segment.number == 0)
 

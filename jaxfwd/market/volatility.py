@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -12,6 +11,7 @@ from jaxfwd.market.result import Result
 from jaxfwd.runtime.arrays import active_namespace, is_transforming, namespace
 from jaxfwd.runtime.chunks import run_each
 from jaxfwd.runtime.devices import chunk_rows
+from jaxfwd.runtime.transfer import on_device
 
 _SMALL, _LARGE = 512, 8192
 
@@ -60,4 +60,4 @@ def implied_vol(options: Options, prices: Result | Any) -> Array:
         0,
     )
     deviation = on_arrays(_deviation, time_value, options.forward, options.strike)
-    return jax.device_put(deviation / np.sqrt(np.where(expiry > 0, expiry, 1)))
+    return on_device(deviation / np.sqrt(np.where(expiry > 0, expiry, 1)))

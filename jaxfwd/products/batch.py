@@ -15,7 +15,7 @@ class Limits(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """`groups` has a row for each slice, of which only those that are `live` count. `columns` has one for each block."""
+    """`groups` has a row for each slice, and only the `live` ones count. `columns` has one for each block."""
 
     groups: PyTree
     live: Bool[Array, " groups"]

@@ -4,10 +4,10 @@ A payoff is a `Share`: what one segment's spectrum adds to the value of each opt
 """
 
 import functools
+import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -17,25 +17,28 @@ from jaxfwd.fourier.inversion import Blocks, sum_over_segments
 from jaxfwd.fourier.spectrum import Spectrum, spectrum_of
 from jaxfwd.products.slices import Line, Plan, Solved, Terms, lanes_of, problem_of
 from jaxfwd.riccati.adjoint import jacobian
-from jaxfwd.riccati.stepper import replay
+from jaxfwd.riccati.problem import Problem
+from jaxfwd.riccati.stepper import Trail, replay
 from jaxfwd.runtime.split_complex import Split
+from jaxfwd.runtime.sums import contracted
 from jaxfwd.runtime.tables import Inputs, Moving, flattened, with_table
 from jaxfwd.runtime.tiles import map_live, row_of
 
 Values = Float[Array, "blocks width *rest"]
+Found = TypeVar("Found")
 
 
 class Payoff(NamedTuple):
-    """`share(spectrum, prices, terms, unroll)` gets a block's row of each. Only `prices` have derivatives."""
+    """`share(spectrum, prices, terms)` gets a block's row of each. Only `prices` have derivatives."""
 
-    share: Callable[[Spectrum, Float[Array, "width prices"], PyTree, bool], Float[Array, "width *rest"]]
-    prices: Float[Array, "blocks width prices"]
+    share: Callable[[Spectrum, tuple[Float[Array, " width"], ...], PyTree], Float[Array, "width *rest"]]
+    prices: tuple[Float[Array, "blocks width"], ...]
     terms: PyTree = None
 
 
-def _summed(payoff: Payoff, plan: Plan, spectra: Spectrum, blocks: Blocks, unroll: bool) -> Values:
+def _summed(payoff: Payoff, plan: Plan, spectra: Spectrum, blocks: Blocks) -> Values:
     def share(block: Array, slot: Array) -> Array:
-        return payoff.share(row_of(spectra, slot), *row_of(payoff[1:], block), unroll)
+        return payoff.share(row_of(spectra, slot), *row_of(payoff[1:], block))
 
     return sum_over_segments(share, plan.layout, blocks)
 
@@ -44,14 +47,13 @@ def for_each_segment(function: Callable[[Array], PyTree], plan: Plan) -> PyTree:
     return map_live(function, plan.layout.in_use(len(plan.trails.steps)))
 
 
-def replayed(solved: Solved, slot: Array, scale: Array | float = 1.0) -> tuple[Split, Split]:
-    """A segment's exponents with the loadings times `scale`, and their derivatives to the expiry. For forward mode."""
+def along_trail(function: Callable[[Problem, Trail], Found], solved: Solved, slot: Array) -> Found:
+    """`function` of a segment's problem, and of the steps that solved it."""
     plan, dynamics, terms = solved
     owner, segment = plan.layout.segment_in(slot)
     own = row_of(terms, owner)
-    own = eqx.tree_at(lambda terms: terms.contract.exposure.coefficients, own, replace_fn=lambda each: each * scale)
     problem = problem_of(plan.frame, dynamics, own, lanes_of(grid_of(segment), dynamics, own))
-    return replay(problem, row_of(plan.trails, slot))
+    return function(problem, row_of(plan.trails, slot))
 
 
 def spectrum_in(plan: Plan, slot: Array, exponents: Split) -> Spectrum:
@@ -77,46 +79,58 @@ def _table(payoff: Payoff, solved: Solved, blocks: Blocks, moving: Moving) -> Ar
         exponents, slopes = for_each_segment(functools.partial(_differentiated, solved), plan)
         slopes = slopes[:, 0 if moving[0] else shared : None if moving[1] else shared]
     else:
-        exponents, slopes = for_each_segment(lambda slot: replayed(solved, slot)[0], plan), None
+        exponents, slopes = for_each_segment(lambda slot: along_trail(replay, solved, slot), plan), None
 
-    def entries(block: Array, slot: Array) -> Array:
+    def entries(block: Array, slot: Array) -> list[Array]:
         (prices, terms), at = row_of(payoff[1:], block), row_of(exponents, slot).paired()
 
-        def share(at: Array, prices: Array) -> Array:
-            return payoff.share(spectrum_in(plan, slot, Split(*at)), prices, terms, False)
+        def share(at: Array, prices: tuple[Array, ...]) -> Array:
+            return payoff.share(spectrum_in(plan, slot, Split(*at)), prices, terms)
 
         parts = []
         if slopes is not None:
-            parts.append(jnp.einsum("...pl,cpl->...c", jax.jacfwd(share)(at, prices), row_of(slopes, slot)))
-        if moving[2]:
-            parts.append(jax.jacfwd(lambda move: share(at, prices + move))(jnp.zeros_like(prices[0])))
-        table = jnp.concatenate(parts, axis=-1)
-        return jnp.where(plan.failed()[blocks.owner[block]], jnp.nan, table)
+            units = jnp.eye(at.size, dtype=at.dtype).reshape(-1, *at.shape)
+            to_exponents = jax.lax.map(jax.linearize(lambda at: share(at, prices), at)[1], units)
+            weights = jnp.expand_dims(row_of(slopes, slot).reshape(-1, at.size).T, range(2, 1 + to_exponents.ndim))
+            parts.append(contracted(weights, to_exponents))
+        for place in itertools.compress(range(len(prices)), moving[2:]):
 
-    return sum_over_segments(entries, plan.layout, blocks)
+            def of_price(price: Array, place: int = place) -> Array:
+                return share(at, (*prices[:place], price, *prices[place + 1 :]))
+
+            parts.append(jax.jvp(of_price, (prices[place],), (jnp.ones_like(prices[place]),))[1][None])
+        return [jnp.where(row_of(failed, row_of(blocks.owner, block)), jnp.nan, part) for part in parts]
+
+    failed = plan.failed()
+    return jnp.moveaxis(jnp.concatenate(sum_over_segments(entries, plan.layout, blocks), axis=1), 1, -1)
 
 
 def value_of(payoff: Payoff, solved: Solved, blocks: Blocks) -> Values:
     """With derivatives in every mode and to every order, which come from one adjoint sweep of each segment."""
     shared, to_dynamics = flattened(solved.dynamics, 0)
     grouped, to_terms = flattened(solved.terms, 1)
-    share = payoff.share
+    share, own = payoff.share, tuple(price[..., None] for price in payoff.prices)
+
+    def payoff_at(inputs: Inputs, terms: PyTree) -> Payoff:
+        return Payoff(share, tuple(price[..., 0] for price in inputs.own), terms)
 
     def value(fixed: tuple[Plan, Blocks, PyTree], inputs: Inputs) -> Values:
         plan, blocks, terms = fixed
-        return _summed(Payoff(share, inputs.own, terms), plan, plan.spectra, blocks, True)
+        return _summed(payoff_at(inputs, terms), plan, plan.spectra, blocks)
 
     def table(moving: Moving, fixed: tuple[Plan, Blocks, PyTree], inputs: Inputs) -> Array:
         plan, blocks, terms = jax.lax.stop_gradient(fixed)
         solved = Solved(plan, to_dynamics(inputs.shared), to_terms(inputs.grouped))
         with jax.default_matmul_precision("highest"):
-            return _table(Payoff(share, inputs.own, terms), solved, blocks, moving)
+            return _table(payoff_at(inputs, terms), solved, blocks, moving)
 
     fixed = (solved.plan, blocks, payoff.terms)
-    return with_table(value, table, blocks.owner, fixed, Inputs(shared, grouped, payoff.prices))
+    return with_table(value, table, blocks.owner, fixed, Inputs(shared, grouped, own))
 
 
 def replayed_value_of(payoff: Payoff, solved: Solved, blocks: Blocks) -> Values:
     """The same value for forward mode alone, which is cheaper for a few directions and their second derivatives."""
-    spectra = for_each_segment(lambda slot: spectrum_in(solved.plan, slot, replayed(solved, slot)[0]), solved.plan)
-    return _summed(payoff, solved.plan, spectra, blocks, False)
+    spectra = for_each_segment(
+        lambda slot: spectrum_in(solved.plan, slot, along_trail(replay, solved, slot)), solved.plan
+    )
+    return _summed(payoff, solved.plan, spectra, blocks)

@@ -1,22 +1,24 @@
 """The derivatives behind Greeks and risk."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from jaxfwd.fourier.inversion import sum_over_segments
 from jaxfwd.fourier.spectrum import Spectrum
 from jaxfwd.market.result import Result
 from jaxfwd.products import vanilla
 from jaxfwd.products.batch import Batch, Capacity, Wants
-from jaxfwd.products.payoffs import for_each_segment, replayed, spectrum_in, value_of
+from jaxfwd.products.payoffs import along_trail, for_each_segment, spectrum_in, value_of
 from jaxfwd.products.slices import Solved
 from jaxfwd.products.vanilla import Pricing
-from jaxfwd.runtime.split_complex import Split
-from jaxfwd.runtime.tables import flattened, taylor
+from jaxfwd.riccati.tangents import scale_and_expiry
+from jaxfwd.runtime.split_complex import stack
+from jaxfwd.runtime.tables import along_curve, flattened, taylor
 from jaxfwd.runtime.tiles import row_of
 
 Column = Float[Array, "*options"]
@@ -51,12 +53,8 @@ def _moved(spectrum: Spectrum, moving: _Moving) -> Spectrum:
     return spectrum._replace(panels=spectrum.panels._replace(legendre=moving[0]), log_mean=moving[1])
 
 
-def _share_at(forward: Array, spectrum: Spectrum, prices: Array, is_call: Array) -> Array:
-    return vanilla.share(spectrum, jnp.stack([forward, prices[:, 1]], axis=1), is_call, False)
-
-
-def _share_and_slopes(spectrum: Spectrum, prices: Array, is_call: Array, unroll: bool) -> Float[Array, "width 3"]:
-    return jnp.stack(taylor(lambda forward: _share_at(forward, spectrum, prices, is_call), prices[:, 0]), axis=1)
+def _share_and_slopes(spectrum: Spectrum, prices: tuple[Array, ...], is_call: Array) -> Float[Array, "width 3"]:
+    return jnp.stack(taylor(lambda forward: vanilla.share(spectrum, (forward, prices[1]), is_call), prices[0]), axis=1)
 
 
 def _to_forward(pricing: Pricing, batch: Batch, solved: Solved) -> Derivatives:
@@ -73,35 +71,27 @@ def _to_model(batch: Batch, solved: Solved) -> Float[Array, "blocks width 4"]:
     """Of the undiscounted price: two derivatives to the scale, that of delta to it, and that to the expiry."""
     plan, payoff = solved.plan, vanilla.payoff_of(batch.columns)
 
-    def of_segment(slot: Array) -> tuple[_Moving, _Moving, _Moving, _Moving]:
-        def moving_at(exponents: Split) -> _Moving:
-            return _moving(spectrum_in(plan, slot, exponents))
-
-        def scaled(factor: Array) -> tuple[_Moving, PyTree]:
-            exponents, ageing = replayed(solved, slot, factor)
-            return moving_at(exponents), (exponents, ageing)
-
-        (moving, (exponents, ageing)), (first, _), (second, _) = taylor(scaled, jnp.ones(()))
-        return moving, first, second, jax.jvp(moving_at, (exponents,), (ageing,))[1]
+    def of_segment(slot: Array) -> tuple[_Moving, _Moving, _Moving]:
+        exponent, first, second, ageing = along_trail(scale_and_expiry, solved, slot)
+        # Two curves: the scale's, and the expiry's, whose second derivative is not wanted.
+        curves = stack([first, ageing]), stack([second, second])
+        moving = functools.partial(along_curve, lambda at: _moving(spectrum_in(plan, slot, at)), exponent)
+        return jax.vmap(moving, out_axes=(None, 0, 0))(*curves)
 
     changes = for_each_segment(of_segment, plan)
 
     def of_block(block: Array, slot: Array) -> Array:
-        (prices, is_call), spectrum = row_of(payoff[1:], block), row_of(plan.spectra, slot)
-        moving, first, second, ageing = row_of(changes, slot)
+        ((forward, strike), is_call), spectrum = row_of(payoff[1:], block), row_of(plan.spectra, slot)
+        moving, first, second = row_of(changes, slot)
 
-        def share(moving: _Moving, forward: Array = prices[:, 0]) -> Array:
-            return _share_at(forward, _moved(spectrum, moving), prices, is_call)
+        def scale_and_age(forward: Array) -> tuple[Array, Array]:
+            def share(moving: _Moving) -> Array:
+                return vanilla.share(_moved(spectrum, moving), (forward, strike), is_call)
 
-        def along(distance: Array, forward: Array = prices[:, 0]) -> Array:
-            return share(jax.tree.map(lambda x, a, b: x + distance * (a + distance * b / 2), moving, first, second))
+            return jax.vmap(functools.partial(along_curve, share, moving))(first, second)[1:]
 
-        def slope_at(forward: Array) -> Array:
-            return jax.jvp(lambda moving: share(moving, forward), (moving,), (first,))[1]
-
-        slope, cross = jax.jvp(slope_at, (prices[:, 0],), (jnp.ones_like(prices[:, 0]),))
-        bend, aged = taylor(along, jnp.zeros(()))[2], jax.jvp(share, (moving,), (ageing,))[1]
-        return jnp.stack([slope, bend, cross, aged], axis=1)
+        (slopes, bends), (crosses, _) = jax.jvp(scale_and_age, (forward,), (jnp.ones_like(forward),))
+        return jnp.stack([slopes[0], bends[0], crosses[0], slopes[1]], axis=1)
 
     return sum_over_segments(of_block, plan.layout, batch.blocks)
 

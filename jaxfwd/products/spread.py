@@ -96,8 +96,8 @@ def _bounds(model: Model, expiry: Column, delivery: Delivery, market: Market) ->
     return jax.vmap(one)(expiry, delivery, market)
 
 
-def _capped_or_digital(spectrum: Spectrum, level: Float[Array, "1 1"], exact: Array, unroll: bool) -> Array:
-    capped, digital = jax.jvp(lambda k: capped_share(spectrum, jnp.ones(1), k, False), (level[0],), (jnp.ones(1),))
+def _capped_or_digital(spectrum: Spectrum, level: tuple[Float[Array, "1"]], exact: Array) -> Array:
+    capped, digital = jax.jvp(lambda k: capped_share(spectrum, jnp.ones(1), k), level, (jnp.ones(1),))
     return jnp.where(exact, capped, digital)
 
 
@@ -131,7 +131,7 @@ def prices(
         ),
     )
     solved = solve_slices(pricing.model, slices, batch.limits, capacity)
-    payoff = Payoff(_capped_or_digital, of_lines(level)[..., None], of_lines(exact))
+    payoff = Payoff(_capped_or_digital, (of_lines(level),), of_lines(exact))
     found = evaluate(payoff, solved, Blocks(jnp.arange(len(slices.live), dtype=jnp.int32), slices.live))
     found, errors, collapsed, wants = jax.tree.map(
         lambda values: values.reshape(used.shape),

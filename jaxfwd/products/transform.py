@@ -96,7 +96,7 @@ def transforms(question: Question, batch: Batch, capacity: Capacity) -> tuple[Re
         table,
         jnp.arange(len(batch.live)),
         (frame, solutions, batch.live),
-        Inputs(flat_shared, flat_points, jnp.zeros((len(batch.live), 1, 0))),
+        Inputs(flat_shared, flat_points),
     )
     exponent = Split(*jnp.unstack(parts, axis=-1))
     value, failed, collapsed = jnp.exp(exponent.joined()), solutions.failed[:, None], solutions.collapsed[:, None]

@@ -14,9 +14,10 @@ from jaxtyping import Array, PyTree
 
 from jaxfwd.models.model import Exposure
 from jaxfwd.riccati.field import Drive, half_pull
-from jaxfwd.riccati.problem import Contract, Decay, Dynamics, Problem
-from jaxfwd.riccati.runge_kutta import STAGES, State, stage_times, step_back
-from jaxfwd.riccati.stepper import Trail, drives_in, exponent_of, slope, start_of, step
+from jaxfwd.riccati.problem import Contract, Covariance, Decay, Dynamics, Problem
+from jaxfwd.riccati.runge_kutta import STAGES, stage_times, step, step_back
+from jaxfwd.riccati.state import Rows, State, packed, unpacked
+from jaxfwd.riccati.stepper import Trail, drives_in, exponent_of, half_slope_at, slope, start_of
 from jaxfwd.runtime.split_complex import Split, concatenate
 from jaxfwd.runtime.sums import contracted, small_product, total
 from jaxfwd.runtime.tables import flattened
@@ -87,53 +88,70 @@ def jacobian(problem: Problem, trail: Trail) -> tuple[Split, Jacobian]:
     """The exponent from the steps of `trail`, and its derivatives."""
     covariance, start = problem.dynamics.covariance, start_of(problem)
     block = min(max(_BLOCK_ENTRIES // covariance.drift.size, _SHORTEST), _LONGEST)
-    pull = start.psi * 0.0 - problem.dynamics.initial[:, :, None]
+    blank_lanes = jax.tree.map(jnp.zeros_like, problem.z[0])
+    # The derivative of the exponent to `P` and to `φ`.
+    pull = packed(State(blank_lanes - problem.dynamics.initial[:, :, None], blank_lanes - 1.0))
 
-    def ends_of(index: Array) -> tuple[Array, Array]:
-        return trail.times[index], trail.times[index + 1]
+    def width_of(index: Array) -> Array:
+        ends = trail.ends_of(index)
+        return problem.contract.expiry * (ends[1] - ends[0])
 
-    def forwards(index: Array, carry: tuple[State, Split]) -> tuple[State, Split]:
-        state, _, stages = step(problem, carry[0], *ends_of(index), carry[1], index % block * STAGES)
-        return state, stages
+    def forwards(index: Array, carry: tuple[Rows, Split]) -> tuple[Rows, Split]:
+        drives = drives_in(problem, *trail.ends_of(index))
 
-    stage_pull = jax.jit(lambda *arguments: half_pull(covariance, problem.z, *arguments))
-    drives = jax.eval_shape(drives_in, problem, *ends_of(trail.steps))
-    _, to_covariance, to_drive = stage_pull.eval_shape(
-        jax.eval_shape(row_of, drives, trail.steps), start.psi, pull, trail.times[0]
-    )
+        def stage(number: Array, states: list[State], stages: Split) -> tuple[list[State], Split]:
+            half = half_slope_at(problem, row_of(drives, number), *states)
+            return [half], with_row(stages, index % block * STAGES + number, jax.tree.map(jnp.ravel, states[0].psi))
 
-    def backwards(index: Array, stages: Split, carry: tuple[Split, PyTree, PyTree]) -> tuple[Split, PyTree, PyTree]:
-        ends = ends_of(index)
-        drives, width = drives_in(problem, *ends), problem.contract.expiry * (ends[1] - ends[0])
+        rows, _, stages = step(stage, carry[0], width_of(index), carry[1])
+        return rows, stages
 
-        def stage(number: Array, pull: Split, weight: Array, kept: tuple[PyTree, Drive]) -> tuple[Split, PyTree]:
-            psi = row_of(stages, index % block * STAGES + number)
-            half, to_covariance, to_drive = stage_pull(row_of(drives, number), psi, pull, -weight)
+    @jax.jit
+    def stage_pull(drive: Drive, psi: Split, pull: State) -> tuple[Split, Covariance, Drive]:
+        return half_pull(covariance, problem.z, drive, psi, pull.psi, pull.phi.re[0])
+
+    drives = jax.eval_shape(drives_in, problem, *trail.ends_of(trail.steps))
+    state, shape = jax.eval_shape(unpacked, start), (*covariance.drift.shape, start.shape[1])
+    _, to_covariance, to_drive = stage_pull.eval_shape(jax.eval_shape(row_of, drives, trail.steps), state.psi, state)
+
+    def backwards(index: Array, stages: Split, carry: tuple[Rows, PyTree, PyTree]) -> tuple[Rows, PyTree, PyTree]:
+        ends, width = trail.ends_of(index), width_of(index)
+        drives = drives_in(problem, *ends)
+
+        def stage(number: Array, pulls: list[State], kept: tuple[PyTree, Drive]) -> tuple[list[State], PyTree]:
+            psi = jax.tree.map(lambda flat: flat.reshape(shape), row_of(stages, index % block * STAGES + number))
+            half, to_covariance, to_drive = stage_pull(row_of(drives, number), psi, *pulls)
             summed = jax.tree.map(lambda before, part: before + width * part, kept[0], to_covariance)
-            return half, (summed, with_row(kept[1], number, jax.tree.map(width.__mul__, to_drive)))
+            to_drives = with_row(kept[1], number, jax.tree.map(width.__mul__, to_drive))
+            return [State(half, blank_lanes)], (summed, to_drives)
 
         pull, (to_covariance, to_drives) = step_back(stage, carry[0], width, (carry[1], blank_rows(to_drive, STAGES)))
         return pull, to_covariance, jax.tree.map(jnp.add, carry[2], _through_drives(problem, ends, to_drives))
 
-    def one_block(carry: tuple[Array, State, Split, PyTree]) -> tuple[Array, State, Split, PyTree]:
+    def one_block(carry: tuple[Array, Rows, Split, PyTree]) -> tuple[Array, Rows, Split, PyTree]:
         end, last, stages, pulled = carry
-        state, stages = jax.lax.fori_loop(0, end, forwards, (start, stages))
+        rows, stages = jax.lax.fori_loop(0, end, forwards, (start, stages))
         pulled = jax.lax.fori_loop(
             0, jnp.minimum(end, block), lambda done, pulled: backwards(end - 1 - done, stages, pulled), pulled
         )
-        last = jax.tree.map(lambda new, old: jnp.where(end == trail.steps, new, old), state, last)
-        return end - block, last, stages, pulled
+        return end - block, jnp.where(end == trail.steps, rows, last), stages, pulled
 
     def blank(tree: PyTree, lanes: tuple[int, ...] = ()) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, *lanes), leaf.dtype), tree)
 
-    lanes = (2, len(start.phi.re))
+    lanes = (2, start.shape[1])
     to_rest = blank((problem.dynamics.decay, problem.contract.exposure, problem.z.re[:, 0]), lanes)
-    first = (trail.steps, start, blank_rows(start.psi, block * STAGES), (pull, blank(to_covariance), to_rest))
+    stages = blank_rows(jax.tree.map(jnp.ravel, unpacked(start).psi), block * STAGES)
+    first = (
+        trail.steps,
+        start,
+        stages,
+        (pull, blank(to_covariance), to_rest),
+    )
     _, last, _, pulled = jax.lax.while_loop(lambda carry: carry[0] > 0, one_block, first)
     to_start, to_covariance, (to_decay, to_exposure, to_z) = pulled
     to_expiry = exponent_of(problem, slope(jnp.ones(()), last, problem))
-    dynamics = Dynamics(_paired(to_covariance), to_decay, -last.psi.paired())
+    dynamics = Dynamics(_paired(to_covariance), to_decay, -unpacked(last).psi.paired())
     return exponent_of(problem, last), Jacobian(
-        dynamics, Contract(to_expiry.paired(), to_exposure), to_z, to_start.paired()
+        dynamics, Contract(to_expiry.paired(), to_exposure), to_z, unpacked(to_start).psi.paired()
     )

@@ -2,22 +2,26 @@
 
 With `h = Σ_a z_a ℓ_a`, `c` the covariation and `G_k` as in the manual, `P' = W + Wᵀ` for
 
-    W = (A − P) P + Σ_a ℓ_a z_a (P c + (m_a − h) / 4)ᵀ − ½ Σ_k G_k feedback_k,    φ' = tr(inflow P) − Σ_k G_k intensity_k.
+    W = (A − P) P + Σ_a ℓ_a z_a (P c + (m_a − h) / 4)ᵀ − ½ Σ_k G_k feedback_k,
+    φ' = tr(inflow P) − Σ_k G_k intensity_k.
 
 Lanes lie on the last axis, and sums over factors are written out, so that every loop runs along the lanes.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxfwd.models.stream import Matrix
 from jaxfwd.riccati.problem import Covariance, Noise, Problem, Stream
+from jaxfwd.riccati.state import State
 from jaxfwd.runtime.split_complex import Split, stack
 from jaxfwd.runtime.sums import contracted, total
-from jaxfwd.runtime.tables import vanishing
+from jaxfwd.runtime.tables import instantiated, vanishing
 
 
 class Drive(NamedTuple):
@@ -47,8 +51,9 @@ def _rows(matrix: Split) -> list[Split]:
 
 
 def _product(left: Split | Matrix, right: Split) -> Split:
+    """A `left` that has lanes must be symmetric."""
     if isinstance(left, Split):
-        return total(column[:, None] * row for column, row in zip(_rows(left.transposed()), _rows(right)))
+        return total(column[:, None] * row for column, row in zip(_rows(left), _rows(right)))
     return total(row * column[:, None, None] for column, row in zip(jnp.unstack(left, axis=1), _rows(right)))
 
 
@@ -66,13 +71,27 @@ def _between(middle: Matrix, left: Split, right: Split) -> Split:
     return _product(left, _product(middle, right).computed_once())
 
 
+@jax.custom_jvp
 def _drift_less_square(drift: Matrix, psi: Split) -> Split:
     """`(A − P) P`. As `P` commutes with itself up to the transpose that follows, three real products do."""
-    columns = zip(jnp.unstack(drift[:, :, None, None], axis=1), _rows(psi.transposed()[:, :, None]), _rows(psi))
-    return total(
-        Split((entry - column.re) * row.re + column.im * row.im, (entry - 2 * column.re) * row.im)
-        for entry, column, row in columns
-    )
+
+    def product(transposed: Array, right: Array) -> Array:
+        return contracted(transposed[:, :, None], right)
+
+    once, twice = (drift.T[:, :, None] - times * psi.re for times in (1, 2))
+    return Split(product(once, psi.re) + product(psi.im, psi.im), product(twice, psi.im))
+
+
+@functools.partial(_drift_less_square.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Matrix, Split], tangents: tuple[Matrix, Split]) -> tuple[Split, Split]:
+    """Again up to the transpose, the change is `(A − 2P) dP + dA P`."""
+    (drift, psi), moved_drift = primals, tangents[0]
+    moved = jax.tree.map(instantiated, tangents[1])
+    transposed = psi * -2.0 + drift.T[:, :, None]
+    change = total(column[:, None] * row for column, row in zip(_rows(transposed), _rows(moved)))
+    if not isinstance(moved_drift, SymbolicZero):
+        change += _product(moved_drift, psi)
+    return _drift_less_square(drift, psi), change
 
 
 def _excess_moment(stream: Stream, z: list[Split], jumps: Float[Array, " legs"], psi: Split) -> Split:
@@ -85,7 +104,7 @@ def _loss(z: list[Split], compensators: Float[Array, " legs"], excess_moment: Sp
     return (total(leg * each for leg, each in zip(z, compensators)) - excess_moment).computed_once()
 
 
-def half_slope(covariance: Covariance, z: Split, drive: Drive, psi: Split) -> tuple[Split, Split]:
+def half_slope(covariance: Covariance, z: Split, drive: Drive, psi: Split) -> State:
     """`W` and `φ'`."""
     legs, noise = _rows(z), covariance.noise
     shared = total(leg * (loading[:, None] / -4) for leg, loading in zip(legs, drive.loadings))
@@ -102,7 +121,7 @@ def half_slope(covariance: Covariance, z: Split, drive: Drive, psi: Split) -> tu
         phi += loss * stream.intensity
         if stream.feedback is not None:
             half += loss * (stream.feedback[:, :, None] / 2)
-    return half, phi
+    return State(half, phi)
 
 
 def half_pull(

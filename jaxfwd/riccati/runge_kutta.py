@@ -1,113 +1,95 @@
 """One step of Diffrax's Dopri8 tableau on symmetric matrices, and its exact adjoint.
 
 `diffrax.Dopri8` spends most of its time here on bookkeeping for dense output and general terms. These steps have
-none of that, and take the time-dependent coefficients of all their stages ready made.
+none of that, and their stages go by number, so that what depends on time is worked out for all of them at once.
 """
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
+from jaxfwd.riccati.state import State, flat_parts, row_blocks, shaped
 from jaxfwd.runtime.arrays import constant
-from jaxfwd.runtime.split_complex import Split
 from jaxfwd.runtime.sums import total
-from jaxfwd.runtime.tiles import blank_rows, row_of, with_row
 
 STAGES = 13
 _TABLEAU = diffrax.Dopri8.tableau
 _TIMES = np.concatenate([[0], _TABLEAU.c[: STAGES - 1]])
 _COUPLING = np.array([np.pad(row, (0, STAGES - len(row))) for row in (np.zeros(0), *_TABLEAU.a_lower[: STAGES - 1])])
 _SOLUTION, _ERROR = _TABLEAU.b_sol[:STAGES], _TABLEAU.b_error[:STAGES]
-# Each row weighs the state and then the earlier stages. The adjoint of a Runge–Kutta step is one too, with the
-# tableau transposed and the stages reversed.
-_FORWARDS = np.column_stack([np.ones(STAGES), _COUPLING[:, :-1]])
-_BACKWARDS = np.column_stack([_SOLUTION[::-1], _COUPLING.T[::-1, :0:-1]])
 
-Stage = Callable[[Array, Split, PyTree], tuple[Split, PyTree]]
-
-
-class State(NamedTuple):
-    psi: Split  # factors, factors, lanes
-    phi: Split  # lanes
+# `stage(number, states, kept)` gives half of each state's slope, and what it keeps.
+Stage = Callable[[Int[Array, ""], list[State], PyTree], tuple[list[State], PyTree]]
+States = Float[Array, "*states rows lanes"]
 
 
 def stage_times(start: Array, width: Array) -> Float[Array, " stages"]:
     return start + width * constant(_TIMES)
 
 
-def completed(half: Split) -> Split:
-    return half + half.transposed()
+def _combination(own: float, weights: np.ndarray, base: Array, width: Array, slopes: Array) -> Array:
+    """`own · base + width · weights · slopes`."""
+    terms = [jax.lax.slice_in_dim(slopes, row, row + 1) * each for row, each in enumerate(weights.tolist()) if each]
+    if not terms:
+        return own * base
+    # Two chains of additions keep the processor busier than one.
+    change = (width * total(total(chain) for chain in (terms[::2], terms[1::2]) if chain)).reshape(base.shape)
+    return own * base + change if own else change
 
 
-def _combination(weights: np.ndarray, parts: list[Split]) -> Split:
-    """Written out, because XLA would copy the whole buffer of stages for a dot product."""
-    return total(part * weight for weight, part in zip(weights.tolist(), parts) if weight)
+def _stored(slopes: Float[Array, "stages rows lanes"], number: Int[Array, ""], halves: list[State]) -> Array:
+    first = 0
+    for block in (block for half in halves for block in row_blocks(half)):
+        corner = (number, np.int32(first), np.int32(0))
+        slopes = jax.lax.dynamic_update_slice(slopes, block[None], corner, allow_negative_indices=False)
+        first += len(block)
+    return slopes
 
 
-def _listed(stages: Split) -> list[Split]:
-    return [Split(*parts) for parts in zip(jnp.unstack(stages.re), jnp.unstack(stages.im))]
+def _sweep(
+    stage: Stage, own: np.ndarray, coupling: np.ndarray, base: States, width: Array, kept: PyTree
+) -> tuple[Float[Array, "stages rows lanes"], PyTree]:
+    rows, lanes = base.shape[-2:]
+
+    # A branch for each stage reads only the slopes that it needs, and stops XLA from computing an argument again
+    # in every sum that uses it. It works on flat arrays, since XLA vectorises a simple loop only if it is long.
+    def argument(own: float, weights: np.ndarray, *operands: Array) -> list[State]:
+        return flat_parts(_combination(own, weights, *operands), rows, lanes)
+
+    branches = [functools.partial(argument, *weights) for weights in zip(own.tolist(), coupling)]
+
+    def advance(carry: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
+        number, slopes, kept = carry
+        states = jax.lax.switch(number, branches, base.ravel(), width, slopes.reshape(STAGES, -1))
+        halves, kept = stage(number, [*map(shaped, states)], kept)
+        # This always stores. Without the branch, a slope's arithmetic is fused into the store, and not vectorised.
+        slopes = jax.lax.cond(number < STAGES, _stored, lambda slopes, *_: slopes, slopes, number, halves)
+        return number + 1, slopes, kept
+
+    first = (jnp.int32(0), jnp.zeros((STAGES, base.size // lanes, lanes), base.dtype), kept)
+    return jax.lax.while_loop(lambda carry: carry[0] < STAGES, advance, first)[1:]
 
 
-def _sweep(stage: Stage, weights: np.ndarray, base: Split, width: Array, kept: PyTree) -> tuple[list[Split], PyTree]:
-    """Each stage's slope times `width`. `stage(number, argument, kept)` gives half a slope, and what it keeps."""
-
-    def argument(weights: np.ndarray, base: Split, slopes: Split) -> Split:
-        return _combination(weights, [base, *_listed(slopes)])
-
-    # A branch for each stage reads only the slopes that it needs, and stops XLA from computing an argument
-    # again in every sum that uses it.
-    branches = [functools.partial(argument, row) for row in weights]
-
-    # Each slope is stored one stage late. Stored at once, its arithmetic is fused into the store, and not vectorised.
-    def advance(number: Array, carry: tuple[Split, Split, PyTree]) -> tuple[Split, Split, PyTree]:
-        slopes, half, kept = carry
-        slopes = with_row(slopes, jnp.maximum(number, 1) - 1, completed(half) * width)
-        return slopes, *stage(number, jax.lax.switch(number, branches, base, slopes), kept)
-
-    first = (blank_rows(base, STAGES - 1), base, kept)
-    slopes, half, kept = jax.lax.fori_loop(np.int32(0), np.int32(STAGES), advance, first)
-    return [*_listed(slopes), completed(half) * width], kept
+def step(stage: Stage, states: States, width: Array, kept: PyTree = None) -> tuple[States, States, PyTree]:
+    """The new states, their embedded error, and what the stages kept."""
+    slopes, kept = _sweep(stage, np.ones(STAGES), _COUPLING, states, width, kept)
+    return _combination(1, _SOLUTION, states, width, slopes), _combination(0, _ERROR, states, width, slopes), kept
 
 
-def step(
-    half_slope: Callable[[PyTree, Split], tuple[Split, Split]],
-    state: State,
-    width: Array,
-    drives: PyTree,
-    stages: Split | None = None,
-    first: Array | None = None,
-) -> tuple[State, State, Split | None]:
-    """The new state and its embedded error. `drives` has a row for each stage.
+def step_back(stage: Stage, pull: States, width: Array, kept: PyTree) -> tuple[States, PyTree]:
+    """From the derivative to the state after a step to that before it.
 
-    If `stages` is given, it comes back with each stage's `P` in its rows from `first` on.
+    A stage is given the derivative to its slope, over `width`. The adjoint of a Runge–Kutta step is one too, with
+    the tableau transposed and the stages reversed.
     """
 
-    def stage(number: Array, psi: Split, kept: tuple[Split, Split | None]) -> tuple[Split, tuple[Split, Split | None]]:
-        half, rate = half_slope(row_of(drives, number), psi)
-        stages = None if first is None else with_row(kept[1], first + number, psi)
-        return half, (with_row(kept[0], number, rate * width), stages)
+    def reversed_stage(number: Array, pulls: list[State], kept: PyTree) -> tuple[list[State], PyTree]:
+        return stage(STAGES - 1 - number, pulls, kept)
 
-    slopes, (rates, stages) = _sweep(stage, _FORWARDS, state.psi, width, (blank_rows(state.phi, STAGES), stages))
-    change, error = (State(_combination(row, slopes), _combination(row, _listed(rates))) for row in (_SOLUTION, _ERROR))
-    return State(state.psi + change.psi, state.phi + change.phi), error, stages
-
-
-def step_back(
-    half_pull: Callable[[Array, Split, Array, PyTree], tuple[Split, PyTree]], pull: Split, width: Array, kept: PyTree
-) -> tuple[Split, PyTree]:
-    """From the derivative to `P` after a step to that before it, where the derivative to `φ` is 1.
-
-    `half_pull(stage, pull, weight, kept)` gets the derivatives to that stage's `P'` and `φ'`, over `width`.
-    """
-
-    def stage(number: Array, argument: Split, kept: PyTree) -> tuple[Split, PyTree]:
-        return half_pull(STAGES - 1 - number, argument, row_of(constant(_BACKWARDS[:, 0]), number), kept)
-
-    slopes, kept = _sweep(stage, _BACKWARDS, pull, width, kept)
-    return pull + total(slopes), kept
+    slopes, kept = _sweep(reversed_stage, _SOLUTION[::-1], _COUPLING.T[::-1, ::-1], pull, width, kept)
+    return _combination(1, np.ones(STAGES), pull, width, slopes), kept

@@ -15,14 +15,19 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfwd.riccati import runge_kutta
 from jaxfwd.riccati.field import Drive, drive_at, half_slope, trace
 from jaxfwd.riccati.problem import Problem
-from jaxfwd.riccati.runge_kutta import State
+from jaxfwd.riccati.state import Rows, State, packed, row_blocks, unpacked
 from jaxfwd.runtime.split_complex import Split
 from jaxfwd.runtime.sums import contracted
-from jaxfwd.runtime.tiles import with_row
+from jaxfwd.runtime.tiles import row_of, with_row
 
 Scalar = Float[Array, ""]
 
+# The first step's share of an expiry of one year. The frequencies that matter fall with the root of the expiry.
 _FIRST_STEP = 0.12
+# The next step aims at this share of the error that it is allowed.
+_AIM = 0.4
+# A step shorter than this is allowed less error in proportion, since it comes with many others, but only so much less.
+_FULL_STEP, _LEAST_ALLOWANCE = 0.1, 0.3
 # The embedded estimate is the error of a seventh-order step, but the eighth-order one is taken.
 _ORDER_GAIN = 24
 
@@ -44,6 +49,9 @@ class Trail(NamedTuple):
     times: Float[Array, " times"]
     steps: Int[Array, ""]
 
+    def ends_of(self, step: Int[Array, ""]) -> tuple[Scalar, Scalar]:
+        return row_of(self.times, step), row_of(self.times, step + 1)
+
 
 class Solution(NamedTuple):
     """`exponent` is the log transform. `collapsed` tells a solve that `failed` at a singularity from a long one."""
@@ -55,13 +63,15 @@ class Solution(NamedTuple):
     trail: Trail
 
 
-def start_of(problem: Problem) -> State:
-    lanes = jnp.zeros_like(problem.z.re[0])
-    matrices = jnp.zeros((*problem.dynamics.initial.shape, len(lanes)), lanes.dtype)
-    return State(Split(matrices, matrices) if problem.start is None else problem.start, Split(lanes, lanes))
+def start_of(problem: Problem) -> Rows:
+    lanes, factors = jnp.zeros_like(problem.z.re[0]), len(problem.dynamics.initial)
+    if problem.start is None:
+        return jnp.zeros((2 * factors**2 + 2, len(lanes)), lanes.dtype)
+    return packed(State(problem.start, Split(lanes, lanes)))
 
 
-def exponent_of(problem: Problem, state: State) -> Split:
+def exponent_of(problem: Problem, rows: Rows) -> Split:
+    state = unpacked(rows)
     return (state.phi + trace(problem.dynamics.initial, state.psi)) * -1.0
 
 
@@ -70,24 +80,30 @@ def drives_in(problem: Problem, start: Scalar, end: Scalar) -> Drive:
     return jax.vmap(functools.partial(drive_at, problem))(times)
 
 
+def half_slope_at(problem: Problem, drive: Drive, state: State) -> State:
+    return half_slope(problem.dynamics.covariance, problem.z, drive, state.psi)
+
+
 # Diffrax traces a step several times over; `jit` remembers the first.
 @jax.jit
-def step(problem: Problem, state: State, start: Scalar, end: Scalar, *kept: Split | Array) -> tuple:
-    field = functools.partial(half_slope, problem.dynamics.covariance, problem.z)
-    width = problem.contract.expiry * (end - start)
-    return runge_kutta.step(field, state, width, drives_in(problem, start, end), *kept)  # type: ignore[arg-type]
+def _step(problem: Problem, rows: Rows, start: Scalar, end: Scalar) -> tuple[Rows, Rows]:
+    drives = drives_in(problem, start, end)
+
+    def stage(number: Array, states: list[State], _: None) -> tuple[list[State], None]:
+        return [half_slope_at(problem, row_of(drives, number), *states)], None
+
+    return runge_kutta.step(stage, rows, problem.contract.expiry * (end - start))[:2]
 
 
 @jax.jit
-def slope(time: Scalar, state: State, problem: Problem) -> State:
+def slope(time: Scalar, rows: Rows, problem: Problem) -> Rows:
     """The derivative of the state to the years to expiry, at `time` as a share of the expiry."""
     drive = drive_at(problem, problem.contract.expiry * time)
-    half, phi = half_slope(problem.dynamics.covariance, problem.z, drive, state.psi)
-    return State(runge_kutta.completed(half), phi)
+    return jnp.concatenate(row_blocks(half_slope_at(problem, drive, unpacked(rows))))
 
 
-def _vector_field(time: Scalar, state: State, problem: Problem) -> State:
-    return jax.tree.map(problem.contract.expiry.__mul__, slope(time, state, problem))
+def _vector_field(time: Scalar, rows: Rows, problem: Problem) -> Rows:
+    return problem.contract.expiry * slope(time, rows, problem)
 
 
 class _Dopri8(diffrax.AbstractAdaptiveSolver):
@@ -97,14 +113,14 @@ class _Dopri8(diffrax.AbstractAdaptiveSolver):
     def order(self, terms: diffrax.ODETerm) -> int:
         return 8
 
-    def init(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: State, args: Problem) -> None:  # type: ignore[override]
+    def init(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Rows, args: Problem) -> None:  # type: ignore[override]
         return None
 
-    def func(self, terms: diffrax.ODETerm, t0: Scalar, y0: State, args: Problem) -> State:  # type: ignore[override]
+    def func(self, terms: diffrax.ODETerm, t0: Scalar, y0: Rows, args: Problem) -> Rows:  # type: ignore[override]
         return terms.vf(t0, y0, args)
 
-    def step(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: State, args: Problem, *_: None) -> tuple:  # type: ignore[override]
-        y1, error, _stages = step(args, y0, t0, t1)
+    def step(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Rows, args: Problem, *_: None) -> tuple:  # type: ignore[override]
+        y1, error = _step(args, y0, t0, t1)
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
@@ -122,22 +138,25 @@ class _Controller(diffrax.AbstractStepSizeController):
     def wrap(self, direction: Int[Array, ""]) -> "_Controller":  # type: ignore[override]
         return self
 
-    def init(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: State, dt0: Scalar, *_: None) -> tuple:  # type: ignore[override]
+    def init(
+        self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Rows, dt0: None, args: Problem, *_: None
+    ) -> tuple:  # type: ignore[override]
         error, none = jnp.zeros_like(self.control.importance), jnp.int32(0)
-        return t0 + dt0, _Record(error, jnp.array(False), none, Trail(jnp.zeros(self.recorded + 1, error.dtype), none))
+        first = jnp.minimum(_FIRST_STEP * jax.lax.rsqrt(args.contract.expiry), 0.5)
+        return first, _Record(error, jnp.array(False), none, Trail(jnp.zeros(self.recorded + 1, error.dtype), none))
 
-    def _lane_error(self, error: State) -> Float[Array, " lanes"]:
-        spread = self.control.spread
-        return (contracted(spread, contracted(spread, error.psi.magnitude())) + error.phi.magnitude()) / _ORDER_GAIN
+    def _lane_error(self, error: Rows) -> Float[Array, " lanes"]:
+        spread, (psi, phi) = self.control.spread, unpacked(jnp.abs(error))
+        return (contracted(spread, contracted(spread, psi.re + psi.im)) + phi.re + phi.im) / _ORDER_GAIN
 
     def adapt_step_size(  # type: ignore[override]
-        self, t0: Scalar, t1: Scalar, y0: State, y1: State, args: Problem, y_error: State, order: int, record: _Record
+        self, t0: Scalar, t1: Scalar, y0: Rows, y1: Rows, args: Problem, y_error: Rows, order: int, record: _Record
     ) -> tuple:
         error = self._lane_error(y_error)
-        size = jnp.sum(error * self.control.importance)
+        size = jnp.sum(error * self.control.importance) / jnp.clip((t1 - t0) / _FULL_STEP, _LEAST_ALLOWANCE, 1)
         keep = size <= 1
         start = jnp.where(keep, t1, t0)
-        width = (t1 - t0) * jnp.where(jnp.isfinite(size), jnp.clip(0.85 * size ** (-1 / 8), 0.1, 5), 0.2)
+        width = (t1 - t0) * jnp.where(jnp.isfinite(size), jnp.clip((size / _AIM) ** (-1 / 8), 0.1, 5), 0.2)
         collapsed = (start < 1) & (width < jnp.maximum(64 * jnp.finfo(width.dtype).eps * start, 1e-30))
         failed = collapsed | ((start < 1) & (record.tried + 1 >= self.control.steps))
         # Two even steps are more accurate than a full one and a sliver.
@@ -157,7 +176,7 @@ def solve(problem: Problem, control: Control, recorded: int) -> Solution:
         _Dopri8(),
         0.0,
         1.0,
-        _FIRST_STEP,
+        None,
         start_of(problem),
         problem,
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
@@ -168,17 +187,16 @@ def solve(problem: Problem, control: Control, recorded: int) -> Solution:
     )
     record = solution.controller_state
     assert record is not None
-    exponent = exponent_of(problem, jax.tree.map(lambda saved: saved[0], solution.ys))
+    exponent = exponent_of(problem, solution.ys[0])
     failed = solution.result != diffrax.RESULTS.successful
     trail = record.trail._replace(steps=jnp.where(failed, 0, record.trail.steps))
     return Solution(exponent, record.error, failed, record.collapsed, trail)
 
 
-def replay(problem: Problem, trail: Trail) -> tuple[Split, Split]:
-    """The exponent from the steps of `trail`, and its derivative to the expiry. Forward mode can differentiate it."""
+def replay(problem: Problem, trail: Trail) -> Split:
+    """The exponent from the steps of `trail`. Forward mode can differentiate it."""
 
-    def advance(index: Array, state: State) -> State:
-        return step(problem, state, trail.times[index], trail.times[index + 1])[0]
+    def advance(index: Array, rows: Rows) -> Rows:
+        return _step(problem, rows, *trail.ends_of(index))[0]
 
-    state = jax.lax.fori_loop(0, trail.steps, advance, start_of(problem))
-    return exponent_of(problem, state), exponent_of(problem, slope(jnp.ones(()), state, problem))
+    return exponent_of(problem, jax.lax.fori_loop(0, trail.steps, advance, start_of(problem)))

@@ -26,6 +26,11 @@ from jaxfwd.runtime.files import write_atomically
 
 _MOST_BYTES = 512 << 20
 _folder: Path | None = None
+# XLA's older CPU code generator is twice as quick, and two passes spend seconds on copying nested loops.
+_QUICK_ON_CPU = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+}
 
 
 def enable_cache(folder: str | os.PathLike | None = None) -> Path:
@@ -91,9 +96,9 @@ def _name(part: Any) -> str:
 def _compiled(function: Callable, arguments: tuple, quick: bool) -> Any:
     lowered = jax.jit(function).lower(*arguments)
     if quick:
-        # XLA's older CPU code generator compiles twice as fast. A later XLA may no longer know the option.
+        # A later XLA may no longer know the options.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile({"xla_cpu_use_fusion_emitters": False})
+            return lowered.compile(_QUICK_ON_CPU)
     return lowered.compile()
 
 

@@ -18,8 +18,8 @@ from jaxtyping import PyTree
 
 from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.runtime.cache import cached_jit
-from jaxfwd.runtime.devices import devices
-from jaxfwd.runtime.threads import threaded_map
+from jaxfwd.runtime.devices import devices, is_cpu
+from jaxfwd.runtime.threads import thread_count, threaded_map
 
 ChunkFunction = Callable[..., PyTree]
 Item = TypeVar("Item")
@@ -121,6 +121,11 @@ def run_each(
         if observer:
             observer(done, len(items))
         yield result
+
+
+def side_by_side_count() -> int:
+    """Into how many chunks even little work is best cut: one for each device, or for each core of a lone CPU."""
+    return thread_count() if len(devices()) == 1 and is_cpu() else len(devices())
 
 
 def _side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:

@@ -1,6 +1,6 @@
 """The devices that programs run on, and the sizes that suit them."""
 
-from typing import Any
+import functools
 
 import jax
 
@@ -9,12 +9,15 @@ _ACCELERATOR_WIDENING = 32
 _ACCELERATOR_ROWS = 2048
 
 
-def devices() -> tuple[Any, ...]:
+def devices() -> tuple[jax.Device, ...]:
     """Every device of the default backend, or the one chosen with `jax.default_device`."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if chosen is None or isinstance(chosen, str):
-        return tuple(jax.devices(chosen))
-    return (chosen,)
+    return _devices_of(chosen) if chosen is None or isinstance(chosen, str) else (chosen,)
+
+
+@functools.cache
+def _devices_of(platform: str | None) -> tuple[jax.Device, ...]:
+    return tuple(jax.devices(platform))
 
 
 def is_cpu() -> bool:

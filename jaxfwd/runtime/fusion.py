@@ -37,7 +37,7 @@ def can_fuse(jaxpr: Jaxpr) -> bool:
 
 def _zero_after_reading(arrays: list[Array]) -> Array:
     """No number is both NaN and infinite, but XLA does not know that."""
-    sample = total(array.ravel()[0].astype(float) for array in arrays)
+    sample = total(jax.lax.slice(each, [0] * each.ndim, [1] * each.ndim).reshape(()).astype(float) for each in arrays)
     return (jnp.isnan(sample) & jnp.isinf(sample)).astype(jnp.int32)
 
 
@@ -53,7 +53,9 @@ def _hinted(loop: Loop, *operands: Array) -> list[Array]:
     filled = [each for each in operands if each.size]
     if not can_fuse(fused.trace(*filled).jaxpr.jaxpr):
         return fused(*filled)
-    return set_xla_metadata(fused(*filled), xla_cpu_small_call="true", inlineable="false")
+    # XLA would move a constant argument into the function, which would then no longer read it.
+    hidden = jax.lax.optimization_barrier(filled)
+    return set_xla_metadata(fused(*hidden), xla_cpu_small_call="true", inlineable="false")
 
 
 def as_one_call(loop: Loop, *operands: Array) -> list[Array]:

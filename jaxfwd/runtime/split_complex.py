@@ -12,17 +12,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxfwd.runtime.sums import computed_once, polynomial
+
+_COSINE, _SINE = ([(-1) ** m / math.factorial(2 * m + odd) for m in range(11)] for odd in (0, 1))
+
 
 def _half_angle(angle: Array) -> tuple[Array, Array]:
     """The sine and cosine of `angle / 2`, up to a common sign. XLA's own float64 sine is not vectorised."""
     turns = angle / (2 * math.pi)
     half = (turns - jnp.round(turns)) * math.pi
     square = half * half
-    sine = cosine = jnp.zeros_like(half)
-    for order in range(20, -1, -2):
-        sine = 1 / math.factorial(order + 1) - square * sine
-        cosine = 1 / math.factorial(order) - square * cosine
-    return half * sine, cosine
+    return half * polynomial(_SINE, square), polynomial(_COSINE, square)
 
 
 @final
@@ -64,8 +64,7 @@ class Split(eqx.Module):
         return jnp.abs(self.re) + jnp.abs(self.im)
 
     def computed_once(self) -> "Split":
-        """The same numbers. XLA repeats cheap arithmetic in every row that uses it, but never a division."""
-        return jax.tree.map(lambda part: part / jax.lax.stop_gradient(1 + 0 * part), self)
+        return computed_once(self)
 
     def transposed(self) -> "Split":
         """With the first two axes exchanged."""

@@ -1,12 +1,26 @@
 """Short sums written out term by term. On small arrays they fuse into one vectorised loop, which a dot never does."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 Summand = TypeVar("Summand")
+
+
+def computed_once(tree: Summand) -> Summand:
+    """The same finite numbers. XLA repeats cheap arithmetic wherever it is used, but never a division."""
+    return jax.tree.map(lambda part: part / (1 + 0 * jax.lax.stop_gradient(part)), tree)
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """By Horner's rule. The constant comes first."""
+    running = coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        running = running * x + coefficient
+    return running
 
 
 def total(parts: Iterable[Summand]) -> Summand:

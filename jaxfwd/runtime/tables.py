@@ -5,6 +5,7 @@ table. The table's own derivative is again a table, built in forward mode.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,11 +17,11 @@ from jaxtyping import Array, Float, Int, PyTree
 
 
 class Inputs(NamedTuple):
-    """An output depends on `shared`, on the row of `grouped` that owns it, and on its own entry of `own`."""
+    """An output depends on `shared`, on the row of `grouped` that owns it, and on its own entry of each `own`."""
 
     shared: Float[Array, " shared"]
     grouped: Float[Array, "groups grouped"]
-    own: Float[Array, "rows width own"]
+    own: tuple[Float[Array, "rows width 1"], ...] = ()
 
 
 Moving = tuple[bool, ...]
@@ -48,11 +49,12 @@ def _split(array: Array, parts: list[Array]) -> list[Array]:
 
 def _forward_table(function: Function, moving: Moving, fixed: PyTree, inputs: Inputs) -> Array:
     """Outputs share no row of `grouped` or `own`, so one pass moves a column of those in every row."""
-    free = [part for part, moves in zip(inputs, moving) if moves]
+    parts, structure = jax.tree.flatten(inputs)
+    free = [part for part, moves in zip(parts, moving) if moves]
 
     def of_free(*free: Array) -> Array:
         given = iter(free)
-        return function(fixed, Inputs(*(next(given) if moves else part for part, moves in zip(inputs, moving))))
+        return function(fixed, structure.unflatten(next(given) if moves else x for x, moves in zip(parts, moving)))
 
     def column(unit: Array) -> Array:
         changes = [jnp.broadcast_to(piece, part.shape) for piece, part in zip(_split(unit, free), free)]
@@ -65,7 +67,7 @@ def _forward_table(function: Function, moving: Moving, fixed: PyTree, inputs: In
 def with_table(function: Function, table: Table, owner: Int[Array, " rows"], fixed: PyTree, inputs: Inputs) -> Array:
     """`function(fixed, inputs)`, whose derivatives are `table(moving, fixed, inputs)`.
 
-    `moving` says which of the three inputs the table's last axis runs over. `owner` is each row's group.
+    `moving` says which arrays of `inputs` the table's last axis runs over. `owner` is each row's group.
     """
 
     @jax.custom_jvp
@@ -75,12 +77,14 @@ def with_table(function: Function, table: Table, owner: Int[Array, " rows"], fix
     @functools.partial(evaluate.defjvp, symbolic_zeros=True)
     def _(primals: tuple[Array, PyTree, Inputs], tangents: tuple[Array, PyTree, Inputs]) -> tuple[Array, Array]:
         value, owner = evaluate(*primals), primals[0]
-        moving = tuple(not isinstance(change, SymbolicZero) for change in tangents[2])
+        shared, grouped, own = tangents[2]
+        changes = [("p", shared), ("rp", grouped), *(("rwp", each) for each in own)]
+        moving = tuple(not isinstance(change, SymbolicZero) for _, change in changes)
         if not any(moving):
             return value, jnp.zeros_like(value)
         entries = functools.partial(table, moving)
         found = with_table(entries, functools.partial(_forward_table, entries), *primals)
-        kinds = [(kind, change) for kind, change, moves in zip(("p", "rp", "rwp"), tangents[2], moving) if moves]
+        kinds = list(itertools.compress(changes, moving))
         terms = [
             jnp.einsum(f"rw...p,{kind}->rw...", part, change[owner] if kind == "rp" else change, precision="highest")
             for part, (kind, change) in zip(_split(found, [change for _, change in kinds]), kinds)
@@ -88,6 +92,19 @@ def with_table(function: Function, table: Table, owner: Int[Array, " rows"], fix
         return value, sum(terms[1:], terms[0])
 
     return evaluate(owner, fixed, inputs)
+
+
+@jax.custom_jvp
+def with_slope_of(value: Array, source: Array) -> Array:
+    """`value`, with the derivatives of `source`. That is not even computed unless they are taken."""
+    return value
+
+
+with_slope_of.defjvp(lambda primals, tangents: (with_slope_of(*primals), tangents[1]))
+
+
+def instantiated(change: Array | SymbolicZero) -> Array:
+    return jnp.zeros(change.shape, change.dtype) if isinstance(change, SymbolicZero) else change
 
 
 def vanishing(function: Callable[..., PyTree], zero: Array, *others: PyTree) -> PyTree:
@@ -104,17 +121,19 @@ def vanishing(function: Callable[..., PyTree], zero: Array, *others: PyTree) -> 
         def slope(zero: Array, *both: PyTree) -> PyTree:
             return jax.jvp(functools.partial(function, zero), both[: len(others)], both[len(others) :])[1]
 
-        changes = jax.tree.map(
-            lambda like, change: jnp.zeros_like(like) if isinstance(change, SymbolicZero) else change,
-            others,
-            tangents[1],
-        )
+        changes = jax.tree.map(instantiated, tangents[1])
         change = vanishing(slope, zero, *others, *changes)
         if not isinstance(tangents[0], SymbolicZero):
             change = jax.tree.map(jnp.add, change, function(tangents[0], *others))
         return evaluate(*primals), change
 
     return evaluate(zero, others)
+
+
+def along_curve(function: Callable[[PyTree], PyTree], at: PyTree, first: PyTree, second: PyTree) -> tuple[PyTree, ...]:
+    """A value and its first two derivatives, along a curve through `at` whose own are `first` and `second`."""
+    (value, slope), (_, bend) = jax.jvp(lambda x, v: jax.jvp(function, (x,), (v,)), (at, first), (first, second))
+    return value, slope, bend
 
 
 def taylor(function: Callable[[Array], PyTree], at: Array) -> tuple[PyTree, PyTree, PyTree]:

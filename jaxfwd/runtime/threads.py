@@ -19,15 +19,19 @@ _NAME = "jaxfwd"
 
 
 @functools.cache
-def _pool() -> tuple[ThreadPoolExecutor, int]:
+def thread_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    threads = min(cores, _MOST_THREADS)
-    return ThreadPoolExecutor(threads, _NAME), threads
+    return min(cores, _MOST_THREADS)
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(thread_count(), _NAME)
 
 
 def threaded_map(function: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
     """`map`, in order, and never more than a few items ahead of the consumer."""
-    pool, threads = _pool()
+    threads = thread_count()
     if min(len(items), threads) < 2 or threading.current_thread().name.startswith(_NAME):
         yield from map(function, items)
         return
@@ -40,10 +44,13 @@ def threaded_map(function: Callable[[Item], Outcome], items: Sequence[Item]) -> 
 
     pending: deque[Future[Outcome]] = deque()
     try:
-        for item in items:
-            pending.append(pool.submit(with_settings, item))
+        # With a core for each item, this thread takes the first: waking another takes as long as a small item.
+        own = int(len(items) <= threads)
+        for item in items[own:]:
+            pending.append(_pool().submit(with_settings, item))
             if len(pending) > 2 * threads:
                 yield pending.popleft().result()
+        yield from map(function, items[:own])
         while pending:
             yield pending.popleft().result()
     finally:

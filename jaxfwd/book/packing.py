@@ -1,0 +1,125 @@
+"""Cutting a book into batches of the one shape that a program is compiled for."""
+
+import functools
+import weakref
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Int, PyTree
+
+from jaxfwd.fourier.inversion import Blocks
+from jaxfwd.market.schedule import Members, Schedule
+from jaxfwd.products.batch import Batch, Limits
+from jaxfwd.runtime.arrays import working_dtype
+from jaxfwd.runtime.chunks import take
+from jaxfwd.runtime.devices import devices
+from jaxfwd.runtime.transfer import on_device
+
+Numbers = Int[np.ndarray, " numbers"]
+
+_MOST_KEPT_BLOCKS = 1024
+
+
+class Work(NamedTuple):
+    """`groups` has a row for each group, `columns` one for each option, and `members` says which is whose.
+
+    A group costs as much as `weight` blocks. `schedule` is given where the groups and members are its own.
+    """
+
+    shared: PyTree
+    groups: PyTree
+    columns: PyTree
+    members: Members
+    weight: int = 1
+    schedule: Schedule | None = None
+
+
+class Shape(NamedTuple):
+    """A batch has room for so many `groups` and `blocks`, and is given at most `filled` groups.
+
+    The book is cut into at least `ways` batches if it has that many groups.
+    """
+
+    groups: int
+    blocks: int
+    filled: int
+    ways: int
+    limits: tuple[int, int]
+
+
+class Piece(NamedTuple):
+    """Some `blocks` of a book, the row of each one's group in their `batch()`, and their `options`."""
+
+    blocks: Numbers
+    owner: Numbers
+    options: Int[np.ndarray, "blocks width"]
+    batch: Callable[[], Batch]
+
+
+def _cuts(groups: Numbers, most_groups: int, most_blocks: int) -> list[slice]:
+    """Runs of blocks, whose `groups` count up. A group is split only if it is too large for one run."""
+    cuts, start = [], 0
+    while start < len(groups):
+        end = min(start + most_blocks, int(groups.searchsorted(groups[start] + most_groups)))
+        if end < len(groups) and groups[end] != groups[start]:
+            end = int(groups.searchsorted(groups[end]))
+        cuts.append(slice(start, end))
+        start = end
+    return cuts
+
+
+def _padded(rows: np.ndarray, count: int) -> np.ndarray:
+    padded = np.empty((count, *rows.shape[1:]), rows.dtype)
+    padded[: len(rows)], padded[len(rows) :] = rows, rows.flat[-1]
+    return padded
+
+
+def _batch(work: Work, groups: Numbers, owner: Numbers, options: np.ndarray, shape: Shape) -> Batch:
+    return Batch(
+        take(work.groups, _padded(groups, shape.groups)),
+        np.arange(shape.groups) < len(groups),
+        Blocks(_padded(owner.astype(np.int32), shape.blocks), np.arange(shape.blocks) < len(options)),
+        jax.tree.map(lambda column: _padded(column[options], shape.blocks), work.columns),
+        Limits(*(np.array(limit, np.int32) for limit in shape.limits)),  # type: ignore[arg-type]
+    )
+
+
+def pieces_of(work: Work, blocks: Numbers, shape: Shape) -> list[Piece]:
+    work = work._replace(shared=None, schedule=None, columns=jax.tree.map(np.asarray, work.columns))
+    groups, owner = np.unique(work.members.group[blocks], return_inverse=True)
+    ways = min(shape.ways, len(groups))
+    # Groups come in order of expiry, and so of cost. Dealing them out evens the shares.
+    rank = np.argsort(np.argsort(np.arange(len(groups)) % ways, kind="stable"))
+    order = np.argsort(rank[owner], kind="stable")
+    groups, blocks, owner = groups[np.argsort(rank)], blocks[order], rank[owner][order]
+    pieces = []
+    for cut in _cuts(owner, min(shape.filled, -(-len(groups) // ways)), shape.blocks):
+        first, last, options = owner[cut.start], owner[cut.stop - 1], work.members.options[blocks[cut]]
+        batch = functools.partial(_batch, work, groups[first : last + 1], owner[cut] - first, options, shape)
+        pieces.append(Piece(blocks[cut], owner[cut] - first, options, batch))
+    return pieces
+
+
+_kept: weakref.WeakKeyDictionary[Schedule, dict[tuple, tuple[list, list[Piece]]]] = weakref.WeakKeyDictionary()
+
+
+def all_pieces(work: Work, shape: Shape) -> list[Piece]:
+    """A small book keeps its batches on the device, for as long as its columns stay the same."""
+    blocks, columns = np.arange(len(work.members.group)), jax.tree.leaves(work.columns)
+    if work.schedule is None or len(blocks) > _MOST_KEPT_BLOCKS or len(devices()) > 1:
+        return pieces_of(work, blocks, shape)
+    kept, key = _kept.setdefault(work.schedule, {}), (shape, devices(), working_dtype())
+    before, pieces = kept.get(key, ([], []))
+    if [*map(id, before)] != [*map(id, columns)]:
+        pieces = pieces_of(work, blocks, shape)
+        # A NumPy array can change and stay the same object.
+        if all(isinstance(column, jax.Array) for column in columns):
+            pieces = [piece._replace(batch=_once_on_device(piece.batch)) for piece in pieces]
+            kept[key] = columns, pieces
+    return pieces
+
+
+def _once_on_device(batch: Callable[[], Batch]) -> Callable[[], Batch]:
+    return functools.cache(lambda: on_device(batch()))

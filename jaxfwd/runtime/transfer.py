@@ -1,0 +1,43 @@
+"""Handing small arrays to JAX. `jax.device_put` alone would be a sixth of the time that a Heston surface takes."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxfwd.runtime.arrays import is_transforming
+from jaxfwd.runtime.devices import devices
+
+
+@functools.cache
+def _direct(device: jax.Device) -> Callable[[np.ndarray], jax.Array]:
+    """What `jax.device_put` ends in. That is not public, so it is used only after it has been seen to work."""
+    with contextlib.suppress(Exception):
+        from jaxlib.xla_client import batched_device_put
+
+        sharding, probe = jax.sharding.SingleDeviceSharding(device), np.arange(3, dtype=np.int32)
+
+        def put(array: np.ndarray) -> jax.Array:
+            return batched_device_put(
+                jax.core.ShapedArray(array.shape, array.dtype), sharding, [array], [device], False
+            )
+
+        if np.array_equal(sample := put(probe), probe) and isinstance(sample, jax.Array) and not sample.committed:
+            return put
+    return jax.device_put
+
+
+def on_device(tree: PyTree) -> PyTree:
+    """`jax.device_put(tree)`."""
+    if len(on := devices()) > 1 or is_transforming():
+        return jax.device_put(tree)
+    put = _direct(on[0])
+
+    def moved(leaf: np.ndarray | jax.Array) -> jax.Array:
+        is_ready = isinstance(leaf, np.ndarray) and leaf.dtype == jax.dtypes.canonicalize_dtype(leaf.dtype)
+        return put(leaf) if is_ready else jax.device_put(leaf)  # type: ignore[arg-type]
+
+    return jax.tree.map(moved, tree)
