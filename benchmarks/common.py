@@ -1,5 +1,6 @@
 """Timing, test cases and tables for the benchmarks."""
 
+import math
 import os
 import platform
 import subprocess
@@ -17,6 +18,7 @@ import jaxfwd
 
 jax.config.update("jax_enable_x64", True)
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
+_IN_A_TURN = 5
 
 
 def case(name: str) -> tuple[jaxfwd.Model, jaxfwd.Options, np.ndarray]:
@@ -30,14 +32,16 @@ def case(name: str) -> tuple[jaxfwd.Model, jaxfwd.Options, np.ndarray]:
 
 
 def best_times(*calls: Callable[[], Any], rounds: int = 20) -> list[float]:
-    """The shortest warm time of each call. They take turns, so that a busy spell slows all alike."""
-    times = np.zeros((rounds + 1, len(calls)))
-    for row in times:
-        for column, call in enumerate(calls):
-            start = time.perf_counter()
+    """The shortest of `rounds` warm times of each call. They take turns, so that a busy spell slows all alike."""
+    best = [math.inf] * len(calls)
+    for done in range(0, rounds, _IN_A_TURN):
+        for place, call in enumerate(calls):
             jax.block_until_ready(call())
-            row[column] = time.perf_counter() - start
-    return times[1:].min(axis=0).tolist()
+            for _ in range(min(_IN_A_TURN, rounds - done)):
+                start = time.perf_counter()
+                jax.block_until_ready(call())
+                best[place] = min(best[place], time.perf_counter() - start)
+    return best
 
 
 def run_python(*arguments: Any, **environment: Any) -> tuple[float, float, str]:

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -9,6 +10,9 @@ import jaxfwd
 # For the workers, which inherit this. BLAS threads only slow the oracle's small products.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 jax.config.update("jax_enable_x64", True)
+# Tracing builds millions of objects and their source lines. Neither is worth the time here.
+gc.set_threshold(200_000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

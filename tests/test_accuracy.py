@@ -29,7 +29,7 @@ def test_errors_are_honest_on_random_models(structure):
         expiry, lag, strikes = random_slice(rng, spec)
         truth = oracle.calls(spec, expiry, lag, strikes)
         options = jaxfwd.Options(expiry=expiry, delivery=expiry + lag, forward=1.0, strike=strikes)
-        for tolerance in (1e-8, 1e-5, 1e-10):
+        for tolerance in (1e-8, 1e-3, 1e-5, 1e-10):
             result = jaxfwd.price(model_from(spec), options, tolerance=tolerance)
             miss = np.abs(result.value - truth)
             assert (miss <= 10 * result.error + 1e-12).all(), spec
@@ -61,7 +61,7 @@ def test_a_period_is_the_mean_of_its_days(name):
 
 
 @pytest.mark.parametrize("name", ["paper-levy", "paper-bns", "paper-bns-fixed-lag"])
-def test_the_linear_solver_agrees_with_the_general_one(name):
+def test_a_feedback_of_zeros_is_no_feedback(name):
     model, options, _ = case(name)
     spec = spec_of(name)
     spec["covariance"]["jumps"][0]["feedback"] = np.zeros((5, 5)).tolist()

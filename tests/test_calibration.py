@@ -96,7 +96,7 @@ def test_a_bad_quote_pulls_less_when_it_is_light_wide_or_the_loss_is_robust():
     assert max(spared) < damage() / 8
 
 
-def test_the_jacobian_with_months_bumped_together_is_the_plain_one():
+def test_the_jacobian_of_the_residuals_against_central_differences():
     quotes = jaxfwd.read_quotes(ROOT / "calibration" / "gas" / "quotes.csv")
     model = jax.device_get(starting_model(quotes)[0])
     parameters = Parameters(model, ["weights", "covariance"])

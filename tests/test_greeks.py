@@ -210,6 +210,40 @@ def test_a_users_own_derivatives_to_second_order(build):
     close(hessian[1, 0], hessian[0, 1])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "nesting",
+    [lambda f: jax.grad(jax.grad(f)), lambda f: jax.jacfwd(jax.jacfwd(f)), lambda f: jax.grad(jax.jacfwd(f))],
+    ids=["grad-grad", "jacfwd-jacfwd", "grad-jacfwd"],
+)
+def test_second_derivatives_in_every_nesting(nesting):
+    model = case("wishart-2-exponential")[0]
+    direction = mixed_direction(model, 3)
+
+    def along(step):
+        options = book(forward=60 + 5 * step)
+        changed = jax.tree.map(lambda leaf, change: leaf + step * change, model, direction)
+        return options.quantity @ jaxfwd.price(changed, options).value
+
+    def at(step):
+        return value(moved(model, direction, step), book(forward=60 + 5 * step))
+
+    close(nesting(along)(0.0), slope(lambda a: slope(lambda b: at(a + b), 0.005), 0.005))
+
+
+@pytest.mark.slow
+def test_the_whole_jacobian_and_mapped_greeks():
+    models = [awkward_wishart(), case("wishart-2-exponential")[0]]
+    table, direction = (
+        eqx.filter_jacrev(lambda m: jaxfwd.price(m, book()).value)(models[1]),
+        mixed_direction(models[1], 4),
+    )
+    found = [dot(jax.tree.map(lambda leaf, row=row: leaf[row], table), direction) for row in range(len(book()))]
+    close(found, slope(lambda h: exact(moved(models[1], direction, h), book()), 0.005))
+    mapped = eqx.filter_vmap(lambda m: jaxfwd.greeks(m, book()))(jax.tree.map(lambda *x: jnp.stack(x), *models))
+    close(mapped.volga, [jaxfwd.greeks(model, book()).volga for model in models])
+
+
 def test_jit_grad_and_vmap_over_the_model():
     models = [awkward_wishart(), case("wishart-2-exponential")[0]]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *models)

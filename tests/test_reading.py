@@ -1,6 +1,7 @@
 """Tables as people save them, and the commands' handling of bad input."""
 
 import datetime
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -8,11 +9,13 @@ import polars as pl
 import pytest
 import xlsxwriter
 from helpers import approx, black_call, run, table
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import jaxfwd
 from jaxfwd import Dialect, InputError
+from jaxfwd.io.table import Layout, read_table
+from jaxfwd.io.tidy_csv import tidy_body
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -203,3 +206,33 @@ def test_forwards_from_parity_and_every_reason_to_set_a_quote_aside(tmp_path):
     assert list(quotes.set_aside[24:]) == list(odd.values())
     assert list(quotes.set_aside[:2]) == ["in-the-money twin of another quote", ""]
     np.testing.assert_allclose(quotes.market_vol[quotes.used], np.full(12, 0.2), atol=1e-4)
+
+
+CELLS = st.sampled_from(
+    ["1", "0.5", " 2", '"3"', "call", "", '""', "#", "a b", '"a,b"', '"a\nb"', 'a"b', '"a""b"', "\r"]
+)
+
+
+@settings(max_examples=300)
+@given(
+    rows=st.lists(st.lists(st.just("7") | st.just("8") | CELLS, min_size=2, max_size=4), min_size=1, max_size=2),
+    end=st.sampled_from(["\n", "\r\n", "\n\n"]),
+)
+@example(rows=[['"1"', " 2", ""], ["3", "4", '"a b"']], end="\r\n")
+def test_the_quick_reader_finds_what_the_careful_one_does(rows, end):
+    content = end.join(["title", "expiry,strike,note", *map(",".join, rows), ""]).encode()
+
+    def read(tidy_body):
+        with mock.patch.multiple("jaxfwd.io.table", read_bytes=lambda *_: content, tidy_body=tidy_body):
+            try:
+                found = read_table("book.csv", Layout(("expiry", "strike"), ("expiry", "strike")), jaxfwd.Dialect())
+            except jaxfwd.InputError as error:
+                return str(error)
+        return found.cells.rows(), found.lines.tolist()
+
+    assert read(tidy_body) == read(lambda *_: None)
+
+
+def test_a_tidy_file_takes_the_quick_reader():
+    found = tidy_body(b'expiry,strike,type\r\n1, 2,"call"\r\n3,4,\r\n', ",", 1, 3, [0, 1])
+    assert found.rows() == [("1", "2", "call"), ("3", "4", "")]

@@ -16,11 +16,11 @@ import pytest
 from helpers import REFERENCE, approx, case, run
 
 import jaxfwd
+from jaxfwd.book import packing
 from jaxfwd.cli.machine import HEARTBEAT_SECONDS
 from jaxfwd.fitting.objective import Objective, Prior
 from jaxfwd.fitting.parameters import Parameters
 from jaxfwd.market.schedule import delivery_days
-from jaxfwd.runtime.chunks import observed_by
 from jaxfwd.simulation import engine
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -65,13 +65,15 @@ def test_a_ragged_book_prices_each_option_as_it_would_alone():
         assert together.value[row] == approx(jaxfwd.price(model, book[row]).value[0], abs=6e-7)
 
 
-def test_scenarios_and_that_curve_shocks_share_one_solve():
+def test_scenarios_and_that_curve_shocks_share_one_solve(monkeypatch):
     model, options, _ = case("surface-heston")
     shocked, other = (np.array([0.9, 1.0, 1.2])[:, None] * options.forward, jaxfwd.heston(0.04, 1, 0.05, 0.3, 0.2))
-    totals = []
-    with observed_by(lambda done, total: totals.append(total)):
-        found = jaxfwd.price_scenarios(model, options, forwards=shocked)
-    assert len(totals) == 1
+    solved, batch = [], packing._batch
+    monkeypatch.setattr(
+        packing, "_batch", lambda work, groups, *rest: solved.extend(groups) or batch(work, groups, *rest)
+    )
+    found = jaxfwd.price_scenarios(model, options, forwards=shocked)
+    assert sorted(solved) == list(range(12))
     for row, forward in zip(found.value, shocked):
         np.testing.assert_allclose(row, jaxfwd.price(model, options.with_forward(forward)).value, atol=1e-8)
     np.testing.assert_array_equal(

@@ -1,5 +1,6 @@
 """The public transform, the forward moment and the damped contour."""
 
+import jax
 import numpy as np
 import oracle
 import pytest
@@ -54,3 +55,15 @@ def test_exponential_jumps_have_no_moments_past_their_pole():
     stream = jaxfwd.JumpStream([[0.0]], 1.0, law="exponential", price_jump=0.25)
     model = jaxfwd.Model(jaxfwd.ExponentialLoadings([1], [0], [1]), jaxfwd.JumpCovariance([[0.04]], [[0]], [stream]))
     assert list(jaxfwd.transform(model, [3.9, 4.1], 1.0).reasons) == ["ok", "moment_explosion"]
+
+
+@pytest.mark.slow
+def test_the_transforms_gradient_against_central_differences():
+    model = case("wishart-2-exponential")[0]
+
+    def real_part(step):
+        moved = jax.tree.map(lambda leaf: leaf * (1 + step), model)
+        u2 = (0.3 + 0.2j + step) * np.array([[1.0, 0.2], [0.2, 0.5]])
+        return jaxfwd.transform(moved, 0.4 + 2j + (1 + 1j) * step, 0.8, 1.0, u2=u2, tolerance=1e-11).value.real
+
+    assert jax.grad(real_part)(0.0) == pytest.approx(float(real_part(1e-4) - real_part(-1e-4)) / 2e-4, rel=1e-6)

@@ -79,21 +79,22 @@ def finished_blocks(program: Program, work: Work, thorough: bool = True) -> Iter
 
 
 def _collected(work: Work, finished: Iterator[Finished]) -> PyTree:
-    count, columns = len(jax.tree.leaves(work.columns)[0]), []
+    count = len(jax.tree.leaves(work.columns)[0])
+    columns: list[np.ndarray] = []
     for _, options, results in finished:
         leaves, structure = jax.tree.flatten(results)
         columns = columns or [np.empty((count, *leaf.shape[2:]), leaf.dtype) for leaf in leaves]
         for column, leaf in zip(columns, leaves):
             # Padding repeats a block's last option, and so its result too.
             column[options] = leaf
-    return structure.unflatten(columns)
+    return jax.tree.unflatten(structure, columns)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _at_once(function: Callable, capacity: Capacity, work: Work, places: Numbers, limits: Limits) -> PyTree:
     shared, groups, columns, members = work[:4]
     live, blocks = jnp.ones(len(jax.tree.leaves(groups)[0]), bool), jnp.ones(len(members.group), bool)
-    batch = Batch(groups, live, Blocks(members.group.astype(jnp.int32), blocks), take(columns, members.options), limits)
+    batch = Batch(groups, live, Blocks(jnp.int32(members.group), blocks), take(columns, members.options), limits)
     # A GPU otherwise multiplies float32 matrices with a 10-bit mantissa.
     with jax.default_matmul_precision("highest"):
         results, _ = function(shared, batch, capacity)
@@ -126,4 +127,4 @@ def weighted_gradient(
 
     result, deltas = _collected(work, without_table())
     parts = [part.reshape(leaf.shape) for part, leaf in zip(np.split(gradient, ends), leaves)]
-    return result, deltas.T, structure.unflatten(parts)
+    return result, deltas.T, jax.tree.unflatten(structure, parts)

@@ -79,8 +79,8 @@ def _padded(rows: np.ndarray, count: int) -> np.ndarray:
 def _batch(work: Work, groups: Numbers, owner: Numbers, options: np.ndarray, shape: Shape) -> Batch:
     return Batch(
         take(work.groups, _padded(groups, shape.groups)),
-        np.arange(shape.groups) < len(groups),
-        Blocks(_padded(owner.astype(np.int32), shape.blocks), np.arange(shape.blocks) < len(options)),
+        np.arange(shape.groups) < len(groups),  # type: ignore[arg-type]
+        Blocks(_padded(owner.astype(np.int32), shape.blocks), np.arange(shape.blocks) < len(options)),  # type: ignore[arg-type]
         jax.tree.map(lambda column: _padded(column[options], shape.blocks), work.columns),
         Limits(*(np.array(limit, np.int32) for limit in shape.limits)),  # type: ignore[arg-type]
     )

@@ -32,7 +32,7 @@ _DEVIATIONS = Program(spread.typical_deviations, groups=64, blocks=64)
 def _dates(options: Options) -> Dates:
     first, last = (np.fmax(np.stack(times, axis=1).ravel(), 0) for times in zip(*options.contracts))
     legs = delivery_days(np.maximum(options.expiry, 0).repeat(2), first, last, options.valuation_date.repeat(2))
-    return Dates(options.expiry, jax.tree.map(lambda part: part.reshape(len(options), 2, *part.shape[1:]), legs))
+    return Dates(options.expiry, jax.tree.map(lambda part: part.reshape(len(options), 2, *part.shape[1:]), legs))  # type: ignore[arg-type]
 
 
 def _work(model: Model, options: Options, accuracy: Accuracy) -> Work:
@@ -45,8 +45,8 @@ def _work(model: Model, options: Options, accuracy: Accuracy) -> Work:
     if accuracy.is_default:
         tolerance = xp.where(xp.asarray(options.strike) == 0, tolerance, xp.maximum(tolerance, BOUND_TOLERANCE))
     prices = (options.forward, options.forward2, options.strike, options.discount)
-    market = spread.Market(*prices, options.is_call, exact, tolerance)
-    return Work(Pricing(model, accuracy.tolerance), _dates(options), market, each_alone(count))
+    market = spread.Market(*prices, options.is_call, exact, tolerance)  # type: ignore[arg-type]
+    return Work(Pricing(model, accuracy.tolerance), _dates(options), market, each_alone(count))  # type: ignore[arg-type]
 
 
 def price_spreads(model: Model, options: Options, accuracy: Accuracy) -> Result:

@@ -32,7 +32,7 @@ def _evaluate(
 ) -> Result:
     require_dates(model, schedule.is_dated)
     dates = take(Dates(schedule.expiry, schedule.delivery), slices)
-    work = Work(Question(model, accuracy.tolerance, u2), dates, z + 0j, each_alone(len(slices)))
+    work = Work(Question(model, accuracy.tolerance, u2), dates, z + 0j, each_alone(len(slices)))  # type: ignore[arg-type]
     return for_each_option(_TRANSFORMS, work, accuracy.budget)
 
 

@@ -27,7 +27,7 @@ def work_of(model: Model, options: Options, tolerance: ArrayLike, damping: float
     market = vanilla.Market(options.forward, options.strike, options.discount, options.is_call)
     dates = vanilla.Dates(schedule.expiry, schedule.delivery)
     return Work(
-        vanilla.Pricing(model, tolerance, damping),
+        vanilla.Pricing(model, tolerance, damping),  # type: ignore[arg-type]
         dates,
         market,
         schedule.members,

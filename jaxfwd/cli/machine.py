@@ -30,6 +30,8 @@ def _join(arguments: argparse.Namespace) -> None:
 
 def set_up(arguments: argparse.Namespace) -> None:
     jax.config.update("jax_enable_x64", arguments.precision.endswith("64"))
+    # Source lines are a tenth of the time to compile, and a command never shows them.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     _join(arguments)
     if arguments.device:
         try:

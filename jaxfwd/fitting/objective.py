@@ -23,8 +23,8 @@ from jaxfwd.runtime.tables import flattened
 
 Vector = Float[np.ndarray, " parameters"]
 
-# Error estimates run a hundred times above the truth, so this leaves volatilities good to 0.001 points.
-_TOLERANCE = 1e-5
+# This leaves volatilities good to 0.001 points. A trial whose prices are far worse than that is rejected.
+_TOLERANCE, _WORST_ERROR = 1e-7, 3e-4
 _ROBUST_SCALE = 0.5
 _SMOOTHING = 10.0
 _CORRELATION_WEIGHT = 40.0
@@ -135,7 +135,7 @@ class Objective:
         with np.errstate(all="ignore"):
             residuals, slopes, errors = on_arrays(_quote_residuals, prices.value - self._intrinsic, *self._market).T
             residuals = np.concatenate([residuals, penalties])
-            priced = (prices.error <= 30 * _TOLERANCE * self._market[0]).all() and np.isfinite(residuals).all()
+            priced = (prices.error <= _WORST_ERROR * self._market[0]).all() and np.isfinite(residuals).all()
             loss = residuals @ residuals / 2 if priced else np.inf
             return Point(vector, model, float(loss), residuals, slopes, float(np.sqrt(np.mean(errors**2))))
 

@@ -60,7 +60,7 @@ def _bessels(phase: Float[Array, " points"]) -> Float[Array, "degrees points"]:
     small, large = jnp.where(is_small, phase, 0), jnp.where(is_small, _SMALL_PHASE, phase)
     square, inverse, turn = small * small, 1 / large, rotation(large)
 
-    def downwards(pair: tuple[Array, Array], order: Array) -> tuple[tuple[Array, Array], Array]:
+    def downwards(pair: tuple[Array, ...], order: Array) -> tuple[tuple[Array, ...], Array]:
         above, scaled = pair
         return (scaled, (2 * order + 1) * scaled - square * above), scaled
 
@@ -71,7 +71,8 @@ def _bessels(phase: Float[Array, " points"]) -> Float[Array, "degrees points"]:
 
     top = tuple(polynomial(_taylor_series(order), square) for order in (POINTS, POINTS - 1))
     scaled = jax.lax.scan(downwards, top, orders, reverse=True)[1]
-    return jax.lax.scan(upwards, (turn.re * inverse, turn.im * inverse, jnp.ones_like(phase)), (orders, scaled))[1]
+    bottom: tuple[Array, ...] = (turn.re * inverse, turn.im * inverse, jnp.ones_like(phase))
+    return jax.lax.scan(upwards, bottom, (orders, scaled))[1]
 
 
 def integrate_panels(panels: Panels, k: Float[Array, " strikes"]) -> Float[Array, " strikes"]:

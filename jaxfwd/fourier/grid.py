@@ -19,6 +19,10 @@ from jaxfwd.runtime.sums import computed_once, total
 # The shares of a slice's target that go to the cut-off and to one step of the solver.
 _TAIL_SHARE = 0.1
 _STEP_SHARE = 0.2
+# The largest error of a step in any node, as a share of its `log Φ`.
+_STRAY = 0.002
+# The most that one round raises the caution by.
+MOST_CAUTION = 100
 
 
 def summed_over_points(values: Float[Array, "*rows points"]) -> Float[Array, "*rows"]:
@@ -51,9 +55,9 @@ class Outline(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """A slice has `count` segments. `stretch` multiplies its cut-off, and `caution` divides a step's allowed error."""
+    """`stretch` multiplies a slice's cut-off, and `caution` divides a step's allowed error."""
 
-    count: Int[Array, "*slices"]
+    segments: Int[Array, "*slices"]
     stretch: Float[Array, "*slices"]
     caution: Float[Array, "*slices"]
 
@@ -101,8 +105,8 @@ def _arcsinh(x: Array) -> Array:
 def grid_of(segment: Segment) -> Grid:
     outline, effort, number = segment
     cutoff = outline.cutoff() * effort.stretch
-    scale = jnp.minimum(_frequency_scale(outline.variance, effort.count), cutoff / 3)
-    span = jnp.arcsinh(cutoff / scale) / effort.count
+    scale = jnp.minimum(_frequency_scale(outline.variance, effort.segments), cutoff / 3)
+    span = jnp.arcsinh(cutoff / scale) / effort.segments
 
     def contour(u: Array) -> tuple[Split, Split, Array]:
         z, flattening = (Split(jnp.broadcast_to(outline.damping, u.shape), u), jax.lax.rsqrt(1 + (u / scale) ** 2))
@@ -113,7 +117,7 @@ def grid_of(segment: Segment) -> Grid:
     centres, half_widths = (jnp.repeat(each, filon.POINTS) for each in (centre, half_width))
     u = computed_once(centres + half_widths * constant(np.tile(filon.ABSCISSAE, filon.PANELS)))
     z, factor, flattening = contour(u)
-    interpolate = interpolation(_arcsinh(u / scale) / span - number, number, effort.count)
+    interpolate = interpolation(_arcsinh(u / scale) / span - number, number, effort.segments)
     node_z, node_factor, _ = contour(scale * jnp.sinh(span * (number + interpolate.positions)))
     widths = computed_once(half_widths * constant(np.tile(filon.WEIGHTS / np.pi, filon.PANELS)))
     measure = widths * flattening
@@ -122,12 +126,13 @@ def grid_of(segment: Segment) -> Grid:
 
 def step_allowance(segment: Segment) -> Float[Array, ""]:
     """The error in the integral that one step of the solver may cause."""
-    return _STEP_SHARE * segment.outline.target / (segment.effort.count * segment.effort.caution)
+    return _STEP_SHARE * segment.outline.target / (segment.effort.segments * segment.effort.caution)
 
 
 def importance(segment: Segment, grid: Grid) -> Float[Array, " nodes"]:
     """The error that each node's `log Φ` is allowed in one step, inverted."""
     outline = segment.outline
     expected = grid.influence(jnp.exp(-outline.decay(grid.z.im / segment.effort.stretch))) / step_allowance(segment)
-    # However little a node matters, it must stay near enough to its solution to be interpolated.
-    return jnp.maximum(expected, 1 / jnp.maximum(1, outline.decay(grid.node_z.im)))
+    # However little a node matters, it must stay near its solution. One that strays can blow up, and stop them all.
+    least = jnp.minimum(segment.effort.caution, MOST_CAUTION) / (_STRAY * jnp.maximum(1, outline.decay(grid.node_z.im)))
+    return jnp.maximum(expected, least)

@@ -43,7 +43,7 @@ def sum_over_segments(
         blank = jax.tree.map(jnp.zeros_like, share.eval_shape(block, first))
         return jax.lax.fori_loop(
             first,
-            first + layout.effort.count[owner],
+            first + layout.effort.segments[owner],
             lambda slot, sums: jax.tree.map(jnp.add, sums, share(block, slot)),
             blank,
         )

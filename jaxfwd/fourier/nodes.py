@@ -5,7 +5,7 @@ Positions `x` run from 0 to 1 over the segment. A segment that starts at `u = 0`
 is `x` times one.
 """
 
-import math
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -62,5 +62,5 @@ def interpolation(points: Float[Array, " points"], index: Array, count: Array) -
     # A point on a node must not give 0 / 0. No other gap notices so small a shift.
     gaps = 2 * (computed_once(2 * jnp.where(mirrored, points**2, points) - 1) - abscissae[:, None]) + 1e-20
     # The product form stays accurate near the far end of a whole segment, where the sum form cancels.
-    nodal = computed_once(math.prod(jnp.unstack(gaps)) / 2)
+    nodal = computed_once(functools.reduce(jnp.multiply, jnp.unstack(gaps)) / 2)
     return Interpolation(positions, top[1][:, None] * nodal / gaps, nodal, top, points, mirrored)

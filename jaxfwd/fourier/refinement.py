@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-from jaxfwd.fourier.grid import Effort, Outline, Segment
+from jaxfwd.fourier.grid import MOST_CAUTION, Effort, Outline, Segment
 from jaxfwd.fourier.spectrum import Errors
 from jaxfwd.runtime.tiles import blank_rows, map_live, row_of
 
@@ -28,20 +28,20 @@ class Layout(NamedTuple):
     room: Int[Array, ""]
 
     def owners(self, slots: int) -> Int[Array, " slots"]:
-        return jnp.minimum(jnp.arange(slots, dtype=jnp.int32) // self.room, len(self.effort.count) - 1)
+        return jnp.minimum(jnp.arange(slots, dtype=jnp.int32) // self.room, len(self.effort.segments) - 1)
 
     def in_use(self, slots: int) -> Bool[Array, " slots"]:
         owners = self.owners(slots)
-        return jnp.arange(slots) - owners * self.room < self.effort.count[owners]
+        return jnp.arange(slots) - owners * self.room < self.effort.segments[owners]
 
     def segment_in(self, slot: Int[Array, ""]) -> tuple[Int[Array, ""], Segment]:
         """The slot's slice, and its segment."""
         owner = jax.lax.div(slot, self.room)
-        return owner, Segment(*row_of((self.outline, self.effort), owner), slot - owner * self.room)
+        return owner, Segment(row_of(self.outline, owner), row_of(self.effort, owner), slot - owner * self.room)
 
     def summed(self, values: Array) -> Array:
         """From a row for each slot to a row for each slice."""
-        slots, slices = len(values), len(self.effort.count)
+        slots, slices = len(values), len(self.effort.segments)
         return jax.ops.segment_sum(values, jnp.where(self.in_use(slots), self.owners(slots), slices), slices)
 
 
@@ -62,13 +62,16 @@ def _raised(layout: Layout, errors: Errors) -> tuple[Effort, Array, Array]:
     # A poor interpolant inflates the solver's estimate, so that one is judged once the nodes suffice.
     loose = solved & (errors.solver + errors.mean > jnp.maximum(large, errors.resolution))
     short = solved & (errors.tail > large)
+    # A solve may have failed only because it let a node stray, so it gets one cautious try.
+    loose |= ~solved & (effort.caution < MOST_CAUTION)
     finer = jnp.where(errors.resolution > 1e3 * large, 3, 2)
+    excess = (errors.solver + errors.mean) / large
     more = Effort(
-        jnp.minimum(jnp.where(coarse, finer, 1) * effort.count, layout.room).astype(jnp.int32),
+        jnp.minimum(jnp.where(coarse, finer, 1) * effort.segments, layout.room).astype(jnp.int32),
         effort.stretch * jnp.where(short, jnp.where(errors.tail > 100 * large, 2, 1.3), 1),
-        effort.caution * jnp.where(loose, jnp.clip((errors.solver + errors.mean) / large, 2, 100), 1),
+        effort.caution * jnp.where(loose, jnp.where(solved, jnp.clip(excess, 2, MOST_CAUTION), MOST_CAUTION), 1),
     )
-    return more, loose | short | (more.count > effort.count), coarse & (effort.count == layout.room)
+    return more, loose | short | (more.segments > effort.segments), coarse & (effort.segments == layout.room)
 
 
 class _Search(NamedTuple):

@@ -79,7 +79,7 @@ def spectrum_of(segment: Segment, grid: Grid, solved: Split) -> Spectrum:
 def errors_of(segment: Segment, grid: Grid, solved: Split, error: Float[Array, " lanes"], spectrum: Spectrum) -> Errors:
     """`error` is that of `solved`."""
     log_mean, smooth, model, black = _exponents(segment, grid, solved)
-    modulus, count = jnp.exp(model.re), segment.effort.count
+    modulus, count = jnp.exp(model.re), segment.effort.segments
     last_node = jnp.exp(solved.re[NODES - 1]) + jnp.exp(black.re[-1])
     size = grid.measure * (modulus + jnp.exp(black.re)) * (1 + model.magnitude()) / grid.factor.magnitude()
     errors = Errors(

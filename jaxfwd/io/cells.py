@@ -32,6 +32,8 @@ _MONTHS = [
 ]
 _CLOCK = re.compile(r"[T ,]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[+-]\d\d:?(\d\d)?)?$", re.IGNORECASE)
 _SHORT_DATE = re.compile(r"(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{4}|\d\d)")
+# No smaller number is the spelling of a date.
+_LEAST_YEAR = 1000
 _EXCEL_EPOCH = datetime.date(1899, 12, 30)
 
 
@@ -138,17 +140,24 @@ class Cells:
             raise self._table.fault(row, field, f"{self._table.text(field)[row][:60]!r} is {expected}; correct it")
         return np.where(text.str.ends_with("%").to_numpy(), values / 100, values)
 
+    def _plain_numbers(self, field: str) -> np.ndarray | None:
+        """The column, if every cell is a number as a program would write it."""
+        table = self._table
+        if table.separator not in ("", ",") or table.dialect.decimal == ",":
+            return None
+        values = table.cells.to_series(table.places[field]).cast(pl.Float64, strict=False).to_numpy()
+        return values if np.isfinite(values).all() else None
+
     def numbers(self, field: str) -> np.ndarray:
         """NaN for a blank. A percent sign, in the cell or in the header, divides by 100."""
+        values = self._plain_numbers(field)
+        return self._unscaled(field, self._numbers(field, self._bare(field)) if values is None else values)
+
+    def _unscaled(self, field: str, values: np.ndarray) -> np.ndarray:
         table = self._table
-        values = None
-        if table.separator in ("", ",") and table.dialect.decimal != ",":
-            values = table.cells.to_series(table.places[field]).cast(pl.Float64, strict=False).to_numpy()
-        if values is None or not np.isfinite(values).all():
-            values = self._numbers(field, self._bare(field))
-        if "%" in table.headers[table.places[field]]:
-            values = np.where(table.text(field).str.ends_with("%").to_numpy(), values, values / 100)
-        return values
+        if "%" not in table.headers[table.places[field]]:
+            return values
+        return np.where(table.text(field).str.ends_with("%").to_numpy(), values, values / 100)
 
     def is_numeric(self, field: str) -> bool:
         return not self._bare(field).head(50).str.contains("[a-df-z]").all()
@@ -193,7 +202,10 @@ class Cells:
             raise self._table.fault(row, field, f"{cell!r} is not a day of the calendar; correct it") from None
 
     def times(self, field: str) -> Times:
-        text = self._table.text(field)
+        table = self._table
+        if table.separator == "," and (years := self._plain_numbers(field)) is not None and years.max() < _LEAST_YEAR:
+            return Times(np.full(len(years), NO_DATE), self._unscaled(field, years))
+        text = table.text(field)
         dates = by_distinct(text, lambda cell, row: self._date(field, cell, row) or NO_DATE, "datetime64[D]")
         if np.isnat(dates).all():
             return Times(dates, self.numbers(field))

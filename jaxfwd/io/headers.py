@@ -1,5 +1,6 @@
 """Recognising columns by the names that exchanges, vendors and people give them."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -34,6 +35,7 @@ ALIASES = {
 }
 
 
+@functools.lru_cache(4096)
 def normalised(header: str) -> str:
     """Letters and digits alone, without a unit in brackets."""
     plain = unicodedata.normalize("NFKC", header).lower()

@@ -11,14 +11,21 @@ from jaxfwd.io.table import Table
 from jaxfwd.market.result import Result, Status
 
 # A spreadsheet runs a cell that starts like a formula. Plain numbers, such as -0.5, are safe.
-_FORMULA = r"^[\s]*[=+\-@]|^[\t\r]"
+_FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 _NUMBER = r"^\s*[+-]?[\d.,]*([eE][+-]?\d+)?%?\s*$"
 
 
 def as_text(cells: pl.Series) -> pl.Series:
     """With an apostrophe before anything that a spreadsheet would take for a formula."""
-    risky = cells.str.contains(_FORMULA) & ~cells.str.contains(_NUMBER)
-    return ("'" + cells).zip_with(risky, cells).alias(cells.name) if risky.any() else cells
+    risky = cells.str.contains(_FORMULA)
+    if not risky.any():
+        return cells
+    return ("'" + cells).zip_with(risky & ~cells.str.contains(_NUMBER), cells).alias(cells.name)
+
+
+def _for_csv(cells: pl.Series) -> pl.Series:
+    """Polars would put quotes round empty text."""
+    return as_text(cells.replace("", None) if (cells == "").any() else cells)
 
 
 def price_columns(result: Result, vol: Any) -> dict[str, Any]:
@@ -45,6 +52,6 @@ def write_frame(frame: pl.DataFrame, target: Path | IO[bytes], parquet: bool = F
     if parquet:
         frame.write_parquet(target)
         return
-    safe = [as_text(column).replace("", None) if column.dtype == pl.String else column for column in frame]
+    safe = [_for_csv(column) if column.dtype == pl.String else column for column in frame]
     names = as_text(pl.Series(frame.columns)).to_list()
     pl.DataFrame(dict(zip(names, safe))).write_csv(target)

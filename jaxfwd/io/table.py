@@ -18,6 +18,7 @@ import polars as pl
 from jaxfwd.errors import InputError, RowError
 from jaxfwd.io.headers import check_chosen, normalised, recognised
 from jaxfwd.io.text import encoding_of, notes, read_bytes
+from jaxfwd.io.tidy_csv import tidy_body
 
 MOST_BYTES = 2 << 30
 MOST_ROWS = 20_000_000
@@ -209,7 +210,7 @@ def read_table(file: str | os.PathLike, layout: Layout, dialect: Dialect) -> Tab
     path, content = str(file), read_bytes(file, MOST_BYTES)
     if content.startswith(b"PAR1"):
         return _parquet_table(content, path, layout, dialect)
-    separator = ""
+    separator = encoding = ""
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         sheets = _sheets(content, path, dialect.sheet)
         found = {name: _header(enumerate(sheet, 1), layout, dialect) for name, sheet in sheets.items()}
@@ -225,7 +226,12 @@ def read_table(file: str | os.PathLike, layout: Layout, dialect: Dialect) -> Tab
     headers = [header.strip().strip("\ufeff") for header in headers]
     places = _places(path, headers, layout, dialect)
     keys = [places[field] for field in layout.required]
-    cells, lines = _body(path, itertools.dropwhile(lambda entry: entry[0] <= header_line, rows), headers, places, keys)
+    cells = tidy_body(content, separator, header_line, len(headers), keys) if encoding == "utf-8-sig" else None
+    if cells is None or len(cells) > MOST_ROWS:
+        body = itertools.dropwhile(lambda entry: entry[0] <= header_line, rows)
+        cells, lines = _body(path, body, headers, places, keys)
+    else:
+        lines = header_line + 1 + np.arange(len(cells))
     named = [place for place, header in enumerate(headers) if header or (cells.to_series(place) != "").any()]
     headers, places = (
         [headers[place] for place in named],

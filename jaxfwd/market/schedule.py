@@ -28,14 +28,16 @@ class Delivery(NamedTuple):
 
 def distinct_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One row number for each distinct row, in sorted order, and each row's position among those."""
-    codes = np.zeros(len(columns[0]), dtype=np.int64)
+    codes, members = np.zeros(len(columns[0]), dtype=np.int64), np.arange(min(len(columns[0]), 1))
     for column in columns:
-        values = np.unique(column)
-        if len(values) > 1:
+        # Most columns follow from those before them, which is far quicker to see than to sort.
+        if not np.array_equal(column[members][codes], column):
+            values = np.unique(column)
             codes = codes * len(values) + np.searchsorted(values, column)
-            codes = np.searchsorted(np.unique(codes), codes)
-    members = np.zeros(codes.max(initial=-1) + 1, dtype=np.int64)
-    members[codes] = np.arange(len(codes))
+            if len(members) > 1:
+                codes = np.searchsorted(np.unique(codes), codes)
+            members = np.zeros(codes.max() + 1, dtype=np.int64)
+            members[codes] = np.arange(len(codes))
     return members, codes
 
 
@@ -96,7 +98,7 @@ class Schedule(ByContent):
     def delivery(self) -> Delivery:
         return delivery_days(self.expiry, self.first, self.last, self.today)
 
-    @property
+    @functools.cached_property
     def is_dated(self) -> bool:
         return not np.isnat(self.today).any()
 

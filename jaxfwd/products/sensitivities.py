@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.fourier.inversion import sum_over_segments
@@ -21,7 +22,7 @@ from jaxfwd.runtime.split_complex import stack
 from jaxfwd.runtime.tables import along_curve, flattened, taylor
 from jaxfwd.runtime.tiles import row_of
 
-Column = Float[Array, "*options"]
+Column = Float[Array | np.ndarray, "*options"]
 # What in a spectrum moves with the model: the panels' coefficients and the log of the mean.
 _Moving = tuple[Array, Array]
 # Derivatives to the model converge more slowly than the price, whose error alone is controlled.
@@ -108,7 +109,7 @@ def to_forward_and_model(pricing: Pricing, batch: Batch, capacity: Capacity) -> 
     weight = jnp.where(batch.groups.expiry[owner] > 0, batch.columns.discount, 0)
     slopes = jnp.unstack(_to_model(batch, solved) * weight[..., None], axis=-1)
     deviation = jnp.broadcast_to(jnp.sqrt(solved.plan.layout.outline.variance)[owner], weight.shape)
-    return Derivatives(*found[:4], *slopes, deviation), solved.plan.wants
+    return Derivatives._make([*found[:4], *slopes, deviation]), solved.plan.wants
 
 
 def with_jacobian(
@@ -125,7 +126,7 @@ def with_jacobian(
         moved = {leg: getattr(batch.columns, leg) + each for leg, each in zip(legs, move[len(parameters) :])}
         model, columns = to_model(parameters + move[: len(parameters)]), batch.columns._replace(**moved)
         found = prices(pricing._replace(model=model), batch._replace(columns=columns), capacity)
-        return found[0].value, found
+        return jnp.asarray(found[0].value), found
 
     table, (result, wants) = jax.jacfwd(value, has_aux=True)(jnp.zeros(len(parameters) + len(legs)))
     return (result, table), wants

@@ -96,7 +96,7 @@ def _bounds(model: Model, expiry: Column, delivery: Delivery, market: Market) ->
     return jax.vmap(one)(expiry, delivery, market)
 
 
-def _capped_or_digital(spectrum: Spectrum, level: tuple[Float[Array, "1"]], exact: Array) -> Array:
+def _capped_or_digital(spectrum: Spectrum, level: tuple[Float[Array, "1"], ...], exact: Array) -> Array:
     capped, digital = jax.jvp(lambda k: capped_share(spectrum, jnp.ones(1), k), level, (jnp.ones(1),))
     return jnp.where(exact, capped, digital)
 
@@ -110,7 +110,8 @@ def prices(
 
     # From here on the first axis is the option, and the second the measure.
     forward, forward2, strike, _, _, exact, tolerance = batch.columns
-    used, width = ~exact | (np.arange(LINES) == 1), _SHRINK * bound.deviation[:, None]
+    # A digital is the slope of a price, so it feels an error about three frequencies, `1 / width`, more.
+    used, width = ~exact | (np.arange(LINES) == 1), _SHRINK * bound.deviation[:, None] / 3
     target = jnp.where(
         exact,
         tolerance * jnp.minimum(forward / forward2, 1) / 2,
@@ -148,7 +149,6 @@ def prices(
     floor = jax.lax.stop_gradient(jnp.maximum(jnp.maximum(gain, 0) - call, 0))
     value = call + floor - jnp.where(batch.columns.is_call, 0, gain)
 
-    # A digital is the slope of a price, so it feels an error about one frequency, 1 / width, more.
     reach = jnp.where(exact, jnp.sqrt(forward * forward2), jnp.abs(payment) / jnp.maximum(width, 1e-6))
     error = summed(reach * errors) + jnp.where(exact | ~running, 0, bound.doubt[:, None])
     failure = jnp.where(summed(collapsed), Status.MOMENT_EXPLOSION.value, Status.SOLVER_FAILED.value)

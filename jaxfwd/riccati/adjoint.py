@@ -51,8 +51,8 @@ def _summed(parts: Split, axis: int) -> Split:
     return jax.tree.map(lambda part: total(jnp.unstack(part, axis=axis)), parts)
 
 
-def _through_drives(problem: Problem, ends: tuple[Array, Array], to_drives: Drive) -> tuple[Decay, Exposure, Array]:
-    """From the derivatives to each stage's drive to those to its parameters, and to `z`."""
+def _through_drives(problem: Problem, ends: tuple[Array, Array], to_drives: PyTree) -> tuple[Decay, Exposure, Array]:
+    """From the derivatives to each stage's `Drive` to those to its parameters, and to `z`."""
     decay, (expiry, exposure), drives = problem.dynamics.decay, problem.contract, drives_in(problem, *ends)
     times, z = expiry * stage_times(ends[0], ends[1] - ends[0]), problem.z[:, None]
 
@@ -61,7 +61,7 @@ def _through_drives(problem: Problem, ends: tuple[Array, Array], to_drives: Driv
 
     # Each z enters only as a factor of its own leg's ℓ, η and compensator.
     pairs = zip(drives._replace(lagged=None), to_drives)
-    to_z = total(_summed(over_stages(*pair), 1) for pair in pairs if pair[0] is not None and pair[0].size)
+    to_z = total(_summed(over_stages(drive, pull), 1) for drive, pull in pairs if drive is not None and drive.size)
 
     if decay.is_fixed_lag:
         lagged = _summed(to_drives.lagged, 0)[None]

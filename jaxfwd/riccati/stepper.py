@@ -17,7 +17,7 @@ from jaxfwd.riccati.field import Drive, drive_at, half_slope, trace
 from jaxfwd.riccati.problem import Problem
 from jaxfwd.riccati.state import Rows, State, packed, row_blocks, unpacked
 from jaxfwd.runtime.split_complex import Split
-from jaxfwd.runtime.sums import contracted
+from jaxfwd.runtime.sums import computed_once, contracted
 from jaxfwd.runtime.tiles import row_of, with_row
 
 Scalar = Float[Array, ""]
@@ -138,9 +138,9 @@ class _Controller(diffrax.AbstractStepSizeController):
     def wrap(self, direction: Int[Array, ""]) -> "_Controller":  # type: ignore[override]
         return self
 
-    def init(
+    def init(  # type: ignore[override]
         self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Rows, dt0: None, args: Problem, *_: None
-    ) -> tuple:  # type: ignore[override]
+    ) -> tuple:
         error, none = jnp.zeros_like(self.control.importance), jnp.int32(0)
         first = jnp.minimum(_FIRST_STEP * jax.lax.rsqrt(args.contract.expiry), 0.5)
         return first, _Record(error, jnp.array(False), none, Trail(jnp.zeros(self.recorded + 1, error.dtype), none))
@@ -152,7 +152,7 @@ class _Controller(diffrax.AbstractStepSizeController):
     def adapt_step_size(  # type: ignore[override]
         self, t0: Scalar, t1: Scalar, y0: Rows, y1: Rows, args: Problem, y_error: Rows, order: int, record: _Record
     ) -> tuple:
-        error = self._lane_error(y_error)
+        error = computed_once(self._lane_error(y_error))
         size = jnp.sum(error * self.control.importance) / jnp.clip((t1 - t0) / _FULL_STEP, _LEAST_ALLOWANCE, 1)
         keep = size <= 1
         start = jnp.where(keep, t1, t0)

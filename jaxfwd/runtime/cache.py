@@ -27,7 +27,7 @@ from jaxfwd.runtime.files import write_atomically
 _MOST_BYTES = 512 << 20
 _folder: Path | None = None
 # XLA's older CPU code generator is twice as quick, and two passes spend seconds on copying nested loops.
-_QUICK_ON_CPU = {
+_QUICK_ON_CPU: dict[str, str | bool] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
@@ -110,8 +110,13 @@ def cached_jit(function: Callable, identity: tuple, device: Any) -> Callable:
     loaded: dict[Any, Callable] = {}
     compiling = threading.Lock()
 
-    def program(signature: tuple, arguments: tuple) -> Callable:
-        build = functools.partial(_compiled, function, arguments, device.platform == "cpu")
+    def program(signature: tuple, leaves: list) -> Callable:
+        # An Equinox module is slow to flatten, so that is done only once in a call.
+        def of_leaves(*leaves: Any) -> Any:
+            return function(*signature[0].unflatten(leaves))
+
+        of_leaves.__name__ = function.__name__
+        build = functools.partial(_compiled, of_leaves, tuple(leaves), device.platform == "cpu")
         if _folder is None:
             return build()
         described = repr(([*map(_name, identity)], signature, device.device_kind, device.id, _environment()))
@@ -124,7 +129,7 @@ def cached_jit(function: Callable, identity: tuple, device: Any) -> Callable:
         signature = (structure, *types, working_dtype(), jax.config.read("jax_disable_most_optimizations"))
         if (found := loaded.get(signature)) is None:
             with compiling:
-                found = loaded[signature] = loaded.get(signature) or program(signature, arguments)
-        return found(*arguments)
+                found = loaded[signature] = loaded.get(signature) or program(signature, leaves)
+        return found(*leaves)
 
     return call

@@ -1,5 +1,7 @@
 """Short sums written out term by term. On small arrays they fuse into one vectorised loop, which a dot never does."""
 
+import functools
+import operator
 from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
@@ -24,8 +26,7 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
 
 
 def total(parts: Iterable[Summand]) -> Summand:
-    first, *rest = parts
-    return sum(rest, first)  # type: ignore[arg-type, return-value]
+    return functools.reduce(operator.add, parts)
 
 
 def contracted(left: Float[Array, "terms *#rest"], right: Float[Array, "terms *#rest"]) -> Float[Array, "*rest"]:

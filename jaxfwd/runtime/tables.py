@@ -37,7 +37,9 @@ def flattened(tree: PyTree, axes: int) -> tuple[Float[Array, "*kept entries"], C
 
     def restored(flat: Array) -> PyTree:
         parts = jax.lax.split(flat, sizes, axis=flat.ndim - 1)
-        return structure.unflatten([part.reshape(*flat.shape[:-1], *shape) for part, shape in zip(parts, shapes)])
+        return jax.tree.unflatten(
+            structure, [part.reshape(*flat.shape[:-1], *shape) for part, shape in zip(parts, shapes)]
+        )
 
     flat = [leaf.reshape(*leaf.shape[:axes], size) for leaf, size in zip(leaves, sizes)]
     return jnp.concatenate(flat, axis=-1), restored
@@ -54,7 +56,8 @@ def _forward_table(function: Function, moving: Moving, fixed: PyTree, inputs: In
 
     def of_free(*free: Array) -> Array:
         given = iter(free)
-        return function(fixed, structure.unflatten(next(given) if moves else x for x, moves in zip(parts, moving)))
+        mixed = [next(given) if moves else part for part, moves in zip(parts, moving)]
+        return function(fixed, jax.tree.unflatten(structure, mixed))
 
     def column(unit: Array) -> Array:
         changes = [jnp.broadcast_to(piece, part.shape) for piece, part in zip(_split(unit, free), free)]

@@ -74,4 +74,4 @@ def map_live(function: Row, live: Bool[Array, " rows"], rows: PyTree = None) -> 
         return _one_by_one(evaluate, live, buffers, zero)
 
     width, operands = min(rows_at_once(), len(live) + 1), [live, *(closed.consts[place] for place in traced), *buffers]
-    return structure.unflatten(loop(jnp.int32(0), *operands) if width > 1 else as_one_call(loop, *operands))
+    return jax.tree.unflatten(structure, loop(jnp.int32(0), *operands) if width > 1 else as_one_call(loop, *operands))

@@ -1,0 +1,45 @@
+"""The order of imports, and that the numerical core is one world of pure JAX."""
+
+import ast
+
+import pytest
+from helpers import ROOT
+
+ORDER = ["errors", "runtime", "market", "models", "riccati", "fourier", "products", "simulation", "book", "fitting"]
+ORDER += ["io", "report", "cli"]
+STRANGERS = {"fourier": {"models", "riccati"}, "simulation": {"riccati", "fourier", "products"}}
+CORE = ["models", "riccati", "fourier", "products"]
+ABOUT_TRACING = {"is_traced", "is_transforming", "Tracer", "namespace", "active_namespace", "xp", "is_cpu"}
+
+
+def nodes_in(folder):
+    paths = sorted((ROOT / "jaxfwd" / folder).glob("*.py"))
+    assert paths
+    return [(path.name, node) for path in paths for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
+
+
+def imports_in(folder):
+    for name, node in nodes_in(folder):
+        if isinstance(node, ast.Import):
+            yield from ((name, alias.name.split(".")) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, name
+            yield from ((name, [*node.module.split("."), alias.name]) for alias in node.names)
+
+
+def test_every_folder_has_a_place_in_the_order():
+    assert {path.parent.name for path in (ROOT / "jaxfwd").glob("*/*.py")} == set(ORDER[1:])
+
+
+@pytest.mark.parametrize("folder", ORDER[1:])
+def test_imports_point_up_the_list(folder):
+    allowed = set(ORDER[: ORDER.index(folder) + 1]) - STRANGERS.get(folder, set())
+    for name, (package, *inside) in imports_in(folder):
+        assert package != "jaxfwd" or (inside[0] in allowed if inside else folder == "cli"), (name, inside)
+        assert package != "diffrax" or folder == "riccati", name
+
+
+@pytest.mark.parametrize("folder", CORE)
+def test_the_core_never_asks_whether_it_is_traced(folder):
+    for name, node in nodes_in(folder):
+        assert not ABOUT_TRACING & {getattr(node, field, None) for field in ("id", "attr", "name")}, name
