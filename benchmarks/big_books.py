@@ -34,12 +34,18 @@ def measurements() -> Iterator[tuple]:
     for rows, slices in [(100_000, 120), (1_000_000, 120), (5_000, 1_000), (50_000, 10_000)]:
         _, peak, seconds = run_python("big_books", rows, slices)
         yield "`price`, warm", f"{rows:,}", f"{slices:,}", float(seconds), round(peak)
+
+
+def command_line() -> Iterator[tuple]:
     with tempfile.TemporaryDirectory() as folder:
-        book(1_000_000, 120).write_csv(path := Path(folder) / "book.csv")
-        for label in ("cold", "again"):
-            arguments = ["price", REFERENCE / "surface-wishart-5.json", path, "-o", Path(folder) / "out.csv"]
-            seconds, peak, _ = run_python("jaxfwd", *arguments, JAXFWD_CACHE=folder)
-            yield f"command line from CSV, {label}", "1,000,000", "120", seconds, round(peak)
+        given, priced = Path(folder) / "book.csv", Path(folder) / "priced.csv"
+        book(1_000_000, 120).write_csv(given)
+        ours = ["jaxfwd", "price", REFERENCE / "surface-wishart-5.json", given, "-o", priced]
+        cold = run_python(*ours, JAXFWD_CACHE=folder)
+        turns = [(run_python(*ours, JAXFWD_CACHE=folder), run_python("copy_table", priced)) for _ in range(3)]
+        again, peer = map(min, zip(*turns))
+    for label, (seconds, peak, _) in {"Empty cache": cold, "Full cache": again, "The peer": peer}.items():
+        yield label, seconds, round(peak), seconds / peer[0]
 
 
 if __name__ == "__main__":
@@ -47,3 +53,4 @@ if __name__ == "__main__":
         print(warm_seconds(*map(int, sys.argv[1:])))
     else:
         show("Large books", ["Call", "Options", "Slices", "s", "Peak MB"], measurements())
+        show("The command line on a million rows", ["Run", "s", "Peak MB", "Times the peer"], command_line())

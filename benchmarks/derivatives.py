@@ -1,6 +1,5 @@
 """What sensitivities cost, as multiples of the price."""
 
-import equinox as eqx
 import jax
 import numpy as np
 from common import best_times, case, show
@@ -15,16 +14,10 @@ def main() -> None:
     steps = 1e-4 * np.concatenate([np.eye(len(parameters.start)), -np.eye(len(parameters.start))])
     bumped = [jax.device_get(parameters.decode(model, parameters.start + step)) for step in steps]
 
-    def total(model: jaxfwd.Model) -> jax.Array:
-        return jaxfwd.price(model, options, budget=jaxfwd.Budget(segments=1)).value.sum()
-
-    gradient = eqx.filter_jit(eqx.filter_grad(total))
     calls = {
         "`price`": lambda: jaxfwd.price(model, options),
         "`greeks`: delta and gamma": lambda: jaxfwd.greeks(model, options, ["delta", "gamma"]),
-        "`greeks`: all": lambda: jaxfwd.greeks(model, options),
         "`risk`": lambda: jaxfwd.risk(model, options),
-        "jitted `grad` of `price`, one segment": lambda: gradient(model),
     }
     times = best_times(*calls.values(), rounds=15) + best_times(
         lambda: [jaxfwd.price(each, options) for each in bumped], rounds=1
