@@ -28,8 +28,10 @@ from .market.result import Result as Result
 from .market.result import Status as Status
 from .market.volatility import implied_vol as implied_vol
 from .models.exponential import ExponentialLoadings as ExponentialLoadings
+from .models.fitted import Fitted as Fitted
 from .models.jump import JumpCovariance as JumpCovariance
 from .models.laguerre import LaguerreLoadings as LaguerreLoadings
+from .models.marks import Marks as Marks
 from .models.model import Model as Model
 from .models.presets import heston as heston
 from .models.presets import preset as preset

@@ -215,7 +215,7 @@ def test_the_worked_examples_run(page, monkeypatch):
         assert names["fit"].ok and names["hedge"].delta[0] > 0 > names["hedge"].delta[1]
 
 
-@pytest.mark.parametrize("module", ["jaxfwd.book.valuation", "jaxfwd.market.options"])
+@pytest.mark.parametrize("module", ["jaxfwd.book.valuation", "jaxfwd.market.options", "jaxfwd.models.marks"])
 def test_docstring_examples(module):
     outcome = doctest.testmod(importlib.import_module(module))
     assert outcome.attempted and not outcome.failed

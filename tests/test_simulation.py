@@ -17,6 +17,7 @@ import jaxfwd
         "wishart-rank-one",
         "period-jump",
         "paper-bns-fixed-lag",
+        "marked-wishart-2",
     ],
 )
 def test_reference_prices_within_four_standard_errors(name):

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxfwd.book.accuracy import Budget, accuracy_of
 from jaxfwd.book.products import by_product
-from jaxfwd.book.valuation import check_inputs
+from jaxfwd.book.valuation import prepared
 from jaxfwd.errors import InputError
 from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.options import Options
@@ -87,7 +87,7 @@ def greeks(
 
     `paths` and `seed` serve the products that are simulated.
     """
-    check_inputs(model, options)
+    model, options = prepared(model, options)
     which = [which] if isinstance(which, str) else which
     if unknown := [name for name in which if name not in GREEKS]:
         raise InputError(f"there is no Greek {unknown[0]!r}; choose from {', '.join(GREEKS)}")

@@ -9,12 +9,13 @@ from jaxtyping import Array, Float
 
 from jaxfwd.book.accuracy import accuracy_of
 from jaxfwd.book.products import Product, by_product
-from jaxfwd.book.valuation import check_inputs
+from jaxfwd.book.valuation import prepared
 from jaxfwd.errors import InputError
 from jaxfwd.market.curves import AbstractCurve, FuturesCurve
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import distinct_rows
+from jaxfwd.models.calendar import with_record
 from jaxfwd.models.model import Model
 from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.runtime.arrays import is_transforming
@@ -68,7 +69,7 @@ def risk(model: Model, options: Options, *, tolerance: Any = None, paths: int = 
     The ladder is by pillar if the options were built on a `FuturesCurve`, and otherwise by contract. If any
     option has no price, the totals are NaN.
     """
-    check_inputs(model, options)
+    record, (model, options) = getattr(model, "fitted", None), prepared(model, options)
     if is_transforming():
         raise InputError("risk returns plain numbers; inside a JAX transformation, take jax.grad of price instead")
     if not len(options):
@@ -88,4 +89,4 @@ def risk(model: Model, options: Options, *, tolerance: Any = None, paths: int = 
         options, [quantity * (leg + 0 * raw.result.value) for leg in (raw.forward, raw.forward2)], options.curve
     )
     gradient = jax.tree.map(lambda *parts: np.asarray(sum(parts) + 0 * value), *gradients)
-    return Risk(value, error, jax.device_put(raw.result), ladder, jax.device_put(gradient))
+    return Risk(value, error, jax.device_put(raw.result), ladder, with_record(jax.device_put(gradient), record))

@@ -70,7 +70,7 @@ def simulated_gradient(basket_of: BasketOf, model: Model, options: Options, samp
     for index, ((path, _), leaf) in enumerate(zip(paths, leaves)):
         gradient, name = np.zeros(leaf.shape), path[-1].name
         size = _BUMP * (np.abs(leaf).max() or 0.1)
-        for place in np.ndindex(leaf.shape):
+        for place in () if name == "days" else np.ndindex(leaf.shape):
             if name in _SYMMETRIC and place[0] > place[1]:
                 gradient[place] = gradient[place[::-1]]
                 continue

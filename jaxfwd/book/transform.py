@@ -13,7 +13,8 @@ from jaxfwd.errors import InputError
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result, Status
 from jaxfwd.market.schedule import Schedule, each_alone
-from jaxfwd.models.model import Model, require_dates
+from jaxfwd.models.calendar import dated
+from jaxfwd.models.model import Model
 from jaxfwd.products.transform import Question, transforms
 from jaxfwd.products.vanilla import Dates
 from jaxfwd.runtime.arrays import active_namespace
@@ -30,7 +31,6 @@ def _evaluate(
     u2: ArrayLike | None,
     accuracy: Accuracy,
 ) -> Result:
-    require_dates(model, schedule.is_dated)
     dates = take(Dates(schedule.expiry, schedule.delivery), slices)
     work = Work(Question(model, accuracy.tolerance, u2), dates, z + 0j, each_alone(len(slices)))  # type: ignore[arg-type]
     return for_each_option(_TRANSFORMS, work, accuracy.budget)
@@ -60,7 +60,8 @@ def transform(
     dates = {name: value for name, value in dates.items() if value is not None}
     shape = np.broadcast_shapes(z.shape, *map(np.shape, dates.values()))
     flat: dict[str, Any] = {name: np.broadcast_to(value, shape).ravel() for name, value in dates.items()}
-    schedule = Options(forward=1.0, strike=1.0, **flat).schedule
+    model, options = dated(model, Options(forward=1.0, strike=1.0, **flat))
+    schedule = options.schedule
     if (schedule.expiry < 0).any():
         raise InputError(f"expiry must not be in the past, but is {schedule.expiry.min():g} years")
     if xp is np and not np.isfinite(z).all():
@@ -78,6 +79,7 @@ def forward_moment(
     model: Model, options: Options, *, tolerance: Any = None, budget: Budget | None = None, mode: Mode = "reverse"
 ) -> Result:
     """`E F(T, τ)` of each option's contract: today's forward under the martingale drift, but not under `fixed_lag`."""
+    model, options = dated(model, options)
     schedule, xp = options.schedule, active_namespace()
     slices, accuracy = np.arange(len(schedule)), accuracy_of(tolerance, budget, mode)
     unit = take(_evaluate(model, schedule, slices, np.ones(len(slices)), None, accuracy), schedule.slice_of)

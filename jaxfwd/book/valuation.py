@@ -12,7 +12,8 @@ from jaxfwd.book.vanillas import check_damping, price_vanilla_scenarios, price_v
 from jaxfwd.errors import InputError
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
-from jaxfwd.models.model import Model, require_dates
+from jaxfwd.models.calendar import dated
+from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import active_namespace
 from jaxfwd.runtime.transfer import on_device
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
@@ -20,13 +21,13 @@ from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 Method = Literal["fourier", "mc"]
 
 
-def check_inputs(model: Model, options: Options) -> None:
+def prepared(model: Model, options: Options) -> tuple[Model, Options]:
     if not isinstance(model, Model):
         raise InputError(f"model must be a jaxfwd.Model, such as load_model returns, not {type(model).__name__}")
     if not isinstance(options, Options):
         kind = type(options).__name__
         raise InputError(f"options must be jaxfwd.Options, not {kind}; Options.from_frame converts a DataFrame")
-    require_dates(model, options.schedule.is_dated)
+    return dated(model, options)
 
 
 def price(
@@ -57,7 +58,7 @@ def price(
     >>> f"{result.value[0]:.3f} {result.reasons[0]}"
     '16.845 ok'
     """
-    check_inputs(model, options)
+    model, options = prepared(model, options)
     if method not in ("fourier", "mc"):
         raise InputError(f'method must be "fourier" or "mc", not {method!r}')
     accuracy, sampling = accuracy_of(tolerance, budget, mode), sampling_of(paths, seed, steps_per_year)
@@ -89,7 +90,7 @@ def price_scenarios(
     """
     listed = [models] if isinstance(models, Model) else list(models)
     for model in listed:
-        check_inputs(model, options)
+        prepared(model, options)
     books = [options] if forwards is None else [options.with_forward(forward) for forward in forwards]
     if not (listed and books and len(options) and options.is_vanilla):
         raise InputError("price_scenarios needs at least one scenario and a book of plain calls and puts")
@@ -97,5 +98,9 @@ def price_scenarios(
         raise InputError(f"there are {len(listed)} models but {len(books)} forwards; give one of either, or pairs")
     accuracy = accuracy_of(tolerance)
     groups = [[book] for book in books] if len(listed) == len(books) else [books] * len(listed)
-    results = [price_vanilla_scenarios(model, group, accuracy) for model, group in zip(listed, groups)]
+    # A group is priced on the dates of its first book.
+    firsts = [dated(model, group[0]) for model, group in zip(listed, groups)]
+    results = [
+        price_vanilla_scenarios(model, [first, *group[1:]], accuracy) for (model, first), group in zip(firsts, groups)
+    ]
     return on_device(jax.tree.map(lambda *rows: active_namespace().concatenate(rows), *results))

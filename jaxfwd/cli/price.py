@@ -14,7 +14,7 @@ from jaxfwd.errors import InputError
 from jaxfwd.io.options_file import priceable
 from jaxfwd.io.output import price_columns, result_frame, write_frame
 from jaxfwd.market.volatility import implied_vol
-from jaxfwd.models.model import require_dates
+from jaxfwd.models.calendar import dated
 from jaxfwd.runtime.files import replacing
 
 
@@ -41,7 +41,7 @@ def run(arguments: argparse.Namespace) -> bool:
     file = options_of(arguments.options, arguments)
     options, settings = (priceable(file), {name: getattr(arguments, name) for name in ("tolerance", "paths", "seed")})
     with file.table.located():
-        require_dates(model, options.schedule.is_dated)
+        model, options = dated(model, options)
     sensitivities = {}
     with chunk_progress(arguments.quiet):
         if arguments.greeks:

@@ -29,13 +29,17 @@ def run(arguments: argparse.Namespace) -> bool:
         {"delivery": when(first)} | ({"delivery_end": when(last)} if last > first else {}) | {"delta": float(delta)}
         for first, last, delta in zip(*found.ladder)
     ]
+    gradient = as_plain(found.gradient)
+    gradient.pop("fitted", None)
+    if model.marks is not None:
+        gradient["marks"]["dates"] = as_plain(model.marks.dates)
     summary = {
         "value": found.value,
         "error": found.error,
         "status": next((reason for reason in found.prices.reasons if reason != "ok"), "ok"),
         "delta_ladder": ladder,
         "matrix_vega": as_plain(found.matrix_vega),
-        "gradient": as_plain(found.gradient),
+        "gradient": gradient,
     }
     write_text(json_text(summary).replace("NaN", "null").replace("Infinity", "null"), arguments.output)
     return all_ok(found.prices, file.table.lines)

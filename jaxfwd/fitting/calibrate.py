@@ -8,16 +8,19 @@ import jax
 import numpy as np
 
 from jaxfwd.book.curve import deliveries_covered, variance_and_correlation
-from jaxfwd.book.valuation import check_inputs, price
+from jaxfwd.book.valuation import prepared, price
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.history import History, correlation_target
 from jaxfwd.fitting.objective import CorrelationTarget, Objective, Point, Prior
 from jaxfwd.fitting.parameters import Parameters, named_leaves
 from jaxfwd.fitting.search import Search, levenberg_marquardt, whitened_lbfgs, with_optimiser
 from jaxfwd.fitting.start import Kind, starting_model
+from jaxfwd.market.dates import day_numbers
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.market.result import Result
 from jaxfwd.market.volatility import implied_vol
+from jaxfwd.models.calendar import with_record
+from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import immutable, working_dtype
 from jaxfwd.runtime.checks import MAX_FACTORS
@@ -69,7 +72,7 @@ def _undetermined(objective: Objective, point: Point) -> tuple[str, ...]:
 
 def _warnings(model: Model, quotes: Quotes) -> tuple[str, ...]:
     lags, months = deliveries_covered(quotes.options.schedule)
-    correlation = variance_and_correlation(model, lags, months)[1]
+    correlation = variance_and_correlation(model, quotes.options.schedule, lags, months)[1]
     if correlation.min() >= 0:
         return ()
     first, second = sorted(lags[list(np.unravel_index(correlation.argmin(), correlation.shape))])
@@ -151,7 +154,10 @@ def calibrate(
     start = "the model given"
     if model is None:
         model, start = starting_model(quotes, kind, factors)
-    check_inputs(model, quotes.options)
+    record, (model, options) = getattr(model, "fitted", None), prepared(model, quotes.options)
+    if options is not quotes.options:
+        raise InputError("the quotes need a valuation_date (--date on the command line) to refit this model")
+    today = options.schedule.today[0]
     parameters = Parameters(model, freeze)
     if len(parameters.start) > MAX_PARAMETERS:
         raise InputError(
@@ -160,7 +166,10 @@ def calibrate(
     target = None if history is None else correlation_target(history)
     template = jax.tree.unflatten(jax.tree.structure(model), named_leaves(model).values())
     objective = Objective(
-        quotes, parameters, Prior(template, parameters.start, np.array(0.003 * regularisation), target), robust
+        quotes,
+        parameters,
+        Prior(template, parameters.start, np.array(0.003 * regularisation), target, day_numbers(today)),
+        robust,
     )
 
     first = objective.at(parameters.start, thorough=True)
@@ -176,6 +185,8 @@ def calibrate(
     best, iterations, converged, reason = _run(search, first, max_iterations, progress)
 
     fitted = jax.tree.map(lambda leaf: immutable(np.array(leaf)), best.model)
+    if record is not None and not np.isnat(today):
+        fitted = with_record(fitted, Fitted(today, record.correlation if history is None else "history"))
     prices = price(fitted, quotes.options)
     vols = np.asarray(implied_vol(quotes.options, prices))
     rms = 100 * float(np.sqrt(np.mean((vols - quotes.market_vol)[quotes.used] ** 2)))

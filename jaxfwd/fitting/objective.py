@@ -44,6 +44,7 @@ class Prior(NamedTuple):
     start: Vector
     strength: Any
     target: CorrelationTarget | None
+    today: Any = 0.0
 
 
 class Point(NamedTuple):
@@ -98,7 +99,10 @@ def _decode(prior: Prior, vector: Array, parameters: Parameters) -> tuple[Model,
         lags, months, wanted = prior.target
         # Spreads depend on the covariance up to their expiry, which can move far from today's.
         states = jnp.stack([model.covariance.initial, mean_state(model, _CORRELATION_YEARS)])
-        gaps = jax.vmap(lambda state: correlation_of(return_covariance(model, state, lags, months)))(states) - wanted
+        gaps = (
+            jax.vmap(lambda state: correlation_of(return_covariance(model, state, lags, months, prior.today)))(states)
+            - wanted
+        )
         penalties.append(_CORRELATION_WEIGHT / len(lags) * gaps.ravel())
     return model, jnp.concatenate(penalties)
 

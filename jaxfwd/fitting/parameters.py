@@ -68,8 +68,8 @@ class Parameters:
 
     def __init__(self, model: Model, freeze: Iterable[str] = ()) -> None:
         patterns = [freeze] if isinstance(freeze, str) else list(freeze)
-        # A degree below N − 1 must stay whole, and allows no constant drift.
-        always = ["degrees", "constant_drift"] if _is_low_rank(model) else []
+        # A degree below N − 1 must stay whole, and allows no inflow.
+        always = ["marks.days", *(["degrees", "constant_drift", "size"] if _is_low_rank(model) else [])]
         self._leaves, self.labels, starts, known = [], [], [], []
         for name, value in named_leaves(model).items():
             transform = _transform_of(name, model)

@@ -1,6 +1,7 @@
 """Model files: JSON that holds every bit of every parameter."""
 
 import dataclasses
+import datetime
 import difflib
 import inspect
 import json
@@ -15,21 +16,25 @@ import numpy as np
 from jaxfwd.errors import InputError
 from jaxfwd.io.text import encoding_of, read_bytes
 from jaxfwd.models.exponential import ExponentialLoadings
+from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.laguerre import LaguerreLoadings
+from jaxfwd.models.marks import Marks
 from jaxfwd.models.model import Model
 from jaxfwd.models.stream import JumpStream
 from jaxfwd.models.wishart import WishartCovariance
 from jaxfwd.runtime.files import write_atomically
 
-FORMAT = 1
+FORMATS = (1, 2)
 _MOST_BYTES = 16 << 20
 _KINDS: dict[str, dict[str, type]] = {
     "loadings": {"laguerre": LaguerreLoadings, "exponential": ExponentialLoadings},
     "covariance": {"wishart": WishartCovariance, "jump": JumpCovariance},
 }
 _KIND_OF = {cls: kind for family in _KINDS.values() for kind, cls in family.items()}
-_WORDS = {"drift", "law"}
+_OBJECTS = {"marks": Marks, "fitted": Fitted}
+_WORDS = {"drift", "law", "correlation"}
+_DATES = {"date", "dates"}
 
 
 def _choices(word: str, known: Iterable[str]) -> str:
@@ -70,7 +75,14 @@ def _field(key: str, value: Any, where: str) -> Any:
         if not isinstance(kind, str) or kind not in _KINDS[key]:
             raise InputError(f"{where}.kind is {json.dumps(kind)}; {_choices(str(kind), _KINDS[key])}")
         return _built(_KINDS[key][kind], {name: x for name, x in value.items() if name != "kind"}, f"{where}.")
-    if key == "jumps":
+    if key in _OBJECTS:
+        return _built(_OBJECTS[key], value, f"{where}.")
+    if key in _DATES:
+        for entry in value if isinstance(value, list) else [value]:
+            if not isinstance(entry, str) or not re.fullmatch(r"\d{4}-\d\d-\d\d", entry):
+                raise InputError(f'{where} must hold dates, such as "2026-03-27", but has {json.dumps(entry)[:40]}')
+        return value
+    if where == "covariance.jumps":
         if not isinstance(value, list):
             raise InputError(f"{where} must be a list in brackets")
         return [_built(JumpStream, stream, f"{where}[{index}].") for index, stream in enumerate(value)]
@@ -88,6 +100,12 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return fields
 
 
+def _format_of(model: Model) -> int:
+    """The oldest format that holds the model."""
+    has_both = isinstance(model.covariance, WishartCovariance) and model.covariance.jumps
+    return 2 if has_both or model.marks is not None or model.fitted is not None else 1
+
+
 def load_model(path: str | os.PathLike) -> Model:
     """Read a model file. An unknown key, an inadmissible parameter or a newer format is refused by name."""
     content = read_bytes(path, _MOST_BYTES)
@@ -95,12 +113,15 @@ def load_model(path: str | os.PathLike) -> Model:
     try:
         fields = json.loads(text, object_pairs_hook=_without_repeats)
         if not isinstance(fields, dict) or "format" not in fields:
-            raise InputError(f'is not a model file: it must be a JSON object with "format": {FORMAT}')
+            raise InputError('is not a model file: it must be a JSON object with "format": 1 or 2')
         version = fields.pop("format")
         _require_numbers(version, "format")
-        if version != FORMAT:
-            raise InputError(f"has format {json.dumps(version)}, but this jaxfwd reads format {FORMAT}; upgrade jaxfwd")
-        return _built(Model, fields, "")
+        if version not in FORMATS:
+            raise InputError(f"has format {json.dumps(version)}, but this jaxfwd reads formats 1 and 2; upgrade jaxfwd")
+        model = _built(Model, fields, "")
+        if version < _format_of(model):
+            raise InputError('marks, fitted and the jumps of a wishart covariance need "format": 2')
+        return model
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path}, line {error.lineno}, column {error.colno}: is not valid JSON ({error.msg})"
@@ -113,26 +134,32 @@ def load_model(path: str | os.PathLike) -> Model:
 
 def as_plain(value: Any) -> Any:
     """A model, or a gradient shaped like one, as dictionaries and lists."""
-    if isinstance(value, eqx.Module):
+    if isinstance(value, eqx.Module | Fitted):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        if isinstance(value, Marks):
+            fields = {"dates": value.dates, "factors": value.factors, "jumps": value.jumps}
+        if isinstance(value, WishartCovariance) and not value.jumps:
+            del fields["jumps"]
         kind = {"kind": _KIND_OF[type(value)]} if type(value) in _KIND_OF else {}
         return kind | {name: as_plain(part) for name, part in fields.items() if part is not None}
     if isinstance(value, tuple):
         return [as_plain(part) for part in value]
+    if isinstance(value, datetime.date) or getattr(value, "dtype", None) == "datetime64[D]":
+        return np.asarray(value, "datetime64[D]").astype(str).tolist()
     return value if isinstance(value, str) else np.asarray(value, dtype=np.float64).tolist()
 
 
 def json_text(plain: Any) -> str:
     """Indented JSON with each row of numbers on one line."""
     text = json.dumps(plain, indent=2)
-    return re.sub(r"\[\s+([^][{}\"]*?)\s+\]", lambda row: f"[{' '.join(row[1].split())}]", text) + "\n"
+    return re.sub(r"\[\n\s*([^][{}]*?)\s+\]", lambda row: f"[{' '.join(row[1].split())}]", text) + "\n"
 
 
 def model_text(model: Model) -> str:
     """The file's content. A model that could not be loaded again, such as one edited out of bounds, is refused."""
     plain = as_plain(model)
     _built(Model, plain, "")
-    return json_text({"format": FORMAT} | plain)
+    return json_text({"format": _format_of(model)} | plain)
 
 
 def save_model(model: Model, path: str | os.PathLike) -> None:

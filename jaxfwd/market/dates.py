@@ -14,7 +14,7 @@ NO_DATE = np.datetime64("NaT", "D")
 def as_dates(value: Any, name: str) -> np.ndarray:
     """Calendar days from dates, datetimes or ISO text; `None` is no date."""
     array = np.asarray(value)
-    if array.dtype.kind in "MOUS":
+    if array.dtype.kind in "MOUS" or not array.size:
         try:
             # NumPy would read the text "0.5" or "2026" as a year.
             if array.dtype.kind != "U" or (np.char.count(array, "-") == 2).all():
@@ -42,6 +42,11 @@ def as_years(value: Any, today: np.ndarray, name: str) -> np.ndarray:
 
 def date_after(today: np.ndarray, years: np.ndarray) -> np.ndarray:
     return today + np.rint(years * DAYS_A_YEAR).astype("timedelta64[D]")
+
+
+def day_numbers(dates: np.ndarray) -> np.ndarray:
+    """Days since 1970, and 0 for no date."""
+    return np.where(np.isnat(dates), 0, dates.astype(np.int64)).astype(np.float64)
 
 
 def calendar_month(dates: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The dates of a book, resolved once into slices: options with one expiry on one contract."""
 
 import abc
+import datetime
 import functools
 import hashlib
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxfwd.market.dates import DAYS_A_YEAR, calendar_month, date_after
+from jaxfwd.market.dates import DAYS_A_YEAR, calendar_month, date_after, day_numbers
 
 BLOCK_WIDTH = 32
 _DAYS_PADDED_TO = 368
@@ -17,13 +18,14 @@ _DAYS_PADDED_TO = 368
 class Delivery(NamedTuple):
     """Delivery days: the first is `lag` years after expiry, and `days` of them follow `spacing` apart.
 
-    `months` holds each day's calendar month, padded at the end.
+    `months` holds each day's calendar month, padded at the end. `day` is the first one's, in days since 1970.
     """
 
     lag: Any
     spacing: Any
     days: Any
     months: Any
+    day: Any
 
 
 def distinct_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -54,7 +56,9 @@ def delivery_days(expiry: np.ndarray, first: np.ndarray, last: np.ndarray, today
     dated = ~np.isnat(today)
     if dated.any():
         months[dated] = calendar_month(date_after(today[dated], first[dated])[:, None] + np.arange(width))
-    return Delivery(first - expiry, (last - first) / np.maximum(days - 1, 1), days, months)
+    return Delivery(
+        first - expiry, (last - first) / np.maximum(days - 1, 1), days, months, day_numbers(today) + first * DAYS_A_YEAR
+    )
 
 
 class ByContent(abc.ABC):
@@ -80,6 +84,11 @@ class Schedule(ByContent):
     def __init__(self, expiry: np.ndarray, first: np.ndarray, last: np.ndarray, today: np.ndarray) -> None:
         members, self.slice_of = distinct_rows(expiry, first, last, today.astype(np.int64))
         self.expiry, self.first, self.last, self.today = (x[members] for x in (expiry, first, last, today))
+
+    def dated(self, today: datetime.date) -> "Schedule":
+        """With `today` wherever there is no valuation date."""
+        days = np.where(np.isnat(self.today), np.datetime64(today, "D"), self.today)
+        return Schedule(*(each[self.slice_of] for each in (self.expiry, self.first, self.last, days)))
 
     def __len__(self) -> int:
         return len(self.expiry)

@@ -4,18 +4,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.schedule import Delivery
-from jaxfwd.models.model import Model, exposure_of, loadings_at
+from jaxfwd.models.model import Exposure, Model, exposure_of, loadings_at
 from jaxfwd.models.moments import mean_path
 
 _STEPS = 16
 
 
 def return_covariance(
-    model: Model, state: Float[Array, "factors factors"], lags: Float[Array, " lags"], months: Int[Array, " lags"]
+    model: Model,
+    state: Float[Array, "factors factors"],
+    lags: Float[Array, " lags"],
+    months: Int[Array, " lags"],
+    today: Float[Array, ""],
 ) -> Float[Array, "lags lags"]:
     """The covariance a year of the log returns at these times to delivery, with `Y = state` and price jumps counted."""
-    exposure = jax.vmap(lambda lag, month: exposure_of(model, Delivery(lag, 0.0, 1, month[None])))(lags, months)
+
+    def delivered(lag: Array, month: Array) -> Exposure:
+        return exposure_of(model, Delivery(lag, 0.0, 1, month[None], today + lag * DAYS_A_YEAR))
+
+    exposure = jax.vmap(delivered)(lags, months)
     loadings = loadings_at(model, exposure, jnp.zeros(()))
     return (
         loadings @ state @ loadings.T + (exposure.jumps * model.covariance.price_jump_rates(state)) @ exposure.jumps.T

@@ -3,12 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, final
 
-from jaxfwd.errors import InputError
 from jaxfwd.models.covariance import AbstractCovariance
-from jaxfwd.models.stream import JumpStream, Matrix
+from jaxfwd.models.stream import JumpStream, Matrix, checked_streams
 from jaxfwd.runtime import checks
-
-MAX_STREAMS = 32
 
 
 @final
@@ -26,17 +23,8 @@ class JumpCovariance(AbstractCovariance):
         self.initial = checks.semidefinite(initial, "initial", None)
         size = len(self.initial)
         self.linear_drift = checks.parameter(linear_drift, "linear_drift", (size, size))
-        self.jumps = tuple(jumps)
+        self.jumps = checked_streams(jumps, size)
         self.constant_drift = checks.semidefinite(constant_drift, "constant_drift", size)
-        if len(self.jumps) > MAX_STREAMS:
-            raise InputError(f"jumps has {len(self.jumps)} streams; the limit is {MAX_STREAMS}")
-        for index, stream in enumerate(self.jumps):
-            if not isinstance(stream, JumpStream):
-                raise InputError(f"jumps[{index}] must be a JumpStream, not {type(stream).__name__}")
-            if stream.size.shape != (size, size):
-                raise InputError(
-                    f"jumps[{index}].size must be {size} × {size} like initial, but has shape {stream.size.shape}"
-                )
 
     @property
     def streams(self) -> tuple[JumpStream, ...]:

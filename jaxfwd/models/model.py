@@ -1,16 +1,21 @@
 """A forward-curve model, and how it acts on one contract."""
 
+import functools
 from typing import Any, Literal, NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.errors import InputError
+from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.schedule import Delivery
 from jaxfwd.models.covariance import AbstractCovariance
+from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.loadings import AbstractLoadings, Scalar
+from jaxfwd.models.marks import Marks
 from jaxfwd.runtime import checks
 
 Drift = Literal["martingale", "fixed_lag"]
@@ -27,14 +32,17 @@ class Exposure(NamedTuple):
 class Model(eqx.Module):
     """`d log F(t, τ) = −½ ℓᵀ Y m dt + ℓᵀ √Y dW + compensated price jumps`, with `ℓ = loadings(τ − t)`.
 
-    `Y` follows `covariance`. `seasonality` (N × 12, January first) scales `ℓ` by the month of delivery. Under
-    the `"martingale"` drift `m = ℓ`; under the paper's `"fixed_lag"` drift `m` is `ℓ` at the option's expiry.
+    `Y` follows `covariance`. `seasonality` (N × 12, January first) scales `ℓ` by the month of delivery, and
+    `marks` scale `ℓ` and the price jumps by the date of delivery. Under the `"martingale"` drift `m = ℓ`; under the
+    paper's `"fixed_lag"` drift `m` is `ℓ` at the option's expiry. `fitted` records what the model was fitted to.
     """
 
     loadings: AbstractLoadings
     covariance: AbstractCovariance
     seasonality: Float[Array, "factors 12"] | None
     drift: Drift = eqx.field(static=True)
+    marks: Marks | None
+    fitted: Fitted | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -42,6 +50,8 @@ class Model(eqx.Module):
         covariance: AbstractCovariance,
         seasonality: Any = None,
         drift: Drift = "martingale",
+        marks: Marks | None = None,
+        fitted: Fitted | None = None,
     ) -> None:
         if not isinstance(loadings, AbstractLoadings) or not isinstance(covariance, AbstractCovariance):
             raise InputError("Model takes loadings, such as ExponentialLoadings, and then a covariance process")
@@ -54,21 +64,49 @@ class Model(eqx.Module):
         self.covariance = covariance
         self.seasonality = None if seasonality is None else checks.parameter(seasonality, "seasonality", (size, 12))
         self.drift = drift
+        if not isinstance(marks, Marks | None) or not isinstance(fitted, Fitted | None):
+            raise InputError("marks must be jaxfwd.Marks, and fitted must be jaxfwd.Fitted")
+        if marks is not None:
+            _check_marks(marks, covariance)
+        self.marks = marks
+        self.fitted = fitted
+
+
+def _check_marks(marks: Marks, covariance: AbstractCovariance) -> None:
+    wanted = (("factors", marks.factors, covariance.factors), ("jumps", marks.jumps, len(covariance.streams)))
+    for name, rows, count in wanted:
+        if rows is not None and len(rows) != count:
+            raise InputError(f"marks.{name} has {len(rows)} rows but covariance has {count} {name}; they must agree")
+    for index, stream in enumerate(covariance.streams if marks.jumps is not None else ()):
+        if stream.law == "exponential":
+            checks.if_known(functools.partial(_check_marked_jump, index), stream.price_jump, marks.jumps)
+
+
+def _check_marked_jump(index: int, price_jump: np.ndarray, marks: np.ndarray) -> None:
+    rule = (
+        f"marks.jumps[{index}] times price_jump must be below 1 under the exponential law, or the forward has no mean"
+    )
+    checks.require(price_jump * marks[index], lambda jump: jump < 1, rule)
 
 
 def exposure_of(model: Model, delivery: Delivery) -> Exposure:
     sizes, decays = model.covariance.price_jumps()
 
     days = jnp.arange(len(delivery.months))
-    lags = delivery.lag + jnp.minimum(days, delivery.days - 1) * delivery.spacing
+    offsets = jnp.minimum(days, delivery.days - 1) * delivery.spacing
+    lags = delivery.lag + offsets
     weights = (days < delivery.days).astype(float) / delivery.days
     season = (
         jnp.ones((model.covariance.factors, 1))
         if model.seasonality is None
         else jnp.asarray(model.seasonality)[:, delivery.months]
     )
-    features = (season * weights) @ jax.vmap(model.loadings.features, out_axes=1)(lags).T
-    return Exposure(model.loadings.coefficients(features), sizes * (jnp.exp(-decays[:, None] * lags) @ weights))
+    scales, jump_scales = jnp.ones((2, 1, 1))
+    if model.marks is not None:
+        scales, jump_scales = model.marks.at(delivery.day + offsets * DAYS_A_YEAR)
+    features = (season * scales * weights) @ jax.vmap(model.loadings.features, out_axes=1)(lags).T
+    jumps = sizes * ((jump_scales * jnp.exp(-decays[:, None] * lags)) @ weights)
+    return Exposure(model.loadings.coefficients(features), jumps)
 
 
 def loadings_at(model: Model, exposure: Exposure, time: Scalar) -> Float[Array, "*legs factors"]:
@@ -85,11 +123,4 @@ def scaled(model: Model, factor: Any) -> Model:
     """The model with every loading multiplied by `factor`."""
     ones = jnp.ones((model.covariance.factors, 12))
     seasonality = factor * (ones if model.seasonality is None else model.seasonality)
-    return Model(model.loadings, model.covariance, seasonality, model.drift)
-
-
-def require_dates(model: Model, is_dated: bool) -> None:
-    if model.seasonality is not None and not is_dated:
-        raise InputError(
-            "the model has seasonality, which needs calendar dates: give a valuation_date (--date on the command line)"
-        )
+    return Model(model.loadings, model.covariance, seasonality, model.drift, model.marks)

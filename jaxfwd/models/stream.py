@@ -1,5 +1,6 @@
 """A stream of jumps in the covariance and in prices."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, final
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxfwd.runtime import checks
 from jaxfwd.runtime.split_complex import Split
 
 Matrix = Float[Array, "factors factors"]
+MAX_STREAMS = 32
 
 
 @final
@@ -78,3 +80,16 @@ class JumpStream(eqx.Module):
 
     def compensator(self, jump: Array) -> Array:
         return Law(self.law).compensator(jump)
+
+
+def checked_streams(jumps: Sequence[JumpStream], factors: int) -> tuple[JumpStream, ...]:
+    if len(streams := tuple(jumps)) > MAX_STREAMS:
+        raise InputError(f"jumps has {len(streams)} streams; the limit is {MAX_STREAMS}")
+    for index, stream in enumerate(streams):
+        if not isinstance(stream, JumpStream):
+            raise InputError(f"jumps[{index}] must be a JumpStream, not {type(stream).__name__}")
+        if stream.size.shape != (factors, factors):
+            raise InputError(
+                f"jumps[{index}].size must be {factors} × {factors} like initial, but has shape {stream.size.shape}"
+            )
+    return streams

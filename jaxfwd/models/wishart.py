@@ -1,5 +1,6 @@
-"""The Wishart covariance process, with leverage."""
+"""The Wishart covariance process, with leverage and jumps."""
 
+from collections.abc import Sequence
 from typing import Any, final
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxfwd.errors import InputError
 from jaxfwd.models.covariance import AbstractCovariance, Diffusion
-from jaxfwd.models.stream import Matrix
+from jaxfwd.models.stream import JumpStream, Matrix, checked_streams
 from jaxfwd.models.symmetric import square_root, symmetrised
 from jaxfwd.runtime import checks
 
@@ -18,12 +19,13 @@ def _check_leverage(leverage: np.ndarray) -> None:
         raise InputError(f"leverage must have length at most 1, but its length is {length:.6g}")
 
 
-def _check_degrees(degrees: np.ndarray, initial: np.ndarray, constant_drift: np.ndarray) -> None:
-    low_rank = float(degrees).is_integer() and checks.rank(initial) <= degrees and not constant_drift.any()
+def _check_degrees(degrees: np.ndarray, initial: np.ndarray, *inflows: np.ndarray) -> None:
+    low_rank = float(degrees).is_integer() and checks.rank(initial) <= degrees and not np.any(inflows)
     if degrees < len(initial) - 1 and not low_rank:
         raise InputError(
             f"degrees must be at least N − 1 = {len(initial) - 1}, but is {degrees:g}; a smaller one must be "
-            f"whole, at least the rank of initial ({checks.rank(initial)}), and come with no constant_drift"
+            f"whole, at least the rank of initial ({checks.rank(initial)}), and come with no constant_drift "
+            "and no jump of non-zero size"
         )
 
 
@@ -32,7 +34,8 @@ class WishartCovariance(AbstractCovariance):
     """`dY = (b + nQ + YA + AᵀY) dt + √Y dB √Q + √Q dBᵀ √Y`, and `dW = dB ρ + √(1 − ρᵀρ) dZ` drives prices.
 
     `Q` is `diffusion`, `n` is `degrees`, `ρ` is `leverage`, `A` is `linear_drift` and `b` is `constant_drift`.
-    It needs `ρᵀρ ≤ 1`, and `n ≥ N − 1` unless `n` is whole, `rank Y(0) ≤ n` and `b = 0`.
+    It needs `ρᵀρ ≤ 1`, and `n ≥ N − 1` unless `n` is whole, `rank Y(0) ≤ n`, and `b` and every jump's size are 0.
+    `jumps` act as they do in `JumpCovariance`.
     """
 
     initial: Matrix
@@ -41,6 +44,7 @@ class WishartCovariance(AbstractCovariance):
     degrees: Float[Array, ""]
     leverage: Float[Array, " factors"]
     constant_drift: Matrix
+    jumps: tuple[JumpStream, ...]
 
     def __init__(
         self,
@@ -50,6 +54,7 @@ class WishartCovariance(AbstractCovariance):
         degrees: Any,
         leverage: Any = None,
         constant_drift: Any = None,
+        jumps: Sequence[JumpStream] = (),
     ) -> None:
         self.initial = checks.semidefinite(initial, "initial", None)
         size = len(self.initial)
@@ -58,10 +63,16 @@ class WishartCovariance(AbstractCovariance):
         self.degrees = checks.non_negative(degrees, "degrees")
         self.leverage = checks.parameter(np.zeros(size) if leverage is None else leverage, "leverage", (size,))
         self.constant_drift = checks.semidefinite(constant_drift, "constant_drift", size)
+        self.jumps = checked_streams(jumps, size)
 
     def __check_init__(self) -> None:
         checks.if_known(_check_leverage, self.leverage)
-        checks.if_known(_check_degrees, self.degrees, self.initial, self.constant_drift)
+        sizes = (stream.size for stream in self.jumps)
+        checks.if_known(_check_degrees, self.degrees, self.initial, self.constant_drift, *sizes)
+
+    @property
+    def streams(self) -> tuple[JumpStream, ...]:
+        return self.jumps
 
     def diffusive_noise(self) -> Diffusion:
         matrix = symmetrised(jnp.asarray(self.diffusion))

@@ -70,7 +70,9 @@ def _parameters(fit: Fit) -> str:
             return "yes"
         return " ".join(entries) if len(entries) <= 4 else f"{len(entries)} of {value.size} entries"
 
-    rows = [(name, value, loose(name, value)) for name, value in named_leaves(fit.model).items()]
+    rows = [
+        (name, value, loose(name, value)) for name, value in named_leaves(fit.model).items() if name != "marks.days"
+    ]
     return (
         "<h2>Parameters</h2><p>A parameter is <i>undetermined</i> if a large move in it, offset by others, changes the "
         "fit by less than 0.01 points. Its value then comes from the start and not from the quotes. That does no "

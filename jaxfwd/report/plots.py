@@ -92,7 +92,7 @@ def plot_residuals(fit: Fit) -> Figure:
 def plot_curve(fit: Fit) -> Figure:
     """Today's volatility of each delivery and their correlation, beside the history's if one was fitted."""
     (lags, months), target = deliveries_covered(fit.quotes.options.schedule), fit.correlation_target
-    variance, correlation = variance_and_correlation(fit.model, lags, months)
+    variance, correlation = variance_and_correlation(fit.model, fit.quotes.options.schedule, lags, months)
     figure = Figure((_WIDTH, 3.7), layout="constrained")
     panels = figure.subplots(1, 2 if target is None else 3)
     _plain(panels[0], "Years to delivery", "Volatility of the forward today (%)").plot(
@@ -104,7 +104,7 @@ def plot_curve(fit: Fit) -> Figure:
     panels[1].set(xlabel="Years to delivery", ylabel="Years to delivery")
     figure.colorbar(image, label="Correlation today")
     if target is not None:
-        _, fitted = variance_and_correlation(fit.model, target.lags, target.months)
+        _, fitted = variance_and_correlation(fit.model, fit.quotes.options.schedule, target.lags, target.months)
         axes = _plain(panels[2], "Years to delivery", f"Correlation with delivery in {target.lags[0]:.2f} years")
         axes.plot(target.lags, fitted[0], color=_MODEL, label="model")
         axes.plot(target.lags, target.correlation[0], "o", markersize=4, color=_MARKET, label="history")

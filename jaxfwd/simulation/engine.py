@@ -74,7 +74,7 @@ def _loading_speed(model: Model) -> float:
 
 def _loadings_and_slope(model: Model, _: None) -> tuple[Array, Array]:
     def at(lag: Array) -> Array:
-        return loadings_at(model, exposure_of(model, Delivery(lag, 0.0, 1, jnp.zeros(1, int))), jnp.zeros(()))
+        return loadings_at(model, exposure_of(model, Delivery(lag, 0.0, 1, jnp.zeros(1, int), 0.0)), jnp.zeros(()))
 
     first, slope = jax.jvp(at, (jnp.zeros(()),), (jnp.ones(()),))
     return jnp.linalg.norm(first), jnp.linalg.norm(slope)

@@ -15,13 +15,11 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import constant
-from jaxfwd.simulation.state import Forwards, Interval, added, gaussian_vector
+from jaxfwd.simulation.state import MOST_EVENTS, Forwards, Interval, added, gaussian_vector
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
 _ORDER = 6
-# A self-exciting path can outrun any budget. It ends as NaN, which marks the result as failed.
-_MOST_EVENTS = 200_000
 
 
 class State(NamedTuple):
@@ -143,7 +141,7 @@ def advance(
         return left, paths, forwards, count + 1
 
     first = (jnp.full(state.paths.shape[1], interval.length), state.paths, forwards, jnp.int32(0))
-    left, paths, forwards, _ = jax.lax.while_loop(lambda c: (c[0] > 0).any() & (c[3] < _MOST_EVENTS), one_event, first)
+    left, paths, forwards, _ = jax.lax.while_loop(lambda c: (c[0] > 0).any() & (c[3] < MOST_EVENTS), one_event, first)
     return State(paths), forwards._replace(mean=jnp.where(left > 0, jnp.nan, forwards.mean))
 
 

@@ -11,7 +11,8 @@ from jaxfwd.errors import InputError
 from jaxfwd.market.curves import AbstractCurve
 from jaxfwd.market.dates import as_dates, as_years
 from jaxfwd.market.options import Options
-from jaxfwd.models.model import Model, require_dates
+from jaxfwd.models.calendar import dated
+from jaxfwd.models.model import Model
 from jaxfwd.runtime.chunks import take
 from jaxfwd.simulation.engine import batches, sample_batch, sampling_of, scene_of, shape_of
 from jaxfwd.simulation.state import Forwards
@@ -59,8 +60,8 @@ def simulate(
     contracts = Options(
         expiry=0.0, delivery=deliveries, delivery_end=delivery_end, valuation_date=valuation_date, strike=0.0, **today
     )
+    model, contracts = dated(model, contracts)
     schedule, size = contracts.schedule, model.covariance.factors
-    require_dates(model, schedule.is_dated)
     if paths * len(times) * (len(contracts) + size**2) > _MOST_NUMBERS:
         raise InputError(
             "that would return over a billion numbers; ask for fewer paths at a time, with different seeds"

@@ -8,6 +8,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxfwd.models.model import Exposure
 
+# A self-exciting path can outrun any budget. It ends as NaN, which marks the result as failed.
+MOST_EVENTS = 200_000
+
 
 class Forwards(NamedTuple):
     """Given the covariance path and its noise, `log F(t) / F(0)` is Gaussian with this `mean` and `variance`.

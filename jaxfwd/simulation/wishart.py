@@ -3,6 +3,7 @@
 A step is half of the linear drift, then the noise, then the other half. For whole degrees the noise moves a
 factor `X` with `Y = XᵀX`, which makes `X` an Ornstein–Uhlenbeck process. For real degrees it is applied along
 each eigenvector of `Q` in turn, as Ahdida and Alfonsi do, with Andersen's draw for the squared Bessel part.
+Any jumps act for half a step before all that, and for half a step after.
 """
 
 import functools
@@ -15,12 +16,13 @@ from jax.scipy.linalg import expm
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxfwd.models.model import Model, loadings_at
+from jaxfwd.models.model import Model, loadings_at, price_jumps_at
 from jaxfwd.models.symmetric import square_root
 from jaxfwd.models.wishart import WishartCovariance
 from jaxfwd.runtime import checks
 from jaxfwd.runtime.arrays import constant
 from jaxfwd.simulation.state import Forwards, Interval, added, cholesky, gaussian_vector, normals
+from jaxfwd.simulation.streams import jumps_within
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
@@ -40,7 +42,8 @@ def factor_rows(covariance: WishartCovariance) -> int:
     degrees = float(covariance.degrees)
     has_factor = degrees.is_integer() and checks.rank(covariance.initial) <= degrees
     small = degrees <= 3 * covariance.factors
-    return int(degrees) if has_factor and small and not np.asarray(covariance.constant_drift).any() else 0
+    inflows = [covariance.constant_drift, *(stream.size for stream in covariance.jumps)]
+    return int(degrees) if has_factor and small and not np.any(inflows) else 0
 
 
 def start(covariance: WishartCovariance, paths: int, rows: int) -> State:
@@ -192,11 +195,27 @@ def advance(
         )
         return State(paths, scheme_mean, exact[-1]), moved
 
-    return jax.lax.fori_loop(0, steps, one_step, (state, forwards))
+    def with_jumps(half: Array, carry: tuple[State, Forwards]) -> tuple[State, Forwards]:
+        state, forwards = carry
+        sizes = price_jumps_at(model, interval.exposure, interval.length - step * (half + 0.5) / 2)
+        # The other draws of a step use the numbers below `steps`.
+        draws = jax.random.fold_in(key, steps + half)
+        matrices, change = jumps_within(covariance.jumps, sizes, step / 2, covariance_of(state, rows), draws)
+        means = (mean + step / 2 * (covariance.mean_inflow(mean) - covariance.steady_inflow()) for mean in state[1:])
+        return State(state.paths if rows else matrices, *means), forwards._replace(mean=forwards.mean + change)
+
+    def between_jumps(index: Array, carry: tuple[State, Forwards]) -> tuple[State, Forwards]:
+        return with_jumps(2 * index + 1, one_step(index, with_jumps(2 * index, carry)))
+
+    return jax.lax.fori_loop(0, steps, between_jumps if covariance.jumps else one_step, (state, forwards))
 
 
 def speed(covariance: WishartCovariance) -> float:
     """The fastest rate, per year, at which the covariance forgets or is overturned by its own noise."""
     drift, diffusion = np.asarray(covariance.linear_drift), np.asarray(covariance.diffusion)
     level = np.trace(np.asarray(covariance.initial) + np.asarray(covariance.steady_inflow()) / 4)
-    return float(2 * np.linalg.norm(drift, 2) + min(np.trace(diffusion) / max(level, 1e-12), 20))
+    # A jump's price effect decays, and its size raises the rate of further jumps.
+    streams = jax.tree.map(np.asarray, covariance.jumps)
+    of_jumps = max((stream.price_decay / 2 for stream in streams), default=0)
+    of_jumps += sum(np.vdot(stream.feedback, stream.size) for stream in streams if stream.feedback is not None)
+    return float(2 * np.linalg.norm(drift, 2) + min(np.trace(diffusion) / max(level, 1e-12), 20) + of_jumps)

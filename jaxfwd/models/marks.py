@@ -1,0 +1,54 @@
+"""A desk's marks: multipliers that depend on the delivery date alone."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfwd.errors import InputError
+from jaxfwd.market.dates import as_dates, day_numbers
+from jaxfwd.runtime import checks
+
+MAX_DATES = 1000
+
+
+@final
+class Marks(eqx.Module):
+    """`factors` (N × D) multiply the loadings, and `jumps` (a row for each stream) the price jumps.
+
+    They are linear in the delivery date between the D increasing `dates`, and flat outside them. Either may be
+    left out, and then counts as ones. `days` holds the dates as days since 1970, and carries no derivative.
+
+    >>> Marks(["2026-04-15", "2026-07-20"], factors=[[1.2, 0.9]]).dates.tolist()
+    [datetime.date(2026, 4, 15), datetime.date(2026, 7, 20)]
+    """
+
+    days: Float[Array, " dates"]
+    factors: Float[Array, "factors dates"] | None
+    jumps: Float[Array, "streams dates"] | None
+
+    def __init__(self, dates: Any, factors: Any = None, jumps: Any = None) -> None:
+        given = as_dates(dates, "dates")
+        if given.ndim != 1 or not 1 <= len(given) <= MAX_DATES or np.isnat(given).any():
+            raise InputError(f"dates must be a list of 1 to {MAX_DATES:,} dates, such as 2026-03-27")
+        if len(late := np.flatnonzero(np.diff(day_numbers(given)) <= 0)):
+            raise InputError(f"dates must increase, but {given[late[0] + 1]} follows {given[late[0]]}")
+        self.days = checks.parameter(day_numbers(given), "dates", given.shape)
+        self.factors, self.jumps = (
+            None
+            if rows is None or (isinstance(rows, list) and not rows)
+            else checks.parameter(rows, name, (None, len(given)))
+            for name, rows in (("factors", factors), ("jumps", jumps))
+        )
+
+    @property
+    def dates(self) -> np.ndarray:
+        return np.rint(np.asarray(self.days)).astype("datetime64[D]")
+
+    def at(self, days: Float[Array, " days"]) -> tuple[Float[Array, "#factors #days"], Float[Array, "#streams #days"]]:
+        along = jax.vmap(lambda row: jnp.interp(days, jax.lax.stop_gradient(self.days), row))
+        factors, jumps = (jnp.ones((1, 1)) if rows is None else along(rows) for rows in (self.factors, self.jumps))
+        return factors, jumps
