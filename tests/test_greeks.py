@@ -124,6 +124,8 @@ def test_every_parameter_gradient_against_central_differences(name):
     model, options, _ = case(name)
     options = options if name.startswith("period") else book()
     found = jaxfwd.risk(model, options)
+    # Hundreds of prices repay a full compilation.
+    jax.config.update("jax_disable_most_optimizations", False)
     expected = [slope(lambda h, d=d: value(moved(model, d, h), options), 1e-4) for d in directions(model)]
     close([dot(found.gradient, direction) for direction in directions(model)], expected)
     assert found.value == approx(value(model, options), abs=1e-6)

@@ -191,6 +191,10 @@ def test_a_second_run_compiles_only_a_damaged_program(book_file, tmp_path):
         return {path: path.stat().st_ino for path in (tmp_path / "cache").iterdir()}
 
     first, before = output(), files()
+    script = "import sys; from jaxfwd.cli.main import main; sys.exit(main() or 'diffrax' in sys.modules)"
+    subprocess.run(
+        [sys.executable, "-c", script, "price", *book_file], check=True, env=environment, capture_output=True
+    )
     smallest = min(before, key=lambda path: path.stat().st_size)
     smallest.write_bytes(smallest.read_bytes()[:-100])
     assert output() == first

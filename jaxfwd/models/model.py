@@ -77,8 +77,8 @@ def _check_marks(marks: Marks, covariance: AbstractCovariance) -> None:
     for name, rows, count in wanted:
         if rows is not None and len(rows) != count:
             raise InputError(f"marks.{name} has {len(rows)} rows but covariance has {count} {name}; they must agree")
-    for index, stream in enumerate(covariance.streams if marks.jumps is not None else ()):
-        if stream.law == "exponential":
+    for index, stream in enumerate(covariance.streams):
+        if marks.jumps is not None and stream.law == "exponential":
             checks.if_known(functools.partial(_check_marked_jump, index), stream.price_jump, marks.jumps)
 
 

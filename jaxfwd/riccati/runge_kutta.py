@@ -6,30 +6,43 @@ none of that, and their stages go by number, so that what depends on time is wor
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxfwd.riccati import on_demand
 from jaxfwd.riccati.state import State, flat_parts, row_blocks, shaped
 from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.sums import total
 
 STAGES = 13
-_TABLEAU = diffrax.Dopri8.tableau
-_TIMES = np.concatenate([[0], _TABLEAU.c[: STAGES - 1]])
-_COUPLING = np.array([np.pad(row, (0, STAGES - len(row))) for row in (np.zeros(0), *_TABLEAU.a_lower[: STAGES - 1])])
-_SOLUTION, _ERROR = _TABLEAU.b_sol[:STAGES], _TABLEAU.b_error[:STAGES]
 
 # `stage(number, states, kept)` gives half of each state's slope, and what it keeps.
 Stage = Callable[[Int[Array, ""], list[State], PyTree], tuple[list[State], PyTree]]
 States = Float[Array, "*states rows lanes"]
 
 
+class _Tableau(NamedTuple):
+    times: Float[np.ndarray, " stages"]
+    coupling: Float[np.ndarray, "stages stages"]
+    solution: Float[np.ndarray, " stages"]
+    error: Float[np.ndarray, " stages"]
+
+
+@functools.cache
+def _tableau() -> _Tableau:
+    dopri = on_demand("diffrax").Dopri8.tableau
+    coupling = [np.pad(row, (0, STAGES - len(row))) for row in (np.zeros(0), *dopri.a_lower[: STAGES - 1])]
+    return _Tableau(
+        np.append(0, dopri.c[: STAGES - 1]), np.array(coupling), dopri.b_sol[:STAGES], dopri.b_error[:STAGES]
+    )
+
+
 def stage_times(start: Array, width: Array) -> Float[Array, " stages"]:
-    return start + width * constant(_TIMES)
+    return start + width * constant(_tableau().times)
 
 
 def _combination(own: float, weights: np.ndarray, base: Array, width: Array, slopes: Array) -> Array:
@@ -77,8 +90,9 @@ def _sweep(
 
 def step(stage: Stage, states: States, width: Array, kept: PyTree = None) -> tuple[States, States, PyTree]:
     """The new states, their embedded error, and what the stages kept."""
-    slopes, kept = _sweep(stage, np.ones(STAGES), _COUPLING, states, width, kept)
-    return _combination(1, _SOLUTION, states, width, slopes), _combination(0, _ERROR, states, width, slopes), kept
+    _, coupling, solution, error = _tableau()
+    slopes, kept = _sweep(stage, np.ones(STAGES), coupling, states, width, kept)
+    return _combination(1, solution, states, width, slopes), _combination(0, error, states, width, slopes), kept
 
 
 def step_back(stage: Stage, pull: States, width: Array, kept: PyTree) -> tuple[States, PyTree]:
@@ -91,5 +105,7 @@ def step_back(stage: Stage, pull: States, width: Array, kept: PyTree) -> tuple[S
     def reversed_stage(number: Array, pulls: list[State], kept: PyTree) -> tuple[list[State], PyTree]:
         return stage(STAGES - 1 - number, pulls, kept)
 
-    slopes, kept = _sweep(reversed_stage, _SOLUTION[::-1], _COUPLING.T[::-1, ::-1], pull, width, kept)
+    slopes, kept = _sweep(
+        reversed_stage, _tableau().solution[::-1], _tableau().coupling.T[::-1, ::-1], pull, width, kept
+    )
     return _combination(1, np.ones(STAGES), pull, width, slopes), kept
