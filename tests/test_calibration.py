@@ -45,7 +45,9 @@ def quotes_of(model, **columns):
     return Quotes(surface(), **{"implied_vol": vols_of(model, surface())} | columns)
 
 
-@pytest.mark.parametrize("name", ["levy", "bns", "state-dependent", "wishart"])
+@pytest.mark.parametrize(
+    "name", ["state-dependent", *(pytest.param(name, marks=pytest.mark.slow) for name in ("levy", "bns", "wishart"))]
+)
 def test_each_kind_is_refitted_from_a_distant_start(name):
     truth = jaxfwd.preset(name, 2)
     start = jax.tree.map(lambda leaf: 2.5 * np.asarray(leaf), truth)
@@ -142,7 +144,7 @@ def test_a_low_rank_model_stays_low_rank_and_single_entries_freeze():
         Parameters(model, ["kappa"])
 
 
-@pytest.mark.parametrize("name", ["oil", "gas", "power"])
+@pytest.mark.parametrize("name", ["oil", "gas", pytest.param("power", marks=pytest.mark.slow)])
 def test_the_ready_cases_through_the_commands(name, capsys, tmp_path):
     given = pl.read_csv(ROOT / "calibration" / name / "quotes.csv")
     given = given.with_columns(price=pl.when(pl.int_range(pl.len()) == 0).then(0.0).otherwise("price"))
