@@ -39,7 +39,7 @@ class Work(NamedTuple):
 class Shape(NamedTuple):
     """A batch has room for so many `groups` and `blocks`, and is given at most `filled` groups.
 
-    The book is cut into at least `ways` batches if it has that many groups.
+    A book too small to fill `ways` batches is still shared among about that many.
     """
 
     groups: int

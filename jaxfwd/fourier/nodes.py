@@ -18,7 +18,7 @@ from jaxfwd.runtime.sums import computed_once, small_product
 from jaxfwd.runtime.tiles import row_of
 
 NODES = 16
-# The error oscillates, so the integral feels less of it than its size. On random models it feels under a tenth.
+# The error oscillates, so the integral feels less of it than its size: on random models, about this much at worst.
 _FELT = 0.3
 
 _EVEN = (np.arange(NODES) + 0.5) / NODES

@@ -1,4 +1,4 @@
-"""Reading a tidy CSV file in Polars, ten times faster than row by row. Any other file is left to the careful reader."""
+"""Reading a tidy CSV file in Polars, without a Python object for each cell. Any other is read row by row."""
 
 import polars as pl
 
