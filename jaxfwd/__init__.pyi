@@ -8,10 +8,10 @@ from .book.transform import transform as transform
 from .book.valuation import price as price
 from .book.valuation import price_scenarios as price_scenarios
 from .errors import InputError as InputError
-from .fitting.calibrate import Fit as Fit
 from .fitting.calibrate import calibrate as calibrate
 from .fitting.estimate import Estimate as Estimate
 from .fitting.estimate import estimate as estimate
+from .fitting.fit import Fit as Fit
 from .fitting.history import History as History
 from .io.curve_file import read_curve as read_curve
 from .io.history_file import read_history as read_history

@@ -1,16 +1,20 @@
 """How a model moves the part of the curve that a book covers."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfwd.market.dates import calendar_month, date_after, day_numbers
+from jaxfwd.book.room import with_room
+from jaxfwd.market.dates import DAYS_A_YEAR, calendar_month, date_after, day_numbers
 from jaxfwd.market.schedule import Schedule
 from jaxfwd.models.calendar import with_record
 from jaxfwd.models.curve_statistics import correlation_of, return_covariance
 from jaxfwd.models.model import Model
+from jaxfwd.models.moments import mean_path
 from jaxfwd.runtime.chunks import call
 
-_POINTS = 96
+_POINTS, _MONTHS = 96, 36
 
 
 def _today(model: Model, contracts: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -22,7 +26,30 @@ def variance_and_correlation(
     model: Model, schedule: Schedule, lags: np.ndarray, months: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of the returns on the valuation date of `schedule`."""
-    return call(_today, with_record(model, None), (lags, months, day_numbers(schedule.today[0])))
+    return call(_today, with_room(with_record(model, None)), (lags, months, day_numbers(schedule.today[0])))
+
+
+def _ageing(model: Model, contracts: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    lags, months, today = contracts
+
+    def of_contract(lag: Array, month: Array) -> tuple[Array, Array]:
+        times = (jnp.arange(_POINTS) + 0.5) * lag / _POINTS
+        states = mean_path(model.covariance, model.covariance.mean_inflow, lag / _POINTS, _POINTS)
+
+        def variance(time: Array, state: Array) -> Array:
+            return return_covariance(model, state, (lag - time)[None], month[None], today + time * DAYS_A_YEAR)[0, 0]
+
+        return times, jax.vmap(variance)(times, states)
+
+    return jax.vmap(of_contract)(lags, months)
+
+
+def variance_paths(model: Model, today: np.datetime64, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Times from today to each of the first few deliveries, and the mean variance of its forward then."""
+    padded = np.resize(lags, _MONTHS)
+    months = np.zeros(_MONTHS, int) if np.isnat(today) else calendar_month(date_after(today, padded))
+    times, variances = call(_ageing, with_room(with_record(model, None)), (padded, months, day_numbers(today)))
+    return times[: len(lags)], variances[: len(lags)]
 
 
 def deliveries_covered(schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:

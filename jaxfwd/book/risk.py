@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxfwd.book.accuracy import accuracy_of
 from jaxfwd.book.products import Product, by_product
+from jaxfwd.book.room import without_room
 from jaxfwd.book.valuation import prepared
 from jaxfwd.errors import InputError
 from jaxfwd.market.curves import AbstractCurve, FuturesCurve
@@ -69,7 +70,7 @@ def risk(model: Model, options: Options, *, tolerance: Any = None, paths: int = 
     The ladder is by pillar if the options were built on a `FuturesCurve`, and otherwise by contract. If any
     option has no price, the totals are NaN.
     """
-    record, (model, options) = getattr(model, "fitted", None), prepared(model, options)
+    given, (model, options) = model, prepared(model, options)
     if is_transforming():
         raise InputError("risk returns plain numbers; inside a JAX transformation, take jax.grad of price instead")
     if not len(options):
@@ -89,4 +90,5 @@ def risk(model: Model, options: Options, *, tolerance: Any = None, paths: int = 
         options, [quantity * (leg + 0 * raw.result.value) for leg in (raw.forward, raw.forward2)], options.curve
     )
     gradient = jax.tree.map(lambda *parts: np.asarray(sum(parts) + 0 * value), *gradients)
-    return Risk(value, error, jax.device_put(raw.result), ladder, with_record(jax.device_put(gradient), record))
+    gradient = with_record(jax.device_put(without_room(gradient, given)), given.fitted)
+    return Risk(value, error, jax.device_put(raw.result), ladder, gradient)

@@ -8,26 +8,32 @@ import numpy as np
 
 from jaxfwd.book.accuracy import Budget, Mode, accuracy_of
 from jaxfwd.book.products import by_product
+from jaxfwd.book.room import with_room
 from jaxfwd.book.vanillas import check_damping, price_vanilla_scenarios, price_vanillas
 from jaxfwd.errors import InputError
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.models.calendar import dated
 from jaxfwd.models.model import Model
-from jaxfwd.runtime.arrays import active_namespace
+from jaxfwd.runtime.arrays import active_namespace, is_transforming
 from jaxfwd.runtime.transfer import on_device
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 
 Method = Literal["fourier", "mc"]
 
 
-def prepared(model: Model, options: Options) -> tuple[Model, Options]:
+def _check_types(model: Model, options: Options) -> None:
     if not isinstance(model, Model):
         raise InputError(f"model must be a jaxfwd.Model, such as load_model returns, not {type(model).__name__}")
     if not isinstance(options, Options):
         kind = type(options).__name__
         raise InputError(f"options must be jaxfwd.Options, not {kind}; Options.from_frame converts a DataFrame")
-    return dated(model, options)
+
+
+def prepared(model: Model, options: Options) -> tuple[Model, Options]:
+    _check_types(model, options)
+    model, options = dated(model, options)
+    return model if is_transforming() else with_room(model), options
 
 
 def price(
@@ -90,7 +96,7 @@ def price_scenarios(
     """
     listed = [models] if isinstance(models, Model) else list(models)
     for model in listed:
-        prepared(model, options)
+        _check_types(model, options)
     books = [options] if forwards is None else [options.with_forward(forward) for forward in forwards]
     if not (listed and books and len(options) and options.is_vanilla):
         raise InputError("price_scenarios needs at least one scenario and a book of plain calls and puts")
@@ -99,7 +105,7 @@ def price_scenarios(
     accuracy = accuracy_of(tolerance)
     groups = [[book] for book in books] if len(listed) == len(books) else [books] * len(listed)
     # A group is priced on the dates of its first book.
-    firsts = [dated(model, group[0]) for model, group in zip(listed, groups)]
+    firsts = [prepared(model, group[0]) for model, group in zip(listed, groups)]
     results = [
         price_vanilla_scenarios(model, [first, *group[1:]], accuracy) for (model, first), group in zip(firsts, groups)
     ]

@@ -71,11 +71,12 @@ def vanilla_gradient(model: Model, options: Options, accuracy: Accuracy) -> tupl
     return Derivatives(result, delta, np.full(len(delta), np.nan), np.zeros(len(delta))), gradient
 
 
-def quick_prices(model: Model, options: Options, accuracy: Accuracy) -> Result:
-    """For a search, which has no use for a model that is hard to price: no slice is sent round again."""
-    return for_each_option(_PRICES, work_of(model, options, accuracy.tolerance), accuracy.budget, thorough=False)
+def price_jacobian(
+    model: Model, options: Options, accuracy: Accuracy, thorough: bool
+) -> tuple[Result, Float[np.ndarray, "options parameters"]]:
+    """Prices, and their derivatives to the model's leaves laid end to end.
 
-
-def price_jacobian(model: Model, options: Options, accuracy: Accuracy) -> Float[np.ndarray, "options parameters"]:
-    """The derivative of each price to the model's leaves, laid end to end."""
-    return for_each_option(_JACOBIAN, work_of(model, options, accuracy.tolerance), accuracy.budget)[1][:, :-1]
+    A search has no use for a model that is hard to price, so only if `thorough` is a slice sent round again.
+    """
+    result, table = for_each_option(_JACOBIAN, work_of(model, options, accuracy.tolerance), accuracy.budget, thorough)
+    return result, table[:, :-1]

@@ -89,7 +89,8 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("quotes", metavar="QUOTES", help="the quotes, as CSV, Excel or Parquet")
     fit.add_argument("--out", required=True, metavar="DIR", help="the folder for model.json, fit.csv and report.html")
     fit.add_argument("--model", help="start from this model file or preset (default: read one off the quotes)")
-    fit.add_argument("--history", metavar="FILE", help="hold the correlation near that of these futures prices")
+    fit.add_argument("--marks-only", action="store_true", help="the daily refit: move only the marks of --model")
+    fit.add_argument("--history", metavar="FILE", help="hold spreads' volatilities near those of these futures prices")
     fit.add_argument(
         "--kind", choices=["wishart", "jump"], help="the covariance process of the start (default: wishart)"
     )
@@ -98,9 +99,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--freeze", action="append", default=[], metavar="NAME", help="leave this parameter as it is")
     fit.add_argument("--robust", action="store_true", help="let a bad quote pull less")
     fit.add_argument("--keep-all", action="store_true", help="fit every quote that has an implied volatility")
-    fit.add_argument(
-        "--regularisation", type=float, default=1.0, metavar="X", help="the pull to the start (default: 1)"
-    )
+    fit.add_argument("--regularisation", type=float, default=1.0, metavar="X", help="scales the priors (default: 1)")
     fit.add_argument("--max-iterations", type=int, default=400, metavar="N", help="default: 400")
     fit.add_argument(
         "--seed", type=int, default=0, metavar="S", help="has no effect, as the fit draws no random numbers"

@@ -1,86 +1,54 @@
 """`calibrate`: fit a model to quotes, and say how well and how surely."""
 
-import dataclasses
+import re
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import numpy as np
 
-from jaxfwd.book.curve import deliveries_covered, variance_and_correlation
-from jaxfwd.book.valuation import prepared, price
+from jaxfwd.book.room import without_room
+from jaxfwd.book.valuation import price
 from jaxfwd.errors import InputError
+from jaxfwd.fitting.fit import Fit
 from jaxfwd.fitting.history import History, correlation_target
-from jaxfwd.fitting.objective import CorrelationTarget, Objective, Point, Prior
-from jaxfwd.fitting.parameters import Parameters, named_leaves
-from jaxfwd.fitting.search import Search, levenberg_marquardt, whitened_lbfgs, with_optimiser
+from jaxfwd.fitting.marking import marked
+from jaxfwd.fitting.objective import Objective, Point
+from jaxfwd.fitting.parameters import Parameters
+from jaxfwd.fitting.plausibility import broken_links, odd_timing
+from jaxfwd.fitting.priors import holding, prior_of
+from jaxfwd.fitting.probes import month_pairs, months_of
+from jaxfwd.fitting.quote_errors import QuoteErrors
+from jaxfwd.fitting.search import PATIENCE, Search, compiled, search
+from jaxfwd.fitting.spread_ratios import SpreadRatios, spread_ratios
 from jaxfwd.fitting.start import Kind, starting_model
-from jaxfwd.market.dates import day_numbers
+from jaxfwd.fitting.terms import START
 from jaxfwd.market.quotes import Quotes
-from jaxfwd.market.result import Result
 from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.calendar import with_record
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import immutable, working_dtype
 from jaxfwd.runtime.checks import MAX_FACTORS
+from jaxfwd.runtime.chunks import side_by_side
 
 if TYPE_CHECKING:
     import optax
 
 MAX_PARAMETERS = 2000
-_SEARCHES = {"lm": levenberg_marquardt, "lbfgs": whitened_lbfgs}
 # A move of one unit (a factor e in a rate, say) that shifts the fit by less than this many points is not seen.
 _LEAST_VISIBLE = 0.01
-
-
-@dataclasses.dataclass(frozen=True)
-class Fit:
-    """A calibrated `model`. `prices` and `model_vol` are for every quote, used or not, at full accuracy.
-
-    `rms` is the unweighted root-mean-square error of the quotes used, in volatility points. `undetermined` names
-    the parameters that others can stand in for, so that their fitted values mean little on their own.
-    `warnings` are reasons not to rely on the model beyond options like the quoted ones.
-    """
-
-    model: Model
-    quotes: Quotes
-    prices: Result
-    model_vol: np.ndarray
-    rms: float
-    converged: bool
-    reason: str
-    iterations: int
-    start: str
-    free_parameters: int
-    undetermined: tuple[str, ...]
-    correlation_target: CorrelationTarget | None
-    warnings: tuple[str, ...]
-
-    @property
-    def ok(self) -> bool:
-        """Whether the search converged and every quote used was repriced to tolerance."""
-        return self.converged and bool(np.isfinite(self.rms) and np.asarray(self.prices.ok)[self.quotes.used].all())
+_UNDATED = "The quotes have no valuation date, so the model has no marks. Give one (--date) for a closer fit."
+_SHORT_HISTORY = "The history has too few returns of contracts a whole number of months apart, and was not used."
 
 
 def _undetermined(objective: Objective, point: Point) -> tuple[str, ...]:
-    jacobian = objective.jacobian(point)[: len(point.slopes)]
-    values, vectors = np.linalg.eigh(jacobian.T @ jacobian)
-    unseen = np.sum(vectors[:, values < _LEAST_VISIBLE**2] ** 2, axis=1)
-    return tuple(dict.fromkeys(label for label, share in zip(objective.parameters.labels, unseen) if share > 0.25))
-
-
-def _warnings(model: Model, quotes: Quotes) -> tuple[str, ...]:
-    lags, months = deliveries_covered(quotes.options.schedule)
-    correlation = variance_and_correlation(model, quotes.options.schedule, lags, months)[1]
-    if correlation.min() >= 0:
-        return ()
-    first, second = sorted(lags[list(np.unravel_index(correlation.argmin(), correlation.shape))])
-    return (
-        f"The forwards for delivery in {first:.1f} and {second:.1f} years have a correlation of "
-        f"{correlation.min():.2f}, which the quotes cannot rule out. Before pricing spreads, or options that expire "
-        "long before delivery, fit again with a history of futures prices.",
-    )
+    parameters = objective.parameters
+    free = np.flatnonzero(parameters.coordinates.free)
+    pull = (START * objective.prior.strength) ** 2 * (free < parameters.dynamics)
+    values, vectors = np.linalg.eigh(point.curvature[: len(free), : len(free)] - np.diag(pull))
+    unseen = np.sum(vectors[:, values < _LEAST_VISIBLE**2] ** 2, axis=1) > 0.25
+    return tuple(dict.fromkeys(parameters.labels[index] for index in free[unseen & (free < parameters.dynamics)]))
 
 
 def _run(
@@ -89,8 +57,7 @@ def _run(
     iterations = 0
     try:
         while iterations < limit:
-            point = next(search)
-            best, iterations = point if point.loss < best.loss else best, iterations + 1
+            best, iterations = next(search), iterations + 1
             if progress:
                 progress(iterations, best.rms)
     except StopIteration as stop:
@@ -123,6 +90,28 @@ def _check(quotes: Quotes, kind: str, factors: int, regularisation: float) -> No
         raise InputError(f"regularisation must be zero or positive, not {regularisation}")
 
 
+def _first_model(
+    quotes: Quotes, model: Model | None, kind: Kind, factors: int, freeze: list[str], marks_only: bool
+) -> tuple[Model, str, list[str]]:
+    """The model to start from, with marks where they are wanted; its description; and what to freeze in it."""
+    schedule, start, wants_marks = quotes.options[quotes.used].schedule, "the model given", marks_only
+    if model is None:
+        if marks_only:
+            raise InputError("marks_only keeps the dynamics of a model, so give one (--model on the command line)")
+        laguerre = any(re.search(r"\b(alpha|weights)\b", name) for name in freeze)
+        (model, start), wants_marks = starting_model(quotes, kind, factors, laguerre), schedule.is_dated
+        # Marks carry the seasons in this model.
+        freeze = [name for name in freeze if not name.startswith("seasonality")]
+    elif not isinstance(model, Model):
+        raise InputError(f"model must be a jaxfwd.Model, such as load_model returns, not {type(model).__name__}")
+    wants_marks |= model.marks is not None
+    if (wants_marks or model.seasonality is not None) and not schedule.is_dated:
+        raise InputError("the quotes need a valuation_date (--date on the command line) to refit this model")
+    if marks_only:
+        freeze = [*freeze, "loadings", "covariance", *["seasonality"] * (model.seasonality is not None)]
+    return with_record(marked(model, schedule) if wants_marks else model, None), start, freeze
+
+
 def calibrate(
     quotes: Quotes,
     model: Model | None = None,
@@ -133,6 +122,7 @@ def calibrate(
     robust: bool = False,
     regularisation: float = 1.0,
     history: History | None = None,
+    marks_only: bool = False,
     optimiser: "Literal['lm', 'lbfgs'] | optax.GradientTransformation" = "lm",
     max_iterations: int = 400,
     progress: Callable[[int, float], Any] | None = None,
@@ -141,67 +131,76 @@ def calibrate(
 
     - `freeze`: parameters to leave as they are, such as `"loadings"`, `"degrees"` or `"decay[0]"`.
     - `robust`: errors above half a point count linearly, so a bad quote pulls less.
-    - `regularisation`: scales the pull towards the start; 0 turns it off.
-    - `history`: futures prices whose correlation across deliveries the model is held near.
+    - `regularisation`: scales the priors on the dynamics and the marks; 0 turns them off.
+    - `history`: futures prices, whose spreads' volatilities the model is held near.
+    - `marks_only`: the daily refit. The dynamics of `model` stay, and its marks move as little as the quotes allow.
     - `optimiser`: `"lm"` (Levenberg–Marquardt, the fastest), `"lbfgs"` (preconditioned), or any Optax optimiser.
     - `progress(iteration, rms)` is called after each step. Ctrl-C stops the search and keeps the best model.
 
     Nothing is random: the same input gives the same fit.
     """
     _check(quotes, kind, factors, regularisation)
-    if isinstance(optimiser, str) and optimiser not in _SEARCHES:
+    if isinstance(optimiser, str) and optimiser not in PATIENCE:
         raise InputError(f'optimiser must be "lm", "lbfgs" or an Optax optimiser, not {optimiser!r}')
-    start = "the model given"
-    if model is None:
-        model, start = starting_model(quotes, kind, factors)
-    record, (model, options) = getattr(model, "fitted", None), prepared(model, quotes.options)
-    if options is not quotes.options:
-        raise InputError("the quotes need a valuation_date (--date on the command line) to refit this model")
-    today = options.schedule.today[0]
-    parameters = Parameters(model, freeze)
-    if len(parameters.start) > MAX_PARAMETERS:
-        raise InputError(
-            f"the model has {len(parameters.start):,} free parameters; freeze some to get to {MAX_PARAMETERS:,}"
-        )
-    target = None if history is None else correlation_target(history)
-    template = jax.tree.unflatten(jax.tree.structure(model), named_leaves(model).values())
-    objective = Objective(
-        quotes,
-        parameters,
-        Prior(template, parameters.start, np.array(0.003 * regularisation), target, day_numbers(today)),
-        robust,
-    )
+    given, freeze = model, [freeze] if isinstance(freeze, str) else list(freeze)
+    model, start, freeze = _first_model(quotes, given, kind, factors, freeze, marks_only)
+    parameters, errors = Parameters(model, freeze), QuoteErrors(quotes, robust)
+    if (free := int(parameters.coordinates.free.sum())) > MAX_PARAMETERS:
+        raise InputError(f"the model has {free:,} free parameters; freeze some to get to {MAX_PARAMETERS:,}")
+    schedule = errors.options.schedule
+    months, warnings = months_of(schedule), [_UNDATED] * (given is None and not schedule.is_dated)
+    past = None if history is None else spread_ratios(history, months)
+    if past is not None and not len(past.ratios):
+        past, warnings = None, [*warnings, _SHORT_HISTORY]
+    pairs = month_pairs(months) if past is None else past.pairs
+    # A model that comes without marks has no other way to meet its quotes than by the timing of its variance.
+    holds_timing = given is None or model.marks is not None
+    prior = prior_of(model, schedule, months, pairs, regularisation, holds_timing, marks_only)
+    objective = Objective(errors, parameters, prior, months)
+    stepper = compiled(optimiser, objective)
 
-    first = objective.at(parameters.start, thorough=True)
-    if not np.isfinite(first.loss):
+    # A first fit is mostly compilation, so its programs are built on two cores.
+    _, (measures, *_) = side_by_side(
+        lambda: errors.at(parameters.coordinates.template, False),
+        lambda: (objective.terms_at(objective.start)[1][0].measures, price(model, quotes.options[quotes.used][:1])),
+    )
+    if past is not None:
+        objective.prior = holding(prior, past.ratios, past.weight)
+    elif marks_only:
+        objective.prior = holding(prior, measures.spread_ratio[: len(pairs.near)], regularisation)
+    if not np.isfinite((first := objective.at(objective.start, thorough=True)).loss):
         raise InputError(
             "the starting model cannot price these quotes; see `jaxfwd price` for why, or start without it"
         )
-    search = (
-        _SEARCHES[optimiser](objective, first)
-        if isinstance(optimiser, str)
-        else with_optimiser(objective, first, optimiser)
-    )
-    best, iterations, converged, reason = _run(search, first, max_iterations, progress)
+    best, iterations, converged, reason = _run(search(objective, first, stepper), first, max_iterations, progress)
 
-    fitted = jax.tree.map(lambda leaf: immutable(np.array(leaf)), best.model)
-    if record is not None and not np.isnat(today):
-        fitted = with_record(fitted, Fitted(today, record.correlation if history is None else "history"))
+    source = "prior" if past is None else "history"
+    if marks_only and past is None:
+        source = (given and given.fitted and given.fitted.correlation) or "the model given"
+    fitted = jax.tree.map(lambda leaf: immutable(np.array(leaf)), without_room(best.model, model))
+    if schedule.is_dated and (given is None or given.fitted is not None or model.marks is not None):
+        fitted = with_record(fitted, Fitted(months.today, source))
     prices = price(fitted, quotes.options)
     vols = np.asarray(implied_vol(quotes.options, prices))
-    rms = 100 * float(np.sqrt(np.mean((vols - quotes.market_vol)[quotes.used] ** 2)))
+    if lost := int(np.isnan(vols[quotes.used]).sum()):
+        converged, reason = False, f"{lost} quotes are too small to have a volatility under the model; leave them out"
+    links, timing = broken_links(best.measures, best.timing, months), odd_timing(best.timing, months)
     return Fit(
         model=fitted,
         quotes=quotes,
         prices=prices,
         model_vol=vols,
-        rms=rms,
+        rms=100 * float(np.sqrt(np.mean((vols - quotes.market_vol)[quotes.used] ** 2))),
         converged=converged,
         reason=reason,
         iterations=iterations,
         start=start,
-        free_parameters=len(best.vector),
+        free_parameters=free,
         undetermined=_undetermined(objective, best),
-        correlation_target=target,
-        warnings=_warnings(fitted, quotes),
+        correlation_target=None if history is None else correlation_target(history),
+        warnings=(*links, *timing, *warnings),
+        implausible=(*links, *timing * holds_timing),
+        correlation_source=source,
+        model_spreads=SpreadRatios(months, pairs, np.array(best.measures.spread_ratio[: len(pairs.near)])),
+        history_spreads=past,
     )

@@ -1,13 +1,14 @@
 """Daily futures returns, contract by contract, and their covariance by distance from delivery."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxfwd.errors import InputError, RowError
-from jaxfwd.fitting.objective import CorrelationTarget
 from jaxfwd.market import columns
 from jaxfwd.market.dates import DAYS_A_YEAR, as_dates, calendar_month
+from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.runtime.arrays import floats
 
 _TRADING_DAYS = 252
@@ -16,24 +17,33 @@ _LEAST_RETURNS = 20
 _MOST_CELLS = 50_000_000
 
 
-class History:
-    """Futures prices: one `date`, `delivery` date and `price` a row, in any order.
+class CorrelationTarget(NamedTuple):
+    """The historical correlations among contracts at these `lags`, in these calendar `months`."""
 
-    A return is taken within one contract, from one date to the next, and filed under that contract's position
-    on the curve: 0 is the front. `returns`, `lags` and `months` have a row for each pair of dates and a column
-    for each position, with NaN where there is no return. `notes` reports what was left out.
+    lags: Float[np.ndarray, " lags"]
+    months: Int[np.ndarray, " lags"]
+    correlation: Float[np.ndarray, "lags lags"]
+
+
+class History:
+    """Futures prices: one `date`, `delivery` date and `price` a row, in any order. A period has a `delivery_end`.
+
+    A return is taken within one contract, from one date to the next. `moves` has a row for each pair of `dates` and a
+    column for each contract, with NaN where there is no return. Those of the shortest contracts are also filed by
+    position on the curve, 0 being the front, in `returns`, `lags` and `months`. `notes` reports what was left out.
     """
 
-    def __init__(self, date: Any, delivery: Any, price: Any) -> None:
+    def __init__(self, date: Any, delivery: Any, price: Any, delivery_end: Any = None) -> None:
         date, delivery, price = as_dates(date, "date"), as_dates(delivery, "delivery"), floats(price, "price")
-        if not date.ndim == 1 or not date.shape == delivery.shape == price.shape:
+        end = delivery if delivery_end is None else as_dates(delivery_end, "delivery_end")
+        if not date.ndim == 1 or not date.shape == delivery.shape == price.shape == end.shape:
             raise InputError("a history needs one date, delivery and price in each row")
         columns.require(~np.isnat(date), "date", "is missing")
         columns.require(~np.isnat(delivery), "delivery", "is missing")
-        (days, day), (contracts, contract) = (
-            np.unique(date, return_inverse=True),
-            np.unique(delivery, return_inverse=True),
-        )
+        span = (np.where(np.isnat(end), delivery, end) - delivery).astype(int)
+        columns.require(span >= 0, "delivery_end", "must not be before delivery")
+        (days, day), (members, contract) = np.unique(date, return_inverse=True), distinct_rows(delivery, span)
+        contracts, spans = delivery[members], span[members]
         if len(days) * len(contracts) > _MOST_CELLS:
             raise InputError(
                 f"{len(days):,} dates by {len(contracts):,} deliveries is past the limit of {_MOST_CELLS:,}"
@@ -48,6 +58,30 @@ class History:
 
         weekdays = np.maximum(np.busday_count(days[:-1], days[1:]), 1)
         moves = np.where(weekdays[:, None] <= _LONGEST_GAP, np.diff(np.log(table), axis=0), np.nan)
+        # In months. Days and weeks count as none, and so are paired with nothing.
+        self.lengths = np.where(spans == 0, 1, np.rint(spans * 12 / DAYS_A_YEAR)).astype(int)
+        self.dates, self.deliveries, self.moves = days, contracts, moves
+        shortest = self.lengths == min(self.lengths[self.lengths > 0], default=0)
+        thin = self._file_by_position(contracts[shortest], moves[:, shortest])
+        # Histories with weekend prices have more than 252 returns a year.
+        self.returns_a_year = DAYS_A_YEAR if (~np.is_busday(days)).mean() > 0.2 else _TRADING_DAYS
+
+        seen = np.isfinite(table)
+        holes = (np.maximum.accumulate(seen, axis=0) & np.maximum.accumulate(seen[::-1], axis=0)[::-1] & ~seen).sum()
+        counts = {
+            "rows were out of date order and are sorted": (np.diff(date) < np.timedelta64(0)).sum(),
+            "prices are blank, zero or negative and are left out": (~(price > 0)).sum(),
+            "prices are dated after their delivery and are left out": (date > delivery).sum(),
+            "rows repeat another and count once": usable.sum() - seen.sum(),
+            "prices are missing within a contract's life; no return spans them": holes,
+            f"gaps are longer than {_LONGEST_GAP} weekdays; no return spans them": (weekdays > _LONGEST_GAP).sum(),
+            "positions on the curve have too few returns and are left out": thin,
+        }
+        self.notes = tuple(f"{count:,} {what}" for what, count in counts.items() if count)
+
+    def _file_by_position(self, contracts: np.ndarray, moves: np.ndarray) -> int:
+        """Returns how many positions have too few returns."""
+        days = self.dates
         # A position counts contracts still trading at the return's end, so a missing price shifts no other.
         front = np.searchsorted(contracts, days[1:])
         width = max(
@@ -72,21 +106,7 @@ class History:
             :, enough
         ]
         self.months = calendar_month(contracts[held])[:, enough]
-        # Histories with weekend prices have more than 252 returns a year.
-        self.returns_a_year = DAYS_A_YEAR if (~np.is_busday(days)).mean() > 0.2 else _TRADING_DAYS
-
-        span = np.isfinite(table)
-        holes = (np.maximum.accumulate(span, axis=0) & np.maximum.accumulate(span[::-1], axis=0)[::-1] & ~span).sum()
-        counts = {
-            "rows were out of date order and are sorted": (np.diff(date) < np.timedelta64(0)).sum(),
-            "prices are blank, zero or negative and are left out": (~(price > 0)).sum(),
-            "prices are dated after their delivery and are left out": (date > delivery).sum(),
-            "rows repeat another and count once": usable.sum() - span.sum(),
-            "prices are missing within a contract's life; no return spans them": holes,
-            f"gaps are longer than {_LONGEST_GAP} weekdays; no return spans them": (weekdays > _LONGEST_GAP).sum(),
-            "positions on the curve have too few returns and are left out": (~enough).sum(),
-        }
-        self.notes = tuple(f"{count:,} {what}" for what, count in counts.items() if count)
+        return int((~enough).sum())
 
     def covariance(self) -> np.ndarray:
         """A year's covariance of each two positions, over the days on which both have a return."""

@@ -1,159 +1,125 @@
-"""The calibration loss: half the weighted mean square of the volatility errors, in points, plus penalties."""
+"""The calibration loss: half the sum of the squared residuals of the quotes and of every other term."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.book.accuracy import accuracy_of
-from jaxfwd.book.vanillas import price_jacobian, price_vanillas, quick_prices
-from jaxfwd.fitting.parameters import Parameters
-from jaxfwd.market import black
-from jaxfwd.market.options import Options
-from jaxfwd.market.quotes import Quotes
-from jaxfwd.market.volatility import on_arrays
-from jaxfwd.models.curve_statistics import correlation_of, mean_state, return_covariance
+from jaxfwd.book.vanillas import price_jacobian, price_vanillas
+from jaxfwd.fitting.parameters import Coordinates, Parameters, is_admissible
+from jaxfwd.fitting.probes import Measures, Months, measures_of
+from jaxfwd.fitting.quote_errors import QuoteErrors
+from jaxfwd.fitting.terms import TERMS, TIMING_TERMS, Prior, Trial
+from jaxfwd.fitting.timing import TOLERANCE, Timing, timing_of, timing_options
 from jaxfwd.models.model import Model
-from jaxfwd.runtime.arrays import immutable
 from jaxfwd.runtime.chunks import call
 from jaxfwd.runtime.tables import flattened
 
-Vector = Float[np.ndarray, " parameters"]
+Vector = Float[np.ndarray, " free"]
+Matrix = Float[np.ndarray, "free free"]
 
-# This leaves volatilities good to 0.001 points. A trial whose prices are far worse than that is rejected.
-_TOLERANCE, _WORST_ERROR = 1e-7, 3e-4
-_ROBUST_SCALE = 0.5
-_SMOOTHING = 10.0
-_CORRELATION_WEIGHT = 40.0
-_CORRELATION_YEARS = 2.0
-
-
-class CorrelationTarget(NamedTuple):
-    """Correlations to hold among contracts at these `lags`, in these calendar `months`."""
-
-    lags: Any
-    months: Any
-    correlation: Any
-
-
-class Prior(NamedTuple):
-    template: Model
-    start: Vector
-    strength: Any
-    target: CorrelationTarget | None
-    today: Any = 0.0
+# The search's vector is padded to a multiple of this, so that freezing a parameter compiles nothing.
+_ROOM = 256
 
 
 class Point(NamedTuple):
-    """One evaluation. `slopes` are the derivatives of the quotes' residuals to their prices."""
+    """One evaluation. `curvature` is the Gauss–Newton matrix, and `rms` the plain error of the quotes in points."""
 
     vector: Vector
     model: Model
+    measures: Measures
+    timing: Timing
     loss: float
-    residuals: np.ndarray
-    slopes: np.ndarray
+    gradient: Vector
+    curvature: Matrix
     rms: float
 
 
-def quote_weights(quotes: Quotes) -> np.ndarray:
-    """Weights that sum to 1: the user's, over the squared width of the bid and ask in volatility."""
-    width = (quotes.ask_vol - np.where(np.isfinite(quotes.ask_vol), np.nan_to_num(quotes.bid_vol), np.nan))[quotes.used]
-    typical = np.median(width[width > 0]) if (width > 0).any() else 1.0
-    # No quote is so sharp that it should outweigh dozens of others.
-    weight = quotes.weight[quotes.used] / np.maximum(np.where(width >= 0, width, typical), typical / 3) ** 2
-    return weight / weight.sum()
+def _trial(
+    given: tuple[Coordinates, Prior], dynamics: Array, marks: Array, parameters: Parameters
+) -> tuple[Trial, Array]:
+    """With the residuals of every term but the quotes."""
+    coordinates, prior = given
+    model = parameters.decode(coordinates, dynamics, marks)
+    trial = Trial(model, measures_of(model, prior.probes), dynamics - coordinates.start[: len(dynamics)])
+    return trial, jnp.concatenate([term(trial, prior).ravel() for term in TERMS])
 
 
-def _vol_errors(value: Array, forward: Array, strike: Array, years: Array, market_vol: Array) -> Array:
-    """In points. Below a floor the volatility goes on along its tangent, so a far start still has a slope."""
-    quoted = black.time_value(forward, strike, market_vol * jnp.sqrt(years))
-    floor, cap = jnp.minimum(quoted / 30, 1e-5 * forward), 0.999 * jnp.minimum(forward, strike)
-    held = jnp.clip(value, floor, jnp.maximum(cap, quoted))
-    deviation = black.implied_deviation(held, forward, strike)
-    return 100 * ((deviation + (value - held) / black.vega(forward, strike, deviation)) / jnp.sqrt(years) - market_vol)
+def _trial_and_slopes(given: tuple[Coordinates, Prior], vector: Array, parameters: Parameters) -> tuple:
+    """The slopes are of the model's leaves, laid end to end, and of the residuals."""
+
+    def moving(dynamics: Array, marks: Array) -> tuple[tuple[Array, Array], tuple[Trial, Array]]:
+        trial, residuals = _trial(given, dynamics, marks, parameters)
+        return (flattened(trial.model, 0)[0], residuals), (trial, residuals)
+
+    # Taken apart, the many derivatives to the marks skip most of the work.
+    parts = jnp.split(vector, [parameters.dynamics])
+    slopes, found = zip(*(jax.jacfwd(moving, at, has_aux=True)(*parts) for at in range(1 + bool(len(parts[1])))))
+    return jax.tree.map(lambda *each: jnp.concatenate(each, axis=1), *slopes), found[0]
 
 
-def _quote_residuals(_: None, arrays: tuple[Any, ...]) -> Array:
-    """Each quote's residual, the residual's derivative to the price, and the plain error."""
-    value, *market, scale, robust = arrays
-
-    def residual(value: Array) -> tuple[Array, Array]:
-        error = _vol_errors(value, *market)
-        # Half its square is the pseudo-Huber loss.
-        return scale * error * jnp.sqrt(2 / (1 + jnp.sqrt(1 + robust * (error / _ROBUST_SCALE) ** 2))), error
-
-    return jnp.stack(jax.jvp(residual, (value,), (jnp.ones_like(value),), has_aux=True), axis=-1)
+def _timing(prices: Array, prior: Prior) -> tuple[Array, tuple[Timing, Array]]:
+    timing = timing_of(prices, prior.probes)
+    residuals = jnp.concatenate([term(timing, prior) for term in TIMING_TERMS])
+    return residuals, (timing, residuals)
 
 
-def _decode(prior: Prior, vector: Array, parameters: Parameters) -> tuple[Model, Array]:
-    """The model, and the residuals that regularise it."""
-    model = parameters.decode(prior.template, vector)
-    penalties = [prior.strength * (vector - prior.start)]
-    if model.seasonality is not None and prior.template.seasonality is not None:
-        change = model.seasonality - prior.template.seasonality
-        penalties.append(_SMOOTHING * prior.strength * (jnp.roll(change, 1, axis=1) - change).ravel())
-    if prior.target is not None:
-        lags, months, wanted = prior.target
-        # Spreads depend on the covariance up to their expiry, which can move far from today's.
-        states = jnp.stack([model.covariance.initial, mean_state(model, _CORRELATION_YEARS)])
-        gaps = (
-            jax.vmap(lambda state: correlation_of(return_covariance(model, state, lags, months, prior.today)))(states)
-            - wanted
-        )
-        penalties.append(_CORRELATION_WEIGHT / len(lags) * gaps.ravel())
-    return model, jnp.concatenate(penalties)
-
-
-def _decoding_slopes(prior: Prior, vector: Array, parameters: Parameters) -> tuple[Array, Array]:
-    """The Jacobians of the model's leaves, laid end to end, and of the penalties."""
-
-    def decoded(vector: Array) -> tuple[Array, Array]:
-        model, penalties = _decode(prior, vector, parameters)
-        return flattened(model, 0)[0], penalties
-
-    return jax.jacfwd(decoded)(vector)
+def _timing_and_slopes(prices: Array, prior: Prior) -> tuple[Array, tuple[Timing, Array]]:
+    return jax.jacfwd(_timing, has_aux=True)(prices, prior)
 
 
 class Objective:
-    """Runs on the pricer's own fixed-size programs, so new quotes compile nothing."""
+    """A function of the free parameters. It runs on programs of fixed size, so new quotes compile nothing."""
 
-    def __init__(self, quotes: Quotes, parameters: Parameters, prior: Prior, robust: bool) -> None:
-        options = quotes.options[quotes.used]
-        forward, strike = np.asarray(options.forward), np.asarray(options.strike)
-        # Under the martingale drift, an option's time value is the undiscounted out-of-the-money price.
-        self.options: Options = eqx.tree_at(lambda o: o.discount, options, immutable(np.ones(len(options))))
-        self._intrinsic = np.maximum(np.where(options.is_call, forward - strike, strike - forward), 0)
-        self._weights = quote_weights(quotes)
-        market = (forward, strike, options.expiry, quotes.market_vol[quotes.used], np.sqrt(self._weights))
-        self._market = (*market, np.full(len(options), float(robust)))
-        self._accuracy = accuracy_of(_TOLERANCE)
-        self.parameters, self.prior = parameters, prior
+    def __init__(self, quotes: QuoteErrors, parameters: Parameters, prior: Prior, months: Months) -> None:
+        self.quotes, self.parameters, self.prior = quotes, parameters, prior
+        self._unquoted, self._accuracy = timing_options(months), accuracy_of(TOLERANCE)
+        self._unquoted_padding = (0, 2 * len(prior.probes.live) - len(self._unquoted))
+        self._free = np.flatnonzero(parameters.coordinates.free)
+        self._padding = (0, -len(self._free) % _ROOM)
+        self.start = np.pad(parameters.coordinates.start[self._free], self._padding)
+
+    def terms_at(self, vector: Vector) -> tuple:
+        whole = self.parameters.coordinates.start.copy()
+        whole[self._free] = vector[: len(self._free)]
+        return call(_trial_and_slopes, (self.parameters.coordinates, self.prior), whole, (self.parameters,))
+
+    def _timing_at(self, model: Model, thorough: bool) -> tuple[Timing, np.ndarray, np.ndarray]:
+        """With the residuals of its terms, and their derivatives to the model."""
+        prices, jacobian = price_jacobian(model, self._unquoted, self._accuracy, thorough)
+        slopes, (timing, residuals) = call(
+            _timing_and_slopes, np.pad(prices.value, self._unquoted_padding, "edge"), self.prior
+        )
+        return timing, residuals, slopes[:, : len(jacobian)] @ jacobian
 
     def at(self, vector: Vector, thorough: bool = False) -> Point:
         """The loss is infinite where the model cannot be priced."""
-        model, penalties = call(_decode, self.prior, vector, (self.parameters,))
-        prices = (price_vanillas if thorough else quick_prices)(model, self.options, self._accuracy)
+        (to_leaves, of_terms), (trial, penalties) = self.terms_at(vector)
         with np.errstate(all="ignore"):
-            residuals, slopes, errors = on_arrays(_quote_residuals, prices.value - self._intrinsic, *self._market).T
-            residuals = np.concatenate([residuals, penalties])
-            priced = (prices.error <= _WORST_ERROR * self._market[0]).all() and np.isfinite(residuals).all()
-            loss = residuals @ residuals / 2 if priced else np.inf
-            return Point(vector, model, float(loss), residuals, slopes, float(np.sqrt(np.mean(errors**2))))
-
-    def jacobian(self, point: Point) -> Float[np.ndarray, "residuals parameters"]:
-        to_leaves, of_penalties = call(_decoding_slopes, self.prior, point.vector, (self.parameters,))
-        of_prices = price_jacobian(point.model, self.options, self._accuracy) @ to_leaves
-        return np.concatenate([point.slopes[:, None] * of_prices, of_penalties])
-
-    def gradient(self, point: Point) -> Vector:
-        return point.residuals @ self.jacobian(point)
+            errors, misses, of_quotes = self.quotes.at(trial.model, thorough)
+            timing, lapses, of_timing = self._timing_at(trial.model, thorough)
+            of_prices = np.concatenate([of_quotes, of_timing]) @ to_leaves[:, self._free]
+            jacobian = np.concatenate([of_prices, of_terms[:, self._free]])
+            residuals = np.concatenate([misses, lapses, penalties])
+            gradient, curvature = (np.pad(each.T @ jacobian, self._padding) for each in (residuals, jacobian))
+            loss = residuals @ residuals / 2
+            priced = np.isfinite(loss + np.trace(curvature)) and is_admissible(trial.model)
+            rms = float(np.sqrt(np.mean(errors**2)))
+        return Point(
+            vector, trial.model, trial.measures, timing, float(loss) if priced else np.inf, gradient, curvature, rms
+        )
 
     def traced_loss(self, vector: Array) -> Array:
         """The same loss as a pure JAX function, for optimisers that evaluate it themselves."""
-        model, penalties = _decode(self.prior, vector, self.parameters)
-        prices = price_vanillas(model, self.options, self._accuracy)
-        residuals = _quote_residuals(None, (prices.value - self._intrinsic, *self._market))[:, 0]
-        return (residuals @ residuals + penalties @ penalties) / 2
+        coordinates = self.parameters.coordinates
+        whole = jnp.asarray(coordinates.start).at[self._free].set(vector[: len(self._free)])
+        dynamics, marks = jnp.split(whole, [self.parameters.dynamics])
+        trial, penalties = _trial((coordinates, self.prior), dynamics, marks, self.parameters)
+        prices = jnp.pad(
+            price_vanillas(trial.model, self._unquoted, self._accuracy).value, self._unquoted_padding, "edge"
+        )
+        residuals = jnp.concatenate([self.quotes.traced(trial.model), _timing(prices, self.prior)[0], penalties])
+        return residuals @ residuals / 2

@@ -2,27 +2,36 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from jaxfwd.book.room import with_room
 from jaxfwd.errors import InputError
 from jaxfwd.fitting import transforms
 from jaxfwd.models.model import Model
 from jaxfwd.models.wishart import WishartCovariance
 
 _SEMIDEFINITE = {"initial", "diffusion", "constant_drift", "size", "feedback"}
-_POSITIVE = {"alpha", "decay", "intensity", "price_decay"}
+_POSITIVE = {"alpha", "decay", "intensity", "price_decay", "factors", "jumps"}
 
 
 class _Leaf(NamedTuple):
     name: str
     shape: tuple[int, ...]
     transform: transforms.Transform
-    free: tuple[bool, ...]
+    size: int
+
+
+class Coordinates(NamedTuple):
+    """The vector of `template`, and which of its entries are `free`."""
+
+    template: Model
+    start: Float[np.ndarray, " parameters"]
+    free: Bool[np.ndarray, " parameters"]
 
 
 def named_leaves(model: Model) -> dict[str, np.ndarray]:
@@ -42,6 +51,9 @@ def _transform_of(name: str, model: Model) -> transforms.Transform:
         return transforms.of_rank(int(covariance.degrees))  # type: ignore[attr-defined]
     if field == "price_jump":
         stream = covariance.jumps[int(re.findall(r"\d+", name)[0])]  # type: ignore[attr-defined]
+        if model.marks is not None and stream.price_jump:
+            # At zero a jump and all its marks lose their gradient, and the search would never leave.
+            return transforms.POSITIVE if stream.price_jump > 0 else transforms.NEGATIVE
         return transforms.BELOW_ONE if stream.law == "exponential" else transforms.SMALL
     special = {"degrees": transforms.above(covariance.factors - 1), "leverage": transforms.UNIT_BALL}
     if field in _SEMIDEFINITE:
@@ -60,37 +72,60 @@ def _covers(pattern: str, label: str) -> bool:
     return re.search(rf"(^|\.){re.escape(pattern)}($|[.\[])", label) is not None
 
 
+def _fixed_by_structure(model: Model) -> list[str]:
+    if _is_low_rank(model):
+        # A degree below N − 1 must stay whole, and allows no inflow.
+        return ["degrees", "constant_drift", "size"]
+    streams = model.covariance.streams if isinstance(model.covariance, WishartCovariance) else ()
+    return [f"jumps[{index}].size" for index, stream in enumerate(streams) if not np.any(stream.size)]
+
+
+def is_admissible(model: Model) -> bool:
+    """The one limit that no transform keeps: a marked exponential jump must leave the forward a mean."""
+    if model.marks is None or model.marks.jumps is None:
+        return True
+    pairs = zip(model.covariance.streams, model.marks.jumps)
+    return all((stream.price_jump * row < 1).all() for stream, row in pairs if stream.law == "exponential")
+
+
 class Parameters:
-    """`start` is the vector of the given model, and `labels` names the parameter behind each entry.
+    """`labels` names the parameter behind each entry of the vector: first the `dynamics`, and then the marks.
 
     It compares and prints by structure alone, so that one compiled `decode` serves every model of that structure.
     """
 
     def __init__(self, model: Model, freeze: Iterable[str] = ()) -> None:
-        patterns = [freeze] if isinstance(freeze, str) else list(freeze)
-        # A degree below N − 1 must stay whole, and allows no inflow.
-        always = ["marks.days", *(["degrees", "constant_drift", "size"] if _is_low_rank(model) else [])]
-        self._leaves, self.labels, starts, known = [], [], [], []
-        for name, value in named_leaves(model).items():
+        patterns, fixed, template = list(freeze), _fixed_by_structure(model), jax.device_get(with_room(model))
+        self._leaves, self.labels, starts, free = [], [], [], []
+        for name, value in named_leaves(template).items():
             transform = _transform_of(name, model)
-            encoded = transform.encode(value)
-            labels = _labels(name, value, transform, len(encoded))
-            free = tuple(not any(_covers(pattern, label) for pattern in patterns + always) for label in labels)
-            self._leaves.append(_Leaf(name, value.shape, transform, free))
-            self.labels += [label for label, is_free in zip(labels, free) if is_free]
-            starts.append(encoded[np.array(free, dtype=bool)])
-            known += labels
+            encoded = np.zeros(0) if name == "marks.days" else transform.encode(value)
+            labels = _labels(name, value, transform, len(encoded))[: len(encoded)]
+            moves = np.array([not any(_covers(each, label) for each in patterns + fixed) for label in labels], bool)
+            if model.marks is not None and name.startswith("marks.") and len(encoded):
+                moves &= ((value > 0) & (np.arange(value.shape[1]) < len(model.marks.days))).ravel()
+            self._leaves.append(_Leaf(name, value.shape, transform, len(encoded)))
+            self.labels += labels
+            starts.append(encoded)
+            free.append(moves)
         for pattern in patterns:
-            if not any(_covers(pattern, label) for label in known):
+            if not any(_covers(pattern, label) for label in self.labels):
+                names = ", ".join(leaf.name for leaf in self._leaves if leaf.size)
                 raise InputError(
-                    f"there is no parameter {pattern!r} to freeze; choose from {', '.join(named_leaves(model))}. "
+                    f"there is no parameter {pattern!r} to freeze; choose from {names}. "
                     "An entry such as decay[0] works too, except in leverage and in semidefinite matrices"
                 )
-        self.start = np.concatenate(starts)
-        if not len(self.start):
+        self.coordinates = Coordinates(template, np.concatenate(starts), np.concatenate(free))
+        if not self.coordinates.free.any():
             raise InputError("every parameter is frozen, so there is nothing to fit")
-        self._description = repr([(leaf.name, leaf.shape, leaf.free) for leaf in self._leaves])
-        self._description += str(jax.tree.structure(model)) + str(always)
+        self.dynamics = sum(not label.startswith("marks.") for label in self.labels)
+        self._description = repr(
+            [
+                (*leaf[:2], leaf.size, leaf.transform is transforms.NEGATIVE, leaf.transform is transforms.POSITIVE)
+                for leaf in self._leaves
+            ]
+        )
+        self._description += f"{jax.tree.structure(template)} {_is_low_rank(model)}"
 
     def __repr__(self) -> str:
         return self._description
@@ -98,18 +133,21 @@ class Parameters:
     def __hash__(self) -> int:
         return hash(self._description)
 
-    def __eq__(self, other: Any) -> bool:
+    def __eq__(self, other: object) -> bool:
         return repr(self) == repr(other)
 
-    def decode(self, template: Model, vector: Float[Array, " parameters"]) -> Model:
-        """Frozen entries come from `template`, bit for bit."""
-        leaves, used = [], 0
-        for leaf, given in zip(self._leaves, jax.tree.leaves(template)):
-            free = np.array(leaf.free, dtype=bool)
-            entries, used = vector[used : used + free.sum()], used + free.sum()
-            if not free.any():
-                leaves.append(given)
-                continue
-            value = leaf.transform.decode(jnp.zeros(len(free)).at[np.flatnonzero(free)].set(entries), leaf.shape)
-            leaves.append(value if free.all() else jnp.where(free.reshape(leaf.shape), value, given))
-        return jax.tree.unflatten(jax.tree.structure(template), leaves)
+    def decode(
+        self, coordinates: Coordinates, dynamics: Float[Array, " dynamics"], marks: Float[Array, " marks"]
+    ) -> Model:
+        """Frozen entries come from the template, bit for bit."""
+        given, structure = jax.tree.flatten(coordinates.template)
+        sizes = [leaf.size for leaf in self._leaves]
+        cut = sum(not leaf.name.startswith("marks.") for leaf in self._leaves)
+        entries = [*jax.lax.split(dynamics, sizes[:cut]), *(jax.lax.split(marks, sizes[cut:]) if sizes[cut:] else ())]
+        parts = zip(self._leaves, given, entries, jax.lax.split(coordinates.free, sizes))
+
+        def decoded(leaf: _Leaf, given: Array, entries: Array, free: Array) -> Array:
+            free = free.reshape(leaf.shape) if leaf.transform.elementwise else free[0]
+            return jnp.where(free, leaf.transform.decode(entries, leaf.shape), given)
+
+        return jax.tree.unflatten(structure, [decoded(*part) if part[0].size else part[1] for part in parts])

@@ -1,11 +1,12 @@
-"""The searches: Optax loops, and Levenberg–Marquardt. Each yields its accepted points and returns why it stopped."""
+"""The one Optax loop of every fit."""
 
-from collections.abc import Generator
-from typing import TYPE_CHECKING, Any
+import functools
+from collections.abc import Callable, Generator
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfwd.fitting.objective import Objective, Point
 from jaxfwd.runtime.chunks import call
@@ -13,154 +14,81 @@ from jaxfwd.runtime.chunks import call
 if TYPE_CHECKING:
     import optax
 
+Name = Literal["lm", "lbfgs"]
+# It yields the best point after each iteration, and returns whether it converged and why it stopped.
 Search = Generator[Point, None, tuple[bool, str]]
 
-_MEMORY = 30
-_ITERATIONS_A_SCALING = 12
-_LONGEST_STEP = 0.7
-_TRIALS = 8
-# The search has converged once the root-mean-square error gains less than both of these, in points and as a share.
-_LEAST_GAIN, _LEAST_SHARE = 3e-4, 0.02
-_PATIENCE = 40
-_STEPS_A_JACOBIAN = 5
-_ROUNDS_TO_STALL = 4
+# A search has converged once so many iterations gain less than both of these, in points and as a share.
+PATIENCE = {"lm": 8, "lbfgs": 24}
+_OTHERS_PATIENCE = 40
+_LEAST_GAIN, _LEAST_SHARE = 1e-4, 0.015
+_RETREATS = 8
 
 
-def _lbfgs() -> "optax.GradientTransformation":
+class Optimiser(NamedTuple):
+    """An Optax transformation, compiled. `update` takes its state and the gradient, vector, loss and curvature."""
+
+    init: Callable[[np.ndarray], PyTree]
+    update: Callable[[PyTree, tuple[np.ndarray, ...]], tuple[np.ndarray, PyTree]]
+    patience: int
+
+
+def _transformation(name: Name) -> "optax.GradientTransformationExtraArgs":
+    from jaxfwd.fitting import optimisers
+
+    return optimisers.levenberg_marquardt() if name == "lm" else optimisers.preconditioned_lbfgs()
+
+
+def _init(vector: Array, _: None, name: Name) -> PyTree:
+    return _transformation(name).init(vector)
+
+
+def _step(
+    transformation: "optax.GradientTransformationExtraArgs", state: PyTree, local: tuple, **more: object
+) -> tuple:
+    gradient, vector, loss, curvature = local
+    return transformation.update(gradient, state, vector, value=loss, grad=gradient, curvature=curvature, **more)
+
+
+def _update(state: PyTree, local: tuple[Array, ...], name: Name) -> tuple[Array, PyTree]:
+    return _step(_transformation(name), state, local)
+
+
+def compiled(optimiser: "Name | optax.GradientTransformation", objective: Objective) -> Optimiser:
+    """Only an optimiser with a line search of its own compiles the traced loss."""
+    if isinstance(optimiser, str):
+        init, update = (functools.partial(call, function, static=(optimiser,)) for function in (_init, _update))
+        return Optimiser(init, update, PATIENCE[optimiser])
     import optax
 
-    return optax.scale_by_lbfgs(_MEMORY, scale_init_precond=False)
+    step = functools.partial(_step, optax.with_extra_args_support(optimiser), value_fn=objective.traced_loss)
+    return Optimiser(jax.jit(optimiser.init), jax.jit(step), _OTHERS_PATIENCE)
 
 
-def _empty_memory(position: Array, _: None) -> Any:
-    return _lbfgs().init(position)
+def _has_stalled(losses: list[float]) -> bool:
+    worst, best = np.sqrt(2 * max(losses)), np.sqrt(2 * min(losses))
+    return bool(worst - best < max(_LEAST_GAIN, _LEAST_SHARE * best))
 
 
-def _ascent(memory: Any, inputs: tuple[Array, Array]) -> tuple[Array, Any]:
-    return _lbfgs().update(inputs[0], memory, inputs[1])  # type: ignore[return-value]
-
-
-def _has_stalled(before: float, after: float) -> bool:
-    return bool(np.sqrt(2 * before) - np.sqrt(2 * after) < max(_LEAST_GAIN, _LEAST_SHARE * np.sqrt(2 * after)))
-
-
-def _whitening(jacobian: np.ndarray, gradient: np.ndarray, loss: float) -> np.ndarray:
-    """Coordinates in which the Gauss–Newton matrix is the identity, damped so that its step is not too long."""
-    values, vectors = np.linalg.eigh(jacobian.T @ jacobian)
-    values, damping = np.maximum(values, 0), 0.01 * loss + 1e-12 * values[-1] + 1e-14
-    while np.linalg.norm(vectors.T @ gradient / (values + damping)) > _LONGEST_STEP:
-        damping *= 2
-    return vectors / np.sqrt(values + damping)
-
-
-def _line_search(objective: Objective, point: Point, direction: np.ndarray, slope: float) -> tuple[Point, float] | None:
-    """Backtracking, in which a trial that cannot be priced is just a step that was too long."""
-    length = min(1, _LONGEST_STEP / np.abs(direction).max())
-    for _ in range(_TRIALS):
-        trial = objective.at(point.vector + length * direction)
-        if trial.loss <= point.loss + 1e-4 * length * slope:
-            return trial, length
-        curvature = trial.loss - point.loss - length * slope
-        length *= np.clip(-slope * length / (2 * curvature), 0.15, 0.6)
-    return None
-
-
-def whitened_lbfgs(objective: Objective, point: Point) -> Search:
-    """Optax's L-BFGS, restarted every few iterations in freshly whitened coordinates.
-
-    The quotes fix some combinations of parameters a million times more sharply than others. Plain L-BFGS
-    spends hundreds of iterations on learning that; one Jacobian tells it at once.
-    """
-    gradient = objective.gradient(point)
-    while np.isfinite(gradient).all():
-        first, whitening = point, _whitening(objective.jacobian(point), gradient, point.loss)
-        position = np.zeros(len(gradient))
-        memory = call(_empty_memory, position)
-        for _ in range(_ITERATIONS_A_SCALING):
-            scaled = whitening.T @ gradient
-            ascent, memory = call(_ascent, memory, (scaled, position))
-            if not ascent @ scaled > 0:
-                ascent, memory = call(_ascent, call(_empty_memory, position), (scaled, position))
-            found = _line_search(objective, point, -whitening @ ascent, -ascent @ scaled) if scaled.any() else None
-            if found is None:
-                break
-            point, position = found[0], position - found[1] * ascent
-            yield point
-            gradient = objective.gradient(point)
-            if not np.isfinite(gradient).all():
-                break
-        if point is first and np.sum((whitening.T @ gradient) ** 2) > 0.2 * point.loss + _LEAST_GAIN**2:
-            return False, "no step along the gradient could be priced or lowered the loss"
-        if np.isfinite(gradient).all() and _has_stalled(first.loss, point.loss):
-            return True, "the error stopped falling"
-    return False, "the gradient is not finite"
-
-
-def _damped_trial(
-    objective: Objective, point: Point, jacobian: np.ndarray, damping: float
-) -> tuple[Point, float, float]:
-    """A trial, the share of the promised fall in the loss that it achieves, and the damping that was needed."""
-    values, vectors = np.linalg.eigh(jacobian.T @ jacobian)
-
-    def step_against(residuals: np.ndarray) -> np.ndarray:
-        return -vectors @ (vectors.T @ (jacobian.T @ residuals) / (np.maximum(values, 0) + damping))
-
-    while np.linalg.norm(step := step_against(point.residuals)) > _LONGEST_STEP:
-        damping *= 2
-    expected = point.residuals + jacobian @ step
-    promised = max(point.loss - expected @ expected / 2, 1e-300)
-    trial = objective.at(point.vector + step)
-    if 0.7 * promised > point.loss - trial.loss > -np.inf:
-        # The trial shows how the valley bends, and a second one follows it.
-        bend = step_against(trial.residuals - expected)
-        if np.linalg.norm(bend) < np.linalg.norm(step):
-            trial = min(trial, objective.at(trial.vector + bend), key=lambda tried: tried.loss)
-    return trial, (point.loss - trial.loss) / promised, damping
-
-
-def levenberg_marquardt(objective: Objective, point: Point) -> Search:
-    """Damped Gauss–Newton steps. A Jacobian costs several trials, so Broyden's update keeps it in use."""
-    damping, losses = 30 * point.loss + 1e-12, [point.loss]
+def search(objective: Objective, point: Point, optimiser: Optimiser) -> Search:
+    state, best, bests, blocked = optimiser.init(point.vector), point, [point.loss], [False]
     while True:
-        jacobian, rejected, first = objective.jacobian(point), 0, point
-        for _ in range(_STEPS_A_JACOBIAN):
-            trial, gain, damping = _damped_trial(objective, point, jacobian, damping)
-            damping *= 0.3 if gain > 0.6 else 1 if gain > 0.25 else 2 if gain > 0 else 4
-            if gain > 0:
-                step = trial.vector - point.vector
-                jacobian += np.outer(trial.residuals - point.residuals - jacobian @ step, step) / (step @ step)
-                point = trial
-            rejected += gain <= 0
-            if point is not first and (0 < gain < 0.25 or (gain <= 0 and rejected > 1)):
+        step, state = optimiser.update(state, (point.gradient, point.vector, np.array(point.loss), point.curvature))
+        start, vector = point, point.vector + np.asarray(step)
+        for retreat in range(_RETREATS):
+            # A model that cannot be priced is just a step that was too long.
+            if np.isfinite((point := objective.at(best.vector + (vector - best.vector) / 4**retreat)).loss):
                 break
-        yield point
-        losses.append(point.loss)
-        if len(losses) > _ROUNDS_TO_STALL and _has_stalled(losses[-1 - _ROUNDS_TO_STALL], point.loss):
-            if not np.isfinite(trial.loss):
+        else:
+            return False, "every further step led to a model that cannot be priced"
+        best = min(best, point, key=lambda tried: tried.loss)
+        yield best
+        bests.append(best.loss)
+        blocked.append(retreat > 0)
+        # The second test keeps an optimiser going that is passing through worse points.
+        if len(bests) > optimiser.patience and _has_stalled(
+            [*bests[-1 - optimiser.patience :], min(start.loss, point.loss)]
+        ):
+            if np.mean(blocked[-optimiser.patience :]) > 0.5:
                 return False, "every further step led to a model that is too hard to price"
             return True, "the error stopped falling"
-
-
-def with_optimiser(objective: Objective, point: Point, optimiser: "optax.GradientTransformation") -> Search:
-    """Any Optax optimiser as it is. Only one with its own line search compiles the traced loss."""
-    import optax
-
-    optimiser = optax.with_extra_args_support(optimiser)
-
-    @jax.jit
-    def update(gradient: Array, state: Any, vector: Array, loss: Array) -> tuple[Array, Any]:
-        return optimiser.update(gradient, state, vector, value=loss, grad=gradient, value_fn=objective.traced_loss)  # type: ignore[return-value]
-
-    state, losses = optimiser.init(jax.device_put(point.vector)), [point.loss]
-    while np.isfinite(gradient := objective.gradient(point)).all():
-        step, state = update(gradient, state, point.vector, np.array(point.loss))
-        trials = (objective.at(point.vector + np.asarray(step) / 4**retry) for retry in range(_TRIALS))
-        priced = next((trial for trial in trials if np.isfinite(trial.loss)), None)
-        if priced is None:
-            return False, "the optimiser's step led only to models that cannot be priced"
-        point = priced
-        yield point
-        losses.append(point.loss)
-        if len(losses) > _PATIENCE and _has_stalled(max(losses[-_PATIENCE:]), min(losses[-_PATIENCE:])):
-            return True, "the error stopped falling"
-    return False, "the gradient is not finite"

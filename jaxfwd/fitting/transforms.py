@@ -69,6 +69,7 @@ def _to_ball(vector: np.ndarray) -> np.ndarray:
 REAL = _elementwise(lambda value: value, lambda free: free)
 SMALL = _elementwise(lambda value: value / _ROOT_UNIT, lambda free: free * _ROOT_UNIT)
 POSITIVE = above(0)
+NEGATIVE = _elementwise(lambda value: np.log(-value), lambda free: -jnp.exp(free))
 BELOW_ONE = _elementwise(lambda value: _inverse_softplus(1 - value), lambda free: 1 - jax.nn.softplus(free))
 SEMIDEFINITE = Transform(
     _to_cholesky, lambda free, shape: _gram(jnp.zeros(shape).at[np.tril_indices(shape[0])].set(free)), False

@@ -213,10 +213,10 @@ class Cells:
             return Times(dates, np.full(len(dates), np.nan))
         return Times(dates, self._numbers(field, self._bare(field).set(pl.Series(~np.isnat(dates)), "")))
 
-    def dates(self, field: str) -> np.ndarray:
-        dates = self.times(field).dates
-        if np.isnat(dates).any():
-            row = int(np.isnat(dates).argmax())
+    def dates(self, field: str, blanks: bool = False) -> np.ndarray:
+        dates, years = self.times(field)
+        if (wrong := ~np.isnan(years) if blanks else np.isnat(dates)).any():
+            row = int(wrong.argmax())
             raise self._table.fault(
                 row, field, f"{self._table.text(field)[row]!r} is not a date; write it like 2026-03-27"
             )

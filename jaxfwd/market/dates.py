@@ -40,11 +40,11 @@ def as_years(value: Any, today: np.ndarray, name: str) -> np.ndarray:
     return (dates - today) / np.timedelta64(DAYS_A_YEAR, "D")
 
 
-def date_after(today: np.ndarray, years: np.ndarray) -> np.ndarray:
+def date_after(today: np.ndarray | np.datetime64, years: np.ndarray) -> np.ndarray:
     return today + np.rint(years * DAYS_A_YEAR).astype("timedelta64[D]")
 
 
-def day_numbers(dates: np.ndarray) -> np.ndarray:
+def day_numbers(dates: np.ndarray | np.datetime64) -> np.ndarray:
     """Days since 1970, and 0 for no date."""
     return np.where(np.isnat(dates), 0, dates.astype(np.int64)).astype(np.float64)
 

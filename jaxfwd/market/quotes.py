@@ -9,12 +9,14 @@ from jaxfwd.errors import InputError
 from jaxfwd.market import columns
 from jaxfwd.market.options import Options
 from jaxfwd.market.schedule import distinct_rows
+from jaxfwd.market.smiles import wild_quotes
 from jaxfwd.market.volatility import implied_vol as vol_of_prices
 from jaxfwd.market.volatility import intrinsic_value
 from jaxfwd.runtime.arrays import floats
 
 LEAST_DELTA = 0.01
 MOST_VOL = 10.0
+WILD = "wild: far off the rest of its smile"
 
 
 def _tick(prices: np.ndarray) -> float:
@@ -114,6 +116,8 @@ class Quotes:
             deviation = self.market_vol * np.sqrt(options.expiry)
             call_delta = ndtr(np.log(forward / strike) / deviation + deviation / 2)
         self._mark(np.minimum(call_delta, 1 - call_delta) < LEAST_DELTA, "far in the wings (delta under 1%)")
+        if len(rows := np.flatnonzero(self.used)):
+            self.set_aside[rows[wild_quotes(options[rows], self.market_vol[rows])]] = WILD
 
 
 def parity_forwards(

@@ -7,9 +7,6 @@ from jaxtyping import Array, Float, Int
 from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.schedule import Delivery
 from jaxfwd.models.model import Exposure, Model, exposure_of, loadings_at
-from jaxfwd.models.moments import mean_path
-
-_STEPS = 16
 
 
 def return_covariance(
@@ -29,12 +26,6 @@ def return_covariance(
     return (
         loadings @ state @ loadings.T + (exposure.jumps * model.covariance.price_jump_rates(state)) @ exposure.jumps.T
     )
-
-
-def mean_state(model: Model, horizon: float) -> Float[Array, "factors factors"]:
-    """The mean of `Y` over the next `horizon` years, to about a per cent."""
-    step = jnp.asarray(horizon / _STEPS)
-    return jnp.mean(mean_path(model.covariance, model.covariance.mean_inflow, step, _STEPS), axis=0)
 
 
 def correlation_of(covariance: Float[Array, "lags lags"]) -> Float[Array, "lags lags"]:

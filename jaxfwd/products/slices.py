@@ -22,6 +22,7 @@ from jaxfwd.riccati.problem import Contract, Dynamics, Frame, Problem, dynamics_
 from jaxfwd.riccati.stepper import Control, Trail, solve
 from jaxfwd.runtime.split_complex import Split, concatenate
 from jaxfwd.runtime.sums import contracted
+from jaxfwd.runtime.tables import with_few_outputs
 from jaxfwd.runtime.tiles import map_live, row_of
 
 # The contour on which the transform of a martingale always exists.
@@ -145,7 +146,10 @@ def solve_slices(model: Model, slices: Slices, limits: Limits, capacity: Capacit
     frame = frame_of(noise, model.covariance.factors)
     dynamics = dynamics_of(model, noise, frame)
     legs = slices.delivery if slices.line else jax.tree.map(lambda part: part[:, None], slices.delivery)
-    exposure = jax.vmap(jax.vmap(functools.partial(exposure_of, model)))(legs)
+    # Each of a model's many marks would otherwise be carried through every day of a period.
+    by_table = model.marks is not None and legs.months.shape[-1] > 1
+    of_leg = functools.partial(with_few_outputs, exposure_of) if by_table else exposure_of
+    exposure = jax.vmap(jax.vmap(functools.partial(of_leg, model)))(legs)
     terms = Terms(Contract(slices.expiry, exposure), slices.line)
     arguments = jax.lax.stop_gradient(((model, noise, frame, dynamics), terms, slices, limits))
     return Solved(_search(capacity, *arguments), dynamics, terms)

@@ -9,10 +9,10 @@ from html import escape
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxfwd.fitting.calibrate import Fit
+from jaxfwd.fitting.fit import Fit, correlation_note
 from jaxfwd.fitting.parameters import named_leaves
 from jaxfwd.market.dates import date_after
-from jaxfwd.report import plots
+from jaxfwd.report import dynamics, plots
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; }
@@ -55,8 +55,10 @@ def _verdict(fit: Fit) -> str:
         f"{'Converged' if fit.converged else '<b>Not converged</b>'} after {fit.iterations} iterations: "
         f"{escape(fit.reason)}."
         + (f" <b>{doubtful} quotes could not be repriced to tolerance.</b>" if doubtful else "")
+        + (" <b>The dynamics are implausible.</b>" if fit.implausible else "")
         + "</p>"
         + "".join(f'<p class="verdict doubt">{escape(warning)}</p>' for warning in fit.warnings)
+        + f"<p>{escape(correlation_note(fit))}</p>"
         + f"<p>{fit.free_parameters} free parameters. Start: {escape(fit.start)}. Exercise is taken as European.</p>"
     )
 
@@ -71,11 +73,13 @@ def _parameters(fit: Fit) -> str:
         return " ".join(entries) if len(entries) <= 4 else f"{len(entries)} of {value.size} entries"
 
     rows = [
-        (name, value, loose(name, value)) for name, value in named_leaves(fit.model).items() if name != "marks.days"
+        (name, value, loose(name, value))
+        for name, value in named_leaves(fit.model).items()
+        if not name.startswith("marks")
     ]
     return (
         "<h2>Parameters</h2><p>A parameter is <i>undetermined</i> if a large move in it, offset by others, changes the "
-        "fit by less than 0.01 points. Its value then comes from the start and not from the quotes. That does no "
+        "fit by less than 0.01 points. Its value then comes from the start and not from the data. That does no "
         "harm to options like the quoted ones, but may matter for others, such as spreads.</p>"
     ) + _table(["Parameter", "Value", "Undetermined"], rows)
 
@@ -100,21 +104,31 @@ def _set_aside(fit: Fit, rows: Sequence[int]) -> str:
     )
 
 
+def _dynamics(fit: Fit) -> list[str]:
+    sections, spreads = [], fit.model_spreads
+    if fit.model.marks is not None:
+        caption = "Each multiplies a loading or a price jump of the contracts that deliver then."
+        sections.append(_picture("Marks by delivery", caption, dynamics.plot_marks(fit.model, fit.model.marks)))
+    if spreads is not None:
+        caption = "Each line is one month's expected volatility, jumps included, and ends as the month delivers."
+        sections.append(_picture("Volatility as time passes", caption, dynamics.plot_ageing(fit.model, spreads)))
+        caption = "The volatility of the difference of two contracts' returns, up to the first delivery."
+        caption += "" if fit.history_spreads is None else " Lines are the model, and dots the history."
+        sections.append(_picture("Calendar spreads", caption, dynamics.plot_spreads(spreads, fit.history_spreads)))
+    title = "Volatility and correlation across deliveries"
+    return [*sections, _picture(title, escape(correlation_note(fit)), dynamics.plot_curve(fit))]
+
+
 def report_html(fit: Fit, title: str = "Calibration", rows: Sequence[int] | None = None) -> str:
     """The page. `rows` are the numbers under which the quotes are listed, such as their lines in a file."""
     smiles = len(np.unique(fit.quotes.options.schedule.slice_of[fit.quotes.used]))
     sample = f" {plots.MOST_SMILES} of the {smiles} smiles are shown." if smiles > plots.MOST_SMILES else ""
-    held = "Vanilla quotes say little about correlation; fit a history too before relying on it."
     sections = [
         _verdict(fit),
         _picture("Smiles", f"Each panel is one expiry on one contract.{sample}", plots.plot_smiles(fit)),
         _picture("At-the-money term structure", "Interpolated within each smile.", plots.plot_term_structure(fit)),
         _picture("Residuals", "A patch of one colour is a shape that the model misses.", plots.plot_residuals(fit)),
-        _picture(
-            "Volatility and correlation across deliveries",
-            held if fit.correlation_target is None else "The correlation is held near that of the history.",
-            plots.plot_curve(fit),
-        ),
+        *_dynamics(fit),
         _parameters(fit),
         _set_aside(fit, range(len(fit.quotes)) if rows is None else rows),
     ]

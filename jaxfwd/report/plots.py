@@ -1,22 +1,21 @@
-"""Pictures of a fit. They use no pyplot state, so they work without a screen."""
+"""Pictures of a fit beside its quotes. They use no pyplot state, so they work without a screen."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxfwd.book.curve import deliveries_covered, variance_and_correlation
-from jaxfwd.fitting.calibrate import Fit
-from jaxfwd.fitting.start import smiles_of
+from jaxfwd.fitting.fit import Fit
 from jaxfwd.market.dates import date_after
 from jaxfwd.market.schedule import Schedule
+from jaxfwd.market.smiles import smiles_of
 
 MOST_SMILES = 36
-_MODEL, _MARKET = "#1f5fa8", "#c8552b"
-_WIDTH = 11.0
+MODEL, MARKET = "#1f5fa8", "#c8552b"
+WIDTH = 11.0
 
 
-def _plain(axes: Axes, x_label: str = "", y_label: str = "") -> Axes:
+def plain(axes: Axes, x_label: str = "", y_label: str = "") -> Axes:
     axes.spines[["top", "right"]].set_visible(False)
     axes.set(xlabel=x_label, ylabel=y_label)
     return axes
@@ -39,17 +38,17 @@ def plot_smiles(fit: Fit, most: int = MOST_SMILES) -> Figure:
     columns = min(len(shown), 6 if len(shown) > 16 else 4)
     rows = -(-len(shown) // columns)
     height = 0.8 + rows * (1.65 if columns == 6 else 2.2)
-    figure = Figure((_WIDTH, height))
+    figure = Figure((WIDTH, height))
     figure.subplots_adjust(0.06, 0.55 / height, 0.99, 1 - 0.55 / height, 0.28, 0.5)
     for place, index in enumerate(shown, 1):
         members = np.flatnonzero(used & (schedule.slice_of == index))
         members = members[np.argsort(strike[members])]
-        axes = _plain(figure.add_subplot(rows, columns, place))
+        axes = plain(figure.add_subplot(rows, columns, place))
         axes.plot(
-            strike[members], 100 * fit.model_vol[members], "-" if len(members) > 1 else "_", color=_MODEL, label="model"
+            strike[members], 100 * fit.model_vol[members], "-" if len(members) > 1 else "_", color=MODEL, label="model"
         )
         axes.plot(
-            strike[members], 100 * fit.quotes.market_vol[members], "o", markersize=2.8, color=_MARKET, label="market"
+            strike[members], 100 * fit.quotes.market_vol[members], "o", markersize=2.8, color=MARKET, label="market"
         )
         axes.set_title(_title(schedule, index), fontsize=8, y=1)
         axes.tick_params(labelsize=7.5)
@@ -63,12 +62,14 @@ def plot_smiles(fit: Fit, most: int = MOST_SMILES) -> Figure:
 
 def plot_term_structure(fit: Fit) -> Figure:
     """At-the-money volatility by expiry, read off the market's and the model's smiles in the same way."""
-    market, model = smiles_of(fit.quotes), smiles_of(fit.quotes, np.nan_to_num(fit.model_vol, nan=1e-9))
-    figure = Figure((_WIDTH, 3.4), layout="constrained")
-    axes = _plain(figure.add_subplot(), "Years to expiry", "At-the-money volatility (%)")
+    used = fit.quotes.used
+    both = (fit.quotes.market_vol[used], np.nan_to_num(fit.model_vol[used], nan=1e-9))
+    market, model = (smiles_of(fit.quotes.options[used], vols) for vols in both)
+    figure = Figure((WIDTH, 3.4), layout="constrained")
+    axes = plain(figure.add_subplot(), "Years to expiry", "At-the-money volatility (%)")
     style = "-" if len(np.unique(market.expiry)) == len(market.expiry) > 1 else "_"
-    axes.plot(model.expiry, 100 * model.vol, style, markersize=14, markeredgewidth=1.6, color=_MODEL, label="model")
-    axes.plot(market.expiry, 100 * market.vol, "o", markersize=4, color=_MARKET, label="market")
+    axes.plot(model.expiry, 100 * model.vol, style, markersize=14, markeredgewidth=1.6, color=MODEL, label="model")
+    axes.plot(market.expiry, 100 * market.vol, "o", markersize=4, color=MARKET, label="market")
     axes.legend(frameon=False)
     return figure
 
@@ -80,33 +81,10 @@ def plot_residuals(fit: Fit) -> Figure:
     moneyness = np.log(np.asarray(options.strike)[used] / np.asarray(options.forward)[used]) / (vol * np.sqrt(expiry))
     errors = 100 * (fit.model_vol[used] - vol)
     limit = max(float(np.quantile(np.abs(np.nan_to_num(errors)), 0.99)), 0.01)
-    figure = Figure((_WIDTH, 3.8), layout="constrained")
-    axes = _plain(figure.add_subplot(), "Years to expiry", "Standard deviations from the forward")
+    figure = Figure((WIDTH, 3.8), layout="constrained")
+    axes = plain(figure.add_subplot(), "Years to expiry", "Standard deviations from the forward")
     dots = axes.scatter(
         expiry, moneyness, 34, errors, cmap="RdBu_r", vmin=-limit, vmax=limit, edgecolors="0.6", linewidths=0.3
     )
     figure.colorbar(dots, label="Model − market (points)", pad=0.01)
-    return figure
-
-
-def plot_curve(fit: Fit) -> Figure:
-    """Today's volatility of each delivery and their correlation, beside the history's if one was fitted."""
-    (lags, months), target = deliveries_covered(fit.quotes.options.schedule), fit.correlation_target
-    variance, correlation = variance_and_correlation(fit.model, fit.quotes.options.schedule, lags, months)
-    figure = Figure((_WIDTH, 3.7), layout="constrained")
-    panels = figure.subplots(1, 2 if target is None else 3)
-    _plain(panels[0], "Years to delivery", "Volatility of the forward today (%)").plot(
-        lags, 100 * np.sqrt(variance), color=_MODEL
-    )
-    image = panels[1].imshow(
-        correlation, origin="lower", extent=(0, lags[-1], 0, lags[-1]), vmin=min(correlation.min(), 0.99), vmax=1
-    )
-    panels[1].set(xlabel="Years to delivery", ylabel="Years to delivery")
-    figure.colorbar(image, label="Correlation today")
-    if target is not None:
-        _, fitted = variance_and_correlation(fit.model, fit.quotes.options.schedule, target.lags, target.months)
-        axes = _plain(panels[2], "Years to delivery", f"Correlation with delivery in {target.lags[0]:.2f} years")
-        axes.plot(target.lags, fitted[0], color=_MODEL, label="model")
-        axes.plot(target.lags, target.correlation[0], "o", markersize=4, color=_MARKET, label="history")
-        axes.legend(frameon=False)
     return figure

@@ -133,6 +133,10 @@ def _side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> Itera
     return threaded_map(function, items) if len(devices()) == 1 else map(function, items)
 
 
+def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
+    return list(_side_by_side(lambda task: task(), tasks))
+
+
 def take(tree: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 

@@ -106,6 +106,18 @@ def with_slope_of(value: Array, source: Array) -> Array:
 with_slope_of.defjvp(lambda primals, tangents: (with_slope_of(*primals), tangents[1]))
 
 
+def with_few_outputs(function: Callable[[PyTree, PyTree], PyTree], moving: PyTree, fixed: PyTree) -> PyTree:
+    """`function(moving, fixed)`, whose table is built backwards. Then many tangents cost little more than one."""
+    inputs, restored = flattened(moving, 0)
+
+    def flat(inputs: Array, fixed: PyTree) -> Array:
+        return flattened(function(restored(inputs), fixed), 0)[0]
+
+    evaluate = jax.custom_jvp(flat)
+    evaluate.defjvp(lambda at, moved: (evaluate(*at), jnp.matmul(jax.jacrev(flat)(*at), moved[0], precision="highest")))
+    return flattened(function(moving, fixed), 0)[1](evaluate(inputs, fixed))
+
+
 def instantiated(change: Array | SymbolicZero) -> Array:
     return jnp.zeros(change.shape, change.dtype) if isinstance(change, SymbolicZero) else change
 

@@ -1,0 +1,61 @@
+"""Where a fit puts its marks, and how firmly it holds each."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jaxfwd.fitting.probes import MONTH, is_one_month
+from jaxfwd.market.dates import DAYS_A_YEAR, date_after, day_numbers
+from jaxfwd.market.schedule import Schedule
+from jaxfwd.models.marks import Marks
+from jaxfwd.models.model import Model
+
+Days = Float[np.ndarray, " dates"]
+
+_MOST_NEW_DATES = 192
+# Steps between months that are not quoted apart are held this many times more firmly.
+_UNQUOTED = 9.0
+
+
+def _middles(first: np.ndarray, last: np.ndarray) -> Days:
+    return np.floor((day_numbers(first) + day_numbers(last)) / 2)
+
+
+def _quoted_days(schedule: Schedule) -> tuple[Days, Days]:
+    """The middle of each contract of up to a month, and of each month in a longer one."""
+    first, last = (date_after(schedule.today, years) for years in (schedule.first, schedule.last))
+    single = is_one_month(schedule.first, schedule.last)
+    periods = zip(*(ends[~single].astype("datetime64[M]") for ends in (first, last)))
+    months = np.unique(np.concatenate([np.zeros(0, "datetime64[M]"), *(np.arange(a, b + 1) for a, b in periods)]))
+    ends = (months + 1).astype("datetime64[D]") - 1
+    return np.unique(_middles(first, last)[single]), _middles(months.astype("datetime64[D]"), ends)
+
+
+def marked(model: Model, schedule: Schedule) -> Model:
+    """The same prices, from marks at every quoted delivery and at the model's own dates that still matter."""
+    days = np.union1d(*_quoted_days(schedule))
+    days = days[np.linspace(0, len(days) - 1, min(len(days), _MOST_NEW_DATES)).round().astype(int)]
+    old = model.marks or Marks(days[:1].astype("datetime64[D]"))
+    old_days, today = np.asarray(old.days), day_numbers(schedule.today[:1])
+    if model.marks is not None:
+        days = np.union1d(days, old_days[max(np.searchsorted(old_days, today[0]) - 1, 0) :])
+
+    def rows(given: ArrayLike | None, count: int) -> list[Days]:
+        table = np.ones((count, len(old_days))) if given is None else np.asarray(given)
+        return [np.interp(days, old_days, row) for row in table]
+
+    covariance = model.covariance
+    marks = Marks(
+        days.astype("datetime64[D]"), rows(old.factors, covariance.factors), rows(old.jumps, len(covariance.streams))
+    )
+    return eqx.tree_at(lambda model: model.marks, model, marks, is_leaf=lambda node: node is None)
+
+
+def mark_weights(marks: Marks, room: int, schedule: Schedule) -> tuple[Days, Days]:
+    """For each of `room` dates and each step between two, such that the terms are mean squares over the months."""
+    days, count = np.asarray(marks.days), len(marks.days)
+    alone = (np.abs(days[:, None] - _quoted_days(schedule)[0]) < 8).any(axis=1)
+    is_period = (schedule.last - schedule.first).max() > 1.5 * MONTH
+    firmness = np.where(is_period & ~(alone[1:] & alone[:-1]), _UNQUOTED, 1)
+    steps = firmness / np.sqrt(np.diff(days) / (MONTH * DAYS_A_YEAR))
+    return tuple(np.pad(each / np.sqrt(count), (0, room - count)) for each in (np.ones(count), steps))  # type: ignore[return-value]

@@ -1,0 +1,110 @@
+"""Levenberg–Marquardt and a preconditioned L-BFGS, as Optax transformations.
+
+Besides the gradient, each `update` takes the loss as `value` and its Gauss–Newton matrix as `curvature`. Each keeps
+the best point so far. If `params` turn out worse than that, the next step starts from there again, and is shorter.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Float, Int, PyTree
+
+Scalar = Float[Array, ""]
+Vector = Float[Array, " parameters"]
+Matrix = Float[Array, "parameters parameters"]
+
+# A unit of any coordinate is a large move, such as a factor e in a rate.
+_LONGEST_STEP = 0.7
+_MEMORY, _STEPS_A_SCALING = 30, 12
+
+
+class _Point(NamedTuple):
+    params: Vector
+    value: Scalar
+    gradient: Vector
+    curvature: Matrix
+
+
+def _nowhere(params: Vector) -> _Point:
+    return _Point(params, jnp.full((), jnp.inf, params.dtype), 0 * params, jnp.outer(0 * params, params))
+
+
+def _either(condition: Array, first: PyTree, second: PyTree) -> PyTree:
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
+
+
+def _damped(point: _Point, damping: Scalar) -> tuple[Scalar, Matrix, Vector]:
+    """A damping of at least the given one whose step is short enough, the damped matrix's root, and the step."""
+
+    def attempt(damping: Scalar) -> tuple[Scalar, Matrix, Vector]:
+        root = jnp.linalg.cholesky(point.curvature + damping * jnp.eye(len(point.params)))
+        return damping, root, -cho_solve((root, True), point.gradient)
+
+    def is_long(state: tuple[Scalar, Matrix, Vector]) -> Array:
+        return ~(jnp.max(jnp.abs(state[2])) <= _LONGEST_STEP) & jnp.isfinite(state[0])
+
+    damping = jnp.maximum(damping, 1e-13 * jnp.trace(point.curvature) + 1e-14)
+    untried = (damping / 2, point.curvature, jnp.full_like(point.params, jnp.inf))
+    return jax.lax.while_loop(is_long, lambda state: attempt(2 * state[0]), untried)
+
+
+class _MarquardtState(NamedTuple):
+    best: _Point
+    damping: Scalar
+    promised: Scalar
+
+
+def levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
+    """Gauss–Newton steps, damped by how much of its promised fall the last one achieved."""
+
+    def init(params: Vector) -> _MarquardtState:
+        return _MarquardtState(_nowhere(params), *jnp.ones(2, params.dtype))
+
+    def update(
+        gradient: Vector, state: _MarquardtState, params: Vector, *, value: Scalar, curvature: Matrix, **_: object
+    ) -> tuple[Vector, _MarquardtState]:
+        gain = (state.best.value - value) / state.promised
+        best = _either(gain > 0, _Point(params, value, gradient, curvature), state.best)
+        factor = jnp.where(gain > 0, jnp.maximum(1 / 4, 1 - (2 * gain - 1) ** 3), 4)
+        damping, _root, step = _damped(best, jnp.where(jnp.isinf(gain), 3 * value, factor * state.damping))
+        promised = jnp.maximum(step @ (damping * step - best.gradient) / 2, 1e-300)
+        return best.params + step - params, _MarquardtState(best, damping, promised)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+class _BfgsState(NamedTuple):
+    best: _Point
+    root: Matrix
+    memory: optax.OptState
+    steps: Int[Array, ""]
+
+
+def preconditioned_lbfgs() -> optax.GradientTransformationExtraArgs:
+    """Optax's L-BFGS, restarted every few steps in coordinates where the Gauss–Newton matrix is the identity.
+
+    The quotes fix some combinations of parameters a million times more sharply than others. Plain L-BFGS
+    spends hundreds of iterations on learning that; one Jacobian tells it at once.
+    """
+    inner = optax.scale_by_lbfgs(_MEMORY, scale_init_precond=False)
+
+    def init(params: Vector) -> _BfgsState:
+        return _BfgsState(_nowhere(params), jnp.eye(len(params)), inner.init(params), jnp.zeros((), jnp.int32))
+
+    def update(
+        gradient: Vector, state: _BfgsState, params: Vector, *, value: Scalar, curvature: Matrix, **_: object
+    ) -> tuple[Vector, _BfgsState]:
+        here, restart = _Point(params, value, gradient, curvature), state.steps % _STEPS_A_SCALING == 0
+        root, memory = _either(restart, (_damped(here, 0.01 * value)[1], inner.init(params)), state[1:3])
+        scaled = solve_triangular(root, gradient, lower=True)
+        ascent, memory = inner.update(scaled, memory, root.T @ params)
+        downhill = ascent @ scaled > 0
+        step = -solve_triangular(root.T, jnp.where(downhill, ascent, scaled))
+        step *= jnp.minimum(1, _LONGEST_STEP / jnp.max(jnp.abs(step)))
+        advanced = _BfgsState(here, root, memory, jnp.where(downhill, state.steps + 1, 0))
+        return _either(value < state.best.value, (step, advanced), (0.7 * (state.best.params - params), state))
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

@@ -1,0 +1,49 @@
+"""Whether a fitted model can be trusted away from its quotes."""
+
+import numpy as np
+
+from jaxfwd.fitting.probes import Measures, Months
+from jaxfwd.fitting.timing import Timing
+from jaxfwd.market.dates import date_after
+
+LEAST_CORRELATION, LEAST_ADJACENT, EARLY_RANGE, GREATEST_STEP = 0.3, 0.5, (0.35, 1.15), 1.7
+
+
+def _name(months: Months, index: int) -> str:
+    middle = (months.first[index] + months.last[index]) / 2
+    if np.isnat(months.today):
+        return f"delivery in {middle:.1f} years"
+    return f"delivery in {date_after(months.today, middle).item():%b %Y}"
+
+
+def broken_links(measures: Measures, timing: Timing, months: Months) -> list[str]:
+    """Ways in which months fail to move as one commodity's do."""
+    found = []
+    if (least := measures.correlation.min()) < LEAST_CORRELATION:
+        first, second = sorted(divmod(int(measures.correlation.argmin()), len(measures.correlation)))
+        found.append(
+            f"The forwards for {_name(months, first)} and {_name(months, second)} have a correlation of {least:.2f}, "
+            f"below the limit of {LEAST_CORRELATION}."
+        )
+    if (least := measures.adjacent.min()) < LEAST_ADJACENT:
+        found.append(
+            f"The forward for {_name(months, int(measures.adjacent.argmin()))} and the next month's have a correlation "
+            f"of {least:.2f}, below the limit of {LEAST_ADJACENT}."
+        )
+    if (steps := np.maximum(timing.step, 1 / timing.step)).max() > GREATEST_STEP:
+        found.append(
+            f"The volatilities for {_name(months, int(steps.argmax()))} and the next month, which are not quoted "
+            f"apart, differ by a factor of {steps.max():.2f}, past the limit of {GREATEST_STEP}."
+        )
+    return found
+
+
+def odd_timing(timing: Timing, months: Months) -> list[str]:
+    """Months whose variance comes too early or too late."""
+    extremes = dict.fromkeys((int(timing.early.argmin()), int(timing.early.argmax())))
+    return [
+        f"Over the next three months the volatility for {_name(months, index)} is {timing.early[index]:.2f} times "
+        f"that up to delivery, outside the limits of {EARLY_RANGE[0]} and {EARLY_RANGE[1]}."
+        for index in extremes
+        if not EARLY_RANGE[0] <= timing.early[index] <= EARLY_RANGE[1]
+    ]

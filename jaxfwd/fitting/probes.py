@@ -1,0 +1,155 @@
+"""The unquoted options by which a fit's dynamics are held and judged, and what a model says of them.
+
+Correlations and spread ratios come from mean covariances, and so need no Riccati solve.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfwd.market.dates import DAYS_A_YEAR, calendar_month, date_after, day_numbers
+from jaxfwd.market.schedule import Delivery, Schedule
+from jaxfwd.models.curve_statistics import correlation_of
+from jaxfwd.models.mean_covariance import Moves, covariance_matrix, mean_covariance, moves_of, rates_of
+from jaxfwd.models.model import Model
+
+MONTH = 1 / 12
+EARLY = 0.25
+# An option expires about this long before its contract delivers.
+NOTICE = 4 / DAYS_A_YEAR
+GAPS = (1, 2, 3, 6, 12)
+_SOONEST, _LEAST_REACH = 14 / DAYS_A_YEAR, 1.25
+# Arrays are padded to a multiple of this many months, so that tomorrow's quotes compile nothing.
+_ROOM, _MOST_MONTHS = 48, 96
+_SAMPLED_DAYS = 6
+
+
+class Months(NamedTuple):
+    """A contract for each month of the quoted curve, in years from `today`. Some are `quoted` on their own."""
+
+    today: np.datetime64
+    first: Float[np.ndarray, " months"]
+    last: Float[np.ndarray, " months"]
+    quoted: Bool[np.ndarray, " months"]
+
+
+class Pairs(NamedTuple):
+    """Spreads of two contracts of `length` months each, which start in month `near` and `gap` months later."""
+
+    near: Int[np.ndarray, " pairs"]
+    gap: Int[np.ndarray, " pairs"]
+    length: Int[np.ndarray, " pairs"]
+
+
+class Probes(NamedTuple):
+    """Options on `contracts`: the near legs of each month with the next and of the `Pairs`, then the far legs of the
+    same, and then each month at the expiry `EARLY`."""
+
+    expiry: Float[Array, " probes"]
+    contracts: Delivery
+    delivers: Float[Array, " months"]
+    live: Bool[Array, " months"]
+    steps_unquoted: Bool[Array, " months"]
+
+
+class Measures(NamedTuple):
+    """How a model's months move together. A correlation that does not apply is held at a harmless 1.
+
+    `correlation` is over the next three months, and `adjacent` is that with the next month, up to delivery.
+    `spread_ratio` is `sd(r_a − r_b) / sd(r_a)` of each pair.
+    """
+
+    correlation: Float[Array, "months months"]
+    adjacent: Float[Array, " months"]
+    spread_ratio: Float[Array, " pairs"]
+
+
+def is_one_month(first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """Or less."""
+    return last - first < 1.5 * MONTH
+
+
+def _filled(anchors: np.ndarray) -> np.ndarray:
+    """About a month apart, through as many of the increasing `anchors` as that allows."""
+    grid = [anchors[0] - 12 * min(np.ceil(anchors[0]), _MOST_MONTHS) * MONTH]
+    for anchor in [*anchors, anchors[-1] + _LEAST_REACH]:
+        if months := min(round((anchor - grid[-1]) / MONTH), 12 * _MOST_MONTHS):
+            grid.extend(np.linspace(grid[-1], anchor, months + 1)[1:])
+    return np.array(grid)
+
+
+def months_of(schedule: Schedule) -> Months:
+    """From the front to the last quoted delivery, and for over a year at the least."""
+    first, last = schedule.first, schedule.last
+    single, half = is_one_month(first, last), (MONTH / 2 if (last > first).any() else 0)
+    middles = (first + last)[single] / 2
+    anchors = np.unique(np.concatenate([middles, first[~single] + half, last[~single] - half]))
+    grid = _filled(anchors)
+    grid = grid[(grid - half > _SOONEST) & (grid < max(anchors[-1], _LEAST_REACH) + MONTH / 2)][:_MOST_MONTHS]
+    quoted = (np.abs(grid[:, None] - middles) < MONTH / 4).any(axis=1)
+    return Months(schedule.today[0], grid - half, grid + half, quoted)
+
+
+def month_pairs(months: Months) -> Pairs:
+    near, gap = (part.ravel() for part in np.meshgrid(np.arange(len(months.first)), GAPS))
+    inside = near + gap < len(months.first)
+    return Pairs(near[inside], gap[inside], np.ones(inside.sum(), int))
+
+
+def room_for(months: Months) -> tuple[int, int]:
+    """How many months and pairs the probes hold."""
+    room = _ROOM * -(-len(months.first) // _ROOM)
+    return room, room * len(GAPS)
+
+
+def _delivery(months: Months, expiry: np.ndarray, near: np.ndarray, length: np.ndarray) -> Delivery:
+    first, last = months.first[near], months.last[near + length - 1]
+    days = _SAMPLED_DAYS if (months.last > months.first).any() else 1
+    spacing = (last - first) / days
+    sampled = first[..., None] + spacing[..., None] * (np.arange(days) + 0.5)
+    in_year = (
+        np.zeros(sampled.shape, int) if np.isnat(months.today) else calendar_month(date_after(months.today, sampled))
+    )
+    day = day_numbers(months.today) + sampled[..., 0] * DAYS_A_YEAR
+    return Delivery(np.maximum(sampled[..., 0] - expiry, 0), spacing, np.full(first.shape, days), in_year, day)
+
+
+def probes_of(months: Months, pairs: Pairs) -> Probes:
+    count, (room, pair_room) = len(months.first), room_for(months)
+    own = np.minimum(np.arange(room), count - 1)
+    following = np.minimum(own + 1, count - 1)
+    near, gap, length = (
+        np.pad(part, (0, pair_room - len(part)), constant_values=fill) for part, fill in zip(pairs, (0, 0, 1))
+    )
+    starts = np.concatenate([own, near, following, near + gap, own])
+    expiry = np.append(np.tile(months.first[np.append(own, near)] - NOTICE, 2), np.full(room, EARLY))
+    length = np.pad(np.tile(np.append(np.ones(room, int), length), 2), (0, room), constant_values=1)
+    return Probes(
+        expiry,  # type: ignore[arg-type]
+        _delivery(months, expiry, starts, length),
+        months.first[own],  # type: ignore[arg-type]
+        np.arange(room) < count,  # type: ignore[arg-type]
+        ~(months.quoted[own] & months.quoted[following]) & (own < following) & (months.first[own] > 2 * EARLY),
+    )
+
+
+def measures_of(model: Model, probes: Probes) -> Measures:
+    room = len(probes.live)
+    count, moves = (len(probes.expiry) - room) // 2, moves_of(model, probes.expiry, probes.contracts)
+    rates = rates_of(model, probes.expiry[count : 2 * count + 1])
+
+    def part(index: tuple) -> Moves:
+        return jax.tree.map(lambda each: each[..., *index], moves)
+
+    near, far = part(np.s_[:count,]), part(np.s_[count : 2 * count,])
+    own, other, shared = (mean_covariance(rates[..., :-1], *legs) for legs in ((near, near), (far, far), (near, far)))
+    early = covariance_matrix(rates[..., -1], part(np.s_[2 * count :,]))
+    later = probes.live & (probes.delivers > EARLY)
+    return Measures(
+        jnp.where(later & later[:, None], correlation_of(early), 1),
+        jnp.where(probes.live, shared[:room] / jnp.sqrt(own * other)[:room], 1),
+        jnp.sqrt(jnp.maximum((own + other - 2 * shared) / own, 1e-12))[room:],
+    )

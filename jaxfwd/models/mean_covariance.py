@@ -1,0 +1,81 @@
+"""The mean covariance a year of contracts' log returns from today to an expiry, to about a per cent.
+
+The marks are applied last, as their mean over a contract's delivery days. That makes derivatives to them cheap.
+"""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfwd.market.dates import DAYS_A_YEAR
+from jaxfwd.market.schedule import Delivery
+from jaxfwd.models.model import Exposure, Model, exposure_of, loadings_at, price_jumps_at
+from jaxfwd.models.moments import mean_path
+from jaxfwd.runtime.arrays import constant
+from jaxfwd.runtime.sums import contracted
+
+_STEPS = 64
+_ROOTS, _SHARES = np.polynomial.legendre.leggauss(6)
+# Nodes on (0, 1) that crowd towards 0, the expiry, where a fast factor has all its variance.
+_NODES, _WEIGHTS = ((_ROOTS + 1) / 2) ** 2, _SHARES * (_ROOTS + 1) / 2
+
+
+class Moves(NamedTuple):
+    """A row for each factor and then each stream. `sizes` are before the `marks`."""
+
+    sizes: Float[Array, "rows nodes *contracts"]
+    marks: Float[Array, "rows *contracts"]
+
+
+def _mean_marks(model: Model, contracts: Delivery) -> Float[Array, "rows contracts"]:
+    counts, marks = (model.covariance.factors, len(model.covariance.streams)), model.marks
+    if marks is None:
+        return jnp.ones((sum(counts), len(contracts.day)))
+    days = contracts.day + jnp.arange(contracts.months.shape[1])[:, None] * contracts.spacing * DAYS_A_YEAR
+    shares = jax.vmap(lambda unit: jnp.interp(days, marks.days, unit).mean(axis=0))(jnp.eye(len(marks.days)))
+    given = zip(counts, (marks.factors, marks.jumps))
+    return jnp.concatenate([jnp.ones((count, len(shares))) if rows is None else rows for count, rows in given]) @ shares
+
+
+def moves_of(model: Model, expiry: Float[Array, " contracts"], contracts: Delivery) -> Moves:
+    unmarked = model if model.marks is None else eqx.tree_at(lambda model: model.marks, model, None)
+    exposures = jax.vmap(functools.partial(exposure_of, unmarked))(contracts)
+
+    def sizes(exposure: Exposure, time: Array) -> Array:
+        return jnp.concatenate([loadings_at(model, exposure, time), price_jumps_at(model, exposure, time)])
+
+    at_nodes = jax.vmap(jax.vmap(sizes, (None, 0), 1), (0, 1), 2)(exposures, expiry * constant(_NODES)[:, None])
+    return Moves(at_nodes, _mean_marks(model, contracts))
+
+
+def rates_of(model: Model, expiry: Float[Array, " expiries"]) -> Float[Array, "rows rows nodes expiries"]:
+    """The mean covariance of the factors and the streams at each node, times the node's weight."""
+    covariance, step = model.covariance, jnp.max(expiry) / _STEPS
+
+    def with_jumps(state: Array) -> Array:
+        return jax.scipy.linalg.block_diag(state, jnp.diag(covariance.price_jump_rates(state)))
+
+    path = jax.vmap(with_jumps, out_axes=2)(mean_path(covariance, covariance.mean_inflow, step, _STEPS))
+    place = expiry * (1 - constant(_NODES)[:, None]) / step - 0.5
+    before = jnp.clip(jnp.floor(place), 0, _STEPS - 2)
+    steps = jnp.arange(_STEPS)[:, None, None]
+    shares = (steps == before) * (before + 1 - place) + (steps == before + 1) * (place - before)
+    return jnp.tensordot(path, shares * constant(_WEIGHTS)[:, None], 1)
+
+
+def mean_covariance(
+    rates: Float[Array, "rows rows nodes *#pairs"], first: Moves, second: Moves
+) -> Float[Array, "*pairs"]:
+    parts = contracted(jnp.moveaxis(rates * first.sizes[:, None], 2, 0), jnp.moveaxis(second.sizes, 1, 0))
+    return contracted(contracted(parts, first.marks), second.marks) + 1e-30
+
+
+def covariance_matrix(rates: Float[Array, "rows rows nodes"], moves: Moves) -> Float[Array, "contracts contracts"]:
+    """Of all pairs of some contracts, up to one expiry."""
+    sizes = moves.sizes * moves.marks[:, None]
+    return jnp.tensordot(contracted(rates[..., None], sizes), sizes, ((0, 1), (0, 1))) + 1e-30

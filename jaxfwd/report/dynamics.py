@@ -1,0 +1,84 @@
+"""Pictures of what a fitted model says away from its quotes."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from jaxfwd.book.curve import deliveries_covered, variance_and_correlation, variance_paths
+from jaxfwd.fitting.fit import Fit
+from jaxfwd.fitting.spread_ratios import SpreadRatios
+from jaxfwd.models.marks import Marks
+from jaxfwd.models.model import Model
+from jaxfwd.report.plots import MODEL, WIDTH, plain
+
+_PERIODS = {1: "month", 3: "quarter", 6: "season", 12: "year"}
+
+
+def plot_curve(fit: Fit) -> Figure:
+    """Today's volatility of each delivery, and their correlation."""
+    lags, months = deliveries_covered(fit.quotes.options.schedule)
+    variance, correlation = variance_and_correlation(fit.model, fit.quotes.options.schedule, lags, months)
+    figure = Figure((WIDTH, 3.7))
+    left, right = figure.subplots(1, 2, gridspec_kw={"left": 0.07, "right": 0.98, "bottom": 0.14, "top": 0.96})
+    plain(left, "Years to delivery", "Volatility of the forward today (%)").plot(
+        lags, 100 * np.sqrt(variance), color=MODEL
+    )
+    extent = (0, lags[-1], 0, lags[-1])
+    image = right.imshow(correlation, origin="lower", extent=extent, vmin=min(correlation.min(), 0.99), vmax=1)
+    right.set(xlabel="Years to delivery", ylabel="Years to delivery")
+    figure.colorbar(image, label="Correlation today")
+    return figure
+
+
+def _wide(panels: int = 1) -> tuple[Figure, list]:
+    figure = Figure((WIDTH, 3.4))
+    figure.subplots_adjust(0.07, 0.15, 0.98, 0.96, 0.2)
+    return figure, list(figure.subplots(1, panels, squeeze=False)[0])
+
+
+def plot_marks(model: Model, marks: Marks) -> Figure:
+    streams = [f"jump {k + 1} ({float(each.price_jump):+.2f})" for k, each in enumerate(model.covariance.streams)]
+    factors = [f"factor {k + 1}" for k in range(model.covariance.factors)]
+    kinds = [("Mark on the loading", marks.factors, factors), ("Mark on the price jump", marks.jumps, streams)]
+    kinds = [kind for kind in kinds if kind[1] is not None]
+    figure, panels = _wide(max(len(kinds), 1))
+    for axes, (label, rows, names) in zip(panels, kinds):
+        plain(axes, "Delivery", label).axhline(1, color="0.8", linewidth=0.8)
+        axes.plot(marks.dates, np.asarray(rows).T, ".-", label=names if len(names) > 1 else names[0])
+        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))
+        axes.legend(frameon=False)
+    return figure
+
+
+def plot_ageing(model: Model, spreads: SpreadRatios) -> Figure:
+    """One line for each month, from today to its delivery."""
+    months = spreads.months
+    times, variances = variance_paths(model, months.today, (months.first + months.last) / 2)
+    figure, (axes,) = _wide()
+    axes.set_prop_cycle(color=colormaps["viridis"](np.linspace(0, 0.9, len(times))))
+    plain(axes, "Years from today", "Volatility of the forward (%)").plot(
+        times.T, 100 * np.sqrt(variances).T, linewidth=1
+    )
+    axes.plot(times[:, -1], 100 * np.sqrt(variances[:, -1]), ".", color="0.3", markersize=4)
+    axes.set_ylim(bottom=0)
+    return figure
+
+
+def plot_spreads(model: SpreadRatios, history: SpreadRatios | None) -> Figure:
+    """Each kind of spread in a colour of its own: the model as a line, and the history as dots."""
+    near, gap, length = model.pairs
+    figure, (axes,) = _wide()
+    for apart, months in np.unique(np.column_stack([gap, length]), axis=0):
+        chosen = (gap == apart) & (length == months)
+        lags = model.months.first[near[chosen]]
+        name = f"{_PERIODS.get(months, f'{months}-month period')}s {apart} month{'s' * int(apart > 1)} apart"
+        style = "-" if len(lags) > 1 else "_"
+        (line,) = axes.plot(lags, 100 * model.ratios[chosen], style, markersize=12, label=name.removeprefix("months "))
+        if history is not None:
+            axes.plot(lags, 100 * history.ratios[chosen], "o", markersize=3.5, color=line.get_color())
+    plain(axes, "Years to the first delivery", "Spread's volatility (% of first leg's)").set_ylim(bottom=0)
+    figure.subplots_adjust(right=0.78)
+    figure.legend(frameon=False, loc="upper right")
+    return figure
