@@ -11,8 +11,9 @@ from jaxfwd.fitting.parameters import Parameters
 def main() -> None:
     model, options, _ = case("surface-wishart-5")
     parameters = Parameters(model)
-    steps = 1e-4 * np.concatenate([np.eye(len(parameters.start)), -np.eye(len(parameters.start))])
-    bumped = [jax.device_get(parameters.decode(model, parameters.start + step)) for step in steps]
+    start = parameters.coordinates.start
+    steps = 1e-4 * np.concatenate([np.eye(len(start)), -np.eye(len(start))])
+    bumped = [jax.device_get(parameters.decode(parameters.coordinates, start + step, start[:0])) for step in steps]
 
     calls = {
         "`price`": lambda: jaxfwd.price(model, options),
@@ -22,7 +23,7 @@ def main() -> None:
     times = best_times(*calls.values(), rounds=15) + best_times(
         lambda: [jaxfwd.price(each, options) for each in bumped], rounds=1
     )
-    names = [*calls, f"central bumps of {len(parameters.start)} parameters"]
+    names = [*calls, f"central bumps of {len(start)} parameters"]
     rows = [(name, round(1e3 * time), time / times[0]) for name, time in zip(names, times)]
     show("Sensitivities of `surface-wishart-5`", ["Call", "ms", "Times the price"], rows)
 

@@ -1,4 +1,4 @@
-"""Calibration, estimation from history, and the report."""
+"""Calibration of a given model, and the search behind every fit."""
 
 import doctest
 import importlib
@@ -10,16 +10,15 @@ import numpy as np
 import optax
 import polars as pl
 import pytest
-from helpers import ROOT, case, constant_model, model_from, run, table
+from helpers import ROOT, case, model_from, run
 from hypothesis import given
 from hypothesis import strategies as st
 from random_models import STRUCTURES, random_model
 
 import jaxfwd
 from jaxfwd import Options, Quotes
-from jaxfwd.fitting.objective import Objective, Prior
+from jaxfwd.fitting.optimisers import levenberg_marquardt, preconditioned_lbfgs
 from jaxfwd.fitting.parameters import Parameters
-from jaxfwd.fitting.start import starting_model
 from jaxfwd.io.model_file import model_text
 
 HESTON, START = jaxfwd.heston(0.09, 1.5, 0.06, 0.5, -0.4), jaxfwd.heston(0.04, 0.5, 0.1, 0.3, 0.1)
@@ -66,7 +65,7 @@ def test_each_kind_is_refitted_from_a_distant_start(name):
 )
 def test_a_flat_surface_and_a_single_smile(quotes):
     fit = jaxfwd.calibrate(quotes())
-    assert fit.ok and fit.rms < 0.05 and fit.undetermined
+    assert fit.ok and fit.rms < 0.05 and fit.undetermined and "no marks" in fit.warnings[0]
 
 
 @pytest.mark.parametrize("optimiser", ["lm", "lbfgs", optax.adam(0.03)], ids=["lm", "lbfgs", "adam"])
@@ -85,7 +84,7 @@ def test_a_bad_quote_pulls_less_when_it_is_light_wide_or_the_loss_is_robust():
 
     def damage(robust=False, **columns):
         fit = jaxfwd.calibrate(
-            Quotes(surface(), implied_vol=vols, **columns), START, freeze=HESTONS_FIVE, robust=robust
+            Quotes(surface(), implied_vol=vols, screen=False, **columns), START, freeze=HESTONS_FIVE, robust=robust
         )
         return np.abs(fit.model_vol - clean).max()
 
@@ -95,23 +94,47 @@ def test_a_bad_quote_pulls_less_when_it_is_light_wide_or_the_loss_is_robust():
         damage(bid=vols - half_width, ask=vols + half_width),
         damage(robust=True),
     ]
-    assert max(spared) < damage() / 8
+    assert max(spared) < 0.001 < damage() < 0.004
 
 
-def test_the_jacobian_of_the_residuals_against_central_differences():
-    quotes = jaxfwd.read_quotes(ROOT / "calibration" / "gas" / "quotes.csv")
-    model = jax.device_get(starting_model(quotes)[0])
-    parameters = Parameters(model, ["weights", "covariance"])
-    objective = Objective(quotes, parameters, Prior(model, parameters.start, np.array(0.003), None), robust=False)
-    steps = 1e-3 * np.eye(len(parameters.start))
-    up, down = (np.array([objective.at(parameters.start + side * x).residuals for x in steps]) for side in (1, -1))
-    np.testing.assert_allclose(objective.jacobian(objective.at(parameters.start)).T, (up - down) / 2e-3, atol=2e-3)
+@pytest.mark.parametrize("transformation", [levenberg_marquardt, preconditioned_lbfgs])
+def test_the_optimisers_solve_rosenbrock_in_a_plain_optax_loop(transformation):
+    def residuals(x):
+        return jax.numpy.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+    def advance(_, carry):
+        x, state = carry
+        found, slopes = residuals(x), jax.jacfwd(residuals)(x)
+        step, state = optimiser.update(found @ slopes, state, x, value=found @ found / 2, curvature=slopes.T @ slopes)
+        return optax.apply_updates(x, step), state
+
+    optimiser, start = transformation(), jax.numpy.array([-1.2, 1.0])
+    np.testing.assert_allclose(jax.lax.fori_loop(0, 90, advance, (start, optimiser.init(start)))[1].best.params, 1)
 
 
-def test_deliveries_that_move_against_each_other_get_a_warning():
+def test_deliveries_that_move_against_each_other_are_not_ok(capsys, tmp_path):
     crossing = jaxfwd.Model(jaxfwd.ExponentialLoadings([-0.5], [1.5], [1.0]), HESTON.covariance)
-    fit = jaxfwd.calibrate(quotes_of(crossing), crossing, freeze=HESTONS_FIVE, max_iterations=1)
-    assert "correlation of -1.00" in fit.warnings[0]
+    options, frozen = surface(), [f"--freeze={name}" for name in HESTONS_FIVE]
+    columns = {
+        "expiry": options.expiry,
+        "delivery": options.contracts[0][0],
+        "forward": 1.0,
+        "strike": np.asarray(options.strike),
+    }
+    pl.DataFrame(columns | {"implied_vol": vols_of(crossing, options)}).write_csv(quotes := tmp_path / "quotes.csv")
+    jaxfwd.save_model(crossing, model := tmp_path / "model.json")
+    status, _, errors = run(capsys, "calibrate", quotes, "--model", model, "--out", tmp_path / "fit", *frozen)
+    assert status == 3 and "Converged" in errors and re.search(r"Implausible.*correlation of -1.00", errors)
+    assert "implausible" in (tmp_path / "fit" / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("tiny", [{"price": 1e-11}, {"implied_vol": 1e-3}])
+def test_quotes_too_small_for_the_model_never_converge(tiny):
+    options = Options(expiry=0.1, forward=1.0, strike=[0.95, 1.0, 1.05, 40.0])
+    vols = np.append(vols_of(HESTON, options[:3]), tiny.get("implied_vol", np.nan))
+    quotes = Quotes(options, implied_vol=vols, price=tiny.get("price"), screen=False)
+    fit = jaxfwd.calibrate(quotes, HESTON, freeze=HESTONS_FIVE, max_iterations=40)
+    assert quotes.used.all() and not (fit.converged or fit.ok) and "too small" in fit.reason
 
 
 def test_an_interrupt_keeps_the_best_model_and_fits_repeat():
@@ -125,86 +148,28 @@ def test_an_interrupt_keeps_the_best_model_and_fits_repeat():
     assert eqx.tree_equal(stopped.model, limited.model) and not eqx.tree_equal(stopped.model, START, rtol=0.01)
 
 
+def decoded(parameters, vector):
+    return parameters.decode(parameters.coordinates, vector, vector[:0])
+
+
 @given(seed=st.integers(0, 10**6), structure=st.sampled_from(STRUCTURES))
 def test_every_vector_is_an_admissible_model_and_the_start_is_the_given_one(seed, structure):
     rng = np.random.default_rng(seed)
     model = model_from(random_model(rng, *structure))
     parameters = Parameters(model)
-    assert eqx.tree_equal(parameters.decode(model, parameters.start), model, atol=1e-7)
-    assert "NaN" not in model_text(parameters.decode(model, 3 * rng.normal(size=len(parameters.start))))
+    start = parameters.coordinates.start
+    assert eqx.tree_equal(decoded(parameters, start), model, atol=1e-7)
+    assert "NaN" not in model_text(decoded(parameters, 3 * rng.normal(size=len(start))))
 
 
 def test_a_low_rank_model_stays_low_rank_and_single_entries_freeze():
     model = case("wishart-rank-one")[0]
     parameters = Parameters(model, ["weights[0][0]"])
-    moved = parameters.decode(model, parameters.start + 0.1)
+    moved = decoded(parameters, parameters.coordinates.start + 0.1)
     assert np.linalg.matrix_rank(moved.covariance.initial) == 1 and moved.covariance.degrees == 1
     assert (moved.loadings.weights == model.loadings.weights).sum() == 1
     with pytest.raises(jaxfwd.InputError, match="no parameter 'kappa'"):
         Parameters(model, ["kappa"])
-
-
-@pytest.mark.parametrize("name", ["oil", "gas", pytest.param("power", marks=pytest.mark.slow)])
-def test_the_ready_cases_through_the_commands(name, capsys, tmp_path):
-    given = pl.read_csv(ROOT / "calibration" / name / "quotes.csv")
-    given = given.with_columns(price=pl.when(pl.int_range(pl.len()) == 0).then(0.0).otherwise("price"))
-    given.write_csv(path := tmp_path / "<b>quotes.csv")
-    status, _, errors = run(capsys, "calibrate", path, "--out", tmp_path / "fit")
-    fitted, aside = (pl.read_csv(tmp_path / "fit" / file) for file in ("fit.csv", "set_aside.csv"))
-    assert status == 0 and ("with seasonality" in errors) == (name != "oil")
-    assert aside.select("row", "reason").rows() == [(2, "no time value")] and len(fitted) == len(given) - 1
-    # The quotes carry noise of 0.1 points.
-    assert 100 * np.sqrt(((fitted["model_vol"] - fitted["market_vol"]) ** 2).mean()) < 0.2
-
-    repriced = table(run(capsys, "price", tmp_path / "fit" / "model.json", path)[1])[1:]
-    assert repriced.select("model_price", "model_vol").equals(fitted.select("model_price", "model_vol"))
-    page = (tmp_path / "fit" / "report.html").read_text(encoding="utf-8")
-    assert "&lt;b&gt;quotes.csv" in page and "no time value" in page
-    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 4
-
-
-def simulated_history(model, days=1500):
-    dates = np.busday_offset("2015-01-02", np.arange(days))
-    deliveries = np.arange("2015-01", "2023-01", dtype="datetime64[M]").astype("datetime64[D]") + 19
-    lags = (deliveries - dates[:, None]).astype(float) / 365
-    loadings = np.array(model.loadings.level) + np.array(model.loadings.amplitude) * np.exp(
-        -np.array(model.loadings.decay) * lags.clip(0)[..., None]
-    )
-    shocks = np.random.default_rng(0).multivariate_normal([0, 0], np.array(model.covariance.initial) / 252, days)
-    prices = 50 * np.exp(np.cumsum(np.einsum("dcf,df->dc", loadings, shocks), axis=0))
-    day, contract = np.nonzero((lags >= 0) & (lags < 2))
-    return pl.DataFrame({"date": dates[day], "delivery": deliveries[contract], "price": prices[day, contract]})
-
-
-def test_a_known_model_is_recovered_from_its_untidy_history(capsys, tmp_path):
-    truth = constant_model([[0.04, 0.01], [0.01, 0.09]], [1, 0], [0, 1], [1, 1.8])
-    rows = simulated_history(truth).sample(fraction=0.98, shuffle=True, seed=1)
-    rows = rows.with_columns(price=pl.when(pl.int_range(pl.len()) < 3).then(-37.0).otherwise("price"))
-    rows.filter(~pl.col("date").cast(pl.String).str.starts_with("2017-06")).write_csv(tmp_path / "history.csv")
-    status, _, errors = run(capsys, "estimate", tmp_path / "history.csv", "--factors", 2, "-o", tmp_path / "model.json")
-    assert status == 0
-    for reported in (
-        "out of date order",
-        "3 prices are blank, zero or negative",
-        "1 gaps",
-        "missing within",
-        "variance explained",
-    ):
-        assert reported in errors
-
-    def covariance(model):
-        each = model.loadings
-        loadings = each.level + each.amplitude * np.exp(-np.outer([0.1, 0.5, 1, 1.9], each.decay))
-        return loadings @ model.covariance.initial @ loadings.T
-
-    np.testing.assert_allclose(covariance(jaxfwd.load_model(tmp_path / "model.json")), covariance(truth), rtol=0.1)
-
-
-def test_a_roll_makes_no_return():
-    rows = simulated_history(constant_model([[0.04, 0], [0, 0.09]], [1, 0], [0, 1], [1, 1.8]), 300)
-    steep = rows["price"] * 1.5 ** (rows["delivery"].cast(pl.Int32) / 30 - 550)
-    flat, rolled = (jaxfwd.History(rows["date"], rows["delivery"], prices) for prices in (rows["price"], steep))
-    np.testing.assert_allclose(rolled.covariance(), flat.covariance(), rtol=1e-9)
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/guide.md", "docs/api.md", "docs/scale.md"])

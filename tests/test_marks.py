@@ -9,6 +9,7 @@ from helpers import REFERENCE, case, model_from, run, spec_of
 
 import jaxfwd
 from jaxfwd import InputError, Options
+from jaxfwd.models.model import scaled
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -78,6 +79,31 @@ def test_the_gradient_to_the_marks_through_the_command(capsys):
         )
         up, down = (float(jaxfwd.price(each, options, tolerance=1e-12).value.sum()) for each in moved)
         assert np.vdot(found[name], change) == pytest.approx((up - down) / 2, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_vega_and_theta_of_a_marked_model_against_differences():
+    model, options = case(NAME)[0], book(valuation_date=FITTED["date"])
+    found = jaxfwd.greeks(model, options, ["vega", "theta"])
+    up, down = (jaxfwd.price(scaled(model, 1 + side * 1e-4), options, tolerance=1e-12) for side in (1, -1))
+    points = 100 * 2e-4 * jaxfwd.implied_vol(options, found.price)
+    np.testing.assert_allclose(found.vega, (up.value - down.value) / points, rtol=1e-5)
+
+    def value_on(day):
+        dates = np.datetime64(FITTED["date"]) + np.array([40, 60, 200, 400])
+        return jaxfwd.price(
+            model, Options(valuation_date=day, expiry=dates[0], delivery=dates[1:], forward=70.0, strike=72.0)
+        ).value
+
+    np.testing.assert_allclose(found.theta, (value_on("2026-02-17") - value_on("2026-02-15")) / 2, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_marked_paths_reprice_options():
+    model, options = model_from(spec_of(NAME) | {"fitted": FITTED}), book()
+    forward = jaxfwd.simulate(model, [40 / 365], np.array([60, 200, 400]) / 365, 70.0, paths=40_000).forward[:, -1]
+    payoff = np.maximum(forward - 72, 0)
+    assert (np.abs(payoff.mean(axis=0) - jaxfwd.price(model, options).value) < 4 * payoff.std(axis=0) / 200).all()
 
 
 @pytest.mark.slow

@@ -18,8 +18,7 @@ from helpers import REFERENCE, approx, case, run
 import jaxfwd
 from jaxfwd.book import packing
 from jaxfwd.cli.machine import HEARTBEAT_SECONDS
-from jaxfwd.fitting.objective import Objective, Prior
-from jaxfwd.fitting.parameters import Parameters
+from jaxfwd.fitting.setting import Choices, setting_of
 from jaxfwd.market.schedule import delivery_days
 from jaxfwd.simulation import engine
 
@@ -149,15 +148,14 @@ def test_pricing_its_gradient_and_a_calibration_step_export_for_cuda():
     assert all("HIGHEST" in line for line in pricing.splitlines() if "dot_general" in line and "stablehlo" in line)
     exported_for_cuda(eqx.filter_grad(lambda model: jaxfwd.price(model, options).value.sum()), model)
 
-    parameters, optimiser = Parameters(model), optax.adam(0.01)
-    quotes = jaxfwd.Quotes(options, price=rows["reference_price"])
-    loss = Objective(quotes, parameters, Prior(model, parameters.start, 0.003, None), robust=False).traced_loss
+    quotes, optimiser = jaxfwd.Quotes(options, price=rows["reference_price"]), optax.adam(0.01)
+    objective = setting_of(quotes, model, Choices()).objective
 
     def step(vector, state):
-        updates, state = optimiser.update(jax.grad(loss)(vector), state)
+        updates, state = optimiser.update(jax.grad(objective.traced_loss)(vector), state)
         return optax.apply_updates(vector, updates), state
 
-    exported_for_cuda(step, parameters.start, optimiser.init(parameters.start))
+    exported_for_cuda(step, objective.start, optimiser.init(objective.start))
 
 
 @pytest.mark.parametrize("name", ["wishart-2-exponential", "jump-2-laguerre"])

@@ -14,15 +14,12 @@ from jaxfwd.fitting.fit import Fit
 from jaxfwd.fitting.history import History, correlation_target
 from jaxfwd.fitting.marking import marked
 from jaxfwd.fitting.objective import Objective, Point
-from jaxfwd.fitting.parameters import Parameters
-from jaxfwd.fitting.plausibility import broken_links, odd_timing
-from jaxfwd.fitting.priors import holding, prior_of
-from jaxfwd.fitting.probes import month_pairs, months_of
-from jaxfwd.fitting.quote_errors import QuoteErrors
+from jaxfwd.fitting.plausibility import doubts
 from jaxfwd.fitting.search import PATIENCE, Search, compiled, search
-from jaxfwd.fitting.spread_ratios import SpreadRatios, spread_ratios
+from jaxfwd.fitting.setting import Choices, setting_of
+from jaxfwd.fitting.spread_ratios import SpreadRatios
 from jaxfwd.fitting.start import Kind, starting_model
-from jaxfwd.fitting.terms import START
+from jaxfwd.fitting.terms import start_weight
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.calendar import with_record
@@ -35,7 +32,6 @@ from jaxfwd.runtime.chunks import side_by_side
 if TYPE_CHECKING:
     import optax
 
-MAX_PARAMETERS = 2000
 # A move of one unit (a factor e in a rate, say) that shifts the fit by less than this many points is not seen.
 _LEAST_VISIBLE = 0.01
 _UNDATED = "The quotes have no valuation date, so the model has no marks. Give one (--date) for a closer fit."
@@ -45,7 +41,7 @@ _SHORT_HISTORY = "The history has too few returns of contracts a whole number of
 def _undetermined(objective: Objective, point: Point) -> tuple[str, ...]:
     parameters = objective.parameters
     free = np.flatnonzero(parameters.coordinates.free)
-    pull = (START * objective.prior.strength) ** 2 * (free < parameters.dynamics)
+    pull = start_weight(objective.prior) ** 2 * (free < parameters.dynamics)
     values, vectors = np.linalg.eigh(point.curvature[: len(free), : len(free)] - np.diag(pull))
     unseen = np.sum(vectors[:, values < _LEAST_VISIBLE**2] ** 2, axis=1) > 0.25
     return tuple(dict.fromkeys(parameters.labels[index] for index in free[unseen & (free < parameters.dynamics)]))
@@ -107,8 +103,6 @@ def _first_model(
     wants_marks |= model.marks is not None
     if (wants_marks or model.seasonality is not None) and not schedule.is_dated:
         raise InputError("the quotes need a valuation_date (--date on the command line) to refit this model")
-    if marks_only:
-        freeze = [*freeze, "loadings", "covariance", *["seasonality"] * (model.seasonality is not None)]
     return with_record(marked(model, schedule) if wants_marks else model, None), start, freeze
 
 
@@ -144,47 +138,34 @@ def calibrate(
         raise InputError(f'optimiser must be "lm", "lbfgs" or an Optax optimiser, not {optimiser!r}')
     given, freeze = model, [freeze] if isinstance(freeze, str) else list(freeze)
     model, start, freeze = _first_model(quotes, given, kind, factors, freeze, marks_only)
-    parameters, errors = Parameters(model, freeze), QuoteErrors(quotes, robust)
-    if (free := int(parameters.coordinates.free.sum())) > MAX_PARAMETERS:
-        raise InputError(f"the model has {free:,} free parameters; freeze some to get to {MAX_PARAMETERS:,}")
-    schedule = errors.options.schedule
-    months, warnings = months_of(schedule), [_UNDATED] * (given is None and not schedule.is_dated)
-    past = None if history is None else spread_ratios(history, months)
-    if past is not None and not len(past.ratios):
-        past, warnings = None, [*warnings, _SHORT_HISTORY]
-    pairs = month_pairs(months) if past is None else past.pairs
     # A model that comes without marks has no other way to meet its quotes than by the timing of its variance.
     holds_timing = given is None or model.marks is not None
-    prior = prior_of(model, schedule, months, pairs, regularisation, holds_timing, marks_only)
-    objective = Objective(errors, parameters, prior, months)
-    stepper = compiled(optimiser, objective)
-
+    choices = Choices(freeze, robust, regularisation, marks_only, holds_timing)
+    objective, months, pairs, past = setting_of(quotes, model, choices, history)
     # A first fit is mostly compilation, so its programs are built on two cores.
-    _, (measures, *_) = side_by_side(
-        lambda: errors.at(parameters.coordinates.template, False),
-        lambda: (objective.terms_at(objective.start)[1][0].measures, price(model, quotes.options[quotes.used][:1])),
+    side_by_side(
+        lambda: objective.quotes.at(objective.parameters.coordinates.template, thorough=False),
+        lambda: (objective.terms_at(objective.start), price(model, objective.quotes.options[:1])),
     )
-    if past is not None:
-        objective.prior = holding(prior, past.ratios, past.weight)
-    elif marks_only:
-        objective.prior = holding(prior, measures.spread_ratio[: len(pairs.near)], regularisation)
     if not np.isfinite((first := objective.at(objective.start, thorough=True)).loss):
         raise InputError(
             "the starting model cannot price these quotes; see `jaxfwd price` for why, or start without it"
         )
-    best, iterations, converged, reason = _run(search(objective, first, stepper), first, max_iterations, progress)
+    steps = search(objective, first, compiled(optimiser, objective))
+    best, iterations, converged, reason = _run(steps, first, max_iterations, progress)
 
     source = "prior" if past is None else "history"
     if marks_only and past is None:
         source = (given and given.fitted and given.fitted.correlation) or "the model given"
     fitted = jax.tree.map(lambda leaf: immutable(np.array(leaf)), without_room(best.model, model))
-    if schedule.is_dated and (given is None or given.fitted is not None or model.marks is not None):
+    if not np.isnat(months.today) and (given is None or given.fitted is not None or model.marks is not None):
         fitted = with_record(fitted, Fitted(months.today, source))
     prices = price(fitted, quotes.options)
     vols = np.asarray(implied_vol(quotes.options, prices))
     if lost := int(np.isnan(vols[quotes.used]).sum()):
         converged, reason = False, f"{lost} quotes are too small to have a volatility under the model; leave them out"
-    links, timing = broken_links(best.measures, best.timing, months), odd_timing(best.timing, months)
+    implausible = doubts(best.measures, best.timing, months, holds_timing)
+    remarks = {_UNDATED: given is None and model.marks is None, _SHORT_HISTORY: history is not None and past is None}
     return Fit(
         model=fitted,
         quotes=quotes,
@@ -195,12 +176,12 @@ def calibrate(
         reason=reason,
         iterations=iterations,
         start=start,
-        free_parameters=free,
+        free_parameters=int(objective.parameters.coordinates.free.sum()),
         undetermined=_undetermined(objective, best),
         correlation_target=None if history is None else correlation_target(history),
-        warnings=(*links, *timing, *warnings),
-        implausible=(*links, *timing * holds_timing),
+        warnings=(*implausible, *filter(remarks.get, remarks)),
+        implausible=implausible,
         correlation_source=source,
-        model_spreads=SpreadRatios(months, pairs, np.array(best.measures.spread_ratio[: len(pairs.near)])),
+        model_spreads=SpreadRatios(months, pairs, np.array(best.measures.spread_ratio[0, : len(pairs.near)])),
         history_spreads=past,
     )

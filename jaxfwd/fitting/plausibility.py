@@ -16,7 +16,7 @@ def _name(months: Months, index: int) -> str:
     return f"delivery in {date_after(months.today, middle).item():%b %Y}"
 
 
-def broken_links(measures: Measures, timing: Timing, months: Months) -> list[str]:
+def _broken_links(measures: Measures, timing: Timing, months: Months) -> list[str]:
     """Ways in which months fail to move as one commodity's do."""
     found = []
     if (least := measures.correlation.min()) < LEAST_CORRELATION:
@@ -38,12 +38,21 @@ def broken_links(measures: Measures, timing: Timing, months: Months) -> list[str
     return found
 
 
-def odd_timing(timing: Timing, months: Months) -> list[str]:
+def _odd_timing(timing: Timing, months: Months, most: float) -> list[str]:
     """Months whose variance comes too early or too late."""
     extremes = dict.fromkeys((int(timing.early.argmin()), int(timing.early.argmax())))
     return [
         f"Over the next three months the volatility for {_name(months, index)} is {timing.early[index]:.2f} times "
         f"that up to delivery, outside the limits of {EARLY_RANGE[0]} and {EARLY_RANGE[1]}."
         for index in extremes
-        if not EARLY_RANGE[0] <= timing.early[index] <= EARLY_RANGE[1]
+        if not EARLY_RANGE[0] <= timing.early[index] <= most
     ]
+
+
+def doubts(measures: Measures, timing: Timing, months: Months, holds_timing: bool) -> tuple[str, ...]:
+    """A sentence for each limit that is passed.
+
+    If the fit did not hold the timing, a falling term structure of quotes may itself call for early variance.
+    """
+    most = EARLY_RANGE[1] if holds_timing else np.inf
+    return *_broken_links(measures, timing, months), *_odd_timing(timing, months, most)

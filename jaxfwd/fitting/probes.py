@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfwd.market.dates import DAYS_A_YEAR, calendar_month, date_after, day_numbers
 from jaxfwd.market.schedule import Delivery, Schedule
 from jaxfwd.models.curve_statistics import correlation_of
-from jaxfwd.models.mean_covariance import Moves, covariance_matrix, mean_covariance, moves_of, rates_of
+from jaxfwd.models.mean_covariance import Moves, covariance_matrix, final_variance, mean_covariance, moves_of, rates_of
 from jaxfwd.models.model import Model
+from jaxfwd.runtime.sums import total
 
 MONTH = 1 / 12
 EARLY = 0.25
@@ -59,12 +60,14 @@ class Measures(NamedTuple):
     """How a model's months move together. A correlation that does not apply is held at a harmless 1.
 
     `correlation` is over the next three months, and `adjacent` is that with the next month, up to delivery.
-    `spread_ratio` is `sd(r_a − r_b) / sd(r_a)` of each pair.
+    `late` is a month's volatility just before delivery, over its mean up to then. `spread_ratio` is
+    `sd(r_a − r_b) / sd(r_a)` of each pair, with price jumps and then without.
     """
 
     correlation: Float[Array, "months months"]
     adjacent: Float[Array, " months"]
-    spread_ratio: Float[Array, " pairs"]
+    late: Float[Array, " months"]
+    spread_ratio: Float[Array, "2 pairs"]
 
 
 def is_one_month(first: np.ndarray, last: np.ndarray) -> np.ndarray:
@@ -136,6 +139,10 @@ def probes_of(months: Months, pairs: Pairs) -> Probes:
     )
 
 
+def _spread_ratio(own: Array, other: Array, shared: Array) -> Array:
+    return jnp.sqrt(jnp.maximum((own + other - 2 * shared) / own, 1e-12))
+
+
 def measures_of(model: Model, probes: Probes) -> Measures:
     room = len(probes.live)
     count, moves = (len(probes.expiry) - room) // 2, moves_of(model, probes.expiry, probes.contracts)
@@ -145,11 +152,14 @@ def measures_of(model: Model, probes: Probes) -> Measures:
         return jax.tree.map(lambda each: each[..., *index], moves)
 
     near, far = part(np.s_[:count,]), part(np.s_[count : 2 * count,])
-    own, other, shared = (mean_covariance(rates[..., :-1], *legs) for legs in ((near, near), (far, far), (near, far)))
+    parts = jnp.stack([mean_covariance(rates[..., :-1], *legs) for legs in ((near, near), (far, far), (near, far))], 1)
+    whole, diffusive = total(jnp.unstack(parts)), total(jnp.unstack(parts[: model.covariance.factors]))
+    own, other, shared = whole
     early = covariance_matrix(rates[..., -1], part(np.s_[2 * count :,]))
     later = probes.live & (probes.delivers > EARLY)
     return Measures(
         jnp.where(later & later[:, None], correlation_of(early), 1),
         jnp.where(probes.live, shared[:room] / jnp.sqrt(own * other)[:room], 1),
-        jnp.sqrt(jnp.maximum((own + other - 2 * shared) / own, 1e-12))[room:],
+        jnp.sqrt(final_variance(rates[..., :room], part(np.s_[:room,])) / own[:room]) ** probes.live,
+        jnp.stack([_spread_ratio(*each[:, room:]) for each in (whole, diffusive)]),
     )

@@ -22,6 +22,7 @@ Search = Generator[Point, None, tuple[bool, str]]
 PATIENCE = {"lm": 8, "lbfgs": 24}
 _OTHERS_PATIENCE = 40
 _LEAST_GAIN, _LEAST_SHARE = 1e-4, 0.015
+_REST = 2e-5
 _RETREATS = 8
 
 
@@ -70,6 +71,12 @@ def _has_stalled(losses: list[float]) -> bool:
     return bool(worst - best < max(_LEAST_GAIN, _LEAST_SHARE * best))
 
 
+def _is_at_rest(point: Point) -> bool:
+    """Whether a whole Gauss–Newton step would gain next to nothing."""
+    ridge = 1e-12 * (1 + np.trace(point.curvature)) * np.eye(len(point.vector))
+    return bool(point.gradient @ np.linalg.solve(point.curvature + ridge, point.gradient) < _REST * point.loss)
+
+
 def search(objective: Objective, point: Point, optimiser: Optimiser) -> Search:
     state, best, bests, blocked = optimiser.init(point.vector), point, [point.loss], [False]
     while True:
@@ -83,6 +90,8 @@ def search(objective: Objective, point: Point, optimiser: Optimiser) -> Search:
             return False, "every further step led to a model that cannot be priced"
         best = min(best, point, key=lambda tried: tried.loss)
         yield best
+        if best is point and _is_at_rest(point):
+            return True, "no step can lower the error"
         bests.append(best.loss)
         blocked.append(retreat > 0)
         # The second test keeps an optimiser going that is passing through worse points.

@@ -95,11 +95,10 @@ def spread_ratios(history: History, months: Months) -> SpreadRatios:
         for gap in (gap for gap in GAPS if gap >= length):
             returns = _returns(history, length, gap)
             for near in range(len(days) - gap - length + 1):
-                ratio = _ratio(returns, months.first[near], None)
-                # This also keeps a quarter or a year to the months in which listed ones start.
-                if seasonal or length > 1:
-                    ratio *= (_ratio(returns, months.first[near], days[near]) / ratio) ** _SEASON_SHARE
-                if np.isfinite(ratio):
+                ratio, in_season = (_ratio(returns, months.first[near], day) for day in (None, days[near]))
+                ratio *= (in_season / ratio) ** _SEASON_SHARE if seasonal else 1
+                # A quarter or a year starts only in the months in which the listed ones do.
+                if np.isfinite(ratio) and (length == 1 or np.isfinite(in_season)):
                     found.append((near, gap, length, ratio))
     table = np.array(found).reshape(-1, 4)
     table = table[np.linspace(0, len(table) - 1, min(len(table), room_for(months)[1])).round().astype(int)]

@@ -15,11 +15,11 @@ from jaxfwd.models.model import Model
 Residuals = Float[Array, " residuals"]
 
 # For the logarithms of a delivery's marks: their common scale, the mix of the factors, and each jump.
-MARK_SIZE, MARK_STEP = (0.15, 0.1, 0.05), (0.5, 0.3, 0.12)
-CORRELATION, ADJACENT, TIMING, STEP, JUMP = 10.0, 5.0, 5.0, 5.0, 5.0
-SPREAD_RATIO = 0.6
-START, SEASON = 0.03, 0.03
-LEAST_ADJACENT, EARLY_RANGE, GREATEST_STEP, GREATEST_JUMP = 0.7, (0.5, 1.05), 1.2, 0.5
+_MARK_SIZE, _MARK_STEP = (0.15, 0.1, 0.05), (0.5, 0.3, 0.12)
+_CORRELATION, _LIMIT, _REVERSION, _SPREAD_RATIO, _SEASON = 10.0, 5.0, 1.0, 0.6, 0.03
+_START, _START_WITHOUT_MARKS = 0.03, 0.003
+_LEAST_ADJACENT, _GREATEST_JUMP = 0.7, 0.5
+_EARLY_RANGE, _GREATEST_LATE, _GREATEST_STEP = (0.5, 1.05), 2.0, 1.2
 
 
 class Prior(NamedTuple):
@@ -34,8 +34,8 @@ class Prior(NamedTuple):
     step_weights: Float[Array | np.ndarray, " steps"]
     timing_weight: Float[Array | np.ndarray, ""]
     probes: Probes
-    ratios: Float[Array | np.ndarray, " pairs"]
-    ratio_weights: Float[Array | np.ndarray, " pairs"]
+    ratios: Float[Array | np.ndarray, "2 pairs"]
+    ratio_weights: Float[Array | np.ndarray, "2 pairs"]
 
 
 class Trial(NamedTuple):
@@ -63,14 +63,14 @@ def mark_size(trial: Trial, prior: Prior) -> Residuals:
     """The dynamics should explain what they can, since only they reach past the marked dates."""
     if trial.model.marks is None or prior.centre.marks is None:
         return jnp.zeros(0)
-    return prior.mark_weights * _mark_moves(trial.model.marks, prior.centre.marks, MARK_SIZE)
+    return prior.mark_weights * _mark_moves(trial.model.marks, prior.centre.marks, _MARK_SIZE)
 
 
 def mark_steps(trial: Trial, prior: Prior) -> Residuals:
     """Any difference between neighbouring marks is volatility in their spread."""
     if trial.model.marks is None or prior.centre.marks is None:
         return jnp.zeros(0)
-    return prior.step_weights * jnp.diff(_mark_moves(trial.model.marks, prior.centre.marks, MARK_STEP))
+    return prior.step_weights * jnp.diff(_mark_moves(trial.model.marks, prior.centre.marks, _MARK_STEP))
 
 
 def _monthly(prior: Prior) -> Array:
@@ -80,15 +80,15 @@ def _monthly(prior: Prior) -> Array:
 def correlation_floor(trial: Trial, prior: Prior) -> Residuals:
     """Months of one commodity move together, and the nearer they are the more."""
     apart = jnp.abs(prior.probes.delivers - prior.probes.delivers[:, None])
-    shortfall = jnp.maximum(0.35 + 0.6 * jnp.exp(-1.2 * apart) - trial.measures.correlation, 0)
+    shortfall = jnp.maximum(0.45 + 0.5 * jnp.exp(-1.2 * apart) - trial.measures.correlation, 0)
     # One residual a month keeps the Jacobian small. The offset keeps the root smooth.
     by_month = jnp.sqrt(jnp.sum(shortfall**2, axis=1) + 1e-12) - 1e-6
-    return CORRELATION * _monthly(prior) / jnp.sqrt(jnp.sum(prior.probes.live)) * by_month
+    return _CORRELATION * _monthly(prior) / jnp.sqrt(jnp.sum(prior.probes.live)) * by_month
 
 
 def adjacent_floor(trial: Trial, prior: Prior) -> Residuals:
     """The same up to delivery, when a fast factor or a jump can part a month from the next."""
-    return ADJACENT * _monthly(prior) * jnp.maximum(LEAST_ADJACENT - trial.measures.adjacent, 0)
+    return _LIMIT * _monthly(prior) * jnp.maximum(_LEAST_ADJACENT - trial.measures.adjacent, 0)
 
 
 def _outside(value: Array, least: float, most: float) -> Array:
@@ -97,12 +97,23 @@ def _outside(value: Array, least: float, most: float) -> Array:
 
 def early_variance(timing: Timing, prior: Prior) -> Residuals:
     """A contract's variance neither waits for its last weeks nor comes mostly at the start."""
-    return TIMING * prior.timing_weight * _monthly(prior) * _outside(timing.early, *EARLY_RANGE)
+    return _LIMIT * prior.timing_weight * _monthly(prior) * _outside(timing.early, *_EARLY_RANGE)
 
 
 def unquoted_steps(timing: Timing, prior: Prior) -> Residuals:
     """A quarter's or a year's quotes are no reason for its months to differ."""
-    return STEP * _monthly(prior) * _outside(timing.step, 1 / GREATEST_STEP, GREATEST_STEP)
+    return _LIMIT * _monthly(prior) * _outside(timing.step, 1 / _GREATEST_STEP, _GREATEST_STEP)
+
+
+def mean_reversion(trial: Trial, prior: Prior) -> Residuals:
+    """A covariance that grows without bound would misprice every expiry past the quoted ones."""
+    drift = trial.model.covariance.linear_drift
+    return _REVERSION * prior.timing_weight * prior.strength * jnp.maximum(jnp.linalg.eigvalsh(drift + drift.T) / 2, 0)
+
+
+def late_variance(trial: Trial, prior: Prior) -> Residuals:
+    """A contract's variance does not wait for its last days."""
+    return _LIMIT * prior.timing_weight * _monthly(prior) * _outside(trial.measures.late, 0, _GREATEST_LATE)
 
 
 def jump_ceiling(trial: Trial, prior: Prior) -> Residuals:
@@ -111,12 +122,14 @@ def jump_ceiling(trial: Trial, prior: Prior) -> Residuals:
     if marks is None or marks.jumps is None:
         return jnp.zeros(0)
     is_exponential = np.array([stream.law == "exponential" for stream in trial.model.covariance.streams])
-    return JUMP * prior.mark_weights * jnp.maximum((sizes * is_exponential)[:, None] * marks.jumps - GREATEST_JUMP, 0)
+    return (
+        _LIMIT * prior.mark_weights * jnp.maximum((sizes * is_exponential)[:, None] * marks.jumps - _GREATEST_JUMP, 0)
+    )
 
 
 def spread_ratios(trial: Trial, prior: Prior) -> Residuals:
     """Spreads are as volatile, relative to their first leg, as in the history or in yesterday's model."""
-    return SPREAD_RATIO * prior.ratio_weights * jnp.log(trial.measures.spread_ratio / prior.ratios)
+    return _SPREAD_RATIO * prior.ratio_weights * jnp.log(trial.measures.spread_ratio / prior.ratios)
 
 
 def season_steps(trial: Trial, prior: Prior) -> Residuals:
@@ -124,12 +137,17 @@ def season_steps(trial: Trial, prior: Prior) -> Residuals:
     if trial.model.seasonality is None or prior.centre.seasonality is None:
         return jnp.zeros(0)
     change = trial.model.seasonality - prior.centre.seasonality
-    return SEASON * prior.strength * (jnp.roll(change, 1, axis=1) - change)
+    return _SEASON * prior.strength * (jnp.roll(change, 1, axis=1) - change)
+
+
+def start_weight(prior: Prior) -> Float[Array | np.ndarray, ""]:
+    """Lighter where the dynamics alone must meet the quotes."""
+    return prior.strength * (_START_WITHOUT_MARKS if prior.centre.marks is None else _START)
 
 
 def pull_to_start(trial: Trial, prior: Prior) -> Residuals:
     """What nothing else fixes stays where it began."""
-    return START * prior.strength * trial.move
+    return start_weight(prior) * trial.move
 
 
 TERMS: tuple[Callable[[Trial, Prior], Residuals], ...] = (
@@ -137,6 +155,8 @@ TERMS: tuple[Callable[[Trial, Prior], Residuals], ...] = (
     mark_steps,
     correlation_floor,
     adjacent_floor,
+    mean_reversion,
+    late_variance,
     jump_ceiling,
     spread_ratios,
     season_steps,

@@ -70,9 +70,16 @@ def rates_of(model: Model, expiry: Float[Array, " expiries"]) -> Float[Array, "r
 
 def mean_covariance(
     rates: Float[Array, "rows rows nodes *#pairs"], first: Moves, second: Moves
-) -> Float[Array, "*pairs"]:
+) -> Float[Array, "rows *pairs"]:
+    """What each factor and stream adds."""
     parts = contracted(jnp.moveaxis(rates * first.sizes[:, None], 2, 0), jnp.moveaxis(second.sizes, 1, 0))
-    return contracted(contracted(parts, first.marks), second.marks) + 1e-30
+    return contracted(parts, first.marks) * second.marks + 1e-30
+
+
+def final_variance(rates: Float[Array, "rows rows nodes contracts"], moves: Moves) -> Float[Array, " contracts"]:
+    """At the node nearest the expiry."""
+    last = Moves(moves.sizes[:, :1], moves.marks)
+    return mean_covariance(rates[:, :, :1] / _WEIGHTS[0].item(), last, last).sum(axis=0)
 
 
 def covariance_matrix(rates: Float[Array, "rows rows nodes"], moves: Moves) -> Float[Array, "contracts contracts"]:
