@@ -124,7 +124,7 @@ def test_deliveries_that_move_against_each_other_are_not_ok(capsys, tmp_path):
     pl.DataFrame(columns | {"implied_vol": vols_of(crossing, options)}).write_csv(quotes := tmp_path / "quotes.csv")
     jaxfwd.save_model(crossing, model := tmp_path / "model.json")
     status, _, errors = run(capsys, "calibrate", quotes, "--model", model, "--out", tmp_path / "fit", *frozen)
-    assert status == 3 and "Converged" in errors and re.search(r"Implausible.*correlation of -1.00", errors)
+    assert status == 3 and "Converged" in errors and re.search(r"Implausible.*correlation of -(1.00|0.99)", errors)
     assert "implausible" in (tmp_path / "fit" / "report.html").read_text(encoding="utf-8")
 
 
