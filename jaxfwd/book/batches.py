@@ -37,14 +37,13 @@ Finished = tuple[Numbers, Int[np.ndarray, "blocks width"], PyTree]
 class Program(NamedTuple):
     """`function(shared, batch, capacity)` gives results with a row for each block, and `Wants`.
 
-    One call takes up to so many `blocks` and `groups`, and a group solves `lines` slices. A program that
-    `differentiates` follows the solver's steps, so they are recorded. It gives up after `most_steps`.
+    One call takes up to so many `blocks` and `groups`. A program that `differentiates` follows the solver's
+    steps, so they are recorded. It gives up after `most_steps`.
     """
 
     function: Callable[[PyTree, Batch, Capacity], tuple[PyTree, Wants]]
     blocks: int
     groups: int = 16
-    lines: int = 1
     differentiates: bool = False
     most_steps: int = MOST_STEPS
 
@@ -65,7 +64,7 @@ def finished_blocks(program: Program, work: Work, thorough: bool = True) -> Iter
         level = min(due)
         shape, blocks = _shape(program, work, level), due.pop(level)
         pieces = pieces_of(work, np.sort(np.concatenate(blocks)), shape) if level else all_pieces(work, shape)
-        slots = shape.groups * program.lines * _FIRST_ROOM
+        slots = shape.groups * _FIRST_ROOM
         capacity = Capacity(slots, shape.limits[1] if program.differentiates else 0)
         outcomes = run_each(program.function, work.shared, lambda piece: piece.batch(), pieces, (capacity,))
         for piece, (results, wants) in zip(pieces, outcomes):
@@ -104,7 +103,7 @@ def _at_once(function: Callable, capacity: Capacity, work: Work, places: Numbers
 def for_each_option(program: Program, work: Work, budget: Budget, thorough: bool = True) -> PyTree:
     """The program's results, with a row for each option."""
     if is_transforming():
-        slots = len(jax.tree.leaves(work.groups)[0]) * program.lines * budget.segments
+        slots = len(jax.tree.leaves(work.groups)[0]) * budget.segments
         limits = Limits(np.int32(budget.segments), np.int32(budget.steps))  # type: ignore[arg-type]
         return _at_once(
             program.function, Capacity(slots, budget.steps), work._replace(schedule=None), work.members.places(), limits

@@ -63,7 +63,9 @@ def _in_desk_units(options: Options, raw: Derivatives) -> dict[str, Any]:
         return columns
     years = np.where(expiry > 0, expiry, 1)
     vol = xp.asarray(implied_vol(options, raw.result))
-    point = _POINT / xp.where(vol > 0, vol, raw.typical_deviation / np.sqrt(years))
+    point = _POINT / xp.where(
+        (vol > 0) & (options.is_vanilla or options.product == "vanilla"), vol, raw.typical_deviation / np.sqrt(years)
+    )
     carry = -xp.log(xp.asarray(options.discount)) / years * value * (expiry > 0)
     return columns | {
         "vega": raw.scale * point,

@@ -1,8 +1,9 @@
 """A book of calendar spread options, handed to the programs of `products.spread`."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int
 
 from jaxfwd.book.accuracy import Accuracy, Budget
 from jaxfwd.book.batches import MOST_ADJOINT_STEPS, Program, for_each_option, weighted_gradient
@@ -10,43 +11,60 @@ from jaxfwd.book.packing import Work
 from jaxfwd.errors import InputError
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
-from jaxfwd.market.schedule import delivery_days, each_alone
+from jaxfwd.market.schedule import delivery_days, distinct_rows, each_alone, members_of
 from jaxfwd.models.model import Model
-from jaxfwd.products import spread
+from jaxfwd.products import spread, spread_sensitivities
 from jaxfwd.products.sensitivities import Derivatives
-from jaxfwd.products.vanilla import Dates, Pricing
+from jaxfwd.products.vanilla import Dates
 from jaxfwd.runtime.arrays import active_namespace, is_traced
 from jaxfwd.runtime.chunks import take
 
 # The default tolerance at strikes other than zero, as a share of the first forward.
-BOUND_TOLERANCE = 1e-4
-# Of (relative forward, relative forward2, scale, expiry): each alone, and then forward and scale together.
-_DIRECTIONS = np.vstack([np.eye(4), [1, 0, 1, 0]])
+SPREAD_TOLERANCE = 1e-6
+# A pair costs as much as this many blocks of calls.
+_WEIGHT = 100
 
-_PRICES = Program(spread.prices, groups=8, blocks=8, lines=spread.LINES)
-_ALONG = _PRICES._replace(function=spread.along, differentiates=True)
-_JACOBIAN = _PRICES._replace(function=spread.jacobian, differentiates=True, most_steps=MOST_ADJOINT_STEPS)
-_DEVIATIONS = Program(spread.typical_deviations, groups=64, blocks=64)
+_PRICES = Program(spread.prices, groups=4, blocks=128)
+_DELTAS = Program(spread_sensitivities.to_forwards, groups=4, blocks=32)
+_GREEKS = _DELTAS._replace(function=spread_sensitivities.to_forwards_and_model, differentiates=True)
+_JACOBIAN = Program(
+    spread_sensitivities.spread_jacobian, groups=4, blocks=8, differentiates=True, most_steps=MOST_ADJOINT_STEPS
+)
+_DEVIATIONS = Program(spread_sensitivities.typical_deviations, groups=64, blocks=64)
 
 
-def _dates(options: Options) -> Dates:
-    first, last = (np.fmax(np.stack(times, axis=1).ravel(), 0) for times in zip(*options.contracts))
-    legs = delivery_days(np.maximum(options.expiry, 0).repeat(2), first, last, options.valuation_date.repeat(2))
-    return Dates(options.expiry, jax.tree.map(lambda part: part.reshape(len(options), 2, *part.shape[1:]), legs))  # type: ignore[arg-type]
+def _dates(options: Options, rows: Int[np.ndarray, " groups"]) -> Dates:
+    first, last = (np.fmax(np.stack(times, axis=1)[rows].ravel(), 0) for times in zip(*options.contracts))
+    expiry = options.expiry[rows]
+    legs = delivery_days(np.maximum(expiry, 0).repeat(2), first, last, options.valuation_date[rows].repeat(2))
+    return Dates(expiry, jax.tree.map(lambda part: part.reshape(len(rows), 2, *part.shape[1:]), legs))  # type: ignore[arg-type]
+
+
+def _behind(keys: list[Array]) -> Int[Array, " options"]:
+    """How many places back the first option with the same `keys` is."""
+    table = jax.lax.stop_gradient(jnp.stack(keys, axis=1))
+    first = jax.lax.map(lambda row: jnp.argmax(jnp.all(table == row, axis=1)), table)
+    return (jnp.arange(len(table)) - first).astype(jnp.int32)
 
 
 def _work(model: Model, options: Options, accuracy: Accuracy) -> Work:
     if model.drift != "martingale":
         raise InputError("the joint transform of a spread needs the martingale drift; use it, or the mc method")
-    xp, count = active_namespace(), len(options)
-    # Unknown strikes get the three digitals, which are exact at zero as well.
-    exact = np.zeros(count, dtype=bool) if is_traced(options.strike) else np.asarray(options.strike) == 0
+    xp, count, prices = active_namespace(), len(options), (options.forward, options.forward2, options.strike)
+    strikeless = np.zeros(count, dtype=bool) if is_traced(options.strike) else np.asarray(options.strike) == 0
     tolerance = xp.zeros(count) + xp.asarray(accuracy.tolerance)
     if accuracy.is_default:
-        tolerance = xp.where(xp.asarray(options.strike) == 0, tolerance, xp.maximum(tolerance, BOUND_TOLERANCE))
-    prices = (options.forward, options.forward2, options.strike, options.discount)
-    market = spread.Market(*prices, options.is_call, exact, tolerance)  # type: ignore[arg-type]
-    return Work(Pricing(model, accuracy.tolerance), _dates(options), market, each_alone(count))  # type: ignore[arg-type]
+        tolerance = xp.where(strikeless, tolerance, xp.maximum(tolerance, SPREAD_TOLERANCE))
+    dates = distinct_rows(options.underlyings()[1], strikeless)[1]
+    if is_traced(prices):
+        # Only the running program can see which options share their forwards.
+        rows, members = np.arange(count), each_alone(count)
+        behind = _behind([dates, options.forward, options.forward2, options.strike < 0])
+    else:
+        rows, group = distinct_rows(dates, *map(np.asarray, prices[:2]), np.asarray(options.strike) < 0)
+        members, behind = members_of(group, len(rows)), np.zeros(count, np.int32)
+    market = spread.Market(*prices, options.discount, options.is_call, strikeless, tolerance, behind)  # type: ignore[arg-type]
+    return Work(spread.Shared(model), _dates(options, rows), market, members, _WEIGHT)
 
 
 def price_spreads(model: Model, options: Options, accuracy: Accuracy) -> Result:
@@ -55,26 +73,15 @@ def price_spreads(model: Model, options: Options, accuracy: Accuracy) -> Result:
 
 def typical_deviation(model: Model, options: Options) -> Float[np.ndarray, " options"]:
     """About `σ √T` of each option's first contract."""
-    expiry, legs = _dates(options)
-    work = Work(model, Dates(expiry, take(legs, np.s_[:, 0])), expiry, each_alone(len(options)))
-    return for_each_option(_DEVIATIONS, work, Budget())
+    rows, group = distinct_rows(options.schedule.slice_of)
+    expiry, legs = _dates(options, rows)
+    work = Work(model, Dates(expiry, take(legs, np.s_[:, 0])), expiry, each_alone(len(rows)))
+    return for_each_option(_DEVIATIONS, work, Budget())[group]
 
 
 def spread_derivatives(model: Model, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
-    xp, work = active_namespace(), _work(model, options, accuracy)
-    forward, forward2 = xp.asarray(options.forward), xp.asarray(options.forward2)
-    asked = (work.shared, _DIRECTIONS[: None if to_model else 2].copy())
-    result, first, second = for_each_option(_ALONG, work._replace(shared=asked), accuracy.budget)
-    found = Derivatives(result, first[:, 0] / forward, second[:, 0] / forward**2, first[:, 1] / forward2)
-    if not to_model:
-        return found
-    return found._replace(
-        scale=first[:, 2],
-        scale_scale=second[:, 2],
-        forward_scale=(second[:, 4] - second[:, 0] - second[:, 2]) / (2 * forward),
-        expiry=first[:, 3],
-        typical_deviation=typical_deviation(model, options),
-    )
+    found = for_each_option(_GREEKS if to_model else _DELTAS, _work(model, options, accuracy), accuracy.budget)
+    return found._replace(typical_deviation=typical_deviation(model, options)) if to_model else found
 
 
 def spread_gradient(model: Model, options: Options, accuracy: Accuracy) -> tuple[Derivatives, Model]:
@@ -82,3 +89,11 @@ def spread_gradient(model: Model, options: Options, accuracy: Accuracy) -> tuple
     work, quantity = _work(model, options, accuracy), np.asarray(options.quantity)
     result, (delta, delta2), gradient = weighted_gradient(_JACOBIAN, work, quantity)
     return Derivatives(result, delta, np.full(len(delta), np.nan), delta2), gradient
+
+
+def spread_jacobian(
+    model: Model, options: Options, accuracy: Accuracy, thorough: bool
+) -> tuple[Result, Float[np.ndarray, "options parameters"]]:
+    """As `vanillas.price_jacobian`."""
+    result, table = for_each_option(_JACOBIAN, _work(model, options, accuracy), accuracy.budget, thorough)
+    return result, table[:, :-2]

@@ -86,7 +86,7 @@ def build_parser() -> argparse.ArgumentParser:
     command("risk", "a book's value, delta ladder and gradient to the model, as JSON", book, market, files, machine)
 
     fit = command("calibrate", "fit a model to option quotes", market, files, machine)
-    fit.add_argument("quotes", metavar="QUOTES", help="the quotes, as CSV, Excel or Parquet")
+    fit.add_argument("quotes", nargs="+", metavar="QUOTES", help="calls, puts and spreads, as CSV, Excel or Parquet")
     fit.add_argument("--out", required=True, metavar="DIR", help="the folder for model.json, fit.csv and report.html")
     fit.add_argument("--model", help="start from this model file or preset (default: read one off the quotes)")
     fit.add_argument("--marks-only", action="store_true", help="the daily refit: move only the marks of --model")

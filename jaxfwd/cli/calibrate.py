@@ -4,9 +4,11 @@ import argparse
 import contextlib
 from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
+import polars as pl
 
 from jaxfwd.cli.inputs import model_of, options_of, side_dialect
 from jaxfwd.cli.outputs import all_ok, check_writable, is_writer, progress_bar
@@ -19,7 +21,7 @@ from jaxfwd.io.options_file import quotes_of
 from jaxfwd.io.output import price_columns, result_frame, write_frame
 from jaxfwd.io.table import Table
 from jaxfwd.io.text import notes
-from jaxfwd.market.quotes import WILD
+from jaxfwd.market.quotes import WILD, Quotes, joined
 from jaxfwd.report import report_html
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.files import replacing
@@ -27,23 +29,64 @@ from jaxfwd.runtime.files import replacing
 _FILES = ("model.json", "fit.csv", "set_aside.csv", "report.html")
 
 
-def _write(fit: Fit, table: Table, folder: Path) -> None:
-    used, aside = np.flatnonzero(fit.quotes.used), np.flatnonzero(~fit.quotes.used)
-    implied = {} if "forward" in table.places else {"forward": np.asarray(fit.quotes.options.forward)[used]}
-    columns = (
-        implied
-        | {"market_vol": fit.quotes.market_vol[used]}
-        | price_columns(take(jax.device_get(fit.prices), used), fit.model_vol[used])
-    )
-    reasons = {"row": table.lines[aside], "reason": fit.quotes.set_aside[aside].astype(str)}
+class _Source(NamedTuple):
+    """One file's `table`, and the `rows` that its quotes have among all."""
+
+    table: Table
+    rows: np.ndarray
+
+
+def _frames(fit: Fit, source: _Source, is_named: bool) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Its quotes that were used, and the others."""
+    (table, rows), quotes = source, fit.quotes
+    used, aside = np.flatnonzero(quotes.used[rows]), np.flatnonzero(~quotes.used[rows])
+    columns = {} if "forward" in table.places else {"forward": np.asarray(quotes.options.forward)[rows[used]]}
+    columns["market_vol"] = quotes.market_vol[rows[used]]
+    columns |= price_columns(take(jax.device_get(fit.prices), rows[used]), fit.model_vol[rows[used]])
+    reasons = {"file": np.full(len(aside), table.path)} if is_named else {}
+    reasons |= {"row": table.lines[aside], "reason": quotes.set_aside[rows[aside]].astype(str)}
+    return result_frame(table, columns, used), result_frame(table, reasons, aside)
+
+
+def _stacked(frames: tuple[pl.DataFrame, ...], results: int) -> pl.DataFrame:
+    """With every file's columns, and then the last so many of the first, which are the `results`."""
+    last = frames[0].columns[-results:]
+    return pl.concat(frames, how="diagonal_relaxed").select(pl.exclude(last), *last)
+
+
+def _write(fit: Fit, sources: list[_Source], folder: Path) -> None:
+    several, names = len(sources) > 1, [Path(source.table.path).name for source in sources]
+    used, aside = zip(*(_frames(fit, source, several) for source in sources))
+    rows = [f"{name}: {line}" if several else line for name, each in zip(names, sources) for line in each.table.lines]
     # All four are written before any replaces an older one, so the folder never mixes two fits.
     with contextlib.ExitStack() as stack:
         model, fitted, set_aside, report = (stack.enter_context(replacing(folder / name)) for name in _FILES)
         model.write_text(model_text(fit.model), encoding="utf-8")
-        write_frame(result_frame(table, columns, used), fitted)
-        write_frame(result_frame(table, reasons, aside), set_aside)
-        page = report_html(fit, f"Calibration to {Path(table.path).name}", table.lines.tolist())
+        write_frame(_stacked(used, 5), fitted)
+        write_frame(_stacked(aside, 2 + several), set_aside)
+        page = report_html(fit, f"Calibration to {', '.join(names)}", rows)
         report.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _announce(quotes: Quotes, sources: list[_Source]) -> None:
+    notes.info("Fitting %d of %d quotes.", quotes.used.sum(), len(quotes))
+    for reason, count in Counter(quotes.set_aside[~quotes.used]).most_common():
+        notes.info("Set aside %d: %s.", count, reason)
+    for table, rows in sources:
+        for line, row in zip(table.lines, rows):
+            if quotes.set_aside[row] == WILD:
+                notes.warning(
+                    "%s, row %d: the quote at strike %g, a volatility of %.1f%%, is wild: far off the rest of its "
+                    "smile. It is not fitted; correct it, or give --keep-all.",
+                    *(table.path, line, np.asarray(quotes.options.strike)[row], 100 * quotes.market_vol[row]),
+                )
+
+
+def _read(arguments: argparse.Namespace) -> tuple[Quotes, list[_Source]]:
+    files = [options_of(path, arguments) for path in arguments.quotes]
+    quotes = joined([quotes_of(file, screen=not arguments.keep_all) for file in files])
+    rows = np.split(np.arange(len(quotes)), np.cumsum([len(file.options) for file in files]))
+    return quotes, [_Source(file.table, each) for file, each in zip(files, rows)]
 
 
 def run(arguments: argparse.Namespace) -> bool:
@@ -52,8 +95,7 @@ def run(arguments: argparse.Namespace) -> bool:
     if arguments.marks_only and not arguments.model:
         raise InputError("--marks-only keeps the dynamics of an earlier fit; name its model.json with --model")
     model = model_of(arguments.model, arguments.factors) if arguments.model else None
-    file = options_of(arguments.quotes, arguments)
-    quotes = quotes_of(file, screen=not arguments.keep_all)
+    quotes, sources = _read(arguments)
     history = read_history(arguments.history, dialect=side_dialect(arguments)) if arguments.history else None
     folder = Path(arguments.out)
     try:
@@ -61,23 +103,10 @@ def run(arguments: argparse.Namespace) -> bool:
     except OSError as error:
         raise InputError(f"{folder}: cannot be made a folder ({error.strerror}); choose another --out") from None
     for name in _FILES:
-        check_writable(folder / name, arguments.quotes, arguments.history, arguments.curve)
-    notes.info("Fitting %d of %d quotes.", quotes.used.sum(), len(quotes))
-    for reason, count in Counter(quotes.set_aside[~quotes.used]).most_common():
-        notes.info("Set aside %d: %s.", count, reason)
-    for row in np.flatnonzero(quotes.set_aside == WILD):
-        notes.warning(
-            "%s, row %d: the quote at strike %g, a volatility of %.1f%%, is wild: far off the rest of its smile. "
-            "It is not fitted; correct it, or give --keep-all.",
-            *(
-                file.table.path,
-                file.table.lines[row],
-                np.asarray(quotes.options.strike)[row],
-                100 * quotes.market_vol[row],
-            ),
-        )
-
-    with progress_bar(arguments.quiet, desc="Fitting", total=arguments.max_iterations) as bar, file.table.located():
+        check_writable(folder / name, *arguments.quotes, arguments.history, arguments.curve)
+    _announce(quotes, sources)
+    located = sources[0].table.located() if len(sources) == 1 else contextlib.nullcontext()
+    with progress_bar(arguments.quiet, desc="Fitting", total=arguments.max_iterations) as bar, located:
 
         def advance(iteration: int, rms: float) -> None:
             bar.set_postfix_str(f"error {rms:.3f} points", refresh=False)
@@ -90,13 +119,17 @@ def run(arguments: argparse.Namespace) -> bool:
         settings["factors"] = 2 if arguments.factors is None else arguments.factors
         fit = calibrate(quotes, model, kind=arguments.kind or "wishart", history=history, progress=advance, **settings)
     if is_writer():
-        _write(fit, file.table, folder)
+        _write(fit, sources, folder)
     notes.info("Start: %s.", fit.start)
     notes.info("Root-mean-square error: %.3f volatility points, with %d free parameters.", fit.rms, fit.free_parameters)
+    if fit.spread_rms is not None:
+        notes.info("Spreads: %.1f%% of their normal volatility.", 100 * fit.spread_rms)
     say = notes.info if fit.converged else notes.warning
     say("%s after %d iterations: %s.", "Converged" if fit.converged else "Not converged", fit.iterations, fit.reason)
     notes.info("%s", correlation_note(fit))
     for warning in fit.warnings:
         notes.warning("%s%s", "Implausible, so the fit is not ok: " * (warning in fit.implausible), warning)
     notes.info("Report: %s", folder / "report.html")
-    return all_ok(take(jax.device_get(fit.prices), quotes.used), file.table.lines[quotes.used]) and fit.ok
+    for table, rows in sources:
+        all_ok(take(jax.device_get(fit.prices), rows[quotes.used[rows]]), table.lines[quotes.used[rows]])
+    return fit.ok

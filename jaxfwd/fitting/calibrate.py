@@ -1,5 +1,6 @@
 """`calibrate`: fit a model to quotes, and say how well and how surely."""
 
+import functools
 import re
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Literal
@@ -7,20 +8,25 @@ from typing import TYPE_CHECKING, Any, Literal
 import jax
 import numpy as np
 
+from jaxfwd.book.accuracy import accuracy_of
+from jaxfwd.book.products import Product, by_product
 from jaxfwd.book.room import without_room
-from jaxfwd.book.valuation import price
+from jaxfwd.book.valuation import prepared, price
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.fit import Fit
 from jaxfwd.fitting.history import History, correlation_target
 from jaxfwd.fitting.marking import marked
 from jaxfwd.fitting.objective import Objective, Point
 from jaxfwd.fitting.plausibility import doubts
+from jaxfwd.fitting.quote_errors import SPREADS, VANILLAS
 from jaxfwd.fitting.search import PATIENCE, Search, compiled, search
 from jaxfwd.fitting.setting import Choices, setting_of
 from jaxfwd.fitting.spread_ratios import SpreadRatios
 from jaxfwd.fitting.start import Kind, starting_model
 from jaxfwd.fitting.terms import start_weight
+from jaxfwd.market.options import Options
 from jaxfwd.market.quotes import Quotes
+from jaxfwd.market.result import Result
 from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.calendar import with_record
 from jaxfwd.models.fitted import Fitted
@@ -28,6 +34,7 @@ from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import immutable, working_dtype
 from jaxfwd.runtime.checks import MAX_FACTORS
 from jaxfwd.runtime.chunks import side_by_side
+from jaxfwd.runtime.transfer import on_device
 
 if TYPE_CHECKING:
     import optax
@@ -64,6 +71,21 @@ def _run(
     return best, iterations, False, f"it reached the limit of {limit} iterations"
 
 
+def _repriced(model: Model, options: Options) -> Result:
+    """At the default tolerance. The search's own programs serve where they can, since others would have to compile."""
+    model, options = prepared(model, options)
+
+    def priced(product: Product, part: Options) -> Result:
+        jacobian = {"vanilla": VANILLAS.jacobian, "spread": SPREADS.jacobian}.get(part.product[0])
+        return jacobian(model, part, accuracy_of(), True)[0] if jacobian else price(model, part)
+
+    return on_device(by_product(options, priced))
+
+
+def _root_mean_square(errors: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(errors**2)))
+
+
 def _check(quotes: Quotes, kind: str, factors: int, regularisation: float) -> None:
     if not isinstance(quotes, Quotes):
         raise InputError(f"quotes must be jaxfwd.Quotes, such as read_quotes returns, not {type(quotes).__name__}")
@@ -76,6 +98,8 @@ def _check(quotes: Quotes, kind: str, factors: int, regularisation: float) -> No
             f"{count} {reason}" for reason, count in zip(*np.unique(quotes.set_aside, return_counts=True))
         )
         raise InputError(f"no quote is left to fit; set aside: {reasons}")
+    if not quotes.used_vanillas.any():
+        raise InputError("spreads alone do not fix a model; give the quotes of calls and puts on their contracts too")
     if len(np.unique(quotes.options.schedule.today)) > 1:
         raise InputError("the quotes have several valuation dates; calibrate one day at a time")
     if kind not in ("wishart", "jump") or factors not in range(1, MAX_FACTORS + 1):
@@ -90,7 +114,8 @@ def _first_model(
     quotes: Quotes, model: Model | None, kind: Kind, factors: int, freeze: list[str], marks_only: bool
 ) -> tuple[Model, str, list[str]]:
     """The model to start from, with marks where they are wanted; its description; and what to freeze in it."""
-    schedule, start, wants_marks = quotes.options[quotes.used].schedule, "the model given", marks_only
+    options, start, wants_marks = quotes.options[quotes.used], "the model given", marks_only
+    schedule = options.schedule
     if model is None:
         if marks_only:
             raise InputError("marks_only keeps the dynamics of a model, so give one (--model on the command line)")
@@ -103,7 +128,7 @@ def _first_model(
     wants_marks |= model.marks is not None
     if (wants_marks or model.seasonality is not None) and not schedule.is_dated:
         raise InputError("the quotes need a valuation_date (--date on the command line) to refit this model")
-    return with_record(marked(model, schedule) if wants_marks else model, None), start, freeze
+    return with_record(marked(model, options) if wants_marks else model, None), start, freeze
 
 
 def calibrate(
@@ -122,6 +147,8 @@ def calibrate(
     progress: Callable[[int, float], Any] | None = None,
 ) -> Fit:
     """Fit `model`, or else a `kind` of model with `factors` factors that is read off the quotes.
+
+    The quotes may hold spreads beside calls and puts. Those then outrank the history.
 
     - `freeze`: parameters to leave as they are, such as `"loadings"`, `"degrees"` or `"decay[0]"`.
     - `robust`: errors above half a point count linearly, so a bad quote pulls less.
@@ -143,10 +170,9 @@ def calibrate(
     choices = Choices(freeze, robust, regularisation, marks_only, holds_timing)
     objective, months, pairs, past = setting_of(quotes, model, choices, history)
     # A first fit is mostly compilation, so its programs are built on two cores.
-    side_by_side(
-        lambda: objective.quotes.at(objective.parameters.coordinates.template, thorough=False),
-        lambda: (objective.terms_at(objective.start), price(model, objective.quotes.options[:1])),
-    )
+    template = objective.parameters.coordinates.template
+    kinds = (functools.partial(kind.at, template, False) for kind in objective.quotes[::-1])
+    side_by_side(*kinds, lambda: objective.terms_at(objective.start))
     if not np.isfinite((first := objective.at(objective.start, thorough=True)).loss):
         raise InputError(
             "the starting model cannot price these quotes; see `jaxfwd price` for why, or start without it"
@@ -155,12 +181,14 @@ def calibrate(
     best, iterations, converged, reason = _run(steps, first, max_iterations, progress)
 
     source = "prior" if past is None else "history"
-    if marks_only and past is None:
+    if quotes.used_spreads.any():
+        source = "spread quotes"
+    elif marks_only and past is None:
         source = (given and given.fitted and given.fitted.correlation) or "the model given"
     fitted = jax.tree.map(lambda leaf: immutable(np.array(leaf)), without_room(best.model, model))
     if not np.isnat(months.today) and (given is None or given.fitted is not None or model.marks is not None):
         fitted = with_record(fitted, Fitted(months.today, source))
-    prices = price(fitted, quotes.options)
+    prices, spreads = _repriced(fitted, quotes.options), quotes.used_spreads
     vols = np.asarray(implied_vol(quotes.options, prices))
     if lost := int(np.isnan(vols[quotes.used]).sum()):
         converged, reason = False, f"{lost} quotes are too small to have a volatility under the model; leave them out"
@@ -171,7 +199,7 @@ def calibrate(
         quotes=quotes,
         prices=prices,
         model_vol=vols,
-        rms=100 * float(np.sqrt(np.mean((vols - quotes.market_vol)[quotes.used] ** 2))),
+        rms=100 * _root_mean_square((vols - quotes.market_vol)[quotes.used_vanillas]),
         converged=converged,
         reason=reason,
         iterations=iterations,
@@ -184,4 +212,5 @@ def calibrate(
         correlation_source=source,
         model_spreads=SpreadRatios(months, pairs, np.array(best.measures.spread_ratio[0, : len(pairs.near)])),
         history_spreads=past,
+        spread_rms=_root_mean_square(np.log(vols[spreads] / quotes.market_vol[spreads])) if spreads.any() else None,
     )

@@ -13,6 +13,7 @@ from jaxfwd.models.model import Model
 _SOURCES = {
     "prior": "the prior alone, so spreads are rough; fit a history of futures prices too (--history)",
     "history": "the history of futures prices",
+    "spread quotes": "the quotes of spread options",
 }
 
 
@@ -20,7 +21,8 @@ _SOURCES = {
 class Fit:
     """A calibrated `model`. `prices` and `model_vol` are for every quote, used or not, at full accuracy.
 
-    `rms` is the unweighted root-mean-square error of the quotes used, in volatility points. `undetermined` names
+    `rms` is the unweighted root-mean-square error of the calls and puts used, in volatility points, and `spread_rms`
+    that in the logarithm of any spreads' normal volatilities. `undetermined` names
     the parameters that others can stand in for, so that their fitted values mean little on their own.
     `warnings` are reasons for care, and those that are also in `implausible` keep the fit from being `ok`.
     `correlation_source` is what fixed the correlation across deliveries, such as `"prior"` or `"history"`.
@@ -44,6 +46,7 @@ class Fit:
     correlation_source: str = "prior"
     model_spreads: SpreadRatios | None = None
     history_spreads: SpreadRatios | None = None
+    spread_rms: float | None = None
 
     @property
     def ok(self) -> bool:

@@ -6,6 +6,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxfwd.fitting.probes import MONTH, is_one_month
 from jaxfwd.market.dates import DAYS_A_YEAR, date_after, day_numbers
+from jaxfwd.market.options import Options
 from jaxfwd.market.schedule import Schedule
 from jaxfwd.models.marks import Marks
 from jaxfwd.models.model import Model
@@ -31,8 +32,15 @@ def _quoted_days(schedule: Schedule) -> tuple[Days, Days]:
     return np.unique(_middles(first, last)[single]), _middles(months.astype("datetime64[D]"), ends)
 
 
-def marked(model: Model, schedule: Schedule) -> Model:
+def _every_leg(options: Options) -> Schedule:
+    first, last = np.concatenate(options.contracts, axis=1)
+    held = ~np.isnan(first)
+    return Schedule(first[held], first[held], last[held], np.resize(options.valuation_date, len(first))[held])
+
+
+def marked(model: Model, options: Options) -> Model:
     """The same prices, from marks at every quoted delivery and at the model's own dates that still matter."""
+    schedule = _every_leg(options)
     days = np.union1d(*_quoted_days(schedule))
     days = days[np.linspace(0, len(days) - 1, min(len(days), _MOST_NEW_DATES)).round().astype(int)]
     old = model.marks or Marks(days[:1].astype("datetime64[D]"))

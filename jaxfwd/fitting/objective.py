@@ -26,7 +26,7 @@ _ROOM = 256
 
 
 class Point(NamedTuple):
-    """One evaluation. `curvature` is the Gauss–Newton matrix, and `rms` the plain error of the quotes in points."""
+    """One evaluation. `curvature` is the Gauss–Newton matrix, and `rms` the plain error of calls and puts."""
 
     vector: Vector
     model: Model
@@ -74,7 +74,7 @@ def _timing_and_slopes(prices: Array, prior: Prior) -> tuple[Array, tuple[Timing
 class Objective:
     """A function of the free parameters. It runs on programs of fixed size, so new quotes compile nothing."""
 
-    def __init__(self, quotes: QuoteErrors, parameters: Parameters, prior: Prior, months: Months) -> None:
+    def __init__(self, quotes: list[QuoteErrors], parameters: Parameters, prior: Prior, months: Months) -> None:
         self.quotes, self.parameters, self.prior = quotes, parameters, prior
         self._unquoted, self._accuracy = timing_options(months), accuracy_of(TOLERANCE)
         self._unquoted_padding = (0, 2 * len(prior.probes.live) - len(self._unquoted))
@@ -99,15 +99,15 @@ class Objective:
         """The loss is infinite where the model cannot be priced."""
         (to_leaves, of_terms), (trial, penalties) = self.terms_at(vector)
         with np.errstate(all="ignore"):
-            errors, misses, of_quotes = self.quotes.at(trial.model, thorough)
+            errors, misses, of_quotes = zip(*(kind.at(trial.model, thorough) for kind in self.quotes))
             timing, lapses, of_timing = self._timing_at(trial.model, thorough)
-            of_prices = np.concatenate([of_quotes, of_timing]) @ to_leaves[:, self._free]
+            of_prices = np.concatenate([*of_quotes, of_timing]) @ to_leaves[:, self._free]
             jacobian = np.concatenate([of_prices, of_terms[:, self._free]])
-            residuals = np.concatenate([misses, lapses, penalties])
+            residuals = np.concatenate([*misses, lapses, penalties])
             gradient, curvature = (np.pad(each.T @ jacobian, self._padding) for each in (residuals, jacobian))
             loss = residuals @ residuals / 2
             priced = np.isfinite(loss + np.trace(curvature)) and is_admissible(trial.model)
-            rms = float(np.sqrt(np.mean(errors**2)))
+            rms = float(np.sqrt(np.mean(errors[0] ** 2)))
         return Point(
             vector, trial.model, trial.measures, timing, float(loss) if priced else np.inf, gradient, curvature, rms
         )
@@ -121,5 +121,6 @@ class Objective:
         prices = jnp.pad(
             price_vanillas(trial.model, self._unquoted, self._accuracy).value, self._unquoted_padding, "edge"
         )
-        residuals = jnp.concatenate([self.quotes.traced(trial.model), _timing(prices, self.prior)[0], penalties])
+        misses = [kind.traced(trial.model) for kind in self.quotes]
+        residuals = jnp.concatenate([*misses, _timing(prices, self.prior)[0], penalties])
         return residuals @ residuals / 2

@@ -13,7 +13,7 @@ from jaxfwd.fitting.marking import mark_weights
 from jaxfwd.fitting.objective import Objective
 from jaxfwd.fitting.parameters import Parameters
 from jaxfwd.fitting.probes import Months, Pairs, month_pairs, months_of, probes_of, room_for
-from jaxfwd.fitting.quote_errors import QuoteErrors
+from jaxfwd.fitting.quote_errors import quote_errors
 from jaxfwd.fitting.spread_ratios import SpreadRatios, spread_ratios
 from jaxfwd.fitting.terms import Prior
 from jaxfwd.market.quotes import Quotes
@@ -23,6 +23,8 @@ from jaxfwd.models.model import Model
 MAX_PARAMETERS = 2000
 # A refit holds yesterday's marks and spread ratios this many times more firmly than a full fit holds its own.
 _REFIT_MARKS, _REFIT_RATIOS = 2.0, 3.0
+# Beside quotes of spreads, the history keeps this share of its weight.
+_OUTRANKED = 0.5
 
 
 class Choices(NamedTuple):
@@ -68,16 +70,17 @@ def setting_of(quotes: Quotes, model: Model, choices: Choices, history: History 
     parameters = Parameters(model, [*choices.freeze, *dynamics * choices.marks_only])
     if (free := parameters.coordinates.free.sum()) > MAX_PARAMETERS:
         raise InputError(f"the model has {free:,} free parameters; freeze some to get to {MAX_PARAMETERS:,}")
-    errors, template = QuoteErrors(quotes, choices.robust), parameters.coordinates.template
-    months = months_of(errors.options.schedule)
+    errors, template = quote_errors(quotes, choices.robust), parameters.coordinates.template
+    schedule = errors[0].options.schedule
+    months = months_of(schedule)
     past = None if history is None else spread_ratios(history, months)
     past = past if past is not None and len(past.ratios) else None
     pairs = month_pairs(months) if past is None else past.pairs
-    prior = _prior(model, template, errors.options.schedule, months, pairs, choices)
-    objective = Objective(errors, parameters, prior, months)
+    prior = _prior(model, template, schedule, months, pairs, choices)
+    objective, share = Objective(errors, parameters, prior, months), _OUTRANKED if quotes.used_spreads.any() else 1
     if past is not None:
-        objective.prior = _holding(prior, past.ratios[None], past.weight)
+        objective.prior = _holding(prior, past.ratios[None], past.weight * share)
     elif choices.marks_only:
         ratios = objective.terms_at(objective.start)[1][0].measures.spread_ratio[:, : len(pairs.near)]
-        objective.prior = _holding(prior, ratios, _REFIT_RATIOS * choices.regularisation)
+        objective.prior = _holding(prior, ratios, _REFIT_RATIOS * choices.regularisation * share)
     return Setting(objective, months, pairs, past)

@@ -23,7 +23,7 @@ POINTS = 16
 _SMALL_PHASE, _TAYLOR_TERMS = 5.0, 13
 
 ABSCISSAE, WEIGHTS = legendre.leggauss(POINTS)
-_TO_LEGENDRE = np.linalg.inv(legendre.legvander(ABSCISSAE, POINTS - 1))
+TO_LEGENDRE = np.linalg.inv(legendre.legvander(ABSCISSAE, POINTS - 1))
 
 
 class Panels(NamedTuple):
@@ -46,7 +46,7 @@ def turn_of(phase: Float[Array, "panels points"]) -> Float[Array, " panels"]:
 
 def legendre_series(values: Split) -> Float[Array, "2 panels degrees"]:
     """Of `values` at the `ABSCISSAE` of each panel."""
-    return small_product(jnp.stack(computed_once([values.re, values.im])), constant(_TO_LEGENDRE.T))
+    return small_product(jnp.stack(computed_once([values.re, values.im])), constant(TO_LEGENDRE.T))
 
 
 def _taylor_series(order: int) -> list[float]:
@@ -77,7 +77,7 @@ def _bessels(phase: Float[Array, " points"]) -> Float[Array, "degrees points"]:
 
 def integrate_panels(panels: Panels, k: Float[Array, " strikes"]) -> Float[Array, " strikes"]:
     phase = computed_once((k - panels.frequency[:, None]) * panels.half_width[:, None])
-    bessels = _bessels(phase.ravel()).reshape(POINTS, PANELS, -1)
+    bessels = _bessels(phase.ravel()).reshape(POINTS, *phase.shape)
     pairs = zip(jnp.unstack(panels.legendre[..., None], axis=2), jnp.unstack(bessels))
     terms = [coefficient * bessel for coefficient, bessel in pairs]
     even, odd = (Split(*(total(terms[first::4]) - total(terms[first + 2 :: 4]))) for first in (0, 1))

@@ -97,8 +97,8 @@ def _frequency_scale(variance: Array, count: Array) -> Array:
     return jnp.maximum(natural / count, jnp.minimum(natural, 0.5))
 
 
-def _arcsinh(x: Array) -> Array:
-    """Good to rounding in absolute terms, at a fraction of the cost of XLA's own."""
+def arcsinh(x: Array) -> Array:
+    """For `x ≥ 0`. Good to rounding in absolute terms, at a fraction of the cost of XLA's own."""
     return jnp.log(x + jnp.sqrt(1 + x * x))
 
 
@@ -117,7 +117,7 @@ def grid_of(segment: Segment) -> Grid:
     centres, half_widths = (jnp.repeat(each, filon.POINTS) for each in (centre, half_width))
     u = computed_once(centres + half_widths * constant(np.tile(filon.ABSCISSAE, filon.PANELS)))
     z, factor, flattening = contour(u)
-    interpolate = interpolation(_arcsinh(u / scale) / span - number, number, effort.segments)
+    interpolate = interpolation(arcsinh(u / scale) / span - number, number, effort.segments)
     node_z, node_factor, _ = contour(scale * jnp.sinh(span * (number + interpolate.positions)))
     widths = computed_once(half_widths * constant(np.tile(filon.WEIGHTS / np.pi, filon.PANELS)))
     measure = widths * flattening
@@ -129,10 +129,13 @@ def step_allowance(segment: Segment) -> Float[Array, ""]:
     return _STEP_SHARE * segment.outline.target / (segment.effort.segments * segment.effort.caution)
 
 
+def least_importance(decay: Float[Array, " nodes"], caution: Float[Array, ""]) -> Float[Array, " nodes"]:
+    """However little a node matters, it must stay near its solution. One that strays can blow up, and stop them all."""
+    return jnp.minimum(caution, MOST_CAUTION) / (_STRAY * jnp.maximum(1, decay))
+
+
 def importance(segment: Segment, grid: Grid) -> Float[Array, " nodes"]:
     """The error that each node's `log Φ` is allowed in one step, inverted."""
     outline = segment.outline
     expected = grid.influence(jnp.exp(-outline.decay(grid.z.im / segment.effort.stretch))) / step_allowance(segment)
-    # However little a node matters, it must stay near its solution. One that strays can blow up, and stop them all.
-    least = jnp.minimum(segment.effort.caution, MOST_CAUTION) / (_STRAY * jnp.maximum(1, outline.decay(grid.node_z.im)))
-    return jnp.maximum(expected, least)
+    return jnp.maximum(expected, least_importance(outline.decay(grid.node_z.im), segment.effort.caution))

@@ -17,8 +17,9 @@ from jaxfwd.market import columns
 from jaxfwd.market.curves import AbstractCurve
 from jaxfwd.market.dates import NO_DATE, as_dates, as_years, date_after
 from jaxfwd.market.options import NUMBER_FIELDS, TIME_FIELDS, Options
-from jaxfwd.market.quotes import Quotes, parity_forwards
+from jaxfwd.market.quotes import Quotes, joined, parity_forwards
 from jaxfwd.market.schedule import distinct_rows
+from jaxfwd.market.volatility import underlying
 
 MOST_QUOTES = 100_000
 _LAYOUT = Layout(tuple(field for field in ALIASES if field != "date"), ("expiry", "strike"))
@@ -74,8 +75,10 @@ def _deliveries_from_codes(table: Table, today: np.ndarray, expiry: np.ndarray) 
     return np.where(first.astype("datetime64[M]") == expires.astype("datetime64[M]"), np.maximum(years, expiry), years)
 
 
-def _volatilities(table: Table, cells: Cells) -> np.ndarray:
-    values, unit = cells.numbers("implied_vol"), table.dialect.vol_unit
+def _volatilities(table: Table, cells: Cells, is_spread: np.ndarray) -> np.ndarray:
+    """A spread's is in units of price, and so never in percent."""
+    given, unit = cells.numbers("implied_vol"), table.dialect.vol_unit
+    values = np.where(is_spread, np.nan, given)
     marked = table.text("implied_vol").str.ends_with("%").to_numpy() | (
         "%" in table.headers[table.places["implied_vol"]]
     )
@@ -90,13 +93,13 @@ def _volatilities(table: Table, cells: Cells) -> np.ndarray:
                 f"{values[row]:g} could be a fraction or percent; correct it, or give --vol-unit fraction or percent"
             )
             raise table.fault(row, "implied_vol", problem)
-    return np.where(~marked & (unit == "percent"), values / 100, values)
+    return np.where(~marked & ~is_spread & (unit == "percent"), given / 100, given)
 
 
-def _quote_columns(table: Table, cells: Cells) -> dict[str, np.ndarray]:
+def _quote_columns(table: Table, cells: Cells, is_spread: np.ndarray) -> dict[str, np.ndarray]:
     found = {field: cells.numbers(field) for field in _QUOTES if field in table.places}
     if "implied_vol" in found:
-        raw, found["implied_vol"] = found["implied_vol"], _volatilities(table, cells)
+        raw, found["implied_vol"] = found["implied_vol"], _volatilities(table, cells, is_spread)
         if "bid" in found and "ask" in found and np.mean((found["bid"] <= raw) & (raw <= found["ask"])) > 0.5:
             unit = np.where(raw == found["implied_vol"], 1, 0.01)
             found["bid"], found["ask"] = found["bid"] * unit, found["ask"] * unit
@@ -163,9 +166,7 @@ def read_options_file(
             if "implied_vol" not in present:
                 raise InputError("has no type column (call or put); add one, or name it with --column type=HEADER")
             notes.info("%s: has no type column, so each row is the out-of-the-money option", table.path)
-            fields["type"] = np.where(
-                fields["strike"] < np.asarray(Options(**fields, curve=curve).forward), "put", "call"
-            )
+            fields["type"] = np.where(fields["strike"] < underlying(Options(**fields, curve=curve)), "put", "call")
         return OptionsFile(table, Options(**fields, curve=curve), has_forward)
 
 
@@ -180,7 +181,8 @@ def quotes_of(file: OptionsFile, screen: bool = True) -> Quotes:
     with file.table.located():
         if len(file.options) > MOST_QUOTES:
             raise InputError(f"has {len(file.options):,} quotes; the limit for a calibration is {MOST_QUOTES:,}")
-        quotes = Quotes(file.options, **_quote_columns(file.table, Cells(file.table)), screen=screen)
+        quoted = _quote_columns(file.table, Cells(file.table), file.options.product == "spread")
+        quotes = Quotes(file.options, **quoted, screen=screen)
     quotes.set_aside[~file.has_forward & (file.options.expiry > 0)] = "no forward: no call and put share a strike"
     return quotes
 
@@ -202,12 +204,15 @@ def read_options(
 
 def read_quotes(
     path: str | os.PathLike,
-    *,
+    *more: str | os.PathLike,
     date: Any = None,
     rate: float | None = None,
     curve: AbstractCurve | None = None,
     dialect: Dialect | None = None,
     screen: bool = True,
 ) -> Quotes:
-    """As `read_options`, with the file's `price` or `implied_vol`, `bid`, `ask` and `weight`."""
-    return quotes_of(read_options_file(path, date, rate, curve, dialect), screen)
+    """As `read_options`, with the file's `price` or `implied_vol`, `bid`, `ask` and `weight`.
+
+    The rows of any `more` files follow.
+    """
+    return joined([quotes_of(read_options_file(each, date, rate, curve, dialect), screen) for each in (path, *more)])

@@ -1,6 +1,7 @@
 """Black's formula and its inverse, on undiscounted prices and total deviations `σ √T`."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import Array
 _MOST_NEWTON_STEPS = 100
 
 
-def _normal_cdf(x: Array) -> Array:
+def normal_cdf(x: Array) -> Array:
     return erfc(-x / math.sqrt(2)) / 2
 
 
@@ -19,19 +20,41 @@ def time_value(forward: Any, strike: Any, deviation: Any) -> Array:
     """The price of the out-of-the-money option, which is what the call and the put have above intrinsic."""
     low, high = jnp.minimum(forward, strike), jnp.maximum(forward, strike)
     distance = jnp.log(low / high) / deviation
-    return low * _normal_cdf(distance + deviation / 2) - high * _normal_cdf(distance - deviation / 2)
+    return low * normal_cdf(distance + deviation / 2) - high * normal_cdf(distance - deviation / 2)
 
 
 def capped_mean(forward: Any, strike: Any, deviation: Any) -> Array:
     """`E min(F, strike)`. A call is the forward less this, and a put is the strike less this."""
     distance = jnp.log(forward / strike) / deviation
-    return forward * _normal_cdf(-distance - deviation / 2) + strike * _normal_cdf(distance - deviation / 2)
+    return forward * normal_cdf(-distance - deviation / 2) + strike * normal_cdf(distance - deviation / 2)
 
 
 def vega(forward: Any, strike: Any, deviation: Any) -> Array:
     """The derivative of the price to the total deviation."""
     distance = jnp.log(forward / strike) / deviation
     return jnp.sqrt(forward * strike / (2 * math.pi)) * jnp.exp(-(distance**2) / 2 - deviation**2 / 8)
+
+
+def deviation_at(
+    value: Array, price_and_vega: Callable[[Array], tuple[Array, Array]], start: Array, exists: Array
+) -> Array:
+    """From a `start` below it, and NaN unless it `exists`.
+
+    The logarithm of the price is concave, so Newton's method rises to the root without overshooting, even where vega
+    underflows in the price itself.
+    """
+    close = jnp.finfo(start.dtype).eps ** 0.6
+
+    def improve(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        deviation, active, steps = state
+        price, slope = price_and_vega(deviation)
+        rise = jnp.where(price > 0, jnp.log(value / price) * price / slope, deviation / 100)
+        return jnp.where(active, deviation + rise, deviation), active & (rise > close * deviation), steps + 1
+
+    deviation, active, _ = jax.lax.while_loop(
+        lambda state: state[1].any() & (state[2] < _MOST_NEWTON_STEPS), improve, (start, exists, 0)
+    )
+    return jnp.where(exists & ~active, deviation, jnp.nan)
 
 
 @jax.custom_jvp
@@ -41,24 +64,11 @@ def implied_deviation(value: Array, forward: Array, strike: Array) -> Array:
     forward, strike = jnp.where(exists, forward, 1), jnp.where(exists, strike, 1)
     value = jnp.where(exists, value, 0.1)
     scaled = value / jnp.sqrt(forward * strike)
-    # Both terms are lower bounds, and the logarithm of the price is concave, so Newton's method rises to
-    # the root without overshooting, even where vega underflows in the price itself.
+    # Both terms are lower bounds.
     start = jnp.maximum(
         jnp.abs(jnp.log(forward / strike)) / jnp.sqrt(-2 * jnp.log(scaled)), scaled * math.sqrt(2 * math.pi)
     )
-    close = jnp.finfo(start.dtype).eps ** 0.6
-
-    def improve(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        deviation, active, steps = state
-        price = time_value(forward, strike, deviation)
-        rise = jnp.log(value / price) * price / vega(forward, strike, deviation)
-        rise = jnp.where(price > 0, rise, deviation / 100)
-        return jnp.where(active, deviation + rise, deviation), active & (rise > close * deviation), steps + 1
-
-    deviation, active, _ = jax.lax.while_loop(
-        lambda state: state[1].any() & (state[2] < _MOST_NEWTON_STEPS), improve, (start, exists, 0)
-    )
-    return jnp.where(exists & ~active, deviation, jnp.nan)
+    return deviation_at(value, lambda at: (time_value(forward, strike, at), vega(forward, strike, at)), start, exists)
 
 
 @implied_deviation.defjvp

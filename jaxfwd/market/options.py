@@ -176,6 +176,11 @@ class Options(eqx.Module):
         own = (schedule.first[schedule.slice_of], schedule.last[schedule.slice_of])
         return [own] if terms is None else [own, (terms.first2, terms.last2)]
 
+    def underlyings(self) -> tuple[np.ndarray, np.ndarray]:
+        """Options with the same dates on the same contracts: one row of each such group, and each row's group."""
+        further = () if self.terms is None else (self.terms.first2, self.terms.last2, self.terms.start)
+        return distinct_rows(self.schedule.slice_of, *(np.nan_to_num(column, nan=-1e9) for column in further))
+
     def _arguments(self) -> dict[str, Any]:
         xp, terms = namespace(self), self.terms
         arguments = {name: xp.asarray(getattr(self, name)) for name in ("forward", "strike", "discount", "quantity")}
@@ -205,6 +210,17 @@ class Options(eqx.Module):
         given = columns.repeated(given, len(self))
         columns.require_positive(given, "forward")
         return eqx.tree_at(lambda o: (o.forward, o.curve), self, (immutable(given), None), is_leaf=lambda x: x is None)
+
+
+def joined_options(parts: list[Options]) -> Options:
+    """One book after another."""
+    tables = [part._arguments() | {"product": part.product} for part in parts]
+    names = dict.fromkeys(name for table in tables for name in table)
+    columns = {
+        name: np.concatenate([table.get(name, np.full(len(part), np.nan)) for table, part in zip(tables, parts)])
+        for name in names
+    }
+    return parts[0]._rebuilt(columns, np.concatenate([part.is_call for part in parts]))
 
 
 def _as_columns(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
-"""Market quotes on options, as Black volatilities, and which of them say anything."""
+"""Market quotes on options, as volatilities, and which of them say anything."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,11 @@ from scipy.special import ndtr
 
 from jaxfwd.errors import InputError
 from jaxfwd.market import columns
-from jaxfwd.market.options import Options
+from jaxfwd.market.options import Options, joined_options
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.market.smiles import wild_quotes
 from jaxfwd.market.volatility import implied_vol as vol_of_prices
-from jaxfwd.market.volatility import intrinsic_value
+from jaxfwd.market.volatility import intrinsic_value, underlying
 from jaxfwd.runtime.arrays import floats
 
 LEAST_DELTA = 0.01
@@ -36,7 +37,7 @@ class Quotes:
 
     `bid` and `ask` are prices, unless they bracket `implied_vol`. `market_vol` is each quote as a volatility,
     and `set_aside` is the reason why a quote is not fitted, or `""`. `screen=False` sets aside only the quotes
-    that have no volatility at all.
+    that have no volatility at all. A spread's volatility is the normal one, in units of price.
     """
 
     def __init__(
@@ -62,7 +63,8 @@ class Quotes:
 
         price, quoted_vol = column(price, "price"), column(implied_vol, "implied_vol")
         bid, ask, weight = (column(bid, "bid"), column(ask, "ask"), columns.or_default(column(weight, "weight"), 1.0))
-        columns.require(~(quoted_vol > MOST_VOL), "implied_vol", "must be a fraction, such as 0.35 for 35%", quoted_vol)
+        is_fraction = ~(quoted_vol > MOST_VOL) | (options.product == "spread")
+        columns.require(is_fraction, "implied_vol", "must be a fraction, such as 0.35 for 35%", quoted_vol)
         two_sided = ask > 0
         in_vol = np.sum((bid <= quoted_vol) & (quoted_vol <= ask)) > 0.8 * np.sum(two_sided & (quoted_vol > 0))
         if not in_vol:
@@ -85,6 +87,18 @@ class Quotes:
     def used(self) -> np.ndarray:
         return self.set_aside == ""
 
+    @property
+    def is_spread(self) -> np.ndarray:
+        return self.options.product == "spread"
+
+    @property
+    def used_vanillas(self) -> np.ndarray:
+        return self.used & ~self.is_spread
+
+    @property
+    def used_spreads(self) -> np.ndarray:
+        return self.used & self.is_spread
+
     def _mark(self, rows: np.ndarray, reason: str) -> None:
         self.set_aside[rows & self.used] = reason
 
@@ -94,30 +108,45 @@ class Quotes:
     def _set_aside_unusable(self, price: np.ndarray, crossed: np.ndarray) -> None:
         time_value, rounding = self._time_value(price), 1e-12 * np.asarray(self.options.forward)
         self._mark(self.options.expiry <= 0, "expired")
-        self._mark(self.options.product != "vanilla", "not a plain call or put")
+        self._mark((self.options.product != "vanilla") & ~self.is_spread, "an average or a swap")
         self._mark(crossed, "bid above ask")
         self._mark(np.isnan(price) & np.isnan(self.market_vol), "no quote")
         self._mark(self.weight == 0, "zero weight")
         self._mark(time_value < -rounding, "below intrinsic value")
-        self._mark(
-            (time_value <= rounding) | (self.market_vol == 0) | (np.asarray(self.options.strike) == 0), "no time value"
-        )
+        is_forward = (np.asarray(self.options.strike) == 0) & ~self.is_spread
+        self._mark((time_value <= rounding) | (self.market_vol == 0) | is_forward, "no time value")
         self._mark(np.isnan(self.market_vol), "above the no-arbitrage bound")
 
     def _set_aside_uninformative(self, price: np.ndarray) -> None:
         options = self.options
-        forward, strike = np.asarray(options.forward), np.asarray(options.strike)
+        forward, strike = underlying(options), np.asarray(options.strike)
         in_the_money = np.where(options.is_call, strike < forward, strike >= forward)
-        _, twin = distinct_rows(options.schedule.slice_of, strike)
+        _, twin = distinct_rows(options.underlyings()[1], strike)
         has_outer_twin = np.bincount(twin, ~in_the_money & self.used)[twin] > 0
         self._mark(in_the_money & has_outer_twin, "in-the-money twin of another quote")
-        self._mark(self._time_value(price) <= 1.01 * _tick(price), "at the minimum tick")
+        time_value, is_spread = self._time_value(price), self.is_spread
+        self._mark(~is_spread & (time_value <= 1.01 * _tick(price[~is_spread])), "at the minimum tick")
+        # Spreads are worth so few ticks that rounding would set their volatility.
+        self._mark(is_spread & (time_value < 2.9 * _tick(price[is_spread])), "a spread worth under three ticks")
         with np.errstate(divide="ignore", invalid="ignore"):
             deviation = self.market_vol * np.sqrt(options.expiry)
             call_delta = ndtr(np.log(forward / strike) / deviation + deviation / 2)
-        self._mark(np.minimum(call_delta, 1 - call_delta) < LEAST_DELTA, "far in the wings (delta under 1%)")
-        if len(rows := np.flatnonzero(self.used)):
+        self._mark(
+            ~is_spread & (np.minimum(call_delta, 1 - call_delta) < LEAST_DELTA), "far in the wings (delta under 1%)"
+        )
+        if len(rows := np.flatnonzero(self.used_vanillas)):
             self.set_aside[rows[wild_quotes(options[rows], self.market_vol[rows])]] = WILD
+
+
+def joined(parts: list[Quotes]) -> Quotes:
+    """One after another, each as it was screened."""
+    if len(parts) == 1:
+        return parts[0]
+    whole = copy.copy(parts[0])
+    whole.options = joined_options([part.options for part in parts])
+    for name in ("market_vol", "bid_vol", "ask_vol", "weight", "set_aside"):
+        setattr(whole, name, np.concatenate([getattr(part, name) for part in parts]))
+    return whole
 
 
 def parity_forwards(

@@ -11,14 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfwd.models.covariance import Diffusion
-from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.model import Exposure, Model, loadings_at, price_jumps_at
 from jaxfwd.models.moments import mean_path
 from jaxfwd.models.stream import Matrix
 from jaxfwd.runtime.sums import contracted, small_product
 
 _TIMES = 8
-_LARGE_EXPONENTIAL = 2
 _LEAST_VARIANCE = 1e-24
 
 
@@ -44,19 +42,6 @@ def mean_covariance(model: Model, exposure: Exposure, expiry: Array) -> Float[Ar
     means = mean_path(covariance, covariance.mean_inflow, expiry / _TIMES, _TIMES)
     rates = jax.vmap(covariance.price_jump_rates)(means)
     return expiry * jnp.mean(loadings @ means @ loadings.mT + (jumps * rates[:, None]) @ jumps.mT, axis=0)
-
-
-def single_jumps(model: Model, exposure: Exposure, expiry: Array) -> list[tuple[Array, Float[Array, "legs legs"]]]:
-    """For each stream: about the chance of a jump before expiry, and the covariation that a large early one adds."""
-    covariance, found = model.covariance, []
-    loadings, jumps = _along_the_way(model, exposure, expiry)
-    for index, stream in enumerate(covariance.streams):
-        alone = JumpCovariance(stream.size, covariance.linear_drift)
-        fading = mean_path(alone, jnp.zeros_like, expiry / _TIMES, _TIMES)
-        large, kicks = 1 if stream.law == "fixed" else _LARGE_EXPONENTIAL, jumps[:, :, index]
-        added = large * expiry * jnp.mean(loadings @ fading @ loadings.mT, axis=0) + large**2 * kicks.T @ kicks / _TIMES
-        found.append((-jnp.expm1(-expiry * stream.rate(covariance.initial)), added))
-    return found
 
 
 def _tail_slope(model: Model, noise: Diffusion | None, loadings: Float[Array, "times factors"], step: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxfwd.fourier.grid import grid_of
 from jaxfwd.fourier.inversion import Blocks, sum_over_segments
 from jaxfwd.fourier.spectrum import Spectrum, spectrum_of
-from jaxfwd.products.slices import Line, Plan, Solved, Terms, lanes_of, problem_of
+from jaxfwd.products.slices import Plan, Solved, lanes_of
 from jaxfwd.riccati.adjoint import jacobian
 from jaxfwd.riccati.problem import Problem
 from jaxfwd.riccati.stepper import Trail, replay
@@ -49,10 +49,9 @@ def for_each_segment(function: Callable[[Array], PyTree], plan: Plan) -> PyTree:
 
 def along_trail(function: Callable[[Problem, Trail], Found], solved: Solved, slot: Array) -> Found:
     """`function` of a segment's problem, and of the steps that solved it."""
-    plan, dynamics, terms = solved
+    plan, dynamics, contracts = solved
     owner, segment = plan.layout.segment_in(slot)
-    own = row_of(terms, owner)
-    problem = problem_of(plan.frame, dynamics, own, lanes_of(grid_of(segment), dynamics, own))
+    problem = Problem(plan.frame, dynamics, row_of(contracts, owner), lanes_of(grid_of(segment), dynamics)[None])
     return function(problem, row_of(plan.trails, slot))
 
 
@@ -62,14 +61,9 @@ def spectrum_in(plan: Plan, slot: Array, exponents: Split) -> Spectrum:
 
 
 def _differentiated(solved: Solved, slot: Array) -> tuple[Split, Float[Array, "coefficients 2 lanes"]]:
-    """A segment's exponents, and their derivatives to the dynamics and then the terms, flattened."""
-    plan, dynamics, terms = solved
-    owner, segment = plan.layout.segment_in(slot)
-    own = row_of(terms, owner)
-    lanes = lanes_of(grid_of(segment), dynamics, own)
-    exponents, found = jacobian(problem_of(plan.frame, dynamics, own, lanes), row_of(plan.trails, slot))
-    line = own.line and Line(found.z, (Split(*jnp.unstack(found.z, axis=1)) * lanes).paired())
-    leaves = jax.tree.leaves((found.dynamics, Terms(found.contract, line)))
+    """A segment's exponents, and their derivatives to the dynamics and then the contract, flattened."""
+    exponents, found = along_trail(jacobian, solved, slot)
+    leaves = jax.tree.leaves((found.dynamics, found.contract))
     return exponents, jnp.concatenate([leaf.reshape(-1, *found.z.shape[1:]) for leaf in leaves])
 
 
@@ -108,7 +102,7 @@ def _table(payoff: Payoff, solved: Solved, blocks: Blocks, moving: Moving) -> Ar
 def value_of(payoff: Payoff, solved: Solved, blocks: Blocks) -> Values:
     """With derivatives in every mode and to every order, which come from one adjoint sweep of each segment."""
     shared, to_dynamics = flattened(solved.dynamics, 0)
-    grouped, to_terms = flattened(solved.terms, 1)
+    grouped, to_contracts = flattened(solved.contracts, 1)
     share, own = payoff.share, tuple(price[..., None] for price in payoff.prices)
 
     def payoff_at(inputs: Inputs, terms: PyTree) -> Payoff:
@@ -120,17 +114,9 @@ def value_of(payoff: Payoff, solved: Solved, blocks: Blocks) -> Values:
 
     def table(moving: Moving, fixed: tuple[Plan, Blocks, PyTree], inputs: Inputs) -> Array:
         plan, blocks, terms = jax.lax.stop_gradient(fixed)
-        solved = Solved(plan, to_dynamics(inputs.shared), to_terms(inputs.grouped))
+        solved = Solved(plan, to_dynamics(inputs.shared), to_contracts(inputs.grouped))
         with jax.default_matmul_precision("highest"):
             return _table(payoff_at(inputs, terms), solved, blocks, moving)
 
     fixed = (solved.plan, blocks, payoff.terms)
     return with_table(value, table, blocks.owner, fixed, Inputs(shared, grouped, own))
-
-
-def replayed_value_of(payoff: Payoff, solved: Solved, blocks: Blocks) -> Values:
-    """The same value for forward mode alone, which is cheaper for a few directions and their second derivatives."""
-    spectra = for_each_segment(
-        lambda slot: spectrum_in(solved.plan, slot, along_trail(replay, solved, slot)), solved.plan
-    )
-    return _summed(payoff, solved.plan, spectra, blocks)

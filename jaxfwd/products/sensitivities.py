@@ -26,7 +26,7 @@ Column = Float[Array | np.ndarray, "*options"]
 # What in a spectrum moves with the model: the panels' coefficients and the log of the mean.
 _Moving = tuple[Array, Array]
 # Derivatives to the model converge more slowly than the price, whose error alone is controlled.
-_TIGHTENING = 30
+TIGHTENING = 30
 
 
 class Derivatives(NamedTuple):
@@ -104,7 +104,7 @@ def to_forward(pricing: Pricing, batch: Batch, capacity: Capacity) -> tuple[Deri
 
 
 def to_forward_and_model(pricing: Pricing, batch: Batch, capacity: Capacity) -> tuple[Derivatives, Wants]:
-    solved, owner = vanilla.solve_for(pricing, batch, capacity, _TIGHTENING), batch.blocks.owner[:, None]
+    solved, owner = vanilla.solve_for(pricing, batch, capacity, TIGHTENING), batch.blocks.owner[:, None]
     found = _to_forward(pricing, batch, solved)
     weight = jnp.where(batch.groups.expiry[owner] > 0, batch.columns.discount, 0)
     slopes = jnp.unstack(_to_model(batch, solved) * weight[..., None], axis=-1)

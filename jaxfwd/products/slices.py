@@ -15,13 +15,13 @@ from jaxfwd.fourier.refinement import Layout, refine
 from jaxfwd.fourier.spectrum import Errors, Spectrum, errors_of, spectrum_of
 from jaxfwd.market.schedule import Delivery
 from jaxfwd.models.covariance import Diffusion
-from jaxfwd.models.model import Model, exposure_of
+from jaxfwd.models.model import Exposure, Model, exposure_of
 from jaxfwd.models.survey import survey
 from jaxfwd.products.batch import Capacity, Limits, Wants
 from jaxfwd.riccati.problem import Contract, Dynamics, Frame, Problem, dynamics_of, frame_of
 from jaxfwd.riccati.stepper import Control, Trail, solve
+from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.split_complex import Split, concatenate
-from jaxfwd.runtime.sums import contracted
 from jaxfwd.runtime.tables import with_few_outputs
 from jaxfwd.runtime.tiles import map_live, row_of
 
@@ -31,29 +31,14 @@ CENTRAL = 0.5
 _WATCH_IMPORTANCE = 1e8
 
 
-class Line(NamedTuple):
-    """For several contracts, the transform is taken at `base + z · direction`."""
-
-    base: Float[Array, "*slices legs"]
-    direction: Float[Array, "*slices legs"]
-
-
 class Slices(NamedTuple):
-    """`target` is the error allowed in the integral. With a `line`, `delivery` has an axis for the legs."""
+    """`target` is the error allowed in the integral."""
 
     expiry: Float[Array, " slices"]
     delivery: Delivery
     target: Float[Array, " slices"]
     live: Bool[Array, " slices"]
-    line: Line | None = None
     damping: Float[Array, ""] | None = None
-
-
-class Terms(NamedTuple):
-    """What a slice's transform depends on, apart from the dynamics."""
-
-    contract: Contract
-    line: Line | None
 
 
 class Plan(NamedTuple):
@@ -75,49 +60,41 @@ class Plan(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """`dynamics` and `terms` carry the derivatives."""
+    """`dynamics` and `contracts` carry the derivatives."""
 
     plan: Plan
     dynamics: Dynamics
-    terms: Terms
+    contracts: Contract
 
 
 def _real(value: Array | float) -> Split:
     return Split(jnp.full(1, value, dtype=float), jnp.zeros(1))
 
 
-def lanes_of(grid: Grid, dynamics: Dynamics, terms: Terms) -> Split:
-    """The nodes and then, unless the mean is known, `z = 1`."""
-    knows_mean = terms.line is None and not dynamics.decay.is_fixed_lag
-    return grid.node_z if knows_mean else concatenate([grid.node_z, _real(1.0)])
-
-
-def problem_of(frame: Frame, dynamics: Dynamics, terms: Terms, lanes: Split) -> Problem:
-    line = terms.line
-    z = lanes[None] if line is None else lanes * line.direction[:, None] + line.base[:, None]
-    return Problem(frame, dynamics, terms.contract, z)
+def lanes_of(grid: Grid, dynamics: Dynamics) -> Split:
+    """The nodes and then, unless the forward is a martingale, `z = 1`."""
+    return concatenate([grid.node_z, _real(1.0)]) if dynamics.decay.is_fixed_lag else grid.node_z
 
 
 def _search(
     capacity: Capacity,
     described: tuple[Model, Diffusion | None, Frame, Dynamics],
-    terms: Terms,
+    contracts: Contract,
     slices: Slices,
     limits: Limits,
 ) -> Plan:
     model, noise, frame, dynamics = described
 
     def surveyed(index: Array) -> tuple[tuple[Array, Array, Array], Array]:
-        (expiry, legs), line = row_of(terms, index)
-        exposure = jax.tree.map(lambda part: part[0] if line is None else contracted(line.direction, part), legs)
-        rough = survey(model, noise, exposure, expiry)
+        expiry, legs = row_of(contracts, index)
+        rough = survey(model, noise, take(legs, 0), expiry)
         return rough[:3], frame.spread(rough.means)
 
     shapes, spreads = map_live(surveyed, slices.live)
 
     def solve_segment(owner: Array, segment: Segment) -> tuple[Errors, tuple[Spectrum, Trail, Array]]:
-        grid, own = grid_of(segment), row_of(terms, owner)
-        lanes, weights = lanes_of(grid, dynamics, own), importance(segment, grid)
+        grid = grid_of(segment)
+        lanes, weights = lanes_of(grid, dynamics), importance(segment, grid)
         counted = len(lanes.re)
         weights = jnp.append(weights, jnp.full(counted - len(weights), 1 / step_allowance(segment)))
         if slices.damping is not None:
@@ -125,7 +102,7 @@ def _search(
             # the solution at the real part stays finite.
             lanes, weights = concatenate([lanes, _real(slices.damping)]), jnp.append(weights, _WATCH_IMPORTANCE)
         control = Control(weights, row_of(spreads, owner), limits.steps)
-        solution = solve(problem_of(frame, dynamics, own, lanes), control, capacity.recorded)
+        solution = solve(Problem(frame, dynamics, row_of(contracts, owner), lanes[None]), control, capacity.recorded)
         exponent = solution.exponent[:counted]
         spectrum = spectrum_of(segment, grid, exponent)
         errors = errors_of(segment, grid, exponent, solution.error[:counted], spectrum)
@@ -141,15 +118,18 @@ def _search(
     return Plan(frame, refined.layout, spectra, trails, refined.errors, collapsed, wants)
 
 
+def exposures_of(model: Model, legs: Delivery) -> Exposure:
+    """`legs` has an axis for the groups and one for the legs."""
+    # Each of a model's many marks would otherwise be carried through every day of a period.
+    by_table = model.marks is not None and legs.months.shape[-1] > 1
+    of_leg = functools.partial(with_few_outputs, exposure_of) if by_table else exposure_of
+    return jax.vmap(jax.vmap(functools.partial(of_leg, model)))(legs)
+
+
 def solve_slices(model: Model, slices: Slices, limits: Limits, capacity: Capacity) -> Solved:
     noise = model.covariance.diffusive_noise()
     frame = frame_of(noise, model.covariance.factors)
     dynamics = dynamics_of(model, noise, frame)
-    legs = slices.delivery if slices.line else jax.tree.map(lambda part: part[:, None], slices.delivery)
-    # Each of a model's many marks would otherwise be carried through every day of a period.
-    by_table = model.marks is not None and legs.months.shape[-1] > 1
-    of_leg = functools.partial(with_few_outputs, exposure_of) if by_table else exposure_of
-    exposure = jax.vmap(jax.vmap(functools.partial(of_leg, model)))(legs)
-    terms = Terms(Contract(slices.expiry, exposure), slices.line)
-    arguments = jax.lax.stop_gradient(((model, noise, frame, dynamics), terms, slices, limits))
-    return Solved(_search(capacity, *arguments), dynamics, terms)
+    contracts = Contract(slices.expiry, exposures_of(model, take(slices.delivery, (slice(None), None))))
+    arguments = jax.lax.stop_gradient(((model, noise, frame, dynamics), contracts, slices, limits))
+    return Solved(_search(capacity, *arguments), dynamics, contracts)

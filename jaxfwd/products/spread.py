@@ -1,9 +1,7 @@
-"""Calendar spread options, `(F₁ − F₂ − K)⁺`, by one-dimensional Fourier inversion of the joint transform.
+"""Calendar spread options, `(F₁ − F₂ − K)⁺`, by two-dimensional inversion of the joint transform.
 
-At `K = 0` the option is exercised when `log F₁ − log F₂` passes a threshold, so one inversion is exact. At other
-strikes it is exercised on the nearest straight line, as Caldana and Fusai do: three digitals, under the measures
-of each leg and of cash. That is a lower bound. Its shortfall in the Gaussian model of the same covariance is
-added. The error reported is the shortfall at a higher covariance, or after one large jump, whichever is more.
+For a negative strike the legs change places, which turns calls into puts. So every option is a call on a *pair*
+at a strike of zero or more, and put-call parity does the rest.
 """
 
 import functools
@@ -12,195 +10,187 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxfwd.fourier.inversion import Blocks, capped_share
-from jaxfwd.fourier.spectrum import Spectrum
+from jaxfwd.fourier import mellin
+from jaxfwd.fourier.inversion import Blocks
+from jaxfwd.fourier.marching import Attempt
+from jaxfwd.fourier.moments import changes_of, moments_of
 from jaxfwd.market.result import Result, Status
-from jaxfwd.market.schedule import Delivery
-from jaxfwd.models.model import Model, exposure_of, scaled
-from jaxfwd.models.survey import mean_covariance, single_jumps
-from jaxfwd.products import gaussian_spread
+from jaxfwd.models.model import Model
 from jaxfwd.products.batch import Batch, Capacity, Wants
-from jaxfwd.products.payoffs import Payoff, replayed_value_of, value_of
-from jaxfwd.products.sensitivities import with_jacobian
-from jaxfwd.products.slices import Line, Slices, Solved, solve_slices
-from jaxfwd.products.vanilla import Pricing
-from jaxfwd.runtime.tables import taylor
+from jaxfwd.products.pairs import Derive, Outcome, Pair, Setting, for_each_tile, outcome_of
+from jaxfwd.products.slices import exposures_of
+from jaxfwd.riccati.adjoint import jacobian
+from jaxfwd.riccati.problem import Contract, Problem, dynamics_of, frame_of
+from jaxfwd.riccati.stepper import Trail
+from jaxfwd.runtime.chunks import take
+from jaxfwd.runtime.split_complex import Split, concatenate
+from jaxfwd.runtime.sums import contracted
+from jaxfwd.runtime.tables import Inputs, Moving, flattened, with_slope_of, with_table
+from jaxfwd.runtime.tiles import map_live, row_of
 
-Column = Float[Array, "*options"]
+Column = Float[Array, "blocks width"]
 
-# Digitals are taken on this multiple of the line's variable, so that the moments that they need are low.
-_SHRINK = 0.25
-_DIGITAL_TOLERANCE = 3e-6
-# Stochastic covariance costs the line no more than this many times the variance does in the Gaussian model.
-_STRESS = 2.5
-# Jumps go one way and come in clusters. On random models they cost up to twice what a Gaussian move does.
-_JUMP_MARGIN = 4
-LINES = 3
-_MEASURES = np.array([[1.0, 0.0], [0.0, 1.0], [0.0, 0.0]])
+# A strike below this share of the spread's size takes its slope from the chord.
+_LEAST_STRIKE = 1e-3
+
+
+class Shared(NamedTuple):
+    model: Model
 
 
 class Market(NamedTuple):
-    """Each spread is a group and a block of its own, and its `Dates` have an axis for the two legs.
+    """The options of a group share their dates, their forwards, their `tolerance` and the sign of their strike.
 
-    Where the strike is `exact`ly zero one inversion will do. `tolerance` is each option's own.
+    Those known to have none are `strikeless`. The group so many places `behind` is the same, and solves for both.
     """
 
     forward: Column
     forward2: Column
     strike: Column
     discount: Column
-    is_call: Bool[Array, "*options"]
-    exact: Bool[Array, "*options"]
+    is_call: Bool[Array, "blocks width"]
+    strikeless: Bool[Array, "blocks width"]
     tolerance: Column
+    behind: Int[Array, "blocks width"]
+
+    @property
+    def swapped(self) -> Bool[Array, "blocks width"]:
+        return self.strike < 0
+
+    def unit(self) -> Column:
+        """The forward of the pair's first leg, which is held fixed as the unit of its prices."""
+        return jax.lax.stop_gradient(jnp.where(self.swapped, self.forward2, self.forward))
+
+    def level(self) -> Column:
+        """The strike of the call on the pair."""
+        return jnp.where(self.swapped, -self.strike, self.strike) / self.unit()
 
 
-class _Bound(NamedTuple):
-    """For a negative strike the legs change places, which turns calls into puts."""
+class Book(NamedTuple):
+    """`pairs` has a row for each group. Each takes its results from its `leader`, and only those are `live`."""
 
-    direction: Float[Array, "*options 2"]
-    threshold: Column
-    shortfall: Column
-    doubt: Column
-    deviation: Column
-
-
-def _bounds(model: Model, expiry: Column, delivery: Delivery, market: Market) -> _Bound:
-    is_gaussian = not model.covariance.streams and model.covariance.diffusive_noise() is None
-
-    def one(expiry: Array, delivery: Delivery, spread: Market) -> _Bound:
-        exposure = jax.vmap(functools.partial(exposure_of, model))(delivery)
-        covariance = mean_covariance(model, exposure, expiry)
-        swapped, legs = spread.strike < 0, jnp.stack([spread.forward, spread.forward2])
-
-        def ordered(values: Array) -> Array:
-            return jnp.where(swapped, jnp.flip(values), values)
-
-        market = (ordered(legs)[0], ordered(legs)[1], jnp.abs(spread.strike))
-        slope, threshold = gaussian_spread.exercise_line(ordered(covariance), market)
-        shortfall = gaussian_spread.shortfall(ordered(covariance), market, slope, threshold)
-        doubt = 0.1 * jnp.abs(shortfall)
-        if not is_gaussian:
-            usual, line = jax.lax.stop_gradient((covariance, (market, slope, threshold)))
-            jumps = single_jumps(*jax.lax.stop_gradient((model, exposure, expiry)))
-            chances, added = zip((1.0, (_STRESS - 1) * usual), *jumps)
-            stressed = jax.vmap(lambda extra: gaussian_spread.shortfall(ordered(usual + extra), *line))
-            losses = jnp.array(chances) * jnp.abs(stressed(jnp.stack(added)))
-            doubt = jnp.maximum(jnp.abs(shortfall), jnp.maximum(losses[0], _JUMP_MARGIN * jnp.sum(losses[1:])))
-        direction = ordered(jnp.stack([jnp.ones_like(slope), -slope]))
-        deviation = jnp.sqrt(jnp.maximum(direction @ covariance @ direction, 1e-24))
-        return _Bound(direction, threshold, shortfall, *jax.lax.stop_gradient((doubt, deviation)))
-
-    return jax.vmap(one)(expiry, delivery, market)
+    setting: Setting
+    pairs: Pair
+    live: Bool[Array, " groups"]
+    leader: Int[Array, " groups"]
 
 
-def _capped_or_digital(spectrum: Spectrum, level: tuple[Float[Array, "1"], ...], exact: Array) -> Array:
-    capped, digital = jax.jvp(lambda k: capped_share(spectrum, jnp.ones(1), k), level, (jnp.ones(1),))
-    return jnp.where(exact, capped, digital)
+def book_of(model: Model, batch: Batch, tightening: float = 1) -> Book:
+    noise = model.covariance.diffusive_noise()
+    frame = frame_of(noise, model.covariance.factors)
+    (expiry, delivery), numbers = batch.groups, jnp.arange(len(batch.live), dtype=jnp.int32)
+    first = jnp.minimum(jnp.sum(batch.blocks.owner < numbers[:, None], axis=1), len(batch.blocks.owner) - 1)
+    market = jax.tree.map(lambda column: column[first, 0], batch.columns)
 
+    def ordered(legs: Array) -> Array:
+        return jnp.where(jnp.expand_dims(market.swapped, range(1, legs.ndim)), legs[:, ::-1], legs)
 
-def prices(
-    pricing: Pricing, batch: Batch, capacity: Capacity, evaluate: Callable[[Payoff, Solved, Blocks], Array] = value_of
-) -> tuple[Result, Wants]:
-    market = jax.tree.map(lambda column: column[:, 0], batch.columns)
-    expiry = jnp.maximum(batch.groups.expiry, 0)
-    bound = _bounds(pricing.model, expiry, batch.groups.delivery, market)
-
-    # From here on the first axis is the option, and the second the measure.
-    forward, forward2, strike, _, _, exact, tolerance = batch.columns
-    # A digital is the slope of a price, so it feels an error about three frequencies, `1 / width`, more.
-    used, width = ~exact | (np.arange(LINES) == 1), _SHRINK * bound.deviation[:, None] / 3
-    target = jnp.where(
-        exact,
-        tolerance * jnp.minimum(forward / forward2, 1) / 2,
-        jnp.minimum(tolerance / 20, _DIGITAL_TOLERANCE) * width,
+    target = 0.9 * market.tolerance * market.forward / (tightening * market.unit())
+    pairs = Pair(
+        Contract(jnp.maximum(expiry, 0), exposures_of(model, jax.tree.map(ordered, delivery))),
+        jnp.log(ordered(jnp.stack([market.forward, market.forward2], axis=1))),
+        jnp.clip(target, 20 * jnp.finfo(target.dtype).eps, 1e-3),
+        ~market.strikeless,
+        market.swapped,
     )
-    level = jnp.where(exact, forward2 / forward, jnp.exp(_SHRINK * bound.threshold[:, None]))
-
-    def of_lines(values: Array) -> Array:
-        return jnp.repeat(values, LINES, axis=0)
-
-    slices = Slices(
-        of_lines(expiry),
-        jax.tree.map(of_lines, batch.groups.delivery),
-        of_lines(jnp.maximum(target[:, 0], 50 * jnp.finfo(target.dtype).eps)),
-        (used & batch.live[:, None]).ravel(),
-        Line(
-            jnp.asarray(np.tile(_MEASURES, (len(expiry), 1))), of_lines(bound.direction * jnp.where(exact, 1, _SHRINK))
-        ),
-    )
-    solved = solve_slices(pricing.model, slices, batch.limits, capacity)
-    payoff = Payoff(_capped_or_digital, (of_lines(level),), of_lines(exact))
-    found = evaluate(payoff, solved, Blocks(jnp.arange(len(slices.live), dtype=jnp.int32), slices.live))
-    found, errors, collapsed, wants = jax.tree.map(
-        lambda values: values.reshape(used.shape),
-        (found, solved.plan.errors.total(), solved.plan.collapsed, solved.plan.wants),
-    )
-
-    def summed(values: Array) -> Array:
-        return jnp.sum(jnp.where(used, values, 0), axis=1, keepdims=True)
-
-    payment = jnp.concatenate([forward, -forward2, -strike], axis=1)
-    call = summed(jnp.where(exact, forward * (1 - found), payment * jnp.where(strike < 0, 1 - found, found)))
-    gain, running = forward - forward2 - strike, expiry[:, None] > 0
-    call = jnp.where(running, call + jnp.where(exact, 0, bound.shortfall[:, None]), jnp.maximum(gain, 0))
-    floor = jax.lax.stop_gradient(jnp.maximum(jnp.maximum(gain, 0) - call, 0))
-    value = call + floor - jnp.where(batch.columns.is_call, 0, gain)
-
-    reach = jnp.where(exact, jnp.sqrt(forward * forward2), jnp.abs(payment) / jnp.maximum(width, 1e-6))
-    error = summed(reach * errors) + jnp.where(exact | ~running, 0, bound.doubt[:, None])
-    failure = jnp.where(summed(collapsed), Status.MOMENT_EXPLOSION.value, Status.SOLVER_FAILED.value)
-    missed = jnp.where(error <= tolerance * forward, 0, Status.TOLERANCE_NOT_MET.value)
-    status = jnp.where(jnp.isfinite(error + value), missed, failure)
-    status = jnp.where(batch.groups.expiry[:, None] < 0, Status.EXPIRED.value, status).astype(jnp.int32)
-    priced, discount = status <= Status.TOLERANCE_NOT_MET.value, batch.columns.discount
-    error = jax.lax.stop_gradient(jnp.where(priced, discount * error, jnp.inf))
-    result = Result(jnp.where(priced, discount * value, jnp.nan), error, status)
-    return result, Wants(*(wish.any(axis=1) for wish in wants))
+    setting = Setting(model, noise, frame, dynamics_of(model, noise, frame), batch.limits.steps)
+    return Book(setting, pairs, batch.live & (expiry > 0) & (market.behind == 0), numbers - market.behind)
 
 
-def along(
-    asked: tuple[Pricing, Float[Array, "directions 4"]], batch: Batch, capacity: Capacity
-) -> tuple[tuple[Result, Array, Array], Wants]:
-    """Prices, and two derivatives along each direction in (relative forward, relative forward2, scale, expiry).
+def outcomes_of(book: Book, derive: Derive | None = None, recorded: int = 0) -> Outcome:
+    found = map_live(lambda pair: outcome_of(book.setting, row_of(book.pairs, pair), derive, recorded), book.live)
+    return take(found, book.leader)
 
-    The exercise line moves with every input, so the whole pricer is differentiated.
+
+def _for_each_block(
+    function: Callable[[Outcome, Array], Array], found: Outcome, blocks: Blocks, level: Column
+) -> Array:
+    def of_block(block: Array) -> Array:
+        outcome = row_of(found, row_of(blocks.owner, block))
+        return jnp.where(jnp.isfinite(outcome.error), function(outcome, row_of(level, block)), jnp.nan)
+
+    return map_live(of_block, blocks.live)
+
+
+def _each_series(outcome: Outcome, level: Float[Array, " width"]) -> Float[Array, "width series"]:
+    return jax.vmap(lambda series: mellin.call_of(outcome.ruler, series, level), out_axes=1)(outcome.series)
+
+
+def calls_of(outcomes: Outcome, blocks: Blocks, level: Column) -> Float[Array, "blocks width series"]:
+    """The calls on the pairs, and then whatever derivatives of them the `outcomes` hold."""
+    return _for_each_block(_each_series, outcomes, blocks, level)
+
+
+def _to_inputs(anew: bool, setting: Setting, pair: Pair, panel: Attempt) -> Split:
+    """To the dynamics, the contract and the log forwards, flattened. Only if taken `anew` has it derivatives itself."""
+    move = pair.log_forwards - jax.lax.stop_gradient(pair.log_forwards)
+
+    def differentiated(problem: Problem, trail: Trail) -> tuple[Split, Array]:
+        exponent, slopes = jacobian(problem, trail)
+        leaves = [*jax.tree.leaves((slopes.dynamics, slopes.contract)), problem.z.paired()]
+        moved = exponent + jax.tree.map(functools.partial(contracted, move), problem.z)
+        return moved, jnp.concatenate([leaf.reshape(-1, *slopes.z.shape[1:]) for leaf in leaves])
+
+    exponents, fields = for_each_tile(differentiated, setting, pair, panel)
+    moments = moments_of(panel.tensor, panel.rule, exponents) if anew else panel.moments
+    return concatenate([moments.value[None], changes_of(panel.tensor, moments, fields)])
+
+
+def _table_row(outcome: Outcome, level: Float[Array, " width"]) -> Float[Array, "width inputs"]:
+    to_level = mellin.slope_of(outcome.ruler, take(outcome.series, 0), level, _LEAST_STRIKE * outcome.size)
+    return jnp.concatenate([_each_series(outcome, level)[:, 1:], to_level[:, None]], axis=1)
+
+
+def _calls(book: Book, outcomes: Outcome, batch: Batch, recorded: int) -> Column:
+    """With derivatives in every mode and to every order, or with first ones alone if the `outcomes` hold them.
+
+    The steps of all a pair's solves would fill too much memory, so its table is found by solving it again.
     """
-    pricing, directions = asked
-    market, dates = batch.columns, batch.groups
+    shared, to_dynamics = flattened(book.setting.dynamics, 0)
+    grouped, to_terms = flattened(book.pairs[:2], 1)
 
-    def derivatives(direction: Array) -> tuple[tuple[Result, Wants], Array, Array]:
-        def moved_by(distance: Array) -> tuple[Result, Wants]:
-            move = distance * direction
-            moved = batch._replace(
-                columns=market._replace(
-                    forward=market.forward * (1 + move[0]), forward2=market.forward2 * (1 + move[1])
-                ),
-                groups=dates._replace(expiry=dates.expiry + move[3] * (dates.expiry > 0)),
-            )
-            return prices(
-                pricing._replace(model=scaled(pricing.model, 1 + move[2])), moved, capacity, replayed_value_of
-            )
+    def value(fixed: tuple[Book, Outcome, Blocks], inputs: Inputs) -> Column:
+        _, outcomes, blocks = fixed
+        plain = outcomes._replace(series=take(outcomes.series, (slice(None), slice(1))))
+        return calls_of(plain, blocks, inputs.own[0][..., 0])[..., 0]
 
-        found, first, second = taylor(moved_by, jnp.zeros(()))
-        return found, first[0].value, second[0].value
+    def table(moving: Moving, fixed: tuple[Book, Outcome, Blocks], inputs: Inputs) -> Array:
+        book, outcomes, blocks = jax.lax.stop_gradient(fixed)
+        if outcomes.series.mean.shape[1] == 1:
+            setting = book.setting._replace(dynamics=to_dynamics(inputs.shared))
+            book = book._replace(setting=setting, pairs=Pair(*to_terms(inputs.grouped), *book.pairs[2:]))
+            outcomes = outcomes_of(book, functools.partial(_to_inputs, True), recorded)
+        entries = _for_each_block(_table_row, outcomes, blocks, inputs.own[0][..., 0])
+        parts = jnp.split(entries, [len(shared), entries.shape[-1] - 1], axis=-1)
+        return jnp.concatenate([part for part, moves in zip(parts, moving) if moves], axis=-1)
 
-    found, first, second = jax.lax.map(derivatives, directions)
-    result, wants = jax.tree.map(lambda leaf: leaf[0], found)
-    return (result, jnp.moveaxis(first, 0, -1), jnp.moveaxis(second, 0, -1)), wants
+    inputs = Inputs(shared, grouped, (batch.columns.level()[..., None],))
+    return with_table(value, table, batch.blocks.owner, (book, outcomes, batch.blocks), inputs)
 
 
-def jacobian(pricing: Pricing, batch: Batch, capacity: Capacity) -> tuple[tuple[Result, Array], Wants]:
-    return with_jacobian(prices, ("forward", "forward2"), pricing, batch, capacity)
+def settle(batch: Batch, outcomes: Outcome, calls: Column) -> tuple[Result, Wants]:
+    """From the calls on the pairs to discounted prices within their bounds, with their errors and statuses."""
+    market, owner = batch.columns, batch.blocks.owner[:, None]
+    expiry, unit, gain = batch.groups.expiry[owner], market.unit(), market.forward - market.forward2 - market.strike
+    floor = jnp.maximum(jnp.where(market.swapped, -gain, gain), 0)
+    calls = jnp.where(expiry > 0, unit * calls, floor)
+    calls = with_slope_of(jnp.clip(calls, floor, jnp.maximum(unit, floor)), calls)
+    value = market.discount * (calls + (market.is_call.astype(gain.dtype) - ~market.swapped) * gain)
+    rounding = 4 * jnp.finfo(gain.dtype).eps * (unit + jnp.abs(market.strike))
+    error = jax.lax.stop_gradient(market.discount * (unit * outcomes.error[owner] + rounding))
+    missed = jnp.where(error <= market.tolerance * market.forward, 0, Status.TOLERANCE_NOT_MET.value)
+    status = jnp.where(jnp.isfinite(error + value), missed, Status.SOLVER_FAILED.value)
+    status = jnp.where(expiry < 0, Status.EXPIRED.value, status).astype(jnp.int32)
+    priced = status <= Status.TOLERANCE_NOT_MET.value
+    result = Result(jnp.where(priced, value, jnp.nan), jnp.where(priced, error, jnp.inf), status)
+    return result, Wants(jnp.zeros_like(batch.live), outcomes.tired)
 
 
-def typical_deviations(model: Model, batch: Batch, capacity: Capacity) -> tuple[Column, Wants]:
-    """About `σ √T` of each group's one contract."""
-
-    def variance(expiry: Array, delivery: Delivery) -> Array:
-        return mean_covariance(model, jax.tree.map(lambda part: part[None], exposure_of(model, delivery)), expiry)
-
-    variances = jax.vmap(variance)(jnp.maximum(batch.groups.expiry, 0), batch.groups.delivery)
-    return jnp.sqrt(jnp.maximum(variances[:, 0], 1e-24)), Wants(*[jnp.zeros_like(batch.live)] * 2)
+def prices(shared: Shared, batch: Batch, capacity: Capacity, for_jacobian: bool = False) -> tuple[Result, Wants]:
+    """`batch` holds `Dates` with an axis for the legs, and a `Market`. A Jacobian is best taken in the same pass."""
+    book = book_of(shared.model, batch)
+    derived = (functools.partial(_to_inputs, False), capacity.recorded) if for_jacobian else ()
+    outcomes = outcomes_of(jax.lax.stop_gradient(book), *derived)
+    return settle(batch, outcomes, _calls(book, outcomes, batch, capacity.recorded))

@@ -1,5 +1,7 @@
 """Pictures of a fit beside its quotes. They use no pyplot state, so they work without a screen."""
 
+from collections.abc import Callable
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -7,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxfwd.fitting.fit import Fit
 from jaxfwd.market.dates import date_after
-from jaxfwd.market.schedule import Schedule
+from jaxfwd.market.options import Options
 from jaxfwd.market.smiles import smiles_of
 
 MOST_SMILES = 36
@@ -21,19 +23,18 @@ def plain(axes: Axes, x_label: str = "", y_label: str = "") -> Axes:
     return axes
 
 
-def _title(schedule: Schedule, index: int) -> str:
-    today, first, last = schedule.today[index], schedule.first[index], schedule.last[index]
+def _contract(options: Options, leg: int, row: int) -> str:
+    today, (first, last) = options.valuation_date[row], (times[row] for times in options.contracts[leg])
     if np.isnat(today):
-        return f"{schedule.expiry[index]:.3g}y on {first:.3g}y" + (f"–{last:.3g}y" if last > first else "")
-    expiry, start, end = (day.item() for day in date_after(today, np.array([schedule.expiry[index], first, last])))
-    return f"{expiry} on {start:%b %y}" + (f"–{end:%b %y}" if (end - start).days > 31 else "")
+        return f"{first:.3g}y" + (f"–{last:.3g}y" if last > first else "")
+    start, end = (day.item() for day in date_after(today, np.array([first, last])))
+    return f"{start:%b %y}" + (f"–{end:%b %y}" if (end - start).days > 31 else "")
 
 
-def plot_smiles(fit: Fit, most: int = MOST_SMILES) -> Figure:
-    """Market and model volatility by strike, for up to `most` smiles spread evenly over the expiries."""
-    used, options = fit.quotes.used, fit.quotes.options
-    schedule, strike = options.schedule, np.asarray(options.strike)
-    quoted = np.unique(schedule.slice_of[used])
+def _panels(fit: Fit, used: np.ndarray, most: int, title: Callable[[int], str], unit: float, label: str) -> Figure:
+    """Market and model volatility by strike. `title` names the panel of a row."""
+    group, strike = fit.quotes.options.underlyings()[1], np.asarray(fit.quotes.options.strike)
+    quoted = np.unique(group[used])
     shown = quoted[np.unique(np.linspace(0, len(quoted) - 1, most).round().astype(int))]
     columns = min(len(shown), 6 if len(shown) > 16 else 4)
     rows = -(-len(shown) // columns)
@@ -41,28 +42,47 @@ def plot_smiles(fit: Fit, most: int = MOST_SMILES) -> Figure:
     figure = Figure((WIDTH, height))
     figure.subplots_adjust(0.06, 0.55 / height, 0.99, 1 - 0.55 / height, 0.28, 0.5)
     for place, index in enumerate(shown, 1):
-        members = np.flatnonzero(used & (schedule.slice_of == index))
+        members = np.flatnonzero(used & (group == index))
         members = members[np.argsort(strike[members])]
-        axes = plain(figure.add_subplot(rows, columns, place))
+        axes, style = plain(figure.add_subplot(rows, columns, place)), "-" if np.ptp(strike[members]) else "_"
+        axes.plot(strike[members], unit * fit.model_vol[members], style, color=MODEL, label="model")
         axes.plot(
-            strike[members], 100 * fit.model_vol[members], "-" if len(members) > 1 else "_", color=MODEL, label="model"
+            strike[members], unit * fit.quotes.market_vol[members], "o", markersize=2.8, color=MARKET, label="market"
         )
-        axes.plot(
-            strike[members], 100 * fit.quotes.market_vol[members], "o", markersize=2.8, color=MARKET, label="market"
-        )
-        axes.set_title(_title(schedule, index), fontsize=8, y=1)
+        axes.set_title(title(members[0]), fontsize=8, y=1)
         axes.tick_params(labelsize=7.5)
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(3))
     figure.legend(*axes.get_legend_handles_labels(), loc="upper right", ncols=2, frameon=False, borderaxespad=0.1)
     figure.supxlabel("Strike", fontsize=10)
-    figure.supylabel("Implied volatility (%)", fontsize=10, x=0.005)
+    figure.supylabel(label, fontsize=10, x=0.005)
+    return figure
+
+
+def plot_smiles(fit: Fit, most: int = MOST_SMILES) -> Figure:
+    """Market and model volatility by strike, for up to `most` smiles spread evenly over the expiries."""
+    options = fit.quotes.options
+
+    def title(row: int) -> str:
+        today, expiry = options.valuation_date[row], options.expiry[row]
+        return f"{f'{expiry:.3g}y' if np.isnat(today) else date_after(today, expiry)} on {_contract(options, 0, row)}"
+
+    return _panels(fit, fit.quotes.used_vanillas, most, title, 100, "Implied volatility (%)")
+
+
+def plot_spread_smiles(fit: Fit) -> Figure:
+    def title(row: int) -> str:
+        return " less ".join(_contract(fit.quotes.options, leg, row) for leg in (0, 1))
+
+    figure = _panels(fit, fit.quotes.used_spreads, MOST_SMILES, title, 1, "Normal volatility (price a year)")
+    for axes in figure.axes:
+        axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
     return figure
 
 
 def plot_term_structure(fit: Fit) -> Figure:
     """At-the-money volatility by expiry, read off the market's and the model's smiles in the same way."""
-    used = fit.quotes.used
+    used = fit.quotes.used_vanillas
     both = (fit.quotes.market_vol[used], np.nan_to_num(fit.model_vol[used], nan=1e-9))
     market, model = (smiles_of(fit.quotes.options[used], vols) for vols in both)
     figure = Figure((WIDTH, 3.4), layout="constrained")
@@ -76,7 +96,7 @@ def plot_term_structure(fit: Fit) -> Figure:
 
 def plot_residuals(fit: Fit) -> Figure:
     """Model less market volatility for every quote used, by expiry and moneyness."""
-    used, options = fit.quotes.used, fit.quotes.options
+    used, options = fit.quotes.used_vanillas, fit.quotes.options
     expiry, vol = options.expiry[used], fit.quotes.market_vol[used]
     moneyness = np.log(np.asarray(options.strike)[used] / np.asarray(options.forward)[used]) / (vol * np.sqrt(expiry))
     errors = 100 * (fit.model_vol[used] - vol)

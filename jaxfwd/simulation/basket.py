@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result, Status
-from jaxfwd.market.schedule import Delivery, distinct_rows
+from jaxfwd.market.schedule import Delivery
 from jaxfwd.models.model import Model
 from jaxfwd.simulation.engine import Sampling, estimate, padded, scene_of, shape_of
 from jaxfwd.simulation.state import Forwards
@@ -94,10 +94,7 @@ def simulate_baskets(
     whole: bool = True,
 ) -> tuple[Result, np.ndarray]:
     """Prices, and rows of pathwise deltas to both legs and of gammas."""
-    terms = options.terms
-    assert terms is not None
-    keys = (np.nan_to_num(column, nan=-1e9) for column in (terms.first2, terms.last2, terms.start))
-    members, group = distinct_rows(options.schedule.slice_of, *keys)
+    members, group = options.underlyings()
     forward, forward2, strike, fixed, discount = (
         np.asarray(x)
         for x in (options.forward, options.forward2, options.strike, options.fixed_average, options.discount)

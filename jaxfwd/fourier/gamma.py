@@ -1,0 +1,33 @@
+"""`log Γ(2 + ix)` for real `x`, as Stirling's leading terms and a polynomial. It needs no complex logarithm."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import loggamma
+
+from jaxfwd.runtime.split_complex import Split
+from jaxfwd.runtime.sums import computed_once, polynomial
+
+# This leaves an error of about 1e-12.
+_DEGREE = 17
+
+
+@functools.cache
+def _remainder() -> tuple[list[float], list[float]]:
+    """Its real part, and its imaginary part over `q`, in powers of `2q² − 1` for `q = x / (2 + |2 + ix|)`."""
+    argument = np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
+    q = np.sqrt((1 + argument) / 2)
+    x = 4 * q / (1 - q * q)
+    radius = np.hypot(2, x)
+    rest = loggamma(2 + 1j * x) - ((1.5 + 1j * x) * np.log(radius) - np.pi / 2 * radius - 1j * x)
+    even, odd = (np.polynomial.polynomial.polyfit(argument, part, _DEGREE) for part in (rest.real, rest.imag / q))
+    return even.tolist(), odd.tolist()
+
+
+def log_gamma(x: Float[Array, "*shape"]) -> Split:
+    radius = jnp.sqrt(4 + x * x)
+    q, logarithm = x / (2 + radius), computed_once(jnp.log(radius))
+    even, odd = (polynomial(coefficients, 2 * q * q - 1) for coefficients in _remainder())
+    return Split(1.5 * logarithm - np.pi / 2 * radius + even, x * (logarithm - 1) + q * odd)

@@ -1,0 +1,160 @@
+"""The complex moments of a spread, from the joint transform of its legs.
+
+With `S = (F₁ − F₂)⁺`, `F₁(0) = 1` and `z` as in `tensor`, Euler's beta integral gives, as in Hurd and Zhou,
+
+    E S^{1 + it} = ½ Φ(1 + it, 0) + 1 / 2π · p.v. ∫ Φ(z) F₂(0)^{−iy} Γ(iy) Γ(2 + it) / Γ(2 + i(t + y)) dy.
+
+No strike enters. The trapezoid rule in `arcsinh y` converges exponentially, and takes the principal value by
+straddling the pole. Far from its stationary point the integrand only oscillates, so a smooth window ends it there.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erfc
+from jaxtyping import Array, Bool, Float
+
+from jaxfwd.fourier import filon
+from jaxfwd.fourier.gamma import log_gamma
+from jaxfwd.fourier.nodes import NODES
+from jaxfwd.fourier.tensor import MOST_COLUMNS, MOST_ROWS, Tensor, nearness, warped
+from jaxfwd.runtime.arrays import constant
+from jaxfwd.runtime.split_complex import Split
+from jaxfwd.runtime.sums import computed_once, contracted, total
+from jaxfwd.runtime.tiles import row_of, with_row
+
+Scalar = Float[Array, ""]
+
+_CHUNK = 16
+# The integrand weighted by this power of the position holds at least about this share of what lies past the end.
+_EDGE_POWER, _EDGE_SHARE = 64, 0.2
+
+
+class Rule(NamedTuple):
+    """`ratio` is today's `log F₁ / F₂`, and `centre` is where that is most sharply massed at expiry.
+
+    Even with every other point left out, the rule follows a phase that turns by `turn` for each factor e in `y`.
+    The integrand `fades` before the lower end of `y`, or else is cut off there.
+    """
+
+    ratio: Scalar
+    centre: Scalar
+    turn: Scalar
+    fades: Bool[Array, ""]
+
+
+class Moments(NamedTuple):
+    """At the Gauss points of a panel. Their derivative to a node's flattened exponent is its `rows` times its `pull`.
+
+    `coarse` is what changes when every other point is left out, and `edge` what may lie past the ends of `y`.
+    """
+
+    value: Split
+    coarse: Float[Array, " points"]
+    edge: Float[Array, " points"]
+    rows: Float[Array, "rows points"]
+    pull: Split  # columns, nodes, points
+
+
+def _window(y: Array, centre: Scalar, t: Float[Array, " points"], turn: Scalar) -> Array:
+    """1 until past the stationary point, and 0 before the phase turns as fast as `turn`."""
+    is_ahead = centre * y > 0
+    room = turn - t[-1] + jnp.where(is_ahead, t[0], 0)
+    past = jnp.array([1, 0]).reshape(2, 1) * jnp.abs(centre * y) - jnp.where(is_ahead, t[-1], 0)
+    window, at_zero = computed_once(erfc((2 * past / room - 1) * jnp.sqrt(room) / 2))
+    return window / at_zero
+
+
+def _weights(numbers: Array, step: Scalar, is_pole: Array) -> tuple[Array, Split, Split]:
+    """The points `y`, their weights over `iy (1 + iy)`, and those of the rule with every other point."""
+    growth = computed_once(jnp.exp((numbers + 0.5) * step))
+    y = jnp.where(is_pole, 1, (growth - 1 / growth) / 2)
+    plain = Split(-y * y, y).reciprocal() * (step * (growth + 1 / growth) / (4 * np.pi))
+
+    def with_pole(weights: Split, share: complex) -> Split:
+        return Split(jnp.where(is_pole, share.real, weights.re), jnp.where(is_pole, share.imag, weights.im))
+
+    # The coarse rule does not straddle the pole evenly, which its share of the residue makes up for.
+    return jnp.where(is_pole, 0, y), with_pole(plain, 0.5), with_pole(plain * (2 * (numbers % 2)), 0.5 - 0.5j)
+
+
+def _summed(left: Array, right: Split) -> Split:
+    return jax.tree.map(lambda part: contracted(left, part), right)
+
+
+def _at_points(tensor: Tensor, exponents: Split) -> tuple[Float[Array, "rows points"], Split]:
+    """The weight of each row at each Gauss point, and the flattened exponents there."""
+    positions, weights = tensor.t.nodes(jnp.arange(MOST_ROWS, dtype=jnp.int32)[:, None])
+    terms = nearness(positions, weights, constant(filon.ABSCISSAE))
+    rows, flat = computed_once(terms / total(jnp.unstack(terms))), jax.tree.map(tensor.flattened, exponents)
+
+    def fill(column: Array, found: Split) -> Split:
+        values = row_of(jax.tree.map(lambda part: part.swapaxes(0, 1), flat), column)
+        return with_row(found, column, _summed(rows[:, None], values[:, :, None]))
+
+    blank = jnp.zeros((MOST_COLUMNS, NODES, filon.POINTS), rows.dtype)
+    return rows, jax.lax.fori_loop(jnp.int32(0), tensor.y.count // NODES, fill, Split(blank, blank))
+
+
+def moments_of(tensor: Tensor, rule: Rule, exponents: Split) -> Moments:
+    """`exponents` is `log Φ`, with a row for each tile."""
+    t = computed_once(tensor.t.centre + tensor.t.half_width * constant(filon.ABSCISSAE))
+    rows, at_points = _at_points(tensor, exponents)
+    nodes = tensor.y.nodes(jnp.arange(MOST_COLUMNS * NODES, dtype=jnp.int32).reshape(MOST_COLUMNS, NODES, 1))
+    columns, own, step = tensor.y.count // NODES, log_gamma(t).computed_once(), np.pi / rule.turn
+    ends = tensor.scale * jnp.sinh(tensor.y.centre + tensor.y.half_width * jnp.array([-1, 1]))
+    ended = (2 * rule.turn + t[-1]) / (jnp.abs(rule.centre) + 1e-30)
+    first, last = jnp.floor(warped(jnp.clip(ends, -ended, ended)) / step).astype(jnp.int32)
+
+    def add_points(chunk: Array, sums: tuple[Split, Split]) -> tuple[Split, Split]:
+        counted = chunk * _CHUNK + jnp.arange(_CHUNK, dtype=jnp.int32)
+        y, fine, coarse = computed_once(_weights(first + counted - 1, step, counted == 0))
+        unbounded = computed_once(tensor.position(y))
+        position, inside = jnp.clip(unbounded, -1, 1), jnp.abs(unbounded) <= 1
+        fine = (fine * (inside * _window(y, rule.centre, t, 2 * rule.turn))).computed_once()
+        coarse = (coarse * (inside * _window(y, rule.centre, t, rule.turn))).computed_once()
+
+        def add_column(column: Array, sums: tuple[Split, Array]) -> tuple[Split, Array]:
+            terms = nearness(*row_of(nodes, column), position)
+            summed = _summed(terms[:, :, None], row_of(at_points, column)[:, None])
+            return sums[0] + summed, sums[1] + total(jnp.unstack(terms))
+
+        blank = jnp.zeros((_CHUNK, filon.POINTS), t.dtype)
+        summed, divisor = jax.lax.fori_loop(jnp.int32(0), columns, add_column, (Split(blank, blank), blank[:, 0]))
+        factor, outer = computed_once((tensor.factor(y) / divisor, log_gamma(y) + Split(0 * y, y * rule.ratio)))
+        exponent = (summed * factor[:, None] + outer[:, None] + own - log_gamma(y[:, None] + t)).computed_once()
+        # Where the interpolant is poor it may overflow; the error estimate is then large, and must stay finite.
+        bare = Split(jnp.minimum(exponent.re, 40), exponent.im).exp().computed_once()
+        integrand = (bare * fine[:, None]).computed_once()
+
+        def pull_column(column: Array, pull: Split) -> Split:
+            terms = computed_once(nearness(*row_of(nodes, column), position) * factor)
+            return with_row(pull, column, row_of(pull, column) + _summed(terms.T[:, :, None], integrand[:, None]))
+
+        ramp = computed_once(jnp.where(rule.fades & (position < 0), 0, position**_EDGE_POWER))
+        parts = jax.tree.map(
+            lambda *each: jnp.stack(each, 1), integrand, bare * coarse[:, None], integrand * ramp[:, None]
+        )
+        found = sums[0] + jax.tree.map(lambda part: total(jnp.unstack(part)), parts)
+        return found, jax.lax.fori_loop(jnp.int32(0), columns, pull_column, sums[1])
+
+    blank = jnp.zeros((3, filon.POINTS), t.dtype)
+    start = (Split(blank, blank), jax.tree.map(jnp.zeros_like, at_points))
+    found, pull = jax.lax.fori_loop(jnp.int32(0), (last - first + 1) // _CHUNK + 1, add_points, start)
+    return Moments(found[0], (found[0] - found[1]).magnitude(), found[2].magnitude() / _EDGE_SHARE, rows, pull)
+
+
+def changes_of(tensor: Tensor, moments: Moments, fields: Float[Array, "tiles fields 2 nodes"]) -> Split:
+    """The derivative of the moments along each of several changes in the exponents."""
+    columns, pull = tensor.y.count // NODES, moments.pull * (1 / tensor.node_factors()[:, :, None])
+
+    def add_tile(number: Array, sums: Split) -> Split:
+        row, column = jnp.divmod(number, columns)
+        field, own = row_of(fields, row * MOST_COLUMNS + column), row_of(pull, column)
+        change = total(Split(field[:, 0, node, None], field[:, 1, node, None]) * own[node] for node in range(NODES))
+        return sums + change * row_of(moments.rows, row)
+
+    blank = jnp.zeros((fields.shape[1], filon.POINTS), fields.dtype)
+    return jax.lax.fori_loop(jnp.int32(0), columns * tensor.t.count, add_tile, Split(blank, blank))

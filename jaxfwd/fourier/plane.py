@@ -1,0 +1,191 @@
+"""One panel of a spread's two-dimensional inversion: where it is solved, what it misses, and what to do about it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfwd.fourier import filon
+from jaxfwd.fourier.grid import MOST_CAUTION, Outline, least_importance
+from jaxfwd.fourier.mellin import Ruler
+from jaxfwd.fourier.moments import Moments, Rule
+from jaxfwd.fourier.nodes import NODES
+from jaxfwd.fourier.tensor import MOST_COLUMNS, MOST_ROWS, Axis, Tensor, warped
+from jaxfwd.runtime.split_complex import Split
+from jaxfwd.runtime.sums import computed_once, contracted, long_sum
+from jaxfwd.runtime.tiles import row_of
+
+Scalar = Float[Array, ""]
+
+# With no strike but zero, only the moment at `t = 0` is wanted.
+_NO_WIDTH = 1e-9
+# The moment at zero is one number, whose errors cannot average out, so they count several times over.
+_AT_ZERO = 2 / filon.POINTS
+# The rule follows a phase that turns this much faster than `t`, for each factor e of accuracy.
+_TURN_MARGIN = 4
+# The weights of the last two Chebyshev coefficients in the error of a price: on random models, about this at worst.
+# The transform is close to a low polynomial in `t`, so there the last but one says little.
+_FELT_IN_T, _FELT_IN_Y = (0.3, 0.01), (0.2, 0.1)
+# The solver's errors are largely smooth from node to node, and so cancel in a price as the exponents themselves do.
+_FELT_OF_SOLVER = 0.2
+
+
+class Plane(NamedTuple):
+    """A spread before it is solved, in units of its first forward.
+
+    `gap` outlines the transform along `y`, where it peaks at `−shear · t`. `ratio` is today's `log F₁ / F₂`, and
+    the spread is about `size`, and `log F₁` has this `deviation`. A model that `jumps` starts with more nodes.
+    Without `has_strikes`, every strike is zero.
+    """
+
+    gap: Outline
+    shear: Scalar
+    ratio: Scalar
+    size: Scalar
+    deviation: Scalar
+    jumps: bool
+    has_strikes: Bool[Array, ""]
+
+    def cutoff(self) -> Scalar:
+        """Of `y`. Over strikes the integrand past it oscillates, so that counts for less."""
+        return self.gap._replace(target=jnp.where(self.has_strikes, 3, 0.3) * self.gap.target).cutoff()
+
+
+class Sources(NamedTuple):
+    """A figure for each source of error in a panel: the error itself, or the effort spent against it.
+
+    The efforts are the solver's caution, the rows and columns of tiles, the stretch of the range of `y`, the
+    fineness of the rule over it, and what the panel's width is divided by.
+    """
+
+    solver: Scalar
+    rows: Scalar
+    columns: Scalar
+    ends: Scalar
+    rule: Scalar
+    width: Scalar
+
+
+_MOST_EFFORT = Sources(1e6, MOST_ROWS, MOST_COLUMNS, 1e3, 8, 8)  # type: ignore[arg-type]
+
+
+def first_effort(plane: Plane) -> Sources:
+    one, digits = jnp.ones_like(plane.size), jnp.clip(jnp.log10(plane.size / plane.gap.target), 2, 12)
+    rows = jnp.where(plane.has_strikes, jnp.maximum(jnp.ceil(digits * (1 + plane.deviation / 2)), 4), 1)
+    span = jnp.minimum(jnp.arcsinh(plane.cutoff() * jnp.sqrt(plane.gap.variance)), 5) + plane.jumps
+    return Sources(one, rows, jnp.ceil(span * digits / 6.5), one, one, one)
+
+
+def raised(effort: Sources, errors: Sources, budget: Scalar) -> Sources:
+    """More effort against each error that is too large."""
+    solved = jnp.isfinite(errors.solver)
+    digits = Sources(*(jnp.where(solved, jnp.clip(jnp.log10(4 * error / budget), 0, 5), 0) for error in errors))
+    # A poor interpolant inflates the other estimates, so those are judged once the nodes suffice.
+    wanted = Sources(
+        *((each > 0) & (error > (errors.rows + errors.columns) / 10) for each, error in zip(digits, errors))
+    )
+    caution = jnp.where(wanted.solver, jnp.clip(2 * 10**digits.solver, 3, MOST_CAUTION), 1)
+    # A solve may have failed only because it let a node stray, so it gets one cautious try.
+    caution = jnp.where(~solved & (effort.solver < MOST_CAUTION), MOST_CAUTION, caution)
+    more = Sources(
+        effort.solver * caution,
+        jnp.ceil(effort.rows * (1 + digits.rows / 4)),
+        jnp.ceil(effort.columns * (1 + digits.columns / 3)),
+        effort.ends * jnp.where(digits.ends > 0, 1.2 + digits.ends / 3, 1),
+        effort.rule * jnp.where(wanted.rule, 1.2 + digits.rule / 3, 1),
+        effort.width * jnp.where(wanted.width | (digits.rows > 0) & (effort.rows == MOST_ROWS), 2, 1),
+    )
+    return Sources(*map(jnp.minimum, more, _MOST_EFFORT))
+
+
+def eased(effort: Sources, errors: Sources, budget: Scalar) -> Sources:
+    """For the next panel: less of whatever was ample in this one."""
+    ample = Sources(*(error < budget / 100 for error in errors))
+    return effort._replace(
+        solver=jnp.maximum(effort.solver / jnp.where(ample.solver, 10, 1), 1),
+        rows=jnp.maximum(effort.rows - ample.rows, jnp.minimum(effort.rows, 4)),
+        columns=jnp.maximum(effort.columns - ample.columns, 1),
+        width=jnp.maximum(effort.width / jnp.where(ample.width, 2, 1), 1),
+    )
+
+
+def _turn(plane: Plane, effort: Sources, end: Scalar) -> Scalar:
+    return effort.rule * (end - _TURN_MARGIN * jnp.log(plane.gap.target))
+
+
+def _fading(plane: Plane) -> Scalar:
+    """The gamma functions fall like `exp(πy)` from 0 down to `−t`, and so have faded by this much below 0."""
+    return (5 - jnp.log(plane.gap.target)) / np.pi
+
+
+def tensor_of(plane: Plane, effort: Sources, start: Scalar) -> Tensor:
+    """For the panel that begins at `start`."""
+    end = jnp.where(plane.has_strikes, start + 2 * (1 + start) / effort.width, _NO_WIDTH)
+    peaks, cutoff = -plane.shear * jnp.stack([start, end]), plane.cutoff() * effort.ends
+    # Where the legs move as one, the rule's window ends the integral long before the transform does.
+    ended = effort.ends * 2 * (2 * _turn(plane, effort._replace(rule=1), end) + end) / (jnp.abs(plane.ratio) + 1e-30)
+    lowest = jnp.where(start > _fading(plane), -_fading(plane), -jnp.minimum(cutoff - jnp.min(peaks), ended))
+    highest = jnp.minimum(cutoff + jnp.max(peaks), ended)
+    # A transform that needs many columns has structure at low frequencies, from heavy tails or jumps.
+    natural = 2.4 * jax.lax.rsqrt(plane.gap.variance) / jnp.clip(effort.columns, 2, 10)
+    scale = jnp.minimum(natural, jnp.minimum(cutoff, ended))
+    # Both sides of the pole always count.
+    low, high = warped(jnp.stack([jnp.minimum(lowest, -_fading(plane)), jnp.maximum(highest, scale)]) / scale)
+    rows, nodes = effort.rows.astype(jnp.int32), NODES * effort.columns.astype(jnp.int32)
+    return Tensor(
+        Axis((start + end) / 2, (end - start) / 2, rows), Axis((low + high) / 2, (high - low) / 2, nodes), scale
+    )
+
+
+def importance(plane: Plane, effort: Sources, tensor: Tensor, tile: Int[Array, ""]) -> Float[Array, " nodes"]:
+    """The error that each node's `log Φ` is allowed in one step, inverted."""
+    t, y = tensor.frequencies(tile)
+    start = tensor.t.centre - tensor.t.half_width
+    expected = 3 * plane.size * effort.solver / (plane.gap.target * tensor.factor(y) * (1 + start))
+    return jnp.maximum(expected, least_importance(plane.gap.decay(y + plane.shear * t), effort.solver))
+
+
+def rule_of(plane: Plane, effort: Sources, tensor: Tensor, exponents: Split) -> Rule:
+    """`exponents` has a row for each tile."""
+    # Two nodes far out in the first row tell how fast the phase turns at high frequencies.
+    near, far, phases = tensor.y.count * 3 // 4 + 1, jnp.int32(1), exponents.im.ravel()
+    rise = row_of(phases, far) - row_of(phases, near)
+    centre = plane.ratio + jnp.nan_to_num(rise / (tensor.y_at(far) - tensor.y_at(near)))
+    start, end = tensor.t.centre - tensor.t.half_width, tensor.t.centre + tensor.t.half_width
+    return Rule(plane.ratio, centre, _turn(plane, effort, end), start > _fading(plane))
+
+
+def _whole(values: Array) -> Scalar:
+    return jnp.sum(computed_once(long_sum(values)))
+
+
+def errors_of(
+    plane: Plane, tensor: Tensor, panel: Ruler, moments: Moments, integrand: Split, exponents: Split, error: Array
+) -> Sources:
+    """`integrand` is that over `t`, and `error` is that of the `exponents`."""
+    is_first = tensor.t.centre == tensor.t.half_width
+    weights = computed_once(jnp.where(plane.has_strikes, panel.weights(), 0) + is_first * _AT_ZERO)
+    pull = moments.pull.magnitude().reshape(-1, filon.POINTS)
+    # How far an error of 1 at each node can move a price.
+    influence = computed_once(contracted((jnp.abs(moments.rows) * weights).T[:, :, None], pull.T[:, None]))
+    flat = jax.tree.map(lambda part: tensor.flattened(part).reshape(MOST_ROWS, -1), exponents)
+    # What the rows miss is smooth in `y`, so its effect can be summed with its signs.
+    pulls = jax.tree.map(lambda part: part.reshape(pull.shape), moments.pull)
+    last, before = (
+        jax.tree.map(long_sum, pulls * each.computed_once()[:, None]) for each in tensor.t.last_coefficients(flat)
+    )
+    in_t = jnp.sum(weights * (_FELT_IN_T[0] * last.magnitude() + _FELT_IN_T[1] * before.magnitude()))
+    last, before = tensor.y.last_coefficients(flat.transposed())
+    in_y = _FELT_IN_Y[0] * last.magnitude() + _FELT_IN_Y[1] * before.magnitude()
+    legendre = filon.legendre_series(integrand[None])
+    errors = Sources(
+        solver=_FELT_OF_SOLVER * _whole(influence * tensor.flattened(error).reshape(MOST_ROWS, -1)),
+        rows=jnp.where(plane.has_strikes, in_t, 0),
+        columns=_whole(influence * in_y[:, None]),
+        ends=jnp.sum(weights * moments.edge),
+        rule=jnp.sum(weights * moments.coarse),
+        width=jnp.where(plane.has_strikes, filon.Panels(*(part[None] for part in panel), legendre).error(), 0),
+    )
+    return Sources(*(jnp.where(jnp.isnan(part), jnp.inf, part) for part in errors))
