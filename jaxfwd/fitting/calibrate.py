@@ -1,9 +1,8 @@
 """`calibrate`: fit a model to quotes, and say how well and how surely."""
 
-import functools
 import re
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import jax
 import numpy as np
@@ -39,8 +38,10 @@ from jaxfwd.runtime.transfer import on_device
 if TYPE_CHECKING:
     import optax
 
+Choice: TypeAlias = "Literal['lm', 'lbfgs'] | optax.GradientTransformation"
 # A move of one unit (a factor e in a rate, say) that shifts the fit by less than this many points is not seen.
 _LEAST_VISIBLE = 0.01
+_INTERRUPTED = "interrupted"
 _UNDATED = "The quotes have no valuation date, so the model has no marks. Give one (--date) for a closer fit."
 _SHORT_HISTORY = "The history has too few returns of contracts a whole number of months apart, and was not used."
 
@@ -55,9 +56,8 @@ def _undetermined(objective: Objective, point: Point) -> tuple[str, ...]:
 
 
 def _run(
-    search: Search, best: Point, limit: int, progress: Callable[[int, float], Any] | None
+    search: Search, best: Point, iterations: int, limit: int, progress: Callable[[int, float], Any] | None
 ) -> tuple[Point, int, bool, str]:
-    iterations = 0
     try:
         while iterations < limit:
             best, iterations = next(search), iterations + 1
@@ -67,8 +67,34 @@ def _run(
         converged, reason = stop.value
         return best, iterations, converged, reason
     except KeyboardInterrupt:
-        return best, iterations, False, "interrupted"
+        return best, iterations, False, _INTERRUPTED
     return best, iterations, False, f"it reached the limit of {limit} iterations"
+
+
+def _searched(
+    objective: Objective, optimiser: Choice, limit: int, progress: Callable[[int, float], Any] | None
+) -> tuple[Point, int, bool, str]:
+    """Calls and puts are fitted first, as they cost a tenth of what spreads do."""
+    template, vanillas = objective.parameters.coordinates.template, objective.without_spreads()
+
+    def stage(objective: Objective, vector: np.ndarray, done: int) -> tuple[Point, int, bool, str]:
+        if not np.isfinite((first := objective.at(vector, thorough=True)).loss):
+            raise InputError(
+                "the starting model cannot price these quotes; see `jaxfwd price` for why, or start without it"
+            )
+        return _run(search(objective, first, compiled(optimiser, objective)), first, done, limit, progress)
+
+    def first_stage() -> tuple[Point, int, bool, str]:
+        objective.quotes[0].at(template, thorough=False)
+        return stage(vanillas, objective.start, 0)
+
+    # A first fit is mostly compilation, so another core builds the programs that the first stage does not begin with.
+    found, _ = side_by_side(
+        first_stage,
+        lambda: (objective.terms_at(objective.start), [kind.at(template, False) for kind in objective.quotes[1:]]),
+    )
+    is_done = vanillas is objective or found[3] == _INTERRUPTED
+    return found if is_done else stage(objective, found[0].vector, found[1])
 
 
 def _repriced(model: Model, options: Options) -> Result:
@@ -142,7 +168,7 @@ def calibrate(
     regularisation: float = 1.0,
     history: History | None = None,
     marks_only: bool = False,
-    optimiser: "Literal['lm', 'lbfgs'] | optax.GradientTransformation" = "lm",
+    optimiser: Choice = "lm",
     max_iterations: int = 400,
     progress: Callable[[int, float], Any] | None = None,
 ) -> Fit:
@@ -169,16 +195,7 @@ def calibrate(
     holds_timing = given is None or model.marks is not None
     choices = Choices(freeze, robust, regularisation, marks_only, holds_timing)
     objective, months, pairs, past = setting_of(quotes, model, choices, history)
-    # A first fit is mostly compilation, so its programs are built on two cores.
-    template = objective.parameters.coordinates.template
-    kinds = (functools.partial(kind.at, template, False) for kind in objective.quotes[::-1])
-    side_by_side(*kinds, lambda: objective.terms_at(objective.start))
-    if not np.isfinite((first := objective.at(objective.start, thorough=True)).loss):
-        raise InputError(
-            "the starting model cannot price these quotes; see `jaxfwd price` for why, or start without it"
-        )
-    steps = search(objective, first, compiled(optimiser, objective))
-    best, iterations, converged, reason = _run(steps, first, max_iterations, progress)
+    best, iterations, converged, reason = _searched(objective, optimiser, max_iterations, progress)
 
     source = "prior" if past is None else "history"
     if quotes.used_spreads.any():

@@ -1,5 +1,6 @@
 """The calibration loss: half the sum of the squared residuals of the quotes and of every other term."""
 
+import copy
 from typing import NamedTuple
 
 import jax
@@ -81,6 +82,13 @@ class Objective:
         self._free = np.flatnonzero(parameters.coordinates.free)
         self._padding = (0, -len(self._free) % _ROOM)
         self.start = np.pad(parameters.coordinates.start[self._free], self._padding)
+
+    def without_spreads(self) -> "Objective":
+        if len(self.quotes) == 1:
+            return self
+        reduced = copy.copy(self)
+        reduced.quotes = self.quotes[:1]
+        return reduced
 
     def terms_at(self, vector: Vector) -> tuple:
         whole = self.parameters.coordinates.start.copy()

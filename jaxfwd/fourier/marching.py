@@ -20,7 +20,7 @@ from jaxfwd.fourier.plane import Plane, Sources, eased, errors_of, first_effort,
 from jaxfwd.fourier.tensor import TILES, Tensor
 from jaxfwd.runtime.split_complex import Split
 from jaxfwd.runtime.sums import total
-from jaxfwd.runtime.tiles import blank_rows, map_live, with_row
+from jaxfwd.runtime.tiles import blank_rows, fused, map_live, with_row
 
 Scalar = Float[Array, ""]
 
@@ -86,23 +86,27 @@ class _Marching(NamedTuple):
 
 
 def _attempt(
-    solve: TileSolver, plane: Plane, before: tuple[Ruler, Control], effort: Sources, tiles: Tile, is_due: Array
+    plane: Plane, before: tuple[Ruler, Control], effort: Sources, tensor: Tensor, exponents: Split, error: Array
 ) -> Attempt:
     """For the panel after that `before`."""
-    start = before[0].end()
-    tensor = tensor_of(plane, effort, start)
+    rule = rule_of(plane, effort, tensor, exponents)
+    moments = moments_of(tensor, rule, exponents)
+    panel = mellin.tuned(Ruler(tensor.t.centre, tensor.t.half_width, before[0].frequency), moments.value)
+    own = mellin.control_of(panel, moments.value)
+    control = Control(*(jnp.where(before[0].end() > 0, *both) for both in zip(before[1], own)))
+    integrand = mellin.integrand_of(panel, control, moments.value).computed_once()
+    errors = errors_of(plane, tensor, panel, moments, integrand, exponents, error)
+    tail = jnp.where(plane.has_strikes, jnp.max(integrand.magnitude()[-_LAST_POINTS:]) * panel.end(), 0)
+    return Attempt(tensor, rule, None, moments, panel, control, errors, tail)
+
+
+def _solved(
+    solve: TileSolver, plane: Plane, before: tuple[Ruler, Control], effort: Sources, tiles: Tile, is_due: Array
+) -> Attempt:
+    tensor = fused(tensor_of, plane, effort, before[0].end())
     due = tensor.in_use() & is_due
     tiles = map_live(lambda tile: solve(tensor.lanes(tile), importance(plane, effort, tensor, tile)), due, tiles)
-    rule = rule_of(plane, effort, tensor, tiles.exponent)
-    moments = moments_of(tensor, rule, tiles.exponent)
-    panel = mellin.tuned(Ruler(tensor.t.centre, tensor.t.half_width, before[0].frequency), moments.value)
-    control = Control(
-        *(jnp.where(start > 0, *both) for both in zip(before[1], mellin.control_of(panel, moments.value)))
-    )
-    integrand = mellin.integrand_of(panel, control, moments.value).computed_once()
-    errors = errors_of(plane, tensor, panel, moments, integrand, tiles.exponent, tiles.error)
-    tail = jnp.max(integrand.magnitude()[-_LAST_POINTS:]) * panel.end()
-    return Attempt(tensor, rule, tiles, moments, panel, control, errors, jnp.where(plane.has_strikes, tail, 0))
+    return fused(_attempt, plane, before, effort, tensor, tiles.exponent, tiles.error)._replace(tiles=tiles)
 
 
 def _budget(plane: Plane, spent: Scalar) -> Scalar:
@@ -115,14 +119,14 @@ def _budget(plane: Plane, spent: Scalar) -> Scalar:
 def march(solve: TileSolver, plane: Plane, derive: Callable[[Attempt], PyTree]) -> March:
     """`derive` takes from each finished panel what is to be `found`."""
     solve, derive = jax.jit(solve), jax.jit(derive)
-    attempt = jax.jit(functools.partial(_attempt, solve, plane))
+    attempt = jax.jit(functools.partial(_solved, solve, plane))
 
     def one_panel(done: _Marching) -> _Marching:
         budget = _budget(plane, done.spent)
 
         def one_attempt(trying: _Trying) -> _Trying:
             last = attempt((done.last.panel, done.last.control), trying.more, trying.last.tiles, trying.is_due)
-            more = raised(trying.more, last.errors, budget)
+            more = fused(raised, trying.more, last.errors, budget)
             grew = Sources(*map(jnp.greater, more, trying.more))
             is_due = grew.solver | grew.rows | grew.columns | grew.ends | grew.width
             onwards = (total(last.errors) > budget) & (is_due | grew.rule) & (trying.count + 1 < _ATTEMPTS)

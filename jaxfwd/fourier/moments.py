@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float
 from jaxfwd.fourier import filon
 from jaxfwd.fourier.gamma import log_gamma
 from jaxfwd.fourier.nodes import NODES
-from jaxfwd.fourier.tensor import MOST_COLUMNS, MOST_ROWS, Tensor, nearness, warped
+from jaxfwd.fourier.tensor import MOST_COLUMNS, Tensor, nearness, warped
 from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.split_complex import Split
 from jaxfwd.runtime.sums import computed_once, contracted, total
@@ -86,8 +86,7 @@ def _summed(left: Array, right: Split) -> Split:
 
 def _at_points(tensor: Tensor, exponents: Split) -> tuple[Float[Array, "rows points"], Split]:
     """The weight of each row at each Gauss point, and the flattened exponents there."""
-    positions, weights = tensor.t.nodes(jnp.arange(MOST_ROWS, dtype=jnp.int32)[:, None])
-    terms = nearness(positions, weights, constant(filon.ABSCISSAE))
+    terms = nearness(tensor.t.positions[:, None], tensor.t.weights[:, None], constant(filon.ABSCISSAE))
     rows, flat = computed_once(terms / total(jnp.unstack(terms))), jax.tree.map(tensor.flattened, exponents)
 
     def fill(column: Array, found: Split) -> Split:
@@ -102,7 +101,7 @@ def moments_of(tensor: Tensor, rule: Rule, exponents: Split) -> Moments:
     """`exponents` is `log Φ`, with a row for each tile."""
     t = computed_once(tensor.t.centre + tensor.t.half_width * constant(filon.ABSCISSAE))
     rows, at_points = _at_points(tensor, exponents)
-    nodes = tensor.y.nodes(jnp.arange(MOST_COLUMNS * NODES, dtype=jnp.int32).reshape(MOST_COLUMNS, NODES, 1))
+    nodes = [part.reshape(MOST_COLUMNS, NODES, 1) for part in (tensor.y.positions, tensor.y.weights)]
     columns, own, step = tensor.y.count // NODES, log_gamma(t).computed_once(), np.pi / rule.turn
     ends = tensor.scale * jnp.sinh(tensor.y.centre + tensor.y.half_width * jnp.array([-1, 1]))
     ended = (2 * rule.turn + t[-1]) / (jnp.abs(rule.centre) + 1e-30)
@@ -148,12 +147,16 @@ def moments_of(tensor: Tensor, rule: Rule, exponents: Split) -> Moments:
 
 def changes_of(tensor: Tensor, moments: Moments, fields: Float[Array, "tiles fields 2 nodes"]) -> Split:
     """The derivative of the moments along each of several changes in the exponents."""
-    columns, pull = tensor.y.count // NODES, moments.pull * (1 / tensor.node_factors()[:, :, None])
+    columns, pull = tensor.y.count // NODES, moments.pull * (1 / tensor.factor(tensor.y_nodes)[:, :, None])
 
     def add_tile(number: Array, sums: Split) -> Split:
         row, column = jnp.divmod(number, columns)
         field, own = row_of(fields, row * MOST_COLUMNS + column), row_of(pull, column)
-        change = total(Split(field[:, 0, node, None], field[:, 1, node, None]) * own[node] for node in range(NODES))
+        pulls = jnp.stack([own.re, own.im], axis=1)
+        (real, mixed), (other, imaginary) = computed_once(
+            contracted(field.T[:, :, None, :, None], pulls[:, None, :, None])
+        )
+        change = Split(real - imaginary, mixed + other)
         return sums + change * row_of(moments.rows, row)
 
     blank = jnp.zeros((fields.shape[1], filon.POINTS), fields.dtype)

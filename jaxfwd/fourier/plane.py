@@ -11,8 +11,8 @@ from jaxfwd.fourier import filon
 from jaxfwd.fourier.grid import MOST_CAUTION, Outline, least_importance
 from jaxfwd.fourier.mellin import Ruler
 from jaxfwd.fourier.moments import Moments, Rule
-from jaxfwd.fourier.nodes import NODES
-from jaxfwd.fourier.tensor import MOST_COLUMNS, MOST_ROWS, Axis, Tensor, warped
+from jaxfwd.fourier.tensor import MOST_COLUMNS, MOST_ROWS, Tensor, tensor_over
+from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.split_complex import Split
 from jaxfwd.runtime.sums import computed_once, contracted, long_sum
 from jaxfwd.runtime.tiles import row_of
@@ -27,7 +27,7 @@ _AT_ZERO = 2 / filon.POINTS
 _TURN_MARGIN = 4
 # The weights of the last two Chebyshev coefficients in the error of a price: on random models, about this at worst.
 # The transform is close to a low polynomial in `t`, so there the last but one says little.
-_FELT_IN_T, _FELT_IN_Y = (0.3, 0.01), (0.2, 0.1)
+_FELT_IN_T, _FELT_IN_Y = np.array([0.3, 0.01]), np.array([0.2, 0.1])
 # The solver's errors are largely smooth from node to node, and so cancel in a price as the exponents themselves do.
 _FELT_OF_SOLVER = 0.2
 
@@ -45,7 +45,7 @@ class Plane(NamedTuple):
     ratio: Scalar
     size: Scalar
     deviation: Scalar
-    jumps: bool
+    jumps: Bool[Array, ""]
     has_strikes: Bool[Array, ""]
 
     def cutoff(self) -> Scalar:
@@ -132,11 +132,8 @@ def tensor_of(plane: Plane, effort: Sources, start: Scalar) -> Tensor:
     natural = 2.4 * jax.lax.rsqrt(plane.gap.variance) / jnp.clip(effort.columns, 2, 10)
     scale = jnp.minimum(natural, jnp.minimum(cutoff, ended))
     # Both sides of the pole always count.
-    low, high = warped(jnp.stack([jnp.minimum(lowest, -_fading(plane)), jnp.maximum(highest, scale)]) / scale)
-    rows, nodes = effort.rows.astype(jnp.int32), NODES * effort.columns.astype(jnp.int32)
-    return Tensor(
-        Axis((start + end) / 2, (end - start) / 2, rows), Axis((low + high) / 2, (high - low) / 2, nodes), scale
-    )
+    ends = jnp.stack([jnp.minimum(lowest, -_fading(plane)), jnp.maximum(highest, scale)])
+    return tensor_over((start, end), ends, scale, effort.rows, effort.columns)
 
 
 def importance(plane: Plane, effort: Sources, tensor: Tensor, tile: Int[Array, ""]) -> Float[Array, " nodes"]:
@@ -150,9 +147,10 @@ def importance(plane: Plane, effort: Sources, tensor: Tensor, tile: Int[Array, "
 def rule_of(plane: Plane, effort: Sources, tensor: Tensor, exponents: Split) -> Rule:
     """`exponents` has a row for each tile."""
     # Two nodes far out in the first row tell how fast the phase turns at high frequencies.
-    near, far, phases = tensor.y.count * 3 // 4 + 1, jnp.int32(1), exponents.im.ravel()
-    rise = row_of(phases, far) - row_of(phases, near)
-    centre = plane.ratio + jnp.nan_to_num(rise / (tensor.y_at(far) - tensor.y_at(near)))
+    phases, y = (
+        row_of(each.ravel(), tensor.y.count * 3 // 4 + 1) - each[0, 1] for each in (exponents.im, tensor.y_nodes)
+    )
+    centre = plane.ratio + jnp.nan_to_num(phases / y)
     start, end = tensor.t.centre - tensor.t.half_width, tensor.t.centre + tensor.t.half_width
     return Rule(plane.ratio, centre, _turn(plane, effort, end), start > _fading(plane))
 
@@ -173,12 +171,10 @@ def errors_of(
     flat = jax.tree.map(lambda part: tensor.flattened(part).reshape(MOST_ROWS, -1), exponents)
     # What the rows miss is smooth in `y`, so its effect can be summed with its signs.
     pulls = jax.tree.map(lambda part: part.reshape(pull.shape), moments.pull)
-    last, before = (
-        jax.tree.map(long_sum, pulls * each.computed_once()[:, None]) for each in tensor.t.last_coefficients(flat)
-    )
-    in_t = jnp.sum(weights * (_FELT_IN_T[0] * last.magnitude() + _FELT_IN_T[1] * before.magnitude()))
-    last, before = tensor.y.last_coefficients(flat.transposed())
-    in_y = _FELT_IN_Y[0] * last.magnitude() + _FELT_IN_Y[1] * before.magnitude()
+    missed = pulls[:, None] * tensor.t.last_coefficients(flat).computed_once().transposed()[:, :, None]
+    felt = Split(*long_sum(jnp.stack([missed.re, missed.im], axis=1))).magnitude()
+    in_t = jnp.sum(weights * contracted(constant(_FELT_IN_T), felt))
+    in_y = contracted(constant(_FELT_IN_Y), tensor.y.last_coefficients(flat.transposed()).magnitude())
     legendre = filon.legendre_series(integrand[None])
     errors = Sources(
         solver=_FELT_OF_SOLVER * _whole(influence * tensor.flattened(error).reshape(MOST_ROWS, -1)),

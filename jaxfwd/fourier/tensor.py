@@ -16,38 +16,37 @@ from jaxfwd.fourier.grid import arcsinh
 from jaxfwd.fourier.nodes import NODES
 from jaxfwd.runtime.split_complex import Split, rotation, stack
 from jaxfwd.runtime.sums import computed_once, long_sum
+from jaxfwd.runtime.tiles import row_of
 
 MOST_ROWS, MOST_COLUMNS = 16, 16
 TILES = MOST_ROWS * MOST_COLUMNS
 
 
 class Axis(NamedTuple):
-    """`count` Chebyshev nodes, whose positions run from −1 to 1 over `centre ± half_width`.
+    """`count` Chebyshev nodes, whose `positions` run from −1 to 1 over `centre ± half_width`.
 
-    They are numbered inwards from both ends in turn, so that the stiff ones share a tile.
+    They are numbered inwards from both ends in turn, so that the stiff ones share a tile. Their barycentric
+    `weights` are zero past the `count`.
     """
 
     centre: Float[Array, ""]
     half_width: Float[Array, ""]
     count: Int[Array, ""]
+    positions: Float[Array, " nodes"]
+    weights: Float[Array, " nodes"]
 
-    def nodes(self, numbers: Int[Array, "*nodes"]) -> tuple[Float[Array, "*nodes"], Float[Array, "*nodes"]]:
-        """Their positions and their barycentric weights, which are zero past the `count`."""
-        rank = jnp.where(numbers % 2, self.count - 1 - numbers // 2, numbers // 2)
-        turn = rotation(np.pi * (rank + 0.5) / self.count)
-        return computed_once((-turn.re, jnp.where(numbers < self.count, (1 - 2 * (rank % 2)) * turn.im, 0)))
+    def last_coefficients(self, values: Split) -> Split:
+        """The last Chebyshev coefficient along the first axis, and then the one before."""
+        rows = computed_once(jnp.stack([self.weights, 2 * self.positions * self.weights], axis=1) * (2 / self.count))
+        return Split(*long_sum(rows[:, None, :, None] * jnp.stack([values.re, values.im], axis=1)[:, :, None]))
 
-    def at(self, numbers: Int[Array, "*nodes"]) -> Float[Array, "*nodes"]:
-        return self.centre + self.half_width * self.nodes(numbers)[0]
 
-    def last_coefficients(self, values: Split) -> tuple[Split, Split]:
-        """The last Chebyshev coefficient along the first axis, and the one before."""
-        positions, weights = self.nodes(jnp.arange(len(values.re), dtype=jnp.int32))
-
-        def coefficient(row: Array) -> Split:
-            return jax.tree.map(lambda part: 2 / self.count * long_sum(row[:, None] * part), values)
-
-        return coefficient(weights), coefficient(2 * positions * weights)
+def axis_of(low: Array, high: Array, count: Array, room: int) -> Axis:
+    numbers, count = jnp.arange(room, dtype=jnp.int32), count.astype(jnp.int32)
+    rank = jnp.where(numbers % 2, count - 1 - numbers // 2, numbers // 2)
+    turn = rotation(np.pi * (rank + 0.5) / count)
+    nodes = computed_once((-turn.re, jnp.where(numbers < count, (1 - 2 * (rank % 2)) * turn.im, 0)))
+    return Axis((low + high) / 2, (high - low) / 2, count, *nodes)
 
 
 def nearness(positions: Array, weights: Array, points: Array) -> Array:
@@ -63,38 +62,37 @@ class Tensor(NamedTuple):
     t: Axis
     y: Axis
     scale: Float[Array, ""]
+    y_nodes: Float[Array, "columns nodes"]
 
     def in_use(self) -> Bool[Array, " tiles"]:
         rows, columns = np.divmod(np.arange(TILES), MOST_COLUMNS)
         return (rows < self.t.count) & (NODES * columns < self.y.count)
-
-    def y_at(self, numbers: Int[Array, "*nodes"]) -> Float[Array, "*nodes"]:
-        growth = jnp.exp(self.y.at(numbers))
-        return self.scale * (growth - 1 / growth) / 2
 
     def position(self, y: Array) -> Array:
         return (warped(y / self.scale) - self.y.centre) / self.y.half_width
 
     def factor(self, y: Array) -> Array:
         """The logarithm is divided by this before it is interpolated, so that large values far out do no harm."""
-        return jnp.sqrt(1 + (y / self.scale) ** 2)
+        return computed_once(jnp.sqrt(1 + (y / self.scale) ** 2))
 
     def frequencies(self, tile: Int[Array, ""]) -> tuple[Float[Array, ""], Float[Array, " nodes"]]:
         """The `t` and `y` of a tile."""
-        row, column = jnp.divmod(tile, MOST_COLUMNS)
-        return self.t.at(row), self.y_at(column * NODES + jnp.arange(NODES, dtype=tile.dtype))
+        row, column = (part(tile, jnp.int32(MOST_COLUMNS)) for part in (jax.lax.div, jax.lax.rem))
+        return self.t.centre + self.t.half_width * row_of(self.t.positions, row), row_of(self.y_nodes, column)
 
     def lanes(self, tile: Int[Array, ""]) -> Split:
         """The `z` of a tile, with a row for each leg."""
         t, y = self.frequencies(tile)
         return stack([Split(jnp.ones_like(y), t + y), Split(jnp.zeros_like(y), -y)])
 
-    def node_factors(self) -> Float[Array, "columns nodes"]:
-        numbers = jnp.arange(MOST_COLUMNS * NODES, dtype=jnp.int32).reshape(MOST_COLUMNS, NODES)
-        return computed_once(self.factor(self.y_at(numbers)))
-
     def flattened(self, values: Float[Array, "tiles nodes"]) -> Float[Array, "rows columns nodes"]:
         """With zeros in the tiles that are not in use."""
-        return (
-            jnp.where(self.in_use()[:, None], values, 0).reshape(MOST_ROWS, MOST_COLUMNS, NODES) / self.node_factors()
-        )
+        used = jnp.where(self.in_use()[:, None], values, 0)
+        return used.reshape(MOST_ROWS, MOST_COLUMNS, NODES) / self.factor(self.y_nodes)
+
+
+def tensor_over(t: tuple[Array, Array], y: Float[Array, "2"], scale: Array, rows: Array, columns: Array) -> Tensor:
+    """Between the two ends of `t`, and those of `y`."""
+    axis = axis_of(*warped(y / scale), NODES * columns, NODES * MOST_COLUMNS)
+    growth = computed_once(jnp.exp(axis.centre + axis.half_width * axis.positions)).reshape(MOST_COLUMNS, NODES)
+    return Tensor(axis_of(*t, rows, MOST_ROWS), axis, scale, scale * (growth - 1 / growth) / 2)

@@ -22,7 +22,7 @@ from jaxfwd.riccati.problem import Contract, Dynamics, Frame, Problem
 from jaxfwd.riccati.stepper import Control, Trail, solve
 from jaxfwd.runtime.split_complex import Split
 from jaxfwd.runtime.sums import contracted
-from jaxfwd.runtime.tiles import map_live, row_of
+from jaxfwd.runtime.tiles import fused, map_live, row_of
 
 
 class Pair(NamedTuple):
@@ -81,13 +81,13 @@ def _plane(setting: Setting, pair: Pair) -> tuple[Plane, Float[Array, " factors"
     ratio = pair.log_forwards[0] - pair.log_forwards[1]
     size = -jnp.expm1(-jnp.maximum(ratio, 0) - jnp.sqrt(whole) - target)
     outline = Outline(jnp.ones_like(target), target, whole, gap, rough.slope[2])
-    deviation, jumps = jnp.sqrt(jnp.minimum(rough.variance[0], 1)), bool(setting.model.covariance.streams)
+    deviation, jumps = jnp.sqrt(jnp.minimum(rough.variance[0], 1)), jnp.array(bool(setting.model.covariance.streams))
     return Plane(outline, shear, ratio, size, deviation, jumps, pair.has_strikes), setting.frame.spread(rough.means[0])
 
 
 def outcome_of(setting: Setting, pair: Pair, derive: Derive | None, recorded: int) -> Outcome:
     fixed, own = jax.lax.stop_gradient((setting, pair))
-    plane, spread = _plane(fixed, own)
+    plane, spread = fused(_plane, fixed, own)
 
     def solve_tile(lanes: Split, importance: Array) -> Tile:
         problem = Problem(fixed.frame, fixed.dynamics, own.contract, lanes)
@@ -97,7 +97,7 @@ def outcome_of(setting: Setting, pair: Pair, derive: Derive | None, recorded: in
     found = march(
         solve_tile, plane, lambda panel: derive(setting, pair, panel) if derive else panel.moments.value[None]
     )
-    series = jax.vmap(mellin.series_of, in_axes=(None, 1))(found.ruler, found.found)
+    series = fused(jax.vmap(mellin.series_of, in_axes=(None, 1)), found.ruler, found.found)
     return Outcome(found.ruler, series, plane.size, found.error, found.last.kept[1].any() & jnp.isinf(found.error))
 
 

@@ -28,7 +28,7 @@ from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.split_complex import Split, concatenate
 from jaxfwd.runtime.sums import contracted
 from jaxfwd.runtime.tables import Inputs, Moving, flattened, with_slope_of, with_table
-from jaxfwd.runtime.tiles import map_live, row_of
+from jaxfwd.runtime.tiles import fused, map_live, row_of
 
 Column = Float[Array, "blocks width"]
 
@@ -100,7 +100,7 @@ def book_of(model: Model, batch: Batch, tightening: float = 1) -> Book:
 
 
 def outcomes_of(book: Book, derive: Derive | None = None, recorded: int = 0) -> Outcome:
-    found = map_live(lambda pair: outcome_of(book.setting, row_of(book.pairs, pair), derive, recorded), book.live)
+    found = map_live(lambda pair: outcome_of(book.setting, row_of(book.pairs, pair), derive, recorded), book.live, fuse=False)
     return take(found, book.leader)
 
 
@@ -134,13 +134,14 @@ def _to_inputs(anew: bool, setting: Setting, pair: Pair, panel: Attempt) -> Spli
         return moved, jnp.concatenate([leaf.reshape(-1, *slopes.z.shape[1:]) for leaf in leaves])
 
     exponents, fields = for_each_tile(differentiated, setting, pair, panel)
-    moments = moments_of(panel.tensor, panel.rule, exponents) if anew else panel.moments
-    return concatenate([moments.value[None], changes_of(panel.tensor, moments, fields)])
+    moments = fused(moments_of, panel.tensor, panel.rule, exponents) if anew else panel.moments
+    return concatenate([moments.value[None], fused(changes_of, panel.tensor, moments, fields)])
 
 
-def _table_row(outcome: Outcome, level: Float[Array, " width"]) -> Float[Array, "width inputs"]:
-    to_level = mellin.slope_of(outcome.ruler, take(outcome.series, 0), level, _LEAST_STRIKE * outcome.size)
-    return jnp.concatenate([_each_series(outcome, level)[:, 1:], to_level[:, None]], axis=1)
+def _table_row(with_level: bool, outcome: Outcome, level: Float[Array, " width"]) -> Float[Array, "width inputs"]:
+    own, rest = take(outcome.series, 0), take(outcome.series, slice(1, None))
+    to_level = mellin.slope_of(outcome.ruler, own, level, _LEAST_STRIKE * outcome.size) if with_level else level
+    return jnp.concatenate([_each_series(outcome._replace(series=rest), level), to_level[:, None]], axis=1)
 
 
 def _calls(book: Book, outcomes: Outcome, batch: Batch, recorded: int) -> Column:
@@ -162,7 +163,7 @@ def _calls(book: Book, outcomes: Outcome, batch: Batch, recorded: int) -> Column
             setting = book.setting._replace(dynamics=to_dynamics(inputs.shared))
             book = book._replace(setting=setting, pairs=Pair(*to_terms(inputs.grouped), *book.pairs[2:]))
             outcomes = outcomes_of(book, functools.partial(_to_inputs, True), recorded)
-        entries = _for_each_block(_table_row, outcomes, blocks, inputs.own[0][..., 0])
+        entries = _for_each_block(functools.partial(_table_row, moving[2]), outcomes, blocks, inputs.own[0][..., 0])
         parts = jnp.split(entries, [len(shared), entries.shape[-1] - 1], axis=-1)
         return jnp.concatenate([part for part, moves in zip(parts, moving) if moves], axis=-1)
 

@@ -20,6 +20,7 @@ from jaxfwd.riccati.problem import Problem
 from jaxfwd.riccati.stepper import Trail
 from jaxfwd.riccati.tangents import scale_and_expiry
 from jaxfwd.runtime.split_complex import Split, concatenate, stack
+from jaxfwd.runtime.tiles import fused
 
 
 def _changes(to_model: bool, setting: Setting, pair: Pair, panel: Attempt) -> Split:
@@ -41,7 +42,7 @@ def _changes(to_model: bool, setting: Setting, pair: Pair, panel: Attempt) -> Sp
     def along(field: Float[Array, "tiles 2 nodes"]) -> tuple[Split, Split]:
         return jax.jvp(changes, (panel.tiles.exponent,), (Split(field[:, 0], field[:, 1]),))
 
-    first, second = jax.lax.map(along, fields[:, :3:2].swapaxes(0, 1))
+    first, second = fused(functools.partial(jax.lax.map, along), fields[:, :3:2].swapaxes(0, 1))
     return concatenate([panel.moments.value[None], first[0], jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), second)])
 
 

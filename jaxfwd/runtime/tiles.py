@@ -5,6 +5,7 @@ A CPU takes one row at a time, which stays in its first-level cache. A GPU takes
 
 import functools
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxfwd.runtime.arrays import is_traced
 from jaxfwd.runtime.devices import rows_at_once
 from jaxfwd.runtime.fusion import as_one_call
 
+Found = TypeVar("Found")
 Row = Callable[[Int[Array, ""]], PyTree]
 
 
@@ -58,8 +60,11 @@ def _side_by_side(function: Row, live: Bool[Array, " rows"], rows: PyTree, width
     return jax.lax.fori_loop(0, -(-count // width), fill, rows)
 
 
-def map_live(function: Row, live: Bool[Array, " rows"], rows: PyTree = None) -> PyTree:
-    """`rows`, by default zeros, with `function(index)` in each row that is `live`. The others cost nothing."""
+def map_live(function: Row, live: Bool[Array, " rows"], rows: PyTree = None, fuse: bool = True) -> PyTree:
+    """`rows`, by default zeros, with `function(index)` in each row that is `live`. The others cost nothing.
+
+    The time to compile one function grows faster than its size, so a very large loop should not `fuse` but in parts.
+    """
     closed, row = jax.make_jaxpr(jax.jit(function), return_shape=True)(jnp.int32(0))
     buffers, structure = jax.tree.flatten(blank_rows(row, len(live)) if rows is None else rows)
     traced = [place for place, each in enumerate(closed.consts) if is_traced(each)]
@@ -74,4 +79,12 @@ def map_live(function: Row, live: Bool[Array, " rows"], rows: PyTree = None) -> 
         return _one_by_one(evaluate, live, buffers, zero)
 
     width, operands = min(rows_at_once(), len(live) + 1), [live, *(closed.consts[place] for place in traced), *buffers]
-    return jax.tree.unflatten(structure, loop(jnp.int32(0), *operands) if width > 1 else as_one_call(loop, *operands))
+    filled = as_one_call(loop, *operands) if fuse and width == 1 else loop(jnp.int32(0), *operands)
+    return jax.tree.unflatten(structure, filled)
+
+
+def fused(function: Callable[..., Found], *arguments: PyTree) -> Found:
+    """`function(*arguments)`, which on a CPU is compiled as one function of its own."""
+    if rows_at_once() > 1:
+        return function(*arguments)
+    return jax.tree.map(lambda leaf: leaf[0], map_live(lambda _: function(*arguments), jnp.ones(1, bool)))
