@@ -1,14 +1,16 @@
 """`greeks`: each option's sensitivities, in the units that a desk quotes."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.book.accuracy import Budget, accuracy_of
-from jaxfwd.book.products import by_product
+from jaxfwd.book.products import Product, by_product, is_simulated
 from jaxfwd.book.valuation import prepared
 from jaxfwd.errors import InputError
 from jaxfwd.market.dates import DAYS_A_YEAR
@@ -31,13 +33,15 @@ _Column = Float[Array, "*options"] | None
 class Greeks(eqx.Module):
     """For one unit of each option, in the currency of its price. What was not asked for is `None`.
 
-    - `delta`, `gamma`: per unit of the option's forward. `delta2`: per unit of `forward2`, or 0 without one.
+    - `delta`, `gamma`: per unit of the option's forward. `delta2`: per unit of `forward2`, or 0 without one;
+      for an average, of all its later contracts together.
     - `vega`: every loading is scaled by `1 + 0.01 / σ`, with `σ` the option's implied volatility. That is
       one volatility point in Black's model. Price jumps stay. `vanna` and `volga` are per the same point.
     - `theta`: one calendar day passes. Dates, forwards, the covariance and the interest rate stay.
     - `rho`: the continuously compounded rate rises by 0.01. Forwards stay.
 
-    `price` carries the status. The Greeks of a price that is NaN are NaN.
+    `price` carries the status. The Greeks of a price that is NaN are NaN. If the book holds averages or swaps,
+    `errors` has the standard error of each Greek.
     """
 
     price: Result
@@ -49,10 +53,11 @@ class Greeks(eqx.Module):
     vanna: _Column
     volga: _Column
     delta2: _Column
+    errors: "Greeks | None" = None
 
 
-def _in_desk_units(options: Options, raw: Derivatives) -> dict[str, Any]:
-    xp, value, expiry = active_namespace(), raw.result.value, options.expiry
+def _in_desk_units(options: Options, raw: Derivatives, value: Any) -> dict[str, Any]:
+    xp, expiry = active_namespace(), options.expiry
     columns = {
         "delta": raw.forward,
         "gamma": raw.forward_forward,
@@ -97,6 +102,23 @@ def greeks(
         raise InputError("the book has no options")
     accuracy, sampling = accuracy_of(tolerance, budget), sampling_of(paths, seed)
     to_model = bool(_NEED_THE_MODEL.intersection(which))
-    raw = by_product(options, lambda product, part: product.derivatives(model, part, accuracy, sampling, to_model))
-    columns, missing = _in_desk_units(options, raw), 0 * raw.result.value
-    return on_device(Greeks(raw.result, *(columns[name] + missing if name in which else None for name in GREEKS)))
+    has_errors = is_simulated(options)
+
+    def differentiated(product: Product, part: Options) -> tuple[Derivatives, Derivatives | None]:
+        raw, errors = product.derivatives(model, part, accuracy, sampling, to_model)
+        if has_errors and errors is None:
+            errors = Derivatives(raw.result, *jax.tree.map(np.zeros_like, raw[1:-1]), raw.typical_deviation)  # type: ignore[call-arg]
+        return raw, errors
+
+    def chosen(columns: dict[str, Any]) -> Greeks:
+        return Greeks(raw.result, *(columns[name] + missing if name in which else None for name in GREEKS))
+
+    raw, errors = by_product(options, differentiated)
+    missing = 0 * raw.result.value
+    found = chosen(_in_desk_units(options, raw, raw.result.value))
+    if errors is not None:
+        # Theta subtracts the derivative to the expiry, but errors add up.
+        errors = errors._replace(expiry=None if errors.expiry is None else -errors.expiry)
+        columns = _in_desk_units(options, errors, raw.result.error)
+        found = dataclasses.replace(found, errors=chosen({name: abs(column) for name, column in columns.items()}))
+    return on_device(found)

@@ -1,16 +1,18 @@
 """Which functions value each product, and splitting a mixed book among them."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxfwd.book.accuracy import Accuracy
-from jaxfwd.book.simulated import price_swaps, simulated_derivatives, simulated_gradient
-from jaxfwd.book.spreads import price_spreads, spread_derivatives, spread_gradient
-from jaxfwd.book.vanillas import price_vanillas, vanilla_derivatives, vanilla_gradient
+from jaxfwd.book.holdings import Holdings
+from jaxfwd.book.simulated import price_swaps, simulated_derivatives, simulated_holdings
+from jaxfwd.book.spreads import price_spreads, spread_derivatives, spread_holdings
+from jaxfwd.book.vanillas import price_vanillas, vanilla_derivatives, vanilla_holdings
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.models.model import Model
@@ -25,52 +27,59 @@ from jaxfwd.simulation.vanilla import simulate_vanillas
 
 
 class Product(NamedTuple):
+    """`derivatives` come with their standard errors if they are simulated."""
+
     price: Callable[[Model, Options, Accuracy, Sampling], Result]
     simulate: Callable[[Model, Options, Sampling], Result]
-    derivatives: Callable[[Model, Options, Accuracy, Sampling, bool], Derivatives]
-    gradient: Callable[[Model, Options, Accuracy, Sampling], tuple[Derivatives, Model]]
+    derivatives: Callable[[Model, Options, Accuracy, Sampling, bool], tuple[Derivatives, Derivatives | None]]
+    holdings: Callable[[Model, Options, Accuracy, Sampling], tuple[Result, Holdings]]
 
 
-def _exact(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For functions that simulate nothing."""
-    return lambda model, options, accuracy, sampling, *rest: function(model, options, accuracy, *rest)
-
-
-def _simulate(basket_of: BasketOf) -> Callable[[Model, Options, Sampling], Result]:
-    return lambda model, options, sampling: simulate_baskets(basket_of, model, options, sampling)[0]
+def _exact(
+    price: Callable[[Model, Options, Accuracy], Result],
+    simulate: Callable[[Model, Options, Sampling], Result],
+    derivatives: Callable[[Model, Options, Accuracy, bool], Derivatives],
+    holdings: Callable[[Model, Options, Accuracy], tuple[Result, Holdings]],
+) -> Product:
+    return Product(
+        lambda model, options, accuracy, _: price(model, options, accuracy),
+        simulate,
+        lambda model, options, accuracy, _, to_model: (derivatives(model, options, accuracy, to_model), None),
+        lambda model, options, accuracy, _: holdings(model, options, accuracy),
+    )
 
 
 def _simulated(
     basket_of: BasketOf, price: Callable[[Model, Options, Accuracy, Sampling], Result] | None = None
 ) -> Product:
-    simulate = _simulate(basket_of)
+    simulate = functools.partial(simulate_baskets, basket_of)
     priced = price or (lambda model, options, accuracy, sampling: simulate(model, options, sampling))
 
     def derivatives(
         model: Model, options: Options, accuracy: Accuracy, sampling: Sampling, to_model: bool
-    ) -> Derivatives:
-        return simulated_derivatives(
-            basket_of, model, options, priced(model, options, accuracy, sampling), sampling, to_model
-        )
+    ) -> tuple[Derivatives, Derivatives]:
+        result = priced(model, options, accuracy, sampling)
+        return simulated_derivatives(basket_of, model, options, result, sampling, to_model)
 
-    def gradient(model: Model, options: Options, accuracy: Accuracy, sampling: Sampling) -> tuple[Derivatives, Model]:
-        return derivatives(model, options, accuracy, sampling, False), simulated_gradient(
-            basket_of, model, options, sampling
-        )
+    def holdings(model: Model, options: Options, accuracy: Accuracy, sampling: Sampling) -> tuple[Result, Holdings]:
+        result = priced(model, options, accuracy, sampling)
+        return result, simulated_holdings(basket_of, model, options, result, sampling)
 
-    return Product(priced, simulate, derivatives, gradient)
+    return Product(priced, simulate, derivatives, holdings)
 
 
 PRODUCTS = {
-    "vanilla": Product(
-        _exact(price_vanillas), simulate_vanillas, _exact(vanilla_derivatives), _exact(vanilla_gradient)
-    ),
-    "spread": Product(
-        _exact(price_spreads), _simulate(spread_basket), _exact(spread_derivatives), _exact(spread_gradient)
+    "vanilla": _exact(price_vanillas, simulate_vanillas, vanilla_derivatives, vanilla_holdings),
+    "spread": _exact(
+        price_spreads, functools.partial(simulate_baskets, spread_basket), spread_derivatives, spread_holdings
     ),
     "average": _simulated(average_basket),
     "swap": _simulated(swap_basket, price_swaps),
 }
+
+
+def is_simulated(options: Options) -> bool:
+    return not options.is_vanilla and bool(np.isin(options.product, ["average", "swap"]).any())
 
 
 def by_product(options: Options, function: Callable[[Product, Options], PyTree]) -> PyTree:

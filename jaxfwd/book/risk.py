@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.book.accuracy import accuracy_of
-from jaxfwd.book.products import Product, by_product
+from jaxfwd.book.holdings import Holdings, joined_holdings
+from jaxfwd.book.products import Product, by_product, is_simulated
 from jaxfwd.book.room import without_room
 from jaxfwd.book.valuation import prepared
 from jaxfwd.errors import InputError
@@ -18,7 +19,6 @@ from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.models.calendar import with_record
 from jaxfwd.models.model import Model
-from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 
@@ -37,6 +37,7 @@ class Risk(eqx.Module):
 
     `gradient` is shaped like the model. For a symmetric matrix it is the symmetric `G` with
     `dV = tr(G dX)`, so moving both off-diagonal entries by `h` changes the value by `2 h G[i, j]`.
+    If the book holds averages or swaps, `ladder_error` and `gradient_error` are the standard errors.
     """
 
     value: float
@@ -44,6 +45,8 @@ class Risk(eqx.Module):
     prices: Result
     ladder: Ladder
     gradient: Model
+    ladder_error: Float[np.ndarray, " contracts"] | None = None
+    gradient_error: Model | None = None
 
     @property
     def matrix_vega(self) -> Float[Array, "factors factors"]:
@@ -51,17 +54,15 @@ class Risk(eqx.Module):
         return self.gradient.covariance.initial
 
 
-def _ladder(options: Options, deltas: list[np.ndarray], curve: AbstractCurve | None) -> Ladder:
-    first, last = np.concatenate(options.contracts, axis=1)
-    delta = np.concatenate(deltas)[: len(first)]
-    held = ~np.isnan(first)
-    first, last, delta = first[held], last[held], delta[held]
+def _ladder(held: Holdings, curve: AbstractCurve | None) -> tuple[Ladder, Float[np.ndarray, " contracts"]]:
+    """With its errors."""
+    first, last, delta, error = (column[~np.isnan(held.first)] for column in held[:4])
     members, contract = distinct_rows(first, last)
-    ladder = Ladder(first[members], last[members], np.bincount(contract, delta))
+    ladder, error = Ladder(first[members], last[members], np.bincount(contract, delta)), np.bincount(contract, error)
     if isinstance(curve, FuturesCurve):
         weights = np.nan_to_num(curve.weights(ladder.delivery, ladder.delivery_end))
-        return Ladder(np.array(curve.delivery), np.array(curve.delivery_end), ladder.delta @ weights)
-    return ladder
+        return Ladder(np.array(curve.delivery), np.array(curve.delivery_end), ladder.delta @ weights), error @ weights
+    return ladder, error
 
 
 def risk(model: Model, options: Options, *, tolerance: Any = None, paths: int = DEFAULT_PATHS, seed: int = 0) -> Risk:
@@ -76,19 +77,22 @@ def risk(model: Model, options: Options, *, tolerance: Any = None, paths: int = 
     if not len(options):
         raise InputError("the book has no options")
     accuracy, sampling = accuracy_of(tolerance), sampling_of(paths, seed)
-    gradients = []
+    parts = []
 
-    def differentiated(product: Product, part: Options) -> Derivatives:
-        derivatives, gradient = product.gradient(model, part, accuracy, sampling)
-        gradients.append(gradient)
-        return derivatives
+    def priced(product: Product, part: Options) -> Result:
+        result, holdings = product.holdings(model, part, accuracy, sampling)
+        parts.append(holdings)
+        return result
 
-    raw = by_product(options, differentiated)
-    quantity = np.asarray(options.quantity)
-    value, error = float(quantity @ raw.result.value), float(np.abs(quantity) @ raw.result.error)
-    ladder = _ladder(
-        options, [quantity * (leg + 0 * raw.result.value) for leg in (raw.forward, raw.forward2)], options.curve
-    )
-    gradient = jax.tree.map(lambda *parts: np.asarray(sum(parts) + 0 * value), *gradients)
-    gradient = with_record(jax.device_put(without_room(gradient, given)), given.fitted)
-    return Risk(value, error, jax.device_put(raw.result), ladder, gradient)
+    prices, quantity = by_product(options, priced), np.asarray(options.quantity)
+    value, error = float(quantity @ prices.value), float(np.abs(quantity) @ prices.error)
+    held = joined_holdings(parts)
+    ladder, ladder_error = _ladder(held, options.curve)
+
+    def shaped(gradient: Model) -> Model:
+        gradient = jax.tree.map(lambda leaf: np.asarray(leaf + 0 * value), gradient)
+        return with_record(jax.device_put(without_room(gradient, given)), given.fitted)
+
+    errors = (ladder_error, shaped(held.gradient_error)) if is_simulated(options) else (None, None)
+    ladder = ladder._replace(delta=ladder.delta + 0 * value)
+    return Risk(value, error, jax.device_put(prices), ladder, shaped(held.gradient), *errors)

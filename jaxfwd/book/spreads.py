@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxfwd.book.accuracy import Accuracy, Budget
 from jaxfwd.book.batches import MOST_ADJOINT_STEPS, Program, for_each_option, weighted_gradient
+from jaxfwd.book.holdings import Holdings, exact_holdings
 from jaxfwd.book.packing import Work
 from jaxfwd.errors import InputError
 from jaxfwd.market.options import Options
@@ -84,11 +85,10 @@ def spread_derivatives(model: Model, options: Options, accuracy: Accuracy, to_mo
     return found._replace(typical_deviation=typical_deviation(model, options)) if to_model else found
 
 
-def spread_gradient(model: Model, options: Options, accuracy: Accuracy) -> tuple[Derivatives, Model]:
-    """Deltas, and the gradient of `Σ quantity · price` to the model."""
-    work, quantity = _work(model, options, accuracy), np.asarray(options.quantity)
-    result, (delta, delta2), gradient = weighted_gradient(_JACOBIAN, work, quantity)
-    return Derivatives(result, delta, np.full(len(delta), np.nan), delta2), gradient
+def spread_holdings(model: Model, options: Options, accuracy: Accuracy) -> tuple[Result, Holdings]:
+    work = _work(model, options, accuracy)
+    result, deltas, gradient = weighted_gradient(_JACOBIAN, work, np.asarray(options.quantity))
+    return result, exact_holdings(options, deltas, gradient)
 
 
 def spread_jacobian(

@@ -6,6 +6,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxfwd.book.accuracy import Accuracy
 from jaxfwd.book.batches import MOST_ADJOINT_STEPS, Program, for_each_option, weighted_gradient
+from jaxfwd.book.holdings import Holdings, exact_holdings
 from jaxfwd.book.packing import Work
 from jaxfwd.errors import InputError
 from jaxfwd.market.options import Options
@@ -64,11 +65,10 @@ def vanilla_derivatives(model: Model, options: Options, accuracy: Accuracy, to_m
     return for_each_option(_GREEKS if to_model else _DELTAS, work, accuracy.budget)
 
 
-def vanilla_gradient(model: Model, options: Options, accuracy: Accuracy) -> tuple[Derivatives, Model]:
-    """Deltas, and the gradient of `Σ quantity · price` to the model."""
+def vanilla_holdings(model: Model, options: Options, accuracy: Accuracy) -> tuple[Result, Holdings]:
     work = work_of(model, options, accuracy.tolerance)
-    result, (delta,), gradient = weighted_gradient(_JACOBIAN, work, np.asarray(options.quantity))
-    return Derivatives(result, delta, np.full(len(delta), np.nan), np.zeros(len(delta))), gradient
+    result, deltas, gradient = weighted_gradient(_JACOBIAN, work, np.asarray(options.quantity))
+    return result, exact_holdings(options, deltas, gradient)
 
 
 def price_jacobian(

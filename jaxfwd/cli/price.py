@@ -50,6 +50,8 @@ def run(arguments: argparse.Namespace) -> bool:
             sensitivities = {
                 name: getattr(found, name) for name in GREEKS if name != "delta2" or not options.is_vanilla
             }
+            if found.errors is not None:
+                sensitivities |= {f"{name}_error": getattr(found.errors, name) for name in sensitivities}
         else:
             result = price(model, options, method=arguments.method, **settings)
         columns = price_columns(result, implied_vol(options, result)) | sensitivities

@@ -11,6 +11,7 @@ from jaxfwd.cli.outputs import all_ok, check_writable, chunk_progress, write_tex
 from jaxfwd.io.model_file import as_plain, json_text
 from jaxfwd.io.options_file import priceable
 from jaxfwd.market.dates import date_after
+from jaxfwd.models.model import Model
 
 
 def run(arguments: argparse.Namespace) -> bool:
@@ -29,17 +30,24 @@ def run(arguments: argparse.Namespace) -> bool:
         {"delivery": when(first)} | ({"delivery_end": when(last)} if last > first else {}) | {"delta": float(delta)}
         for first, last, delta in zip(*found.ladder)
     ]
-    gradient = as_plain(found.gradient)
-    gradient.pop("fitted", None)
-    if model.marks is not None:
-        gradient["marks"]["dates"] = as_plain(model.marks.dates)
+
+    def plain(gradient: Model) -> dict[str, Any]:
+        fields = as_plain(gradient)
+        fields.pop("fitted", None)
+        if model.marks is not None:
+            fields["marks"]["dates"] = as_plain(model.marks.dates)
+        return fields
+
     summary = {
         "value": found.value,
         "error": found.error,
         "status": next((reason for reason in found.prices.reasons if reason != "ok"), "ok"),
         "delta_ladder": ladder,
         "matrix_vega": as_plain(found.matrix_vega),
-        "gradient": gradient,
+        "gradient": plain(found.gradient),
     }
+    if found.ladder_error is not None and found.gradient_error is not None:
+        summary["delta_ladder"] = [rung | {"error": float(error)} for rung, error in zip(ladder, found.ladder_error)]
+        summary["gradient_error"] = plain(found.gradient_error)
     write_text(json_text(summary).replace("NaN", "null").replace("Infinity", "null"), arguments.output)
     return all_ok(found.prices, file.table.lines)

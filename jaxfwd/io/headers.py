@@ -32,6 +32,7 @@ ALIASES = {
     "delivery_end2": "delivery2end",
     "average_start": "",
     "fixed_average": "",
+    "calendar": "",
 }
 
 

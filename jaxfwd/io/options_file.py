@@ -149,7 +149,7 @@ def read_options_file(
         fields: dict[str, Any] = {"valuation_date": today if not np.isnat(today).all() else NO_DATE}
         fields |= {field: years_of(cells, field, today) for field in TIME_FIELDS if field in present}
         fields |= {field: cells.numbers(field) for field in NUMBER_FIELDS if field in present}
-        fields |= {field: cells.words(field) for field in ("type", "product") if field in present}
+        fields |= {field: cells.words(field) for field in ("type", "product", "calendar") if field in present}
         if "delivery" not in present and "contract" in present:
             fields["delivery"] = _deliveries_from_codes(table, today, fields["expiry"])
         if rate is not None:

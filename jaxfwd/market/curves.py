@@ -13,7 +13,7 @@ from jaxfwd.market.schedule import count_days
 from jaxfwd.runtime.arrays import floats, immutable, is_traced, namespace
 
 # Times that differ by less than this are the same day, however they were rounded.
-_SAME_DAY = 0.01 / DAYS_A_YEAR
+SAME_DAY = 0.01 / DAYS_A_YEAR
 
 
 def _days(first: float, last: float) -> np.ndarray:
@@ -58,6 +58,16 @@ class FuturesCurve(AbstractCurve):
         self.price = immutable(prices)
         self.delivery, self.delivery_end = tuple(first.tolist()), tuple(last.tolist())
 
+    @property
+    def lists_futures(self) -> bool:
+        """And not delivery periods."""
+        return self.delivery == self.delivery_end
+
+    def next_delivery(self, years: Float[np.ndarray, " times"]) -> Float[np.ndarray, " times"]:
+        """The first one on or after each time; NaN if there is none."""
+        listed = np.sort(self.delivery)
+        return np.append(listed, np.nan)[np.searchsorted(listed, years - SAME_DAY)]
+
     def weights(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
         """The matrix that turns `price` into the forwards of these contracts."""
         starts, ends = np.array(self.delivery), np.array(self.delivery_end)
@@ -65,13 +75,13 @@ class FuturesCurve(AbstractCurve):
         weights = np.zeros((len(first), len(starts)))
         for row, start, end in zip(weights, first, last):
             days = _days(start, end)
-            listed = (np.abs(starts - start) < _SAME_DAY) & (np.abs(ends - end) < _SAME_DAY)
+            listed = (np.abs(starts - start) < SAME_DAY) & (np.abs(ends - end) < SAME_DAY)
             if listed.any():
                 row[listed.argmax()] = 1
             elif (ends > starts).any():
-                covers = ((starts - _SAME_DAY < days[:, None]) & (days[:, None] < ends + _SAME_DAY))[:, by_length]
+                covers = ((starts - SAME_DAY < days[:, None]) & (days[:, None] < ends + SAME_DAY))[:, by_length]
                 np.add.at(row, by_length[covers.argmax(axis=1)], np.where(covers.any(axis=1), 1, np.nan) / len(days))
-            elif starts.min() - _SAME_DAY < start and end < starts.max() + _SAME_DAY:
+            elif starts.min() - SAME_DAY < start and end < starts.max() + SAME_DAY:
                 position = np.interp(days, starts[order], np.arange(len(order)))
                 row[order] = np.maximum(1 - np.abs(position[:, None] - np.arange(len(order))), 0).mean(axis=0)
             else:

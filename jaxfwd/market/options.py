@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfwd.errors import InputError
 from jaxfwd.market import columns
-from jaxfwd.market.curves import AbstractCurve
+from jaxfwd.market.curves import SAME_DAY, AbstractCurve, FuturesCurve
 from jaxfwd.market.dates import as_dates, as_years
 from jaxfwd.market.schedule import Schedule, distinct_rows
 from jaxfwd.market.terms import Terms
@@ -62,9 +62,9 @@ class Options(eqx.Module):
 
     `product` is `"vanilla"`, `"spread"`, `"average"` or `"swap"`; the first three are also told by their terms.
     A spread pays on `F − F2`, with the second contract in `delivery2`, `delivery_end2` and `forward2`. An average
-    fixes on the weekdays from `average_start` to `expiry`: on the first contract up to its `delivery`, and then
-    on the second. `fixed_average` is the mean of the fixings before today. A swap option pays on the arithmetic
-    mean of the delivery days' forwards.
+    fixes on the business days of its `calendar` from `average_start` to `expiry`: on the first contract up to its
+    `delivery`, then on the second, and then on those of a `FuturesCurve`. `fixed_average` is the mean of the fixings
+    before today. A swap option pays on the arithmetic mean of the delivery days' forwards.
 
     Prices, strikes, discounts and quantities can be traced and differentiated. Dates cannot.
 
@@ -103,19 +103,21 @@ class Options(eqx.Module):
         delivery_end2: Any = None,
         average_start: Any = None,
         fixed_average: Any = None,
+        calendar: Any = None,
     ) -> None:
         given = _as_columns(locals())
         years = given["expiry"]
         columns.require(np.abs(years) <= MAX_YEARS, "expiry", f"must be a date or at most {MAX_YEARS} years", years)
-        first = columns.or_default(given.get("delivery"), years)
-        last = columns.or_default(given.get("delivery_end"), first)
         terms = Terms(given) if _FURTHER_TERMS.intersection(given) else None
+        strip = curve if isinstance(curve, FuturesCurve) and curve.lists_futures else None
+        first = columns.or_default(terms.rolled(given, strip) if terms and strip else given.get("delivery"), years)
+        last = columns.or_default(given.get("delivery_end"), first)
         rolls = signed = np.zeros(len(years), dtype=bool)
         second = fixed = None
         if terms is not None:
-            terms.check(given, first, last)
-            _check_contract(years, terms.first2, terms.last2, "2")
+            terms.check(given, first, last, strip is not None)
             rolls, signed, has_second = (terms.product == "average", terms.product == "spread", terms.first2 >= 0)
+            _check_contract(np.where(rolls, terms.first2, years), terms.first2, terms.last2, "2")
             if "forward2" in given:
                 columns.require(
                     ~(given["forward2"] > 0) | ~np.isnan(terms.first2), "delivery2", "must come with forward2"
@@ -178,8 +180,23 @@ class Options(eqx.Module):
 
     def underlyings(self) -> tuple[np.ndarray, np.ndarray]:
         """Options with the same dates on the same contracts: one row of each such group, and each row's group."""
-        further = () if self.terms is None else (self.terms.first2, self.terms.last2, self.terms.start)
-        return distinct_rows(self.schedule.slice_of, *(np.nan_to_num(column, nan=-1e9) for column in further))
+        if (terms := self.terms) is None:
+            return distinct_rows(self.schedule.slice_of)
+        times = (np.nan_to_num(column, nan=-1e9) for column in (terms.first2, terms.last2, terms.start))
+        return distinct_rows(self.schedule.slice_of, *times, terms.calendar)
+
+    @property
+    def _needs_curve(self) -> bool:
+        return self.terms is not None and bool(self.terms.outlasts_second(self.expiry).any())
+
+    def later_contracts(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+        """The deliveries and forwards of the futures that an average fixes on after its first two."""
+        expiry = self.expiry[row : row + 1]
+        if not (self.terms and isinstance(self.curve, FuturesCurve) and self.terms.outlasts_second(self.expiry)[row]):
+            return np.zeros(0), np.zeros(0)
+        listed = np.sort(self.curve.delivery)
+        later = listed[(listed > self.terms.first2[row] + SAME_DAY) & (listed <= self.curve.next_delivery(expiry))]
+        return later, np.asarray(self.curve.forward(later, later))
 
     def _arguments(self) -> dict[str, Any]:
         xp, terms = namespace(self), self.terms
@@ -189,11 +206,13 @@ class Options(eqx.Module):
         if terms is not None:
             arguments |= {"product": terms.product, "delivery2": terms.first2, "delivery_end2": terms.last2}
             arguments |= {"average_start": terms.start, "fixed_average": xp.asarray(self.fixed_average)}
+            arguments["calendar"] = terms.calendar
             arguments["forward2"] = xp.where(np.isnan(terms.first2), np.nan, xp.asarray(self.forward2))
         return arguments
 
     def _rebuilt(self, arguments: dict[str, Any], is_call: Any) -> "Options":
-        return eqx.tree_at(lambda options: options.is_call, Options(**arguments), immutable(is_call))
+        curve = {"curve": self.curve} if self._needs_curve else {}
+        return eqx.tree_at(lambda options: options.is_call, Options(**curve | arguments), immutable(is_call))
 
     def __getitem__(self, rows: Any) -> "Options":
         """The options picked by a slice, a mask or row numbers."""
@@ -205,6 +224,8 @@ class Options(eqx.Module):
         """The same options on another curve, or with another `forward` for each."""
         if isinstance(forward, AbstractCurve):
             return self._rebuilt(self._arguments() | {"curve": forward}, self.is_call)
+        if self._needs_curve:
+            raise InputError("an average here rolls through more than two futures, so give with_forward a curve")
         given = floats(forward, "forward")
         columns.common_length({"strike": self.strike, "forward": given})
         given = columns.repeated(given, len(self))
@@ -216,11 +237,11 @@ def joined_options(parts: list[Options]) -> Options:
     """One book after another."""
     tables = [part._arguments() | {"product": part.product} for part in parts]
     names = dict.fromkeys(name for table in tables for name in table)
-    columns = {
-        name: np.concatenate([table.get(name, np.full(len(part), np.nan)) for table, part in zip(tables, parts)])
-        for name in names
-    }
-    return parts[0]._rebuilt(columns, np.concatenate([part.is_call for part in parts]))
+    blanks = [{name: np.full(len(part), "" if name == "calendar" else np.nan) for name in names} for part in parts]
+    whole = {name: np.concatenate([(blank | table)[name] for blank, table in zip(blanks, tables)]) for name in names}
+    return max(parts, key=lambda part: part._needs_curve)._rebuilt(
+        whole, np.concatenate([part.is_call for part in parts])
+    )
 
 
 def _as_columns(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -230,7 +251,7 @@ def _as_columns(arguments: dict[str, Any]) -> dict[str, Any]:
     stated = {name: value for name, value in arguments.items() if value is not None}
     for name in {"expiry", "strike", "type", "quantity"}.difference(stated):
         raise InputError(f"{name} must not be None")
-    given |= {name: np.asarray(stated[name]) for name in ("type", "product") if name in stated}
+    given |= {name: np.asarray(stated[name]) for name in ("type", "product", "calendar") if name in stated}
     given |= {name: floats(stated[name], name) for name in NUMBER_FIELDS if name in stated}
     times = {name: stated[name] for name in TIME_FIELDS if name in stated}
     shaped = {

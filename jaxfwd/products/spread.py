@@ -100,7 +100,9 @@ def book_of(model: Model, batch: Batch, tightening: float = 1) -> Book:
 
 
 def outcomes_of(book: Book, derive: Derive | None = None, recorded: int = 0) -> Outcome:
-    found = map_live(lambda pair: outcome_of(book.setting, row_of(book.pairs, pair), derive, recorded), book.live, fuse=False)
+    found = map_live(
+        lambda pair: outcome_of(book.setting, row_of(book.pairs, pair), derive, recorded), book.live, fuse=False
+    )
     return take(found, book.leader)
 
 

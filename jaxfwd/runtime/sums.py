@@ -17,7 +17,7 @@ def computed_once(tree: Summand) -> Summand:
     return jax.tree.map(lambda part: part / (1 + 0 * jax.lax.stop_gradient(part)), tree)
 
 
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+def polynomial(coefficients: Sequence[float] | Array, x: Array) -> Array:
     """By Horner's rule. The constant comes first."""
     running = coefficients[-1] * x + coefficients[-2]
     for coefficient in coefficients[-3::-1]:

@@ -1,23 +1,22 @@
-"""Options on `forward · growth + forward2 · growth2 + known`, which spreads, averages and swaps all are."""
+"""Options on a weighted sum of forwards' growths, which spreads, averages and swaps all are."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result, Status
 from jaxfwd.market.schedule import Delivery
 from jaxfwd.models.model import Model
-from jaxfwd.simulation.engine import Sampling, estimate, padded, scene_of, shape_of
-from jaxfwd.simulation.state import Forwards
+from jaxfwd.simulation.engine import Sampling, Scene, estimate, observe, padded, scene_of, shape_of
+from jaxfwd.simulation.state import Derivative, Forwards, Shape
 from jaxfwd.simulation.vanilla import conditional_price
 
 _STRIKES = (1, 8, 32)
-_GAMMA_BUMP = 0.005
 
 
 class Control(NamedTuple):
@@ -28,105 +27,146 @@ class Control(NamedTuple):
     variance: Float[Array, " paths"]
 
 
-class Basket(NamedTuple):
-    """What to simulate for options that share their dates.
+# Each leg's weighted growth on each path, and any control variate.
+Growths = Callable[[Forwards, PyTree], tuple[Float[Array, "legs paths"], Control | None]]
 
-    `growths(forwards, weights)` gives both legs' weighted growth on each path, and the control variate.
-    `shares` are the legs' weights in all, and `fixed_share` the weight of `fixed_average`.
+
+class Basket(NamedTuple):
+    """What to simulate for options that share their dates. Its legs are their two contracts, and any `later` ones.
+
+    `shares` are the legs' weights in all, `todays_shares` the part of those that is fixed today, and `fixed_share`
+    the weight of `fixed_average`. `later` holds deliveries and forwards. The rest is as in a `Scene`.
     """
 
-    stop: np.ndarray
+    stop: Float[np.ndarray, " contracts"]
     delivery: Delivery
-    times: np.ndarray
-    growths: Callable[[Forwards, PyTree], tuple[Array, Array, Control | None]]
+    times: Float[np.ndarray, " times"]
+    growths: Growths
     weights: PyTree
-    shares: tuple[float, float]
+    shares: Float[np.ndarray, " legs"]
+    blend: Float[np.ndarray, "times contracts"] | None = None
     fixed_share: float = 0.0
-    needs_cross: bool = False
+    todays_shares: Float[np.ndarray, " legs"] | float = 0.0
+    later: tuple[Float[np.ndarray, " later"], Float[np.ndarray, " later"]] = (np.zeros(0), np.zeros(0))
 
-
-class Variant(NamedTuple):
-    """`days_passed` and the model can change while the time steps and random numbers stay."""
-
-    model: Model
-    days_passed: float = 0.0
+    def setting(self, model: Model, sampling: Sampling, derivative: Derivative = None) -> tuple[Scene, Shape]:
+        scene = scene_of(model, self.stop, self.delivery, self.times, sampling)._replace(blend=self.blend)
+        return scene, shape_of(model, len(self.stop), len(self.times), noise=True, derivative=derivative)
 
 
 BasketOf = Callable[[Options, int], Basket]
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class _Payoff:
-    """Price, both deltas and gamma. Without `whole`, the price leaves out the control variate's own value."""
+class Strikes(NamedTuple):
+    """Options on one basket. `strike` is net of past fixings, and `sign` is −1 for a put. Paths come last."""
 
-    growths: Callable
-    whole: bool
+    forwards: Float[Array | np.ndarray, "legs options 1"]
+    strike: Float[Array | np.ndarray, "options 1"]
+    sign: Float[Array | np.ndarray, "options 1"]
+    shares: Float[Array | np.ndarray, "legs 1 1"]
 
-    def __call__(self, forwards: Forwards, covariance: Array, terms: PyTree, /) -> Array:
-        weights, shares, (forward, forward2, strike, sign) = (terms[0], terms[1], (x[:, None] for x in terms[2]))
-        growth, growth2, control = self.growths(forwards, weights)
+    def gains(self, growths: Float[Array, "legs paths"]) -> Float[Array, "options paths"]:
+        return self.sign * (jnp.sum(self.forwards * growths[:, None], axis=0) - self.strike)
 
-        def gain(forward: Array) -> Array:
-            return sign * (forward * growth + forward2 * growth2 - strike)
-
-        value = jnp.maximum(gain(forward), 0)
+    def payoffs(self, growths: Array, control: Control | None, whole: bool = True) -> Float[Array, "options paths"]:
+        """Unless `whole`, they leave out the control variate's own value."""
+        value = jnp.maximum(self.gains(growths), 0)
         if control is not None:
-            level = forward * shares[0] + forward2 * shares[1]
-            value -= jnp.maximum(sign * (level * jnp.exp(control.logarithm) - strike), 0)
-            if self.whole:
-                value += level * conditional_price(control.mean, control.variance, strike / level, sign > 0)
-        exercised = sign * (gain(forward) > 0)
-        switched = (gain(forward * (1 + _GAMMA_BUMP)) > 0) ^ (gain(forward * (1 - _GAMMA_BUMP)) > 0)
-        return jnp.stack(
-            [value, exercised * growth, exercised * growth2, switched * growth / (2 * _GAMMA_BUMP * forward)]
+            level = jnp.sum(self.forwards * self.shares, axis=0)
+            value -= jnp.maximum(self.sign * (level * jnp.exp(control.logarithm) - self.strike), 0)
+            if whole:
+                value += level * conditional_price(control.mean, control.variance, self.strike / level, self.sign > 0)
+        return value
+
+
+class Part(NamedTuple):
+    """Some `rows` of a book, all on one `basket`. Those that are `certain` need no simulation; others are padded."""
+
+    basket: Basket
+    rows: Int[np.ndarray, " options"]
+    strikes: Strikes
+    certain: bool
+
+    def certain_gains(self) -> Float[np.ndarray, " options"]:
+        return self.strikes.sign[:, 0] * (
+            self.basket.shares @ self.strikes.forwards[..., 0] - self.strikes.strike[:, 0]
         )
 
+    def certain_deltas(self) -> Float[np.ndarray, "legs options"]:
+        return np.outer(self.basket.shares, self.strikes.sign[:, 0] * (self.certain_gains() > 0))
+
+
+def _strikes(basket: Basket, options: Options, rows: Int[np.ndarray, " options"]) -> Strikes:
+    forward, forward2, strike, fixed, is_call = (
+        np.asarray(column)[rows, None]
+        for column in (options.forward, options.forward2, options.strike, options.fixed_average, options.is_call)
+    )
+    forwards = np.stack(np.broadcast_arrays(forward, forward2, *basket.later[1]))
+    return Strikes(
+        forwards, strike - basket.fixed_share * fixed, np.where(is_call, 1.0, -1.0), basket.shares[:, None, None]
+    )
+
+
+def _is_certain(basket: Basket, strikes: Strikes, model: Model) -> Bool[np.ndarray, " options"]:
+    """Whether nothing is left to fix, or what is fixed already passes the strike."""
+    known = np.sum(basket.todays_shares * strikes.forwards[..., 0].T, axis=1)
+    is_passed = (basket.shares >= 0).all() & (known >= strikes.strike[:, 0])
+    # The call is then a forward, whose value is known if forwards are martingales.
+    return (basket.times[-1] == 0) | is_passed & ((model.drift == "martingale") | (strikes.sign[:, 0] < 0))
+
+
+def parts_of(basket_of: BasketOf, model: Model, options: Options) -> Iterator[Part]:
+    """Expired options are in none."""
+    members, group = options.underlyings()
+    for index in np.flatnonzero(options.expiry[members] >= 0):
+        basket, rows = basket_of(options, members[index]), np.flatnonzero(group == index)
+        certain = _is_certain(basket, _strikes(basket, options, rows), model)
+        if certain.any():
+            yield Part(basket, rows[certain], _strikes(basket, options, rows[certain]), True)
+        for first in range(0, len(rest := rows[~certain]), _STRIKES[-1]):
+            some = padded(rest[first : first + _STRIKES[-1]], _STRIKES)
+            yield Part(basket, some, _strikes(basket, options, some), False)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class BasketSampler:
+    """A sampler for one kind of basket. Its name tells it apart in the cache."""
+
+    function: Callable[..., PyTree]
+    growths: Growths
+    flag: bool = True
+
+    def __call__(self, scene: Scene, key: PRNGKeyArray, shape: Shape, terms: PyTree, /) -> PyTree:
+        return self.function(self.growths, self.flag, scene, key, shape, *terms)
+
     def __repr__(self) -> str:
-        return f"{self.growths.__module__}.{self.growths.__name__}, {self.whole}"
+        return f"{self.function.__name__}, {self.growths.__module__}, {self.flag}"
+
+
+def _payoffs(
+    growths: Growths, whole: bool, scene: Scene, key: PRNGKeyArray, shape: Shape, weights: PyTree, strikes: Strikes
+) -> Float[Array, "2 options paths"]:
+    """With whether each path pays, which counts them even where the control variate takes all the noise away."""
+    grown, control = growths(observe(scene, key, shape)[0], weights)
+    return jnp.stack([strikes.payoffs(grown, control, whole), strikes.gains(grown) > 0])
 
 
 def simulate_baskets(
-    basket_of: BasketOf,
-    model: Model,
-    options: Options,
-    sampling: Sampling,
-    variant: Variant | None = None,
-    whole: bool = True,
-) -> tuple[Result, np.ndarray]:
-    """Prices, and rows of pathwise deltas to both legs and of gammas."""
-    members, group = options.underlyings()
-    forward, forward2, strike, fixed, discount = (
-        np.asarray(x)
-        for x in (options.forward, options.forward2, options.strike, options.fixed_average, options.discount)
-    )
-    values, error = np.full((4, len(options)), np.nan), np.full(len(options), np.inf)
+    basket_of: BasketOf, model: Model, options: Options, sampling: Sampling, whole: bool = True
+) -> Result:
+    """Unless `whole`, the prices leave out the control variate's own value."""
+    value, error = np.full(len(options), np.nan), np.full(len(options), np.inf)
     status = np.full(len(options), Status.EXPIRED.value, dtype=np.int32)
-    for index, member in enumerate(members):
-        if options.expiry[member] < 0:
+    for part in parts_of(basket_of, model, options):
+        basket, rows, strikes, certain = part
+        if certain:
+            value[rows], error[rows], status[rows] = whole * np.maximum(part.certain_gains(), 0), 0, 0
             continue
-        basket = basket_of(options, member)
-        scene = scene_of(model, basket.stop, basket.delivery, basket.times, sampling)
-        shape = shape_of(model, len(basket.stop), noise=True, cross=basket.needs_cross)
-        if variant is not None:
-            stop, times = (np.maximum(years - variant.days_passed / 365, 0) for years in (basket.stop, basket.times))
-            scene, shape = scene._replace(model=variant.model, stop=stop, times=times), shape._replace(rows=0)
-        together = np.flatnonzero(group == index)
-        for first in range(0, len(together), _STRIKES[-1]):
-            rows = padded(together[first : first + _STRIKES[-1]], _STRIKES)
-            sign = np.where(np.asarray(options.is_call)[rows], 1.0, -1.0)
-            columns: Any = (forward[rows], forward2[rows], strike[rows] - basket.fixed_share * fixed[rows], sign)
-            found = estimate(
-                scene,
-                (basket.weights, np.array(basket.shares), columns),
-                _Payoff(basket.growths, whole),
-                shape,
-                sampling,
-            )
-            # The delta counts the paths that pay, even where the control variate takes the price's own spread away.
-            values[:, rows], error[rows], status[rows] = (
-                found.value,
-                found.error[0],
-                found.status[1 if basket.shares[0] else 2],
-            )
-    status = np.where(options.expiry == 0, 0, status).astype(np.int32)
-    return Result(discount * values[0], discount * (error + 1e-14 * forward), status), discount * values[1:]
+        scene, shape = basket.setting(model, sampling)
+        found = estimate(
+            scene, (basket.weights, strikes), BasketSampler(_payoffs, basket.growths, whole), shape, sampling
+        )
+        status[rows] = np.where(np.isfinite(found.error[0]), found.status[1], found.status[0])
+        value[rows], error[rows] = found.value[0], found.error[0]
+    discount = np.asarray(options.discount)
+    return Result(discount * value, discount * (error + 1e-14 * np.asarray(options.forward)), status)

@@ -16,16 +16,18 @@ from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.model import Model, exposure_of, loadings_at
 from jaxfwd.models.wishart import WishartCovariance
 from jaxfwd.runtime.arrays import is_transforming
-from jaxfwd.runtime.chunks import call, stream_chunks
+from jaxfwd.runtime.chunks import call, stream_chunks, take
 from jaxfwd.runtime.devices import chunk_rows
 from jaxfwd.simulation import jump, wishart
-from jaxfwd.simulation.state import Forwards, Interval
+from jaxfwd.simulation.state import Derivative, Forwards, Interval, Shape
 
 DEFAULT_PATHS = 100_000
 MAX_PATHS = 10**9
 _SCHEMES: dict[type, Any] = {WishartCovariance: wishart, JumpCovariance: jump}
 # Below this many paths' worth of payoff, a sample's own spread says little about its error.
 _LEAST_EFFECTIVE_PATHS = 30
+# A gradient's standard error comes from the scatter of its batches, so those are small and never few.
+_GRADIENT_PATHS, _LEAST_BATCHES = 256, 16
 
 
 class Sampling(NamedTuple):
@@ -47,7 +49,8 @@ def sampling_of(paths: int = DEFAULT_PATHS, seed: int = 0, steps_per_year: float
 class Scene(NamedTuple):
     """Contracts, each of which moves until its `stop`, and the rising `times` at which they are observed.
 
-    Every stop must be one of the times, or past the last. `delivery.lag` counts from the stop.
+    Every stop must be one of the times, or past the last. `delivery.lag` counts from the stop. With a `blend`, one
+    more contract moves up to each time as that mix of the others.
     """
 
     model: Model
@@ -55,15 +58,7 @@ class Scene(NamedTuple):
     delivery: Delivery
     times: Any
     longest_step: Any
-
-
-class Shape(NamedTuple):
-    """What fixes the compiled program: the paths in a batch, the Wishart scheme and the optional outputs."""
-
-    paths: int
-    rows: int
-    noise: bool
-    cross: bool
+    blend: Any = None
 
 
 def _loading_speed(model: Model) -> float:
@@ -96,11 +91,15 @@ def scene_of(model: Model, stop: np.ndarray, delivery: Delivery, times: np.ndarr
     return Scene(model, stop, delivery, times, np.clip(times / 24, 1e-9, 1 / max(24, 6 * speed)))
 
 
-def shape_of(model: Model, contracts: int, *, noise: bool = False, cross: bool = False) -> Shape:
+def shape_of(
+    model: Model, contracts: int, times: int = 1, *, noise: bool = False, derivative: Derivative = None
+) -> Shape:
     covariance = model.covariance
-    rows = wishart.factor_rows(covariance) if isinstance(covariance, WishartCovariance) else 0
-    crowded = covariance.factors * max(covariance.factors, contracts) > 100
-    return Shape(chunk_rows(512 if crowded else 2048), rows, noise, cross)
+    # The factor scheme holds only for whole degrees, and so has no derivative to them.
+    has_factor = isinstance(covariance, WishartCovariance) and derivative != "reverse"
+    crowded = covariance.factors * max(covariance.factors, contracts) > 100 or contracts * times > 500
+    paths = _GRADIENT_PATHS if derivative == "reverse" else 512 if crowded else 2048
+    return Shape(chunk_rows(paths), wishart.factor_rows(covariance) if has_factor else 0, noise, derivative)  # type: ignore[arg-type]
 
 
 def observe(scene: Scene, key: PRNGKeyArray, shape: Shape) -> tuple[Forwards, Array]:
@@ -110,50 +109,55 @@ def observe(scene: Scene, key: PRNGKeyArray, shape: Shape) -> tuple[Forwards, Ar
     exposures = jax.vmap(functools.partial(exposure_of, model))
     anchor = loadings_at(model, exposures(scene.delivery), jnp.zeros(())) if model.drift == "fixed_lag" else None
 
+    def with_blend(rows: PyTree, blend: Array | None) -> PyTree:
+        if blend is None:
+            return rows
+        return jax.tree.map(lambda part: jnp.concatenate([part, jnp.tensordot(blend, part, 1)[None]]), rows)
+
     def to_next(carry: tuple[Any, Forwards], inputs: tuple[Array, ...]) -> tuple[tuple[Any, Forwards], PyTree]:
-        end, length, longest_step, key = inputs
+        end, length, longest_step, blend, key = inputs
         moving = end <= scene.stop
         exposure = exposures(scene.delivery._replace(lag=scene.delivery.lag + jnp.maximum(scene.stop - end, 0)))
         exposure = jax.tree.map(lambda part: (part.T * moving).T, exposure)
-        state, forwards = scheme.advance(
-            model, Interval(length, longest_step, exposure, anchor), *carry, key, shape.rows
-        )
+        interval = Interval(length, longest_step, *with_blend((exposure, anchor), blend))
+        state, forwards = scheme.advance(model, interval, *carry, key, shape)
         return (state, forwards), (forwards, scheme.covariance_of(state, shape.rows))
 
-    zeros = jnp.zeros((len(scene.stop), shape.paths))
-    forwards = Forwards(zeros, zeros, zeros if shape.noise else None, zeros if shape.cross else None)
+    zeros = jnp.zeros((len(scene.stop) + (scene.blend is not None), shape.paths))
+    forwards = Forwards(zeros, zeros, zeros if shape.noise else None, zeros[0] + 1 if shape.derivative else None)
     inputs = (
         scene.times,
         jnp.diff(scene.times, prepend=0),
         scene.longest_step,
+        scene.blend,
         jax.random.split(key, len(scene.times)),
     )
     return jax.lax.scan(to_next, (scheme.start(model.covariance, shape.paths, shape.rows), forwards), inputs)[1]
 
 
-# From a scene's observations and a product's terms to arrays whose last axis is the paths.
-Payoff = Callable[[Forwards, Array, PyTree], PyTree]
+# From a scene, one batch's key and shape, and a product's terms. The last axis of its arrays is mostly the paths.
+Sampler = Callable[[Scene, PRNGKeyArray, Shape, PyTree], PyTree]
 
 
 def sample_batch(
-    shared: tuple[Scene, PyTree, Array], rows: tuple[Array, Array], payoff: Payoff, shape: Shape
+    shared: tuple[Scene, PyTree, Array], rows: tuple[Array, Array], sampler: Sampler, shape: Shape
 ) -> PyTree:
     scene, terms, seed = shared
     key = jax.random.fold_in(jax.random.key(seed), rows[0][0])
-    return jax.tree.map(lambda values: values[None], payoff(*observe(scene, key, shape), terms))
+    return jax.tree.map(lambda values: values[None], sampler(scene, key, shape, terms))
 
 
 def _moments_of_batch(
-    shared: tuple[Scene, PyTree, Array], rows: tuple[Array, Array], payoff: Payoff, shape: Shape
+    shared: tuple[Scene, PyTree, Array], rows: tuple[Array, Array], sampler: Sampler, shape: Shape
 ) -> Array:
-    values = sample_batch(shared, rows, payoff, shape)
+    values = sample_batch(shared, rows, sampler, shape)
     used = (jnp.arange(shape.paths) < rows[1][0]).astype(values.dtype)
     mean = values @ used / rows[1][0]
     return jnp.stack([mean, (values - mean[..., None]) ** 2 @ used], axis=1)
 
 
 def batches(
-    function: Any, scene: Scene, terms: PyTree, payoff: Payoff, shape: Shape, sampling: Sampling
+    function: Any, scene: Scene, terms: PyTree, sampler: Sampler, shape: Shape, sampling: Sampling
 ) -> Iterator[tuple[np.ndarray, PyTree]]:
     """The number of paths that count in each batch, with its result. A batch's draws depend on its number alone."""
 
@@ -163,14 +167,14 @@ def batches(
         )
 
     shared, count = (scene, terms, np.uint32(sampling.seed)), -(-sampling.paths // shape.paths)
-    for numbers, result in stream_chunks(function, shared, rows_at, count, 1, (payoff, shape)):
+    for numbers, result in stream_chunks(function, shared, rows_at, count, 1, (sampler, shape)):
         yield rows_at(numbers)[1], result
 
 
-def estimate(scene: Scene, terms: PyTree, payoff: Payoff, shape: Shape, sampling: Sampling) -> Result:
+def estimate(scene: Scene, terms: PyTree, sampler: Sampler, shape: Shape, sampling: Sampling) -> Result:
     """The mean of one array of payoffs and its standard error, in memory that does not grow with the paths."""
     seen, mean, squares = 0, np.zeros(()), np.zeros(())
-    for counts, moments in batches(_moments_of_batch, scene, terms, payoff, shape, sampling):
+    for counts, moments in batches(_moments_of_batch, scene, terms, sampler, shape, sampling):
         for count, (batch_mean, batch_squares) in zip(counts.tolist(), moments.astype(np.float64)):
             gap = batch_mean - mean
             mean = mean + gap * count / (seen + count)
@@ -180,6 +184,19 @@ def estimate(scene: Scene, terms: PyTree, payoff: Payoff, shape: Shape, sampling
     few = (mean == 0) | (mean**2 < _LEAST_EFFECTIVE_PATHS * error**2) | (seen < _LEAST_EFFECTIVE_PATHS)
     status = np.where(np.isfinite(error), np.where(few, Status.FEW_PATHS.value, 0), Status.SOLVER_FAILED.value)
     return Result(mean, error, status.astype(np.int32))
+
+
+def mean_of_batches(
+    scene: Scene, terms: PyTree, sampler: Sampler, shape: Shape, sampling: Sampling
+) -> tuple[PyTree, PyTree]:
+    """The mean of what `sampler` gives for each whole batch, and its standard error."""
+    count = max(-(-sampling.paths // shape.paths), _LEAST_BATCHES)
+    sums: PyTree = None
+    for _, found in batches(sample_batch, scene, terms, sampler, shape, sampling._replace(paths=count * shape.paths)):
+        powers = jax.tree.map(lambda rows: np.stack([rows, rows**2]).sum(axis=1, dtype=np.float64) / count, found)
+        sums = powers if sums is None else jax.tree.map(np.add, sums, powers)
+    error = jax.tree.map(lambda both: np.sqrt(np.maximum(both[1] - both[0] ** 2, 0) / (count - 1)), sums)
+    return take(sums, 0), error
 
 
 def padded(values: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:

@@ -15,7 +15,17 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import constant
-from jaxfwd.simulation.state import MOST_EVENTS, Forwards, Interval, added, gaussian_vector
+from jaxfwd.runtime.sums import polynomial, total
+from jaxfwd.simulation.state import (
+    MOST_EVENTS,
+    Forwards,
+    Interval,
+    Shape,
+    fired_size,
+    gaussian_vector,
+    odds,
+    stretch_of,
+)
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
@@ -44,13 +54,6 @@ def start(covariance: JumpCovariance, paths: int, rows: int) -> State:
 
 def covariance_of(state: State, rows: int) -> Float[Array, "n n paths"]:
     return _matrices(state.paths, math.isqrt(2 * (len(state.paths) - 1)))
-
-
-def _polynomial(coefficients: Array, x: Array) -> Array:
-    value = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        value = value * x + coefficient
-    return value
 
 
 def _taylor_maps(covariance: JumpCovariance) -> tuple[Array, Array]:
@@ -82,30 +85,28 @@ def _diffused(
     """Add one node of the Gauss rule."""
     coefficients = interval.exposure.coefficients
     basis = jax.vmap(model.loadings.basis, out_axes=-1)(to_end)
-    loadings = added(coefficients[:, :, term, None] * basis[:, term] for term in range(coefficients.shape[2]))
+    loadings = total(coefficients[:, :, term, None] * basis[:, term] for term in range(coefficients.shape[2]))
     size = len(matrices)
-    pushed = weight * added(matrices[row] * loadings[:, row, None] for row in range(size))
+    pushed = weight * total(matrices[row] * loadings[:, row, None] for row in range(size))
 
     def against(vectors: Array, other: Array) -> Float[Array, "contracts paths"]:
-        return added(vectors[:, row] * other[:, row] for row in range(size))
+        return total(vectors[:, row] * other[:, row] for row in range(size))
 
     variance = against(pushed, loadings)
     drift = variance if interval.anchor is None else against(pushed, interval.anchor[..., None])
-    noise, cross = forwards.noise, forwards.cross
+    noise = forwards.noise
     if noise is not None:
         noise += against(loadings, gaussian_vector(weight * matrices, key)[None])
-    if cross is not None:
-        cross += against(pushed, loadings[:1])
-    return Forwards(forwards.mean - drift / 2, forwards.variance + variance, noise, cross)
+    return Forwards(forwards.mean - drift / 2, forwards.variance + variance, noise, forwards.likelihood)
 
 
 def advance(
-    model: Model, interval: Interval, state: State, forwards: Forwards, key: PRNGKeyArray, rows: int
+    model: Model, interval: Interval, state: State, forwards: Forwards, key: PRNGKeyArray, shape: Shape
 ) -> tuple[State, Forwards]:
     covariance = model.covariance
     assert isinstance(covariance, JumpCovariance)
     state_map, rate_map = _taylor_maps(covariance)
-    streams = list(enumerate(covariance.jumps))
+    streams, stretch = list(enumerate(covariance.jumps)), stretch_of(interval.length)
 
     def price_jump(index: int, to_end: Array) -> Float[Array, "contracts paths"]:
         return interval.exposure.jumps[:, index, None] * jnp.exp(-covariance.jumps[index].price_decay * to_end)
@@ -116,32 +117,40 @@ def advance(
         uniform = 1 - jax.random.uniform(draw_key, (3, len(left)), jnp.float32).astype(float)
         series, rate_series = state_map @ paths, rate_map @ paths
         horizon = jnp.minimum(left, interval.longest_step)
-        ceiling = _polynomial(jnp.maximum(jnp.sum(rate_series, axis=1), 0), horizon)
+        ceiling = jax.lax.stop_gradient(polynomial(jnp.maximum(jnp.sum(rate_series, axis=1), 0), horizon))
+        ceiling += shape.extra_rate * len(streams)
         wait = -jnp.log(uniform[0]) / ceiling
         elapsed = jnp.where(wait < horizon, wait, horizon)
 
         def add_node(forwards: Forwards, node: PyTree) -> tuple[Forwards, None]:
-            time, weight = node[0] * elapsed, node[1] * elapsed
-            matrices = _matrices(_polynomial(series, time), covariance.factors)
-            forwards = _diffused(model, interval, forwards, matrices, left - time, weight, node[2])
-            rates = weight * _polynomial(rate_series, time)
-            drifts = [rates[index] * stream.compensator(price_jump(index, left - time)) for index, stream in streams]
+            time, weight = node[0] * elapsed * stretch, node[1] * elapsed * stretch
+            to_end = left * stretch - time
+            matrices = _matrices(polynomial(series, time), covariance.factors)
+            forwards = _diffused(model, interval, forwards, matrices, to_end, weight, node[2])
+            rates = weight * polynomial(rate_series, time)
+            drifts = [rates[index] * stream.compensator(price_jump(index, to_end)) for index, stream in streams]
+            if forwards.likelihood is not None:
+                drawn = jax.lax.stop_gradient(rates + shape.extra_rate * weight)
+                forwards = forwards._replace(likelihood=forwards.likelihood * jnp.exp(jnp.sum(drawn - rates, axis=0)))
             return forwards._replace(mean=forwards.mean - sum(drifts)), None
 
         nodes = (constant(_NODES), constant(_WEIGHTS), jax.random.split(noise_key, len(_NODES)))
         forwards, _ = jax.lax.scan(add_node, forwards, nodes)
-        paths, left = _polynomial(series, elapsed), left - elapsed
+        paths, left = polynomial(series, elapsed * stretch), left - elapsed
         level = jnp.where(wait < horizon, uniform[1] * ceiling, jnp.inf)
         for index, stream in streams:
-            rate = _polynomial(rate_series[:, index], elapsed)
-            fired = jnp.where((level > 0) & (level <= rate), 1 if stream.law == "fixed" else -jnp.log(uniform[2]), 0)
-            paths += fired * _entries(stream.size, 0.0)[:, None]
-            forwards = forwards._replace(mean=forwards.mean + fired * price_jump(index, left))
-            level -= rate
+            rate = polynomial(rate_series[:, index], elapsed * stretch) * stretch
+            drawn_at = jax.lax.stop_gradient(rate) + shape.extra_rate
+            fires, size = fired_size(stream.law, level, drawn_at, uniform[2])
+            paths += size * _entries(stream.size, 0.0)[:, None]
+            forwards = forwards._replace(mean=forwards.mean + size * price_jump(index, left * stretch))
+            if forwards.likelihood is not None:
+                forwards = forwards._replace(likelihood=forwards.likelihood * odds(fires, rate, drawn_at))
+            level -= drawn_at
         return left, paths, forwards, count + 1
 
-    first = (jnp.full(state.paths.shape[1], interval.length), state.paths, forwards, jnp.int32(0))
-    left, paths, forwards, _ = jax.lax.while_loop(lambda c: (c[0] > 0).any() & (c[3] < MOST_EVENTS), one_event, first)
+    first = (jnp.full(shape.paths, jax.lax.stop_gradient(interval.length)), state.paths, forwards, jnp.int32(0))
+    left, paths, forwards, _ = shape.repeat(lambda c: (c[0] > 0).any() & (c[3] < MOST_EVENTS), one_event, first)
     return State(paths), forwards._replace(mean=jnp.where(left > 0, jnp.nan, forwards.mean))
 
 

@@ -5,7 +5,7 @@ from typing import Any, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxfwd.errors import InputError
 from jaxfwd.market.curves import AbstractCurve
@@ -14,8 +14,8 @@ from jaxfwd.market.options import Options
 from jaxfwd.models.calendar import dated
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.chunks import take
-from jaxfwd.simulation.engine import batches, sample_batch, sampling_of, scene_of, shape_of
-from jaxfwd.simulation.state import Forwards
+from jaxfwd.simulation.engine import Scene, batches, observe, sample_batch, sampling_of, scene_of, shape_of
+from jaxfwd.simulation.state import Shape
 
 _MOST_NUMBERS = 10**9
 
@@ -30,7 +30,8 @@ class Paths(eqx.Module):
     covariance: Float[np.ndarray, "paths times factors factors"]
 
 
-def _growth_and_covariance(forwards: Forwards, covariance: Array, wanted: Array) -> tuple[Array, Array]:
+def _growth_and_covariance(scene: Scene, key: PRNGKeyArray, shape: Shape, wanted: Array) -> tuple[Array, Array]:
+    forwards, covariance = observe(scene, key, shape)
     return jnp.exp(forwards.log_growth())[wanted], covariance[wanted]
 
 

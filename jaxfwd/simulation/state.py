@@ -1,28 +1,55 @@
 """What a simulation carries along, and how the covariance feeds the forwards. Paths are the last axis."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Literal, NamedTuple, TypeVar
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxfwd.models.model import Exposure
+from jaxfwd.runtime.sums import total
+
+Carry = TypeVar("Carry")
+Derivative = Literal["forward", "reverse"] | None
 
 # A self-exciting path can outrun any budget. It ends as NaN, which marks the result as failed.
 MOST_EVENTS = 200_000
+# For derivatives, jumps are drawn this much more often a year, so that a stream of no intensity has them too.
+_EXTRA_RATE = 0.05
+
+
+class Shape(NamedTuple):
+    """What fixes the compiled program: the paths in a batch, the Wishart scheme, and what else is wanted."""
+
+    paths: int
+    rows: int
+    noise: bool
+    derivative: Derivative
+
+    @property
+    def extra_rate(self) -> float:
+        return _EXTRA_RATE if self.derivative == "reverse" else 0.0
+
+    def repeat(self, go_on: Callable[[Carry], Array], step: Callable[[Carry], Carry], first: Carry) -> Carry:
+        """A while loop, which can be run backwards if need be."""
+        if self.derivative == "reverse":
+            return eqxi.while_loop(go_on, step, first, kind="checkpointed", checkpoints=16)
+        return jax.lax.while_loop(go_on, step, first)
 
 
 class Forwards(NamedTuple):
     """Given the covariance path and its noise, `log F(t) / F(0)` is Gaussian with this `mean` and `variance`.
 
-    `noise` is a joint draw of the Gaussian part, if the payoff needs one. `cross` is the covariance of the
-    first contract with each contract.
+    `noise` is a joint draw of the Gaussian part, if the payoff needs one. `likelihood` is that of the path's
+    jumps under the model, over that under the rates that drew them, if derivatives are taken.
     """
 
     mean: Float[Array, "*times contracts paths"]
     variance: Float[Array, "*times contracts paths"]
     noise: Float[Array, "*times contracts paths"] | None
-    cross: Float[Array, "*times contracts paths"] | None
+    likelihood: Float[Array, "*times paths"] | None
 
     def log_growth(self) -> Float[Array, "*times contracts paths"]:
         assert self.noise is not None
@@ -47,10 +74,21 @@ def normals(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     return jax.random.normal(key, shape, jnp.float32).astype(float)
 
 
-def added(terms: Any) -> Array:
-    """An unrolled sum: XLA's CPU reduction over a leading axis is ten times slower."""
-    terms = list(terms)
-    return sum(terms[1:], terms[0])
+def stretch_of(length: Float[Array, ""]) -> Float[Array, ""]:
+    """1, with the relative derivatives of `length`. Jumps keep their place in an interval as it grows."""
+    fixed = jax.lax.stop_gradient(length)
+    return 1 + (length - fixed) / jnp.where(fixed > 0, fixed, 1)
+
+
+def fired_size(law: str, level: Array, rate: Array, uniform: Array) -> tuple[Array, Array]:
+    """Whether a stream's `rate` covers the `level` that was drawn, and the size of its jump or else zero."""
+    fires = (level > 0) & (level <= rate)
+    return fires, jnp.where(fires, 1 if law == "fixed" else -jnp.log(uniform), 0)
+
+
+def odds(fires: Array, rate: Array, drawn_at: Array) -> Array:
+    """What a jump, if there is one, multiplies the likelihood by."""
+    return jnp.where(fires, rate / jnp.where(fires, drawn_at, 1), 1)
 
 
 def cholesky(matrix: Float[Array, "n n paths"]) -> Float[Array, "n n paths"]:
@@ -68,4 +106,4 @@ def cholesky(matrix: Float[Array, "n n paths"]) -> Float[Array, "n n paths"]:
 
 
 def gaussian_vector(covariance: Float[Array, "n n paths"], key: PRNGKeyArray) -> Float[Array, "n paths"]:
-    return added(cholesky(covariance) * normals(key, covariance.shape[1:])[:, None])
+    return total(cholesky(covariance) * normals(key, covariance.shape[1:])[:, None])

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxfwd.models.stream import JumpStream
-from jaxfwd.simulation.state import MOST_EVENTS, added
+from jaxfwd.runtime.sums import total
+from jaxfwd.simulation.state import MOST_EVENTS, Shape, fired_size, odds, stretch_of
 
-_Carry = tuple[Float[Array, " paths"], Float[Array, "n n paths"], Float[Array, "contracts paths"], Array]
+_Carry = tuple[Float[Array, " paths"], Float[Array, "n n paths"], Float[Array, "contracts paths"], Array, Array]
 
 
 def jumps_within(
@@ -16,27 +17,40 @@ def jumps_within(
     length: Float[Array, ""],
     matrices: Float[Array, "n n paths"],
     key: PRNGKeyArray,
-) -> tuple[Float[Array, "n n paths"], Float[Array, "contracts paths"]]:
-    """The covariance after `length` years, and the compensated change in each log price."""
+    shape: Shape,
+) -> tuple[Float[Array, "n n paths"], Float[Array, "contracts paths"], Float[Array, " paths"]]:
+    """The covariance after `length` years, the compensated change in each log price, and the likelihood."""
+    stretch = stretch_of(length)
 
     def rate_of(stream: JumpStream, matrices: Array) -> Float[Array, " paths"]:
         excited = jnp.zeros(matrices.shape[-1]) if stream.feedback is None else jnp.tensordot(stream.feedback, matrices)
-        return jnp.maximum(stream.intensity + excited, 0)
+        return jnp.where(stream.intensity + excited < 0, 0, stream.intensity + excited) * stretch
 
     def one_event(carry: _Carry) -> _Carry:
-        left, matrices, change, count = carry
+        left, matrices, change, likelihood, count = carry
         uniform = 1 - jax.random.uniform(jax.random.fold_in(key, count), (3, len(left)), jnp.float32).astype(float)
         rates = [rate_of(stream, matrices) for stream in streams]
-        wait = -jnp.log(uniform[0]) / added(rates)
-        elapsed, level = jnp.where(wait < left, wait, left), jnp.where(wait < left, uniform[1] * added(rates), jnp.inf)
-        for stream, rate, jump in zip(streams, rates, price_jumps.T[..., None]):
-            fired = jnp.where((level > 0) & (level <= rate), 1 if stream.law == "fixed" else -jnp.log(uniform[2]), 0)
-            matrices += fired * stream.size[..., None]
-            change += fired * jump - elapsed * rate * stream.compensator(jump)
-            level -= rate
-        return left - elapsed, matrices, change, count + 1
+        drawn = [jax.lax.stop_gradient(rate) + shape.extra_rate for rate in rates]
+        wait = -jnp.log(uniform[0]) / total(drawn)
+        elapsed, level = jnp.where(wait < left, wait, left), jnp.where(wait < left, uniform[1] * total(drawn), jnp.inf)
+        for stream, rate, drawn_at, jump in zip(streams, rates, drawn, price_jumps.T[..., None]):
+            fires, size = fired_size(stream.law, level, drawn_at, uniform[2])
+            matrices += size * stream.size[..., None]
+            change += size * jump - elapsed * rate * stream.compensator(jump)
+            if shape.derivative:
+                likelihood *= odds(fires, rate, drawn_at) * jnp.exp((drawn_at - rate) * elapsed)
+            level -= drawn_at
+        return left - elapsed, matrices, change, likelihood, count + 1
 
-    paths = matrices.shape[-1]
-    first = (jnp.full(paths, length), matrices, jnp.zeros((len(price_jumps), paths)), jnp.int32(0))
-    left, matrices, change, _ = jax.lax.while_loop(lambda c: (c[0] > 0).any() & (c[3] < MOST_EVENTS), one_event, first)
-    return matrices, jnp.where(left > 0, jnp.nan, change)
+    ones = jnp.ones(matrices.shape[-1])
+    first = (
+        ones * jax.lax.stop_gradient(length),
+        matrices,
+        jnp.zeros((len(price_jumps), len(ones))),
+        ones,
+        jnp.int32(0),
+    )
+    left, matrices, change, likelihood, _ = shape.repeat(
+        lambda c: (c[0] > 0).any() & (c[4] < MOST_EVENTS), one_event, first
+    )
+    return matrices, jnp.where(left > 0, jnp.nan, change), likelihood

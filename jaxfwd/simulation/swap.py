@@ -11,10 +11,10 @@ from jaxfwd.simulation.engine import padded
 from jaxfwd.simulation.state import Forwards
 
 
-def _growths(forwards: Forwards, weights: Float[Array, " days"]) -> tuple[Array, Array, Control]:
+def _growths(forwards: Forwards, weights: Float[Array, " days"]) -> tuple[Float[Array, "2 paths"], Control]:
     logarithm = forwards.log_growth()[-1]
     growth = weights @ jnp.exp(logarithm[1:])
-    return growth, 0 * growth, Control(logarithm[0], forwards.mean[-1, 0], forwards.variance[-1, 0])
+    return jnp.stack([growth, 0 * growth]), Control(logarithm[0], forwards.mean[-1, 0], forwards.variance[-1, 0])
 
 
 def swap_basket(options: Options, row: int) -> Basket:
@@ -24,4 +24,4 @@ def swap_basket(options: Options, row: int) -> Basket:
     days = padded(np.linspace(first, last, count), (31, 92, 366))
     stop, today = (np.full(len(days) + 1, options.expiry[row]), np.full(len(days) + 1, options.valuation_date[row]))
     delivery = delivery_days(stop, np.append(first, days), np.append(last, days), today)
-    return Basket(stop, delivery, stop[:1], _growths, (np.arange(len(days)) < count) / count, (1.0, 0.0))
+    return Basket(stop, delivery, stop[:1], _growths, (np.arange(len(days)) < count) / count, np.array([1.0, 0.0]))

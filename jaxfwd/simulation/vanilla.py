@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxfwd.market import black
 from jaxfwd.market.options import Options
@@ -10,8 +10,8 @@ from jaxfwd.market.result import Result, Status
 from jaxfwd.market.volatility import intrinsic_value
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.chunks import take
-from jaxfwd.simulation.engine import Sampling, estimate, padded, scene_of, shape_of
-from jaxfwd.simulation.state import Forwards
+from jaxfwd.simulation.engine import Sampling, Scene, estimate, observe, padded, scene_of, shape_of
+from jaxfwd.simulation.state import Shape
 
 _GROUP_SIZES = (1, 4, 12)
 
@@ -24,8 +24,8 @@ def conditional_price(mean: Array, variance: Array, strike: Array, is_call: Arra
     return jnp.maximum(jnp.where(is_call, forward - strike, strike - forward), 0) + extra
 
 
-def conditional_payoffs(forwards: Forwards, covariance: Array, terms: tuple[Array, Array]) -> Array:
-    moneyness, is_call = terms
+def conditional_payoffs(scene: Scene, key: PRNGKeyArray, shape: Shape, terms: tuple[Array, Array]) -> Array:
+    forwards, (moneyness, is_call) = observe(scene, key, shape)[0], terms
     return conditional_price(
         forwards.mean[-1, :, None], forwards.variance[-1, :, None], moneyness[..., None], is_call[..., None]
     )

@@ -9,6 +9,7 @@ Any jumps act for half a step before all that, and for half a step after.
 import functools
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,11 +22,13 @@ from jaxfwd.models.symmetric import square_root
 from jaxfwd.models.wishart import WishartCovariance
 from jaxfwd.runtime import checks
 from jaxfwd.runtime.arrays import constant
-from jaxfwd.simulation.state import Forwards, Interval, added, cholesky, gaussian_vector, normals
+from jaxfwd.runtime.sums import total
+from jaxfwd.simulation.state import Forwards, Interval, Shape, cholesky, gaussian_vector, normals
 from jaxfwd.simulation.streams import jumps_within
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+_LEAST_NOISE = 1e-5
 _Matrices = Float[Array, "n n paths"]
 
 
@@ -60,7 +63,7 @@ def covariance_of(state: State, rows: int) -> _Matrices:
 
 
 def _gram(factor: Array) -> _Matrices:
-    return added(row[:, None] * row for row in factor)
+    return total(row[:, None] * row for row in factor)
 
 
 def _congruent(flow: Array, matrices: _Matrices) -> _Matrices:
@@ -79,9 +82,9 @@ def _factor_step(covariance: WishartCovariance, half: Array, step: Array, factor
     root, shock = square_root(covariance.diffusion), jnp.sqrt(step) * normals(key, factor.shape)
     before = jnp.einsum("ki,rkp->rip", half, factor)
     after = before + jnp.einsum("ki,rkp->rip", root, shock)
-    levered = added(shock[:, column] * rho for column, rho in enumerate(covariance.leverage))
+    levered = total(shock[:, column] * rho for column, rho in enumerate(covariance.leverage))
     correction = covariance.degrees * step / 2 * (root @ covariance.leverage)[:, None]
-    shared = added((before + after) / 2 * levered[:, None]) - correction
+    shared = total((before + after) / 2 * levered[:, None]) - correction
     return jnp.einsum("ki,rkp->rip", half, after), (_gram(before) + _gram(after)) / 2, shared
 
 
@@ -108,8 +111,25 @@ def _absorbed_degrees(covariance: WishartCovariance) -> Array:
     return jnp.clip(least, 0, 4)
 
 
+class _Axes(NamedTuple):
+    """`Q = frame · diag(rates) · frameᵀ`. The frame is `Q`'s eigenvectors, but carries all its derivatives."""
+
+    rates: Float[Array, " n"]
+    frame: Float[Array, "n n"]
+    inverse: Float[Array, "n n"]
+    leverage: Float[Array, " n"]
+
+
+def _axes_of(covariance: WishartCovariance) -> _Axes:
+    """Eigenvectors have no derivative at repeated eigenvalues, but the root has."""
+    rates, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(covariance.diffusion))
+    rates, root = jnp.maximum(rates, 0), square_root(covariance.diffusion)
+    change = (root - jax.lax.stop_gradient(root)) @ vectors * jax.lax.rsqrt(jnp.where(rates > 0, rates, jnp.inf))
+    return _Axes(rates, vectors + change, vectors.T - vectors.T @ change @ vectors.T, covariance.leverage @ vectors)
+
+
 def _matrix_step(
-    covariance: WishartCovariance,
+    axes: _Axes,
     degrees: Array,
     half: tuple[Array, Array],
     step: Array,
@@ -117,12 +137,11 @@ def _matrix_step(
     key: PRNGKeyArray,
 ) -> tuple:
     """As `_factor_step`, for `Y` itself."""
-    size = covariance.factors
-    rates, axes = jnp.linalg.eigh(covariance.diffusion)
+    size = len(axes.rates)
     order_key, key = jax.random.split(key)
     # The directions' noises commute in law for Y, but not for the price; a random order cancels that bias.
     order = jnp.where(jax.random.bernoulli(order_key), jnp.arange(size), jnp.arange(size)[::-1])
-    rates, axes = jnp.maximum(rates, 0)[order], axes[:, order]
+    frame, inverse = axes.frame[:, order], axes.inverse[order]
 
     def along_first(carry: tuple[Array, Array], inputs: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
         rate, leverage, normal = inputs
@@ -130,25 +149,32 @@ def _matrix_step(
         matrices, shared = jnp.roll(carry[0], (-1, -1), (0, 1)), jnp.roll(carry[1], -1, 0)
         root = cholesky(matrices)
         shock = jnp.sqrt(step) * normal[:-1]
-        moves = added([jnp.zeros_like(shared), *(root[:-1] * shock[:, None])])
+        moves = total([jnp.zeros_like(shared), *(root[:-1] * shock[:, None])])
         own = _bessel_shock(root[-1, -1] ** 2, jnp.maximum(degrees - size + 1, 0), rate, step, normal[-1])
-        moves = moves.at[-1].add((added([own, *(jnp.sqrt(rate) * (shock**2 - step))])) / 2)
+        moves = moves.at[-1].add((total([own, *(jnp.sqrt(rate) * (shock**2 - step))])) / 2)
         last = (np.arange(size) == size - 1).astype(moves.dtype)[:, None]
         kick = jnp.sqrt(rate) * moves + last * degrees * rate * step / 2
         return (matrices + kick[:, None] * last + last[:, None] * kick, shared + leverage * moves), None
 
     before = _congruent(half[0], paths) + half[1][..., None]
-    inputs = (rates, covariance.leverage @ axes, normals(key, paths.shape))
-    (turned, shared), _ = jax.lax.scan(along_first, (_congruent(axes, before), jnp.zeros_like(paths[0])), inputs)
-    after = _congruent(axes.T, turned)
-    return _congruent(half[0], after) + half[1][..., None], (before + after) / 2, axes @ shared
+    inputs = (axes.rates[order], axes.leverage[order], normals(key, paths.shape))
+    (turned, shared), _ = jax.lax.scan(along_first, (_congruent(inverse.T, before), jnp.zeros_like(paths[0])), inputs)
+    after = _congruent(frame.T, turned)
+    return _congruent(half[0], after) + half[1][..., None], (before + after) / 2, frame @ shared
 
 
 def advance(
-    model: Model, interval: Interval, state: State, forwards: Forwards, key: PRNGKeyArray, rows: int
+    model: Model, interval: Interval, state: State, forwards: Forwards, key: PRNGKeyArray, shape: Shape
 ) -> tuple[State, Forwards]:
-    covariance = model.covariance
+    covariance, rows = model.covariance, shape.rows
     assert isinstance(covariance, WishartCovariance)
+    if shape.derivative == "reverse":
+        # A path has no derivative to noise that is not there at all.
+        floor = jax.lax.stop_gradient(_LEAST_NOISE * (jnp.trace(covariance.diffusion) + jnp.trace(covariance.initial)))
+        covariance = eqx.tree_at(
+            lambda c: c.diffusion, covariance, covariance.diffusion + floor * jnp.eye(covariance.factors)
+        )
+    axes = _axes_of(covariance)
     steps = jnp.ceil(interval.length / interval.longest_step - 1e-6).astype(int)
     step = interval.length / jnp.maximum(steps, 1)
     absorbed = 0 if rows else _absorbed_degrees(covariance)
@@ -164,7 +190,7 @@ def advance(
         if rows:
             paths, average, shared = _factor_step(covariance, half[0], step, state.paths, path_key)
         else:
-            paths, average, shared = _matrix_step(covariance, degrees, half, step, state.paths, path_key)
+            paths, average, shared = _matrix_step(axes, degrees, half, step, state.paths, path_key)
 
         exact = flows.mT @ state.exact_mean @ flows + inflows
         middle = half[0].T @ state.scheme_mean @ half[0] + half[1] + degrees * covariance.diffusion * step / 2
@@ -185,13 +211,14 @@ def advance(
             wanted = jnp.einsum("g,gci,gij,cj->c", constant(_WEIGHTS), at_nodes, exact[:-1], interval.anchor)
             given = jnp.einsum("ci,ij,cj->c", loadings, middle, interval.anchor)
             drift = integral(interval.anchor) + step * (wanted - given)[:, None]
-        noise, cross = forwards.noise, forwards.cross
+        noise = forwards.noise
         if noise is not None:
             noise += loadings @ gaussian_vector(unshared * step * average, noise_key)
-        if cross is not None:
-            cross += unshared * integral(loadings[:1])
         moved = Forwards(
-            forwards.mean + loadings @ shared - drift / 2, forwards.variance + unshared * variance, noise, cross
+            forwards.mean + loadings @ shared - drift / 2,
+            forwards.variance + unshared * variance,
+            noise,
+            forwards.likelihood,
         )
         return State(paths, scheme_mean, exact[-1]), moved
 
@@ -200,14 +227,19 @@ def advance(
         sizes = price_jumps_at(model, interval.exposure, interval.length - step * (half + 0.5) / 2)
         # The other draws of a step use the numbers below `steps`.
         draws = jax.random.fold_in(key, steps + half)
-        matrices, change = jumps_within(covariance.jumps, sizes, step / 2, covariance_of(state, rows), draws)
+        matrices, change, chance = jumps_within(
+            covariance.jumps, sizes, step / 2, covariance_of(state, rows), draws, shape
+        )
+        if forwards.likelihood is not None:
+            forwards = forwards._replace(likelihood=forwards.likelihood * chance)
         means = (mean + step / 2 * (covariance.mean_inflow(mean) - covariance.steady_inflow()) for mean in state[1:])
         return State(state.paths if rows else matrices, *means), forwards._replace(mean=forwards.mean + change)
 
     def between_jumps(index: Array, carry: tuple[State, Forwards]) -> tuple[State, Forwards]:
         return with_jumps(2 * index + 1, one_step(index, with_jumps(2 * index, carry)))
 
-    return jax.lax.fori_loop(0, steps, between_jumps if covariance.jumps else one_step, (state, forwards))
+    whole_step, first = between_jumps if covariance.jumps else one_step, (0 * steps, (state, forwards))
+    return shape.repeat(lambda carry: carry[0] < steps, lambda carry: (carry[0] + 1, whole_step(*carry)), first)[1]
 
 
 def speed(covariance: WishartCovariance) -> float:

@@ -1,0 +1,42 @@
+"""What some positions add to a book's risk."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxfwd.market.options import Options
+from jaxfwd.models.model import Model
+
+Legs = Float[np.ndarray, " legs"]
+
+
+class Holdings(NamedTuple):
+    """The `delta` to each leg that delivers from `first` to `last`, and the `gradient` to the model.
+
+    A contract may be several legs, and a leg of NaN is none. The errors are those of simulation.
+    """
+
+    first: Legs
+    last: Legs
+    delta: Legs
+    delta_error: Legs
+    gradient: Model
+    gradient_error: Model
+
+
+def nothing_held(gradient: Model) -> Holdings:
+    return Holdings(*np.zeros((4, 0)), gradient, jax.tree.map(np.zeros_like, gradient))  # type: ignore[call-arg]
+
+
+def exact_holdings(options: Options, deltas: Float[np.ndarray, "legs options"], gradient: Model) -> Holdings:
+    first, last = np.concatenate(options.contracts[: len(deltas)], axis=1)
+    delta = (np.asarray(options.quantity) * deltas).ravel()
+    return nothing_held(gradient)._replace(first=first, last=last, delta=delta, delta_error=np.zeros(len(delta)))
+
+
+def joined_holdings(parts: list[Holdings]) -> Holdings:
+    """All simulations share their draws, so their errors add up in full."""
+    legs = (np.concatenate(column) for column in zip(*(part[:4] for part in parts)))
+    return Holdings(*legs, *jax.tree.map(lambda *each: sum(each), *(part[4:] for part in parts)))

@@ -1,0 +1,43 @@
+"""The days on which an exchange publishes settlement prices."""
+
+import datetime
+import functools
+
+import numpy as np
+from jaxtyping import Shaped
+
+_CME_GROUP = ("nymex", "comex", "cbot", "cme", "xnym", "xcec", "xcbt", "xcme")
+_CODES = dict.fromkeys(_CME_GROUP, "NYSE") | {"ice": "IFEU", "eex": "XECB"}
+WEEKDAYS = ("", "nan", "none", "weekdays")
+EXAMPLES = "NYMEX, CBOT, COMEX, ICE, EEX, or a market code of the holidays package such as XLON"
+# A year in which the stock exchange closed on its regular holidays alone.
+_ORDINARY_YEAR = 2024
+
+
+def is_known(calendar: str) -> bool:
+    if calendar in WEEKDAYS or calendar in _CODES:
+        return True
+    import holidays
+
+    return calendar.upper() in holidays.list_supported_financial()
+
+
+@functools.cache
+def _holidays(calendar: str, year: int) -> list[datetime.date]:
+    import holidays
+
+    def named(year: int) -> dict[datetime.date, str]:
+        return holidays.financial_holidays(_CODES.get(calendar, calendar.upper()), years=year, language="en_US")
+
+    if calendar in _CME_GROUP:
+        # Futures trade on several of these days, but do not settle. They do settle on a day of mourning.
+        regular = set(named(_ORDINARY_YEAR).values())
+        return [day for day, name in named(year).items() if name.removesuffix(" (observed)") in regular]
+    return [*named(year), *(datetime.date(year, 12, day) for day in (24, 31) if calendar == "eex")]
+
+
+def business_days(first: np.datetime64, last: np.datetime64, calendar: str) -> Shaped[np.ndarray, " days"]:
+    """From `first` to `last`, both included. `calendar` is in lower case."""
+    days = np.arange(first, last + 1)
+    years = () if calendar in WEEKDAYS else range(first.item().year, last.item().year + 1)
+    return days[np.is_busday(days, holidays=[day for year in years for day in _holidays(calendar, year)])]

@@ -1,0 +1,147 @@
+"""Derivatives of simulated prices, with their standard errors.
+
+First derivatives are automatic, along each path. The times of jumps have none, so those stay where they are, and
+the likelihood of the path carries the derivative to their rate. A payoff's kink has no second derivative on a
+path, so those are differences of the first ones.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxfwd.market.options import Options
+from jaxfwd.models.model import Model, scaled
+from jaxfwd.simulation.basket import BasketOf, BasketSampler, Control, Growths, Part, Strikes, parts_of
+from jaxfwd.simulation.engine import Sampling, Scene, estimate, mean_of_batches, observe
+from jaxfwd.simulation.state import Forwards, Shape
+
+_FORWARD_BUMP, _SCALE_BUMP = 0.005, 0.02
+_SYMMETRIC = ("initial", "diffusion", "constant_drift", "size", "feedback")
+# The scale, the direction in it and the direction in the expiry, of each derivative that the Greeks need.
+_DIRECTIONS = np.array([[1, 1, 0], [1 - _SCALE_BUMP, 1, 0], [1 + _SCALE_BUMP, 1, 0], [1, 0, 1]])
+
+
+class Position(NamedTuple):
+    """Of some options on one basket, by quantity: the gradient to the model, and the delta to each leg."""
+
+    gradient: Model
+    deltas: Float[Array | np.ndarray, " legs"]
+
+
+def _deltas(
+    strikes: Strikes, grown: Array, control: Control | None, bump: float = 0
+) -> Float[Array, "legs options paths"]:
+    """With the first forward raised by the share `bump`."""
+
+    def total(forwards: Array) -> Array:
+        return jnp.sum(strikes._replace(forwards=forwards).payoffs(grown, control))
+
+    forwards = jnp.asarray(strikes.forwards).at[0].multiply(1 + bump)
+    return jax.grad(total)(jnp.broadcast_to(forwards, (*forwards.shape[:2], grown.shape[-1])))
+
+
+def _weighted(payoffs: Array, forwards: Forwards, price: Float[Array, "options 1"]) -> Array:
+    """A likelihood has a mean of 1, so taking off the `price` changes no derivative, but removes most of its noise."""
+    assert forwards.likelihood is not None
+    return (payoffs - price) * forwards.likelihood[-1]
+
+
+def _to_forwards(strikes: Strikes, grown: Array, control: Control | None) -> list[Float[Array, "options paths"]]:
+    """Delta, gamma, and the delta to all later legs together."""
+    deltas, up, down = (_deltas(strikes, grown, control, side * _FORWARD_BUMP) for side in (0, 1, -1))
+    return [deltas[0], (up[0] - down[0]) / (2 * _FORWARD_BUMP * strikes.forwards[0]), jnp.sum(deltas[1:], axis=0)]
+
+
+def _greeks(
+    growths: Growths,
+    to_model: bool,
+    scene: Scene,
+    key: PRNGKeyArray,
+    shape: Shape,
+    weights: PyTree,
+    strikes: Strikes,
+    price: Float[Array, "options 1"],
+) -> Float[Array, "derivatives options paths"]:
+    if not to_model:
+        return jnp.stack(_to_forwards(strikes, *growths(observe(scene, key, shape)[0], weights)))
+
+    def moved(scale: Array, delay: Array) -> tuple[Array, list[Array]]:
+        stop, times = (years + delay * (years > 0) for years in (scene.stop, scene.times))
+        forwards = observe(scene._replace(model=scaled(scene.model, scale), stop=stop, times=times), key, shape)[0]
+        grown = growths(forwards, weights)
+        return _weighted(strikes.payoffs(*grown), forwards, price), _to_forwards(strikes, *grown)
+
+    def along(direction: Array) -> tuple[Array, list[Array]]:
+        return jax.jvp(moved, (direction[0], jnp.zeros(())), (direction[1], direction[2]), has_aux=True)[1:]
+
+    (scale, lower, higher, expiry), to_forwards = jax.vmap(along)(jnp.asarray(_DIRECTIONS.copy()))
+    bends = (higher - lower, to_forwards[0][2] - to_forwards[0][1])
+    return jnp.stack([*(each[0] for each in to_forwards), scale, *(each / (2 * _SCALE_BUMP) for each in bends), expiry])
+
+
+def simulated_greeks(
+    basket_of: BasketOf,
+    model: Model,
+    options: Options,
+    prices: Float[np.ndarray, " options"],
+    sampling: Sampling,
+    to_model: bool,
+) -> Float[np.ndarray, "2 derivatives options"]:
+    """In the order of `products.sensitivities.Derivatives`, and then their standard errors."""
+    found, discount = np.zeros((2, 7 if to_model else 3, len(options))), np.asarray(options.discount)
+    for part in parts_of(basket_of, model, options):
+        basket, rows, strikes, certain = part
+        if certain:
+            deltas = part.certain_deltas()
+            found[0, 0, rows], found[0, 2, rows] = deltas[0], deltas[1:].sum(axis=0)
+            continue
+        scene, shape = basket.setting(model, sampling, "forward" if to_model else None)
+        terms = (basket.weights, strikes, (prices / discount)[rows, None])
+        sampled = estimate(scene, terms, BasketSampler(_greeks, basket.growths, to_model), shape, sampling)
+        found[..., rows] = sampled.value, sampled.error
+    return found * discount
+
+
+def _position(
+    growths: Growths,
+    _: bool,
+    scene: Scene,
+    key: PRNGKeyArray,
+    shape: Shape,
+    weights: PyTree,
+    strikes: Strikes,
+    price: Float[Array, "options 1"],
+    held: Float[Array, " options"],
+) -> Position:
+    def value(model: Model, moves: Float[Array, " legs"]) -> Array:
+        forwards = observe(scene._replace(model=model), key, shape)[0]
+        payoffs = strikes._replace(forwards=strikes.forwards + moves[:, None, None]).payoffs(
+            *growths(forwards, weights)
+        )
+        return held @ jnp.mean(_weighted(payoffs, forwards, price), axis=1)
+
+    gradient, deltas = jax.grad(value, (0, 1))(scene.model, jnp.zeros(len(strikes.forwards)))
+    return Position(
+        jax.tree.map_with_path(
+            lambda path, leaf: (leaf + leaf.T) / 2 if path[-1].name in _SYMMETRIC else leaf, gradient
+        ),
+        deltas,
+    )
+
+
+def position_of(
+    part: Part, model: Model, options: Options, prices: Float[np.ndarray, " options"], sampling: Sampling
+) -> tuple[Position, Position]:
+    """From one backward sweep of the paths, with its standard errors."""
+    basket, rows, strikes, certain = part
+    discount = np.asarray(options.discount)[rows]
+    held = np.asarray(options.quantity)[rows] * discount * (np.diff(rows, prepend=-1) > 0)
+    if certain:
+        nothing = Position(jax.tree.map(np.zeros_like, model), np.zeros(len(basket.shares)))
+        return nothing._replace(deltas=part.certain_deltas() @ held), nothing
+    scene, shape = basket.setting(model, sampling, "reverse")
+    terms = (basket.weights, strikes, (prices[rows] / discount)[:, None], held)
+    return mean_of_batches(scene, terms, BasketSampler(_position, basket.growths), shape, sampling)
