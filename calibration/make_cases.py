@@ -59,6 +59,31 @@ def write_case(name: str, model: jaxfwd.Model, contracts: dict[str, np.ndarray],
     )
 
 
+def write_spreads(model: jaxfwd.Model, last_trade: np.ndarray, forward: np.ndarray) -> None:
+    """Options on a few calendar spreads, with noise of 2% on their prices, and a position in one that is not quoted."""
+
+    def legs(near: np.ndarray, far: np.ndarray) -> dict[str, np.ndarray]:
+        dates = {
+            "valuation_date": np.full(len(near), TODAY),
+            "expiry": last_trade[near] - 1,
+            "delivery": last_trade[near],
+        }
+        return dates | {"forward": forward[near], "delivery2": last_trade[far], "forward2": forward[far]}
+
+    near, far = np.repeat([[1, 2, 3, 2, 5], [2, 3, 4, 5, 8]], 4, axis=1)
+    quoted = legs(near, far)
+    offsets = np.tile([-0.4, -0.15, 0.15, 0.4], 5) * (last_trade[far] - last_trade[near]).astype(int) / 30
+    quoted["strike"] = (forward[near] - forward[far] + offsets).round(2)
+    quoted["type"] = np.where(offsets < 0, "put", "call")
+    prices = np.asarray(jaxfwd.price(model, jaxfwd.Options.from_frame(quoted)).value)
+    write("oil", "spreads.csv", quoted | {"price": (prices * np.random.default_rng(0).normal(1, 0.02, 20)).round(3)})
+    write(
+        "oil",
+        "spread-book.csv",
+        legs(np.array([4]), np.array([7])) | {"strike": [1.5], "type": ["call"], "quantity": [1000]},
+    )
+
+
 def write_history(model: jaxfwd.Model) -> None:
     """A year of the nearest 18 futures, at the model's covariance of today."""
     days = np.arange(TODAY - 365, TODAY + 1)
@@ -80,9 +105,9 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     oil, picked = invented_model(0.36, [-0.7, 0.25]), MONTHS[[0, 1, 2, 3, 4, 5, 7, 9, 12, 15, 18, 21]]
     last_trade = first_day(picked) - 9
-    write_case(
-        "oil", oil, {"expiry": last_trade - 5, "delivery": last_trade, "forward": np.linspace(72, 66.5, 12).round(2)}, 3
-    )
+    forward = np.linspace(72, 66.5, 12).round(2)
+    write_case("oil", oil, {"expiry": last_trade - 5, "delivery": last_trade, "forward": forward}, 3)
+    write_spreads(oil, last_trade, forward)
     write_history(oil)
 
     gas = invented_model(0.6, [-0.5, 0.7], [1 - 0.2 * WINTER, 1.1 + 0.55 * WINTER])

@@ -3,9 +3,12 @@
 It solves the full complex matrix equations at every quadrature node short of the far tail, with no control variate.
 """
 
+import itertools
+
 import numpy as np
 from numpy.polynomial import Chebyshev, laguerre, legendre
 from scipy.integrate import solve_ivp
+from scipy.special import loggamma
 
 _X, _W = legendre.leggauss(48)
 
@@ -98,6 +101,49 @@ def calls(spec, expiry, lag, strikes, months=None):
         accuracy = np.clip(1e-15 / (rest + 1e-300), 1e-13, 1e-6)
         if rest < 1e-13:
             return np.exp(one) - np.sqrt(strikes) * total / np.pi
+
+
+def _moments(spec, expiry, lags, ratio, t, scale):
+    """`E ((F₁ − F₂)⁺)^(1 + it)`, with the transform solved at every point of a rule that goes on until it is spent."""
+
+    def integrand(y, accuracy):
+        z = np.stack(np.broadcast_arrays(1 + 1j * (t[:, None] + y), -1j * y))
+        exponent = log_transform(spec, z.reshape(2, -1), expiry, lags[:, None], accuracy=accuracy).reshape(z.shape[1:])
+        return exponent + 1j * y * ratio + loggamma(2 + 1j * t[:, None]) - loggamma(z[0] + 1)
+
+    step, total = 2 * np.pi / (40 + 1.5 * t[-1]), np.exp(integrand(np.zeros(1), 1e-11))[:, 0] / 2
+    # The points spread out, until they are as far apart as the phase of the two forwards' ratio allows.
+    limit = 2 / (step * (abs(ratio) + 4 * scale))
+    for side in (1, -1):
+        for first in itertools.count(0, 24):
+            growth = np.sinh(position := step * (first + np.arange(24) + 0.5))
+            y, width = side * limit * np.arcsinh(growth / limit), step * np.cosh(position) / np.hypot(1, growth / limit)
+            values = np.exp(integrand(y, 1e-10) + loggamma(1j * y))
+            total += values @ width / (2 * np.pi)
+            if np.abs(values[:, -4:] * y[-4:]).max() < 1e-9 * (1 + t[0]):
+                break
+    return total
+
+
+def spread_calls(spec, expiry, lags, forward2, strikes):
+    """Undiscounted, on a first forward of 1. The moments are inverted by the midpoint rule, as Gil-Pelaez does."""
+
+    def on_pair(lags, ratio, strikes):
+        scale = np.sqrt(-8 * log_transform(spec, [[0.5], [0.5]], expiry, lags[:, None]).real[0])
+        total, step = _moments(spec, expiry, lags, ratio, np.zeros(1), scale).real / 2 + 0 * strikes, 0.3
+        for first in itertools.count(0, 24):
+            t = step * (first + np.arange(24) + 0.5)
+            values = _moments(spec, expiry, lags, ratio, t, scale) / ((1 + 1j * t) * 1j * t * np.pi)
+            total += step * (np.exp(-1j * np.outer(np.log(strikes), t)) @ values).real
+            if np.abs(values[-6:] * t[-6:]).max() < 1e-8:
+                return total
+
+    found, ratio = np.zeros(len(strikes)), -np.log(forward2)
+    if (up := strikes > 0).any():
+        found[up] = on_pair(lags, ratio, strikes[up])
+    if not up.all():
+        found[~up] = forward2 * on_pair(lags[::-1], -ratio, -strikes[~up] / forward2) + 1 - forward2 - strikes[~up]
+    return found
 
 
 def _largest_jump(spec):

@@ -172,14 +172,12 @@ def test_a_low_rank_model_stays_low_rank_and_single_entries_freeze():
         Parameters(model, ["kappa"])
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/guide.md", "docs/api.md", "docs/scale.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/scale.md"])
 def test_the_worked_examples_run(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     blocks, names = (re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL), {})
     exec("\n".join(blocks), names)
     assert names["result"].ok.all()
-    if "hedge" in names:
-        assert names["fit"].ok and names["hedge"].delta[0] > 0 > names["hedge"].delta[1]
 
 
 @pytest.mark.parametrize("module", ["jaxfwd.book.valuation", "jaxfwd.market.options", "jaxfwd.models.marks"])

@@ -1,6 +1,8 @@
 """The default fit of dated quotes: marks, priors, history, and the daily refit."""
 
+import json
 import re
+import shutil
 
 import equinox as eqx
 import numpy as np
@@ -27,6 +29,13 @@ def oil():
         jaxfwd.read_history(CASES / "oil" / "history.csv"),
     )
     return jaxfwd.calibrate(quotes, history=history)
+
+
+def true_oil():
+    """The model behind the synthetic quotes."""
+    state, reversion = 0.36**2 * np.array([[0.55, 0.1], [0.1, 0.45]]), np.diag([0.8, 1.6])
+    covariance = jaxfwd.WishartCovariance(state, -reversion, 0.9 * reversion * state, 1.8, [-0.7, 0.25], 0.1 * state)
+    return jaxfwd.Model(jaxfwd.ExponentialLoadings([0.65, 0.1], [0.35, 0.9], [0.5, 1.6]), covariance)
 
 
 def vols_of(model, options):
@@ -56,12 +65,40 @@ def test_the_ready_cases_through_the_commands(name, capsys, tmp_path):
 def test_history_holds_the_spreads_and_the_fit_is_right_away_from_its_quotes(oil):
     assert oil.ok and oil.model.fitted == jaxfwd.Fitted(TODAY, "history") and oil.rms < 0.12
     np.testing.assert_allclose(oil.model_spreads.ratios, oil.history_spreads.ratios, rtol=0.2)
-    # The model behind the synthetic quotes, on unquoted months and at expiries long before delivery.
-    state, reversion = 0.36**2 * np.array([[0.55, 0.1], [0.1, 0.45]]), np.diag([0.8, 1.6])
-    covariance = jaxfwd.WishartCovariance(state, -reversion, 0.9 * reversion * state, 1.8, [-0.7, 0.25], 0.1 * state)
-    truth = jaxfwd.Model(jaxfwd.ExponentialLoadings([0.65, 0.1], [0.35, 0.9], [0.5, 1.6]), covariance)
+    # On unquoted months, and at expiries long before delivery.
     unquoted = Options(expiry=[0.25, 0.25, 0.5, 1.2], delivery=[0.75, 1.5, 1.0, 1.25], forward=1.0, strike=1.0)
-    np.testing.assert_allclose(vols_of(oil.model, unquoted), vols_of(truth, unquoted), rtol=0.1)
+    np.testing.assert_allclose(vols_of(oil.model, unquoted), vols_of(true_oil(), unquoted), rtol=0.1)
+
+
+def test_the_guide_from_quotes_to_a_spreads_hedge(capsys, tmp_path, monkeypatch):
+    shutil.copytree(CASES, tmp_path / "calibration")
+    monkeypatch.chdir(tmp_path)
+    guide, names = (ROOT / "docs" / "guide.md").read_text(encoding="utf-8"), {}
+    fitting, pricing, hedging = (run(capsys, *line.split()) for line in re.findall(r"\n    jaxfwd (.*)", guide))
+    exec(re.search(r"```python\n(.*?)```", guide, re.DOTALL)[1], names)
+    assert fitting[0] == pricing[0] == hedging[0] == 0 and names["model"].fitted.correlation == "spread quotes"
+
+    fitted = pl.read_csv("fit/fit.csv", infer_schema_length=None)
+    spreads = fitted.filter(pl.col("delivery2").is_not_null())
+    assert len(spreads) == 20 and (spreads["model_vol"] / spreads["market_vol"] - 1).abs().max() < 0.1
+    assert "Spread options" in (tmp_path / "fit" / "report.html").read_text(encoding="utf-8")
+    assert table(pricing[1])["model_vol"][0] == pytest.approx(vols_of(true_oil(), names["book"])[0], rel=0.1)
+    deltas = [rung["delta"] for rung in json.loads(hedging[1])["delta_ladder"]]
+    assert deltas == pytest.approx(names["hedge"].delta) and deltas[0] > 0 > deltas[1]
+
+
+def test_spread_quotes_are_read_in_their_own_units_and_screened(tmp_path):
+    head, dates = "expiry,delivery,forward,strike,type,implied_vol,price,delivery2,forward2", "1,1.1,60"
+    rows = [f"{dates},60,call,35,,,", f"{dates},0,put,12,,2,58", f"{dates},0,call,,5,2,58", f"{dates},0,call,,5,3,57"]
+    rows += [
+        f"{dates},{strike},call,,{price},2,58"
+        for strike, price in zip(range(10, 18), (0.64, 0.32, 0.16, 0.08, 0.04, 0.03, 0.02, 0.01))
+    ]
+    (path := tmp_path / "quotes.csv").write_text("\n".join([head, *rows]))
+    quotes = jaxfwd.read_quotes(path, CASES / "oil" / "quotes.csv")
+    assert quotes.market_vol[:2].tolist() == [0.35, 12] and np.flatnonzero(~quotes.used).tolist() == [2, 10, 11]
+    with pytest.raises(jaxfwd.InputError, match="calls and puts"):
+        jaxfwd.calibrate(jaxfwd.read_quotes(CASES / "oil" / "spreads.csv"))
 
 
 def test_the_daily_refit_moves_the_marks_alone(oil):
@@ -108,7 +145,7 @@ def test_every_other_strike_foretells_the_rest(oil):
 
 def test_the_gradient_of_the_loss_against_central_differences():
     quotes = jaxfwd.read_quotes(CASES / "gas" / "quotes.csv")
-    model, history = marked(starting_model(quotes)[0], quotes.options.schedule), CASES / "oil" / "history.csv"
+    model, history = marked(starting_model(quotes)[0], quotes.options), CASES / "oil" / "history.csv"
     objective = setting_of(quotes, model, Choices(regularisation=5.0), jaxfwd.read_history(history)).objective
     # Far enough from the start for the floors and ceilings to act.
     at, *directions = np.random.default_rng(0).normal(size=(4, len(objective.start)))

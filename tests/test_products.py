@@ -1,109 +1,16 @@
-"""Spreads, averages and swaps."""
+"""Averages, swaps and mixed books."""
 
 import jax
 import numpy as np
 import pytest
 import QuantLib as ql
-from helpers import approx, black_call, case, constant_model, run, table
-from scipy.integrate import quad_vec
-from scipy.stats import norm, poisson
-from test_greeks import dot, mixed_direction, moved, slope
+from helpers import approx, case, constant_model, run, table
+from jax.flatten_util import ravel_pytree
+from test_spreads import GAUSSIAN, spreads
 
 import jaxfwd
 from jaxfwd import InputError, Options
-
-STATE, LEVEL, AMPLITUDE, DECAY = (
-    np.array([[0.06, 0.01], [0.01, 0.12]]),
-    np.array([1, 0]),
-    np.array([0, 1]),
-    np.array([1, 1.5]),
-)
-GAUSSIAN = constant_model(STATE, LEVEL, AMPLITUDE, DECAY)
-STRIKES = np.array([-8.0, -3.0, 0.0, 1.0, 3.0, 9.0])
-
-
-def spreads(strike=STRIKES, expiry=1.0, **changes):
-    terms = {"expiry": expiry, "delivery": expiry + 0.05, "delivery2": expiry + 0.8, "forward": 60.0, "forward2": 58.0}
-    return Options(**terms | changes, strike=strike)
-
-
-def leg_covariance(expiry):
-    def rate(s):
-        loadings = LEVEL + AMPLITUDE * np.exp(-np.outer([0.05 + s, 0.8 + s], DECAY))
-        return loadings @ STATE @ loadings.T
-
-    return quad_vec(rate, 0, expiry, epsabs=1e-14)[0]
-
-
-def gaussian_calls(expiry, strikes):
-    (v1, c), (_, v2) = leg_covariance(expiry)
-
-    def given_second(x):
-        cost = 58 * np.exp(np.sqrt(v2) * x - v2 / 2) + strikes
-        forward = 60 * np.exp(c / np.sqrt(v2) * x - c**2 / v2 / 2)
-        value = black_call(forward, np.abs(cost), np.sqrt(v1 - c**2 / v2))
-        return norm.pdf(x) * np.where(cost > 0, value, forward - cost)
-
-    return quad_vec(given_second, -10, 10, epsabs=1e-11)[0]
-
-
-@pytest.mark.parametrize("jump", [-0.5, 0.4])
-@pytest.mark.usefixtures("unoptimised")
-def test_a_spreads_error_covers_rare_large_jumps(jump):
-    """Both legs jump alike, so given the number of jumps this is a Gaussian spread at another strike."""
-    stream, counts = jaxfwd.JumpStream(0 * STATE, 0.3, price_jump=jump), np.arange(8)[:, None]
-    model = jaxfwd.Model(GAUSSIAN.loadings, jaxfwd.JumpCovariance(STATE, 0 * STATE, [stream]))
-    growth = np.exp(counts * jump - 0.06 * np.expm1(jump))
-    truth = np.sum(poisson.pmf(counts, 0.06) * growth * gaussian_calls(0.2, STRIKES / growth), axis=0)
-    found = jaxfwd.price(model, spreads(expiry=0.2))
-    assert (np.abs(found.value - truth) <= found.error + 1e-9).all() and found.error.max() < 1e-3 * 60
-
-
-@pytest.mark.parametrize("expiry", [0.1, 1.0, 3.0])
-@pytest.mark.usefixtures("unoptimised")
-def test_gaussian_spreads_match_margrabe_and_quadrature(expiry):
-    ((v1, c), (_, v2)), truth = leg_covariance(expiry), gaussian_calls(expiry, STRIKES)
-    call, put = (jaxfwd.price(GAUSSIAN, spreads(expiry=expiry, type=kind)) for kind in ("call", "put"))
-    assert call.ok.all()
-    assert abs(call.value[2] - black_call(60, 58, np.sqrt(v1 + v2 - 2 * c))) < 1e-8 * 60
-    assert (np.abs(call.value - truth) <= np.minimum(1e-5 * 60, call.error + 1e-10)).all()
-    np.testing.assert_allclose(call.value - put.value, 2 - STRIKES, atol=1e-9)
-
-
-@pytest.mark.parametrize("name", ["wishart-2-exponential", "jump-2-laguerre"])
-def test_spreads_with_leverage_match_simulation(name):
-    model, options = case(name)[0], spreads(expiry=0.5)
-    fourier, simulated = (jaxfwd.price(model, options), jaxfwd.price(model, options, method="mc", paths=200_000))
-    assert (np.abs(fourier.value - simulated.value) < 4 * simulated.error).all()
-
-
-@pytest.mark.usefixtures("unoptimised")
-def test_legs_that_move_as_one_make_a_vanilla():
-    heston = jaxfwd.heston(0.09, 1.5, 0.06, 0.5, -0.4)
-    found = jaxfwd.price(heston, spreads(np.array([0.0, 2.0, 8.0]), forward2=52.0))
-    expected = jaxfwd.price(heston, Options(expiry=1.0, forward=8.0, strike=[0.0, 2.0, 8.0])).value
-    assert (np.abs(found.value - expected) <= found.error + 1e-7).all()
-
-
-@pytest.mark.slow
-@pytest.mark.usefixtures("unoptimised")
-def test_spread_greeks_and_risk_against_central_differences():
-    strikes, model = np.array([-3.0, 0.0, 3.0]), constant_model(STATE, [1, 0.1], [0.2, 1], DECAY)
-
-    def value(model=model, **changes):
-        return np.asarray(jaxfwd.price(model, spreads(strikes, **changes), tolerance=1e-8).value)
-
-    found, book = jaxfwd.greeks(model, spreads(strikes)), jaxfwd.risk(model, spreads(strikes))
-    np.testing.assert_allclose(found.delta, slope(lambda h: value(forward=60 + h), 0.05), rtol=1e-5)
-    np.testing.assert_allclose(found.delta2, slope(lambda h: value(forward2=58 + h), 0.05), rtol=1e-5)
-    np.testing.assert_allclose(
-        found.gamma, (value(forward=60.02) - 2 * value() + value(forward=59.98)) / 4e-4, rtol=1e-4
-    )
-    np.testing.assert_allclose(found.theta, slope(lambda h: value(expiry=1 - h / 365), 1), rtol=1e-5)
-    np.testing.assert_allclose(book.ladder.delta, [found.delta.sum(), found.delta2.sum()], rtol=1e-9)
-    direction = mixed_direction(model, 0)
-    expected = slope(lambda h: value(moved(model, direction, h)).sum(), 0.005)
-    assert dot(book.gradient, direction) == approx(expected, rel=1e-5)
+from jaxfwd.market.holidays import business_days
 
 
 def average(**changes):
@@ -167,6 +74,73 @@ def test_an_average_that_rolls_against_paths_and_its_deltas_against_bumps():
         assert delta[0] == approx((up - down)[0] / 0.1, rel=0.02)
 
 
+NYMEX_HOLIDAYS = ["2026-04-03", "2026-05-25", "2026-06-19"]
+LAST_TRADES = np.array(["2026-03-20", "2026-04-21", "2026-05-19", "2026-06-22", "2026-07-21"], dtype="datetime64[D]")
+FUTURES = np.array([60.0, 61.0, 63.0, 62.0, 66.0])
+
+
+def strip(prices=FUTURES):
+    return jaxfwd.FuturesCurve(LAST_TRADES, prices, valuation_date="2026-03-10")
+
+
+def quarter(**changes):
+    terms = {"valuation_date": "2026-03-10", "average_start": "2026-04-01", "expiry": "2026-06-30", "strike": 62.0}
+    return Options(**terms | {"calendar": "NYMEX", "curve": strip()} | changes)
+
+
+def quarters_days():
+    days = np.arange("2026-04-01", "2026-07-01", dtype="datetime64[D]")
+    return days[np.is_busday(days, holidays=NYMEX_HOLIDAYS)]
+
+
+@pytest.mark.parametrize(
+    ("calendar", "day", "is_open"),
+    [
+        ("nymex", "2026-01-19", False),
+        ("nymex", "2026-07-03", False),
+        ("nymex", "2025-01-09", True),
+        ("nymex", "2026-10-12", True),
+        ("ice", "2026-01-19", True),
+        ("ice", "2026-04-03", False),
+        ("eex", "2026-12-31", False),
+        ("xlon", "2026-08-31", False),
+        ("", "2026-12-25", True),
+    ],
+)
+def test_business_days(calendar, day, is_open):
+    assert len(business_days(np.datetime64(day), np.datetime64(day), calendar)) == is_open
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_a_quarter_on_the_nymex_calendar_against_plain_paths():
+    days, rng = quarters_days(), np.random.default_rng(0)
+    steps = np.diff(days, prepend=np.datetime64("2026-03-10")).astype(float)[:, None] / 365
+    growth = np.exp(np.cumsum(0.4 * np.sqrt(steps) * rng.normal(size=(len(days), 100_000)) - 0.08 * steps, axis=0))
+    front = np.searchsorted(LAST_TRADES, days)
+    mean = (FUTURES[front, None] * growth).mean(axis=0)
+    # Half the gain has a known mean, and takes away most of the noise.
+    payoffs = np.abs(mean - 62) / 2 + (FUTURES[front].mean() - 62) / 2
+    flat = constant_model([[0.16]], [1], [0], [1])
+    found = jaxfwd.risk(flat, quarter(), paths=8192)
+    assert abs(found.value - payoffs.mean()) < 4 * np.hypot(found.error, payoffs.std() / np.sqrt(100_000))
+    deltas = np.array([((mean > 62) * growth[front == each].sum(axis=0) / len(days)).mean() for each in range(5)])
+    assert (np.abs(found.ladder.delta - deltas) <= 4 * found.ladder_error + 0.015 * deltas).all() and deltas[0] == 0
+
+
+def test_a_certain_average_is_exact_and_ok():
+    front = np.searchsorted(LAST_TRADES, quarters_days())
+    options = quarter(strike=0.0, type=["call", "put"], discount=0.9)
+    found = jaxfwd.greeks(GAUSSIAN, options, ["delta", "delta2", "gamma"])
+    assert found.price.ok.all() and found.price.value.tolist() == approx([0.9 * FUTURES[front].mean(), 0], rel=1e-14)
+    assert [found.delta[0], found.delta2[0]] == approx([0.9 * np.mean(front == 1), 0.9 * np.mean(front > 1)])
+    assert not found.gamma.any() and not found.errors.delta.any()
+    np.testing.assert_allclose(jaxfwd.risk(GAUSSIAN, options).ladder.delta, 0.9 * np.bincount(front) / len(front))
+
+    late = average(valuation_date="2026-03-30", strike=[58.1, 58.1], type=["call", "put"])
+    passed = jaxfwd.price(GAUSSIAN, late)
+    assert passed.ok.all() and passed.value.tolist() == approx([(20 * 61 + 2 * 60) / 22 - 58.1, 0])
+
+
 def test_a_swap_against_its_own_days():
     days = np.linspace(0.6, 0.6 + 29 / 365, 30)
     swap = Options(expiry=0.5, delivery=days[0], delivery_end=days[-1], forward=60.0, strike=63.0, product="swap")
@@ -197,6 +171,29 @@ def test_simulated_greeks_and_gradient_of_an_average_with_one_fixing_are_a_vanil
         np.testing.assert_allclose(ours, theirs, rtol=2e-3)
 
 
+@pytest.mark.parametrize(
+    "name",
+    ["spread-jump", *(pytest.param(name, marks=pytest.mark.slow) for name in ("spread-marked", "surface-wishart-5"))],
+)
+@pytest.mark.usefixtures("unoptimised")
+def test_simulated_derivatives_are_within_their_standard_errors_of_fourier_ones(name):
+    model = case(f"spreads/{name}" if "spread" in name else name)[0]
+    terms = {
+        "valuation_date": "2026-03-10",
+        "expiry": "2026-06-10",
+        "delivery": "2026-06-20",
+        "forward": 60.0,
+        "strike": 62.0,
+    }
+    found, exact = (
+        jaxfwd.risk(model, Options(**terms, average_start="2026-06-10"), paths=20_000),
+        jaxfwd.risk(model, Options(**terms)),
+    )
+    ours, theirs, errors = (ravel_pytree(each)[0] for each in (found.gradient, exact.gradient, found.gradient_error))
+    assert (np.abs(ours - theirs) <= 4.5 * errors + 1e-3 * np.abs(theirs) + 1e-12).all()
+    assert np.linalg.norm(errors) < 0.1 * np.linalg.norm(theirs) and exact.gradient_error is None
+
+
 @pytest.mark.usefixtures("unoptimised")
 def test_a_mixed_book_through_the_command(capsys, tmp_path):
     jaxfwd.save_model(GAUSSIAN, tmp_path / "model.json")
@@ -206,7 +203,7 @@ def test_a_mixed_book_through_the_command(capsys, tmp_path):
     )
     status, output, _ = run(capsys, "price", tmp_path / "model.json", tmp_path / "book.csv", "--date", "2026-03-10")
     alone = [spreads(-3.0), average(), Options(expiry=1.0, delivery=1.05, forward=60.0, strike=55.0, type="put")]
-    assert status == 0 and table(output)["model_vol"].is_null().to_list() == [True, True, False]
+    assert status == 0 and table(output)["model_vol"].is_null().to_list() == [False, True, False]
     np.testing.assert_allclose(
         table(output)["model_price"], [jaxfwd.price(GAUSSIAN, each).value[0] for each in alone], rtol=1e-9
     )
@@ -220,6 +217,9 @@ def test_a_mixed_book_through_the_command(capsys, tmp_path):
         (lambda: spreads(delivery2=0.5), "delivery2.*before expiry"),
         (lambda: average(fixed_average=None), "fixed_average.*missing"),
         (lambda: average(delivery="2026-03-20"), "delivery2.*name the next one"),
+        (lambda: average(delivery="2026-03-13", delivery2="2026-03-20", forward2=61.0), "delivery2.*--curve"),
+        (lambda: average(curve=strip(), expiry="2027-03-31", delivery=None), "expiry.*last contract"),
+        (lambda: average(calendar="Mars"), "calendar.*NYMEX"),
         (lambda: average(product="asian"), "product"),
     ],
 )

@@ -39,4 +39,4 @@ def exact_holdings(options: Options, deltas: Float[np.ndarray, "legs options"], 
 def joined_holdings(parts: list[Holdings]) -> Holdings:
     """All simulations share their draws, so their errors add up in full."""
     legs = (np.concatenate(column) for column in zip(*(part[:4] for part in parts)))
-    return Holdings(*legs, *jax.tree.map(lambda *each: sum(each), *(part[4:] for part in parts)))
+    return Holdings._make([*legs, *jax.tree.map(lambda *each: sum(each), *(part[4:] for part in parts))])

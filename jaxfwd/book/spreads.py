@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxfwd.book.accuracy import Accuracy, Budget
 from jaxfwd.book.batches import MOST_ADJOINT_STEPS, Program, for_each_option, weighted_gradient
@@ -41,7 +41,7 @@ def _dates(options: Options, rows: Int[np.ndarray, " groups"]) -> Dates:
     return Dates(expiry, jax.tree.map(lambda part: part.reshape(len(rows), 2, *part.shape[1:]), legs))  # type: ignore[arg-type]
 
 
-def _behind(keys: list[Array]) -> Int[Array, " options"]:
+def _behind(keys: list[PyTree]) -> Int[Array, " options"]:
     """How many places back the first option with the same `keys` is."""
     table = jax.lax.stop_gradient(jnp.stack(keys, axis=1))
     first = jax.lax.map(lambda row: jnp.argmax(jnp.all(table == row, axis=1)), table)
@@ -57,6 +57,7 @@ def _work(model: Model, options: Options, accuracy: Accuracy) -> Work:
     if accuracy.is_default:
         tolerance = xp.where(strikeless, tolerance, xp.maximum(tolerance, SPREAD_TOLERANCE))
     dates = distinct_rows(options.underlyings()[1], strikeless)[1]
+    behind: Array | np.ndarray
     if is_traced(prices):
         # Only the running program can see which options share their forwards.
         rows, members = np.arange(count), each_alone(count)

@@ -29,7 +29,7 @@ _SPREAD_SHARE, _SPREAD_TOLERANCES = 0.2, (1e-6, 1e-4)
 # Errors count linearly above about so many points.
 _KNEE, _ROBUST_KNEE = 3.0, 0.5
 # An error of 1 in the log of a spread's volatility counts as so many points. Ones above 0.5 count linearly.
-_SPREAD_WEIGHT, _SPREAD_KNEE = 1.5, 0.5
+_SPREAD_WEIGHT, _SPREAD_KNEE = 2.0, 0.5
 
 
 def quote_weights(quotes: Quotes, rows: Bool[np.ndarray, " all"]) -> Column:

@@ -25,6 +25,8 @@ MAX_PARAMETERS = 2000
 _REFIT_MARKS, _REFIT_RATIOS = 2.0, 3.0
 # Beside quotes of spreads, the history keeps this share of its weight.
 _OUTRANKED = 0.5
+# Without a history, nothing says how far seasons set one month's spread apart from the next.
+_SEASONS_UNKNOWN = 0.5
 
 
 class Choices(NamedTuple):
@@ -55,7 +57,16 @@ def _prior(model: Model, centre: Model, schedule: Schedule, months: Months, pair
         if not choices.marks_only:
             centre = eqx.tree_at(lambda model: model.marks, centre, jax.tree.map(np.ones_like, centre.marks))
     room, (strength, timing) = (2, room_for(months)[1]), np.array([choices.regularisation, choices.holds_timing], float)
-    return Prior(centre, strength, *weights, timing, probes_of(months, pairs), np.ones(room), np.zeros(room))
+    return Prior(
+        centre,
+        strength,
+        *weights,
+        timing,
+        probes_of(months, pairs),
+        np.ones(room),
+        np.zeros(room),
+        np.zeros((2, room[1] - 1)),
+    )
 
 
 def _holding(prior: Prior, ratios: np.ndarray, weight: float) -> Prior:
@@ -63,6 +74,14 @@ def _holding(prior: Prior, ratios: np.ndarray, weight: float) -> Prior:
     padding = [(0, room - used) for room, used in zip(prior.ratios.shape, ratios.shape)]
     weights = np.full(ratios.shape, weight / np.sqrt(max(ratios.size, 1)))
     return prior._replace(ratios=np.pad(ratios, padding, constant_values=1), ratio_weights=np.pad(weights, padding))
+
+
+def _carrying_over(prior: Prior, pairs: Pairs, weight: float) -> Prior:
+    """With each pair's spread ratio tied to that of the pair a month later."""
+    follows = (np.diff(pairs.near) == 1) & (np.diff(pairs.gap) == 0) & (np.diff(pairs.length) == 0)
+    weights = np.zeros(prior.ratio_step_weights.shape)
+    weights[:, : len(follows)] = weight * follows / np.sqrt(max(follows.sum(), 1))
+    return prior._replace(ratio_step_weights=weights)
 
 
 def setting_of(quotes: Quotes, model: Model, choices: Choices, history: History | None = None) -> Setting:
@@ -83,4 +102,8 @@ def setting_of(quotes: Quotes, model: Model, choices: Choices, history: History 
     elif choices.marks_only:
         ratios = objective.terms_at(objective.start)[1][0].measures.spread_ratio[:, : len(pairs.near)]
         objective.prior = _holding(prior, ratios, _REFIT_RATIOS * choices.regularisation * share)
+    if quotes.used_spreads.any():
+        objective.prior = _carrying_over(
+            objective.prior, pairs, choices.regularisation * (past.weight if past else _SEASONS_UNKNOWN)
+        )
     return Setting(objective, months, pairs, past)

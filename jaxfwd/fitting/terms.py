@@ -16,7 +16,8 @@ Residuals = Float[Array, " residuals"]
 
 # For the logarithms of a delivery's marks: their common scale, the mix of the factors, and each jump.
 _MARK_SIZE, _MARK_STEP = (0.15, 0.1, 0.05), (0.5, 0.3, 0.12)
-_CORRELATION, _LIMIT, _REVERSION, _SPREAD_RATIO, _SEASON = 10.0, 5.0, 1.0, 0.6, 0.03
+_CORRELATION, _LIMIT, _REVERSION, _SEASON = 10.0, 5.0, 1.0, 0.03
+_SPREAD_RATIO, _RATIO_STEP = 0.6, 2.0
 _START, _START_WITHOUT_MARKS = 0.03, 0.003
 _LEAST_ADJACENT, _GREATEST_JUMP = 0.7, 0.5
 _EARLY_RANGE, _GREATEST_LATE, _GREATEST_STEP = (0.5, 1.05), 2.0, 1.2
@@ -36,6 +37,7 @@ class Prior(NamedTuple):
     probes: Probes
     ratios: Float[Array | np.ndarray, "2 pairs"]
     ratio_weights: Float[Array | np.ndarray, "2 pairs"]
+    ratio_step_weights: Float[Array | np.ndarray, "2 steps"]
 
 
 class Trial(NamedTuple):
@@ -132,6 +134,11 @@ def spread_ratios(trial: Trial, prior: Prior) -> Residuals:
     return _SPREAD_RATIO * prior.ratio_weights * jnp.log(trial.measures.spread_ratio / prior.ratios)
 
 
+def spread_ratio_steps(trial: Trial, prior: Prior) -> Residuals:
+    """What quotes say of one month's spread holds for the next month's too, as far as history makes them alike."""
+    return _RATIO_STEP * prior.ratio_step_weights * jnp.diff(jnp.log(trial.measures.spread_ratio / prior.ratios[0]))
+
+
 def season_steps(trial: Trial, prior: Prior) -> Residuals:
     """A given seasonality changes smoothly, if at all."""
     if trial.model.seasonality is None or prior.centre.seasonality is None:
@@ -159,6 +166,7 @@ TERMS: tuple[Callable[[Trial, Prior], Residuals], ...] = (
     late_variance,
     jump_ceiling,
     spread_ratios,
+    spread_ratio_steps,
     season_steps,
     pull_to_start,
 )

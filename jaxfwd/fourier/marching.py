@@ -70,18 +70,18 @@ class _Trying(NamedTuple):
     effort: Sources
     more: Sources
     is_due: Bool[Array, ""]
-    count: Int[Array, ""]
+    attempts: Int[Array, ""]
     onwards: Bool[Array, ""]
 
 
 class _Marching(NamedTuple):
-    """`count` panels are done, at an error of `spent`. Their results are in `rows`."""
+    """So many `panels` are done, at an error of `spent`. Their results are in `rows`."""
 
     last: Attempt
     effort: Sources
     spent: Scalar
     rows: tuple[Ruler, PyTree]
-    count: Int[Array, ""]
+    panels: Int[Array, ""]
     onwards: Bool[Array, ""]
 
 
@@ -97,7 +97,7 @@ def _attempt(
     integrand = mellin.integrand_of(panel, control, moments.value).computed_once()
     errors = errors_of(plane, tensor, panel, moments, integrand, exponents, error)
     tail = jnp.where(plane.has_strikes, jnp.max(integrand.magnitude()[-_LAST_POINTS:]) * panel.end(), 0)
-    return Attempt(tensor, rule, None, moments, panel, control, errors, tail)
+    return Attempt(tensor, rule, Tile(exponents, error, None), moments, panel, control, errors, tail)
 
 
 def _solved(
@@ -129,14 +129,14 @@ def march(solve: TileSolver, plane: Plane, derive: Callable[[Attempt], PyTree]) 
             more = fused(raised, trying.more, last.errors, budget)
             grew = Sources(*map(jnp.greater, more, trying.more))
             is_due = grew.solver | grew.rows | grew.columns | grew.ends | grew.width
-            onwards = (total(last.errors) > budget) & (is_due | grew.rule) & (trying.count + 1 < _ATTEMPTS)
-            return _Trying(last, trying.more, more, is_due, trying.count + 1, onwards)
+            onwards = (total(last.errors) > budget) & (is_due | grew.rule) & (trying.attempts + 1 < _ATTEMPTS)
+            return _Trying(last, trying.more, more, is_due, trying.attempts + 1, onwards)
 
         first = _Trying(done.last, done.effort, done.effort, yes, none, yes)
         last, effort = jax.lax.while_loop(lambda trying: trying.onwards, one_attempt, first)[:2]
-        spent, rows = done.spent + total(last.errors), with_row(done.rows, done.count, (last.panel, derive(last)))
-        onwards = (spent + last.tail > plane.gap.target) & (last.tail > spent / 10) & (done.count + 1 < MOST_PANELS)
-        return _Marching(last, eased(effort, last.errors, budget), spent, rows, done.count + 1, onwards)
+        spent, rows = done.spent + total(last.errors), with_row(done.rows, done.panels, (last.panel, derive(last)))
+        onwards = (spent + last.tail > plane.gap.target) & (last.tail > spent / 10) & (done.panels + 1 < MOST_PANELS)
+        return _Marching(last, eased(effort, last.errors, budget), spent, rows, done.panels + 1, onwards)
 
     zero, none, yes, effort = jnp.zeros_like(plane.size), jnp.int32(0), jnp.array(True), first_effort(plane)
     before, lanes = (Ruler(zero, zero, jnp.log(plane.size)), Control(zero, zero)), jnp.zeros((2, NODES), zero.dtype)

@@ -94,7 +94,7 @@ def _at_points(tensor: Tensor, exponents: Split) -> tuple[Float[Array, "rows poi
         return with_row(found, column, _summed(rows[:, None], values[:, :, None]))
 
     blank = jnp.zeros((MOST_COLUMNS, NODES, filon.POINTS), rows.dtype)
-    return rows, jax.lax.fori_loop(jnp.int32(0), tensor.y.count // NODES, fill, Split(blank, blank))
+    return rows, jax.lax.fori_loop(jnp.int32(0), tensor.y.size // NODES, fill, Split(blank, blank))
 
 
 def moments_of(tensor: Tensor, rule: Rule, exponents: Split) -> Moments:
@@ -102,7 +102,7 @@ def moments_of(tensor: Tensor, rule: Rule, exponents: Split) -> Moments:
     t = computed_once(tensor.t.centre + tensor.t.half_width * constant(filon.ABSCISSAE))
     rows, at_points = _at_points(tensor, exponents)
     nodes = [part.reshape(MOST_COLUMNS, NODES, 1) for part in (tensor.y.positions, tensor.y.weights)]
-    columns, own, step = tensor.y.count // NODES, log_gamma(t).computed_once(), np.pi / rule.turn
+    columns, own, step = tensor.y.size // NODES, log_gamma(t).computed_once(), np.pi / rule.turn
     ends = tensor.scale * jnp.sinh(tensor.y.centre + tensor.y.half_width * jnp.array([-1, 1]))
     ended = (2 * rule.turn + t[-1]) / (jnp.abs(rule.centre) + 1e-30)
     first, last = jnp.floor(warped(jnp.clip(ends, -ended, ended)) / step).astype(jnp.int32)
@@ -115,8 +115,12 @@ def moments_of(tensor: Tensor, rule: Rule, exponents: Split) -> Moments:
         fine = (fine * (inside * _window(y, rule.centre, t, 2 * rule.turn))).computed_once()
         coarse = (coarse * (inside * _window(y, rule.centre, t, rule.turn))).computed_once()
 
+        def terms_of(column: Array) -> Float[Array, "nodes chunk"]:
+            positions, weights = row_of(nodes, column)
+            return nearness(positions, weights, position)
+
         def add_column(column: Array, sums: tuple[Split, Array]) -> tuple[Split, Array]:
-            terms = nearness(*row_of(nodes, column), position)
+            terms = terms_of(column)
             summed = _summed(terms[:, :, None], row_of(at_points, column)[:, None])
             return sums[0] + summed, sums[1] + total(jnp.unstack(terms))
 
@@ -129,7 +133,7 @@ def moments_of(tensor: Tensor, rule: Rule, exponents: Split) -> Moments:
         integrand = (bare * fine[:, None]).computed_once()
 
         def pull_column(column: Array, pull: Split) -> Split:
-            terms = computed_once(nearness(*row_of(nodes, column), position) * factor)
+            terms = computed_once(terms_of(column) * factor)
             return with_row(pull, column, row_of(pull, column) + _summed(terms.T[:, :, None], integrand[:, None]))
 
         ramp = computed_once(jnp.where(rule.fades & (position < 0), 0, position**_EDGE_POWER))
@@ -147,7 +151,7 @@ def moments_of(tensor: Tensor, rule: Rule, exponents: Split) -> Moments:
 
 def changes_of(tensor: Tensor, moments: Moments, fields: Float[Array, "tiles fields 2 nodes"]) -> Split:
     """The derivative of the moments along each of several changes in the exponents."""
-    columns, pull = tensor.y.count // NODES, moments.pull * (1 / tensor.factor(tensor.y_nodes)[:, :, None])
+    columns, pull = tensor.y.size // NODES, moments.pull * (1 / tensor.factor(tensor.y_nodes)[:, :, None])
 
     def add_tile(number: Array, sums: Split) -> Split:
         row, column = jnp.divmod(number, columns)
@@ -160,4 +164,4 @@ def changes_of(tensor: Tensor, moments: Moments, fields: Float[Array, "tiles fie
         return sums + change * row_of(moments.rows, row)
 
     blank = jnp.zeros((fields.shape[1], filon.POINTS), fields.dtype)
-    return jax.lax.fori_loop(jnp.int32(0), columns * tensor.t.count, add_tile, Split(blank, blank))
+    return jax.lax.fori_loop(jnp.int32(0), columns * tensor.t.size, add_tile, Split(blank, blank))

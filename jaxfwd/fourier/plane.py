@@ -111,8 +111,8 @@ def eased(effort: Sources, errors: Sources, budget: Scalar) -> Sources:
     )
 
 
-def _turn(plane: Plane, effort: Sources, end: Scalar) -> Scalar:
-    return effort.rule * (end - _TURN_MARGIN * jnp.log(plane.gap.target))
+def _turn(plane: Plane, end: Scalar) -> Scalar:
+    return end - _TURN_MARGIN * jnp.log(plane.gap.target)
 
 
 def _fading(plane: Plane) -> Scalar:
@@ -125,7 +125,7 @@ def tensor_of(plane: Plane, effort: Sources, start: Scalar) -> Tensor:
     end = jnp.where(plane.has_strikes, start + 2 * (1 + start) / effort.width, _NO_WIDTH)
     peaks, cutoff = -plane.shear * jnp.stack([start, end]), plane.cutoff() * effort.ends
     # Where the legs move as one, the rule's window ends the integral long before the transform does.
-    ended = effort.ends * 2 * (2 * _turn(plane, effort._replace(rule=1), end) + end) / (jnp.abs(plane.ratio) + 1e-30)
+    ended = effort.ends * 2 * (2 * _turn(plane, end) + end) / (jnp.abs(plane.ratio) + 1e-30)
     lowest = jnp.where(start > _fading(plane), -_fading(plane), -jnp.minimum(cutoff - jnp.min(peaks), ended))
     highest = jnp.minimum(cutoff + jnp.max(peaks), ended)
     # A transform that needs many columns has structure at low frequencies, from heavy tails or jumps.
@@ -148,11 +148,11 @@ def rule_of(plane: Plane, effort: Sources, tensor: Tensor, exponents: Split) -> 
     """`exponents` has a row for each tile."""
     # Two nodes far out in the first row tell how fast the phase turns at high frequencies.
     phases, y = (
-        row_of(each.ravel(), tensor.y.count * 3 // 4 + 1) - each[0, 1] for each in (exponents.im, tensor.y_nodes)
+        row_of(each.ravel(), tensor.y.size * 3 // 4 + 1) - each[0, 1] for each in (exponents.im, tensor.y_nodes)
     )
     centre = plane.ratio + jnp.nan_to_num(phases / y)
     start, end = tensor.t.centre - tensor.t.half_width, tensor.t.centre + tensor.t.half_width
-    return Rule(plane.ratio, centre, _turn(plane, effort, end), start > _fading(plane))
+    return Rule(plane.ratio, centre, effort.rule * _turn(plane, end), start > _fading(plane))
 
 
 def _whole(values: Array) -> Scalar:
@@ -182,6 +182,6 @@ def errors_of(
         columns=_whole(influence * in_y[:, None]),
         ends=jnp.sum(weights * moments.edge),
         rule=jnp.sum(weights * moments.coarse),
-        width=jnp.where(plane.has_strikes, filon.Panels(*(part[None] for part in panel), legendre).error(), 0),
+        width=jnp.where(plane.has_strikes, filon.Panels._make([*(part[None] for part in panel), legendre]).error(), 0),
     )
     return Sources(*(jnp.where(jnp.isnan(part), jnp.inf, part) for part in errors))

@@ -23,21 +23,21 @@ TILES = MOST_ROWS * MOST_COLUMNS
 
 
 class Axis(NamedTuple):
-    """`count` Chebyshev nodes, whose `positions` run from −1 to 1 over `centre ± half_width`.
+    """`size` Chebyshev nodes, whose `positions` run from −1 to 1 over `centre ± half_width`.
 
     They are numbered inwards from both ends in turn, so that the stiff ones share a tile. Their barycentric
-    `weights` are zero past the `count`.
+    `weights` are zero past the `size`.
     """
 
     centre: Float[Array, ""]
     half_width: Float[Array, ""]
-    count: Int[Array, ""]
+    size: Int[Array, ""]
     positions: Float[Array, " nodes"]
     weights: Float[Array, " nodes"]
 
     def last_coefficients(self, values: Split) -> Split:
         """The last Chebyshev coefficient along the first axis, and then the one before."""
-        rows = computed_once(jnp.stack([self.weights, 2 * self.positions * self.weights], axis=1) * (2 / self.count))
+        rows = computed_once(jnp.stack([self.weights, 2 * self.positions * self.weights], axis=1) * (2 / self.size))
         return Split(*long_sum(rows[:, None, :, None] * jnp.stack([values.re, values.im], axis=1)[:, :, None]))
 
 
@@ -66,7 +66,7 @@ class Tensor(NamedTuple):
 
     def in_use(self) -> Bool[Array, " tiles"]:
         rows, columns = np.divmod(np.arange(TILES), MOST_COLUMNS)
-        return (rows < self.t.count) & (NODES * columns < self.y.count)
+        return (self.t.size > rows) & (self.y.size > NODES * columns)
 
     def position(self, y: Array) -> Array:
         return (warped(y / self.scale) - self.y.centre) / self.y.half_width
@@ -93,6 +93,7 @@ class Tensor(NamedTuple):
 
 def tensor_over(t: tuple[Array, Array], y: Float[Array, "2"], scale: Array, rows: Array, columns: Array) -> Tensor:
     """Between the two ends of `t`, and those of `y`."""
-    axis = axis_of(*warped(y / scale), NODES * columns, NODES * MOST_COLUMNS)
+    low, high = warped(y / scale)
+    axis = axis_of(low, high, NODES * columns, NODES * MOST_COLUMNS)
     growth = computed_once(jnp.exp(axis.centre + axis.half_width * axis.positions)).reshape(MOST_COLUMNS, NODES)
     return Tensor(axis_of(*t, rows, MOST_ROWS), axis, scale, scale * (growth - 1 / growth) / 2)

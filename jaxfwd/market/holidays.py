@@ -39,5 +39,5 @@ def _holidays(calendar: str, year: int) -> list[datetime.date]:
 def business_days(first: np.datetime64, last: np.datetime64, calendar: str) -> Shaped[np.ndarray, " days"]:
     """From `first` to `last`, both included. `calendar` is in lower case."""
     days = np.arange(first, last + 1)
-    years = () if calendar in WEEKDAYS else range(first.item().year, last.item().year + 1)
+    years = [] if calendar in WEEKDAYS else (np.unique(days.astype("datetime64[Y]")).astype(int) + 1970).tolist()
     return days[np.is_busday(days, holidays=[day for year in years for day in _holidays(calendar, year)])]

@@ -80,7 +80,7 @@ class Terms(ByContent):
         known = np.isin(self.calendar, [*filter(holidays.is_known, np.unique(self.calendar))])
         columns.require(known, "calendar", f"must be blank or one of {holidays.EXAMPLES}", self.calendar)
         fixed = given.get("fixed_average", np.full(len(expiry), np.nan))
-        for row in np.flatnonzero(average & (expiry >= 0)):
+        for row in np.flatnonzero(average & (expiry >= 0)).tolist():
             times = self.fixing_times(row, expiry[row], today[row])
             others = np.arange(len(expiry)) != row
             columns.require(others | (len(times) > 0), "average_start", "leaves no business day to fix on")

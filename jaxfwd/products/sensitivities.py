@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxfwd.fourier.inversion import sum_over_segments
 from jaxfwd.fourier.spectrum import Spectrum
@@ -113,9 +113,9 @@ def to_forward_and_model(pricing: Pricing, batch: Batch, capacity: Capacity) -> 
 
 
 def with_jacobian(
-    prices: Callable[[Pricing, Batch, Capacity], tuple[Result, Wants]],
+    prices: Callable[[PyTree, Batch, Capacity], tuple[Result, Wants]],
     legs: tuple[str, ...],
-    pricing: Pricing,
+    pricing: PyTree,
     batch: Batch,
     capacity: Capacity,
 ) -> tuple[tuple[Result, Float[Array, "blocks width inputs"]], Wants]:

@@ -163,7 +163,7 @@ def _calls(book: Book, outcomes: Outcome, batch: Batch, recorded: int) -> Column
         book, outcomes, blocks = jax.lax.stop_gradient(fixed)
         if outcomes.series.mean.shape[1] == 1:
             setting = book.setting._replace(dynamics=to_dynamics(inputs.shared))
-            book = book._replace(setting=setting, pairs=Pair(*to_terms(inputs.grouped), *book.pairs[2:]))
+            book = book._replace(setting=setting, pairs=Pair._make([*to_terms(inputs.grouped), *book.pairs[2:]]))
             outcomes = outcomes_of(book, functools.partial(_to_inputs, True), recorded)
         entries = _for_each_block(functools.partial(_table_row, moving[2]), outcomes, blocks, inputs.own[0][..., 0])
         parts = jnp.split(entries, [len(shared), entries.shape[-1] - 1], axis=-1)

@@ -50,11 +50,11 @@ def derivatives(shared: spread.Shared, batch: Batch, capacity: Capacity, to_mode
     market, book = batch.columns, spread.book_of(shared.model, batch, TIGHTENING)
     outcomes = spread.outcomes_of(book, functools.partial(_changes, to_model), capacity.recorded)
     found = spread.calls_of(outcomes, batch.blocks, market.level())
-    calls, changes = found[..., 0], found[..., 1:]
+    calls = found[..., 0]
     result, wants = spread.settle(batch, outcomes, calls)
     running = batch.groups.expiry[batch.blocks.owner, None] > 0
     changes = jnp.unstack(
-        jnp.where(running[..., None], changes * (market.discount * market.unit())[..., None], 0), axis=-1
+        jnp.where(running[..., None], found[..., 1:] * (market.discount * market.unit())[..., None], 0), axis=-1
     )
     gain = market.forward - market.forward2 - market.strike
     # What parity adds to the delta or, at expiry, the whole of it.

@@ -28,7 +28,7 @@ class Position(NamedTuple):
     """Of some options on one basket, by quantity: the gradient to the model, and the delta to each leg."""
 
     gradient: Model
-    deltas: Float[Array | np.ndarray, " legs"]
+    deltas: Float[np.ndarray, " legs"]
 
 
 def _deltas(

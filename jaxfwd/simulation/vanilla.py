@@ -16,7 +16,7 @@ from jaxfwd.simulation.state import Shape
 _GROUP_SIZES = (1, 4, 12)
 
 
-def conditional_price(mean: Array, variance: Array, strike: Array, is_call: Array) -> Array:
+def conditional_price(mean: Array, variance: Array, strike: Array, is_call: Array | np.ndarray) -> Array:
     """The expected payoff if the logarithm of the underlying is Gaussian."""
     forward = jnp.exp(mean + variance / 2)
     deviation = jnp.sqrt(jnp.maximum(variance, 1e-30))
