@@ -1,4 +1,4 @@
-"""The default fit beside QuantLib's Heston and SABR: `python benchmarks/fits.py QUOTES[,HISTORY]...`."""
+"""The default fit beside Heston and SABR: `python benchmarks/fits.py QUOTES[,HISTORY[,SPREADS]]...`."""
 
 import sys
 import time
@@ -14,14 +14,16 @@ import jaxfwd
 
 
 def held_out_errors(quotes: jaxfwd.Quotes, history: jaxfwd.History | None) -> str:
-    """Fitted on every other strike of each smile: the error on those, and on the rest."""
+    """Fitted on every other strike of each smile: the error on those, on the rest, and on the rest between them."""
     order = np.lexsort((quotes.options.strike, quotes.options.schedule.slice_of))
     order = order[quotes.used[order]]
     fitted, rest = order[::2], order[1::2]
     half = jaxfwd.Quotes(quotes.options[fitted], implied_vol=quotes.market_vol[fitted], screen=False)
     fit = jaxfwd.calibrate(half, history=history)
     vols = jaxfwd.implied_vol(quotes.options[rest], jaxfwd.price(fit.model, quotes.options[rest]))
-    return f"{fit.rms:.2f}, {100 * np.sqrt(np.mean((vols - quotes.market_vol[rest]) ** 2)):.2f}"
+    smiles = np.pad(quotes.options.schedule.slice_of[order], 1, constant_values=-1)
+    errors, is_inner = 100 * (vols - quotes.market_vol[rest]), (smiles[:-2] == smiles[2:])[1::2]
+    return f"{fit.rms:.2f}, {np.sqrt(np.mean(errors**2)):.2f}, {np.sqrt(np.mean(errors[is_inner] ** 2)):.2f}"
 
 
 def away_from_the_quotes(fit: jaxfwd.Fit) -> tuple[str, ...]:
@@ -56,7 +58,7 @@ def away_from_the_quotes(fit: jaxfwd.Fit) -> tuple[str, ...]:
 
 
 def fits(cases: list[list[Path]]) -> Iterator[tuple]:
-    for path, *past in cases:
+    for path, *past in (case[:2] for case in cases):
         quotes, history = jaxfwd.read_quotes(path), jaxfwd.read_history(*past) if past else None
         # This one compiles, so that the next is timed warm.
         held_out, start = held_out_errors(quotes, history), time.perf_counter()
@@ -68,11 +70,33 @@ def fits(cases: list[list[Path]]) -> Iterator[tuple]:
         yield name, heston, f"{smile_by_smile_error(quotes):.2f}", ours, held_out, *away_from_the_quotes(fit)
 
 
+def with_spreads(cases: list[list[Path]]) -> Iterator[tuple]:
+    """Fitted to no spread quotes, to those of every other pair, and to all: the errors on the spreads."""
+    for path, past, spreads_path in (case for case in cases if len(case) == 3):
+        quotes, history = jaxfwd.read_quotes(path, spreads_path), jaxfwd.read_history(past)
+        spreads = np.flatnonzero(quotes.used_spreads)
+        options, market = quotes.options[spreads], quotes.market_vol[spreads]
+        is_odd, row = options.underlyings()[1] % 2 == 1, ["/".join(path.parts[-2:])]
+        every = np.ones_like(is_odd)
+        for fitted, scored in [(~every, every), (~is_odd, is_odd), (every, every)]:
+            rows = np.append(np.flatnonzero(quotes.used_vanillas), spreads[fitted])
+            some = jaxfwd.Quotes(quotes.options[rows], implied_vol=quotes.market_vol[rows], screen=False)
+            fit = jaxfwd.calibrate(some, history=history)
+            vols = np.asarray(jaxfwd.implied_vol(options, jaxfwd.price(fit.model, options).value))
+            errors = np.clip(np.nan_to_num(np.log(vols / market), nan=-2), -2, 2)[scored]
+            row.append(f"{np.sqrt(np.mean(errors**2)):.2f}{'' if fit.ok else ' (not ok)'}")
+        yield *row, f"{fit.rms:.2f}"
+
+
 if __name__ == "__main__":
     jaxfwd.enable_cache()
     given = [[Path(name) for name in case.split(",")] for case in sys.argv[1:]]
-    ready = [[path] for path in sorted((Path(__file__).parents[1] / "calibration").glob("*/quotes.csv"))]
-    headers = ["Quotes", "Heston", "SABR", "jaxfwd", "Half, and the rest", "Correlation", "Adjacent", "Early", "Step"]
+    folder = Path(__file__).parents[1] / "calibration"
+    ready = [[folder / name / "quotes.csv"] for name in ("gas", "power")]
+    ready.append([folder / "oil" / f"{name}.csv" for name in ("quotes", "history", "spreads")])
+    headers = ["Quotes", "Heston", "SABR", "jaxfwd", "Half, rest, between", "Correlation", "Adjacent", "Early", "Step"]
     show(
         "Root-mean-square error in volatility points, and measures away from the quotes", headers, fits(given or ready)
     )
+    headers = ["Quotes", "From history", "Every other pair", "All pairs", "Calls and puts then"]
+    show("Root-mean-square error in the log of spreads' normal volatility", headers, with_spreads(given or ready))

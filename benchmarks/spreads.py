@@ -1,4 +1,4 @@
-"""Calendar spreads by Fourier inversion against Monte Carlo. With `--all`, their accuracy against a million paths."""
+"""Calendar spreads beside QuantLib's Heston calls. With `--all`, their accuracy against a million paths."""
 
 import sys
 from collections.abc import Iterator
@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 from common import best_times, case, show
+from quantlib_heston import fastest_pricer
 
 import jaxfwd
 
@@ -21,29 +22,16 @@ def spreads(expiries: np.ndarray, strikes: np.ndarray) -> jaxfwd.Options:
 
 
 def speed() -> Iterator[tuple]:
-    options = spreads(np.arange(1, 13) / 6, np.linspace(-0.06, 0.06, 25))
+    options, peer = (
+        spreads(np.arange(1, 13) / 6, np.linspace(-0.06, 0.06, 25)),
+        fastest_pricer(case("surface-heston")[1], 1e-8)[1],
+    )
     for name in MODELS:
         model = case(name)[0]
-        pilot = jaxfwd.price(model, options, method="mc", paths=10_000).error.reshape(12, 25).max(axis=1)
-        paths = np.ceil(10_000 * (np.asarray(pilot) / 1e-4) ** 2).astype(int)
-        parts = [
-            partial(jaxfwd.price, model, options[25 * at : 25 * at + 25], method="mc", paths=int(count))
-            for at, count in enumerate(paths)
-        ]
-        (ours,), (simulated,) = (
-            best_times(partial(jaxfwd.price, model, options), rounds=5),
-            best_times(lambda parts=parts: [part() for part in parts], rounds=1),
-        )
-        found = jaxfwd.price(model, options)
-        yield (
-            name,
-            ours,
-            float(found.error.max()),
-            int(found.ok.sum()),
-            simulated,
-            f"{paths.sum():,}",
-            simulated / ours,
-        )
+        ours, theirs = best_times(partial(jaxfwd.price, model, options), peer, rounds=25)
+        found, tight = jaxfwd.price(model, options), jaxfwd.price(model, options, tolerance=1e-9)
+        miss = float(np.abs(found.value - tight.value).max())
+        yield name, 1e3 * ours, 1e3 * theirs, ours / theirs, int(found.ok.sum()), float(found.error.max()), miss
 
 
 def accuracy() -> Iterator[tuple]:
@@ -68,5 +56,5 @@ if __name__ == "__main__":
             accuracy(),
         )
     else:
-        headers = ["Model", "s", "Largest `error`", "Rows ok", "Monte Carlo to 1e-4, s", "Paths", "Times faster"]
+        headers = ["Model", "ms", "Q, ms", "Time / Q", "Rows ok", "Largest `error`", "Largest miss"]
         show("12 spreads × 25 strikes", headers, speed())

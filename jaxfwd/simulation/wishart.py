@@ -28,7 +28,7 @@ from jaxfwd.simulation.streams import jumps_within
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
-_LEAST_NOISE = 1e-5
+_LEAST_NOISE, _STEADY_DEGREES = 1e-5, 0.05
 _Matrices = Float[Array, "n n paths"]
 
 
@@ -111,6 +111,17 @@ def _absorbed_degrees(covariance: WishartCovariance) -> Array:
     return jnp.clip(least, 0, 4)
 
 
+def _off_the_boundary(covariance: WishartCovariance, absorbed: Array | int) -> tuple[WishartCovariance, Array]:
+    """A path has no derivative to noise that is not there at all, nor where its covariance is singular.
+
+    So every direction gets a trace of noise, and a few of the degrees flow in steadily, which changes no law.
+    """
+    fixed = jax.lax.stop_gradient(covariance)
+    floor = _LEAST_NOISE * (jnp.trace(fixed.diffusion) + jnp.trace(fixed.initial)) * jnp.eye(fixed.factors)
+    absorbed = jnp.maximum(absorbed - _STEADY_DEGREES, jnp.minimum(fixed.factors - 1 - fixed.degrees, absorbed))
+    return eqx.tree_at(lambda c: c.diffusion, covariance, covariance.diffusion + floor), absorbed
+
+
 class _Axes(NamedTuple):
     """`Q = frame · diag(rates) · frameᵀ`. The frame is `Q`'s eigenvectors, but carries all its derivatives."""
 
@@ -168,16 +179,12 @@ def advance(
 ) -> tuple[State, Forwards]:
     covariance, rows = model.covariance, shape.rows
     assert isinstance(covariance, WishartCovariance)
+    absorbed = 0 if rows else _absorbed_degrees(covariance)
     if shape.derivative == "reverse":
-        # A path has no derivative to noise that is not there at all.
-        floor = jax.lax.stop_gradient(_LEAST_NOISE * (jnp.trace(covariance.diffusion) + jnp.trace(covariance.initial)))
-        covariance = eqx.tree_at(
-            lambda c: c.diffusion, covariance, covariance.diffusion + floor * jnp.eye(covariance.factors)
-        )
+        covariance, absorbed = _off_the_boundary(covariance, absorbed)
     axes = _axes_of(covariance)
     steps = jnp.ceil(interval.length / interval.longest_step - 1e-6).astype(int)
     step = interval.length / jnp.maximum(steps, 1)
-    absorbed = 0 if rows else _absorbed_degrees(covariance)
     degrees = covariance.degrees + absorbed
     half = _flow(covariance.linear_drift, covariance.constant_drift - absorbed * covariance.diffusion, step / 2)
     exact_flow = functools.partial(_flow, covariance.linear_drift, covariance.steady_inflow())
