@@ -20,7 +20,7 @@ from jaxfwd.products.vanilla import Dates
 from jaxfwd.runtime.arrays import active_namespace, is_traced
 from jaxfwd.runtime.chunks import take
 
-# The default tolerance at strikes other than zero, as a share of the first forward.
+# The default tolerance, as a share of the first forward.
 SPREAD_TOLERANCE = 1e-6
 # A pair costs as much as this many blocks of calls.
 _WEIGHT = 100
@@ -53,9 +53,9 @@ def _work(model: Model, options: Options, accuracy: Accuracy) -> Work:
         raise InputError("the joint transform of a spread needs the martingale drift; use it, or the mc method")
     xp, count, prices = active_namespace(), len(options), (options.forward, options.forward2, options.strike)
     strikeless = np.zeros(count, dtype=bool) if is_traced(options.strike) else np.asarray(options.strike) == 0
-    tolerance = xp.zeros(count) + xp.asarray(accuracy.tolerance)
-    if accuracy.is_default:
-        tolerance = xp.where(strikeless, tolerance, xp.maximum(tolerance, SPREAD_TOLERANCE))
+    tolerance = xp.maximum(xp.asarray(accuracy.tolerance), SPREAD_TOLERANCE * accuracy.is_default)
+    # At a strike of zero the accuracy of a call costs little.
+    aim = xp.where(strikeless, accuracy.tolerance, tolerance)
     dates = distinct_rows(options.underlyings()[1], strikeless)[1]
     behind: Array | np.ndarray
     if is_traced(prices):
@@ -65,8 +65,8 @@ def _work(model: Model, options: Options, accuracy: Accuracy) -> Work:
     else:
         rows, group = distinct_rows(dates, *map(np.asarray, prices[:2]), np.asarray(options.strike) < 0)
         members, behind = members_of(group, len(rows)), np.zeros(count, np.int32)
-    market = spread.Market(*prices, options.discount, options.is_call, strikeless, tolerance, behind)  # type: ignore[arg-type]
-    return Work(spread.Shared(model), _dates(options, rows), market, members, _WEIGHT)
+    market = spread.Market(*prices, options.discount, options.is_call, strikeless, aim, behind)  # type: ignore[arg-type]
+    return Work(spread.Shared(model, tolerance), _dates(options, rows), market, members, _WEIGHT)  # type: ignore[arg-type]
 
 
 def price_spreads(model: Model, options: Options, accuracy: Accuracy) -> Result:

@@ -25,6 +25,8 @@ from jaxfwd.runtime.tiles import blank_rows, fused, map_live, with_row
 Scalar = Float[Array, ""]
 
 _ATTEMPTS = 7
+# A panel may spend this share of the error that is left, since later ones count for ever less.
+_SHARE = 0.6
 # The tail is judged by so many of a panel's last points, as if the integrand went on falling like 1 / t².
 _LAST_POINTS = 4
 
@@ -112,7 +114,7 @@ def _solved(
 def _budget(plane: Plane, spent: Scalar) -> Scalar:
     """The error that the next panel may add. Once the target is missed, more accuracy is of little use."""
     target = plane.gap.target
-    share = jnp.where(spent > target, spent, jnp.maximum(target - spent, target / 10)) / 3
+    share = jnp.where(spent > target, spent / 2, jnp.maximum(target - spent, target / 20)) * _SHARE
     return jnp.where(plane.has_strikes, share, target)
 
 

@@ -36,7 +36,8 @@ class Plane(NamedTuple):
     """A spread before it is solved, in units of its first forward.
 
     `gap` outlines the transform along `y`, where it peaks at `−shear · t`. `ratio` is today's `log F₁ / F₂`, and
-    the spread is about `size`, and `log F₁` has this `deviation`. A model that `jumps` starts with more nodes.
+    the spread is about `size`, and `log F₁` has this `deviation`. A model that `jumps` starts with more nodes,
+    and price jumps of a fixed size make a transform that `rings`.
     Without `has_strikes`, every strike is zero.
     """
 
@@ -46,6 +47,7 @@ class Plane(NamedTuple):
     size: Scalar
     deviation: Scalar
     jumps: Bool[Array, ""]
+    rings: Bool[Array, ""]
     has_strikes: Bool[Array, ""]
 
     def cutoff(self) -> Scalar:
@@ -73,7 +75,7 @@ _MOST_EFFORT = Sources(1e6, MOST_ROWS, MOST_COLUMNS, 1e3, 8, 8)  # type: ignore[
 
 def first_effort(plane: Plane) -> Sources:
     one, digits = jnp.ones_like(plane.size), jnp.clip(jnp.log10(plane.size / plane.gap.target), 2, 12)
-    rows = jnp.where(plane.has_strikes, jnp.maximum(jnp.ceil(digits * (1 + plane.deviation / 2)), 4), 1)
+    rows = jnp.where(plane.has_strikes, jnp.clip(jnp.ceil(digits * (0.85 + 1.6 * plane.deviation)), 4, MOST_ROWS), 1)
     span = jnp.minimum(jnp.arcsinh(plane.cutoff() * jnp.sqrt(plane.gap.variance)), 5) + plane.jumps
     return Sources(one, rows, jnp.ceil(span * digits / 6.5), one, one, one)
 
@@ -102,11 +104,11 @@ def raised(effort: Sources, errors: Sources, budget: Scalar) -> Sources:
 
 def eased(effort: Sources, errors: Sources, budget: Scalar) -> Sources:
     """For the next panel: less of whatever was ample in this one."""
-    ample = Sources(*(error < budget / 100 for error in errors))
+    ample = Sources(*(error < budget / 30 for error in errors))
     return effort._replace(
         solver=jnp.maximum(effort.solver / jnp.where(ample.solver, 10, 1), 1),
         rows=jnp.maximum(effort.rows - ample.rows, jnp.minimum(effort.rows, 4)),
-        columns=jnp.maximum(effort.columns - ample.columns, 1),
+        columns=jnp.maximum(effort.columns - (errors.columns < budget / 150), 1),
         width=jnp.maximum(effort.width / jnp.where(ample.width, 2, 1), 1),
     )
 
@@ -129,7 +131,10 @@ def tensor_of(plane: Plane, effort: Sources, start: Scalar) -> Tensor:
     lowest = jnp.where(start > _fading(plane), -_fading(plane), -jnp.minimum(cutoff - jnp.min(peaks), ended))
     highest = jnp.minimum(cutoff + jnp.max(peaks), ended)
     # A transform that needs many columns has structure at low frequencies, from heavy tails or jumps.
-    natural = 2.4 * jax.lax.rsqrt(plane.gap.variance) / jnp.clip(effort.columns, 2, 10)
+    # But one that rings needs its nodes at all frequencies.
+    crowding = jnp.maximum(effort.columns, 2) * jnp.maximum(effort.columns / 5, 1) ** jnp.where(plane.rings, -1, 2.5)
+    natural = 2.4 * jax.lax.rsqrt(plane.gap.variance)
+    natural = jnp.maximum(natural / crowding, jnp.minimum(natural / 2, 1))
     scale = jnp.minimum(natural, jnp.minimum(cutoff, ended))
     # Both sides of the pole always count.
     ends = jnp.stack([jnp.minimum(lowest, -_fading(plane)), jnp.maximum(highest, scale)])
@@ -140,7 +145,7 @@ def importance(plane: Plane, effort: Sources, tensor: Tensor, tile: Int[Array, "
     """The error that each node's `log Φ` is allowed in one step, inverted."""
     t, y = tensor.frequencies(tile)
     start = tensor.t.centre - tensor.t.half_width
-    expected = 3 * plane.size * effort.solver / (plane.gap.target * tensor.factor(y) * (1 + start))
+    expected = 1.5 * plane.size * effort.solver / (plane.gap.target * tensor.factor(y) * (1 + start) ** 1.5)
     return jnp.maximum(expected, least_importance(plane.gap.decay(y + plane.shear * t), effort.solver))
 
 

@@ -82,7 +82,11 @@ def _plane(setting: Setting, pair: Pair) -> tuple[Plane, Float[Array, " factors"
     size = -jnp.expm1(-jnp.maximum(ratio, 0) - jnp.sqrt(whole) - target)
     outline = Outline(jnp.ones_like(target), target, whole, gap, rough.slope[2])
     deviation, jumps = jnp.sqrt(jnp.minimum(rough.variance[0], 1)), jnp.array(bool(setting.model.covariance.streams))
-    return Plane(outline, shear, ratio, size, deviation, jumps, pair.has_strikes), setting.frame.spread(rough.means[0])
+    is_fixed = [stream.law == "fixed" for stream in setting.model.covariance.streams]
+    rings = jnp.any(jnp.array(is_fixed, bool) & (legs.jumps[0] != legs.jumps[1]))
+    return Plane(outline, shear, ratio, size, deviation, jumps, rings, pair.has_strikes), setting.frame.spread(
+        rough.means[0]
+    )
 
 
 def outcome_of(setting: Setting, pair: Pair, derive: Derive | None, recorded: int) -> Outcome:

@@ -38,10 +38,11 @@ _LEAST_STRIKE = 1e-3
 
 class Shared(NamedTuple):
     model: Model
+    tolerance: Float[Array, ""]
 
 
 class Market(NamedTuple):
-    """The options of a group share their dates, their forwards, their `tolerance` and the sign of their strike.
+    """The options of a group share their dates, their forwards, the error that they `aim` at and the sign of their strike.
 
     Those known to have none are `strikeless`. The group so many places `behind` is the same, and solves for both.
     """
@@ -52,7 +53,7 @@ class Market(NamedTuple):
     discount: Column
     is_call: Bool[Array, "blocks width"]
     strikeless: Bool[Array, "blocks width"]
-    tolerance: Column
+    aim: Column
     behind: Int[Array, "blocks width"]
 
     @property
@@ -87,7 +88,7 @@ def book_of(model: Model, batch: Batch, tightening: float = 1) -> Book:
     def ordered(legs: Array) -> Array:
         return jnp.where(jnp.expand_dims(market.swapped, range(1, legs.ndim)), legs[:, ::-1], legs)
 
-    target = 0.9 * market.tolerance * market.forward / (tightening * market.unit())
+    target = 0.9 * market.aim * market.forward / (tightening * market.unit())
     pairs = Pair(
         Contract(jnp.maximum(expiry, 0), exposures_of(model, jax.tree.map(ordered, delivery))),
         jnp.log(ordered(jnp.stack([market.forward, market.forward2], axis=1))),
@@ -173,7 +174,7 @@ def _calls(book: Book, outcomes: Outcome, batch: Batch, recorded: int) -> Column
     return with_table(value, table, batch.blocks.owner, (book, outcomes, batch.blocks), inputs)
 
 
-def settle(batch: Batch, outcomes: Outcome, calls: Column) -> tuple[Result, Wants]:
+def settle(tolerance: Array, batch: Batch, outcomes: Outcome, calls: Column) -> tuple[Result, Wants]:
     """From the calls on the pairs to discounted prices within their bounds, with their errors and statuses."""
     market, owner = batch.columns, batch.blocks.owner[:, None]
     expiry, unit, gain = batch.groups.expiry[owner], market.unit(), market.forward - market.forward2 - market.strike
@@ -183,7 +184,7 @@ def settle(batch: Batch, outcomes: Outcome, calls: Column) -> tuple[Result, Want
     value = market.discount * (calls + (market.is_call.astype(gain.dtype) - ~market.swapped) * gain)
     rounding = 4 * jnp.finfo(gain.dtype).eps * (unit + jnp.abs(market.strike))
     error = jax.lax.stop_gradient(market.discount * (unit * outcomes.error[owner] + rounding))
-    missed = jnp.where(error <= market.tolerance * market.forward, 0, Status.TOLERANCE_NOT_MET.value)
+    missed = jnp.where(error <= tolerance * market.forward, 0, Status.TOLERANCE_NOT_MET.value)
     status = jnp.where(jnp.isfinite(error + value), missed, Status.SOLVER_FAILED.value)
     status = jnp.where(expiry < 0, Status.EXPIRED.value, status).astype(jnp.int32)
     priced = status <= Status.TOLERANCE_NOT_MET.value
@@ -196,4 +197,4 @@ def prices(shared: Shared, batch: Batch, capacity: Capacity, for_jacobian: bool 
     book = book_of(shared.model, batch)
     derived = (functools.partial(_to_inputs, False), capacity.recorded) if for_jacobian else ()
     outcomes = outcomes_of(jax.lax.stop_gradient(book), *derived)
-    return settle(batch, outcomes, _calls(book, outcomes, batch, capacity.recorded))
+    return settle(shared.tolerance, batch, outcomes, _calls(book, outcomes, batch, capacity.recorded))

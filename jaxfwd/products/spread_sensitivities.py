@@ -51,7 +51,7 @@ def derivatives(shared: spread.Shared, batch: Batch, capacity: Capacity, to_mode
     outcomes = spread.outcomes_of(book, functools.partial(_changes, to_model), capacity.recorded)
     found = spread.calls_of(outcomes, batch.blocks, market.level())
     calls = found[..., 0]
-    result, wants = spread.settle(batch, outcomes, calls)
+    result, wants = spread.settle(shared.tolerance, batch, outcomes, calls)
     running = batch.groups.expiry[batch.blocks.owner, None] > 0
     changes = jnp.unstack(
         jnp.where(running[..., None], found[..., 1:] * (market.discount * market.unit())[..., None], 0), axis=-1
