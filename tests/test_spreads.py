@@ -139,6 +139,12 @@ def test_random_spreads_against_the_oracle(seed):
     assert found.ok.all() and (np.abs(found.value - truth) < found.error).all()
 
 
+def test_a_certain_spread_ends_with_an_honest_error():
+    still = constant_model(0 * STATE, LEVEL, AMPLITUDE, DECAY)
+    found = jaxfwd.price(still, spreads(), tolerance=1e-12)
+    assert (np.abs(found.value - np.maximum(2 - STRIKES, 0)) <= found.error).all() and found.error.max() < 1e-5 * 60
+
+
 def test_periods_as_legs_and_spreads_at_or_past_expiry():
     periods = spreads(expiry=0.5, delivery_end=0.8, delivery_end2=1.55)
     exact, simulated = (jaxfwd.price(GAUSSIAN, periods, method=method) for method in ("fourier", "mc"))

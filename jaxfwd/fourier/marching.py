@@ -25,6 +25,8 @@ from jaxfwd.runtime.tiles import blank_rows, fused, map_live, with_row
 Scalar = Float[Array, ""]
 
 _ATTEMPTS = 7
+# A panel costs in proportion to its `t`, and only the moments of a law with atoms last this long.
+_LAST_START = 3e4
 # A panel may spend this share of the error that is left, since later ones count for ever less.
 _SHARE = 0.6
 # The tail is judged by so many of a panel's last points, as if the integrand went on falling like 1 / t².
@@ -138,6 +140,7 @@ def march(solve: TileSolver, plane: Plane, derive: Callable[[Attempt], PyTree]) 
         last, effort = jax.lax.while_loop(lambda trying: trying.onwards, one_attempt, first)[:2]
         spent, rows = done.spent + total(last.errors), with_row(done.rows, done.panels, (last.panel, derive(last)))
         onwards = (spent + last.tail > plane.gap.target) & (last.tail > spent / 10) & (done.panels + 1 < MOST_PANELS)
+        onwards &= last.panel.end() < _LAST_START
         return _Marching(last, eased(effort, last.errors, budget), spent, rows, done.panels + 1, onwards)
 
     zero, none, yes, effort = jnp.zeros_like(plane.size), jnp.int32(0), jnp.array(True), first_effort(plane)

@@ -35,10 +35,9 @@ _FELT_OF_SOLVER = 0.2
 class Plane(NamedTuple):
     """A spread before it is solved, in units of its first forward.
 
-    `gap` outlines the transform along `y`, where it peaks at `−shear · t`. `ratio` is today's `log F₁ / F₂`, and
-    the spread is about `size`, and `log F₁` has this `deviation`. A model that `jumps` starts with more nodes,
-    and price jumps of a fixed size make a transform that `rings`.
-    Without `has_strikes`, every strike is zero.
+    `gap` outlines the transform along `y`, where it peaks at `−shear · t`. `ratio` is today's `log F₁ / F₂`, the
+    spread is about `size`, and `log F₁` has this `deviation`. A model that `jumps` starts with more nodes, and price
+    jumps of a fixed size make a transform that `rings`. Without `has_strikes`, every strike is zero.
     """
 
     gap: Outline

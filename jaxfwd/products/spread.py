@@ -42,7 +42,7 @@ class Shared(NamedTuple):
 
 
 class Market(NamedTuple):
-    """The options of a group share their dates, their forwards, the error that they `aim` at and the sign of their strike.
+    """The options of a group share their dates, their forwards, the error to `aim` at and the sign of their strike.
 
     Those known to have none are `strikeless`. The group so many places `behind` is the same, and solves for both.
     """
