@@ -19,11 +19,11 @@ _SOURCES = {
 
 @dataclasses.dataclass(frozen=True)
 class Fit:
-    """A calibrated `model`. `prices` and `model_vol` are for every quote, used or not, at full accuracy.
+    """A calibrated `model`. `prices` and `model_vol` are for every quote, used or not, at the default tolerance.
 
     `rms` is the unweighted root-mean-square error of the calls and puts used, in volatility points, and `spread_rms`
-    that in the logarithm of any spreads' normal volatilities. `undetermined` names
-    the parameters that others can stand in for, so that their fitted values mean little on their own.
+    that in the logarithm of any spreads' normal volatilities. `undetermined` names the parameters that others can
+    stand in for, so that their fitted values mean little on their own.
     `warnings` are reasons for care, and those that are also in `implausible` keep the fit from being `ok`.
     `correlation_source` is what fixed the correlation across deliveries, such as `"prior"` or `"history"`.
     `model_spreads` and `history_spreads` hold the volatilities of calendar spreads, relative to their first leg's.

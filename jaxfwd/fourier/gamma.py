@@ -10,8 +10,8 @@ from scipy.special import loggamma
 from jaxfwd.runtime.split_complex import Split
 from jaxfwd.runtime.sums import computed_once, polynomial
 
-# This leaves an error of about 1e-12.
-_DEGREE = 17
+# This degree leaves about this error, which no effort elsewhere can make up for.
+_DEGREE, ERROR = 17, 1e-12
 
 
 @functools.cache

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxfwd.fourier import mellin
+from jaxfwd.fourier import gamma, mellin
 from jaxfwd.fourier.mellin import MOST_PANELS, Control, Ruler
 from jaxfwd.fourier.moments import Moments, Rule, moments_of
 from jaxfwd.fourier.nodes import NODES
@@ -149,4 +149,4 @@ def march(solve: TileSolver, plane: Plane, derive: Callable[[Attempt], PyTree]) 
     blank = jax.tree.map(jnp.zeros_like, attempt.eval_shape(before, effort, tiles, yes))._replace(panel=before[0])
     start = _Marching(blank, effort, zero, blank_rows((blank.panel, derive.eval_shape(blank)), MOST_PANELS), none, yes)
     end = jax.lax.while_loop(lambda done: done.onwards, one_panel, start)
-    return March(*end.rows, end.spent + end.last.tail, end.last.tiles)
+    return March(*end.rows, end.spent + end.last.tail + gamma.ERROR, end.last.tiles)
