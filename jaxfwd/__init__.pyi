@@ -18,8 +18,8 @@ from .io.history_file import read_history as read_history
 from .io.model_file import load_model as load_model
 from .io.model_file import save_model as save_model
 from .io.options_file import read_options as read_options
-from .io.options_file import read_quotes as read_quotes
-from .io.table import Dialect as Dialect
+from .io.quotes_file import read_quotes as read_quotes
+from .io.source import Dialect as Dialect
 from .market.curves import FuturesCurve as FuturesCurve
 from .market.curves import NelsonSiegelCurve as NelsonSiegelCurve
 from .market.options import Options as Options

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import jaxfwd
 from jaxfwd import Dialect, InputError
+from jaxfwd.io.source import Source
 from jaxfwd.io.table import Layout, read_table
 from jaxfwd.io.tidy_csv import tidy_body
 
@@ -223,9 +224,12 @@ def test_the_quick_reader_finds_what_the_careful_one_does(rows, end):
     content = end.join(["title", "expiry,strike,note", *map(",".join, rows), ""]).encode()
 
     def read(tidy_body):
-        with mock.patch.multiple("jaxfwd.io.table", read_bytes=lambda *_: content, tidy_body=tidy_body):
+        with (
+            mock.patch("jaxfwd.io.source.read_bytes", lambda *_: content),
+            mock.patch("jaxfwd.io.table.tidy_body", tidy_body),
+        ):
             try:
-                found = read_table("book.csv", Layout(("expiry", "strike"), ("expiry", "strike")), jaxfwd.Dialect())
+                found = read_table(Source("book.csv"), Layout(("expiry", "strike"), ("expiry", "strike")))
             except jaxfwd.InputError as error:
                 return str(error)
         return found.cells.rows(), found.lines.tolist()

@@ -62,7 +62,7 @@ def _in_desk_units(options: Options, raw: Derivatives, value: Any) -> dict[str, 
         "delta": raw.forward,
         "gamma": raw.forward_forward,
         "delta2": raw.forward2,
-        "rho": -_POINT * expiry * value,
+        "rho": _POINT * (expiry * raw.carry - options.payment * value),
     }
     if raw.scale is None:
         return columns
@@ -71,7 +71,7 @@ def _in_desk_units(options: Options, raw: Derivatives, value: Any) -> dict[str, 
     point = _POINT / xp.where(
         (vol > 0) & (options.is_vanilla or options.product == "vanilla"), vol, raw.typical_deviation / np.sqrt(years)
     )
-    carry = -xp.log(xp.asarray(options.discount)) / years * value * (expiry > 0)
+    carry = -xp.log(xp.asarray(options.discount)) / np.where(expiry > 0, options.payment, 1) * value * (expiry > 0)
     return columns | {
         "vega": raw.scale * point,
         "vanna": raw.forward_scale * point,
@@ -107,8 +107,11 @@ def greeks(
     def differentiated(product: Product, part: Options) -> tuple[Derivatives, Derivatives | None]:
         raw, errors = product.derivatives(model, part, accuracy, sampling, to_model)
         if has_errors and errors is None:
-            errors = Derivatives(raw.result, *jax.tree.map(np.zeros_like, raw[1:-1]), raw.typical_deviation)  # type: ignore[call-arg]
-        return raw, errors
+            errors = jax.tree.map(np.zeros_like, raw)._replace(
+                result=raw.result, typical_deviation=raw.typical_deviation
+            )
+        none = np.zeros(len(part))
+        return raw._replace(carry=none if raw.carry is None else raw.carry), errors and errors._replace(carry=none)
 
     def chosen(columns: dict[str, Any]) -> Greeks:
         return Greeks(raw.result, *(columns[name] + missing if name in which else None for name in GREEKS))

@@ -9,10 +9,16 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxfwd.book.accuracy import Accuracy
+from jaxfwd.book.exercise import (
+    derivatives_with_exercise,
+    holdings_with_exercise,
+    price_with_exercise,
+    with_premium,
+    without_premium,
+)
 from jaxfwd.book.holdings import Holdings
 from jaxfwd.book.simulated import price_swaps, simulated_derivatives, simulated_holdings
 from jaxfwd.book.spreads import price_spreads, spread_derivatives, spread_holdings
-from jaxfwd.book.vanillas import price_vanillas, vanilla_derivatives, vanilla_holdings
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.models.model import Model
@@ -68,13 +74,39 @@ def _simulated(
     return Product(priced, simulate, derivatives, holdings)
 
 
+def _european_only(product: Product) -> Product:
+    """With a status that says so for an American option."""
+
+    def price(model: Model, options: Options, accuracy: Accuracy, sampling: Sampling) -> Result:
+        return without_premium(options, product.price(model, options, accuracy, sampling))
+
+    def simulate(model: Model, options: Options, sampling: Sampling) -> Result:
+        return without_premium(options, product.simulate(model, options, sampling))
+
+    def derivatives(
+        model: Model, options: Options, accuracy: Accuracy, sampling: Sampling, to_model: bool
+    ) -> tuple[Derivatives, Derivatives | None]:
+        raw, errors = product.derivatives(model, options, accuracy, sampling, to_model)
+        return raw._replace(result=without_premium(options, raw.result)), errors
+
+    def holdings(model: Model, options: Options, accuracy: Accuracy, sampling: Sampling) -> tuple[Result, Holdings]:
+        result, held = product.holdings(model, options, accuracy, sampling)
+        return without_premium(options, result), held
+
+    return Product(price, simulate, derivatives, holdings)
+
+
+def _simulate_with_exercise(model: Model, options: Options, sampling: Sampling) -> Result:
+    return with_premium(model, options, simulate_vanillas(model, options, sampling))
+
+
 PRODUCTS = {
-    "vanilla": _exact(price_vanillas, simulate_vanillas, vanilla_derivatives, vanilla_holdings),
-    "spread": _exact(
-        price_spreads, functools.partial(simulate_baskets, spread_basket), spread_derivatives, spread_holdings
+    "vanilla": _exact(price_with_exercise, _simulate_with_exercise, derivatives_with_exercise, holdings_with_exercise),
+    "spread": _european_only(
+        _exact(price_spreads, functools.partial(simulate_baskets, spread_basket), spread_derivatives, spread_holdings)
     ),
-    "average": _simulated(average_basket),
-    "swap": _simulated(swap_basket, price_swaps),
+    "average": _european_only(_simulated(average_basket)),
+    "swap": _european_only(_simulated(swap_basket, price_swaps)),
 }
 
 

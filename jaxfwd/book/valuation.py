@@ -6,7 +6,8 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxfwd.book.accuracy import Budget, Mode, accuracy_of
+from jaxfwd.book.accuracy import Accuracy, Budget, Mode, accuracy_of
+from jaxfwd.book.exercise import with_premium
 from jaxfwd.book.products import by_product
 from jaxfwd.book.room import with_room
 from jaxfwd.book.vanillas import check_damping, price_vanilla_scenarios, price_vanillas
@@ -16,6 +17,7 @@ from jaxfwd.market.result import Result
 from jaxfwd.models.calendar import dated
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import active_namespace, is_transforming
+from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.transfer import on_device
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 
@@ -74,7 +76,7 @@ def price(
         if method == "mc" or not options.is_vanilla:
             raise InputError("damping applies to plain calls and puts by the Fourier method")
         check_damping(options, damping)
-        return on_device(price_vanillas(model, options, accuracy, float(damping)))
+        return on_device(with_premium(model, options, price_vanillas(model, options, accuracy, float(damping))))
 
     def priced(product: Any, part: Options) -> Result:
         return (
@@ -84,6 +86,15 @@ def price(
         )
 
     return on_device(by_product(options, priced))
+
+
+def _scenarios(model: Model, books: list[Options], accuracy: Accuracy) -> Result:
+    european = price_vanilla_scenarios(model, books, accuracy)
+    if not books[0].is_american.any():
+        return european
+    moved = [books[0].with_forward(book.forward) for book in books]
+    rows = [with_premium(model, book, take(european, row)) for row, book in enumerate(moved)]
+    return jax.tree.map(lambda *each: active_namespace().stack(each), *rows)
 
 
 def price_scenarios(
@@ -106,7 +117,5 @@ def price_scenarios(
     groups = [[book] for book in books] if len(listed) == len(books) else [books] * len(listed)
     # A group is priced on the dates of its first book.
     firsts = [prepared(model, group[0]) for model, group in zip(listed, groups)]
-    results = [
-        price_vanilla_scenarios(model, [first, *group[1:]], accuracy) for (model, first), group in zip(firsts, groups)
-    ]
+    results = [_scenarios(model, [first, *group[1:]], accuracy) for (model, first), group in zip(firsts, groups)]
     return on_device(jax.tree.map(lambda *rows: active_namespace().concatenate(rows), *results))

@@ -10,6 +10,8 @@ _EXIT = "exit status: 0 done, 2 bad input, 3 written but some row or the fit is 
 def _file_options() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(add_help=False)
     group = parser.add_argument_group("reading the table")
+    group.add_argument("--symbol", action="append", metavar="A,B", help="the products to read, if there are several")
+    group.add_argument("--products", metavar="FILE", help="a TOML file that describes more listed products")
     group.add_argument(
         "--column", action="append", default=[], metavar="FIELD=HEADER", help="read FIELD from this column"
     )
@@ -85,8 +87,13 @@ def build_parser() -> argparse.ArgumentParser:
 
     command("risk", "a book's value, delta ladder and gradient to the model, as JSON", book, market, files, machine)
 
+    quotes = command("quotes", "show how a file of quotes is understood", market, files, machine)
+    quotes.add_argument("quotes", metavar="QUOTES", help="a table of quotes, or an exchange's settlements")
+    quotes.add_argument("-o", "--output", metavar="FILE", help="write here and not to standard output")
+    quotes.add_argument("--keep-all", action="store_true", help="keep every quote that has an implied volatility")
+
     fit = command("calibrate", "fit a model to option quotes", market, files, machine)
-    fit.add_argument("quotes", nargs="+", metavar="QUOTES", help="calls, puts and spreads, as CSV, Excel or Parquet")
+    fit.add_argument("quotes", nargs="+", metavar="QUOTES", help="tables of quotes, or an exchange's settlements")
     fit.add_argument("--out", required=True, metavar="DIR", help="the folder for model.json, fit.csv and report.html")
     fit.add_argument("--model", help="start from this model file or preset (default: read one off the quotes)")
     fit.add_argument("--marks-only", action="store_true", help="the daily refit: move only the marks of --model")
@@ -106,7 +113,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     estimate = command("estimate", "fit loadings and a covariance to a history of futures prices", files, machine)
-    estimate.add_argument("history", metavar="HISTORY", help="a table with the columns date, delivery and price")
+    estimate.add_argument(
+        "history", metavar="HISTORY", help="a table of date, delivery and price, or with a column for each rank"
+    )
     estimate.add_argument("-o", "--output", metavar="FILE", help="write the model here and not to standard output")
     estimate.add_argument("--factors", type=int, default=3, metavar="N", help="default: 3")
 

@@ -2,26 +2,24 @@
 
 import argparse
 import contextlib
-from collections import Counter
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
 import numpy as np
 import polars as pl
 
-from jaxfwd.cli.inputs import model_of, options_of, side_dialect
+from jaxfwd.cli.inputs import dialect_of, model_of
 from jaxfwd.cli.outputs import all_ok, check_writable, is_writer, progress_bar
+from jaxfwd.cli.quotes import QuotesSource, announce, read_all
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.calibrate import calibrate
 from jaxfwd.fitting.fit import Fit, correlation_note
 from jaxfwd.io.history_file import read_history
+from jaxfwd.io.listed_file import read_listed
 from jaxfwd.io.model_file import model_text
-from jaxfwd.io.options_file import quotes_of
 from jaxfwd.io.output import price_columns, result_frame, write_frame
-from jaxfwd.io.table import Table
+from jaxfwd.io.symbols import known_names
 from jaxfwd.io.text import notes
-from jaxfwd.market.quotes import WILD, Quotes, joined
 from jaxfwd.report import report_html
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.files import replacing
@@ -29,14 +27,7 @@ from jaxfwd.runtime.files import replacing
 _FILES = ("model.json", "fit.csv", "set_aside.csv", "report.html")
 
 
-class _Source(NamedTuple):
-    """One file's `table`, and the `rows` that its quotes have among all."""
-
-    table: Table
-    rows: np.ndarray
-
-
-def _frames(fit: Fit, source: _Source, is_named: bool) -> tuple[pl.DataFrame, pl.DataFrame]:
+def _frames(fit: Fit, source: QuotesSource, is_named: bool) -> tuple[pl.DataFrame, pl.DataFrame]:
     """Its quotes that were used, and the others."""
     (table, rows), quotes = source, fit.quotes
     used, aside = np.flatnonzero(quotes.used[rows]), np.flatnonzero(~quotes.used[rows])
@@ -54,7 +45,7 @@ def _stacked(frames: tuple[pl.DataFrame, ...], results: int) -> pl.DataFrame:
     return pl.concat(frames, how="diagonal_relaxed").select(pl.exclude(last), *last)
 
 
-def _write(fit: Fit, sources: list[_Source], folder: Path) -> None:
+def _write(fit: Fit, sources: list[QuotesSource], folder: Path) -> None:
     several, names = len(sources) > 1, [Path(source.table.path).name for source in sources]
     used, aside = zip(*(_frames(fit, source, several) for source in sources))
     rows = [f"{name}: {line}" if several else line for name, each in zip(names, sources) for line in each.table.lines]
@@ -68,35 +59,16 @@ def _write(fit: Fit, sources: list[_Source], folder: Path) -> None:
         report.write_text(page, encoding="utf-8", errors="replace")
 
 
-def _announce(quotes: Quotes, sources: list[_Source]) -> None:
-    notes.info("Fitting %d of %d quotes.", quotes.used.sum(), len(quotes))
-    for reason, count in Counter(quotes.set_aside[~quotes.used]).most_common():
-        notes.info("Set aside %d: %s.", count, reason)
-    for table, rows in sources:
-        for line, row in zip(table.lines, rows):
-            if quotes.set_aside[row] == WILD:
-                notes.warning(
-                    "%s, row %d: the quote at strike %g, a volatility of %.1f%%, is wild: far off the rest of its "
-                    "smile. It is not fitted; correct it, or give --keep-all.",
-                    *(table.path, line, np.asarray(quotes.options.strike)[row], 100 * quotes.market_vol[row]),
-                )
-
-
-def _read(arguments: argparse.Namespace) -> tuple[Quotes, list[_Source]]:
-    files = [options_of(path, arguments) for path in arguments.quotes]
-    quotes = joined([quotes_of(file, screen=not arguments.keep_all) for file in files])
-    rows = np.split(np.arange(len(quotes)), np.cumsum([len(file.options) for file in files]))
-    return quotes, [_Source(file.table, each) for file, each in zip(files, rows)]
-
-
 def run(arguments: argparse.Namespace) -> bool:
     if arguments.model and arguments.kind:
         raise InputError("--kind shapes the start that is read off the quotes; drop it or --model")
     if arguments.marks_only and not arguments.model:
         raise InputError("--marks-only keeps the dynamics of an earlier fit; name its model.json with --model")
     model = model_of(arguments.model, arguments.factors) if arguments.model else None
-    quotes, sources = _read(arguments)
-    history = read_history(arguments.history, dialect=side_dialect(arguments)) if arguments.history else None
+    (quotes, sources, commodities), history = read_all(arguments), None
+    if arguments.history:
+        symbol = known_names(commodities, read_listed(arguments.products)) or arguments.symbol
+        history = read_history(arguments.history, dialect=dialect_of(arguments).for_another_file(), symbol=symbol)
     folder = Path(arguments.out)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -104,7 +76,7 @@ def run(arguments: argparse.Namespace) -> bool:
         raise InputError(f"{folder}: cannot be made a folder ({error.strerror}); choose another --out") from None
     for name in _FILES:
         check_writable(folder / name, *arguments.quotes, arguments.history, arguments.curve)
-    _announce(quotes, sources)
+    announce("Fitting", quotes, sources)
     located = sources[0].table.located() if len(sources) == 1 else contextlib.nullcontext()
     with progress_bar(arguments.quiet, desc="Fitting", total=arguments.max_iterations) as bar, located:
 

@@ -12,7 +12,7 @@ from jaxfwd.io.text import notes
 
 def run(arguments: argparse.Namespace) -> bool:
     check_writable(arguments.output, arguments.history)
-    history = read_history(arguments.history, dialect=dialect_of(arguments))
+    history = read_history(arguments.history, dialect=dialect_of(arguments), symbol=arguments.symbol)
     found = estimate(history, arguments.factors)
     positions = history.positions[history.fitted_columns()] + 1
     notes.info(

@@ -1,16 +1,14 @@
 """From flags to models, curves and tables."""
 
 import argparse
-import dataclasses
 import math
 from pathlib import Path
 
 from jaxfwd.errors import InputError
-from jaxfwd.io.curve_file import read_curve
 from jaxfwd.io.model_file import load_model
-from jaxfwd.io.options_file import OptionsFile, read_options_file
-from jaxfwd.io.table import Dialect
-from jaxfwd.market.curves import AbstractCurve, NelsonSiegelCurve
+from jaxfwd.io.options_file import Curve, OptionsFile, read_options_file
+from jaxfwd.io.source import Dialect
+from jaxfwd.market.curves import NelsonSiegelCurve
 from jaxfwd.market.dates import as_dates
 from jaxfwd.models.model import Drift, Model
 from jaxfwd.models.presets import PRESETS, preset
@@ -32,20 +30,19 @@ def dialect_of(arguments: argparse.Namespace) -> Dialect:
         raise InputError("--column takes FIELD=HEADER, such as --column strike=Basispreis")
     columns = {field.strip().lower(): header for field, _, header in pairs}
     return Dialect(
-        columns, arguments.encoding, arguments.sheet, arguments.decimal, arguments.date_order, arguments.vol_unit
+        columns,
+        arguments.encoding,
+        arguments.sheet,
+        arguments.decimal,
+        arguments.date_order,
+        arguments.vol_unit,
+        arguments.products,
     )
 
 
-def side_dialect(arguments: argparse.Namespace) -> Dialect:
-    """For a curve or a history beside the main table, whose columns and sheet are its own."""
-    return dataclasses.replace(dialect_of(arguments), columns={}, sheet=None)
-
-
-def _curve(arguments: argparse.Namespace) -> AbstractCurve | None:
-    if arguments.curve is None:
-        return None
-    if not arguments.curve.startswith("nelson-siegel:"):
-        return read_curve(arguments.curve, date=arguments.date, dialect=side_dialect(arguments))
+def _curve(arguments: argparse.Namespace) -> Curve:
+    if not (arguments.curve or "").startswith("nelson-siegel:"):
+        return arguments.curve
     try:
         level, slope, curvature, scale = map(float, arguments.curve.partition(":")[2].split(","))
     except ValueError:
@@ -53,8 +50,10 @@ def _curve(arguments: argparse.Namespace) -> AbstractCurve | None:
     return NelsonSiegelCurve(level, slope, curvature, scale)
 
 
-def options_of(path: str, arguments: argparse.Namespace) -> OptionsFile:
+def options_of(path: str, arguments: argparse.Namespace, is_strict: bool = False) -> OptionsFile:
     as_dates(arguments.date, "--date")
     if arguments.rate is not None and not (math.isfinite(arguments.rate) and abs(arguments.rate) <= 1):
         raise InputError(f"--rate must be a fraction a year, such as 0.03 for 3%, not {arguments.rate:g}")
-    return read_options_file(path, arguments.date, arguments.rate, _curve(arguments), dialect_of(arguments))
+    return read_options_file(
+        path, arguments.date, arguments.rate, _curve(arguments), dialect_of(arguments), arguments.symbol, is_strict
+    )

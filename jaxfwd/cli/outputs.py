@@ -5,16 +5,19 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
+import polars as pl
 from tqdm import tqdm
 
 from jaxfwd.errors import InputError
+from jaxfwd.io.output import write_frame
 from jaxfwd.io.text import notes
 from jaxfwd.market.result import Result, Status
 from jaxfwd.runtime.chunks import observed_by
-from jaxfwd.runtime.files import write_atomically
+from jaxfwd.runtime.files import replacing, write_atomically
 
 
 def is_writer() -> bool:
@@ -26,6 +29,8 @@ def check_writable(path: str | Path | None, *inputs: str | None) -> None:
     if path is None:
         return
     target = Path(path)
+    if target.suffix.lower() in (".xlsx", ".xls"):
+        raise InputError(f"{path}: jaxfwd writes no workbooks; name it .csv or .parquet for a table, or else .json")
     if (
         target.is_dir()
         or not target.parent.is_dir()
@@ -44,6 +49,21 @@ def write_text(text: str, path: str | None) -> None:
         sys.stdout.flush()
     else:
         write_atomically(path, text.encode())
+
+
+def write_table(frame: pl.DataFrame, path: str | None) -> None:
+    if not is_writer():
+        return
+    if path is not None:
+        with replacing(path) as temporary:
+            write_frame(frame, temporary, parquet=path.lower().endswith((".parquet", ".pq")))
+    elif sys.stdout.isatty():
+        hidden: dict[str, Any] = {"tbl_hide_column_data_types": True, "tbl_hide_dataframe_shape": True}
+        with pl.Config(tbl_rows=60, tbl_cols=-1, tbl_formatting="NOTHING", tbl_width_chars=-1, **hidden):
+            print(frame.with_columns(pl.col(pl.String).str.replace_all(r"\p{Cc}", " ")))
+    else:
+        write_frame(frame, sys.stdout.buffer)
+        sys.stdout.flush()
 
 
 def progress_bar(quiet: bool, **style: object) -> tqdm:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxfwd.book.accuracy import accuracy_of
+from jaxfwd.book.exercise import with_premium, without_premium
 from jaxfwd.book.products import Product, by_product
 from jaxfwd.book.room import without_room
 from jaxfwd.book.valuation import prepared, price
@@ -23,7 +24,7 @@ from jaxfwd.fitting.setting import Choices, setting_of
 from jaxfwd.fitting.spread_ratios import SpreadRatios
 from jaxfwd.fitting.start import Kind, starting_model
 from jaxfwd.fitting.terms import start_weight
-from jaxfwd.market.options import Options
+from jaxfwd.market.options import Options, as_european
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.market.result import Result
 from jaxfwd.market.volatility import implied_vol
@@ -97,15 +98,23 @@ def _searched(
     return found if is_done else stage(objective, found[0].vector, found[1])
 
 
-def _repriced(model: Model, options: Options) -> Result:
-    """At the default tolerance. The search's own programs serve where they can, since others would have to compile."""
+def _repriced(model: Model, options: Options) -> tuple[Result, np.ndarray]:
+    """Prices at the default tolerance, and their volatilities.
+
+    The search's own programs serve where they can, since others would have to compile.
+    """
     model, options = prepared(model, options)
 
-    def priced(product: Product, part: Options) -> Result:
-        jacobian = {"vanilla": VANILLAS.jacobian, "spread": SPREADS.jacobian}.get(part.product[0])
-        return jacobian(model, part, accuracy_of(), True)[0] if jacobian else price(model, part)
+    def priced(product: Product, part: Options) -> tuple[Result, np.ndarray]:
+        kind, european = {"vanilla": VANILLAS, "spread": SPREADS}.get(part.product[0]), as_european(part)
+        result = kind.jacobian(model, european, accuracy_of(), True)[0] if kind else price(model, european)
+        vols = np.asarray(implied_vol(european, result))
+        if kind is not VANILLAS:
+            return without_premium(part, result), vols
+        return with_premium(model, part, result, lambda m, o, a: VANILLAS.jacobian(m, o, a, True)[0]), vols
 
-    return on_device(by_product(options, priced))
+    prices, vols = by_product(options, priced)
+    return on_device(prices), vols
 
 
 def _root_mean_square(errors: np.ndarray) -> float:
@@ -205,8 +214,7 @@ def calibrate(
     fitted = jax.tree.map(lambda leaf: immutable(np.array(leaf)), without_room(best.model, model))
     if not np.isnat(months.today) and (given is None or given.fitted is not None or model.marks is not None):
         fitted = with_record(fitted, Fitted(months.today, source))
-    prices, spreads = _repriced(fitted, quotes.options), quotes.used_spreads
-    vols = np.asarray(implied_vol(quotes.options, prices))
+    (prices, vols), spreads = _repriced(fitted, quotes.options), quotes.used_spreads
     if lost := int(np.isnan(vols[quotes.used]).sum()):
         converged, reason = False, f"{lost} quotes are too small to have a volatility under the model; leave them out"
     implausible = doubts(best.measures, best.timing, months, holds_timing)

@@ -3,7 +3,7 @@
 import functools
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from jaxfwd.errors import InputError
 
@@ -13,7 +13,7 @@ ALIASES = {
     "delivery": "deliverystart deliverydate deliverystartdate deliverymonth contractmonth futureexpiry",
     "delivery_end": "deliveryenddate",
     "valuation_date": "tradedate tradingdate tradingday quotedate asofdate asof businessdate pricedate date",
-    "date": "valuationdate tradedate tradingdate tradingday quotedate asofdate businessdate pricedate",
+    "date": "valuationdate tradedate tradingdate tradingday quotedate asofdate businessdate pricedate dates timestamp",
     "forward": "forwardprice fwd futuresprice futureprice underlyingprice underlyingsettle future futures underlying",
     "strike": "strikeprice exerciseprice",
     "type": "optiontype putcall callput putorcall callorput cpflag cp pc right",
@@ -25,7 +25,8 @@ ALIASES = {
     "ask": "askprice offer",
     "weight": "",
     "quantity": "qty position",
-    "contract": "contractcode futurescode symbol ticker",
+    "contract": "contractcode futurescode symbol ticker underlying future futures instrument month",
+    "symbol": "",
     "product": "",
     "forward2": "",
     "delivery2": "",
@@ -33,6 +34,8 @@ ALIASES = {
     "average_start": "",
     "fixed_average": "",
     "calendar": "",
+    "exercise": "exercisestyle exercisetype optionstyle style optiontype type",
+    "payment_date": "paydate paymentday payment cashsettlementdate settlementdate settledate",
 }
 
 
@@ -43,7 +46,9 @@ def normalised(header: str) -> str:
     return re.sub(r"[\W_]", "", re.sub(r"\(.*?\)|\[.*?\]", "", plain))
 
 
-def recognised(headers: Sequence[str], fields: Sequence[str], chosen: Mapping[str, str]) -> dict[str, list[int]]:
+def recognised(
+    headers: Sequence[str], fields: Sequence[str], chosen: Mapping[str, str], refused: Collection[tuple[str, int]] = ()
+) -> dict[str, list[int]]:
     """For each field, the positions of the headers that fit it best. More than one is ambiguous."""
     names = [normalised(header) for header in headers]
     found = {
@@ -52,8 +57,9 @@ def recognised(headers: Sequence[str], fields: Sequence[str], chosen: Mapping[st
     }
     taken = {place for places in found.values() for place in places}
     for field in fields:
-        for alias in [] if field in chosen else [normalised(field), *ALIASES[field].split()]:
-            if places := [place for place, name in enumerate(names) if name == alias and place not in taken]:
+        for alias in [] if field in chosen else [normalised(field), *ALIASES.get(field, "").split()]:
+            places = [place for place, name in enumerate(names) if name == alias and place not in taken]
+            if places := [place for place in places if (field, place) not in refused]:
                 found[field] = places
                 break
     return {field: places for field, places in found.items() if places}

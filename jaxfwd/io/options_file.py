@@ -1,190 +1,200 @@
-"""Options and quotes from a file. One reader serves pricing and calibration."""
+"""Options from a file. One reader serves pricing and calibration."""
 
-import dataclasses
 import datetime
 import os
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 
 from jaxfwd.errors import InputError
-from jaxfwd.io.cells import Cells, by_distinct
-from jaxfwd.io.headers import ALIASES, normalised
-from jaxfwd.io.table import Dialect, Layout, Table, read_table
+from jaxfwd.io import forwards
+from jaxfwd.io.cells import Cells
+from jaxfwd.io.contracts import (
+    Contracts,
+    contracts_of,
+    has_codes,
+    require_expiry,
+    valuation_dates,
+    with_months_as_codes,
+    years_of,
+)
+from jaxfwd.io.curve_file import as_of, read_curve
+from jaxfwd.io.date_spellings import moment_of
+from jaxfwd.io.eex_rows import is_eex, read_eex
+from jaxfwd.io.exchanges import settlements_in
+from jaxfwd.io.headers import ALIASES
+from jaxfwd.io.sense import with_sense
+from jaxfwd.io.settlements import options_table
+from jaxfwd.io.source import Dialect, Source
+from jaxfwd.io.symbols import Picked, Symbols, known_names, picked_rows, symbols_of, wanted_of
+from jaxfwd.io.table import Layout, Table, read_table
 from jaxfwd.io.text import notes
 from jaxfwd.market import columns
-from jaxfwd.market.curves import AbstractCurve
-from jaxfwd.market.dates import NO_DATE, as_dates, as_years, date_after
-from jaxfwd.market.options import NUMBER_FIELDS, TIME_FIELDS, Options
-from jaxfwd.market.quotes import Quotes, joined, parity_forwards
-from jaxfwd.market.schedule import distinct_rows
+from jaxfwd.market.curves import AbstractCurve, FuturesCurve
+from jaxfwd.market.dates import DAYS_A_YEAR, NO_DATE, as_years, date_after, in_last_hours, years_within_a_day
+from jaxfwd.market.listed import Listed, Option
+from jaxfwd.market.options import MAX_YEARS, NUMBER_FIELDS, TIME_FIELDS, WORD_FIELDS, Options
 from jaxfwd.market.volatility import underlying
 
-MOST_QUOTES = 100_000
-_LAYOUT = Layout(tuple(field for field in ALIASES if field != "date"), ("expiry", "strike"))
-_QUOTES = ("price", "implied_vol", "bid", "ask", "weight")
-_MONTH_CODES = "FGHJKMNQUVXZ"
-_FUTURES_CODE = re.compile(rf"[A-Z0-9]{{0,4}}?[A-Z] ?([{_MONTH_CODES}]) ?(\d\d?|20\d\d)( COMDTY)?")
+Curve = AbstractCurve | str | os.PathLike | None
+_LAYOUT = Layout(tuple(field for field in ALIASES if field != "date"), ("expiry|contract|delivery", "strike"))
+# A smile whose strikes all lie further than this factor from its forward is in other units.
+_FURTHEST_STRIKE = 7
 
 
 class OptionsFile(NamedTuple):
-    """`has_forward` is false where put-call parity gave none; those rows hold a stand-in."""
+    """Where `has_forward` is false, the options hold a stand-in. `fields` are the columns as they were understood."""
 
     table: Table
     options: Options
     has_forward: np.ndarray
+    fields: dict[str, Any]
+    commodities: frozenset[str]
 
 
-def valuation_dates(table: Table, cells: Cells, stated: Any) -> np.ndarray:
-    today = as_dates(stated, "the valuation date")
-    if "valuation_date" not in table.places:
-        return np.full(len(table.lines), today)
-    dates = cells.dates("valuation_date")
-    columns.require(
-        np.isnat(today) | (dates == today), "valuation_date", f"differs from --date {today}; drop one of them"
-    )
-    return dates
+def _picked(source: Source, wanted: tuple[str, ...], needs_rate: bool, is_strict: bool) -> Picked:
+    listed = source.listed
+    if found := settlements_in(source):
+        table = options_table(found, wanted, needs_rate)
+        return picked_rows(table, table.text("symbol"), (), listed, is_strict)
+    if is_eex(source):
+        return picked_rows(*read_eex(source, _LAYOUT), wanted, listed, is_strict)
+    table = with_sense(read_table(source, _LAYOUT), _LAYOUT, listed)
+    return picked_rows(table, symbols_of(table, listed), wanted, listed, is_strict)
 
 
-def years_of(cells: Cells, field: str, today: np.ndarray) -> np.ndarray:
-    times = cells.times(field)
-    return columns.or_default(times.years, as_years(times.dates, today, field))
+def _with_codes(
+    table: Table, symbols: pl.Series, listed: Listed, fields: dict[str, Any], needed: np.ndarray
+) -> Contracts:
+    """Fills in the dates that `fields` lack."""
+    today, expiry = fields["valuation_date"], fields["expiry"]
+    expires = np.where(np.isnan(expiry), NO_DATE, date_after(today, np.nan_to_num(expiry).clip(-MAX_YEARS, MAX_YEARS)))
+    contracts = contracts_of(table, symbols, listed, today, expires, needed)
+    first, last, _, usual = (as_years(dates, today, "delivery") for dates in contracts)
+    if np.isnan(expiry).any():
+        fields["expiry"] = columns.or_default(expiry, usual)
+        require_expiry(table, fields["expiry"], symbols)
+        notes.info("%s: a missing expiry is that of the contract's listed option", table.path)
+    if needed.any() and np.isnan(fields["delivery"][needed]).any():
+        notes.info("%s: delivery is the first day of the contract's month, or the expiry if later", table.path)
+        start = np.where(needed, np.maximum(first, fields["expiry"]), np.nan)
+        if (is_period := np.isnan(fields["delivery"]) & (last > start)).any():
+            fields["delivery_end"] = columns.or_default(fields.get("delivery_end"), np.where(is_period, last, np.nan))
+        fields["delivery"] = columns.or_default(fields["delivery"], start)
+    return contracts
 
 
-def _deliveries_from_codes(table: Table, today: np.ndarray, expiry: np.ndarray) -> np.ndarray | None:
-    """The first day of the month in a futures code such as NGM20, or the expiry if that falls in the month."""
-    text = table.text("contract").str.to_uppercase()
-    if not any(_FUTURES_CODE.fullmatch(code) for code in text.unique()):
-        return None
-    if np.isnat(today).any():
-        raise InputError("the delivery month in the contract code needs a valuation_date (--date on the command line)")
-    expires = date_after(today, np.nan_to_num(expiry).clip(-200, 200))
-
-    def first_day(code: str, row: int) -> datetime.date:
-        parts = _FUTURES_CODE.fullmatch(code)
-        if not parts:
-            raise table.fault(row, "contract", f"{code!r} is not a futures code such as NGM20; add a delivery column")
-        cycle, expiry_year = 10 ** len(parts[2]), expires[row].item().year
-        year = expiry_year + (int(parts[2]) - expiry_year + 1) % cycle - 1
-        return datetime.date(year, _MONTH_CODES.index(parts[1]) + 1, 1)
-
-    first = by_distinct(text, first_day, "datetime64[D]")
-    notes.info("%s: delivery is the first day of the month in the contract code", table.path)
-    years = as_years(first, today, "delivery")
-    return np.where(first.astype("datetime64[M]") == expires.astype("datetime64[M]"), np.maximum(years, expiry), years)
+def _listed_terms(table: Table, symbols: pl.Series, listed: Listed, fields: dict[str, Any]) -> dict[str, Any]:
+    options = {name: each for name in symbols.unique() if isinstance(each := listed.get(name), Option)}
+    if spreads := [name for name, option in options.items() if option.spread]:
+        lacks_leg = symbols.is_in(spreads).to_numpy() & np.isnan(fields.get("delivery2", np.nan))
+        columns.require(
+            ~lacks_leg, "delivery2", f"is missing, but {' and '.join(spreads)} is a spread; add it and forward2"
+        )
+    american = [name for name, option in options.items() if option.exercise == "american"]
+    if not american or "exercise" in fields:
+        return {}
+    notes.info("%s: %s is American, as listed", table.path, ", ".join(american))
+    return {"exercise": np.where(symbols.is_in(american), "american", "european")}
 
 
-def _volatilities(table: Table, cells: Cells, is_spread: np.ndarray) -> np.ndarray:
-    """A spread's is in units of price, and so never in percent."""
-    given, unit = cells.numbers("implied_vol"), table.dialect.vol_unit
-    values = np.where(is_spread, np.nan, given)
-    marked = table.text("implied_vol").str.ends_with("%").to_numpy() | (
-        "%" in table.headers[table.places["implied_vol"]]
-    )
-    unmarked = values[~marked & (values > 0)]
-    if unit is None and len(unmarked):
-        if np.median(unmarked) > 5 and unmarked.min() > 1.5:
-            unit = "percent"
-            notes.info("%s: implied_vol is read as percent", table.path)
-        elif np.median(unmarked) > 2.5 or unmarked.max() > 10:
-            row = int(np.nanargmin(values) if np.median(unmarked) > 5 else np.nanargmax(values))
-            problem = (
-                f"{values[row]:g} could be a fraction or percent; correct it, or give --vol-unit fraction or percent"
+def _last_hours(table: Table, cells: Cells, fields: dict[str, Any], date: Any) -> dict[str, np.ndarray]:
+    rows = np.flatnonzero(abs(fields["expiry"]) < 2.5 / DAYS_A_YEAR)
+    if not len(rows) or "expiry" not in table.places or np.isnat(today := fields["valuation_date"][rows[0]]):
+        return {}
+    stated = moment_of(date.isoformat() if isinstance(date, datetime.datetime) else str(date), today.item())
+    now = cells.moments("valuation_date", rows) if "valuation_date" in table.places else [None] * len(rows)
+    left = np.full(len(table.lines), np.nan)
+    left[rows] = [years_within_a_day(each or stated, then) for each, then in zip(now, cells.moments("expiry", rows))]
+    return in_last_hours(fields, left)
+
+
+def _warn_of_units(table: Table, options: Options, has_forward: np.ndarray) -> None:
+    strike, is_spread = abs(np.asarray(options.strike)), options.product == "spread"
+    ratio, counts = strike / np.asarray(options.forward), (strike > 0) & has_forward & (options.expiry >= 0)
+    is_far = counts & np.where(is_spread, ratio > 1, (ratio > _FURTHEST_STRIKE) | (ratio < 1 / _FURTHEST_STRIKE))
+    if is_far.any():
+        smile = options.underlyings()[1]
+        if (lost := is_far & (np.bincount(smile, counts & ~is_far)[smile] == 0)).any():
+            row = int(lost.argmax())
+            notes.warning(
+                "%s, row %d: the strike %g is far from the forward %g, as is every other of its expiry; "
+                "check that both are in the same unit, and not one in cents",
+                *(table.path, table.lines[row], np.asarray(options.strike)[row], np.asarray(options.forward)[row]),
             )
-            raise table.fault(row, "implied_vol", problem)
-    return np.where(~marked & ~is_spread & (unit == "percent"), given / 100, given)
 
 
-def _quote_columns(table: Table, cells: Cells, is_spread: np.ndarray) -> dict[str, np.ndarray]:
-    found = {field: cells.numbers(field) for field in _QUOTES if field in table.places}
-    if "implied_vol" in found:
-        raw, found["implied_vol"] = found["implied_vol"], _volatilities(table, cells, is_spread)
-        if "bid" in found and "ask" in found and np.mean((found["bid"] <= raw) & (raw <= found["ask"])) > 0.5:
-            unit = np.where(raw == found["implied_vol"], 1, 0.01)
-            found["bid"], found["ask"] = found["bid"] * unit, found["ask"] * unit
-    return found
-
-
-def _forwards_by_parity(table: Table, cells: Cells, fields: dict[str, Any]) -> np.ndarray:
-    has_prices = "price" in table.places or {"bid", "ask"} <= table.places.keys()
-    if not has_prices or "type" not in fields:
-        raise InputError("has no forward column; add one, give --curve, or quote prices of both calls and puts")
-    price = cells.numbers("price") if "price" in table.places else (cells.numbers("bid") + cells.numbers("ask")) / 2
-    options = Options(**fields, forward=1.0)
-    schedule = options.schedule
-    contract = distinct_rows(schedule.first, schedule.last, schedule.today.astype(np.int64))[1][schedule.slice_of]
-    value = price / np.asarray(options.discount)
-    notes.info("%s: has no forward column, so forwards come from put-call parity", table.path)
-    return parity_forwards(contract, schedule.slice_of, np.asarray(options.strike), np.asarray(options.is_call), value)
-
-
-def _without_labels(table: Table) -> Table:
-    """Some headers name a field in one source and a mere label in another; the cells tell which."""
-    places, cells, chosen = dict(table.places), Cells(table), table.dialect.columns
-    for field in {"forward", "quantity"}.intersection(places).difference(chosen):
-        if normalised(table.headers[places[field]]) != field and not cells.is_numeric(field):
-            label = places.pop(field)
-            if field == "forward":
-                places.setdefault("contract", label)
-    if "product" in places and not np.isin(cells.words("product"), ["vanilla", "spread", "average", "swap"]).any():
-        del places["product"]
-    renamed = [
-        f"{table.headers[at]} as {field}"
-        for field, at in places.items()
-        if normalised(table.headers[at]) != normalised(field)
-    ]
-    if renamed:
-        notes.info("%s: reading %s", table.path, ", ".join(renamed))
-    return dataclasses.replace(table, places=places)
+def _curve_of(curve: Curve, source: Source, today: np.ndarray, symbol: Symbols) -> AbstractCurve | None:
+    if curve is not None and not (is_one_day := np.isnat(today).all() or (today == today[0]).all()):
+        notes.warning("%s: has several valuation dates, and one curve serves them all", source.path)
+    day = today[0] if curve is not None and is_one_day else NO_DATE
+    if isinstance(curve, str | os.PathLike):
+        return read_curve(curve, date=day, dialect=source.dialect.for_another_file(), symbol=symbol)
+    return as_of(curve, day, "the curve") if isinstance(curve, FuturesCurve) else curve
 
 
 def read_options_file(
-    path: str | os.PathLike, date: Any, rate: float | None, curve: AbstractCurve | None, dialect: Dialect | None
+    path: str | os.PathLike,
+    date: Any,
+    rate: float | None,
+    curve: Curve,
+    dialect: Dialect | None,
+    symbol: Symbols,
+    is_strict: bool = False,
 ) -> OptionsFile:
-    table = _without_labels(read_table(path, _LAYOUT, dialect or Dialect()))
-    cells, present = Cells(table), table.places
+    """Only if it `is_strict` are several commodities refused."""
+    source, wanted = Source(path, dialect), wanted_of(symbol)
+    table, symbols, commodities = _picked(source, wanted, rate is None, is_strict)
+    table = with_months_as_codes(table, source.listed)
+    cells, present, blank = Cells(table), table.places, np.full(len(table.lines), np.nan)
     with table.located():
         today = valuation_dates(table, cells, date)
-        fields: dict[str, Any] = {"valuation_date": today if not np.isnat(today).all() else NO_DATE}
+    curve = _curve_of(curve, source, today, known_names(commodities, source.listed) or wanted)
+    with table.located():
+        if not {"expiry", "contract"} & present.keys():
+            raise InputError("has no expiry column; add one, or name it with --column expiry=HEADER")
+        fields: dict[str, Any] = {"valuation_date": today, "expiry": blank, "delivery": blank}
         fields |= {field: years_of(cells, field, today) for field in TIME_FIELDS if field in present}
         fields |= {field: cells.numbers(field) for field in NUMBER_FIELDS if field in present}
-        fields |= {field: cells.words(field) for field in ("type", "product", "calendar") if field in present}
-        if "delivery" not in present and "contract" in present:
-            fields["delivery"] = _deliveries_from_codes(table, today, fields["expiry"])
+        fields |= {field: cells.words(field) for field in WORD_FIELDS if field in present}
+        contracts, from_code = None, np.isnan(fields["delivery"]) & ("contract" in present)
+        if "delivery" in present:
+            # A blank beside other deliveries is a code's month only where there is a code, and a date to count from.
+            from_code &= ~np.isnat(today) & has_codes(table, source.listed, from_code)
+        if "contract" in present and (from_code.any() or curve is not None or np.isnan(fields["expiry"]).any()):
+            contracts = _with_codes(table, symbols, source.listed, fields, from_code)
+        fields |= _listed_terms(table, symbols, source.listed, fields) | _last_hours(table, cells, fields, date)
         if rate is not None:
             if "discount" in present or "rate" in present:
                 notes.warning("%s: has its own discount or rate, so --rate serves only blank cells", table.path)
             fields["rate"] = columns.or_default(fields.get("rate"), rate)
-        if curve is None and "forward" not in present:
-            fields["forward"] = _forwards_by_parity(table, cells, fields)
-            has_forward = fields["forward"] > 0
-            fields["forward"] = np.where(has_forward, fields["forward"], 1)
+        has_forward = np.ones(len(today), dtype=bool)
+        if curve is not None:
+            fields |= forwards.on_curve(table.path, curve, contracts, fields, from_code)
         else:
-            has_forward = np.ones(len(today), dtype=bool)
+            fields |= {} if "forward" in present else forwards.by_parity(table, cells, fields)
+            has_forward = forwards.with_stand_ins(fields, "forward" in present)
         if "type" not in present:
             if "implied_vol" not in present:
                 raise InputError("has no type column (call or put); add one, or name it with --column type=HEADER")
             notes.info("%s: has no type column, so each row is the out-of-the-money option", table.path)
-            fields["type"] = np.where(fields["strike"] < underlying(Options(**fields, curve=curve)), "put", "call")
-        return OptionsFile(table, Options(**fields, curve=curve), has_forward)
+            fields["type"] = np.where(fields["strike"] < underlying(Options(**fields)), "put", "call")
+        options = Options(**fields)
+    _warn_of_units(table, options, has_forward)
+    return OptionsFile(table, options, has_forward, fields, commodities)
 
 
 def priceable(file: OptionsFile) -> Options:
+    problem = "is not in the file, and no call and put share a strike to imply it; add the column, or give --curve"
+    if "forward" in file.table.places:
+        problem = "must be positive, but is missing"
+    is_priced = file.has_forward | (file.options.expiry < 0)
     with file.table.located():
-        problem = "is not in the file, and no call and put share a strike to imply it; add the column, or give --curve"
-        columns.require(file.has_forward | (file.options.expiry < 0), "forward", problem)
+        if "forward2" in file.table.places and "forward" in file.table.places:
+            columns.require(is_priced | (file.table.text("forward") == "").to_numpy(), "forward2", problem)
+        columns.require(is_priced, "forward", problem)
     return file.options
-
-
-def quotes_of(file: OptionsFile, screen: bool = True) -> Quotes:
-    with file.table.located():
-        if len(file.options) > MOST_QUOTES:
-            raise InputError(f"has {len(file.options):,} quotes; the limit for a calibration is {MOST_QUOTES:,}")
-        quoted = _quote_columns(file.table, Cells(file.table), file.options.product == "spread")
-        quotes = Quotes(file.options, **quoted, screen=screen)
-    quotes.set_aside[~file.has_forward & (file.options.expiry > 0)] = "no forward: no call and put share a strike"
-    return quotes
 
 
 def read_options(
@@ -192,27 +202,13 @@ def read_options(
     *,
     date: Any = None,
     rate: float | None = None,
-    curve: AbstractCurve | None = None,
+    curve: Curve = None,
     dialect: Dialect | None = None,
+    symbol: Symbols = None,
 ) -> Options:
-    """Options from a CSV, Excel or Parquet file, in the order of its rows.
+    """Options from a CSV, Excel or Parquet file, or from an exchange's settlements, in the order of the rows.
 
-    `date` and `rate` stand in for missing columns, and `curve` replaces the forwards.
+    `date` and `rate` stand in for missing columns, and `curve`, or a file of one, replaces the forwards.
+    `symbol` picks products, such as `"LO,WA"`.
     """
-    return priceable(read_options_file(path, date, rate, curve, dialect))
-
-
-def read_quotes(
-    path: str | os.PathLike,
-    *more: str | os.PathLike,
-    date: Any = None,
-    rate: float | None = None,
-    curve: AbstractCurve | None = None,
-    dialect: Dialect | None = None,
-    screen: bool = True,
-) -> Quotes:
-    """As `read_options`, with the file's `price` or `implied_vol`, `bid`, `ask` and `weight`.
-
-    The rows of any `more` files follow.
-    """
-    return joined([quotes_of(read_options_file(each, date, rate, curve, dialect), screen) for each in (path, *more)])
+    return priceable(read_options_file(path, date, rate, curve, dialect, symbol))

@@ -1,48 +1,29 @@
 """Finding the table in a CSV, Excel or Parquet file: its header, its rows as text, and their line numbers."""
 
 import contextlib
-import csv
 import dataclasses
-import datetime
-import io
 import itertools
-import os
 import re
-import zipfile
-from collections.abc import Iterator, Mapping
-from typing import Literal, NamedTuple
+from collections.abc import Collection, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from jaxfwd.errors import InputError, RowError
 from jaxfwd.io.headers import check_chosen, normalised, recognised
-from jaxfwd.io.text import encoding_of, notes, read_bytes
+from jaxfwd.io.source import MOST_COLUMNS, MOST_ROWS, Dialect, Row, Source
+from jaxfwd.io.text import notes
 from jaxfwd.io.tidy_csv import tidy_body
+from jaxfwd.io.workbook import Typed
 
-MOST_BYTES = 2 << 30
-MOST_ROWS = 20_000_000
-MOST_COLUMNS = 500
-_MOST_WORKBOOK_BYTES = 1 << 30
-_TITLE_ROWS = 100
+# As Excel shows them in any language, such as #N/A, #DIV/0! and #WERT!
+FORMULA_ERROR = r"(?i)^(#n/?[adv]\b.*|#[\w/¡¿]+[!?]|err:\d+)$"
 _BATCH = 20_000
-_Rows = Iterator[tuple[int, list[str]]]
-
-
-@dataclasses.dataclass(frozen=True)
-class Dialect:
-    """What a file cannot always say for itself. `columns` maps a field, such as `"strike"`, to its header."""
-
-    columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
-    encoding: str | None = None
-    sheet: str | None = None
-    decimal: Literal[".", ","] | None = None
-    date_order: Literal["dmy", "mdy"] | None = None
-    vol_unit: Literal["fraction", "percent"] | None = None
 
 
 class Layout(NamedTuple):
-    """The `fields` that a kind of file may have, and those that it must."""
+    """The `fields` that a kind of file may have, and those that it must. `"a|b"` requires either."""
 
     fields: tuple[str, ...]
     required: tuple[str, ...]
@@ -50,7 +31,10 @@ class Layout(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """`cells` has one column for each of `headers`, and `places` says which holds each field."""
+    """`cells` has one column for each of `headers`, and `places` says which holds each field.
+
+    `typed` is like `cells`, with the value of each that a workbook holds as a number.
+    """
 
     path: str
     headers: list[str]
@@ -59,9 +43,20 @@ class Table:
     places: dict[str, int]
     dialect: Dialect
     separator: str = ""
+    typed: np.ndarray | None = None
+
+    def column(self, place: int) -> pl.Series:
+        return self.cells.to_series(place).cast(pl.String).fill_null("").str.strip_chars()
 
     def text(self, field: str) -> pl.Series:
-        return self.cells.to_series(self.places[field]).cast(pl.String).fill_null("").str.strip_chars()
+        return self.column(self.places[field])
+
+    def with_places(self, places: Mapping[str, int]) -> "Table":
+        return dataclasses.replace(self, places=dict(places))
+
+    def take(self, rows: np.ndarray) -> "Table":
+        typed = None if self.typed is None else self.typed[rows]
+        return dataclasses.replace(self, cells=self.cells[rows], lines=self.lines[rows], typed=typed)
 
     def fault(self, row: int, field: str, problem: str) -> InputError:
         header = self.headers[self.places[field]] if field in self.places else field
@@ -79,75 +74,33 @@ class Table:
             raise (error if str(error).startswith(self.path) else InputError(f"{self.path}: {error}")) from None
 
 
-def _csv_rows(content: bytes, encoding: str, separator: str, path: str, strict: bool) -> _Rows:
-    stream = io.TextIOWrapper(io.BytesIO(content), encoding, newline="")
-    reader = csv.reader(stream, delimiter=separator, skipinitialspace=True)
-    line = 1
-    try:
-        for row in reader:
-            yield line, row
-            line = reader.line_num + 1
-    except csv.Error as error:
-        if strict:
-            raise InputError(f"{path}, row {line}: is not valid CSV ({error}); look for an unclosed quote") from None
-
-
-def _cell_text(cell: object) -> str:
-    if isinstance(cell, datetime.date):
-        return cell.isoformat().removesuffix("T00:00:00")
-    return repr(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
-
-
-def _sheets(content: bytes, path: str, wanted: str | None) -> dict[str, list[list[str]]]:
-    import python_calamine
-
-    try:
-        if content.startswith(b"PK"):
-            unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
-            if unpacked > _MOST_WORKBOOK_BYTES:
-                raise InputError(f"{path}: unpacks to more than {_MOST_WORKBOOK_BYTES >> 20:,} MB; save it as CSV")
-        workbook = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        if wanted is not None and wanted not in workbook.sheet_names:
-            raise InputError(f"{path}: has no sheet {wanted!r}; it has {', '.join(workbook.sheet_names)}")
-        sheets = {name: workbook.get_sheet_by_name(name) for name in ([wanted] if wanted else workbook.sheet_names)}
-        return {
-            name: [[_cell_text(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)]
-            for name, sheet in sheets.items()
-        }
-    except (python_calamine.CalamineError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: is not a workbook that can be read ({error}); save it again, or as CSV") from None
-
-
-def _header(rows: _Rows, layout: Layout, dialect: Dialect) -> tuple[int, int, list[str]]:
+def _header(head: list[Row], layout: Layout, dialect: Dialect) -> tuple[int, int, list[str]]:
     """The number of fields, the line and the cells of the first row that names the most fields."""
-    scored = [
-        (len(recognised(row[:MOST_COLUMNS], layout.fields, dialect.columns)), line, row)
-        for line, row in itertools.islice(rows, _TITLE_ROWS)
-        if any(row)
-    ]
+    scored = [(len(recognised(row[:MOST_COLUMNS], layout.fields, dialect.columns)), line, row) for line, row in head]
     return max(scored, key=lambda entry: (entry[0], -entry[1]), default=(0, 0, []))
 
 
-def _places(path: str, headers: list[str], layout: Layout, dialect: Dialect) -> dict[str, int]:
+def places_of(
+    path: str, headers: list[str], layout: Layout, dialect: Dialect, refused: Collection[tuple[str, int]] = ()
+) -> dict[str, list[int]]:
+    """The columns that could hold each field, other than those `refused` for it."""
     if len(headers) > MOST_COLUMNS:
         raise InputError(f"{path}: has {len(headers):,} columns; the limit is {MOST_COLUMNS}")
-    found = recognised(headers, layout.fields, dialect.columns)
-    for field in [*dialect.columns, *layout.required]:
-        if field not in found:
+    found = recognised(headers, layout.fields, dialect.columns, refused)
+    for field, *others in (each.split("|") for each in (*dialect.columns, *layout.required)):
+        if not found.keys() & {field, *others}:
             seen = ", ".join(headers)[:300] or "nothing"
             raise InputError(
                 f"{path}: has no {dialect.columns.get(field, field)} column (its header has {seen}); "
                 f"add one, or name it with --column {field}=HEADER"
             )
-    for field, places in found.items():
-        if len(places) > 1:
-            twins = " and ".join(repr(headers[place]) for place in places)
-            raise InputError(f"{path}: the columns {twins} could each be {field}; rename all but one")
-    return {field: places[0] for field, places in found.items()}
+    return found
 
 
 def _is_remark(row: list[str], keys: list[int]) -> bool:
     """Whether a row is a note or a total. A row of data with one bad cell is not."""
+    if any(re.match(FORMULA_ERROR, row[place].strip()) for place in keys if place < len(row)):
+        return False
     numeric = [place < len(row) and bool(re.search(r"\d", row[place])) for place in keys]
     first = next(cell for cell in row if cell.strip()).strip().lower()
     filled = sum(bool(cell.strip()) for cell in row)
@@ -158,7 +111,7 @@ def _is_remark(row: list[str], keys: list[int]) -> bool:
 
 
 def _body(
-    path: str, rows: _Rows, headers: list[str], places: dict[str, int], keys: list[int]
+    path: str, rows: Iterator[Row], headers: list[str], places: dict[str, int], keys: list[int]
 ) -> tuple[pl.DataFrame, np.ndarray]:
     width, needed = len(headers), max(places.values()) + 1
     schema = {str(place): pl.String for place in range(width)}
@@ -171,7 +124,8 @@ def _body(
             ):
                 if not "".join(row).strip(" \t\x1a\x00\xa0") or [cell.strip() for cell in row[:width]] == headers:
                     continue
-                if (row[0].startswith("#") and (len(row) != width or 0 in places.values())) or _is_remark(row, keys):
+                is_comment = row[0].startswith("#") and not re.match(FORMULA_ERROR, row[0].strip())
+                if (is_comment and (len(row) != width or 0 in places.values())) or _is_remark(row, keys):
                     notes.info("%s, row %d: is not data, and is skipped: %.60r", path, line, " ".join(row).strip())
                     continue
                 if len(row) < needed or any(cell.strip() for cell in row[width:]):
@@ -191,50 +145,34 @@ def _body(
     return pl.concat(frames), np.concatenate(lines)
 
 
-def _parquet_table(content: bytes, path: str, layout: Layout, dialect: Dialect) -> Table:
-    try:
-        count = pl.scan_parquet(io.BytesIO(content)).select(pl.len()).collect().item()
-        if not 0 < count <= MOST_ROWS:
-            raise InputError(f"{path}: has {count:,} rows, but must have from 1 to {MOST_ROWS:,}")
-        cells = pl.read_parquet(io.BytesIO(content))
-    except (pl.exceptions.PolarsError, OSError) as error:
-        raise InputError(f"{path}: is not a Parquet file that can be read ({error})") from None
-    return Table(
-        path, cells.columns, cells, np.arange(count) + 1, _places(path, cells.columns, layout, dialect), dialect
-    )
+def _typed(sheet: list[list[str]], lines: np.ndarray, places: list[int]) -> np.ndarray:
+    rows = (sheet[line - 1] for line in lines)
+    return np.array([[cell.value if isinstance(cell := row[at], Typed) else np.nan for at in places] for row in rows])
 
 
-def read_table(file: str | os.PathLike, layout: Layout, dialect: Dialect) -> Table:
-    """The format comes from the content, not from the file's name."""
+def read_table(source: Source, layout: Layout, columns: Mapping[str, str] | None = None) -> Table:
+    """A format that knows its own `columns` names them. Each field is at its likeliest column, for `sense` to judge."""
+    path, dialect = source.path, source.dialect
+    dialect = dataclasses.replace(dialect, columns={**(columns or {}), **dialect.columns})
     check_chosen(dialect.columns, layout.fields)
-    path, content = str(file), read_bytes(file, MOST_BYTES)
-    if content.startswith(b"PAR1"):
-        return _parquet_table(content, path, layout, dialect)
-    separator = encoding = ""
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        sheets = _sheets(content, path, dialect.sheet)
-        found = {name: _header(enumerate(sheet, 1), layout, dialect) for name, sheet in sheets.items()}
-        best = [name for name in found if found[name][0] == max(found.values())[0]]
-        if len(best) > 1 and found[best[0]][0]:
-            raise InputError(f"{path}: the sheets {', '.join(best)} each hold such a table; choose one with --sheet")
-        (_, header_line, headers), rows = found[best[0]], iter(enumerate(sheets[best[0]], 1))
-    else:
-        encoding = encoding_of(content, path, dialect.encoding)
-        found = {mark: _header(_csv_rows(content, encoding, mark, path, False), layout, dialect) for mark in ",;\t|"}
-        separator = max(found, key=lambda mark: found[mark][0])
-        (_, header_line, headers), rows = (found[separator], _csv_rows(content, encoding, separator, path, True))  # type: ignore[assignment]
+    found = {reading: _header(head, layout, dialect) for reading, head in source.heads.items()}
+    reading = max(found, key=lambda reading: found[reading][0])
+    count, header_line, headers = found[reading]
+    if source.is_workbook and count and len(best := [name for name in found if found[name][0] == count]) > 1:
+        raise InputError(f"{path}: the sheets {', '.join(best)} each hold such a table; choose one with --sheet")
     headers = [header.strip().strip("\ufeff") for header in headers]
-    places = _places(path, headers, layout, dialect)
-    keys = [places[field] for field in layout.required]
-    cells = tidy_body(content, separator, header_line, len(headers), keys) if encoding == "utf-8-sig" else None
+    places = {field: at[0] for field, at in places_of(path, headers, layout, dialect).items()}
+    if source.is_parquet:
+        return Table(path, headers, source.parquet, np.arange(len(source.parquet)) + 1, places, dialect)
+    keys = [next(places[field] for field in each.split("|") if field in places) for each in layout.required]
+    is_utf8 = source.encoding == "utf-8-sig"
+    cells = tidy_body(source.content, reading, header_line, len(headers), keys) if is_utf8 else None
     if cells is None or len(cells) > MOST_ROWS:
-        body = itertools.dropwhile(lambda entry: entry[0] <= header_line, rows)
+        body = itertools.dropwhile(lambda entry: entry[0] <= header_line, source.rows(reading))
         cells, lines = _body(path, body, headers, places, keys)
     else:
         lines = header_line + 1 + np.arange(len(cells))
     named = [place for place, header in enumerate(headers) if header or (cells.to_series(place) != "").any()]
-    headers, places = (
-        [headers[place] for place in named],
-        {field: named.index(place) for field, place in places.items()},
-    )
-    return Table(path, headers, cells[:, named], lines, places, dialect, separator)
+    places = {field: named.index(place) for field, place in places.items()}
+    separator, typed = ("", _typed(source.sheets[reading], lines, named)) if source.is_workbook else (reading, None)
+    return Table(path, [headers[at] for at in named], cells[:, named], lines, places, dialect, separator, typed)

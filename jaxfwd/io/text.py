@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 
 from jaxfwd.errors import InputError
+from jaxfwd.io.compressed import unpacked
 
 notes = logging.getLogger("jaxfwd")
 
@@ -27,7 +28,7 @@ def read_bytes(path: str | os.PathLike, limit: int) -> bytes:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
     if max(size, len(content)) > limit:
         raise InputError(f"{path}: is larger than the limit of {limit >> 20:,} MB; split it")
-    return content
+    return unpacked(content, str(path), limit)
 
 
 def encoding_of(content: bytes, path: str | os.PathLike, stated: str | None = None) -> str:

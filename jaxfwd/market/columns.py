@@ -1,5 +1,6 @@
 """Checks on the columns that describe a book. Each failure names its row."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from jaxfwd.runtime.arrays import is_traced, namespace
 
 
 def common_length(columns: dict[str, Any]) -> int:
-    shapes = {name: column.shape for name, column in columns.items() if column is not None and column.size != 1}
+    shapes = {
+        name: column.shape for name, column in columns.items() if column is not None and math.prod(column.shape) != 1
+    }
     if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
         listing = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise InputError(f"each field must be one value or a flat array of the same length, but got {listing}")

@@ -37,6 +37,7 @@ class FuturesCurve(AbstractCurve):
     price: Float[Array, " pillars"]
     delivery: tuple[float, ...] = eqx.field(static=True)
     delivery_end: tuple[float, ...] = eqx.field(static=True)
+    valuation_date: str = eqx.field(static=True)
 
     def __init__(self, delivery: Any, price: Any, delivery_end: Any = None, valuation_date: Any = None) -> None:
         today = as_dates(valuation_date, "valuation_date")
@@ -57,6 +58,13 @@ class FuturesCurve(AbstractCurve):
             seen.add(contract)
         self.price = immutable(prices)
         self.delivery, self.delivery_end = tuple(first.tolist()), tuple(last.tolist())
+        self.valuation_date = "" if today.ndim or np.isnat(today) else str(today)
+
+    def seen_from(self, today: np.datetime64) -> "FuturesCurve":
+        """The same contracts and prices, with their years counted from another day."""
+        passed = float(as_years(today, as_dates(self.valuation_date, "valuation_date"), "valuation_date"))
+        first, last = (np.array(years) - passed for years in (self.delivery, self.delivery_end))
+        return FuturesCurve(first, self.price, last, today)
 
     @property
     def lists_futures(self) -> bool:

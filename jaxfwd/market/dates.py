@@ -1,5 +1,6 @@
 """Dates and year fractions. A year is 365 days."""
 
+import datetime
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,28 @@ DAYS_A_YEAR = 365
 NO_DATE = np.datetime64("NaT", "D")
 
 
+def _array(value: Any) -> np.ndarray:
+    """NumPy would move a Polars column with a time zone to UTC."""
+    has_zone = getattr(getattr(value, "dtype", None), "time_zone", None)
+    return np.array(value.to_list(), dtype=object) if has_zone else np.asarray(value)
+
+
+def _own_day(entry: Any) -> Any:
+    """The date on the timestamp's own clock, whatever its time zone."""
+    if isinstance(entry, str):
+        return entry.strip()[:10]
+    if entry != entry:
+        return None
+    return entry.date() if isinstance(entry, datetime.datetime) else entry
+
+
 def as_dates(value: Any, name: str) -> np.ndarray:
     """Calendar days from dates, datetimes or ISO text; `None` is no date."""
-    array = np.asarray(value)
+    array = _array(value)
+    if array.dtype.kind == "O":
+        array = np.array([_own_day(entry) for entry in array.flat], dtype=object).reshape(array.shape)
+    elif array.dtype.kind == "U" and array.size and (np.char.count(array, ":") > 0).any():
+        array = array.astype("U10")
     if array.dtype.kind in "MOUS" or not array.size:
         try:
             # NumPy would read the text "0.5" or "2026" as a year.
@@ -28,7 +48,7 @@ def as_years(value: Any, today: np.ndarray, name: str) -> np.ndarray:
     """Years from `today`, from dates or from numbers that already are years."""
     if not isinstance(value, np.ndarray) and is_traced(value):
         raise InputError(f"{name} must be concrete, since it groups the options; jaxfwd.greeks gives theta")
-    array = np.asarray(value)
+    array = _array(value)
     kind = array.dtype.kind
     if kind == "O" and all(entry is None or isinstance(entry, int | float) for entry in array.flat):
         kind = "f"
@@ -38,6 +58,48 @@ def as_years(value: Any, today: np.ndarray, name: str) -> np.ndarray:
     if (np.isnat(today) & ~np.isnat(dates)).any():
         raise InputError(f"{name} holds dates, so a valuation_date is needed (--date on the command line)")
     return (dates - today) / np.timedelta64(DAYS_A_YEAR, "D")
+
+
+def _moment(entry: Any) -> datetime.datetime | None:
+    """`None` without a time of day. Midnight is how most programs store a plain date."""
+    if isinstance(entry, np.datetime64):
+        entry = entry.astype("datetime64[us]").item()
+    elif isinstance(entry, str):
+        entry = datetime.datetime.fromisoformat(entry.strip())
+    return entry if isinstance(entry, datetime.datetime) and entry.time() != datetime.time() else None
+
+
+def years_within_a_day(now: datetime.datetime | None, then: datetime.datetime | None) -> float:
+    """NaN unless they are less than a day apart. A time with no zone is in the other's."""
+    if now is None or then is None:
+        return np.nan
+    if now.tzinfo is None or then.tzinfo is None:
+        now, then = now.replace(tzinfo=None), then.replace(tzinfo=None)
+    days = (then - now) / datetime.timedelta(days=1)
+    return days / DAYS_A_YEAR if abs(days) < 1 else np.nan
+
+
+def in_last_hours(times: dict[str, Any], left: np.ndarray) -> dict[str, np.ndarray]:
+    """The `times` that change if each expiry is `left` years away, where that is not NaN."""
+    expiry, timed = times["expiry"], ~np.isnan(left)
+    later = {name: times.get(name) for name in ("delivery", "delivery_end", "delivery2", "payment_date")}
+    moved = {
+        name: np.where(timed & (years >= expiry), np.maximum(years, left), years)
+        for name, years in later.items()
+        if years is not None
+    }
+    return moved | {"expiry": np.where(timed, left, expiry)}
+
+
+def by_the_clock(times: dict[str, Any], today: Any, expiry: Any) -> dict[str, np.ndarray]:
+    """`in_last_hours`, for options whose valuation and expiry both have a time of day."""
+    if today is None or (expiry := _array(expiry)).dtype.kind in "fiu":
+        return {}
+    left = np.full(len(times["expiry"]), np.nan)
+    now, then = (np.broadcast_to(each, left.shape) for each in (_array(today), expiry))
+    for row in np.flatnonzero(np.abs(times["expiry"]) < 2.5 / DAYS_A_YEAR):
+        left[row] = years_within_a_day(_moment(now[row]), _moment(then[row]))
+    return in_last_hours(times, left)
 
 
 def date_after(today: np.ndarray | np.datetime64, years: np.ndarray) -> np.ndarray:

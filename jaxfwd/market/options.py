@@ -1,4 +1,4 @@
-"""A book of European options."""
+"""A book of options."""
 
 import inspect
 from typing import Any, final
@@ -10,16 +10,18 @@ from jaxtyping import Array, Bool, Float
 from jaxfwd.errors import InputError
 from jaxfwd.market import columns
 from jaxfwd.market.curves import SAME_DAY, AbstractCurve, FuturesCurve
-from jaxfwd.market.dates import as_dates, as_years
+from jaxfwd.market.dates import as_dates, as_years, by_the_clock
 from jaxfwd.market.schedule import Schedule, distinct_rows
+from jaxfwd.market.settlement import Settlement, settlement_of
 from jaxfwd.market.terms import Terms
 from jaxfwd.runtime.arrays import floats, immutable, namespace
 
 MAX_YEARS = 200
 MAX_DELIVERY_YEARS = 10
 OPTION_TYPES = {"call": 1, "put": 0, "c": 1, "p": 0}
-TIME_FIELDS = ("expiry", "delivery", "delivery_end", "delivery2", "delivery_end2", "average_start")
+TIME_FIELDS = ("expiry", "delivery", "delivery_end", "delivery2", "delivery_end2", "average_start", "payment_date")
 NUMBER_FIELDS = ("strike", "forward", "discount", "rate", "quantity", "forward2", "fixed_average")
+WORD_FIELDS = ("type", "product", "calendar", "exercise")
 _FURTHER_TERMS = {"product", "forward2", "delivery2", "average_start"}
 
 
@@ -53,12 +55,13 @@ def _forwards(
 
 @final
 class Options(eqx.Module):
-    """European calls and puts on forwards. Each argument is one value, or an array with one for each option.
+    """Calls and puts on forwards. Each argument is one value, or an array with one for each option.
 
     `expiry`, `delivery` and `delivery_end` are dates, which need `valuation_date`, or years from today.
     `delivery` defaults to `expiry`; `delivery_end` is the last day of a contract that delivers over a period.
     Today's prices come from `forward`, or from `curve` if that is given. `discount` is the factor to expiry;
-    where it is absent it is `exp(−rate · expiry)`.
+    where it is absent, `rate` discounts from `payment_date`, or else from `expiry`. `exercise` is `"european"` or
+    `"american"`.
 
     `product` is `"vanilla"`, `"spread"`, `"average"` or `"swap"`; the first three are also told by their terms.
     A spread pays on `F − F2`, with the second contract in `delivery2`, `delivery_end2` and `forward2`. An average
@@ -82,6 +85,7 @@ class Options(eqx.Module):
     curve: AbstractCurve | None
     schedule: Schedule = eqx.field(static=True)
     terms: Terms | None = eqx.field(static=True)
+    settlement: Settlement | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -104,6 +108,8 @@ class Options(eqx.Module):
         average_start: Any = None,
         fixed_average: Any = None,
         calendar: Any = None,
+        exercise: Any = None,
+        payment_date: Any = None,
     ) -> None:
         given = _as_columns(locals())
         years = given["expiry"]
@@ -131,7 +137,9 @@ class Options(eqx.Module):
         strike, quantity = given["strike"], given["quantity"]
         columns.require(((strike >= 0) | signed) & (abs(strike) < np.inf), "strike", "must be zero or positive", strike)
         columns.require(abs(quantity) < np.inf, "quantity", "must be a finite number", quantity)
-        discount = _discounts(given.get("discount"), given.get("rate"), years)
+        self.settlement = settlement = settlement_of(given)
+        paid = years if settlement is None else years + settlement.delay
+        discount = _discounts(given.get("discount"), given.get("rate"), paid)
         is_call = columns.coded(given["type"], "type", OPTION_TYPES, "call or put") == 1
         self.forward, self.strike, self.discount, self.quantity, self.is_call = map(
             immutable, (forward, strike, discount, quantity, is_call)
@@ -145,7 +153,7 @@ class Options(eqx.Module):
         """Options from a pandas or Polars DataFrame, or a dictionary, whose columns are named like the arguments."""
         names = inspect.signature(cls.__init__).parameters
         present = frame.columns if hasattr(frame, "columns") else frame
-        arguments: dict[str, Any] = defaults | {name: np.asarray(frame[name]) for name in present if name in names}
+        arguments: dict[str, Any] = defaults | {name: frame[name] for name in present if name in names}
         for name in ("expiry", "strike"):
             if name not in arguments:
                 raise InputError(f"the frame has no {name} column; it has {', '.join(map(str, present))}")
@@ -162,6 +170,15 @@ class Options(eqx.Module):
     @property
     def valuation_date(self) -> np.ndarray:
         return self.schedule.today[self.schedule.slice_of]
+
+    @property
+    def payment(self) -> np.ndarray:
+        """Years to each option's payment."""
+        return self.expiry if self.settlement is None else self.expiry + self.settlement.delay
+
+    @property
+    def is_american(self) -> np.ndarray:
+        return np.zeros(len(self), dtype=bool) if self.settlement is None else self.settlement.is_american
 
     @property
     def is_vanilla(self) -> bool:
@@ -203,6 +220,8 @@ class Options(eqx.Module):
         arguments = {name: xp.asarray(getattr(self, name)) for name in ("forward", "strike", "discount", "quantity")}
         arguments |= dict(zip(("delivery", "delivery_end"), self.contracts[0]))
         arguments |= {"expiry": self.expiry, "valuation_date": self.valuation_date}
+        if self.settlement is not None:
+            arguments |= {"exercise": np.where(self.is_american, "a", "e"), "payment_date": self.payment}
         if terms is not None:
             arguments |= {"product": terms.product, "delivery2": terms.first2, "delivery_end2": terms.last2}
             arguments |= {"average_start": terms.start, "fixed_average": xp.asarray(self.fixed_average)}
@@ -233,11 +252,17 @@ class Options(eqx.Module):
         return eqx.tree_at(lambda o: (o.forward, o.curve), self, (immutable(given), None), is_leaf=lambda x: x is None)
 
 
+def as_european(options: Options) -> Options:
+    if not options.is_american.any():
+        return options
+    return options._rebuilt(options._arguments() | {"exercise": None}, options.is_call)
+
+
 def joined_options(parts: list[Options]) -> Options:
     """One book after another."""
     tables = [part._arguments() | {"product": part.product} for part in parts]
     names = dict.fromkeys(name for table in tables for name in table)
-    blanks = [{name: np.full(len(part), "" if name == "calendar" else np.nan) for name in names} for part in parts]
+    blanks = [{name: np.full(len(part), "" if name in WORD_FIELDS else np.nan) for name in names} for part in parts]
     whole = {name: np.concatenate([(blank | table)[name] for blank, table in zip(blanks, tables)]) for name in names}
     return max(parts, key=lambda part: part._needs_curve)._rebuilt(
         whole, np.concatenate([part.is_call for part in parts])
@@ -251,15 +276,16 @@ def _as_columns(arguments: dict[str, Any]) -> dict[str, Any]:
     stated = {name: value for name, value in arguments.items() if value is not None}
     for name in {"expiry", "strike", "type", "quantity"}.difference(stated):
         raise InputError(f"{name} must not be None")
-    given |= {name: np.asarray(stated[name]) for name in ("type", "product", "calendar") if name in stated}
+    given |= {name: np.asarray(stated[name]) for name in WORD_FIELDS if name in stated}
     given |= {name: floats(stated[name], name) for name in NUMBER_FIELDS if name in stated}
     times = {name: stated[name] for name in TIME_FIELDS if name in stated}
     shaped = {
-        name: value if hasattr(value, "size") else np.asarray(value, dtype=object) for name, value in times.items()
+        name: value if hasattr(value, "shape") else np.asarray(value, dtype=object) for name, value in times.items()
     }
     count = columns.common_length(given | shaped)
     given |= {name: as_years(value, today, name) for name, value in times.items()}
-    return {name: columns.repeated(column, count) for name, column in given.items()}
+    given = {name: columns.repeated(column, count) for name, column in given.items()}
+    return given | by_the_clock(given, arguments["valuation_date"], arguments["expiry"])
 
 
 def _discounts(discount: Any, rate: Any, years: np.ndarray) -> Any:

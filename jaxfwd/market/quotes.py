@@ -11,12 +11,12 @@ from jaxfwd.market import columns
 from jaxfwd.market.options import Options, joined_options
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.market.smiles import wild_quotes
+from jaxfwd.market.volatility import carry, intrinsic_value, underlying
 from jaxfwd.market.volatility import implied_vol as vol_of_prices
-from jaxfwd.market.volatility import intrinsic_value, underlying
 from jaxfwd.runtime.arrays import floats
 
 LEAST_DELTA = 0.01
-MOST_VOL = 10.0
+_LEAST_VOL, MOST_VOL = 1e-3, 10.0
 WILD = "wild: far off the rest of its smile"
 
 
@@ -37,7 +37,8 @@ class Quotes:
 
     `bid` and `ask` are prices, unless they bracket `implied_vol`. `market_vol` is each quote as a volatility,
     and `set_aside` is the reason why a quote is not fitted, or `""`. `screen=False` sets aside only the quotes
-    that have no volatility at all. A spread's volatility is the normal one, in units of price.
+    that have no volatility at all. A spread's volatility is the normal one, in units of price. An American quote's
+    is the one that gives its price with early exercise, and the European option of that volatility is fitted.
     """
 
     def __init__(
@@ -66,13 +67,16 @@ class Quotes:
         is_fraction = ~(quoted_vol > MOST_VOL) | (options.product == "spread")
         columns.require(is_fraction, "implied_vol", "must be a fraction, such as 0.35 for 35%", quoted_vol)
         two_sided = ask > 0
+        # Vendors write zero for a figure that they lack.
+        quoted_vol = np.where((quoted_vol < _LEAST_VOL) & ((price > 0) | two_sided), np.nan, quoted_vol)
+        price = np.where((price == 0) & two_sided, np.nan, price)
         in_vol = np.sum((bid <= quoted_vol) & (quoted_vol <= ask)) > 0.8 * np.sum(two_sided & (quoted_vol > 0))
         if not in_vol:
             price = columns.or_default(price, np.where(two_sided & (bid <= ask), (bid + ask) / 2, np.nan))
         self.options = options
         self.market_vol = columns.or_default(quoted_vol, np.asarray(vol_of_prices(options, price)))
         self.bid_vol, self.ask_vol = (
-            side if in_vol else np.asarray(vol_of_prices(options, side)) for side in (bid, ask)
+            side if in_vol or np.isnan(side).all() else np.asarray(vol_of_prices(options, side)) for side in (bid, ask)
         )
         self.weight = weight
         self.set_aside = np.full(len(options), "", dtype=object)
@@ -103,12 +107,13 @@ class Quotes:
         self.set_aside[rows & self.used] = reason
 
     def _time_value(self, price: np.ndarray) -> np.ndarray:
-        return price - np.asarray(self.options.discount) * intrinsic_value(self.options)
+        return price - np.asarray(self.options.discount) * np.exp(carry(self.options)) * intrinsic_value(self.options)
 
     def _set_aside_unusable(self, price: np.ndarray, crossed: np.ndarray) -> None:
         time_value, rounding = self._time_value(price), 1e-12 * np.asarray(self.options.forward)
         self._mark(self.options.expiry <= 0, "expired")
         self._mark((self.options.product != "vanilla") & ~self.is_spread, "an average or a swap")
+        self._mark(self.is_spread & (carry(self.options) > 0), "an American spread")
         self._mark(crossed, "bid above ask")
         self._mark(np.isnan(price) & np.isnan(self.market_vol), "no quote")
         self._mark(self.weight == 0, "zero weight")

@@ -24,6 +24,8 @@ class Status(enum.IntEnum):
     """The expiry is before the valuation date. The value is NaN."""
     FEW_PATHS = 5
     """Too few simulated paths paid anything for the standard error to be trusted."""
+    EARLY_EXERCISE_NOT_PRICED = 6
+    """An American spread, average or swap. The value is that of the European one."""
 
 
 def status_names(status: Any) -> np.ndarray:

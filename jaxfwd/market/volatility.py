@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from jaxfwd.market import bachelier, black
+from jaxfwd.market import american, bachelier, black
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
-from jaxfwd.runtime.arrays import active_namespace, is_transforming, namespace
+from jaxfwd.runtime.arrays import active_namespace, is_transforming, namespace, working_dtype
 from jaxfwd.runtime.chunks import run_each
 from jaxfwd.runtime.devices import chunk_rows
 from jaxfwd.runtime.transfer import on_device
@@ -30,6 +30,17 @@ def on_arrays(function: Any, *arrays: Any) -> Any:
         return tuple(np.resize(column[start : start + size], size) for column in columns)
 
     return np.concatenate(list(run_each(function, None, chunk_of, range(0, count, size), ())))[:count]
+
+
+def on_rows(function: Any, rows: np.ndarray, *arrays: Any) -> Any:
+    """`on_arrays` where the mask `rows` is true, and zero elsewhere."""
+    xp = active_namespace()
+    found = on_arrays(function, *(xp.asarray(array)[rows] for array in arrays))
+    return xp.concatenate([xp.zeros_like(found[:1]), found])[np.cumsum(rows) * rows]
+
+
+def _american_deviation(_: None, arrays: tuple[Array, ...]) -> Array:
+    return american.implied_deviation(*arrays)
 
 
 def _deviation(_: None, arrays: tuple[Array, Array, Array]) -> Array:
@@ -54,19 +65,42 @@ def intrinsic_value(options: Options) -> Any:
     return xp.maximum(xp.where(options.is_call, gain, -gain), 0)
 
 
+def carry(options: Options) -> Any:
+    """The interest up to expiry, `r T`, that early exercise can earn. For a European option it is zero."""
+    xp, running = namespace(options), options.is_american & (options.expiry > 0)
+    share = np.where(running, options.expiry / np.where(running, options.payment, 1), 0)
+    return xp.maximum(-xp.log(xp.asarray(options.discount)), 0) * share
+
+
+def _with_early_exercise(options: Options, excess: Any, error: Any, deviation: Any) -> Any:
+    """`deviation`, with those of American calls and puts replaced."""
+    xp, rows = active_namespace(), options.is_american & (options.product == "vanilla") & (options.expiry > 0)
+    forward, strike, interest = xp.asarray(options.forward), xp.asarray(options.strike), carry(options)
+    if not rows.any() or not (is_transforming() or (interest > 0).any()):
+        return deviation
+    # Most of such a price's error is that of the premium, which the volatility does not share.
+    noise = xp.minimum(error, np.sqrt(np.finfo(working_dtype()).eps) * forward) + 1e-14 * forward
+    excess = xp.where(excess > intrinsic_value(options) * xp.expm1(interest) + noise, excess, 0)
+    pays, costs = xp.where(options.is_call, forward, strike), xp.where(options.is_call, strike, forward)
+    return xp.where(rows, on_rows(_american_deviation, rows, excess, pays, costs, interest), deviation)
+
+
 def implied_vol(options: Options, prices: Result | Any) -> Array:
     """The Black volatility, a fraction a year, that gives each price at the option's forward and discount.
 
-    For a spread it is the normal volatility, in units of price a year. It is NaN for averages and swaps, where no
-    volatility gives the price, and where the time value is within the `error` of `prices`.
+    An American call or put is valued with early exercise. For a spread it is the normal volatility, in units of
+    price a year. It is NaN for averages and swaps, where no single volatility gives the price, and where the time
+    value is within the `error` of `prices`.
     """
     xp = active_namespace()
     value, error = (prices.value, prices.error) if isinstance(prices, Result) else (prices, 0.0)
     discount, expiry = xp.asarray(options.discount), options.expiry
-    time_value = xp.asarray(value) / discount - intrinsic_value(options)
-    time_value = xp.where((time_value * discount > xp.asarray(error)) & (expiry > 0), time_value, 0)
+    excess = xp.asarray(value) / discount - intrinsic_value(options)
+    time_value = xp.where((excess * discount > xp.asarray(error)) & (expiry > 0), excess, 0)
     plain = time_value if options.is_vanilla else xp.where(options.product == "vanilla", time_value, 0)
     deviation = on_arrays(_deviation, plain, options.forward, options.strike)
+    if options.settlement is not None:
+        deviation = _with_early_exercise(options, excess, xp.asarray(error), deviation)
     if not options.is_vanilla and (is_spread := options.product == "spread").any():
         distance = abs(underlying(options) - xp.asarray(options.strike))
         deviation = xp.where(is_spread, on_arrays(_normal_deviation, time_value, distance), deviation)

@@ -33,6 +33,7 @@ class Derivatives(NamedTuple):
     """Raw derivatives of prices: to the forward, to a relative `scale` of the loadings, and to the years to expiry.
 
     The discount factor is held fixed. `typical_deviation` stands in for `σ √T` where no price implies one.
+    `carry` is the derivative of an early-exercise premium to the interest `r T` that exercise earns.
     """
 
     result: Result
@@ -44,6 +45,7 @@ class Derivatives(NamedTuple):
     forward_scale: Column | None = None
     expiry: Column | None = None
     typical_deviation: Column | None = None
+    carry: Column | None = None
 
 
 def _moving(spectrum: Spectrum) -> _Moving:
@@ -109,7 +111,7 @@ def to_forward_and_model(pricing: Pricing, batch: Batch, capacity: Capacity) -> 
     weight = jnp.where(batch.groups.expiry[owner] > 0, batch.columns.discount, 0)
     slopes = jnp.unstack(_to_model(batch, solved) * weight[..., None], axis=-1)
     deviation = jnp.broadcast_to(jnp.sqrt(solved.plan.layout.outline.variance)[owner], weight.shape)
-    return Derivatives._make([*found[:4], *slopes, deviation]), solved.plan.wants
+    return Derivatives._make([*found[:4], *slopes, deviation, None]), solved.plan.wants
 
 
 def with_jacobian(

@@ -1,0 +1,95 @@
+"""Market quotes from a file of options."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxfwd.errors import InputError
+from jaxfwd.io.cells import Cells
+from jaxfwd.io.options_file import Curve, OptionsFile, read_options_file
+from jaxfwd.io.source import Dialect
+from jaxfwd.io.symbols import Symbols, wanted_of
+from jaxfwd.io.table import Table
+from jaxfwd.io.text import notes
+from jaxfwd.market.quotes import Quotes, joined
+
+MOST_QUOTES = 100_000
+_QUOTES = ("price", "implied_vol", "bid", "ask", "weight")
+
+
+def _volatilities(table: Table, cells: Cells, is_spread: np.ndarray) -> np.ndarray:
+    """A spread's is in units of price, and so never in percent."""
+    given, unit = cells.quotes("implied_vol"), table.dialect.vol_unit
+    values = np.where(is_spread, np.nan, given)
+    marked = table.text("implied_vol").str.ends_with("%").to_numpy() | (
+        "%" in table.headers[table.places["implied_vol"]]
+    )
+    unmarked = values[~marked & (values > 0)]
+    if unit is None and len(unmarked):
+        if np.median(unmarked) > 5 and unmarked.min() > 1.5:
+            unit = "percent"
+            notes.info("%s: implied_vol is read as percent", table.path)
+        elif np.median(unmarked) > 2.5 or unmarked.max() > 10:
+            row = int(np.nanargmin(values) if np.median(unmarked) > 5 else np.nanargmax(values))
+            problem = (
+                f"{values[row]:g} could be a fraction or percent; correct it, or give --vol-unit fraction or percent"
+            )
+            raise table.fault(row, "implied_vol", problem)
+    return np.where(~marked & ~is_spread & (unit == "percent"), given / 100, given)
+
+
+def quote_columns(table: Table, cells: Cells, is_spread: np.ndarray) -> dict[str, np.ndarray]:
+    found = {field: cells.quotes(field) for field in _QUOTES if field in table.places}
+    if "implied_vol" in found:
+        raw, found["implied_vol"] = found["implied_vol"], _volatilities(table, cells, is_spread)
+        if "bid" in found and "ask" in found and np.mean((found["bid"] <= raw) & (raw <= found["ask"])) > 0.5:
+            unit = np.where(raw == found["implied_vol"], 1, 0.01)
+            found["bid"], found["ask"] = found["bid"] * unit, found["ask"] * unit
+    return found
+
+
+def quotes_of(file: OptionsFile, screen: bool = True) -> Quotes:
+    with file.table.located():
+        quoted = quote_columns(file.table, Cells(file.table), file.options.product == "spread")
+        # A stand-in for a forward must give no volatility.
+        known = {name: np.where(file.has_forward, column, np.nan) for name, column in quoted.items()}
+        quotes = Quotes(file.options, **known, screen=screen)
+    reason = "no forward" if "forward" in file.table.places else "no forward: no call and put share a strike"
+    quotes.set_aside[~file.has_forward & (file.options.expiry > 0)] = reason
+    return quotes
+
+
+def joined_quotes(files: Sequence[OptionsFile], screen: bool, symbol: Symbols) -> Quotes:
+    """For one calibration."""
+    for file in files:
+        if len(file.options) > MOST_QUOTES:
+            limit = f"the limit for a calibration is {MOST_QUOTES:,}"
+            raise InputError(f"{file.table.path}: has {len(file.options):,} quotes; {limit}")
+    named = {name: file.table.path for file in files for name in sorted(file.commodities.difference(wanted_of(symbol)))}
+    if len(named) > 1:
+        found = " and ".join(f"{path} holds {name}" for name, path in named.items())
+        raise InputError(
+            f"{found}, but a model has one curve; fit them apart, or name them with --symbol if they are one"
+        )
+    return joined([quotes_of(file, screen) for file in files])
+
+
+def read_quotes(
+    path: str | os.PathLike,
+    *more: str | os.PathLike,
+    date: Any = None,
+    rate: float | None = None,
+    curve: Curve = None,
+    dialect: Dialect | None = None,
+    screen: bool = True,
+    symbol: Symbols = None,
+) -> Quotes:
+    """As `read_options`, with the file's `price` or `implied_vol`, `bid`, `ask` and `weight`.
+
+    The rows of any `more` files follow. All must be of one commodity.
+    """
+    symbol = wanted_of(symbol)
+    files = [read_options_file(each, date, rate, curve, dialect, symbol, is_strict=True) for each in (path, *more)]
+    return joined_quotes(files, screen, symbol)

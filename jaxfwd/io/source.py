@@ -1,0 +1,105 @@
+"""A file that is read once, so that each format can look at it. The content decides, never the name."""
+
+import csv
+import dataclasses
+import functools
+import io
+import itertools
+import os
+from collections.abc import Iterator, Mapping
+from typing import Literal
+
+import polars as pl
+
+from jaxfwd.errors import InputError
+from jaxfwd.io.headers import normalised
+from jaxfwd.io.listed_file import read_listed
+from jaxfwd.io.text import encoding_of, read_bytes
+from jaxfwd.io.workbook import sheets_of
+from jaxfwd.market.listed import Listed
+
+MOST_BYTES = 2 << 30
+MOST_ROWS = 20_000_000
+MOST_COLUMNS = 500
+_TITLE_ROWS = 100
+Row = tuple[int, list[str]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Dialect:
+    """What a file cannot always say for itself. `columns` maps a field, such as `"strike"`, to its header.
+
+    `products` is a TOML file that describes more listed products.
+    """
+
+    columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    encoding: str | None = None
+    sheet: str | None = None
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    vol_unit: Literal["fraction", "percent"] | None = None
+    products: str | os.PathLike | None = None
+
+    def for_another_file(self) -> "Dialect":
+        """For a curve or a history beside the main table, whose columns and sheet are its own."""
+        return dataclasses.replace(self, columns={}, sheet=None)
+
+
+class Source:
+    """A reading of it is one sheet of a workbook, or its text split at one separator."""
+
+    def __init__(self, file: str | os.PathLike, dialect: Dialect | None = None) -> None:
+        self.path, self.dialect, self.content = str(file), dialect or Dialect(), read_bytes(file, MOST_BYTES)
+        self.is_parquet = self.content.startswith(b"PAR1")
+        self.is_workbook = self.content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+        self.is_text = not (self.is_parquet or self.is_workbook)
+        self.encoding = encoding_of(self.content, self.path, self.dialect.encoding) if self.is_text else ""
+        self.sheets = sheets_of(self.content, self.path, self.dialect.sheet) if self.is_workbook else {}
+
+    @functools.cached_property
+    def listed(self) -> Listed:
+        return read_listed(self.dialect.products)
+
+    @functools.cached_property
+    def parquet(self) -> pl.DataFrame:
+        try:
+            count = pl.scan_parquet(io.BytesIO(self.content)).select(pl.len()).collect().item()
+            if not 0 < count <= MOST_ROWS:
+                raise InputError(f"{self.path}: has {count:,} rows, but must have from 1 to {MOST_ROWS:,}")
+            return pl.read_parquet(io.BytesIO(self.content))
+        except (pl.exceptions.PolarsError, OSError) as error:
+            raise InputError(f"{self.path}: is not a Parquet file that can be read ({error})") from None
+
+    def lines(self) -> io.TextIOWrapper:
+        return io.TextIOWrapper(io.BytesIO(self.content), self.encoding, newline="")
+
+    def rows(self, reading: str, strict: bool = True) -> Iterator[Row]:
+        if self.is_workbook:
+            yield from enumerate(self.sheets[reading], 1)
+            return
+        reader, line = csv.reader(self.lines(), delimiter=reading, skipinitialspace=True), 1
+        try:
+            for row in reader:
+                yield line, row
+                line = reader.line_num + 1
+        except csv.Error as error:
+            if strict:
+                problem = f"is not valid CSV ({error}); look for an unclosed quote"
+                raise InputError(f"{self.path}, row {line}: {problem}") from None
+
+    @functools.cached_property
+    def heads(self) -> dict[str, list[Row]]:
+        """For each reading, the rows that could be its header."""
+        if self.is_parquet:
+            return {"": [(0, self.parquet.columns)]}
+        readings = self.sheets if self.is_workbook else ",;\t|"
+        return {
+            reading: [row for row in itertools.islice(self.rows(reading, False), _TITLE_ROWS) if any(row[1])]
+            for reading in readings
+        }
+
+    def header_with(self, *names: str) -> dict[str, str]:
+        """The first header that has all these normalised `names`, by name. It is empty if there is none."""
+        rows = (row[:MOST_COLUMNS] for head in self.heads.values() for _, row in head if len(row) >= len(names))
+        headers = ({normalised(cell): cell.strip().strip("\ufeff") for cell in row} for row in rows)
+        return next((header for header in headers if header.keys() >= set(names)), {})

@@ -1,0 +1,131 @@
+"""Listed futures and options, and the rules that give their dates. `listed.toml` is the table of them."""
+
+import dataclasses
+import datetime
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from jaxfwd.market.holidays import business_days
+
+MONTH_CODES = "FGHJKMNQUVXZ"
+WEEKDAY_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday")
+if TYPE_CHECKING:
+    Day: TypeAlias = np.datetime64[Any]
+else:
+    Day = np.datetime64
+Month: TypeAlias = Day
+Dates = TypeVar("Dates", np.datetime64, np.ndarray)
+
+
+def _back(day: Day, count: int, calendar: str) -> Day:
+    """So many business days before the last one that is not after `day`."""
+    return business_days(day - 2 * count - 14, day, calendar)[-1 - count]
+
+
+def last_day(month: Dates, months: int = 1) -> Dates:
+    return (month + months).astype("datetime64[D]") - 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """From the `day` of a month, or else from the future's last trade, `back` by business days, then to a `weekday`."""
+
+    month: int = 0
+    day: int | None = None
+    back: int = 0
+    weekday: Literal["monday", "tuesday", "wednesday", "thursday", "friday"] | None = None
+    avoid: Literal["eve", "year-end"] | None = None
+    january: "Rule | None" = None
+
+    def date(self, contract: Month, calendar: str, last_trade: Day | None = None) -> Day:
+        if self.january and contract.item().month == 1:
+            return self.january.date(contract, calendar, last_trade)
+        month = contract + self.month
+        start = min(month.astype("datetime64[D]") + self.day - 1, last_day(month)) if self.day else last_trade
+        assert start is not None
+        day = _back(start, self.back, calendar)
+        if self.weekday:
+            day = _back(day - (day.item().weekday() - WEEKDAY_NAMES.index(self.weekday)) % 7, 0, calendar)
+        is_eve = self.avoid == "eve" and _back(day + 1, 0, calendar) == day
+        return _back(day, 1, calendar) if is_eve or (self.avoid == "year-end" and day.item().month == 12) else day
+
+
+def _next_of(months: str, month: Month) -> Month:
+    return next(month + ahead for ahead in range(12) if MONTH_CODES[(month + ahead).item().month - 1] in months)
+
+
+@dataclasses.dataclass(frozen=True)
+class Future:
+    """It stops trading on its `last_trade`, or else delivers over a `period` of so many months."""
+
+    symbol: str
+    commodity: str
+    calendar: str = ""
+    last_trade: Rule | None = None
+    period: int = 0
+    months: str = MONTH_CODES
+    since: datetime.date = datetime.date(1900, 1, 1)
+    option: str = ""
+    aliases: tuple[str, ...] = ()
+
+    def delivery(self, month: Month) -> Day:
+        """The last trading day, or the first day of the period. It is NaT before the rule held."""
+        first = month.astype("datetime64[D]")
+        if first.item() < self.since:
+            return np.datetime64("NaT", "D")
+        return self.last_trade.date(month, self.calendar.lower()) if self.last_trade else first
+
+    def code(self, month: Month) -> str:
+        return f"{self.symbol}{MONTH_CODES[month.item().month - 1]}{month.item():%y}"
+
+    def ranked(self, days: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The month and the `delivery` of the contract with each rank on each day. Rank 1 is the front."""
+        span = 12 * (int(ranks.max()) + 1) // (12 // self.period if self.period else len(self.months)) + 12
+        months = np.arange(days.min().astype("datetime64[M]") - 1, days.max().astype("datetime64[M]") + span)
+        listed = np.array([code in self.months for code in MONTH_CODES]) & (np.arange(12) % (self.period or 1) == 0)
+        months = months[listed[months.astype(int) % 12]]
+        ends = np.array([self.delivery(month) for month in months])
+        # Contracts from before the rule held come first, and a day on which one may still trade has no ranks.
+        unknown = int(np.isnat(ends).sum())
+        front = np.searchsorted(ends[unknown:], days, "right" if self.period else "left")
+        at, is_lost = np.minimum(unknown + front + ranks - 1, len(ends) - 1), (unknown > 0) & (front == 0)
+        return np.where(is_lost, np.datetime64("NaT"), months[at]), np.where(is_lost, np.datetime64("NaT"), ends[at])
+
+
+class Series(NamedTuple):
+    """The options of one month. A spread has two `legs`, the months of its futures."""
+
+    expiry: Day
+    legs: tuple[Month, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Option:
+    """On the next of its `months`, less the future that is `spread` months later."""
+
+    symbol: str
+    underlying: Future
+    expiry: Rule
+    exercise: Literal["european", "american"] = "european"
+    strike_scale: float = 1
+    spread: int = 0
+    months: str = ""
+    aliases: tuple[str, ...] = ()
+
+    def series(self, month: Month) -> Series:
+        future = self.underlying
+        first = _next_of(self.months or future.months, month)
+        legs = (first, _next_of(future.months, first + self.spread)) if self.spread else (first,)
+        if np.isnat(last_trade := future.delivery(first)):
+            return Series(last_trade, legs)
+        return Series(self.expiry.date(month, future.calendar.lower(), last_trade), legs)
+
+
+# By symbol and by alias, in upper case.
+Listed = Mapping[str, Future | Option]
+
+
+def future_of(product: Future | Option) -> Future:
+    return product.underlying if isinstance(product, Option) else product
