@@ -55,3 +55,8 @@ def run(capsys, *arguments):
 
 def table(text):
     return pl.read_csv(io.StringIO(text), infer_schema_length=None)
+
+
+def saved(folder, text, name="quotes.csv"):
+    (folder / name).write_text(text, encoding="utf-8")
+    return folder / name

@@ -8,7 +8,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import xlsxwriter
-from helpers import approx, black_call, run, table
+from helpers import approx, black_call, run, saved, table
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
@@ -58,11 +58,6 @@ def assert_is_the_sample(quotes):
     np.testing.assert_array_equal([options.forward, options.strike], [[1250.5, 1300.25], [1200, 1400.5]])
     np.testing.assert_array_equal(options.is_call, [False, True])
     np.testing.assert_allclose(quotes.market_vol, [0.35, 0.3125], rtol=1e-15)
-
-
-def saved(folder, text, name="quotes.csv"):
-    (folder / name).write_text(text, encoding="utf-8")
-    return folder / name
 
 
 @pytest.mark.parametrize("name", VARIANTS)

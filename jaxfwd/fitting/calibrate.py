@@ -17,7 +17,7 @@ from jaxfwd.fitting.fit import Fit
 from jaxfwd.fitting.history import History, correlation_target
 from jaxfwd.fitting.marking import marked
 from jaxfwd.fitting.objective import Objective, Point
-from jaxfwd.fitting.plausibility import doubts
+from jaxfwd.fitting.plausibility import doubts, missed_spreads
 from jaxfwd.fitting.quote_errors import SPREADS, VANILLAS
 from jaxfwd.fitting.search import PATIENCE, Search, compiled, search
 from jaxfwd.fitting.setting import Choices, setting_of
@@ -76,14 +76,17 @@ def _searched(
     objective: Objective, optimiser: Choice, limit: int, progress: Callable[[int, float], Any] | None
 ) -> tuple[Point, int, bool, str]:
     """Calls and puts are fitted first, as they cost a tenth of what spreads do."""
-    template, vanillas = objective.parameters.coordinates.template, objective.without_spreads()
+    template, vanillas, whole = objective.parameters.coordinates.template, objective.without_spreads(), objective
 
     def stage(objective: Objective, vector: np.ndarray, done: int) -> tuple[Point, int, bool, str]:
         if not np.isfinite((first := objective.at(vector, thorough=True)).loss):
             raise InputError(
                 "the starting model cannot price these quotes; see `jaxfwd price` for why, or start without it"
             )
-        return _run(search(objective, first, compiled(optimiser, objective)), first, done, limit, progress)
+        steps = compiled(optimiser, objective)
+        # A stage that another follows need only come near.
+        steps = steps if objective is whole else steps._replace(patience=steps.patience // 2)
+        return _run(search(objective, first, steps), first, done, limit, progress)
 
     def first_stage() -> tuple[Point, int, bool, str]:
         objective.quotes[0].at(template, thorough=False)
@@ -232,7 +235,7 @@ def calibrate(
         free_parameters=int(objective.parameters.coordinates.free.sum()),
         undetermined=_undetermined(objective, best),
         correlation_target=None if history is None else correlation_target(history),
-        warnings=(*implausible, *filter(remarks.get, remarks)),
+        warnings=(*implausible, *missed_spreads(quotes, vols), *filter(remarks.get, remarks)),
         implausible=implausible,
         correlation_source=source,
         model_spreads=SpreadRatios(months, pairs, np.array(best.measures.spread_ratio[0, : len(pairs.near)])),

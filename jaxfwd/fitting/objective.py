@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.sparse import csr_array
 
 from jaxfwd.book.accuracy import accuracy_of
 from jaxfwd.book.vanillas import price_jacobian, price_vanillas
@@ -109,9 +110,11 @@ class Objective:
         with np.errstate(all="ignore"):
             errors, misses, of_quotes = zip(*(kind.at(trial.model, thorough) for kind in self.quotes))
             timing, lapses, of_timing = self._timing_at(trial.model, thorough)
-            of_prices = np.concatenate([*of_quotes, of_timing]) @ to_leaves[:, self._free]
-            jacobian = np.concatenate([of_prices, of_terms[:, self._free]])
-            residuals = np.concatenate([*misses, lapses, penalties])
+            # Most parameters are marks, which move one leaf each, and most terms are padding or at rest.
+            of_prices = np.concatenate([*of_quotes, of_timing]) @ csr_array(to_leaves)[:, self._free]
+            moves = of_terms.any(axis=1) | (penalties != 0)
+            jacobian = np.concatenate([of_prices, of_terms[moves][:, self._free]])
+            residuals = np.concatenate([*misses, lapses, penalties[moves]])
             gradient, curvature = (np.pad(each.T @ jacobian, self._padding) for each in (residuals, jacobian))
             loss = residuals @ residuals / 2
             priced = np.isfinite(loss + np.trace(curvature)) and is_admissible(trial.model)
