@@ -5,7 +5,7 @@ import numpy as np
 from jaxfwd.fitting.probes import Measures, Months
 from jaxfwd.fitting.timing import Timing
 from jaxfwd.market.dates import DAYS_A_YEAR, date_after
-from jaxfwd.market.quotes import Quotes
+from jaxfwd.market.quotes import LAST_DAYS, Quotes
 
 LEAST_CORRELATION, LEAST_ADJACENT, EARLY_RANGE, GREATEST_STEP = 0.3, 0.5, (0.35, 1.15), 1.7
 _WORST_SPREAD = 2
@@ -61,8 +61,8 @@ def doubts(measures: Measures, timing: Timing, months: Months, holds_timing: boo
 
 
 def missed_spreads(quotes: Quotes, model_vol: np.ndarray) -> list[str]:
-    """A few such quotes hardly show in the mean error."""
-    rows = np.flatnonzero(quotes.used_spreads)
+    """A few such quotes hardly show in the mean error, and those in their last days are not in it at all."""
+    rows = np.flatnonzero(quotes.used_spreads | (quotes.set_aside == LAST_DAYS))
     ratio = model_vol[rows] / quotes.market_vol[rows]
     if not (missed := abs(np.log(ratio)) > np.log(_WORST_SPREAD)).any():
         return []

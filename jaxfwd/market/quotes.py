@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 from jaxfwd.errors import InputError
 from jaxfwd.market import columns
+from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.options import Options, joined_options
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.market.smiles import wild_quotes
@@ -17,6 +18,7 @@ from jaxfwd.runtime.arrays import floats
 
 LEAST_DELTA = 0.01
 _LEAST_VOL, MOST_VOL = 1e-3, 10.0
+LAST_DAYS = "a spread in its last ten days"
 WILD = "wild: far off the rest of its smile"
 
 
@@ -133,6 +135,8 @@ class Quotes:
         self._mark(~is_spread & (time_value <= 1.01 * _tick(price[~is_spread])), "at the minimum tick")
         # Spreads are worth so few ticks that rounding would set their volatility.
         self._mark(is_spread & (time_value < 2.9 * _tick(price[is_spread])), "a spread worth under three ticks")
+        # By then the first leg moves with its own delivery, and not with the curve.
+        self._mark(is_spread & (options.expiry <= 10.5 / DAYS_A_YEAR), LAST_DAYS)
         with np.errstate(divide="ignore", invalid="ignore"):
             deviation = self.market_vol * np.sqrt(options.expiry)
             call_delta = ndtr(np.log(forward / strike) / deviation + deviation / 2)
