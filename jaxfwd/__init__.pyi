@@ -2,7 +2,6 @@ from .book.accuracy import Budget as Budget
 from .book.greeks import Greeks as Greeks
 from .book.greeks import greeks as greeks
 from .book.risk import Risk as Risk
-from .book.risk import risk as risk
 from .book.transform import forward_moment as forward_moment
 from .book.transform import transform as transform
 from .book.valuation import price as price
@@ -13,6 +12,7 @@ from .fitting.estimate import Estimate as Estimate
 from .fitting.estimate import estimate as estimate
 from .fitting.fit import Fit as Fit
 from .fitting.history import History as History
+from .fitting.vega import risk as risk
 from .io.curve_file import read_curve as read_curve
 from .io.history_file import read_history as read_history
 from .io.model_file import load_model as load_model

@@ -2,7 +2,10 @@ import gc
 import os
 
 import jax
+import numpy as np
+import polars as pl
 import pytest
+from helpers import REFERENCE
 from hypothesis import settings
 
 import jaxfwd
@@ -34,3 +37,12 @@ def unoptimised(monkeypatch):
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def book_file(tmp_path):
+    """The arguments of a model and of a book with 30 expiries."""
+    expiry = np.linspace(0.05, 1, 30).repeat(3)
+    book = pl.DataFrame({"expiry": expiry, "forward": 1.0, "strike": [0.9, 1.0, 1.1] * 30, "type": "call"})
+    book.write_csv(tmp_path / "book.csv")
+    return [REFERENCE / "surface-heston.json", tmp_path / "book.csv"]

@@ -1,5 +1,8 @@
 import io
 import json
+import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -14,6 +17,7 @@ from jaxfwd.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
+COMMAND = [sys.executable, "-m", "jaxfwd"]
 CASES = sorted(path.stem for path in REFERENCE.glob("*.json"))
 
 
@@ -60,3 +64,9 @@ def table(text):
 def saved(folder, text, name="quotes.csv"):
     (folder / name).write_text(text, encoding="utf-8")
     return folder / name
+
+
+def as_process(*arguments, **environment):
+    """A command in a process of its own, with these changes to the environment."""
+    given = os.environ | {name: str(value) for name, value in environment.items()}
+    return subprocess.run([*COMMAND, *map(str, arguments)], env=given, capture_output=True, text=True)

@@ -1,30 +1,23 @@
-"""Chunks, scenarios, devices, processes, export and float32."""
+"""Chunks, scenarios, export and float32."""
 
-import os
-import socket
 import subprocess
 import sys
 import textwrap
-import time
 
 import equinox as eqx
 import jax
 import numpy as np
 import optax
-import polars as pl
 import pytest
-from helpers import REFERENCE, approx, case, run
+from helpers import approx, case
 
 import jaxfwd
 from jaxfwd.book import packing
-from jaxfwd.cli.machine import HEARTBEAT_SECONDS
 from jaxfwd.fitting.setting import Choices, setting_of
 from jaxfwd.market.schedule import delivery_days
 from jaxfwd.simulation import engine
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
-
-COMMAND = [sys.executable, "-m", "jaxfwd"]
 
 
 def test_ten_books_compile_at_most_three_programs_and_new_parameters_none():
@@ -80,64 +73,10 @@ def test_scenarios_and_that_curve_shocks_share_one_solve(monkeypatch):
     )
 
 
-@pytest.fixture
-def book_file(tmp_path):
-    expiry = np.linspace(0.05, 1, 30).repeat(3)
-    pl.DataFrame({"expiry": expiry, "forward": 1.0, "strike": [0.9, 1.0, 1.1] * 30, "type": "call"}).write_csv(
-        tmp_path / "book.csv"
-    )
-    return [REFERENCE / "wishart-2-exponential.json", tmp_path / "book.csv"]
-
-
-def two_processes(arguments, **options):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
-    flags = [*COMMAND, *arguments, "--coordinator", address, "--processes", "2", "--process-id"]
-    return [subprocess.Popen([*flags, str(index)], env=environment, **options) for index in (0, 1)]
-
-
-@pytest.mark.parametrize(
-    ("flags", "layouts"),
-    [
-        ([], ["four", "two"]),
-        pytest.param(["--greeks"], ["four"], marks=pytest.mark.slow),
-        (["--method", "mc", "--paths", "9000"], ["two"]),
-    ],
-    ids=["prices", "greeks", "mc"],
-)
-def test_one_device_four_devices_and_two_processes_agree(flags, layouts, book_file, tmp_path, capsys):
-    arguments = ["price", *book_file, *flags, "-o"]
-    assert run(capsys, *arguments, tmp_path / "one")[0] == 0
-    if "four" in layouts:
-        four_devices = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
-        subprocess.run([*COMMAND, *arguments, tmp_path / "four"], check=True, env=four_devices)
-    if "two" in layouts:
-        assert [process.wait(300) for process in two_processes([*arguments, tmp_path / "two"])] == [0, 0]
-    one, *others = (pl.read_csv(tmp_path / name).drop("type", "status").to_numpy() for name in ["one", *layouts])
-    for other in others:
-        np.testing.assert_allclose(other, one, rtol=0, atol=1e-12)
-
-
-def test_when_one_process_dies_the_other_fails_and_writes_nothing(book_file, tmp_path):
-    arguments = ["price", *book_file, "--method", "mc", "--paths", "900000000", "-o", tmp_path / "out.csv"]
-    survivor, victim = two_processes(arguments, stderr=subprocess.DEVNULL)
-    try:
-        time.sleep(20)
-        assert survivor.poll() is None
-        victim.kill()
-        assert survivor.wait(3 * HEARTBEAT_SECONDS) != 0
-    finally:
-        for process in (survivor, victim):
-            process.kill()
-            process.wait()
-    assert [path.name for path in tmp_path.iterdir()] == ["book.csv"]
-
-
 def exported_for_cuda(function, *arguments):
     text = jax.export.export(jax.jit(lambda *inputs: function(*inputs)), platforms=["cuda"])(*arguments).mlir_module()
     assert "stablehlo.while" in text and "callback" not in text
+    assert not [line for line in text.splitlines() if "stablehlo.dot_general" in line and "HIGHEST" not in line]
     return text
 
 
@@ -145,7 +84,6 @@ def test_pricing_its_gradient_and_a_calibration_step_export_for_cuda():
     model, options, rows = case("wishart-2-exponential")
     pricing = exported_for_cuda(lambda model: jaxfwd.price(model, options), model)
     assert "f32" not in pricing, "a float32 step in a float64 price costs digits that no error estimate sees"
-    assert all("HIGHEST" in line for line in pricing.splitlines() if "dot_general" in line and "stablehlo" in line)
     exported_for_cuda(eqx.filter_grad(lambda model: jaxfwd.price(model, options).value.sum()), model)
 
     quotes, optimiser = jaxfwd.Quotes(options, price=rows["reference_price"]), optax.adam(0.01)
@@ -156,6 +94,20 @@ def test_pricing_its_gradient_and_a_calibration_step_export_for_cuda():
         return optax.apply_updates(vector, updates), state
 
     exported_for_cuda(step, objective.start, optimiser.init(objective.start))
+
+
+@pytest.mark.parametrize(
+    ("name", "terms"),
+    [
+        ("marked-jump-2", {"exercise": "american", "rate": 0.05}),
+        pytest.param("wishart-4-laguerre", {"delivery_end": 0.8}, marks=pytest.mark.slow),
+        pytest.param("marked-wishart-2", {"delivery2": 0.8, "forward2": 0.9}, marks=pytest.mark.slow),
+    ],
+)
+def test_float32_gradients_keep_full_precision_on_cuda(name, terms):
+    with jax.enable_x64(False):
+        options = jaxfwd.Options(valuation_date="2026-02-16", expiry=0.5, forward=1.0, strike=0.9, **terms)
+        exported_for_cuda(eqx.filter_grad(lambda model: jaxfwd.price(model, options).value.sum()), case(name)[0])
 
 
 @pytest.mark.parametrize("name", ["wishart-2-exponential", "jump-2-laguerre"])
@@ -177,23 +129,3 @@ def test_float32_is_within_its_tolerance_and_honest(name):
     miss, forward = np.abs(result.value - rows["reference_price"].to_numpy()), rows["forward"].to_numpy()
     assert result.value.dtype == np.float32 and result.ok.all()
     assert (miss < 2e-5 * forward).all() and (miss <= 10 * result.error + 2e-9 * forward).all()
-
-
-def test_a_second_run_compiles_only_a_damaged_program(book_file, tmp_path):
-    environment = os.environ | {"JAXFWD_CACHE": str(tmp_path / "cache")}
-
-    def output():
-        return subprocess.run([*COMMAND, "price", *book_file], check=True, env=environment, capture_output=True).stdout
-
-    def files():
-        return {path: path.stat().st_ino for path in (tmp_path / "cache").iterdir()}
-
-    first, before = output(), files()
-    script = "import sys; from jaxfwd.cli.main import main; sys.exit(main() or 'diffrax' in sys.modules)"
-    subprocess.run(
-        [sys.executable, "-c", script, "price", *book_file], check=True, env=environment, capture_output=True
-    )
-    smallest = min(before, key=lambda path: path.stat().st_size)
-    smallest.write_bytes(smallest.read_bytes()[:-100])
-    assert output() == first
-    assert [path for path, inode in files().items() if inode != before.get(path)] == [smallest]

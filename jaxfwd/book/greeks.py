@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxfwd.book.accuracy import Budget, accuracy_of
 from jaxfwd.book.products import Product, by_product, is_simulated
-from jaxfwd.book.valuation import prepared
+from jaxfwd.book.valuation import prepared, require_same_job
 from jaxfwd.errors import InputError
 from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.options import Options
@@ -94,6 +94,7 @@ def greeks(
 
     `paths` and `seed` serve the products that are simulated.
     """
+    require_same_job(model, options, tolerance, paths, seed)
     model, options = prepared(model, options)
     which = [which] if isinstance(which, str) else which
     if unknown := [name for name in which if name not in GREEKS]:

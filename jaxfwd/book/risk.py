@@ -1,4 +1,4 @@
-"""`risk`: a book's value and its sensitivities to the curve and to the model."""
+"""A book's value and its sensitivities to the curve and to the model."""
 
 from typing import Any, NamedTuple, final
 
@@ -11,7 +11,7 @@ from jaxfwd.book.accuracy import accuracy_of
 from jaxfwd.book.holdings import Holdings, joined_holdings
 from jaxfwd.book.products import Product, by_product, is_simulated
 from jaxfwd.book.room import without_room
-from jaxfwd.book.valuation import prepared
+from jaxfwd.book.valuation import prepared, require_same_job
 from jaxfwd.errors import InputError
 from jaxfwd.market.curves import AbstractCurve, FuturesCurve
 from jaxfwd.market.options import Options
@@ -20,7 +20,7 @@ from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.models.calendar import with_record
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import is_transforming
-from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
+from jaxfwd.simulation.engine import sampling_of
 
 
 class Ladder(NamedTuple):
@@ -31,6 +31,20 @@ class Ladder(NamedTuple):
     delta: Float[np.ndarray, " contracts"]
 
 
+class VegaLadder(NamedTuple):
+    """The change in the book's value for one point on each smile's quotes, once the marks are fitted again.
+
+    Times are in years. A smile of spreads has a `delivery2`, and its point is 0.01 of normal volatility.
+    """
+
+    expiry: Float[np.ndarray, " smiles"]
+    delivery: Float[np.ndarray, " smiles"]
+    delivery_end: Float[np.ndarray, " smiles"]
+    delivery2: Float[np.ndarray, " smiles"]
+    delivery_end2: Float[np.ndarray, " smiles"]
+    vega: Float[np.ndarray, " smiles"]
+
+
 @final
 class Risk(eqx.Module):
     """The book, weighted by `quantity`. `prices` holds each option's own value and status.
@@ -38,6 +52,7 @@ class Risk(eqx.Module):
     `gradient` is shaped like the model. For a symmetric matrix it is the symmetric `G` with
     `dV = tr(G dX)`, so moving both off-diagonal entries by `h` changes the value by `2 h G[i, j]`.
     If the book holds averages or swaps, `ladder_error` and `gradient_error` are the standard errors.
+    `warnings` are reasons to doubt the `vega_ladder`.
     """
 
     value: float
@@ -47,6 +62,8 @@ class Risk(eqx.Module):
     gradient: Model
     ladder_error: Float[np.ndarray, " contracts"] | None = None
     gradient_error: Model | None = None
+    vega_ladder: VegaLadder | None = None
+    warnings: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def matrix_vega(self) -> Float[Array, "factors factors"]:
@@ -65,17 +82,13 @@ def _ladder(held: Holdings, curve: AbstractCurve | None) -> tuple[Ladder, Float[
     return ladder, error
 
 
-def risk(model: Model, options: Options, *, tolerance: Any = None, paths: int = DEFAULT_PATHS, seed: int = 0) -> Risk:
-    """The value, the delta ladder and the gradient to every model parameter, from one adjoint sweep.
-
-    The ladder is by pillar if the options were built on a `FuturesCurve`, and otherwise by contract. If any
-    option has no price, the totals are NaN.
-    """
+def book_risk(model: Model, options: Options, *, tolerance: Any, paths: int, seed: int) -> Risk:
     given, (model, options) = model, prepared(model, options)
     if is_transforming():
         raise InputError("risk returns plain numbers; inside a JAX transformation, take jax.grad of price instead")
     if not len(options):
         raise InputError("the book has no options")
+    require_same_job(given, options, tolerance, paths, seed)
     accuracy, sampling = accuracy_of(tolerance), sampling_of(paths, seed)
     parts = []
 

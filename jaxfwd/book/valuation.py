@@ -16,6 +16,7 @@ from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.models.calendar import dated
 from jaxfwd.models.model import Model
+from jaxfwd.runtime.agreement import require_agreement, spans_processes
 from jaxfwd.runtime.arrays import active_namespace, is_transforming
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.transfer import on_device
@@ -30,6 +31,13 @@ def _check_types(model: Model, options: Options) -> None:
     if not isinstance(options, Options):
         kind = type(options).__name__
         raise InputError(f"options must be jaxfwd.Options, not {kind}; Options.from_frame converts a DataFrame")
+
+
+def require_same_job(model: Model, options: Options, *settings: Any) -> None:
+    if spans_processes():
+        _check_types(model, options)
+        dates = (options.expiry, options.valuation_date, options.contracts, options.is_american, options.product)
+        require_agreement(model, model.drift, options, dates, settings)
 
 
 def prepared(model: Model, options: Options) -> tuple[Model, Options]:
@@ -66,6 +74,7 @@ def price(
     >>> f"{result.value[0]:.3f} {result.reasons[0]}"
     '16.845 ok'
     """
+    require_same_job(model, options, tolerance, method, paths, seed, steps_per_year, damping)
     model, options = prepared(model, options)
     if method not in ("fourier", "mc"):
         raise InputError(f'method must be "fourier" or "mc", not {method!r}')
@@ -116,6 +125,8 @@ def price_scenarios(
     accuracy = accuracy_of(tolerance)
     groups = [[book] for book in books] if len(listed) == len(books) else [books] * len(listed)
     # A group is priced on the dates of its first book.
+    for model, group in zip(listed, groups):
+        require_same_job(model, group[0], [book.forward for book in group], tolerance)
     firsts = [prepared(model, group[0]) for model, group in zip(listed, groups)]
     results = [_scenarios(model, [first, *group[1:]], accuracy) for (model, first), group in zip(firsts, groups)]
     return on_device(jax.tree.map(lambda *rows: active_namespace().concatenate(rows), *results))

@@ -1,6 +1,7 @@
 """The command line's grammar. It imports nothing heavy, so that `--help` answers at once."""
 
 import argparse
+from collections.abc import Sequence
 
 import jaxfwd
 
@@ -53,6 +54,14 @@ def _machine_options() -> argparse.ArgumentParser:
     return parser
 
 
+def machine_flags(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Those that join a job, from a command line whose others may be wrong."""
+    parser = argparse.ArgumentParser(add_help=False, exit_on_error=False, allow_abbrev=False)
+    for flag, kind in (("--coordinator", str), ("--processes", int), ("--process-id", int)):
+        parser.add_argument(flag, type=kind)
+    return parser.parse_known_args(argv)[0]
+
+
 def _book_options() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(add_help=False)
     parser.add_argument("model", metavar="MODEL", help="a model file, or a preset: levy, bns, state-dependent, wishart")
@@ -85,7 +94,8 @@ def build_parser() -> argparse.ArgumentParser:
     price.add_argument("--greeks", action="store_true", help="add delta, gamma, vega, theta, rho, vanna and volga")
     price.add_argument("--method", choices=["fourier", "mc"], default="fourier", help="default: fourier")
 
-    command("risk", "a book's value, delta ladder and gradient to the model, as JSON", book, market, files, machine)
+    risk = command("risk", "a book's value, ladders and gradient to the model, as JSON", book, market, files, machine)
+    risk.add_argument("--quotes", nargs="+", metavar="QUOTES", help="add the vega to each smile of these quotes")
 
     quotes = command("quotes", "show how a file of quotes is understood", market, files, machine)
     quotes.add_argument("quotes", metavar="QUOTES", help="a table of quotes, or an exchange's settlements")

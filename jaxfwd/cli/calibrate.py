@@ -8,21 +8,19 @@ import jax
 import numpy as np
 import polars as pl
 
-from jaxfwd.cli.inputs import dialect_of, model_of
+from jaxfwd.cli.inputs import agree_on_files, dialect_of, model_of
 from jaxfwd.cli.outputs import all_ok, check_writable, is_writer, progress_bar
-from jaxfwd.cli.quotes import QuotesSource, announce, read_all
+from jaxfwd.cli.quotes import QuotesSource, announce, quotes_files, quotes_in, same_commodity
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.calibrate import calibrate
 from jaxfwd.fitting.fit import Fit, correlation_note
 from jaxfwd.io.history_file import read_history
-from jaxfwd.io.listed_file import read_listed
 from jaxfwd.io.model_file import model_text
 from jaxfwd.io.output import price_columns, result_frame, write_frame
-from jaxfwd.io.symbols import known_names
 from jaxfwd.io.text import notes
 from jaxfwd.report import report_html
 from jaxfwd.runtime.chunks import take
-from jaxfwd.runtime.files import replacing
+from jaxfwd.runtime.files import replacing_all
 
 _FILES = ("model.json", "fit.csv", "set_aside.csv", "report.html")
 
@@ -49,14 +47,19 @@ def _write(fit: Fit, sources: list[QuotesSource], folder: Path) -> None:
     several, names = len(sources) > 1, [Path(source.table.path).name for source in sources]
     used, aside = zip(*(_frames(fit, source, several) for source in sources))
     rows = [f"{name}: {line}" if several else line for name, each in zip(names, sources) for line in each.table.lines]
-    # All four are written before any replaces an older one, so the folder never mixes two fits.
-    with contextlib.ExitStack() as stack:
-        model, fitted, set_aside, report = (stack.enter_context(replacing(folder / name)) for name in _FILES)
+    with replacing_all([folder / name for name in _FILES]) as (model, fitted, set_aside, report):
         model.write_text(model_text(fit.model), encoding="utf-8")
         write_frame(_stacked(used, 5), fitted)
         write_frame(_stacked(aside, 2 + several), set_aside)
         page = report_html(fit, f"Calibration to {', '.join(names)}", rows)
         report.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _make(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be made a folder ({error.strerror}); choose another --out") from None
 
 
 def run(arguments: argparse.Namespace) -> bool:
@@ -65,15 +68,14 @@ def run(arguments: argparse.Namespace) -> bool:
     if arguments.marks_only and not arguments.model:
         raise InputError("--marks-only keeps the dynamics of an earlier fit; name its model.json with --model")
     model = model_of(arguments.model, arguments.factors) if arguments.model else None
-    (quotes, sources, commodities), history = read_all(arguments), None
+    files, history, folder = quotes_files(arguments), None, Path(arguments.out)
     if arguments.history:
-        symbol = known_names(commodities, read_listed(arguments.products)) or arguments.symbol
-        history = read_history(arguments.history, dialect=dialect_of(arguments).for_another_file(), symbol=symbol)
-    folder = Path(arguments.out)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be made a folder ({error.strerror}); choose another --out") from None
+        dialect = dialect_of(arguments).for_another_file()
+        history = read_history(arguments.history, dialect=dialect, symbol=same_commodity(files, arguments))
+    agree_on_files(arguments)
+    quotes, sources = quotes_in(files, not arguments.keep_all, arguments.symbol)
+    if is_writer():
+        _make(folder)
     for name in _FILES:
         check_writable(folder / name, *arguments.quotes, arguments.history, arguments.curve)
     announce("Fitting", quotes, sources)

@@ -2,7 +2,7 @@
 
 import argparse
 
-from jaxfwd.cli.inputs import dialect_of
+from jaxfwd.cli.inputs import agree_on_files, dialect_of
 from jaxfwd.cli.outputs import check_writable, write_text
 from jaxfwd.fitting.estimate import MOST_FACTORS, estimate
 from jaxfwd.io.history_file import read_history
@@ -13,6 +13,7 @@ from jaxfwd.io.text import notes
 def run(arguments: argparse.Namespace) -> bool:
     check_writable(arguments.output, arguments.history)
     history = read_history(arguments.history, dialect=dialect_of(arguments), symbol=arguments.symbol)
+    agree_on_files(arguments)
     found = estimate(history, arguments.factors)
     positions = history.positions[history.fitted_columns()] + 1
     notes.info(

@@ -57,3 +57,14 @@ def options_of(path: str, arguments: argparse.Namespace, is_strict: bool = False
     return read_options_file(
         path, arguments.date, arguments.rate, _curve(arguments), dialect_of(arguments), arguments.symbol, is_strict
     )
+
+
+def agree_on_files(arguments: argparse.Namespace) -> None:
+    """Once every file is read, and before any work."""
+    if hosts := arguments.hosts:
+        names = hosts.gathered("names", [name for name, _ in arguments.digests])[0]
+        labels = (
+            f"the content of {name} (file {at})"
+            for at, name in enumerate([*names, *["another"] * len(arguments.digests)], 1)
+        )
+        hosts.agree("files", {label: digest for label, (_, digest) in zip(labels, arguments.digests)})

@@ -1,48 +1,121 @@
 """The entry point: parse, set JAX up, run one command, and turn bad input into a message."""
 
+import argparse
+import contextlib
 import gc
 import importlib
 import logging
 import os
 import sys
+import threading
 from collections.abc import Sequence
 
-from jaxfwd.cli.arguments import build_parser
+from jaxfwd.cli.arguments import build_parser, machine_flags
+from jaxfwd.cli.hosts import Hosts
+from jaxfwd.cli.watch import end_now, watch
 from jaxfwd.errors import InputError
 
-DONE, BAD_INPUT, NOT_OK, INTERRUPTED, BROKEN_PIPE = 0, 2, 3, 130, 141
+DONE, FAILED, BAD_INPUT, NOT_OK, INTERRUPTED, BROKEN_PIPE = 0, 1, 2, 3, 130, 141
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    arguments = build_parser().parse_args(argv)
+def _hosts_of(arguments: argparse.Namespace) -> Hosts | None:
+    is_alone = arguments.coordinator is None and arguments.processes is None and arguments.process_id is None
+    return None if is_alone else Hosts(arguments)
+
+
+def _parsed(argv: Sequence[str] | None) -> argparse.Namespace:
+    try:
+        return build_parser().parse_args(argv)
+    except SystemExit as stop:
+        # The other processes would wait for this one.
+        with contextlib.suppress(InputError, argparse.ArgumentError):
+            if stop.code and (hosts := _hosts_of(machine_flags(argv))):
+                threading.Thread(target=_quietly_join, args=[hosts], daemon=True).start()
+                end_now(BAD_INPUT, "error: its command line is wrong", hosts)
+        raise
+
+
+def _quietly_join(hosts: Hosts) -> None:
+    with contextlib.suppress(InputError):
+        hosts.join()
+
+
+def _run(arguments: argparse.Namespace, is_process: bool) -> int:
+    hosts = arguments.hosts = _hosts_of(arguments)
+    if hosts or is_process:
+        watch(hosts)
+    importlib.import_module("jaxfwd.cli.machine").set_up(arguments)
+    command = importlib.import_module(f"jaxfwd.cli.{arguments.command}")
+    if is_process:
+        gc.freeze()
+        gc.enable()
+    with importlib.import_module("jaxfwd.io.text").digests_of_files(bool(hosts)) as arguments.digests:
+        status = DONE if command.run(arguments) else NOT_OK
+    return hosts.gathered("done", status)[0] if hosts else status
+
+
+def _drop_output() -> None:
+    """Python would try to flush it again on the way out."""
+    with contextlib.suppress(AttributeError, OSError):
+        try:
+            sys.stdout.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _outcome(arguments: argparse.Namespace, is_process: bool) -> tuple[int, str]:
+    try:
+        return _run(arguments, is_process), ""
+    except BrokenPipeError:
+        _drop_output()
+        return BROKEN_PIPE, ""
+    except InputError as error:
+        return BAD_INPUT, f"error: {error}"
+    except OSError as error:
+        _drop_output()
+        return (
+            BAD_INPUT,
+            f"error: cannot write the output ({error.strerror or error}); earlier files are left as they were",
+        )
+    except KeyboardInterrupt:
+        return INTERRUPTED, "interrupted; nothing was written"
+    except Exception as error:
+        if not (hosts := arguments.hosts):
+            raise
+        # A collective breaks when another process has stopped, and that one may have said why.
+        with contextlib.suppress(RuntimeError):
+            if failure := hosts.failure():
+                return failure
+        return FAILED, f"error: the job broke off ({type(error).__name__}: {' '.join(str(error).split())[:300]})"
+
+
+def main(argv: Sequence[str] | None = None, is_process: bool = False) -> int:
+    """Only if it `is_process`, or is one of several, does it handle signals."""
+    arguments = _parsed(argv)
+    arguments.hosts = None
     notes, handler = logging.getLogger("jaxfwd"), logging.StreamHandler(sys.stderr)
     notes.addHandler(handler)
     notes.setLevel(logging.WARNING if arguments.quiet or arguments.process_id else logging.INFO)
     try:
-        importlib.import_module("jaxfwd.cli.machine").set_up(arguments)
-        return DONE if importlib.import_module(f"jaxfwd.cli.{arguments.command}").run(arguments) else NOT_OK
-    except BrokenPipeError:
-        # The reader has gone, so Python must not flush to it on the way out.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return BROKEN_PIPE
-    except InputError as error:
-        notes.error("jaxfwd: error: %s", error)
-        return BAD_INPUT
-    except OSError as error:
-        notes.error(
-            "jaxfwd: error: cannot write the output (%s); earlier files are left as they were", error.strerror or error
-        )
-        return BAD_INPUT
-    except KeyboardInterrupt:
-        notes.error("jaxfwd: interrupted; nothing was written")
-        return INTERRUPTED
+        status, why = _outcome(arguments, is_process)
+        if arguments.hosts and status not in (DONE, NOT_OK):
+            end_now(status, why, arguments.hosts)
+        if why:
+            notes.error("jaxfwd: %s", why)
+        return status
     finally:
         notes.removeHandler(handler)
 
 
 def launch() -> None:
     """`main` as a process. Its imports build many lasting objects, which are not worth collecting."""
+    gc.disable()
     gc.set_threshold(200_000)
-    status = main()
+    # A file that is opened later must not take the number of a closed standard stream.
+    while (spare := os.open(os.devnull, os.O_RDONLY)) <= 2:
+        pass
+    os.close(spare)
+    sys.stderr = sys.stderr or open(os.devnull, "w")  # noqa: SIM115
+    status = main(is_process=True)
     gc.freeze()
     sys.exit(status)

@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import jax
 import numpy as np
@@ -17,16 +17,25 @@ from jaxfwd.io.output import write_frame
 from jaxfwd.io.text import notes
 from jaxfwd.market.result import Result, Status
 from jaxfwd.runtime.chunks import observed_by
-from jaxfwd.runtime.files import replacing, write_atomically
+from jaxfwd.runtime.files import descriptor_of, replacing, write_atomically
 
 
 def is_writer() -> bool:
     return jax.process_index() == 0
 
 
+def _standard_output() -> TextIO:
+    if sys.stdout is None:
+        raise InputError("standard output is closed; name a file with -o")
+    return sys.stdout
+
+
 def check_writable(path: str | Path | None, *inputs: str | None) -> None:
     """Refuse before the work, and never overwrite an input."""
+    if not is_writer() or (path is not None and descriptor_of(path) is not None):
+        return
     if path is None:
+        _standard_output()
         return
     target = Path(path)
     if target.suffix.lower() in (".xlsx", ".xls"):
@@ -45,7 +54,7 @@ def write_text(text: str, path: str | None) -> None:
     if not is_writer():
         return
     if path is None:
-        sys.stdout.write(text)
+        _standard_output().write(text)
         sys.stdout.flush()
     else:
         write_atomically(path, text.encode())

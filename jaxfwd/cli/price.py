@@ -4,7 +4,7 @@ import argparse
 
 from jaxfwd.book.greeks import GREEKS, greeks
 from jaxfwd.book.valuation import price
-from jaxfwd.cli.inputs import model_of, options_of
+from jaxfwd.cli.inputs import agree_on_files, model_of, options_of
 from jaxfwd.cli.outputs import all_ok, check_writable, chunk_progress, write_table
 from jaxfwd.errors import InputError
 from jaxfwd.io.options_file import priceable
@@ -19,6 +19,7 @@ def run(arguments: argparse.Namespace) -> bool:
     check_writable(arguments.output, arguments.model, arguments.options, arguments.curve)
     model = model_of(arguments.model, arguments.factors, arguments.drift)
     file = options_of(arguments.options, arguments)
+    agree_on_files(arguments)
     options, settings = (priceable(file), {name: getattr(arguments, name) for name in ("tolerance", "paths", "seed")})
     with file.table.located():
         model, options = dated(model, options)

@@ -6,9 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfwd.cli.inputs import options_of
+from jaxfwd.cli.inputs import agree_on_files, options_of
 from jaxfwd.cli.outputs import check_writable, write_table
+from jaxfwd.io.listed_file import read_listed
+from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.quotes_file import joined_quotes, quotes_of
+from jaxfwd.io.symbols import Symbols, known_names
 from jaxfwd.io.table import Table
 from jaxfwd.io.text import notes
 from jaxfwd.io.understood import understood
@@ -36,18 +39,26 @@ def announce(verb: str, quotes: Quotes, sources: list[QuotesSource]) -> None:
                 )
 
 
-def read_all(arguments: argparse.Namespace) -> tuple[Quotes, list[QuotesSource], set[str]]:
-    """With the commodity that the files name, if they do."""
-    files = [options_of(path, arguments, is_strict=True) for path in arguments.quotes]
-    quotes = joined_quotes(files, not arguments.keep_all, arguments.symbol)
+def quotes_files(arguments: argparse.Namespace) -> list[OptionsFile]:
+    return [options_of(path, arguments, is_strict=True) for path in arguments.quotes]
+
+
+def same_commodity(files: list[OptionsFile], arguments: argparse.Namespace) -> Symbols:
+    """What picks the commodity of these quotes from another file."""
+    commodities = {name for file in files for name in file.commodities}
+    return known_names(commodities, read_listed(arguments.products)) or arguments.symbol
+
+
+def quotes_in(files: list[OptionsFile], screen: bool, symbol: Symbols) -> tuple[Quotes, list[QuotesSource]]:
+    quotes = joined_quotes(files, screen, symbol)
     rows = np.split(np.arange(len(quotes)), np.cumsum([len(file.options) for file in files]))
-    sources = [QuotesSource(file.table, each) for file, each in zip(files, rows)]
-    return quotes, sources, {name for file in files for name in file.commodities}
+    return quotes, [QuotesSource(file.table, each) for file, each in zip(files, rows)]
 
 
 def run(arguments: argparse.Namespace) -> bool:
     check_writable(arguments.output, arguments.quotes, arguments.curve)
     file = options_of(arguments.quotes, arguments, is_strict=True)
+    agree_on_files(arguments)
     quotes = quotes_of(file, screen=not arguments.keep_all)
     announce("A fit would use", quotes, [QuotesSource(file.table, np.arange(len(quotes)))])
     write_table(understood(file, quotes), arguments.output)

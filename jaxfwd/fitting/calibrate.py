@@ -31,6 +31,7 @@ from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.calendar import with_record
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.model import Model
+from jaxfwd.runtime.agreement import require_agreement
 from jaxfwd.runtime.arrays import immutable, working_dtype
 from jaxfwd.runtime.checks import MAX_FACTORS
 from jaxfwd.runtime.chunks import side_by_side
@@ -124,7 +125,7 @@ def _root_mean_square(errors: np.ndarray) -> float:
     return float(np.sqrt(np.mean(errors**2)))
 
 
-def _check(quotes: Quotes, kind: str, factors: int, regularisation: float) -> None:
+def check_quotes(quotes: Quotes) -> None:
     if not isinstance(quotes, Quotes):
         raise InputError(f"quotes must be jaxfwd.Quotes, such as read_quotes returns, not {type(quotes).__name__}")
     if working_dtype() != np.float64:
@@ -140,6 +141,11 @@ def _check(quotes: Quotes, kind: str, factors: int, regularisation: float) -> No
         raise InputError("spreads alone do not fix a model; give the quotes of calls and puts on their contracts too")
     if len(np.unique(quotes.options.schedule.today)) > 1:
         raise InputError("the quotes have several valuation dates; calibrate one day at a time")
+    require_agreement(quotes.options, quotes.options.contracts, quotes.market_vol, quotes.weight, quotes.used)
+
+
+def _check(quotes: Quotes, kind: str, factors: int, regularisation: float) -> None:
+    check_quotes(quotes)
     if kind not in ("wishart", "jump") or factors not in range(1, MAX_FACTORS + 1):
         raise InputError(
             f'kind must be "wishart" or "jump" and factors from 1 to {MAX_FACTORS}, not {kind!r} and {factors}'
@@ -201,6 +207,7 @@ def calibrate(
     _check(quotes, kind, factors, regularisation)
     if isinstance(optimiser, str) and optimiser not in PATIENCE:
         raise InputError(f'optimiser must be "lm", "lbfgs" or an Optax optimiser, not {optimiser!r}')
+    require_agreement(model, kind, factors, regularisation, robust, marks_only, history and history.moves)
     given, freeze = model, [freeze] if isinstance(freeze, str) else list(freeze)
     model, start, freeze = _first_model(quotes, given, kind, factors, freeze, marks_only)
     # A model that comes without marks has no other way to meet its quotes than by the timing of its variance.

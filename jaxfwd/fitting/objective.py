@@ -28,7 +28,10 @@ _ROOM = 256
 
 
 class Point(NamedTuple):
-    """One evaluation. `curvature` is the Gauss–Newton matrix, and `rms` the plain error of calls and puts."""
+    """One evaluation. `curvature` is the Gauss–Newton matrix, and `rms` the plain error of calls and puts.
+
+    `quotes` holds, for each kind, the plain errors and the derivatives of the residuals.
+    """
 
     vector: Vector
     model: Model
@@ -38,6 +41,14 @@ class Point(NamedTuple):
     gradient: Vector
     curvature: Matrix
     rms: float
+    quotes: list[tuple[Float[np.ndarray, " quotes"], Float[np.ndarray, "quotes leaves"]]]
+
+
+class Response(NamedTuple):
+    """The `slopes` of a value to each quote's volatility, and the `move` in points that a further step would make."""
+
+    slopes: Float[np.ndarray, " quotes"]
+    move: float
 
 
 def _trial(
@@ -120,8 +131,30 @@ class Objective:
             priced = np.isfinite(loss + np.trace(curvature)) and is_admissible(trial.model)
             rms = float(np.sqrt(np.mean(errors[0] ** 2)))
         return Point(
-            vector, trial.model, trial.measures, timing, float(loss) if priced else np.inf, gradient, curvature, rms
+            vector,
+            trial.model,
+            trial.measures,
+            timing,
+            float(loss) if priced else np.inf,
+            gradient,
+            curvature,
+            rms,
+            list(zip(errors, of_quotes)),
         )
+
+    def response(self, point: Point, gradient: Float[np.ndarray, " leaves"]) -> Response:
+        """Of a value with this `gradient` to the model, when the optimum at `point` follows the quotes."""
+        count, to_leaves = len(self._free), self.terms_at(point.vector)[0][0][:, self._free]
+        curvature, kinds = point.curvature[:count, :count], []
+        for kind, (errors, jacobian) in zip(self.quotes, point.quotes):
+            residuals, (slope, bend, to_quote) = jacobian @ to_leaves, kind.bends(errors)
+            # Gauss–Newton takes the square of a residual's slope for the bend of its loss, which is less in the tails.
+            moves = residuals / slope[:, None]
+            curvature = curvature + moves.T @ ((bend - slope**2)[:, None] * moves)
+            kinds.append((moves, bend * to_quote))
+        adjoint, step = np.linalg.solve(curvature, np.stack([gradient @ to_leaves, point.gradient[:count]], 1)).T
+        slopes = np.concatenate([-(moves @ adjoint) * pull for moves, pull in kinds])
+        return Response(slopes, float(np.sqrt(np.mean((kinds[0][0] @ step) ** 2))))
 
     def traced_loss(self, vector: Array) -> Array:
         """The same loss as a pure JAX function, for optimisers that evaluate it themselves."""

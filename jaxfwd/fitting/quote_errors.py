@@ -122,6 +122,13 @@ class QuoteErrors:
         residuals, slopes, errors = on_arrays(self._kind.residuals, value - self._intrinsic, *self._market).T
         return errors, residuals, slopes[:, None] * jacobian
 
+    def bends(self, errors: Column) -> tuple[Column, Column, Column]:
+        """The residual's slope and the loss's second derivative to each error, and the error's slope to its quote."""
+        *_, market_vol, scale, knee = self._market
+        root = np.sqrt(1 + (errors / knee) ** 2)
+        to_quote = -1 / market_vol if self._kind is SPREADS else np.full(len(errors), -100.0)
+        return scale * np.sqrt((1 + root) / 2) / root, scale**2 / root**3, to_quote
+
     def traced(self, model: Model) -> Float[Array, " quotes"]:
         prices = self._kind.price(model, self.options, self._accuracy)
         return self._kind.residuals(None, (prices.value - self._intrinsic, *self._market))[:, 0]

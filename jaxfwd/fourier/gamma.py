@@ -4,8 +4,8 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy.special import loggamma
 
 from jaxfwd.runtime.split_complex import Split
 from jaxfwd.runtime.sums import computed_once, polynomial
@@ -21,7 +21,7 @@ def _remainder() -> tuple[list[float], list[float]]:
     q = np.sqrt((1 + argument) / 2)
     x = 4 * q / (1 - q * q)
     radius = np.hypot(2, x)
-    rest = loggamma(2 + 1j * x) - ((1.5 + 1j * x) * np.log(radius) - np.pi / 2 * radius - 1j * x)
+    rest = scipy.special.loggamma(2 + 1j * x) - ((1.5 + 1j * x) * np.log(radius) - np.pi / 2 * radius - 1j * x)
     even, odd = (np.polynomial.polynomial.polyfit(argument, part, _DEGREE) for part in (rest.real, rest.imag / q))
     return even.tolist(), odd.tolist()
 

@@ -13,6 +13,7 @@ from jaxfwd.market.result import Result, Status
 # A spreadsheet runs a cell that starts like a formula. Plain numbers, such as -0.5, are safe.
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 _NUMBER = r"^\s*[+-]?[\d.,]*([eE][+-]?\d+)?%?\s*$"
+_ROWS_AT_ONCE = 50_000
 
 
 def as_text(cells: pl.Series) -> pl.Series:
@@ -54,4 +55,10 @@ def write_frame(frame: pl.DataFrame, target: Path | IO[bytes], parquet: bool = F
         return
     safe = [_for_csv(column) if column.dtype == pl.String else column for column in frame]
     names = as_text(pl.Series(frame.columns)).to_list()
-    pl.DataFrame(dict(zip(names, safe))).write_csv(target)
+    frame = pl.DataFrame(dict(zip(names, safe)))
+    if isinstance(target, Path):
+        frame.write_csv(target)
+        return
+    # Polars would report a closed pipe as any other failure.
+    for start in range(0, max(len(frame), 1), _ROWS_AT_ONCE):
+        target.write(frame.slice(start, _ROWS_AT_ONCE).write_csv(include_header=start == 0).encode())

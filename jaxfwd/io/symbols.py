@@ -141,6 +141,8 @@ def picked_rows(table: Table, symbols: pl.Series, wanted: Collection[str], liste
     held = counted(symbols)
     if wanted and held:
         rows = np.flatnonzero(symbols.is_in(pick(table.path, held, wanted, listed)).to_numpy())
+        if len(rows) < len(symbols):
+            notes.info("%s: %d of %d rows are of %s", table.path, len(rows), len(symbols), ", ".join(wanted))
         table, symbols = table.take(rows), symbols.gather(rows)
         held = counted(symbols)
     elif wanted:

@@ -1,8 +1,12 @@
 """Reading a file as text, in whichever encoding it was saved."""
 
 import codecs
+import contextlib
+import contextvars
+import hashlib
 import logging
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 from jaxfwd.errors import InputError
@@ -18,6 +22,20 @@ _MARKS = [
 ]
 
 
+_digests: contextvars.ContextVar[list[tuple[str, str]] | None] = contextvars.ContextVar("digests", default=None)
+
+
+@contextlib.contextmanager
+def digests_of_files(is_wanted: bool) -> Iterator[list[tuple[str, str]]]:
+    """A list that gains the name and the digest of each file that is read in this context."""
+    found: list[tuple[str, str]] = []
+    token = _digests.set(found if is_wanted else None)
+    try:
+        yield found
+    finally:
+        _digests.reset(token)
+
+
 def read_bytes(path: str | os.PathLike, limit: int) -> bytes:
     try:
         with Path(path).open("rb") as file:
@@ -28,6 +46,8 @@ def read_bytes(path: str | os.PathLike, limit: int) -> bytes:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
     if max(size, len(content)) > limit:
         raise InputError(f"{path}: is larger than the limit of {limit >> 20:,} MB; split it")
+    if (digests := _digests.get()) is not None:
+        digests.append((Path(path).name, hashlib.blake2b(content).hexdigest()))
     return unpacked(content, str(path), limit)
 
 

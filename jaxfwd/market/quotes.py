@@ -4,7 +4,7 @@ import copy
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
+import scipy
 
 from jaxfwd.errors import InputError
 from jaxfwd.market import columns
@@ -139,7 +139,7 @@ class Quotes:
         self._mark(is_spread & (options.expiry <= 10.5 / DAYS_A_YEAR), LAST_DAYS)
         with np.errstate(divide="ignore", invalid="ignore"):
             deviation = self.market_vol * np.sqrt(options.expiry)
-            call_delta = ndtr(np.log(forward / strike) / deviation + deviation / 2)
+            call_delta = scipy.special.ndtr(np.log(forward / strike) / deviation + deviation / 2)
         self._mark(
             ~is_spread & (np.minimum(call_delta, 1 - call_delta) < LEAST_DELTA), "far in the wings (delta under 1%)"
         )

@@ -17,8 +17,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxfwd.runtime.arrays import is_transforming
-from jaxfwd.runtime.cache import cached_jit
 from jaxfwd.runtime.devices import devices, is_cpu
+from jaxfwd.runtime.programs import cached_jit, mending, program_name
 from jaxfwd.runtime.threads import thread_count, threaded_map
 
 ChunkFunction = Callable[..., PyTree]
@@ -53,6 +53,7 @@ def _program(function: ChunkFunction, static: tuple, on: tuple[Any, ...]) -> Cal
     batch = _over_rows(function, static)
     if len(on) == 1:
         return cached_jit(batch, (function, *static), on[0])
+    batch.__name__ = program_name(function, (function, *static), on[0])
     mesh = Mesh(np.array(on), ("rows",))
     everywhere, split = PartitionSpec(), PartitionSpec("rows")
     sharded = jax.jit(
@@ -67,7 +68,7 @@ def _program(function: ChunkFunction, static: tuple, on: tuple[Any, ...]) -> Cal
 
         return jax.tree.map(one, tree)
 
-    return lambda shared, rows: sharded(place(shared, everywhere), place(rows, split))
+    return lambda shared, rows: mending(lambda: sharded(place(shared, everywhere), place(rows, split)))
 
 
 def stream_chunks(

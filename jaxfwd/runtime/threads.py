@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
-import jax
+from jaxfwd.runtime.settings import applied, scoped_settings
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -35,11 +35,10 @@ def threaded_map(function: Callable[[Item], Outcome], items: Sequence[Item]) -> 
     if min(len(items), threads) < 2 or threading.current_thread().name.startswith(_NAME):
         yield from map(function, items)
         return
-    x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
+    settings = scoped_settings()
 
     def with_settings(item: Any) -> Outcome:
-        # JAX's settings from a `with` block do not reach another thread.
-        with jax.enable_x64(x64), jax.default_device(device):
+        with applied(settings):
             return function(item)
 
     pending: deque[Future[Outcome]] = deque()

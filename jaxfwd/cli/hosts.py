@@ -1,0 +1,160 @@
+"""Several processes as one job: they start on the same inputs, and they end together.
+
+They talk through the key-value store of JAX's coordinator, which works while a collective is stuck.
+"""
+
+import argparse
+import contextlib
+import json
+import os
+import socket
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from jaxfwd.errors import InputError
+
+JOIN_SECONDS = 300
+# A process that is silent for this long counts as dead, and the others stop.
+_HEARTBEAT_SECONDS = 45
+_PAUSE, _LEAVING_SECONDS, _LATE_JOIN_SECONDS = 0.1, 5, 25
+_HTTP2_GREETING, _HTTP2_SETTINGS = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\4\0\0\0\0\0", b"\4"
+
+
+def _address(text: str) -> tuple[str, int]:
+    host, _, port = text.rpartition(":")
+    if not (host and port.isdigit() and 0 < int(port) < 1 << 16):
+        raise InputError(f"--coordinator must be HOST:PORT, not {text!r}")
+    return host.strip("[]"), int(port)
+
+
+def _check_free(address: str) -> None:
+    """JAX would crash."""
+    try:
+        family, *_, place = socket.getaddrinfo(*_address(address), type=socket.SOCK_STREAM)[0]
+        socket.create_server(place, family=family).close()
+    except OSError as error:
+        problem = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        raise InputError(f"cannot listen at {address} ({problem}); give --coordinator another address") from None
+
+
+@contextlib.contextmanager
+def _silenced_output() -> Iterator[None]:
+    with open(os.devnull, "wb") as nowhere:
+        kept = os.dup(1)
+        os.dup2(nowhere.fileno(), 1)
+        try:
+            yield
+        finally:
+            os.dup2(kept, 1)
+            os.close(kept)
+
+
+class Hosts:
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        flags = (arguments.coordinator, arguments.processes, arguments.process_id)
+        if None in flags or not 0 <= arguments.process_id < arguments.processes:
+            raise InputError("give --coordinator HOST:PORT, --processes N and --process-id (0 to N − 1) together")
+        self._address, (self._coordinator, self._count, self.index) = _address(arguments.coordinator), flags
+        self._store: Any = None
+        self._started, self._strangers, self._is_joining = time.monotonic(), 0, True
+
+    def join(self) -> None:
+        import jax
+        from jax._src.distributed import global_state
+
+        # JAX would listen on every interface.
+        bound = os.environ.get("JAX_COORDINATOR_BIND_ADDRESS") or self._coordinator
+        try:
+            if self.index == 0:
+                _check_free(bound)
+            # That service would swallow SIGTERM.
+            jax.config.update("jax_enable_preemption_service", False)
+            jax.distributed.initialize(
+                self._coordinator,
+                self._count,
+                self.index,
+                coordinator_bind_address=bound,
+                cluster_detection_method="deactivate",
+                initialization_timeout=2 * JOIN_SECONDS,
+                heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
+            )
+            self._store = global_state.client
+        finally:
+            self._is_joining = False
+
+    def _posted(self, topic: str) -> dict[int, Any]:
+        found = self._store.key_value_dir_get(f"jaxfwd/{topic}/")
+        return dict(sorted((int(key.rpartition("/")[2]), json.loads(value)) for key, value in found))
+
+    def _post(self, topic: str, value: Any) -> None:
+        self._store.key_value_set(f"jaxfwd/{topic}/{self.index}", json.dumps(value), allow_overwrite=True)
+
+    def gathered(self, topic: str, value: Any, seconds: float = float("inf")) -> dict[int, Any]:
+        """Every process's value. It waits for a slow one, but not for a failed one: `failure` ends that wait."""
+        self._post(topic, value)
+        deadline = time.monotonic() + seconds
+        while len(found := self._posted(topic)) < self._count and time.monotonic() < deadline:
+            time.sleep(_PAUSE)
+        return found
+
+    def agree(self, topic: str, facts: dict[str, str]) -> None:
+        first, *others = self.gathered(topic, facts).values()
+        for index, other in enumerate(others, 1):
+            if odd := [name for name in first | other if first.get(name) != other.get(name)]:
+                raise InputError(f"processes 0 and {index} differ in {', '.join(odd)}; give every process the same")
+
+    def share_out_gpus(self) -> None:
+        """Processes on one node would each claim all its GPUs, so unless told otherwise they take one each."""
+        import jax
+
+        nodes = list(self.gathered("node", socket.gethostname()).values())
+        is_told = {"CUDA_VISIBLE_DEVICES", "JAX_CUDA_VISIBLE_DEVICES", "JAX_LOCAL_DEVICE_IDS"} & os.environ.keys()
+        if nodes.count(nodes[self.index]) > 1 and not is_told:
+            jax.config.update("jax_cuda_visible_devices", str(nodes[: self.index].count(nodes[self.index])))
+
+    def connect(self) -> None:
+        """Gloo connects on first use, gives up after 30 s and prints a banner. So that is done now, in step."""
+        import numpy as np
+        from jax.experimental import multihost_utils
+
+        self.gathered("ready", True)
+        with _silenced_output():
+            multihost_utils.process_allgather(np.zeros(1))
+
+    def _is_stranger(self) -> bool:
+        """Whether something listens at the coordinator's address, and does not answer as one would."""
+        try:
+            connection = socket.create_connection(self._address, timeout=1)
+        except OSError:
+            return False
+        with connection, contextlib.suppress(OSError):
+            connection.settimeout(2)
+            connection.sendall(_HTTP2_GREETING)
+            return connection.recv(9)[3:4] != _HTTP2_SETTINGS
+        return True
+
+    def failure(self) -> tuple[int, str] | None:
+        """The exit status and the reason, if the job has failed anywhere."""
+        if self._store is not None:
+            failed = self._posted("failed").items()
+            return next(((status, f"process {at}: {why}") for at, (status, why) in failed if at != self.index), None)
+        waited = time.monotonic() - self._started
+        if self.index and waited > 5 * (self._strangers + 1) and self._is_stranger():
+            self._strangers += 1
+        if self._strangers > 2:
+            return 2, f"error: another program listens at {self._coordinator}; give --coordinator another address"
+        return (1, f"error: not every process joined within {JOIN_SECONDS} s") if waited > JOIN_SECONDS else None
+
+    def fail(self, status: int, why: str) -> None:
+        """Tells the others, even if they are still joining, and lets them go before the coordinator does."""
+        deadline = time.monotonic() + _LATE_JOIN_SECONDS
+        while self._is_joining and not self._strangers and time.monotonic() < deadline:
+            time.sleep(_PAUSE)
+        with contextlib.suppress(Exception):
+            if not self._posted("failed"):
+                self._post("failed", (status, why))
+            self._post("left", True)
+            if self.index == 0:
+                self.gathered("left", True, _LEAVING_SECONDS)
+                time.sleep(10 * _PAUSE)

@@ -1,0 +1,104 @@
+"""`risk`, with vega to the market's quotes: the derivative of the daily refit, by the implicit function theorem."""
+
+import dataclasses
+import logging
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfwd.book.risk import Risk, VegaLadder, book_risk
+from jaxfwd.errors import InputError
+from jaxfwd.fitting.calibrate import check_quotes
+from jaxfwd.fitting.marking import marked
+from jaxfwd.fitting.setting import Choices, setting_of
+from jaxfwd.market.options import Options
+from jaxfwd.market.quotes import Quotes
+from jaxfwd.models.calendar import with_record
+from jaxfwd.models.fitted import Fitted
+from jaxfwd.models.model import Model
+from jaxfwd.simulation.engine import DEFAULT_PATHS
+
+_POINT = 0.01
+# A refit to the quotes of a model's own fit moves its volatilities by less than so many points.
+_MOST_MOVE = 0.25
+
+
+def _shapes(model: Model) -> list[tuple[int, ...]]:
+    return [np.shape(leaf) for leaf in jax.tree.leaves(model)]
+
+
+def _doubts(model: Model, options: Options, quotes: Quotes, has_its_marks: bool, move: float) -> list[str]:
+    today, found = quotes.options.schedule.today[0], []
+    reasons = {
+        f"it was fitted on {model.fitted and model.fitted.date}, and they are of {today}": model.fitted
+        and str(model.fitted.date) != str(today),
+        "it has no marks at some of their deliveries": not has_its_marks,
+        f"a refit would move its volatilities by {move:.2f} points": not move < _MOST_MOVE,
+    }
+    if why := [reason for reason, holds in reasons.items() if holds]:
+        found.append(
+            f"The model was not fitted to these quotes: {'; '.join(why)}. "
+            "The vega ladder is only rough; refit with --marks-only first."
+        )
+    if options.schedule.is_dated and (options.schedule.today != today).any():
+        found.append(f"The quotes are of {today}, but the book is valued on another day.")
+    return found
+
+
+def _vega_ladder(
+    model: Model, options: Options, quotes: Quotes, found: Risk, **settings: Any
+) -> tuple[VegaLadder, list[str]]:
+    """At the refit's optimum the loss has no slope, so the marks move by `−H⁻¹ ∂²L/∂marks∂quotes`.
+
+    One solve with the book's gradient then serves every smile.
+    """
+    if not quotes.options.schedule.is_dated:
+        raise InputError("the quotes need a valuation_date (--date on the command line) to refit this model")
+    start = marked(model, quotes.options[quotes.used])
+    assert start.marks is not None
+    objective = setting_of(quotes, with_record(start, None), Choices(marks_only=True)).objective
+    if not np.isfinite((point := objective.at(objective.start, thorough=True)).loss):
+        raise InputError("the model cannot price these quotes; see `jaxfwd price` for why")
+    has_its_marks = model.marks is not None and bool(np.isin(start.marks.days, model.marks.days).all())
+    gradient = found.gradient
+    if not has_its_marks or _shapes(start) != _shapes(model):
+        undated = Fitted(quotes.options.schedule.today[0])
+        gradient = book_risk(with_record(start, start.fitted or undated), options, **settings).gradient
+    # The search's model has room for more marks, on which the book does not depend.
+    padded = [np.zeros(shape) for shape in _shapes(point.model)]
+    for whole, slope in zip(padded, jax.tree.leaves(gradient)):
+        whole[tuple(map(slice, slope.shape))] = slope
+    response = objective.response(point, np.concatenate([each.ravel() for each in padded]))
+    rows = np.concatenate([np.flatnonzero(quotes.used_vanillas), np.flatnonzero(quotes.used_spreads)])
+    members, smile = (fitted := quotes.options[rows]).underlyings()
+    blank = np.full(len(rows), np.nan)
+    (first, last), (first2, last2) = (*fitted.contracts, (blank, blank))[:2]
+    terms = (column[members] for column in (fitted.expiry, first, last, first2, last2))
+    ladder = VegaLadder._make([*terms, _POINT * np.bincount(smile, response.slopes)])
+    return ladder, _doubts(model, options, quotes, has_its_marks, response.move)
+
+
+def risk(
+    model: Model,
+    options: Options,
+    *,
+    quotes: Quotes | None = None,
+    tolerance: Any = None,
+    paths: int = DEFAULT_PATHS,
+    seed: int = 0,
+) -> Risk:
+    """The value, the delta ladder and the gradient to every model parameter, from one adjoint sweep.
+
+    The ladder is by pillar if the options were built on a `FuturesCurve`, and otherwise by contract. With the
+    `quotes` that the model was fitted to, there is a `vega_ladder` too. If any option has no price, the totals are NaN.
+    """
+    settings = {"tolerance": tolerance, "paths": paths, "seed": seed}
+    if quotes is None:
+        return book_risk(model, options, **settings)
+    check_quotes(quotes)
+    found = book_risk(model, options, **settings)
+    ladder, warnings = _vega_ladder(model, options, quotes, found, **settings)
+    for warning in warnings:
+        logging.getLogger("jaxfwd").warning("%s", warning)
+    return dataclasses.replace(found, vega_ladder=ladder, warnings=tuple(warnings))

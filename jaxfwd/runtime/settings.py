@@ -1,0 +1,62 @@
+"""What a program's results depend on, besides its arguments."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import platform
+import re
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+
+_SCOPED = {
+    "jax_enable_x64": jax.enable_x64,
+    "jax_default_device": jax.default_device,
+    "jax_default_prng_impl": jax.default_prng_impl,
+    "jax_threefry_partitionable": jax.threefry_partitionable,
+}
+_WATCHED = [name for name in _SCOPED if name != "jax_default_device"] + ["jax_random_seed_offset"]
+_LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optax")
+
+
+def numerical_settings() -> tuple:
+    """The precision, and those of random numbers."""
+    return tuple(getattr(jax.config, name) for name in _WATCHED)
+
+
+def scoped_settings() -> tuple:
+    """Those that a `with` block may have changed, and that do not reach another thread."""
+    return tuple(getattr(jax.config, name) for name in _SCOPED)
+
+
+@contextlib.contextmanager
+def applied(scoped: tuple) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for setting, value, present in zip(_SCOPED.values(), scoped, scoped_settings()):
+            if value != present:
+                stack.enter_context(setting(value))
+        yield
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    """That of jaxfwd is a digest of its source."""
+    source = hashlib.blake2b(digest_size=8)
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        source.update(path.read_bytes())
+    return {"jaxfwd": source.hexdigest()} | {name: metadata.version(name) for name in _LIBRARIES}
+
+
+@functools.cache
+def hardware(device: Any) -> str:
+    """With the CPU's features and the GPU's driver, where the system shows them."""
+    details = []
+    for path in map(Path, ("/proc/cpuinfo", "/proc/driver/nvidia/version")):
+        with contextlib.suppress(OSError), path.open(errors="replace") as file:
+            details += re.findall(r"(?m)^(?:flags|Features|NVRM).*", file.read(8192))[:1]
+    system = (platform.system(), platform.machine(), os.cpu_count(), os.environ.get("XLA_FLAGS"))
+    return repr((system, details, device.device_kind, device.client.platform_version))

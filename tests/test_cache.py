@@ -1,0 +1,88 @@
+"""Compiled programs kept between runs."""
+
+import os
+import shutil
+import subprocess
+import sys
+from unittest import mock
+
+import jax
+import numpy as np
+import pytest
+from helpers import as_process, case, run
+
+import jaxfwd
+from jaxfwd.runtime import cache, skeleton
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
+
+@pytest.fixture
+def restored_cache(shared_programs):
+    yield
+    jaxfwd.enable_cache(shared_programs)
+
+
+def test_a_second_run_builds_only_what_is_damaged(book_file, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXFWD_CACHE", str(folder := tmp_path / "cache"))
+    first = as_process("price", *book_file)
+    kept = {path: path.stat().st_size for path in folder.glob("*jaxfwd_*")}
+    script = "import sys; from jaxfwd.cli.main import main; sys.exit(main() or 'diffrax' in sys.modules)"
+    subprocess.run([sys.executable, "-c", script, "price", *book_file], check=True, capture_output=True)
+    damaged = [path for path in kept if "deviation" in path.name]
+    for path in damaged:
+        path.write_bytes(path.read_bytes()[:100])
+    again = as_process("price", *book_file)
+    assert (again.returncode, again.stdout, again.stderr) == (0, first.stdout, "")
+    assert len(damaged) == 2 and all(path.stat().st_size > size / 2 for path, size in kept.items())
+
+
+def test_jaxs_own_folder_outlives_that_of_jaxfwd(book_file, tmp_path):
+    folders = {"JAXFWD_CACHE": tmp_path / "ours", "JAX_COMPILATION_CACHE_DIR": tmp_path / "theirs"}
+    runs = [as_process("price", *book_file, **folders)]
+    shutil.rmtree(tmp_path / "ours")
+    runs += [as_process("price", *book_file, **folders) for _ in range(2)]
+    assert [(each.returncode, each.stdout) for each in runs] == [(0, runs[0].stdout)] * 3
+    assert list((tmp_path / "theirs").glob("jit_jaxfwd_*"))
+
+
+def test_the_cache_does_not_change_what_a_seed_gives(book_file, capsys, restored_cache):
+    arguments = ["price", *book_file, "--method", "mc", "--paths", "9000"]
+    usual = run(capsys, *arguments)[1]
+    cached = as_process(*arguments, JAX_THREEFRY_PARTITIONABLE=0).stdout
+    cache.disable_cache()
+    with jax.threefry_partitionable(False):
+        assert run(capsys, *arguments, "--no-cache")[1] == cached != usual
+
+
+@pytest.mark.parametrize("home", [RuntimeError("no home"), KeyError("no such user"), ["~/.cache"], ["/dev/null/cache"]])
+def test_with_no_home_folder_there_is_no_cache(home, capsys, monkeypatch, restored_cache):
+    monkeypatch.delenv("JAXFWD_CACHE")
+    with mock.patch("platformdirs.user_cache_dir", side_effect=home):
+        status, output, _ = run(capsys, "info")
+    assert status == 0 and "cache: off" in output
+
+
+def test_a_folder_that_others_can_write_to_is_not_used(caplog, tmp_path, restored_cache):
+    tmp_path.chmod(0o777)
+    assert jaxfwd.enable_cache(tmp_path) is None and jax.config.jax_compilation_cache_dir is None
+    assert "others can write" in caplog.text
+    tmp_path.chmod(0o700)
+    assert jaxfwd.enable_cache(tmp_path) == tmp_path
+
+
+def test_the_least_recently_used_programs_go_first(monkeypatch, tmp_path):
+    names = ["jaxfwd_old.trace", "notes.txt", "jit_jaxfwd_new-1-cache"]
+    for age, name in enumerate(names):
+        (tmp_path / name).write_bytes(bytes(60))
+        os.utime(tmp_path / name, (age, age))
+    monkeypatch.setattr(cache, "_MOST_BYTES", 100)
+    cache.evict(tmp_path)
+    assert {path.name for path in tmp_path.iterdir()} == set(names[1:])
+
+
+def test_a_kept_structure_builds_nothing_but_pytrees_of_jaxfwd():
+    structure = jax.tree.structure((case("marked-jump-2")[0], {"result": jaxfwd.Result(*np.zeros(3))}, None))
+    assert skeleton.structure_of(skeleton.text_of(structure)) == structure
+    with pytest.raises(TypeError, match="not part of jaxfwd"):
+        skeleton.structure_of('{"module": "collections", "class": "Counter", "dict": {}}')
