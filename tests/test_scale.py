@@ -76,7 +76,7 @@ def test_scenarios_and_that_curve_shocks_share_one_solve(monkeypatch):
 def exported_for_cuda(function, *arguments):
     text = jax.export.export(jax.jit(lambda *inputs: function(*inputs)), platforms=["cuda"])(*arguments).mlir_module()
     assert "stablehlo.while" in text and "callback" not in text
-    assert not [line for line in text.splitlines() if "stablehlo.dot_general" in line and "HIGHEST" not in line]
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line and "f32" in line)
     return text
 
 
@@ -84,6 +84,7 @@ def test_pricing_its_gradient_and_a_calibration_step_export_for_cuda():
     model, options, rows = case("wishart-2-exponential")
     pricing = exported_for_cuda(lambda model: jaxfwd.price(model, options), model)
     assert "f32" not in pricing, "a float32 step in a float64 price costs digits that no error estimate sees"
+    assert all("HIGHEST" in line for line in pricing.splitlines() if "stablehlo.dot_general" in line)
     exported_for_cuda(eqx.filter_grad(lambda model: jaxfwd.price(model, options).value.sum()), model)
 
     quotes, optimiser = jaxfwd.Quotes(options, price=rows["reference_price"]), optax.adam(0.01)

@@ -21,6 +21,7 @@ from jaxfwd.products.batch import Batch, Capacity, Limits, Wants
 from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.runtime.chunks import run_each, side_by_side_count, take
 from jaxfwd.runtime.devices import chunk_rows
+from jaxfwd.runtime.precision import precisely
 
 _FIRST_ROOM, _MOST_ROOM = 12, 192
 _FIRST_STEPS, MOST_STEPS = 1 << 10, 1 << 15
@@ -94,9 +95,7 @@ def _at_once(function: Callable, capacity: Capacity, work: Work, places: Numbers
     shared, groups, columns, members = work[:4]
     live, blocks = jnp.ones(len(jax.tree.leaves(groups)[0]), bool), jnp.ones(len(members.group), bool)
     batch = Batch(groups, live, Blocks(jnp.int32(members.group), blocks), take(columns, members.options), limits)
-    # A GPU otherwise multiplies float32 matrices with a 10-bit mantissa.
-    with jax.default_matmul_precision("highest"):
-        results, _ = function(shared, batch, capacity)
+    results, _ = precisely(function)(shared, batch, capacity)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[places], results)
 
 

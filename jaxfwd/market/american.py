@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxfwd.market import black
 from jaxfwd.runtime.arrays import constant
+from jaxfwd.runtime.precision import precisely
 
 Column = Float[Array, " options"]
 
@@ -130,6 +131,7 @@ def implied_deviation(value: Column, pays: Column, costs: Column, carry: Column)
 
 
 @implied_deviation.defjvp
+@precisely
 def _implied_deviation_jvp(primals: tuple[Column, ...], tangents: tuple[Column, ...]) -> tuple[Column, Column]:
     deviation = implied_deviation(*primals)
     exists = jnp.isfinite(deviation)

@@ -11,6 +11,7 @@ from jaxfwd.errors import InputError, RowError
 from jaxfwd.market.dates import DAYS_A_YEAR, as_dates, as_years
 from jaxfwd.market.schedule import count_days
 from jaxfwd.runtime.arrays import floats, immutable, is_traced, namespace
+from jaxfwd.runtime.precision import precisely
 
 # Times that differ by less than this are the same day, however they were rounded.
 SAME_DAY = 0.01 / DAYS_A_YEAR
@@ -96,6 +97,7 @@ class FuturesCurve(AbstractCurve):
                 row[:] = np.nan
         return weights
 
+    @precisely
     def forward(self, first: np.ndarray, last: np.ndarray) -> Float[Array, " contracts"]:
         return self.weights(first, last) @ namespace(self).asarray(self.price)
 

@@ -11,6 +11,7 @@ from jaxfwd.market.result import Result
 from jaxfwd.runtime.arrays import active_namespace, is_transforming, namespace, working_dtype
 from jaxfwd.runtime.chunks import run_each
 from jaxfwd.runtime.devices import chunk_rows
+from jaxfwd.runtime.precision import precisely
 from jaxfwd.runtime.transfer import on_device
 
 _SMALL, _LARGE = 512, 8192
@@ -19,7 +20,7 @@ _SMALL, _LARGE = 512, 8192
 def on_arrays(function: Any, *arrays: Any) -> Any:
     """An elementwise `function(None, arrays)`, without a compilation for each new length."""
     if is_transforming():
-        return function(None, arrays)
+        return precisely(function)(None, arrays)
     count = len(arrays[0])
     if count == 0:
         return np.zeros(0)

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfwd.runtime.precision import precisely
+
 
 def symmetrised(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return (matrix + matrix.T) / 2
@@ -19,6 +21,7 @@ def square_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 @square_root.defjvp
+@precisely
 def _square_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     root = square_root(primals[0])
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(root))

@@ -115,8 +115,7 @@ def value_of(payoff: Payoff, solved: Solved, blocks: Blocks) -> Values:
     def table(moving: Moving, fixed: tuple[Plan, Blocks, PyTree], inputs: Inputs) -> Array:
         plan, blocks, terms = jax.lax.stop_gradient(fixed)
         solved = Solved(plan, to_dynamics(inputs.shared), to_contracts(inputs.grouped))
-        with jax.default_matmul_precision("highest"):
-            return _table(payoff_at(inputs, terms), solved, blocks, moving)
+        return _table(payoff_at(inputs, terms), solved, blocks, moving)
 
     fixed = (solved.plan, blocks, payoff.terms)
     return with_table(value, table, blocks.owner, fixed, Inputs(shared, grouped, own))

@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 
 from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.runtime.devices import devices, is_cpu
+from jaxfwd.runtime.precision import precisely
 from jaxfwd.runtime.programs import cached_jit, mending, program_name
 from jaxfwd.runtime.threads import thread_count, threaded_map
 
@@ -40,9 +41,7 @@ def observed_by(observer: Observer) -> Iterator[None]:
 
 def _over_rows(function: ChunkFunction, static: tuple) -> Callable[[PyTree, PyTree], PyTree]:
     def batch(shared: PyTree, rows: PyTree) -> PyTree:
-        # A GPU otherwise multiplies float32 matrices with a 10-bit mantissa.
-        with jax.default_matmul_precision("highest"):
-            return function(shared, rows, *static)
+        return precisely(function)(shared, rows, *static)
 
     batch.__name__ = function.__name__
     return batch
@@ -145,6 +144,6 @@ def take(tree: PyTree, index: Any) -> PyTree:
 def call(function: ChunkFunction, first: PyTree, second: PyTree = None, static: tuple = ()) -> PyTree:
     """One small compiled `function(first, second, *static)` on this process's first device, as NumPy arrays."""
     if is_transforming():
-        return function(first, second, *static)
+        return precisely(function)(first, second, *static)
     local = next(device for device in devices() if device.process_index == jax.process_index())
     return jax.tree.map(np.asarray, _program(function, static, (local,))(first, second))

@@ -16,6 +16,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxtyping import Array
 
+from jaxfwd.runtime.precision import precisely
 from jaxfwd.runtime.sums import total
 
 Loop = Callable[..., list[Array]]
@@ -66,6 +67,7 @@ def as_one_call(loop: Loop, *operands: Array) -> list[Array]:
     call = jax.custom_jvp(jax.custom_batching.sequential_vmap(functools.partial(_hinted, loop)))
 
     @functools.partial(call.defjvp, symbolic_zeros=True)
+    @precisely
     def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[list[Array], list[Array]]:
         moving = [place for place, each in enumerate(tangents) if not isinstance(each, SymbolicZero)]
 

@@ -15,6 +15,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxfwd.runtime.precision import precisely
+
 
 class Inputs(NamedTuple):
     """An output depends on `shared`, on the row of `grouped` that owns it, and on its own entry of each `own`."""
@@ -78,6 +80,7 @@ def with_table(function: Function, table: Table, owner: Int[Array, " rows"], fix
         return function(fixed, inputs)
 
     @functools.partial(evaluate.defjvp, symbolic_zeros=True)
+    @precisely
     def _(primals: tuple[Array, PyTree, Inputs], tangents: tuple[Array, PyTree, Inputs]) -> tuple[Array, Array]:
         value, owner = evaluate(*primals), primals[0]
         shared, grouped, own = tangents[2]
@@ -114,7 +117,7 @@ def with_few_outputs(function: Callable[[PyTree, PyTree], PyTree], moving: PyTre
         return flattened(function(restored(inputs), fixed), 0)[0]
 
     evaluate = jax.custom_jvp(flat)
-    evaluate.defjvp(lambda at, moved: (evaluate(*at), jnp.matmul(jax.jacrev(flat)(*at), moved[0], precision="highest")))
+    evaluate.defjvp(precisely(lambda at, moved: (evaluate(*at), jax.jacrev(flat)(*at) @ moved[0])))
     return flattened(function(moving, fixed), 0)[1](evaluate(inputs, fixed))
 
 
@@ -130,6 +133,7 @@ def vanishing(function: Callable[..., PyTree], zero: Array, *others: PyTree) -> 
         return jax.tree.map(jnp.zeros_like, others[0])
 
     @functools.partial(evaluate.defjvp, symbolic_zeros=True)
+    @precisely
     def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
         zero, others = primals
 
