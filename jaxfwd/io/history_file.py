@@ -40,9 +40,7 @@ def read_history(path: str | os.PathLike, *, dialect: Dialect | None = None, sym
     rank, such as `CL01`. `symbol` picks one commodity of several.
     """
     source = Source(path, dialect)
-    history = (read_by_rank if is_by_rank(source) and "delivery" not in source.dialect.columns else _read_rows)(
-        source, wanted_of(symbol)
-    )
+    history = (read_by_rank if is_by_rank(source) else _read_rows)(source, wanted_of(symbol))
     for note in history.notes:
         notes.warning("%s: %s", path, note)
     return history

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Shaped
 
 _CME_GROUP = ("nymex", "comex", "cbot", "cme", "xnym", "xcec", "xcbt", "xcme")
-_CODES = dict.fromkeys(_CME_GROUP, "NYSE") | {"ice": "IFEU", "eex": "XECB"}
+_CODES = dict.fromkeys(_CME_GROUP, "NYSE") | {"ice": "IFEU", "eex": "XECB", "xlon": "XLON"}
 WEEKDAYS = ("", "nan", "none", "weekdays")
 EXAMPLES = "NYMEX, CBOT, COMEX, ICE, EEX, or a market code of the holidays package such as XLON"
 # A year in which the stock exchange closed on its regular holidays alone.
