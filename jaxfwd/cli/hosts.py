@@ -8,6 +8,7 @@ import contextlib
 import json
 import os
 import socket
+import threading
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -57,6 +58,7 @@ class Hosts:
             raise InputError("give --coordinator HOST:PORT, --processes N and --process-id (0 to N − 1) together")
         self._address, (self._coordinator, self._count, self.index) = _address(arguments.coordinator), flags
         self._store: Any = None
+        self._asking = threading.Lock()
         self._started, self._strangers, self._is_joining = time.monotonic(), 0, True
 
     def join(self) -> None:
@@ -137,7 +139,8 @@ class Hosts:
     def failure(self) -> tuple[int, str] | None:
         """The exit status and the reason, if the job has failed anywhere."""
         if self._store is not None:
-            failed = self._posted("failed").items()
+            with self._asking:
+                failed = self._posted("failed").items()
             return next(((status, f"process {at}: {why}") for at, (status, why) in failed if at != self.index), None)
         waited = time.monotonic() - self._started
         if self.index and waited > 5 * (self._strangers + 1) and self._is_stranger():
@@ -145,6 +148,12 @@ class Hosts:
         if self._strangers > 2:
             return 2, f"error: another program listens at {self._coordinator}; give --coordinator another address"
         return (1, f"error: not every process joined within {JOIN_SECONDS} s") if waited > JOIN_SECONDS else None
+
+    def finish(self, status: int) -> int:
+        """The writer's exit status. No thread may ask the coordinator anything while it shuts down."""
+        written = self.gathered("done", status)[0]
+        self._asking.acquire()
+        return written
 
     def fail(self, status: int, why: str) -> None:
         """Tells the others, even if they are still joining, and lets them go before the coordinator does."""

@@ -51,7 +51,7 @@ def _run(arguments: argparse.Namespace, is_process: bool) -> int:
         gc.enable()
     with importlib.import_module("jaxfwd.io.text").digests_of_files(bool(hosts)) as arguments.digests:
         status = DONE if command.run(arguments) else NOT_OK
-    return hosts.gathered("done", status)[0] if hosts else status
+    return hosts.finish(status) if hosts else status
 
 
 def _drop_output() -> None:

@@ -44,7 +44,7 @@ def watch(hosts: Hosts | None) -> None:
             is_signalled = select.select([heard], [], [], _LOOK_SECONDS if hosts else None)[0]
             if is_signalled and (number := signal.Signals(heard.recv(1)[0])) in signals:
                 end_now(128 + number, _REASONS[number], hosts)
-            # The coordinator is gone once the job has ended well.
+            # If the coordinator has died, JAX ends this process.
             with contextlib.suppress(RuntimeError):
                 if hosts and (failure := hosts.failure()):
                     end_now(*failure, hosts)

@@ -123,14 +123,20 @@ def _option_rows(found: Settlements, symbol: str, option: Option) -> list[dict[s
     ]
 
 
+def _chosen(source: Source, held: Mapping[str, int], wanted: Collection[str]) -> list[str]:
+    path, listed = source.path, source.listed
+    if not wanted and len(held) > 1:
+        raise InputError(f"{path}: holds several products; choose with --symbol from {listing(held, listed)}")
+    symbols = pick(path, held, wanted or list(held), listed)
+    require_listed(path, symbols, listed)
+    return symbols
+
+
 def options_table(found: Settlements, wanted: Collection[str], needs_rate: bool) -> Table:
     path, listed = found.source.path, found.source.listed
     if not found.options:
         raise InputError(f"{path}: holds futures and no options; give it as --curve")
-    if not wanted and len(found.options) > 1:
-        raise InputError(f"{path}: holds several products; choose with --symbol from {listing(found.options, listed)}")
-    symbols = pick(path, found.options, wanted or list(found.options), listed)
-    require_listed(path, symbols, listed)
+    symbols = _chosen(found.source, found.options, wanted)
     check_one_commodity(path, {symbol: found.options[symbol] for symbol in symbols}, (), listed)
     rows = [
         row
@@ -153,10 +159,7 @@ def futures_curve(found: Settlements, wanted: Collection[str], today: Day) -> Fu
     path, listed = found.source.path, found.source.listed
     if not found.futures:
         raise InputError(f"{path}: holds no futures, so it is no curve")
-    if not wanted and len(found.futures) > 1:
-        raise InputError(f"{path}: holds several products; choose with --symbol from {listing(found.futures, listed)}")
-    symbols = pick(path, found.futures, wanted or list(found.futures), listed)
-    require_listed(path, symbols, listed)
+    symbols = _chosen(found.source, found.futures, wanted)
     if len(futures := {future_of(listed[symbol]) for symbol in symbols}) > 1:
         raise InputError(f"{path}: a curve is of one future; choose with --symbol from {', '.join(symbols)}")
     future, day = futures.pop(), found.day

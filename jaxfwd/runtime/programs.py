@@ -112,7 +112,11 @@ def cached_jit(function: Callable, identity: tuple, device: Any) -> Callable:
         if (folder := cache.cache_folder()) is None:
             return _compiled(of_leaves, name, leaves, device)
         path = folder / f"{name}.trace"
-        trace, results = _kept_trace(path) or _new_trace(of_leaves, leaves, path, device)
+        try:
+            trace, results = _kept_trace(path) or _new_trace(of_leaves, leaves, path, device)
+        except (ValueError, NotImplementedError):
+            # JAX exports only the custom calls that it promises to keep, which differ by platform.
+            return _compiled(of_leaves, name, leaves, device)
         return _compiled(lambda *leaves: results.unflatten(trace.call(*leaves)), name, leaves, device)
 
     def call(*arguments: Any) -> Any:
