@@ -92,7 +92,7 @@ def test_the_error_covers_variance_that_comes_early_or_late(growth):
     assert (abs(found.value - exact) <= found.error + 1e-5 * FORWARD).all()
 
 
-def test_greeks_and_risk_follow_the_price():
+def test_greeks_follow_the_price():
     model, (_, terms) = case("surface-heston")[0], grid([365], [0.7, 1, 1.3])
     found = jaxfwd.greeks(model, jaxfwd.Options(**terms))
 
@@ -105,8 +105,12 @@ def test_greeks_and_risk_follow_the_price():
     np.testing.assert_allclose(found.rho, (dearer - cheaper) / 2e-2, atol=2e-5)
     np.testing.assert_allclose(found.theta, (sooner - later) / 2e-3 / 365, atol=2e-6)
 
+
+@pytest.mark.slow
+def test_risk_follows_the_price():
+    model, (_, terms) = case("surface-heston")[0], grid([365], [0.7, 1, 1.3])
     options = jaxfwd.Options(**terms, quantity=[1, -2, 3, 1, 2, -1])
-    book = jaxfwd.risk(model, options)
+    found, book = jaxfwd.greeks(model, options), jaxfwd.risk(model, options)
     gradient = eqx.filter_jit(eqx.filter_grad(lambda m: jaxfwd.price(m, options).value @ options.quantity))(model)
     assert book.ladder[2].sum() == approx(found.delta @ options.quantity, rel=1e-6)
     for ours, theirs in zip(jax.tree.leaves(book.gradient), jax.tree.leaves(gradient)):

@@ -44,9 +44,8 @@ def quotes_of(model, **columns):
     return Quotes(surface(), **{"implied_vol": vols_of(model, surface())} | columns)
 
 
-@pytest.mark.parametrize(
-    "name", ["state-dependent", *(pytest.param(name, marks=pytest.mark.slow) for name in ("levy", "bns", "wishart"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["state-dependent", "levy", "bns", "wishart"])
 def test_each_kind_is_refitted_from_a_distant_start(name):
     truth = jaxfwd.preset(name, 2)
     start = jax.tree.map(lambda leaf: 2.5 * np.asarray(leaf), truth)
@@ -55,6 +54,7 @@ def test_each_kind_is_refitted_from_a_distant_start(name):
     assert fit.ok and fit.rms < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "quotes",
     [

@@ -118,7 +118,11 @@ def value(model, options):
 
 
 @pytest.mark.parametrize(
-    "name", ["wishart-2-exponential", pytest.param("period-jump", marks=pytest.mark.slow), "paper-bns-fixed-lag"]
+    "name",
+    [
+        "wishart-2-exponential",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("period-jump", "paper-bns-fixed-lag")),
+    ],
 )
 def test_every_parameter_gradient_against_central_differences(name):
     model, options, _ = case(name)

@@ -55,7 +55,7 @@ def endings(processes, seconds=60):
     [
         ([], ["four", "two"]),
         pytest.param(["--greeks"], ["four"], marks=slow),
-        (["--method", "mc", "--paths", "9000"], ["two"]),
+        pytest.param(["--method", "mc", "--paths", "9000"], ["two"], marks=slow),
     ],
     ids=["prices", "greeks", "mc"],
 )

@@ -75,7 +75,7 @@ def test_gaussian_spreads_match_margrabe_and_quadrature(expiry):
     assert np.isfinite(deviation[1:5]).all() and not (np.abs(normal - call.value) > 1e-9).any()
 
 
-@pytest.mark.parametrize("name", ["wishart-2-exponential", "jump-2-laguerre"])
+@pytest.mark.parametrize("name", ["wishart-2-exponential", pytest.param("jump-2-laguerre", marks=pytest.mark.slow)])
 def test_spreads_with_leverage_match_simulation(name):
     model, options = case(name)[0], spreads(expiry=0.5)
     fourier, simulated = (jaxfwd.price(model, options), jaxfwd.price(model, options, method="mc", paths=200_000))
