@@ -54,6 +54,8 @@ def run_python(*arguments: Any, **environment: Any) -> tuple[float, float, str]:
     )
     watched += "runpy.run_module(sys.argv[0], run_name='__main__')"
     command = [sys.executable, "-c", watched, str(Path(__file__).parent), *map(str, arguments)]
+    # An installed package has its bytecode, so a checkout may keep its own.
+    environment = {"PYTHONDONTWRITEBYTECODE": ""} | environment
     done = subprocess.run(
         command,
         env=os.environ | {k: str(v) for k, v in environment.items()},

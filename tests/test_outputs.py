@@ -7,9 +7,11 @@ import subprocess
 import time
 from pathlib import Path
 
+import polars as pl
 import pytest
 from helpers import COMMAND, as_process, run
 
+from jaxfwd.io.output import as_text
 from jaxfwd.runtime.files import replacing_all
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -77,3 +79,9 @@ def test_a_platform_that_is_missing(capsys):
     missing = as_process("info", JAX_PLATFORMS="cuda")
     assert missing.returncode == 2 and "JAX_PLATFORMS" in missing.stderr and "Traceback" not in missing.stderr
     assert as_process("info", "--device", "cpu", JAX_PLATFORMS="cuda").returncode == 0
+
+
+@pytest.mark.parametrize("cell", ["=1+1", "+A1", "-A1", "@A1", " =A1", "\xa0=A1", "\tA1", "\rA1"])
+def test_a_lone_formula_among_plain_cells_is_made_text(cell):
+    plain = ["007", "call", "Z", "9e3", None]
+    assert as_text(pl.Series([*plain, cell])).to_list() == [*plain, f"'{cell}"]

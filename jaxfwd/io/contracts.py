@@ -46,19 +46,18 @@ def valuation_dates(table: Table, cells: Cells, stated: Any) -> np.ndarray:
 
 
 def years_of(cells: Cells, field: str, today: np.ndarray) -> np.ndarray:
-    times = cells.times(field)
-    return columns.or_default(times.years, as_years(times.dates, today, field))
+    dates, years = cells.times(field)
+    return columns.or_default(years, as_years(dates, today, field)) if np.isnan(years).any() else years
 
 
 def with_months_as_codes(table: Table, listed: Listed) -> Table:
     """A delivery column of months, such as Jan-27, says what a contract column would."""
     if "delivery" not in table.places:
         return table
-    text = table.text("delivery")
-    if not (
-        all(code_of(cell, listed) for cell in text.head(1)) and all(code_of(cell, listed) for cell in text.unique())
-    ):
-        return table
+    # The first row settles most tables, and a long one is slow to search.
+    for rows in (table.take(np.arange(len(table.lines[:1]))), table):
+        if not all(code_of(cell, listed) for cell in rows.text("delivery").unique()):
+            return table
     places = dict(table.places)
     places["contract"] = places.pop("delivery")
     return table.with_places(places)

@@ -50,16 +50,19 @@ def recognised(
     headers: Sequence[str], fields: Sequence[str], chosen: Mapping[str, str], refused: Collection[tuple[str, int]] = ()
 ) -> dict[str, list[int]]:
     """For each field, the positions of the headers that fit it best. More than one is ambiguous."""
-    names = [normalised(header) for header in headers]
     found = {
         field: [place for place, header in enumerate(headers) if header.strip().lower() == name.strip().lower()]
         for field, name in chosen.items()
     }
     taken = {place for places in found.values() for place in places}
+    named: dict[str, list[int]] = {}
+    for place, header in enumerate(headers):
+        if place not in taken:
+            named.setdefault(normalised(header), []).append(place)
     for field in fields:
-        for alias in [] if field in chosen else [normalised(field), *ALIASES.get(field, "").split()]:
-            places = [place for place, name in enumerate(names) if name == alias and place not in taken]
-            if places := [place for place in places if (field, place) not in refused]:
+        aliases = [] if field in chosen else [normalised(field), *ALIASES.get(field, "").split()]
+        for alias in filter(named.__contains__, aliases):
+            if places := [place for place in named[alias] if (field, place) not in refused]:
                 found[field] = places
                 break
     return {field: places for field, places in found.items() if places}

@@ -18,6 +18,9 @@ _ROWS_AT_ONCE = 50_000
 
 def as_text(cells: pl.Series) -> pl.Series:
     """With an apostrophe before anything that a spreadsheet would take for a formula."""
+    # Comparing is several times as quick as matching.
+    if (cells.is_between(pl.lit("0"), pl.lit(":"), "left") | cells.is_between(pl.lit("A"), pl.lit("{"), "left")).all():
+        return cells
     risky = cells.str.contains(_FORMULA)
     if not risky.any():
         return cells

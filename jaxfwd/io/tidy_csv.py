@@ -1,5 +1,8 @@
 """Reading a tidy CSV file in Polars, without a Python object for each cell. Any other is read row by row."""
 
+import io
+import itertools
+
 import polars as pl
 
 
@@ -14,7 +17,10 @@ def tidy_body(content: bytes, separator: str, header_line: int, width: int, keys
     """The cells of UTF-8 `content`, if each line after the header is one full row whose `keys` start with a digit."""
     if b"\0" in content or (b"\r" in content and content.count(b"\r") != content.count(b"\r\n")):
         return None
-    body = b"".join(content.split(b"\n", header_line)[header_line:]).rstrip(b"\r\n")
+    start, end = sum(map(len, itertools.islice(io.BytesIO(content), header_line))), len(content)
+    while end > start and content[end - 1] in b"\r\n":
+        end -= 1
+    body = content[start:end]
     schema = {str(place): pl.String for place in range(width)}
     try:
         cells = pl.read_csv(body, has_header=False, separator=separator, quote_char=None, schema=schema).fill_null("")

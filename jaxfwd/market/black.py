@@ -16,11 +16,18 @@ def normal_cdf(x: Array) -> Array:
     return erfc(-x / math.sqrt(2)) / 2
 
 
+def _time_value(low: Array, high: Array, distance: Array, deviation: Array) -> Array:
+    return low * normal_cdf(distance + deviation / 2) - high * normal_cdf(distance - deviation / 2)
+
+
+def _vega(scale: Array, distance: Array, deviation: Array) -> Array:
+    return scale / math.sqrt(2 * math.pi) * jnp.exp(-(distance**2) / 2 - deviation**2 / 8)
+
+
 def time_value(forward: Any, strike: Any, deviation: Any) -> Array:
     """The price of the out-of-the-money option, which is what the call and the put have above intrinsic."""
     low, high = jnp.minimum(forward, strike), jnp.maximum(forward, strike)
-    distance = jnp.log(low / high) / deviation
-    return low * normal_cdf(distance + deviation / 2) - high * normal_cdf(distance - deviation / 2)
+    return _time_value(low, high, jnp.log(low / high) / deviation, deviation)
 
 
 def capped_mean(forward: Any, strike: Any, deviation: Any) -> Array:
@@ -31,8 +38,7 @@ def capped_mean(forward: Any, strike: Any, deviation: Any) -> Array:
 
 def vega(forward: Any, strike: Any, deviation: Any) -> Array:
     """The derivative of the price to the total deviation."""
-    distance = jnp.log(forward / strike) / deviation
-    return jnp.sqrt(forward * strike / (2 * math.pi)) * jnp.exp(-(distance**2) / 2 - deviation**2 / 8)
+    return _vega(jnp.sqrt(forward * strike), jnp.log(forward / strike) / deviation, deviation)
 
 
 def deviation_at(
@@ -63,12 +69,16 @@ def implied_deviation(value: Array, forward: Array, strike: Array) -> Array:
     exists = (value > 0) & (value < jnp.minimum(forward, strike))
     forward, strike = jnp.where(exists, forward, 1), jnp.where(exists, strike, 1)
     value = jnp.where(exists, value, 0.1)
-    scaled = value / jnp.sqrt(forward * strike)
+    low, high, scale = jnp.minimum(forward, strike), jnp.maximum(forward, strike), jnp.sqrt(forward * strike)
+    moneyness, scaled = jnp.log(low / high), value / scale
+
+    def price_and_vega(deviation: Array) -> tuple[Array, Array]:
+        distance = moneyness / deviation
+        return _time_value(low, high, distance, deviation), _vega(scale, distance, deviation)
+
     # Both terms are lower bounds.
-    start = jnp.maximum(
-        jnp.abs(jnp.log(forward / strike)) / jnp.sqrt(-2 * jnp.log(scaled)), scaled * math.sqrt(2 * math.pi)
-    )
-    return deviation_at(value, lambda at: (time_value(forward, strike, at), vega(forward, strike, at)), start, exists)
+    start = jnp.maximum(-moneyness / jnp.sqrt(-2 * jnp.log(scaled)), scaled * math.sqrt(2 * math.pi))
+    return deviation_at(value, price_and_vega, start, exists)
 
 
 @implied_deviation.defjvp
