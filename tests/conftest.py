@@ -9,9 +9,12 @@ from helpers import REFERENCE
 from hypothesis import settings
 
 import jaxfwd
+from jaxfwd.cli.main import compile_quickly
 
 # For the workers, which inherit this. BLAS threads only slow the oracle's small products.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# As in a command, which can then share its programs with these workers.
+compile_quickly()
 jax.config.update("jax_enable_x64", True)
 # Tracing builds millions of objects and their source lines. Neither is worth the time here.
 gc.set_threshold(200_000)

@@ -107,10 +107,22 @@ def main(argv: Sequence[str] | None = None, is_process: bool = False) -> int:
         notes.removeHandler(handler)
 
 
+def compile_quickly() -> None:
+    """Without unrolled loops, a CPU's programs compile a third sooner and run about as fast.
+
+    XLA takes this only from the environment, before it starts, so a library cannot ask for it.
+    """
+    flags = os.environ.get("XLA_FLAGS", "").strip()
+    # Anything but flags is the name of a file of them.
+    if (not flags or flags.startswith("--")) and "xla_backend_extra_options" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1".strip()
+
+
 def launch() -> None:
     """`main` as a process. Its imports build many lasting objects, which are not worth collecting."""
     gc.disable()
     gc.set_threshold(200_000)
+    compile_quickly()
     # A file that is opened later must not take the number of a closed standard stream.
     while (spare := os.open(os.devnull, os.O_RDONLY)) <= 2:
         pass
