@@ -64,7 +64,11 @@ def test_reference_deltas_and_gammas(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["wishart-2-exponential", pytest.param("jump-2-laguerre", marks=pytest.mark.slow), "paper-bns-fixed-lag"]
+    "name",
+    [
+        "wishart-2-exponential",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("jump-2-laguerre", "paper-bns-fixed-lag")),
+    ],
 )
 def test_every_greek_against_central_differences(name):
     model = case(name)[0]
@@ -198,7 +202,8 @@ def total(model, mode="reverse"):
     return options.quantity @ jaxfwd.price(model, options, mode=mode).value
 
 
-@pytest.mark.parametrize("build", [awkward_wishart, pytest.param(idle_jumps, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("build", [awkward_wishart, idle_jumps])
 def test_a_users_own_derivatives_to_second_order(build):
     model = build()
     one, other = mixed_direction(model, 1), mixed_direction(model, 2)
@@ -260,6 +265,7 @@ def test_jit_grad_and_vmap_over_the_model():
         close(dot(gradient, direction), slope(lambda h, m=model, d=direction: value(moved(m, d, h), book()), 0.005))
 
 
+@pytest.mark.slow
 def test_a_traced_price_reports_what_its_budget_reached():
     model, options, _ = case("hard-heston-fat-tails")
     truth = exact(model, options)

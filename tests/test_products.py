@@ -171,10 +171,8 @@ def test_simulated_greeks_and_gradient_of_an_average_with_one_fixing_are_a_vanil
         np.testing.assert_allclose(ours, theirs, rtol=2e-3)
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["spread-jump", *(pytest.param(name, marks=pytest.mark.slow) for name in ("spread-marked", "surface-wishart-5"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["spread-jump", "spread-marked", "surface-wishart-5"])
 @pytest.mark.usefixtures("unoptimised")
 def test_simulated_derivatives_are_within_their_standard_errors_of_fourier_ones(name):
     model = case(f"spreads/{name}" if "spread" in name else name)[0]

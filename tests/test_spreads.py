@@ -139,6 +139,7 @@ def test_random_spreads_against_the_oracle(seed):
     assert found.ok.all() and (np.abs(found.value - truth) < found.error).all()
 
 
+@pytest.mark.slow
 def test_a_certain_spread_ends_with_an_honest_error():
     still = constant_model(0 * STATE, LEVEL, AMPLITUDE, DECAY)
     found = jaxfwd.price(still, spreads(), tolerance=1e-12)
