@@ -10,17 +10,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxfwd.book.accuracy import Budget
 from jaxfwd.book.packing import Numbers, Shape, Work, all_pieces, pieces_of
 from jaxfwd.fourier.inversion import Blocks
 from jaxfwd.market.result import Result
 from jaxfwd.models.model import Model
-from jaxfwd.products.batch import Batch, Capacity, Limits, Wants
+from jaxfwd.products.batch import Batch, Limits
+from jaxfwd.products.exposures import ModelSlopes
+from jaxfwd.products.sensitivities import Slopes
 from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.runtime.chunks import run_each, side_by_side_count, take
-from jaxfwd.runtime.devices import chunk_rows
+from jaxfwd.runtime.devices import CPU_SOLVER_ROWS, solver_rows
 from jaxfwd.runtime.precision import precisely
 
 _FIRST_ROOM, _MOST_ROOM = 12, 192
@@ -35,47 +37,61 @@ _LEAST_SHARE = 24
 Finished = tuple[Numbers, Int[np.ndarray, "blocks width"], PyTree]
 
 
-class Program(NamedTuple):
-    """`function(shared, batch, capacity)` gives results with a row for each block, and `Wants`.
+class Pipeline(NamedTuple):
+    """`function(shared, batch, slots)` gives results with a row for each block, `Unmet`, and any `ModelSlopes`.
 
-    One call takes up to so many `blocks` and `groups`. A program that `differentiates` follows the solver's
-    steps, so they are recorded. It gives up after `most_steps`.
+    A group takes so many `rows` of the solver's `slots`. On a CPU a batch holds so many `blocks`, or that count
+    `for_many_strikes`. It gives up after `most_steps`.
     """
 
-    function: Callable[[PyTree, Batch, Capacity], tuple[PyTree, Wants]]
+    function: Callable[[PyTree, Batch, int], tuple[PyTree, ...]]
     blocks: int
-    groups: int = 16
-    differentiates: bool = False
+    rows: int = _FIRST_ROOM
     most_steps: int = MOST_STEPS
+    for_many_strikes: int | None = None
 
 
-def _shape(program: Program, work: Work, level: int) -> Shape:
-    groups = chunk_rows(program.groups)
+def _shape(pipeline: Pipeline, work: Work, level: int) -> Shape:
+    slots = solver_rows(work.factors)
     room = _MOST_ROOM if level & _MORE_ROOM else _FIRST_ROOM
-    steps = program.most_steps if level & _MORE_STEPS else min(_FIRST_STEPS, program.most_steps)
+    steps = pipeline.most_steps if level & _MORE_STEPS else min(_FIRST_STEPS, pipeline.most_steps)
     size = len(work.members.group) + work.weight * (int(work.members.group[-1]) + 1)
-    ways = min(side_by_side_count(), max(size // _LEAST_SHARE, 1))
-    return Shape(groups, chunk_rows(program.blocks), groups * _FIRST_ROOM // room, ways, (room, steps))
+    ways, groups = min(side_by_side_count(), max(size // _LEAST_SHARE, 1)), slots // pipeline.rows
+    filled = slots // room if level & _MORE_ROOM else groups
+    has_many = len(work.members.group) > max(2 * pipeline.blocks, 4 * len(work.groups.expiry))
+    blocks = (has_many and pipeline.for_many_strikes) or pipeline.blocks
+    return Shape(groups, blocks * slots // CPU_SOLVER_ROWS, filled, ways, (room, steps))
 
 
-def finished_blocks(program: Program, work: Work, thorough: bool = True) -> Iterator[Finished]:
-    """Pieces of the book and their results, until each block has come once. Only if `thorough` is any resent."""
+def finished_blocks(pipeline: Pipeline, work: Work, thorough: bool = True) -> Iterator[Finished]:
+    """Pieces of the book and their results, until each block has come once. Only if `thorough` is any solved again."""
     due: dict[int, list[Numbers]] = {0: []}
+    slots = solver_rows(work.factors)
     while due:
         level = min(due)
-        shape, blocks = _shape(program, work, level), due.pop(level)
+        shape, blocks = _shape(pipeline, work, level), due.pop(level)
         pieces = pieces_of(work, np.sort(np.concatenate(blocks)), shape) if level else all_pieces(work, shape)
-        slots = shape.groups * _FIRST_ROOM
-        capacity = Capacity(slots, shape.limits[1] if program.differentiates else 0)
-        outcomes = run_each(program.function, work.shared, lambda piece: piece.batch(), pieces, (capacity,))
-        for piece, (results, wants) in zip(pieces, outcomes):
+        function = functools.partial(pipeline.function, slots=slots)
+        outcomes = run_each(function, lambda piece: (work.shared, piece.batch()), pieces)
+        for piece, (results, unmet, *slopes) in zip(pieces, outcomes):
             done: slice | np.ndarray = slice(len(piece.blocks))
-            if thorough and (wants.room.any() or wants.steps.any()):
-                asked = level | (_MORE_ROOM * wants.room + _MORE_STEPS * wants.steps)[piece.owner]
+            if thorough and (unmet.room.any() or unmet.steps.any()):
+                asked = level | (_MORE_ROOM * unmet.room + _MORE_STEPS * unmet.steps)[piece.owner]
                 for higher in np.unique(asked[asked > level]):
                     due.setdefault(higher, []).append(piece.blocks[asked == higher])
                 done = np.flatnonzero(asked == level)
-            yield piece.blocks[done], piece.options[done], take(results, done)
+            found = take(results, done)
+            yield (
+                piece.blocks[done],
+                piece.options[done],
+                _chained(*found, *slopes, piece.owner[done]) if slopes else found,
+            )
+
+
+def _chained(result: Result, slopes: Slopes, to_model: ModelSlopes, owner: Numbers) -> tuple[Result, Array, Array]:
+    """The prices, and their derivatives to the model's leaves and to the forwards."""
+    shared, own = np.split(slopes.coefficients, [len(to_model.dynamics)], axis=-1)
+    return result, shared @ to_model.dynamics + own @ to_model.contracts[owner], slopes.forwards
 
 
 def _collected(work: Work, finished: Iterator[Finished]) -> PyTree:
@@ -91,37 +107,35 @@ def _collected(work: Work, finished: Iterator[Finished]) -> PyTree:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _at_once(function: Callable, capacity: Capacity, work: Work, places: Numbers, limits: Limits) -> PyTree:
-    shared, groups, columns, members = work[:4]
-    live, blocks = jnp.ones(len(jax.tree.leaves(groups)[0]), bool), jnp.ones(len(members.group), bool)
+def _at_once(function: Callable, slots: int, work: tuple, places: Numbers, limits: Limits) -> PyTree:
+    shared, groups, columns, members = work
+    live, blocks = jnp.ones(len(groups.expiry), bool), jnp.ones(len(members.group), bool)
     batch = Batch(groups, live, Blocks(jnp.int32(members.group), blocks), take(columns, members.options), limits)
-    results, _ = precisely(function)(shared, batch, capacity)
+    results = precisely(function)(shared, batch, slots)[0]
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[places], results)
 
 
-def for_each_option(program: Program, work: Work, budget: Budget, thorough: bool = True) -> PyTree:
-    """The program's results, with a row for each option."""
+def for_each_option(pipeline: Pipeline, work: Work, budget: Budget, thorough: bool = True) -> PyTree:
+    """The pipeline's results, with a row for each option."""
     if is_transforming():
-        slots = len(jax.tree.leaves(work.groups)[0]) * budget.segments
+        slots = len(work.groups.expiry) * budget.segments
         limits = Limits(np.int32(budget.segments), np.int32(budget.steps))  # type: ignore[arg-type]
-        return _at_once(
-            program.function, Capacity(slots, budget.steps), work._replace(schedule=None), work.members.places(), limits
-        )
-    return _collected(work, finished_blocks(program, work, thorough))
+        return _at_once(pipeline.function, slots, work[:4], work.members.places(), limits)
+    return _collected(work, finished_blocks(pipeline, work, thorough))
 
 
 def weighted_gradient(
-    program: Program, work: Work, weights: Float[np.ndarray, " options"]
+    pipeline: Pipeline, work: Work, weights: Float[np.ndarray, " options"]
 ) -> tuple[Result, Float[np.ndarray, "legs options"], Model]:
-    """From a program `with_jacobian`: prices, each leg's deltas, and the gradient of `Σ weight · price`."""
+    """From a pipeline `with_jacobian`: prices, each leg's deltas, and the gradient of `Σ weight · price`."""
     leaves, structure = jax.tree.flatten(work.shared.model)
     ends, members = np.cumsum([leaf.size for leaf in leaves]), work.members
     gradient = np.zeros(ends[-1])
 
     def without_table() -> Iterator[Finished]:
-        for blocks, options, (result, table) in finished_blocks(program, work):
-            gradient[:] += np.tensordot(weights[options] * members.used[blocks], table, 2)[: ends[-1]]
-            yield blocks, options, (result, table[..., ends[-1] :])
+        for blocks, options, (result, table, deltas) in finished_blocks(pipeline, work):
+            gradient[:] += np.tensordot(weights[options] * members.used[blocks], table, 2)
+            yield blocks, options, (result, deltas)
 
     result, deltas = _collected(work, without_table())
     parts = [part.reshape(leaf.shape) for part, leaf in zip(np.split(gradient, ends), leaves)]

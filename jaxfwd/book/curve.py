@@ -13,10 +13,12 @@ from jaxfwd.models.curve_statistics import correlation_of, return_covariance
 from jaxfwd.models.model import Model
 from jaxfwd.models.moments import mean_path
 from jaxfwd.runtime.chunks import call
+from jaxfwd.runtime.programs import light
 
 _POINTS, _MONTHS = 96, 36
 
 
+@light
 def _today(model: Model, contracts: tuple[Array, Array, Array]) -> tuple[Array, Array]:
     covariance = return_covariance(model, model.covariance.initial, *contracts)
     return covariance.diagonal(), correlation_of(covariance)
@@ -29,6 +31,7 @@ def variance_and_correlation(
     return call(_today, with_room(with_record(model, None)), (lags, months, day_numbers(schedule.today[0])))
 
 
+@light
 def _ageing(model: Model, contracts: tuple[Array, Array, Array]) -> tuple[Array, Array]:
     lags, months, today = contracts
 

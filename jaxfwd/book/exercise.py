@@ -26,9 +26,8 @@ Pricer = Callable[[Model, Options, Accuracy], Result]
 _METHOD_ERROR, _TIMING_TOLERANCE = 2e-6, 1e-4
 
 
-def _premium(_: None, arrays: tuple[Array, ...]) -> Array:
+def _premium(forward: Array, value: Array, interest: Array, strike: Array, is_call: Array) -> Array:
     """Like the European `value`, it is divided by the discount factor."""
-    forward, value, interest, strike, is_call = arrays
     eps = jnp.finfo(forward.dtype).eps
     # Time value has a kink at the money, where second derivatives would be lost.
     strike = jnp.where(strike == forward, strike * (1 + 4 * eps), strike)
@@ -41,20 +40,20 @@ def _premium(_: None, arrays: tuple[Array, ...]) -> Array:
     return worth - time_value
 
 
-def _slopes(_: None, arrays: tuple[Array, ...]) -> Float[Array, "options 3"]:
+def _slopes(*arrays: Array) -> Float[Array, "options 3"]:
     """To the forward, the European value and the carry."""
-    return jax.jacfwd(lambda move: _premium(None, _moved(arrays, move)))(jnp.zeros(3))
+    return jax.jacfwd(lambda move: _premium(*_moved(arrays, move)))(jnp.zeros(3))
 
 
-def _bends(_: None, arrays: tuple[Array, ...]) -> Float[Array, "options 2 2"]:
-    return jax.jacfwd(jax.jacfwd(lambda move: _premium(None, _moved(arrays, move))))(jnp.zeros(2))
+def _bends(*arrays: Array) -> Float[Array, "options 2 2"]:
+    return jax.jacfwd(jax.jacfwd(lambda move: _premium(*_moved(arrays, move))))(jnp.zeros(2))
 
 
 def _moved(arrays: tuple[Array, ...], move: Float[Array, " moves"]) -> tuple[Array, ...]:
     return *(array + move[at] for at, array in enumerate(arrays[: len(move)])), *arrays[len(move) :]
 
 
-def _of_american(function: Callable[[None, tuple], Array], options: Options, european: Result) -> Array:
+def _of_american(function: Callable[..., Array], options: Options, european: Result) -> Array:
     """Zero for every other option."""
     xp = active_namespace()
     value = xp.asarray(european.value) / xp.asarray(options.discount)

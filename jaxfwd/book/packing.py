@@ -32,6 +32,7 @@ class Work(NamedTuple):
     groups: PyTree
     columns: PyTree
     members: Members
+    factors: int
     weight: int = 1
     schedule: Schedule | None = None
 

@@ -6,17 +6,18 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxfwd.book.accuracy import Accuracy, Budget
-from jaxfwd.book.batches import MOST_ADJOINT_STEPS, Program, for_each_option, weighted_gradient
+from jaxfwd.book.batches import MOST_ADJOINT_STEPS, Pipeline, for_each_option, weighted_gradient
 from jaxfwd.book.holdings import Holdings, exact_holdings
 from jaxfwd.book.packing import Work
 from jaxfwd.errors import InputError
+from jaxfwd.fourier.tensor import TILES
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import delivery_days, distinct_rows, each_alone, members_of
 from jaxfwd.models.model import Model
 from jaxfwd.products import spread, spread_sensitivities
+from jaxfwd.products.batch import Dates
 from jaxfwd.products.sensitivities import Derivatives
-from jaxfwd.products.vanilla import Dates
 from jaxfwd.runtime.arrays import active_namespace, is_traced
 from jaxfwd.runtime.chunks import take
 
@@ -25,13 +26,11 @@ SPREAD_TOLERANCE = 1e-6
 # A pair costs as much as this many blocks of calls.
 _WEIGHT = 100
 
-_PRICES = Program(spread.prices, groups=4, blocks=128)
-_DELTAS = Program(spread_sensitivities.to_forwards, groups=4, blocks=32)
-_GREEKS = _DELTAS._replace(function=spread_sensitivities.to_forwards_and_model, differentiates=True)
-_JACOBIAN = Program(
-    spread_sensitivities.spread_jacobian, groups=4, blocks=8, differentiates=True, most_steps=MOST_ADJOINT_STEPS
-)
-_DEVIATIONS = Program(spread_sensitivities.typical_deviations, groups=64, blocks=64)
+_PRICES = Pipeline(spread.prices, blocks=32, rows=TILES)
+_DELTAS = Pipeline(spread_sensitivities.to_forwards, blocks=8, rows=TILES)
+_GREEKS = _DELTAS._replace(function=spread_sensitivities.to_forwards_and_model)
+_JACOBIAN = Pipeline(spread_sensitivities.with_jacobian, blocks=2, rows=TILES, most_steps=MOST_ADJOINT_STEPS)
+_DEVIATIONS = Pipeline(spread_sensitivities.typical_deviations, blocks=64, rows=4)
 
 
 def _dates(options: Options, rows: Int[np.ndarray, " groups"]) -> Dates:
@@ -66,7 +65,9 @@ def _work(model: Model, options: Options, accuracy: Accuracy) -> Work:
         rows, group = distinct_rows(dates, *map(np.asarray, prices[:2]), np.asarray(options.strike) < 0)
         members, behind = members_of(group, len(rows)), np.zeros(count, np.int32)
     market = spread.Market(*prices, options.discount, options.is_call, strikeless, aim, behind)  # type: ignore[arg-type]
-    return Work(spread.Shared(model, tolerance), _dates(options, rows), market, members, _WEIGHT)  # type: ignore[arg-type]
+    return Work(
+        spread.Shared(model, tolerance), _dates(options, rows), market, members, model.covariance.factors, _WEIGHT
+    )  # type: ignore[arg-type]
 
 
 def price_spreads(model: Model, options: Options, accuracy: Accuracy) -> Result:
@@ -77,7 +78,7 @@ def typical_deviation(model: Model, options: Options) -> Float[np.ndarray, " opt
     """About `σ √T` of each option's first contract."""
     rows, group = distinct_rows(options.schedule.slice_of)
     expiry, legs = _dates(options, rows)
-    work = Work(model, Dates(expiry, take(legs, np.s_[:, 0])), expiry, each_alone(len(rows)))
+    work = Work(model, Dates(expiry, take(legs, np.s_[:, 0])), expiry, each_alone(len(rows)), model.covariance.factors)
     return for_each_option(_DEVIATIONS, work, Budget())[group]
 
 
@@ -96,5 +97,4 @@ def spread_jacobian(
     model: Model, options: Options, accuracy: Accuracy, thorough: bool
 ) -> tuple[Result, Float[np.ndarray, "options parameters"]]:
     """As `vanillas.price_jacobian`."""
-    result, table = for_each_option(_JACOBIAN, _work(model, options, accuracy), accuracy.budget, thorough)
-    return result, table[:, :-2]
+    return for_each_option(_JACOBIAN, _work(model, options, accuracy), accuracy.budget, thorough)[:2]

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Int
 
 from jaxfwd.book.accuracy import Accuracy, Budget, Mode, accuracy_of
-from jaxfwd.book.batches import Program, for_each_option
+from jaxfwd.book.batches import Pipeline, for_each_option
 from jaxfwd.book.packing import Work
 from jaxfwd.errors import InputError
 from jaxfwd.market.options import Options
@@ -15,12 +15,12 @@ from jaxfwd.market.result import Result, Status
 from jaxfwd.market.schedule import Schedule, each_alone
 from jaxfwd.models.calendar import dated
 from jaxfwd.models.model import Model
-from jaxfwd.products.transform import Question, transforms
-from jaxfwd.products.vanilla import Dates
+from jaxfwd.products.batch import Dates
+from jaxfwd.products.transform import Request, transforms
 from jaxfwd.runtime.arrays import active_namespace
 from jaxfwd.runtime.chunks import take
 
-_TRANSFORMS = Program(transforms, groups=128, blocks=128)
+_TRANSFORMS = Pipeline(transforms, blocks=256, rows=1)
 
 
 def _evaluate(
@@ -32,7 +32,9 @@ def _evaluate(
     accuracy: Accuracy,
 ) -> Result:
     dates = take(Dates(schedule.expiry, schedule.delivery), slices)
-    work = Work(Question(model, accuracy.tolerance, u2), dates, z + 0j, each_alone(len(slices)))  # type: ignore[arg-type]
+    work = Work(
+        Request(model, accuracy.tolerance, u2), dates, z + 0j, each_alone(len(slices)), model.covariance.factors
+    )  # type: ignore[arg-type]
     return for_each_option(_TRANSFORMS, work, accuracy.budget)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxfwd.book.accuracy import Accuracy
-from jaxfwd.book.batches import MOST_ADJOINT_STEPS, Program, for_each_option, weighted_gradient
+from jaxfwd.book.batches import MOST_ADJOINT_STEPS, Pipeline, for_each_option, weighted_gradient
 from jaxfwd.book.holdings import Holdings, exact_holdings
 from jaxfwd.book.packing import Work
 from jaxfwd.errors import InputError
@@ -14,31 +14,35 @@ from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import members_of
 from jaxfwd.models.model import Model
 from jaxfwd.products import sensitivities, vanilla
+from jaxfwd.products.batch import Dates
 from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.runtime.arrays import active_namespace, is_traced
 
-_PRICES = Program(vanilla.prices, blocks=256)
-_DELTAS = Program(sensitivities.to_forward, blocks=256)
-_GREEKS = Program(sensitivities.to_forward_and_model, blocks=64, differentiates=True)
-_JACOBIAN = Program(sensitivities.vanilla_jacobian, blocks=32, differentiates=True, most_steps=MOST_ADJOINT_STEPS)
+_PRICES = Pipeline(vanilla.prices, blocks=32, for_many_strikes=256)
+_DELTAS = Pipeline(sensitivities.to_forward, blocks=32, for_many_strikes=256)
+_GREEKS = Pipeline(sensitivities.to_forward_and_model, blocks=32)
+_JACOBIAN = Pipeline(sensitivities.with_jacobian, blocks=32, most_steps=MOST_ADJOINT_STEPS)
 
 
 def work_of(model: Model, options: Options, tolerance: ArrayLike, damping: float | None = None) -> Work:
     schedule = options.schedule
     market = vanilla.Market(options.forward, options.strike, options.discount, options.is_call)
-    dates = vanilla.Dates(schedule.expiry, schedule.delivery)
+    dates = Dates(schedule.expiry, schedule.delivery)
     return Work(
         vanilla.Pricing(model, tolerance, damping),  # type: ignore[arg-type]
         dates,
         market,
         schedule.members,
+        model.covariance.factors,
         model.covariance.factors**2,
         schedule,
     )
 
 
-def price_vanillas(model: Model, options: Options, accuracy: Accuracy, damping: float | None = None) -> Result:
-    return for_each_option(_PRICES, work_of(model, options, accuracy.tolerance, damping), accuracy.budget)
+def price_vanillas(
+    model: Model, options: Options, accuracy: Accuracy, damping: float | None = None, thorough: bool = True
+) -> Result:
+    return for_each_option(_PRICES, work_of(model, options, accuracy.tolerance, damping), accuracy.budget, thorough)
 
 
 def check_damping(options: Options, damping: float) -> None:
@@ -78,5 +82,4 @@ def price_jacobian(
 
     A search has no use for a model that is hard to price, so only if `thorough` is a slice sent round again.
     """
-    result, table = for_each_option(_JACOBIAN, work_of(model, options, accuracy.tolerance), accuracy.budget, thorough)
-    return result, table[:, :-1]
+    return for_each_option(_JACOBIAN, work_of(model, options, accuracy.tolerance), accuracy.budget, thorough)[:2]

@@ -1,5 +1,6 @@
 """`calibrate`: fit a model to quotes, and say how well and how surely."""
 
+import functools
 import re
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
@@ -7,18 +8,14 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 import jax
 import numpy as np
 
-from jaxfwd.book.accuracy import accuracy_of
-from jaxfwd.book.exercise import with_premium, without_premium
-from jaxfwd.book.products import Product, by_product
 from jaxfwd.book.room import without_room
-from jaxfwd.book.valuation import prepared, price
+from jaxfwd.book.valuation import price
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.fit import Fit
 from jaxfwd.fitting.history import History, correlation_target
 from jaxfwd.fitting.marking import marked
 from jaxfwd.fitting.objective import Objective, Point
 from jaxfwd.fitting.plausibility import doubts, missed_spreads
-from jaxfwd.fitting.quote_errors import SPREADS, VANILLAS
 from jaxfwd.fitting.search import PATIENCE, Search, compiled, search
 from jaxfwd.fitting.setting import Choices, setting_of
 from jaxfwd.fitting.spread_ratios import SpreadRatios
@@ -35,7 +32,7 @@ from jaxfwd.runtime.agreement import require_agreement
 from jaxfwd.runtime.arrays import immutable, working_dtype
 from jaxfwd.runtime.checks import MAX_FACTORS
 from jaxfwd.runtime.chunks import side_by_side
-from jaxfwd.runtime.transfer import on_device
+from jaxfwd.runtime.threads import with_one_blas_thread
 
 if TYPE_CHECKING:
     import optax
@@ -89,36 +86,20 @@ def _searched(
         steps = steps if objective is whole else steps._replace(patience=steps.patience // 2)
         return _run(search(objective, first, steps), first, done, limit, progress)
 
-    def first_stage() -> tuple[Point, int, bool, str]:
-        objective.quotes[0].at(template, thorough=False)
-        return stage(vanillas, objective.start, 0)
-
-    # A first fit is mostly compilation, so another core builds the programs that the first stage does not begin with.
-    found, _ = side_by_side(
-        first_stage,
-        lambda: (objective.terms_at(objective.start), [kind.at(template, False) for kind in objective.quotes[1:]]),
-    )
+    # A first fit is mostly compilation, so the later stage's programs are built while the first one runs.
+    found = side_by_side(
+        lambda: stage(vanillas, objective.start, 0),
+        *(functools.partial(kind.at, template, False) for kind in objective.quotes[1:]),
+    )[0]
     is_done = vanillas is objective or found[3] == _INTERRUPTED
     return found if is_done else stage(objective, found[0].vector, found[1])
 
 
 def _repriced(model: Model, options: Options) -> tuple[Result, np.ndarray]:
-    """Prices at the default tolerance, and their volatilities.
-
-    The search's own programs serve where they can, since others would have to compile.
-    """
-    model, options = prepared(model, options)
-
-    def priced(product: Product, part: Options) -> tuple[Result, np.ndarray]:
-        kind, european = {"vanilla": VANILLAS, "spread": SPREADS}.get(part.product[0]), as_european(part)
-        result = kind.jacobian(model, european, accuracy_of(), True)[0] if kind else price(model, european)
-        vols = np.asarray(implied_vol(european, result))
-        if kind is not VANILLAS:
-            return without_premium(part, result), vols
-        return with_premium(model, part, result, lambda m, o, a: VANILLAS.jacobian(m, o, a, True)[0]), vols
-
-    prices, vols = by_product(options, priced)
-    return on_device(prices), vols
+    """Prices at the default tolerance, and the volatilities of the European ones."""
+    european = as_european(options)
+    prices = price(model, european)
+    return prices if european is options else price(model, options), np.asarray(implied_vol(european, prices))
 
 
 def _root_mean_square(errors: np.ndarray) -> float:
@@ -175,6 +156,7 @@ def _first_model(
     return with_record(marked(model, options) if wants_marks else model, None), start, freeze
 
 
+@with_one_blas_thread
 def calibrate(
     quotes: Quotes,
     model: Model | None = None,

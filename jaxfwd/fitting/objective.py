@@ -1,23 +1,24 @@
 """The calibration loss: half the sum of the squared residuals of the quotes and of every other term."""
 
 import copy
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-from scipy.sparse import csr_array
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfwd.book.accuracy import accuracy_of
 from jaxfwd.book.vanillas import price_jacobian, price_vanillas
 from jaxfwd.fitting.parameters import Coordinates, Parameters, is_admissible
 from jaxfwd.fitting.probes import Measures, Months, measures_of
 from jaxfwd.fitting.quote_errors import QuoteErrors
-from jaxfwd.fitting.terms import TERMS, TIMING_TERMS, Prior, Trial
+from jaxfwd.fitting.terms import MEASURE_TERMS, MODEL_TERMS, TIMING_TERMS, Prior, Trial
 from jaxfwd.fitting.timing import TOLERANCE, Timing, timing_of, timing_options
 from jaxfwd.models.model import Model
-from jaxfwd.runtime.chunks import call
+from jaxfwd.runtime.chunks import call, side_by_side
+from jaxfwd.runtime.programs import light
 from jaxfwd.runtime.tables import flattened
 
 Vector = Float[np.ndarray, " free"]
@@ -51,36 +52,70 @@ class Response(NamedTuple):
     move: float
 
 
-def _trial(
-    given: tuple[Coordinates, Prior], dynamics: Array, marks: Array, parameters: Parameters
-) -> tuple[Trial, Array]:
-    """With the residuals of every term but the quotes."""
-    coordinates, prior = given
-    model = parameters.decode(coordinates, dynamics, marks)
-    trial = Trial(model, measures_of(model, prior.probes), dynamics - coordinates.start[: len(dynamics)])
-    return trial, jnp.concatenate([term(trial, prior).ravel() for term in TERMS])
+class _Part(NamedTuple):
+    """Some residuals, and the derivatives to the free parameters of those that have any."""
+
+    residuals: Float[np.ndarray, " residuals"]
+    moving: Bool[np.ndarray, " residuals"]
+    slopes: Float[np.ndarray, "moving free"]
 
 
-def _trial_and_slopes(given: tuple[Coordinates, Prior], vector: Array, parameters: Parameters) -> tuple:
-    """The slopes are of the model's leaves, laid end to end, and of the residuals."""
+def _part(residuals: np.ndarray, slopes: np.ndarray) -> _Part:
+    """Most terms are padding or at rest."""
+    moving = slopes.any(axis=1)
+    return _Part(residuals, moving, slopes[moving])
 
-    def moving(dynamics: Array, marks: Array) -> tuple[tuple[Array, Array], tuple[Trial, Array]]:
-        trial, residuals = _trial(given, dynamics, marks, parameters)
-        return (flattened(trial.model, 0)[0], residuals), (trial, residuals)
 
-    # Taken apart, the many derivatives to the marks skip most of the work.
-    parts = jnp.split(vector, [parameters.dynamics])
-    slopes, found = zip(*(jax.jacfwd(moving, at, has_aux=True)(*parts) for at in range(1 + bool(len(parts[1])))))
-    return jax.tree.map(lambda *each: jnp.concatenate(each, axis=1), *slopes), found[0]
+def _residuals(terms: tuple[Callable, ...], subject: PyTree, prior: Prior) -> Array:
+    return jnp.concatenate([term(subject, prior).ravel() for term in terms])
+
+
+def _trial(coordinates: Coordinates, vector: Array, parameters: Parameters) -> Trial:
+    dynamics, marks = jnp.split(vector, [parameters.dynamics])
+    return Trial(parameters.decode(coordinates, dynamics, marks), dynamics - coordinates.start[: len(dynamics)])
+
+
+def _model_terms(coordinates: Coordinates, prior: Prior, vector: Array, *, parameters: Parameters) -> tuple:
+    """The slopes of the model's leaves, laid end to end, and of the residuals; then the model and the residuals."""
+
+    def moving(vector: Array) -> tuple[tuple[Array, Array], tuple[Model, Array]]:
+        trial = _trial(coordinates, vector, parameters)
+        residuals = _residuals(MODEL_TERMS, trial, prior)
+        return (flattened(trial.model, 0)[0], residuals), (trial.model, residuals)
+
+    return jax.jacfwd(moving, has_aux=True)(vector)
+
+
+def _measure_terms(model: Model, prior: Prior) -> tuple[Measures, Array, Array]:
+    """With the residuals, and whether any would feel a small change in the measures."""
+    measures = measures_of(model, prior.probes)
+    # No two entries change alike, so that no term is blind to the change.
+    change = jax.tree.map(lambda each: jnp.sqrt(jnp.arange(1.0, each.size + 1)).reshape(each.shape), measures)
+    residuals, slopes = jax.jvp(lambda at: _residuals(MEASURE_TERMS, at, prior), (measures,), (change,))
+    return measures, residuals, jnp.any(slopes != 0)
+
+
+def _measure_slopes(
+    coordinates: Coordinates, prior: Prior, vector: Array, *, parameters: Parameters, of_marks: bool
+) -> Array:
+    """To the dynamics or to the marks. Taken apart, the many derivatives to the marks skip most of the work."""
+
+    def residuals(dynamics: Array, marks: Array) -> Array:
+        return _residuals(
+            MEASURE_TERMS, measures_of(parameters.decode(coordinates, dynamics, marks), prior.probes), prior
+        )
+
+    return jax.jacfwd(residuals, int(of_marks))(*jnp.split(vector, [parameters.dynamics]))
 
 
 def _timing(prices: Array, prior: Prior) -> tuple[Array, tuple[Timing, Array]]:
     timing = timing_of(prices, prior.probes)
-    residuals = jnp.concatenate([term(timing, prior) for term in TIMING_TERMS])
+    residuals = _residuals(TIMING_TERMS, timing, prior)
     return residuals, (timing, residuals)
 
 
-def _timing_and_slopes(prices: Array, prior: Prior) -> tuple[Array, tuple[Timing, Array]]:
+@light
+def _timing_terms(prices: Array, prior: Prior) -> tuple[Array, tuple[Timing, Array]]:
     return jax.jacfwd(_timing, has_aux=True)(prices, prior)
 
 
@@ -102,49 +137,68 @@ class Objective:
         reduced.quotes = self.quotes[:1]
         return reduced
 
-    def terms_at(self, vector: Vector) -> tuple:
+    def _whole(self, vector: Vector) -> Float[np.ndarray, " parameters"]:
         whole = self.parameters.coordinates.start.copy()
         whole[self._free] = vector[: len(self._free)]
-        return call(_trial_and_slopes, (self.parameters.coordinates, self.prior), whole, (self.parameters,))
+        return whole
 
-    def _timing_at(self, model: Model, thorough: bool) -> tuple[Timing, np.ndarray, np.ndarray]:
-        """With the residuals of its terms, and their derivatives to the model."""
-        prices, jacobian = price_jacobian(model, self._unquoted, self._accuracy, thorough)
-        slopes, (timing, residuals) = call(
-            _timing_and_slopes, np.pad(prices.value, self._unquoted_padding, "edge"), self.prior
-        )
-        return timing, residuals, slopes[:, : len(jacobian)] @ jacobian
+    def _model_at(self, vector: Vector) -> tuple[Model, Float[np.ndarray, "leaves free"], _Part]:
+        given = self.parameters.coordinates, self.prior, self._whole(vector)
+        (to_leaves, slopes), (model, residuals) = call(_model_terms, *given, parameters=self.parameters)
+        return model, to_leaves[:, self._free], _part(residuals, slopes[:, self._free])
+
+    def measures_of(self, model: Model) -> Measures:
+        return call(_measure_terms, model, self.prior)[0]
+
+    def _measures_at(self, model: Model, vector: Vector) -> tuple[Measures, _Part]:
+        measures, residuals, any_acts = call(_measure_terms, model, self.prior)
+        slopes, dynamics = np.zeros((len(residuals), len(self._free))), self.parameters.dynamics
+        for of_marks in (False, True):
+            if any_acts and (own := (self._free >= dynamics) == of_marks).any():
+                given = self.parameters.coordinates, self.prior, self._whole(vector)
+                found = call(_measure_slopes, *given, parameters=self.parameters, of_marks=of_marks)
+                slopes[:, own] = found[:, self._free[own] - of_marks * dynamics]
+        return measures, _part(residuals, slopes)
+
+    def _timing_at(self, model: Model, to_leaves: np.ndarray, thorough: bool) -> tuple[Timing, _Part]:
+        """Only the prices that a term feels are differentiated."""
+        prices = price_vanillas(model, self._unquoted, self._accuracy, thorough=thorough).value
+        to_prices, (timing, residuals) = call(_timing_terms, np.pad(prices, self._unquoted_padding, "edge"), self.prior)
+        felt, slopes = np.flatnonzero(to_prices[:, : len(prices)].any(axis=0)), np.zeros((len(residuals), 0))
+        if len(felt):
+            jacobian = price_jacobian(model, self._unquoted[felt], self._accuracy, thorough)[1]
+            slopes = to_prices[:, felt] @ (jacobian @ to_leaves)
+        return timing, _part(residuals, slopes)
 
     def at(self, vector: Vector, thorough: bool = False) -> Point:
         """The loss is infinite where the model cannot be priced."""
-        (to_leaves, of_terms), (trial, penalties) = self.terms_at(vector)
+        model, to_leaves, own = self._model_at(vector)
+
+        @np.errstate(all="ignore")
+        def of_quotes() -> list[tuple[np.ndarray, ...]]:
+            return [kind.at(model, thorough) for kind in self.quotes]
+
+        @np.errstate(all="ignore")
+        def of_probes() -> list[tuple]:
+            return [self._measures_at(model, vector), self._timing_at(model, to_leaves, thorough)]
+
+        quoted, ((measures, measured), (timing, timed)) = side_by_side(of_quotes, of_probes)
         with np.errstate(all="ignore"):
-            errors, misses, of_quotes = zip(*(kind.at(trial.model, thorough) for kind in self.quotes))
-            timing, lapses, of_timing = self._timing_at(trial.model, thorough)
-            # Most parameters are marks, which move one leaf each, and most terms are padding or at rest.
-            of_prices = np.concatenate([*of_quotes, of_timing]) @ csr_array(to_leaves)[:, self._free]
-            moves = of_terms.any(axis=1) | (penalties != 0)
-            jacobian = np.concatenate([of_prices, of_terms[moves][:, self._free]])
-            residuals = np.concatenate([*misses, lapses, penalties[moves]])
+            parts = [*(_part(misses, slopes @ to_leaves) for _, misses, slopes in quoted), own, measured, timed]
+            loss = sum(part.residuals @ part.residuals for part in parts) / 2
+            jacobian = np.concatenate([part.slopes.reshape(-1, len(self._free)) for part in parts])
+            residuals = np.concatenate([part.residuals[part.moving] for part in parts])
             gradient, curvature = (np.pad(each.T @ jacobian, self._padding) for each in (residuals, jacobian))
-            loss = residuals @ residuals / 2
-            priced = np.isfinite(loss + np.trace(curvature)) and is_admissible(trial.model)
-            rms = float(np.sqrt(np.mean(errors[0] ** 2)))
+            priced = np.isfinite(loss + np.trace(curvature)) and is_admissible(model)
+            rms = float(np.sqrt(np.mean(quoted[0][0] ** 2)))
+        errors = [(plain, slopes) for plain, _, slopes in quoted]
         return Point(
-            vector,
-            trial.model,
-            trial.measures,
-            timing,
-            float(loss) if priced else np.inf,
-            gradient,
-            curvature,
-            rms,
-            list(zip(errors, of_quotes)),
+            vector, model, measures, timing, float(loss) if priced else np.inf, gradient, curvature, rms, errors
         )
 
     def response(self, point: Point, gradient: Float[np.ndarray, " leaves"]) -> Response:
         """Of a value with this `gradient` to the model, when the optimum at `point` follows the quotes."""
-        count, to_leaves = len(self._free), self.terms_at(point.vector)[0][0][:, self._free]
+        count, to_leaves = len(self._free), self._model_at(point.vector)[1]
         curvature, kinds = point.curvature[:count, :count], []
         for kind, (errors, jacobian) in zip(self.quotes, point.quotes):
             residuals, (slope, bend, to_quote) = jacobian @ to_leaves, kind.bends(errors)
@@ -160,11 +214,12 @@ class Objective:
         """The same loss as a pure JAX function, for optimisers that evaluate it themselves."""
         coordinates = self.parameters.coordinates
         whole = jnp.asarray(coordinates.start).at[self._free].set(vector[: len(self._free)])
-        dynamics, marks = jnp.split(whole, [self.parameters.dynamics])
-        trial, penalties = _trial((coordinates, self.prior), dynamics, marks, self.parameters)
+        trial = _trial(coordinates, whole, self.parameters)
+        measures = measures_of(trial.model, self.prior.probes)
+        penalties = _residuals(MODEL_TERMS, trial, self.prior), _residuals(MEASURE_TERMS, measures, self.prior)
         prices = jnp.pad(
             price_vanillas(trial.model, self._unquoted, self._accuracy).value, self._unquoted_padding, "edge"
         )
         misses = [kind.traced(trial.model) for kind in self.quotes]
-        residuals = jnp.concatenate([*misses, _timing(prices, self.prior)[0], penalties])
+        residuals = jnp.concatenate([*misses, _timing(prices, self.prior)[0], *penalties])
         return residuals @ residuals / 2

@@ -16,9 +16,11 @@ from jaxfwd.market import bachelier, black
 from jaxfwd.market.options import Options
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.market.result import Result
-from jaxfwd.market.volatility import intrinsic_value, on_arrays, underlying
+from jaxfwd.market.volatility import intrinsic_value, underlying
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import immutable
+from jaxfwd.runtime.chunks import on_arrays
+from jaxfwd.runtime.programs import light
 
 Column = Float[np.ndarray, " quotes"]
 
@@ -71,16 +73,14 @@ def _residuals(errors: Callable[..., Array], arrays: tuple) -> Float[Array, "quo
     return jnp.stack(jax.jvp(residual, (value,), (jnp.ones_like(value),), has_aux=True), axis=-1)
 
 
-def _vanilla_residuals(_: None, arrays: tuple) -> Float[Array, "quotes 3"]:
+@light
+def _vanilla_residuals(*arrays: Array) -> Float[Array, "quotes 3"]:
     return _residuals(_vol_errors, arrays)
 
 
-def _spread_residuals(_: None, arrays: tuple) -> Float[Array, "quotes 3"]:
+@light
+def _spread_residuals(*arrays: Array) -> Float[Array, "quotes 3"]:
     return _residuals(_log_errors, arrays)
-
-
-def _spread_values(_: None, arrays: tuple[Array, Array]) -> Float[Array, " quotes"]:
-    return bachelier.time_value(*arrays)
 
 
 class Kind(NamedTuple):
@@ -88,7 +88,7 @@ class Kind(NamedTuple):
 
     price: Callable[[Model, Options, Accuracy], Result]
     jacobian: Callable[[Model, Options, Accuracy, bool], tuple[Result, np.ndarray]]
-    residuals: Callable[[None, tuple], Array]
+    residuals: Callable[..., Array]
     weight: float
     knee: float
 
@@ -111,7 +111,7 @@ class QuoteErrors:
         tolerance = _TOLERANCE
         if kind is SPREADS:
             distance, deviation = np.abs(market[0] - market[1]), market[3] * np.sqrt(options.expiry)
-            least = np.min(on_arrays(_spread_values, distance, deviation) / self._forward)
+            least = np.min(on_arrays(bachelier.time_value, distance, deviation) / self._forward)
             tolerance = float(np.clip(_SPREAD_SHARE * least, *_SPREAD_TOLERANCES))
         self._accuracy = accuracy_of(tolerance)
 
@@ -131,7 +131,7 @@ class QuoteErrors:
 
     def traced(self, model: Model) -> Float[Array, " quotes"]:
         prices = self._kind.price(model, self.options, self._accuracy)
-        return self._kind.residuals(None, (prices.value - self._intrinsic, *self._market))[:, 0]
+        return self._kind.residuals(prices.value - self._intrinsic, *self._market)[:, 0]
 
 
 def quote_errors(quotes: Quotes, robust: bool) -> list[QuoteErrors]:

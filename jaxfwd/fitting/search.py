@@ -40,7 +40,7 @@ def _transformation(name: Name) -> "optax.GradientTransformationExtraArgs":
     return optimisers.levenberg_marquardt() if name == "lm" else optimisers.preconditioned_lbfgs()
 
 
-def _init(vector: Array, _: None, name: Name) -> PyTree:
+def _init(vector: Array, *, name: Name) -> PyTree:
     return _transformation(name).init(vector)
 
 
@@ -51,14 +51,14 @@ def _step(
     return transformation.update(gradient, state, vector, value=loss, grad=gradient, curvature=curvature, **more)
 
 
-def _update(state: PyTree, local: tuple[Array, ...], name: Name) -> tuple[Array, PyTree]:
+def _update(state: PyTree, local: tuple[Array, ...], *, name: Name) -> tuple[Array, PyTree]:
     return _step(_transformation(name), state, local)
 
 
 def compiled(optimiser: "Name | optax.GradientTransformation", objective: Objective) -> Optimiser:
     """Only an optimiser with a line search of its own compiles the traced loss."""
     if isinstance(optimiser, str):
-        init, update = (functools.partial(call, function, static=(optimiser,)) for function in (_init, _update))
+        init, update = (functools.partial(call, function, name=optimiser) for function in (_init, _update))
         return Optimiser(init, update, PATIENCE[optimiser])
     import optax
 

@@ -100,7 +100,7 @@ def setting_of(quotes: Quotes, model: Model, choices: Choices, history: History 
     if past is not None:
         objective.prior = _holding(prior, past.ratios[None], past.weight * share)
     elif choices.marks_only:
-        ratios = objective.terms_at(objective.start)[1][0].measures.spread_ratio[:, : len(pairs.near)]
+        ratios = objective.measures_of(template).spread_ratio[:, : len(pairs.near)]
         objective.prior = _holding(prior, ratios, _REFIT_RATIOS * choices.regularisation * share)
     if quotes.used_spreads.any():
         objective.prior = _carrying_over(

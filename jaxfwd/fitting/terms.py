@@ -41,10 +41,9 @@ class Prior(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """A model, its `measures`, and the `move` of its dynamics from the start, in the search's coordinates."""
+    """A model, and the `move` of its dynamics from the start, in the search's coordinates."""
 
     model: Model
-    measures: Measures
     move: Float[Array, " parameters"]
 
 
@@ -79,22 +78,23 @@ def _monthly(prior: Prior) -> Array:
     return prior.strength / jnp.sqrt(jnp.sum(prior.probes.live))
 
 
-def correlation_floor(trial: Trial, prior: Prior) -> Residuals:
+def correlation_floor(measures: Measures, prior: Prior) -> Residuals:
     """Months of one commodity move together, and the nearer they are the more."""
     apart = jnp.abs(prior.probes.delivers - prior.probes.delivers[:, None])
-    shortfall = jnp.maximum(0.45 + 0.5 * jnp.exp(-1.2 * apart) - trial.measures.correlation, 0)
+    shortfall = jnp.maximum(0.45 + 0.5 * jnp.exp(-1.2 * apart) - measures.correlation, 0)
     # One residual a month keeps the Jacobian small. The offset keeps the root smooth.
     by_month = jnp.sqrt(jnp.sum(shortfall**2, axis=1) + 1e-12) - 1e-6
     return _CORRELATION * _monthly(prior) / jnp.sqrt(jnp.sum(prior.probes.live)) * by_month
 
 
-def adjacent_floor(trial: Trial, prior: Prior) -> Residuals:
+def adjacent_floor(measures: Measures, prior: Prior) -> Residuals:
     """The same up to delivery, when a fast factor or a jump can part a month from the next."""
-    return _LIMIT * _monthly(prior) * jnp.maximum(_LEAST_ADJACENT - trial.measures.adjacent, 0)
+    return _LIMIT * _monthly(prior) * jnp.maximum(_LEAST_ADJACENT - measures.adjacent, 0)
 
 
 def _outside(value: Array, least: float, most: float) -> Array:
-    return jnp.log(value / jnp.clip(value, least, most))
+    """Inside the range its slope is exactly zero, so that the slopes of `value` need not be worked out."""
+    return jnp.where((least <= value) & (value <= most), 0, jnp.log(value / jnp.clip(value, least, most)))
 
 
 def early_variance(timing: Timing, prior: Prior) -> Residuals:
@@ -113,9 +113,9 @@ def mean_reversion(trial: Trial, prior: Prior) -> Residuals:
     return _REVERSION * prior.timing_weight * prior.strength * jnp.maximum(jnp.linalg.eigvalsh(drift + drift.T) / 2, 0)
 
 
-def late_variance(trial: Trial, prior: Prior) -> Residuals:
+def late_variance(measures: Measures, prior: Prior) -> Residuals:
     """A contract's variance does not wait for its last days."""
-    return _LIMIT * prior.timing_weight * _monthly(prior) * _outside(trial.measures.late, 0, _GREATEST_LATE)
+    return _LIMIT * prior.timing_weight * _monthly(prior) * _outside(measures.late, 0, _GREATEST_LATE)
 
 
 def jump_ceiling(trial: Trial, prior: Prior) -> Residuals:
@@ -129,14 +129,14 @@ def jump_ceiling(trial: Trial, prior: Prior) -> Residuals:
     )
 
 
-def spread_ratios(trial: Trial, prior: Prior) -> Residuals:
+def spread_ratios(measures: Measures, prior: Prior) -> Residuals:
     """Spreads are as volatile, relative to their first leg, as in the history or in yesterday's model."""
-    return _SPREAD_RATIO * prior.ratio_weights * jnp.log(trial.measures.spread_ratio / prior.ratios)
+    return _SPREAD_RATIO * prior.ratio_weights * jnp.log(measures.spread_ratio / prior.ratios)
 
 
-def spread_ratio_steps(trial: Trial, prior: Prior) -> Residuals:
+def spread_ratio_steps(measures: Measures, prior: Prior) -> Residuals:
     """What quotes say of one month's spread holds for the next month's too, as far as history makes them alike."""
-    return _RATIO_STEP * prior.ratio_step_weights * jnp.diff(jnp.log(trial.measures.spread_ratio / prior.ratios[0]))
+    return _RATIO_STEP * prior.ratio_step_weights * jnp.diff(jnp.log(measures.spread_ratio / prior.ratios[0]))
 
 
 def season_steps(trial: Trial, prior: Prior) -> Residuals:
@@ -157,17 +157,19 @@ def pull_to_start(trial: Trial, prior: Prior) -> Residuals:
     return start_weight(prior) * trial.move
 
 
-TERMS: tuple[Callable[[Trial, Prior], Residuals], ...] = (
+MODEL_TERMS: tuple[Callable[[Trial, Prior], Residuals], ...] = (
     mark_size,
     mark_steps,
-    correlation_floor,
-    adjacent_floor,
     mean_reversion,
-    late_variance,
     jump_ceiling,
-    spread_ratios,
-    spread_ratio_steps,
     season_steps,
     pull_to_start,
+)
+MEASURE_TERMS: tuple[Callable[[Measures, Prior], Residuals], ...] = (
+    correlation_floor,
+    adjacent_floor,
+    late_variance,
+    spread_ratios,
+    spread_ratio_steps,
 )
 TIMING_TERMS: tuple[Callable[[Timing, Prior], Residuals], ...] = (early_variance, unquoted_steps)

@@ -38,6 +38,23 @@ class Panels(NamedTuple):
         """The first term left out is taken to be the mean of the last two, and its `2 j_n` never exceeds 0.16."""
         return 0.08 * jnp.sum(self.half_width[:, None] * jnp.abs(self.legendre[:, :, -2:]))
 
+    def integral(self, k: Float[Array, " strikes"]) -> Float[Array, " strikes"]:
+        return integrate_panels(self, k)
+
+
+class PanelWeights(NamedTuple):
+    """Stands in for `Panels`, and gives the derivatives of their integral to the real and imaginary coefficients."""
+
+    centre: Float[Array, " panels"]
+    half_width: Float[Array, " panels"]
+    frequency: Float[Array, " panels"]
+
+    def integral(self, k: Float[Array, " strikes"]) -> Float[Array, "degrees 2 panels strikes"]:
+        bessels, turn = _bessels_and_turn(self, k)
+        powers = constant(np.array([1, -1j, -1, 1j] * (POINTS // 4)).view(float).reshape(-1, 2, 1, 1))
+        factor = Split(powers[:, 0], powers[:, 1]) * Split(turn.re, -turn.im) * (2 * self.half_width[:, None] * bessels)
+        return jnp.stack([factor.re, -factor.im], axis=1)
+
 
 def turn_of(phase: Float[Array, "panels points"]) -> Float[Array, " panels"]:
     """How far an unwrapped `phase` turns from the centre of each panel to its end."""
@@ -75,12 +92,15 @@ def _bessels(phase: Float[Array, " points"]) -> Float[Array, "degrees points"]:
     return jax.lax.scan(upwards, bottom, (orders, scaled))[1]
 
 
-def integrate_panels(panels: Panels, k: Float[Array, " strikes"]) -> Float[Array, " strikes"]:
+def _bessels_and_turn(panels: Panels | PanelWeights, k: Array) -> tuple[Float[Array, "degrees panels strikes"], Split]:
     phase = computed_once((k - panels.frequency[:, None]) * panels.half_width[:, None])
-    bessels = _bessels(phase.ravel()).reshape(POINTS, *phase.shape)
+    return _bessels(phase.ravel()).reshape(POINTS, *phase.shape), rotation(k * panels.centre[:, None]).computed_once()
+
+
+def integrate_panels(panels: Panels, k: Float[Array, " strikes"]) -> Float[Array, " strikes"]:
+    bessels, turn = _bessels_and_turn(panels, k)
     pairs = zip(jnp.unstack(panels.legendre[..., None], axis=2), jnp.unstack(bessels))
     terms = [coefficient * bessel for coefficient, bessel in pairs]
     even, odd = (Split(*(total(terms[first::4]) - total(terms[first + 2 :: 4]))) for first in (0, 1))
-    turn = rotation(k * panels.centre[:, None]).computed_once()
     real = (even.re + odd.im) * turn.re + (even.im - odd.re) * turn.im
     return contracted(2 * panels.half_width, computed_once(real))

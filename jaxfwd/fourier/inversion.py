@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxfwd.fourier.filon import integrate_panels
 from jaxfwd.fourier.refinement import Layout
 from jaxfwd.fourier.spectrum import Spectrum
 from jaxfwd.market import black
@@ -27,7 +26,7 @@ def capped_share(spectrum: Spectrum, forward: Array, strike: Array) -> Float[Arr
     strike = jnp.where(has_strike, strike, forward)
     k = jnp.log(strike / forward)
     control = black.capped_mean(forward * jnp.exp(spectrum.log_mean), strike, spectrum.deviation)
-    correction = forward * jnp.exp((1 - spectrum.damping) * k) * integrate_panels(spectrum.panels, k)
+    correction = forward * jnp.exp((1 - spectrum.damping) * k) * spectrum.panels.integral(k)
     return jnp.where(has_strike, jnp.where(spectrum.opens, control, 0) + correction, 0)
 
 

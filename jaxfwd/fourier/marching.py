@@ -5,22 +5,20 @@ One interpolant over all frequencies would spread their errors to the low ones.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxfwd.fourier import gamma, mellin
+from jaxfwd.fourier import filon, gamma, mellin
 from jaxfwd.fourier.mellin import MOST_PANELS, Control, Ruler
 from jaxfwd.fourier.moments import Moments, Rule, moments_of
-from jaxfwd.fourier.nodes import NODES
-from jaxfwd.fourier.plane import Plane, Sources, eased, errors_of, first_effort, importance, raised, rule_of, tensor_of
-from jaxfwd.fourier.tensor import TILES, Tensor
+from jaxfwd.fourier.plane import Plane, Sources, eased, errors_of, first_effort, raised, rule_of, tensor_of
+from jaxfwd.fourier.tensor import Tensor
 from jaxfwd.runtime.split_complex import Split
 from jaxfwd.runtime.sums import total
-from jaxfwd.runtime.tiles import blank_rows, fused, map_live, with_row
+from jaxfwd.runtime.tiles import blank_rows, with_row
 
 Scalar = Float[Array, ""]
 
@@ -33,20 +31,10 @@ _SHARE = 0.6
 _LAST_POINTS = 4
 
 
-class Tile(NamedTuple):
-    """`log Φ` at the nodes and its error, which is infinite if the solve failed, with whatever else is `kept`."""
-
-    exponent: Split
-    error: Float[Array, " nodes"]
-    kept: PyTree
-
-
 class Attempt(NamedTuple):
-    """One panel, as it was solved. `tiles` has a row for each."""
+    """One panel, as it was solved."""
 
-    tensor: Tensor
     rule: Rule
-    tiles: Tile
     moments: Moments
     panel: Ruler
     control: Control
@@ -55,38 +43,24 @@ class Attempt(NamedTuple):
 
 
 class March(NamedTuple):
-    """`found` has a row for each panel of the `ruler`, and `last` holds the tiles of the last."""
+    """So many `panels` are done, at an error of `spent`. `ruler` and `moments` have a row for each.
+
+    The next attempt has this `effort`, and comes after the `last` panel. It solves anew only if that `is_due`.
+    """
 
     ruler: Ruler
-    found: PyTree
-    error: Scalar
-    last: Tile
-
-
-# From the lanes of a tile, and the error that each is allowed in one step, inverted.
-TileSolver = Callable[[Split, Float[Array, " nodes"]], Tile]
-
-
-class _Trying(NamedTuple):
-    """`last` was made with `effort`. The next gets `more`, and solves anew only if that `is_due`."""
-
-    last: Attempt
-    effort: Sources
-    more: Sources
-    is_due: Bool[Array, ""]
-    attempts: Int[Array, ""]
-    onwards: Bool[Array, ""]
-
-
-class _Marching(NamedTuple):
-    """So many `panels` are done, at an error of `spent`. Their results are in `rows`."""
-
-    last: Attempt
-    effort: Sources
-    spent: Scalar
-    rows: tuple[Ruler, PyTree]
+    moments: Split
     panels: Int[Array, ""]
+    spent: Scalar
+    tail: Scalar
+    last: tuple[Ruler, Control]
+    effort: Sources
+    attempts: Int[Array, ""]
+    is_due: Bool[Array, ""]
     onwards: Bool[Array, ""]
+
+    def error(self) -> Scalar:
+        return self.spent + self.tail + gamma.ERROR
 
 
 def _attempt(
@@ -101,16 +75,7 @@ def _attempt(
     integrand = mellin.integrand_of(panel, control, moments.value).computed_once()
     errors = errors_of(plane, tensor, panel, moments, integrand, exponents, error)
     tail = jnp.where(plane.has_strikes, jnp.max(integrand.magnitude()[-_LAST_POINTS:]) * panel.end(), 0)
-    return Attempt(tensor, rule, Tile(exponents, error, None), moments, panel, control, errors, tail)
-
-
-def _solved(
-    solve: TileSolver, plane: Plane, before: tuple[Ruler, Control], effort: Sources, tiles: Tile, is_due: Array
-) -> Attempt:
-    tensor = fused(tensor_of, plane, effort, before[0].end())
-    due = tensor.in_use() & is_due
-    tiles = map_live(lambda tile: solve(tensor.lanes(tile), importance(plane, effort, tensor, tile)), due, tiles)
-    return fused(_attempt, plane, before, effort, tensor, tiles.exponent, tiles.error)._replace(tiles=tiles)
+    return Attempt(rule, moments, panel, control, errors, tail)
 
 
 def _budget(plane: Plane, spent: Scalar) -> Scalar:
@@ -120,33 +85,32 @@ def _budget(plane: Plane, spent: Scalar) -> Scalar:
     return jnp.where(plane.has_strikes, share, target)
 
 
-def march(solve: TileSolver, plane: Plane, derive: Callable[[Attempt], PyTree]) -> March:
-    """`derive` takes from each finished panel what is to be `found`."""
-    solve, derive = jax.jit(solve), jax.jit(derive)
-    attempt = jax.jit(functools.partial(_solved, solve, plane))
+def first_march(plane: Plane, live: Bool[Array, ""]) -> March:
+    zero, none = jnp.zeros_like(plane.size), jnp.int32(0)
+    points, last = jnp.zeros(filon.POINTS, zero.dtype), (Ruler(zero, zero, jnp.log(plane.size)), Control(zero, zero))
+    rows = blank_rows((last[0], Split(points, points)), MOST_PANELS)
+    return March(*rows, none, zero, zero, last, first_effort(plane), none, live, live)
 
-    def one_panel(done: _Marching) -> _Marching:
-        budget = _budget(plane, done.spent)
 
-        def one_attempt(trying: _Trying) -> _Trying:
-            last = attempt((done.last.panel, done.last.control), trying.more, trying.last.tiles, trying.is_due)
-            more = fused(raised, trying.more, last.errors, budget)
-            grew = Sources(*map(jnp.greater, more, trying.more))
-            is_due = grew.solver | grew.rows | grew.columns | grew.ends | grew.width
-            onwards = (total(last.errors) > budget) & (is_due | grew.rule) & (trying.attempts + 1 < _ATTEMPTS)
-            return _Trying(last, trying.more, more, is_due, trying.attempts + 1, onwards)
+def next_tensor(plane: Plane, march: March) -> Tensor:
+    return tensor_of(plane, march.effort, march.last[0].end())
 
-        first = _Trying(done.last, done.effort, done.effort, yes, none, yes)
-        last, effort = jax.lax.while_loop(lambda trying: trying.onwards, one_attempt, first)[:2]
-        spent, rows = done.spent + total(last.errors), with_row(done.rows, done.panels, (last.panel, derive(last)))
-        onwards = (spent + last.tail > plane.gap.target) & (last.tail > spent / 10) & (done.panels + 1 < MOST_PANELS)
-        onwards &= last.panel.end() < _LAST_START
-        return _Marching(last, eased(effort, last.errors, budget), spent, rows, done.panels + 1, onwards)
 
-    zero, none, yes, effort = jnp.zeros_like(plane.size), jnp.int32(0), jnp.array(True), first_effort(plane)
-    before, lanes = (Ruler(zero, zero, jnp.log(plane.size)), Control(zero, zero)), jnp.zeros((2, NODES), zero.dtype)
-    tiles = blank_rows(solve.eval_shape(Split(lanes, lanes), lanes[0]), TILES)
-    blank = jax.tree.map(jnp.zeros_like, attempt.eval_shape(before, effort, tiles, yes))._replace(panel=before[0])
-    start = _Marching(blank, effort, zero, blank_rows((blank.panel, derive.eval_shape(blank)), MOST_PANELS), none, yes)
-    end = jax.lax.while_loop(lambda done: done.onwards, one_panel, start)
-    return March(*end.rows, end.spent + end.last.tail + gamma.ERROR, end.last.tiles)
+def marched(
+    plane: Plane, march: March, tensor: Tensor, exponents: Split, error: Float[Array, "tiles nodes"]
+) -> tuple[March, Attempt, Bool[Array, ""]]:
+    """After an attempt that gave `log Φ` with this `error`, which is infinite where it failed; and whether it is kept."""
+    effort, budget = march.effort, _budget(plane, march.spent)
+    attempt = _attempt(plane, march.last, effort, tensor, exponents, error)
+    more, missed = raised(effort, attempt.errors, budget), total(attempt.errors)
+    grew = Sources(*map(jnp.greater, more, effort))
+    is_due = grew.solver | grew.rows | grew.columns | grew.ends | grew.width
+    is_kept = ~((missed > budget) & (is_due | grew.rule) & (march.attempts + 1 < _ATTEMPTS))
+    spent, tail, panels = march.spent + missed, attempt.tail, march.panels + 1
+    onwards = (spent + tail > plane.gap.target) & (tail > spent / 10) & (panels < MOST_PANELS)
+    onwards &= attempt.panel.end() < _LAST_START
+    rows = with_row((march.ruler, march.moments), march.panels, (attempt.panel, attempt.moments.value))
+    last, less = (attempt.panel, attempt.control), eased(effort, attempt.errors, budget)
+    after = March(*rows, panels, spent, tail, last, less, jnp.int32(0), onwards, onwards)
+    again = march._replace(effort=more, attempts=march.attempts + 1, is_due=is_due)
+    return jax.tree.map(functools.partial(jnp.where, is_kept), after, again), attempt, is_kept

@@ -4,20 +4,17 @@ Segments are kept in a fixed number of slots. Slice `i` owns the `room` slots fr
 value and not a shape, so one program can give many slices a few segments each, or one slice them all.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfwd.fourier.grid import MOST_CAUTION, Effort, Outline, Segment
 from jaxfwd.fourier.spectrum import Errors
-from jaxfwd.runtime.tiles import blank_rows, map_live, row_of
+from jaxfwd.runtime.tiles import row_of
 
 _ROUNDS = 12
-
-SegmentSolver = Callable[[Int[Array, ""], Segment], tuple[Errors, PyTree]]
 
 
 class Layout(NamedTuple):
@@ -45,15 +42,6 @@ class Layout(NamedTuple):
         return jax.ops.segment_sum(values, jnp.where(self.in_use(slots), self.owners(slots), slices), slices)
 
 
-class Refined(NamedTuple):
-    """`kept` has a row for each slot. A slice is `cramped` if it missed its target and wanted more room."""
-
-    layout: Layout
-    kept: PyTree
-    errors: Errors
-    cramped: Bool[Array, " slices"]
-
-
 def _raised(layout: Layout, errors: Errors) -> tuple[Effort, Array, Array]:
     """More effort against whichever errors are too large, whether there is any, and whether room is what lacks."""
     effort, solved = layout.effort, jnp.isfinite(errors.solver)
@@ -74,50 +62,44 @@ def _raised(layout: Layout, errors: Errors) -> tuple[Effort, Array, Array]:
     return more, loose | short | (more.segments > effort.segments), coarse & (effort.segments == layout.room)
 
 
-class _Search(NamedTuple):
+class Search(NamedTuple):
     """A slice that is `closing` has gone back to its `best` effort, because more made it worse."""
 
-    effort: Effort
+    layout: Layout
+    errors: Errors
     pending: Bool[Array, " slices"]
     closing: Bool[Array, " slices"]
-    cramped: Bool[Array, " slices"]
+    room_reached: Bool[Array, " slices"]
     best: Effort
-    least_error: Array
-    rows: tuple[Array, PyTree]
-    errors: Errors
+    least_error: Float[Array, " slices"]
     rounds: Int[Array, ""]
 
+    def due(self, slots: int) -> Bool[Array, " slots"]:
+        """The slots that the next round solves."""
+        return self.layout.in_use(slots) & self.pending[self.layout.owners(slots)]
 
-def refine(solve: SegmentSolver, outline: Outline, live: Bool[Array, " slices"], room: Array, slots: int) -> Refined:
-    """`solve(slice, segment)` gives a segment's errors, and whatever is to be kept of it."""
+    def needs_room(self) -> Bool[Array, " slices"]:
+        return self.room_reached & (self.errors.total() > self.layout.outline.target)
 
-    @jax.jit
-    def fill(layout: Layout, slot: Array) -> tuple[Array, PyTree]:
-        errors, kept = solve(*layout.segment_in(slot))
-        return jnp.stack(errors), kept
+
+def first_search(outline: Outline, live: Bool[Array, " slices"], room: Int[Array, ""]) -> Search:
+    ones, nobody = jnp.ones_like(outline.target), jnp.zeros_like(live)
+    effort, errors = Effort(live.astype(jnp.int32), ones, ones), Errors(*[0 * ones] * 5)
+    return Search(Layout(outline, effort, room), errors, live, nobody, nobody, effort, jnp.inf * ones, jnp.int32(0))
+
+
+def refined(search: Search, errors: Errors) -> Search:
+    """After a round that left each slice with these `errors`."""
 
     def either(first: Array, one: Effort, other: Effort) -> Effort:
         return Effort(*(jnp.where(first, a, b) for a, b in zip(one, other)))
 
-    def one_round(search: _Search) -> _Search:
-        layout = Layout(outline, search.effort, room)
-        due = layout.in_use(slots) & search.pending[layout.owners(slots)]
-        rows = map_live(lambda slot: fill(layout, slot), due, search.rows)
-        errors = Errors(*layout.summed(rows[0]).T)
-        more, hopeful, cramped = _raised(layout, errors)
-        open_, better = search.pending & ~search.closing, errors.total() <= search.least_error
-        onwards = open_ & (errors.total() > outline.target) & hopeful & (search.rounds < _ROUNDS)
-        back = open_ & ~onwards & ~better
-        best = either(better, search.effort, search.best)
-        effort = either(onwards, more, either(back, best, search.effort))
-        least_error = jnp.minimum(errors.total(), search.least_error)
-        cramped |= search.cramped
-        return _Search(effort, onwards | back, back, cramped, best, least_error, rows, errors, search.rounds + 1)
-
-    ones, nobody = jnp.ones_like(outline.target), jnp.zeros_like(live)
-    first = Effort(live.astype(jnp.int32), ones, ones)
-    rows = blank_rows(fill.eval_shape(Layout(outline, first, room), jnp.int32(0)), slots)
-    search = _Search(first, live, nobody, nobody, first, jnp.inf * ones, rows, Errors(*[0 * ones] * 5), jnp.int32(0))
-    search = jax.lax.while_loop(lambda search: search.pending.any(), one_round, search)
-    cramped = search.cramped & (search.errors.total() > outline.target)
-    return Refined(Layout(outline, search.effort, room), search.rows[1], search.errors, cramped)
+    layout, total = search.layout, errors.total()
+    more, hopeful, room_reached = _raised(layout, errors)
+    open_, better = search.pending & ~search.closing, total <= search.least_error
+    onwards = open_ & (total > layout.outline.target) & hopeful & (search.rounds < _ROUNDS)
+    back = open_ & ~onwards & ~better
+    best = either(better, layout.effort, search.best)
+    layout = layout._replace(effort=either(onwards, more, either(back, best, layout.effort)))
+    least_error, room_reached = jnp.minimum(total, search.least_error), room_reached | search.room_reached
+    return Search(layout, errors, onwards | back, back, room_reached, best, least_error, search.rounds + 1)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from jaxfwd.fourier import filon
@@ -18,6 +19,7 @@ from jaxfwd.fourier.grid import Grid, Segment, summed_over_points
 from jaxfwd.fourier.nodes import NODES
 from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.split_complex import Split
+from jaxfwd.runtime.sums import looped_product
 
 
 class Spectrum(NamedTuple):
@@ -28,6 +30,12 @@ class Spectrum(NamedTuple):
     deviation: Float[Array, ""]
     damping: Float[Array, ""]
     opens: Bool[Array, ""]
+
+
+def blank_spectrum(dtype: DTypeLike) -> Spectrum:
+    zero, each = jnp.zeros((), dtype), jnp.zeros(filon.PANELS, dtype)
+    panels = filon.Panels(each, each, each, jnp.zeros((2, filon.PANELS, filon.POINTS), dtype))
+    return Spectrum(panels, zero, zero, zero, jnp.array(False))
 
 
 class Errors(NamedTuple):
@@ -74,6 +82,26 @@ def spectrum_of(segment: Segment, grid: Grid, solved: Split) -> Spectrum:
     panels = filon.Panels(grid.centre, grid.half_width, turn / grid.half_width, filon.legendre_series(calm) / jnp.pi)
     outline = segment.outline
     return Spectrum(panels, log_mean, jnp.sqrt(outline.variance), outline.damping, segment.number == 0)
+
+
+def to_nodes(
+    segment: Segment, grid: Grid, solved: Split, to_legendre: Float[Array, "degrees 2 panels values"]
+) -> Float[Array, "2 nodes values"]:
+    """From the derivatives of some values to a spectrum's coefficients, to those to `log Φ` at its nodes."""
+    model, interpolate, count = _exponents(segment, grid, solved).model, grid.interpolate, to_legendre.shape[-1]
+    turn = filon.turn_of(jax.lax.stop_gradient(model.im).reshape(filon.PANELS, -1))
+    own_phase = Split(jnp.zeros(()), (turn[:, None] * constant(filon.ABSCISSAE)).ravel())
+    # The derivative of the integrand to the smooth function.
+    gain = ((model - own_phase).exp().computed_once() * grid.factor * (grid.z - grid.z * grid.z).reciprocal()) * (
+        1 / jnp.pi
+    )
+    to_points = looped_product(constant(filon.TO_LEGENDRE), to_legendre.reshape(filon.POINTS, -1))
+    re, im = to_points.reshape(filon.POINTS, 2, filon.PANELS, count).transpose(1, 2, 0, 3).reshape(2, -1, count)
+    to_smooth = Split(re, -im) * gain.computed_once()[:, None]
+    odd = [jnp.where(interpolate.mirrored, each, 1)[:, None] for each in (interpolate.points, interpolate.positions)]
+    found = looped_product(interpolate.matrix.T, jnp.concatenate([to_smooth.re, to_smooth.im * odd[0]], axis=1))
+    to_solved = Split(found[:, :count], found[:, count:] / odd[1]) * grid.node_factor.reciprocal()[:, None]
+    return jnp.stack([to_solved.re, -to_solved.im])
 
 
 def errors_of(segment: Segment, grid: Grid, solved: Split, error: Float[Array, " lanes"], spectrum: Spectrum) -> Errors:

@@ -9,28 +9,8 @@ from jaxfwd.market import american, bachelier, black
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.runtime.arrays import active_namespace, is_transforming, namespace, working_dtype
-from jaxfwd.runtime.chunks import run_each
-from jaxfwd.runtime.devices import chunk_rows
-from jaxfwd.runtime.precision import precisely
+from jaxfwd.runtime.chunks import on_arrays
 from jaxfwd.runtime.transfer import on_device
-
-_SMALL, _LARGE = 512, 8192
-
-
-def on_arrays(function: Any, *arrays: Any) -> Any:
-    """An elementwise `function(None, arrays)`, without a compilation for each new length."""
-    if is_transforming():
-        return precisely(function)(None, arrays)
-    count = len(arrays[0])
-    if count == 0:
-        return np.zeros(0)
-    size = chunk_rows(_SMALL if count <= 4 * _SMALL else _LARGE)
-    columns = [np.asarray(array) for array in arrays]
-
-    def chunk_of(start: int) -> tuple[np.ndarray, ...]:
-        return tuple(np.resize(column[start : start + size], size) for column in columns)
-
-    return np.concatenate(list(run_each(function, None, chunk_of, range(0, count, size), ())))[:count]
 
 
 def on_rows(function: Any, rows: np.ndarray, *arrays: Any) -> Any:
@@ -38,18 +18,6 @@ def on_rows(function: Any, rows: np.ndarray, *arrays: Any) -> Any:
     xp = active_namespace()
     found = on_arrays(function, *(xp.asarray(array)[rows] for array in arrays))
     return xp.concatenate([xp.zeros_like(found[:1]), found])[np.cumsum(rows) * rows]
-
-
-def _american_deviation(_: None, arrays: tuple[Array, ...]) -> Array:
-    return american.implied_deviation(*arrays)
-
-
-def _deviation(_: None, arrays: tuple[Array, Array, Array]) -> Array:
-    return black.implied_deviation(*arrays)
-
-
-def _normal_deviation(_: None, arrays: tuple[Array, Array]) -> Array:
-    return bachelier.implied_deviation(*arrays)
 
 
 def underlying(options: Options) -> Any:
@@ -83,7 +51,7 @@ def _with_early_exercise(options: Options, excess: Any, error: Any, deviation: A
     noise = xp.minimum(error, np.sqrt(np.finfo(working_dtype()).eps) * forward) + 1e-14 * forward
     excess = xp.where(excess > intrinsic_value(options) * xp.expm1(interest) + noise, excess, 0)
     pays, costs = xp.where(options.is_call, forward, strike), xp.where(options.is_call, strike, forward)
-    return xp.where(rows, on_rows(_american_deviation, rows, excess, pays, costs, interest), deviation)
+    return xp.where(rows, on_rows(american.implied_deviation, rows, excess, pays, costs, interest), deviation)
 
 
 def implied_vol(options: Options, prices: Result | Any) -> Array:
@@ -99,10 +67,10 @@ def implied_vol(options: Options, prices: Result | Any) -> Array:
     excess = xp.asarray(value) / discount - intrinsic_value(options)
     time_value = xp.where((excess * discount > xp.asarray(error)) & (expiry > 0), excess, 0)
     plain = time_value if options.is_vanilla else xp.where(options.product == "vanilla", time_value, 0)
-    deviation = on_arrays(_deviation, plain, options.forward, options.strike)
+    deviation = on_arrays(black.implied_deviation, plain, options.forward, options.strike)
     if options.settlement is not None:
         deviation = _with_early_exercise(options, excess, xp.asarray(error), deviation)
     if not options.is_vanilla and (is_spread := options.product == "spread").any():
         distance = abs(underlying(options) - xp.asarray(options.strike))
-        deviation = xp.where(is_spread, on_arrays(_normal_deviation, time_value, distance), deviation)
+        deviation = xp.where(is_spread, on_arrays(bachelier.implied_deviation, time_value, distance), deviation)
     return on_device(deviation / np.sqrt(np.where(expiry > 0, expiry, 1)))

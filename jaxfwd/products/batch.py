@@ -1,10 +1,18 @@
-"""What every product's program is given, and what it gives back besides its results."""
+"""What every product's pipeline is given, and what it gives back besides its results."""
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfwd.fourier.inversion import Blocks
+from jaxfwd.market.schedule import Delivery
+
+
+class Dates(NamedTuple):
+    """`delivery` has a further axis for the legs, if a product has several."""
+
+    expiry: Float[Array, " groups"]
+    delivery: Delivery
 
 
 class Limits(NamedTuple):
@@ -15,23 +23,16 @@ class Limits(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """`groups` has a row for each slice, and only the `live` ones count. `columns` has one for each block."""
+    """The options of a group share their solves, and only `live` groups count. `columns` has a row for each block."""
 
-    groups: PyTree
+    groups: Dates
     live: Bool[Array, " groups"]
     blocks: Blocks
     columns: PyTree
     limits: Limits
 
 
-class Capacity(NamedTuple):
-    """What a program is compiled to hold: `slots` segments in all, and for derivatives `recorded` steps of each."""
-
-    slots: int
-    recorded: int
-
-
-class Wants(NamedTuple):
+class Unmet(NamedTuple):
     """The groups that missed their target for lack of `room` or of `steps`."""
 
     room: Bool[Array, " groups"]

@@ -1,29 +1,28 @@
 """Where a model meets the Fourier grid: each slice's transform, solved until its integral meets a target.
 
-Nothing here has a derivative. `products.payoffs` takes those along the steps that were found here.
+The search has no derivative. `products.payoffs` takes those on the segments that it finds.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxfwd.fourier.grid import Grid, Outline, Segment, grid_of, importance, step_allowance
-from jaxfwd.fourier.refinement import Layout, refine
-from jaxfwd.fourier.spectrum import Errors, Spectrum, errors_of, spectrum_of
-from jaxfwd.market.schedule import Delivery
-from jaxfwd.models.covariance import Diffusion
-from jaxfwd.models.model import Exposure, Model, exposure_of
+from jaxfwd.fourier.grid import Outline, Segment, grid_of, importance, step_allowance
+from jaxfwd.fourier.nodes import NODES
+from jaxfwd.fourier.refinement import Search, first_search, refined
+from jaxfwd.fourier.spectrum import Errors, Spectrum, blank_spectrum, errors_of, spectrum_of
+from jaxfwd.models.model import Model
 from jaxfwd.models.survey import survey
-from jaxfwd.products.batch import Capacity, Limits, Wants
-from jaxfwd.riccati.problem import Contract, Dynamics, Frame, Problem, dynamics_of, frame_of
-from jaxfwd.riccati.stepper import Control, Trail, solve
+from jaxfwd.products.batch import Dates, Unmet
+from jaxfwd.products.exposures import reduced
+from jaxfwd.riccati.problem import Contract
+from jaxfwd.riccati.solver import LEGS, Live, Solution, System, Tasks, riccati_values
 from jaxfwd.runtime.chunks import take
-from jaxfwd.runtime.split_complex import Split, concatenate
-from jaxfwd.runtime.tables import with_few_outputs
-from jaxfwd.runtime.tiles import map_live, row_of
+from jaxfwd.runtime.programs import light, program, repeat, without_slopes
+from jaxfwd.runtime.split_complex import Split
+from jaxfwd.runtime.tiles import blank_rows, map_live, row_of
 
 # The contour on which the transform of a martingale always exists.
 CENTRAL = 0.5
@@ -31,105 +30,119 @@ CENTRAL = 0.5
 _WATCH_IMPORTANCE = 1e8
 
 
-class Slices(NamedTuple):
-    """`target` is the error allowed in the integral."""
+class Lanes(NamedTuple):
+    """A segment's lanes: its nodes, `z = 1` unless the forward is a martingale, and any `z = damping`.
 
-    expiry: Float[Array, " slices"]
-    delivery: Delivery
-    target: Float[Array, " slices"]
-    live: Bool[Array, " slices"]
-    damping: Float[Array, ""] | None = None
+    The equations can have a solution where the expectation does not exist. It exists exactly when the solution at the
+    real part stays finite, so off the central contour that one is `watched`.
+    """
+
+    counted: int
+    watched: bool
+
+
+class Slices(NamedTuple):
+    """`shape` holds the last three fields of an `Outline`."""
+
+    contracts: Contract
+    spread: Float[Array, "slices factors"]
+    shape: tuple[Float[Array, " slices"], ...]
 
 
 class Plan(NamedTuple):
-    """The outcome of the search: `spectra` and `trails` have a row for each slot, and the rest for each slice."""
+    """The search, and a row for each slot: its spectrum, its errors, and whether it collapsed or ran out of steps."""
 
-    frame: Frame
-    layout: Layout
+    search: Search
     spectra: Spectrum
-    trails: Trail
-    errors: Errors
-    collapsed: Bool[Array, " slices"]
-    wants: Wants
+    faults: Float[Array, "slots 7"]
 
     def failed(self) -> Bool[Array, " slices"]:
-        return ~jnp.isfinite(self.errors.total())
+        return ~jnp.isfinite(self.search.errors.total())
 
     def log_mean(self) -> Float[Array, " slices"]:
-        return self.spectra.log_mean[jnp.arange(len(self.collapsed)) * self.layout.room]
+        return self.spectra.log_mean[jnp.arange(len(self.search.pending)) * self.search.layout.room]
+
+    def failures(self) -> tuple[Bool[Array, " slices"], Unmet]:
+        """Which slices collapsed, and which would gain from a larger budget."""
+        collapsed, max_steps_reached = self.search.layout.summed(self.faults[:, -2:]).T > 0
+        return collapsed, Unmet(self.search.needs_room(), max_steps_reached & ~collapsed)
 
 
 class Solved(NamedTuple):
-    """`dynamics` and `contracts` carry the derivatives."""
+    """`system` and `slices` carry the derivatives."""
 
     plan: Plan
-    dynamics: Dynamics
-    contracts: Contract
+    system: System
+    slices: Slices
 
 
-def _real(value: Array | float) -> Split:
-    return Split(jnp.full(1, value, dtype=float), jnp.zeros(1))
+@program
+@light
+def slices_of(
+    model: Model, dates: Dates, live: Bool[Array, " slices"], steps: Int[Array, ""], *, lanes: Lanes
+) -> tuple[System, Slices]:
+    found = reduced(model, dates)
+    fixed_model, (noise, frame, _, contracts) = jax.lax.stop_gradient((model, found))
 
-
-def lanes_of(grid: Grid, dynamics: Dynamics) -> Split:
-    """The nodes and then, unless the forward is a martingale, `z = 1`."""
-    return concatenate([grid.node_z, _real(1.0)]) if dynamics.decay.is_fixed_lag else grid.node_z
-
-
-def _search(
-    capacity: Capacity,
-    described: tuple[Model, Diffusion | None, Frame, Dynamics],
-    contracts: Contract,
-    slices: Slices,
-    limits: Limits,
-) -> Plan:
-    model, noise, frame, dynamics = described
-
-    def surveyed(index: Array) -> tuple[tuple[Array, Array, Array], Array]:
+    def surveyed(index: Array) -> tuple[Array, tuple[Array, ...]]:
         expiry, legs = row_of(contracts, index)
-        rough = survey(model, noise, take(legs, 0), expiry)
-        return rough[:3], frame.spread(rough.means)
+        rough = survey(fixed_model, noise, take(legs, 0), expiry)
+        return frame.spread(rough.means), rough[:3]
 
-    shapes, spreads = map_live(surveyed, slices.live)
+    return found.system(sum(lanes), steps), Slices(found.contracts, *map_live(surveyed, live))
 
-    def solve_segment(owner: Array, segment: Segment) -> tuple[Errors, tuple[Spectrum, Trail, Array]]:
-        grid = grid_of(segment)
-        lanes, weights = lanes_of(grid, dynamics), importance(segment, grid)
-        counted = len(lanes.re)
-        weights = jnp.append(weights, jnp.full(counted - len(weights), 1 / step_allowance(segment)))
-        if slices.damping is not None:
-            # The equations can have a solution where the expectation does not exist. It exists exactly when
-            # the solution at the real part stays finite.
-            lanes, weights = concatenate([lanes, _real(slices.damping)]), jnp.append(weights, _WATCH_IMPORTANCE)
-        control = Control(weights, row_of(spreads, owner), limits.steps)
-        solution = solve(Problem(frame, dynamics, row_of(contracts, owner), lanes[None]), control, capacity.recorded)
-        exponent = solution.exponent[:counted]
+
+def first_plan(slices: Slices, target: Array, damping: Array | None, live: Array, room: Array, slots: int) -> Plan:
+    """`target` is the error allowed in each integral."""
+    outline = Outline(jnp.full_like(target, CENTRAL if damping is None else damping), target, *slices.shape)
+    rows = blank_rows((blank_spectrum(target.dtype), jnp.zeros(7, target.dtype)), slots)
+    return Plan(first_search(outline, live, room), *rows)
+
+
+def _lanes_of(segment: Segment, lanes: Lanes) -> tuple[Split, Float[Array, " lanes"]]:
+    """With their importance."""
+    grid = grid_of(segment)
+    further = [(1.0, 1 / step_allowance(segment))] * (lanes.counted - NODES)
+    further += [(segment.outline.damping, _WATCH_IMPORTANCE)] * lanes.watched
+    real, weights = jnp.array(further, grid.cutoff.dtype).reshape(-1, 2).T
+    z = Split(jnp.append(grid.node_z.re, real), jnp.append(grid.node_z.im, 0 * real))
+    return jax.tree.map(lambda part: jnp.pad(part[None], ((0, LEGS - 1), (0, 0))), z), jnp.append(
+        importance(segment, grid), weights
+    )
+
+
+@program
+def segment_tasks(slices: Slices, plan: Plan, *, lanes: Lanes) -> tuple[Tasks, Live, Live]:
+    """A task for each slot; which of them are due; and which are in use."""
+    layout, slots = plan.search.layout, len(plan.faults)
+    in_use = layout.in_use(slots)
+    z, weights = map_live(lambda slot: _lanes_of(layout.segment_in(slot)[1], lanes), in_use)
+    contract, spread = take((slices.contracts, slices.spread), layout.owners(slots))
+    return Tasks(contract, z, weights, spread), plan.search.due(slots), in_use
+
+
+@program
+def _refined_plan(plan: Plan, solutions: Solution, *, lanes: Lanes) -> tuple[Plan, Bool[Array, ""]]:
+    layout = plan.search.layout
+
+    def judged(slot: Array) -> tuple[Spectrum, Array]:
+        segment, solution = layout.segment_in(slot)[1], row_of(solutions, slot)
+        grid, exponent = grid_of(segment), solution.exponent[: lanes.counted]
         spectrum = spectrum_of(segment, grid, exponent)
-        errors = errors_of(segment, grid, exponent, solution.error[:counted], spectrum)
+        errors = errors_of(segment, grid, exponent, solution.error[: lanes.counted], spectrum)
         errors = errors._replace(solver=jnp.where(solution.failed, jnp.inf, errors.solver))
-        failure = jnp.stack([solution.collapsed, solution.failed & ~solution.collapsed]).astype(jnp.int32)
-        return errors, (spectrum, solution.trail, failure)
+        return spectrum, jnp.stack([*errors, solution.collapsed, solution.max_steps_reached()])
 
-    damping = jnp.full_like(slices.target, CENTRAL if slices.damping is None else slices.damping)
-    refined = refine(solve_segment, Outline(damping, slices.target, *shapes), slices.live, limits.room, capacity.slots)
-    spectra, trails, failures = refined.kept
-    collapsed, tired = refined.layout.summed(failures).T > 0
-    wants = Wants(refined.cramped, tired & ~collapsed)
-    return Plan(frame, refined.layout, spectra, trails, refined.errors, collapsed, wants)
+    spectra, faults = map_live(judged, plan.search.due(len(plan.faults)), (plan.spectra, plan.faults))
+    search = refined(plan.search, Errors(*layout.summed(faults[:, :-2]).T))
+    return Plan(search, spectra, faults), search.pending.any()
 
 
-def exposures_of(model: Model, legs: Delivery) -> Exposure:
-    """`legs` has an axis for the groups and one for the legs."""
-    # Each of a model's many marks would otherwise be carried through every day of a period.
-    by_table = model.marks is not None and legs.months.shape[-1] > 1
-    of_leg = functools.partial(with_few_outputs, exposure_of) if by_table else exposure_of
-    return jax.vmap(jax.vmap(functools.partial(of_leg, model)))(legs)
+def solve_slices(system: System, slices: Slices, plan: Plan, lanes: Lanes) -> Solved:
+    fixed_system, fixed_slices = without_slopes((system, slices))
 
+    def one_round(plan: Plan) -> tuple[Plan, Array]:
+        tasks, due, _ = segment_tasks(fixed_slices, plan, lanes=lanes)
+        return _refined_plan(plan, riccati_values(fixed_system, tasks, due), lanes=lanes)
 
-def solve_slices(model: Model, slices: Slices, limits: Limits, capacity: Capacity) -> Solved:
-    noise = model.covariance.diffusive_noise()
-    frame = frame_of(noise, model.covariance.factors)
-    dynamics = dynamics_of(model, noise, frame)
-    contracts = Contract(slices.expiry, exposures_of(model, take(slices.delivery, (slice(None), None))))
-    arguments = jax.lax.stop_gradient(((model, noise, frame, dynamics), contracts, slices, limits))
-    return Solved(_search(capacity, *arguments), dynamics, contracts)
+    return Solved(repeat(one_round, without_slopes(plan)), system, slices)

@@ -4,7 +4,6 @@ For a negative strike the legs change places, which turns calls into puts. So ev
 at a strike of zero or more, and put-call parity does the rest.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,21 +13,20 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfwd.fourier import mellin
 from jaxfwd.fourier.inversion import Blocks
-from jaxfwd.fourier.marching import Attempt
-from jaxfwd.fourier.moments import changes_of, moments_of
+from jaxfwd.fourier.moments import Moments, changes_of, moments_of
+from jaxfwd.fourier.nodes import NODES
 from jaxfwd.market.result import Result, Status
 from jaxfwd.models.model import Model
-from jaxfwd.products.batch import Batch, Capacity, Wants
-from jaxfwd.products.pairs import Derive, Outcome, Pair, Setting, for_each_tile, outcome_of
-from jaxfwd.products.slices import exposures_of
-from jaxfwd.riccati.adjoint import jacobian
-from jaxfwd.riccati.problem import Contract, Problem, dynamics_of, frame_of
-from jaxfwd.riccati.stepper import Trail
+from jaxfwd.products.batch import Batch, Unmet
+from jaxfwd.products.exposures import reduced
+from jaxfwd.products.pairs import Derivation, Outcome, Pairs, Panels, outcomes_of, plane_of
+from jaxfwd.riccati.adjoint import Jacobian
+from jaxfwd.riccati.solver import LEGS, System, riccati_jacobian
 from jaxfwd.runtime.chunks import take
+from jaxfwd.runtime.programs import light, program, with_slopes, without_slopes
 from jaxfwd.runtime.split_complex import Split, concatenate
-from jaxfwd.runtime.sums import contracted
 from jaxfwd.runtime.tables import Inputs, Moving, flattened, with_slope_of, with_table
-from jaxfwd.runtime.tiles import fused, map_live, row_of
+from jaxfwd.runtime.tiles import map_live, row_of
 
 Column = Float[Array, "blocks width"]
 
@@ -69,42 +67,32 @@ class Market(NamedTuple):
         return jnp.where(self.swapped, -self.strike, self.strike) / self.unit()
 
 
-class Book(NamedTuple):
-    """`pairs` has a row for each group. Each takes its results from its `leader`, and only those are `live`."""
-
-    setting: Setting
-    pairs: Pair
-    live: Bool[Array, " groups"]
-    leader: Int[Array, " groups"]
-
-
-def book_of(model: Model, batch: Batch, tightening: float = 1) -> Book:
-    noise = model.covariance.diffusive_noise()
-    frame = frame_of(noise, model.covariance.factors)
-    (expiry, delivery), numbers = batch.groups, jnp.arange(len(batch.live), dtype=jnp.int32)
+@program
+@light
+def pairs_of(model: Model, batch: Batch, tightening: float) -> tuple[System, Pairs, Blocks]:
+    """Only the first of some groups that are the same is live, and it owns the blocks of them all."""
+    found, numbers = reduced(model, batch.groups), jnp.arange(len(batch.live), dtype=jnp.int32)
     first = jnp.minimum(jnp.sum(batch.blocks.owner < numbers[:, None], axis=1), len(batch.blocks.owner) - 1)
     market = jax.tree.map(lambda column: column[first, 0], batch.columns)
-
-    def ordered(legs: Array) -> Array:
-        return jnp.where(jnp.expand_dims(market.swapped, range(1, legs.ndim)), legs[:, ::-1], legs)
-
+    log_forwards = jnp.log(jnp.stack([market.forward, market.forward2], axis=1))
     target = 0.9 * market.aim * market.forward / (tightening * market.unit())
-    pairs = Pair(
-        Contract(jnp.maximum(expiry, 0), exposures_of(model, jax.tree.map(ordered, delivery))),
-        jnp.log(ordered(jnp.stack([market.forward, market.forward2], axis=1))),
+    terms = (
+        jnp.where(market.swapped, -1, 1) * (log_forwards[:, 0] - log_forwards[:, 1]),
         jnp.clip(target, 20 * jnp.finfo(target.dtype).eps, 1e-3),
         ~market.strikeless,
-        market.swapped,
     )
-    setting = Setting(model, noise, frame, dynamics_of(model, noise, frame), batch.limits.steps)
-    return Book(setting, pairs, batch.live & (expiry > 0) & (market.behind == 0), numbers - market.behind)
+    model, (noise, frame, _, contracts), rows = jax.lax.stop_gradient((model, found, (market.swapped, terms)))
 
+    def surveyed(pair: Array) -> tuple[Array, ...]:
+        contract, (swapped, own) = row_of((contracts, rows), pair)
+        legs = jax.tree.map(lambda part: jnp.where(swapped, part[::-1], part), contract.exposure)
+        plane, means = plane_of(model, noise, contract._replace(exposure=legs), own)
+        return plane, frame.spread(means)  # type: ignore[return-value]
 
-def outcomes_of(book: Book, derive: Derive | None = None, recorded: int = 0) -> Outcome:
-    found = map_live(
-        lambda pair: outcome_of(book.setting, row_of(book.pairs, pair), derive, recorded), book.live, fuse=False
-    )
-    return take(found, book.leader)
+    live = batch.live & (batch.groups.expiry > 0) & (market.behind == 0)
+    pairs = Pairs(found.contracts, log_forwards, market.swapped, live, *map_live(surveyed, live))
+    blocks = batch.blocks._replace(owner=(numbers - market.behind)[batch.blocks.owner])
+    return found.system(NODES, batch.limits.steps), pairs, blocks
 
 
 def _for_each_block(
@@ -121,80 +109,82 @@ def _each_series(outcome: Outcome, level: Float[Array, " width"]) -> Float[Array
     return jax.vmap(lambda series: mellin.call_of(outcome.ruler, series, level), out_axes=1)(outcome.series)
 
 
-def calls_of(outcomes: Outcome, blocks: Blocks, level: Column) -> Float[Array, "blocks width series"]:
+@program
+def calls_of(outcomes: Outcome, blocks: Blocks, market: Market) -> Float[Array, "blocks width series"]:
     """The calls on the pairs, and then whatever derivatives of them the `outcomes` hold."""
-    return _for_each_block(_each_series, outcomes, blocks, level)
+    return _for_each_block(_each_series, outcomes, blocks, market.level())
 
 
-def _to_inputs(anew: bool, setting: Setting, pair: Pair, panel: Attempt) -> Split:
-    """To the dynamics, the contract and the log forwards, flattened. Only if taken `anew` has it derivatives itself."""
+def _along_jacobian(panel: Panels, moments: Moments, z: Split, jacobian: Jacobian) -> Split:
+    fields = jnp.concatenate([jacobian.coefficients, z.paired()], axis=1)
+    return concatenate([moments.value[None], changes_of(panel.tensor, moments, fields)])
+
+
+def _to_inputs(pair: Pairs, panel: Panels, z: Split, solved: tuple[Split, Jacobian]) -> Split:
+    return _along_jacobian(panel, panel.moments, z, solved[1])
+
+
+def _to_inputs_with_slopes(pair: Pairs, panel: Panels, z: Split, solved: tuple[Split, Jacobian]) -> Split:
     move = pair.log_forwards - jax.lax.stop_gradient(pair.log_forwards)
-
-    def differentiated(problem: Problem, trail: Trail) -> tuple[Split, Array]:
-        exponent, slopes = jacobian(problem, trail)
-        leaves = [*jax.tree.leaves((slopes.dynamics, slopes.contract)), problem.z.paired()]
-        moved = exponent + jax.tree.map(functools.partial(contracted, move), problem.z)
-        return moved, jnp.concatenate([leaf.reshape(-1, *slopes.z.shape[1:]) for leaf in leaves])
-
-    exponents, fields = for_each_tile(differentiated, setting, pair, panel)
-    moments = fused(moments_of, panel.tensor, panel.rule, exponents) if anew else panel.moments
-    return concatenate([moments.value[None], fused(changes_of, panel.tensor, moments, fields)])
+    exponents = solved[0] + z[:, 0] * move[0] + z[:, 1] * move[1]
+    return _along_jacobian(panel, moments_of(panel.tensor, panel.rule, exponents), z, solved[1])
 
 
-def _table_row(with_level: bool, outcome: Outcome, level: Float[Array, " width"]) -> Float[Array, "width inputs"]:
+def _input_count(system: System, pairs: Pairs) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves((system.dynamics, take(pairs.contract, 0)))) + LEGS
+
+
+# To the dynamics, the contract and the log forwards. Only the second has derivatives itself.
+TO_INPUTS = Derivation(riccati_jacobian, _to_inputs, _input_count)
+_TO_INPUTS_WITH_SLOPES = TO_INPUTS._replace(changes=_to_inputs_with_slopes)
+
+
+def _table_row(outcome: Outcome, level: Float[Array, " width"]) -> Float[Array, "width inputs"]:
     own, rest = take(outcome.series, 0), take(outcome.series, slice(1, None))
-    to_level = mellin.slope_of(outcome.ruler, own, level, _LEAST_STRIKE * outcome.size) if with_level else level
+    to_level = mellin.slope_of(outcome.ruler, own, level, _LEAST_STRIKE * outcome.size)
     return jnp.concatenate([_each_series(outcome._replace(series=rest), level), to_level[:, None]], axis=1)
 
 
-def _calls(book: Book, outcomes: Outcome, batch: Batch, recorded: int) -> Column:
-    """With derivatives in every mode and to every order, or with first ones alone if the `outcomes` hold them.
+def _with_table(calls: Array, system: System, pairs: Pairs, blocks: Blocks, batch: Batch) -> Array:
+    """With derivatives in every mode and to every order. The table is found by solving the pairs again."""
+    shared, to_dynamics = flattened(system.dynamics, 0)
+    grouped, to_terms = flattened(pairs[:2], 1)
 
-    The steps of all a pair's solves would fill too much memory, so its table is found by solving it again.
-    """
-    shared, to_dynamics = flattened(book.setting.dynamics, 0)
-    grouped, to_terms = flattened(book.pairs[:2], 1)
-
-    def value(fixed: tuple[Book, Outcome, Blocks], inputs: Inputs) -> Column:
-        _, outcomes, blocks = fixed
-        plain = outcomes._replace(series=take(outcomes.series, (slice(None), slice(1))))
-        return calls_of(plain, blocks, inputs.own[0][..., 0])[..., 0]
-
-    def table(moving: Moving, fixed: tuple[Book, Outcome, Blocks], inputs: Inputs) -> Array:
-        book, outcomes, blocks = jax.lax.stop_gradient(fixed)
-        if outcomes.series.mean.shape[1] == 1:
-            setting = book.setting._replace(dynamics=to_dynamics(inputs.shared))
-            book = book._replace(setting=setting, pairs=Pair._make([*to_terms(inputs.grouped), *book.pairs[2:]]))
-            outcomes = outcomes_of(book, functools.partial(_to_inputs, True), recorded)
-        entries = _for_each_block(functools.partial(_table_row, moving[2]), outcomes, blocks, inputs.own[0][..., 0])
-        parts = jnp.split(entries, [len(shared), entries.shape[-1] - 1], axis=-1)
-        return jnp.concatenate([part for part, moves in zip(parts, moving) if moves], axis=-1)
+    def table(moving: Moving, fixed: tuple[System, Pairs, Blocks], inputs: Inputs) -> Array:
+        system, pairs, blocks = fixed
+        system = system._replace(dynamics=to_dynamics(inputs.shared))
+        pairs = Pairs._make([*to_terms(inputs.grouped), *pairs[2:]])
+        outcomes = outcomes_of(system, pairs, len(system.frame.root), _TO_INPUTS_WITH_SLOPES)
+        entries = _for_each_block(_table_row, outcomes, blocks, inputs.own[0][..., 0])
+        parts = jnp.split(entries, [len(inputs.shared), entries.shape[-1] - 1], axis=-1)
+        return jnp.concatenate([part for part, moves in zip(parts, moving) if moves], axis=-1)[:, :, None]
 
     inputs = Inputs(shared, grouped, (batch.columns.level()[..., None],))
-    return with_table(value, table, batch.blocks.owner, (book, outcomes, batch.blocks), inputs)
+    return with_table(calls, table, batch.blocks.owner, (system, pairs, blocks), inputs)
 
 
-def settle(tolerance: Array, batch: Batch, outcomes: Outcome, calls: Column) -> tuple[Result, Wants]:
+def settled(tolerance: Array, batch: Batch, blocks: Blocks, outcomes: Outcome, calls: Array) -> tuple[Result, Unmet]:
     """From the calls on the pairs to discounted prices within their bounds, with their errors and statuses."""
-    market, owner = batch.columns, batch.blocks.owner[:, None]
-    expiry, unit, gain = batch.groups.expiry[owner], market.unit(), market.forward - market.forward2 - market.strike
+    market, expiry = batch.columns, batch.groups.expiry[batch.blocks.owner, None]
+    unit, gain = market.unit(), market.forward - market.forward2 - market.strike
     floor = jnp.maximum(jnp.where(market.swapped, -gain, gain), 0)
-    calls = jnp.where(expiry > 0, unit * calls, floor)
+    calls = jnp.where(expiry > 0, unit * calls[..., 0], floor)
     calls = with_slope_of(jnp.clip(calls, floor, jnp.maximum(unit, floor)), calls)
     value = market.discount * (calls + (market.is_call.astype(gain.dtype) - ~market.swapped) * gain)
     rounding = 4 * jnp.finfo(gain.dtype).eps * (unit + jnp.abs(market.strike))
-    error = jax.lax.stop_gradient(market.discount * (unit * outcomes.error[owner] + rounding))
+    error = jax.lax.stop_gradient(market.discount * (unit * outcomes.error[blocks.owner, None] + rounding))
     missed = jnp.where(error <= tolerance * market.forward, 0, Status.TOLERANCE_NOT_MET.value)
     status = jnp.where(jnp.isfinite(error + value), missed, Status.SOLVER_FAILED.value)
     status = jnp.where(expiry < 0, Status.EXPIRED.value, status).astype(jnp.int32)
     priced = status <= Status.TOLERANCE_NOT_MET.value
     result = Result(jnp.where(priced, value, jnp.nan), jnp.where(priced, error, jnp.inf), status)
-    return result, Wants(jnp.zeros_like(batch.live), outcomes.tired)
+    return result, Unmet(jnp.zeros_like(batch.live), outcomes.max_steps_reached)
 
 
-def prices(shared: Shared, batch: Batch, capacity: Capacity, for_jacobian: bool = False) -> tuple[Result, Wants]:
-    """`batch` holds `Dates` with an axis for the legs, and a `Market`. A Jacobian is best taken in the same pass."""
-    book = book_of(shared.model, batch)
-    derived = (functools.partial(_to_inputs, False), capacity.recorded) if for_jacobian else ()
-    outcomes = outcomes_of(jax.lax.stop_gradient(book), *derived)
-    return settle(shared.tolerance, batch, outcomes, _calls(book, outcomes, batch, capacity.recorded))
+def prices(shared: Shared, batch: Batch, slots: int) -> tuple[Result, Unmet]:
+    """The columns of `batch` are a `Market`."""
+    system, pairs, blocks = pairs_of(shared.model, batch, 1.0)
+    outcomes = outcomes_of(*without_slopes((system, pairs)), shared.model.covariance.factors)
+    calls = calls_of(outcomes, blocks, without_slopes(batch.columns))
+    calls = with_slopes(calls, lambda calls: _with_table(calls, system, pairs, blocks, batch))
+    return program(settled)(shared.tolerance, batch, blocks, outcomes, calls)

@@ -1,19 +1,20 @@
 """The joint Fourier–Laplace transform of a forward and the covariance, at any argument."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxfwd.market.result import Result, Status
-from jaxfwd.models.model import Model, exposure_of
+from jaxfwd.models.model import Model
 from jaxfwd.models.survey import survey
-from jaxfwd.products.batch import Batch, Capacity, Wants
-from jaxfwd.riccati.adjoint import jacobian
-from jaxfwd.riccati.problem import Contract, Dynamics, Frame, Problem, dynamics_of, frame_of
-from jaxfwd.riccati.stepper import Control, Solution, solve
+from jaxfwd.products.batch import Batch, Unmet
+from jaxfwd.products.exposures import lane_count, reduced
+from jaxfwd.riccati.solver import LEGS, Live, Solution, System, Tasks, riccati_jacobian, riccati_values
+from jaxfwd.runtime.chunks import take
+from jaxfwd.runtime.programs import program, with_slopes, without_slopes
 from jaxfwd.runtime.split_complex import Split, split
 from jaxfwd.runtime.tables import Inputs, Moving, flattened, with_table
 from jaxfwd.runtime.tiles import map_live, row_of
@@ -21,89 +22,80 @@ from jaxfwd.runtime.tiles import map_live, row_of
 _STEP_SHARE = 0.002
 
 
-class Question(NamedTuple):
+class Request(NamedTuple):
     model: Model
     tolerance: Float[Array, ""]
     u2: Complex[Array, "factors factors"] | None
 
 
-class _Shared(NamedTuple):
-    dynamics: Dynamics
-    start: Split | None
+def _in_lanes(values: Split, lanes: int) -> Split:
+    """The equations can have a solution where the expectation does not exist. It exists exactly when the solution at
+    the real parts stays finite, so those fill every lane but the first."""
+    im = values.im[..., None] * (np.arange(lanes) == 0)
+    return Split(jnp.broadcast_to(values.re[..., None], im.shape), im)
 
 
-class _Point(NamedTuple):
-    contract: Contract
-    z: Split
+def _first_leg(z: Split, lanes: int) -> Split:
+    return _in_lanes(jax.tree.map(lambda part: jnp.pad(part, ((0, 0), (0, LEGS - 1))), z), lanes)
 
 
-def _problem(frame: Frame, shared: _Shared, point: _Point) -> Problem:
-    # The equations can have a solution where the expectation does not exist. It exists exactly when the
-    # solution at the real parts stays finite, so those ride along in a second lane.
-    def with_real_part(values: Split) -> Split:
-        return Split(jnp.stack([values.re] * 2, axis=-1), jnp.stack([values.im, jnp.zeros_like(values.im)], axis=-1))
+@program
+def _point_tasks(request: Request, batch: Batch) -> tuple[System, Tasks, Live]:
+    found, lanes = reduced(request.model, batch.groups), lane_count(request.model)
+    (model, tolerance, _), (noise, frame, _, contracts) = jax.lax.stop_gradient((request, found))
+    system = found.system(lanes, batch.limits.steps)
+    if request.u2 is not None:
+        system = system._replace(start=_in_lanes(jax.tree.map(frame.of_psi, split(request.u2)), lanes))
 
-    start = None if shared.start is None else with_real_part(shared.start)
-    return Problem(frame, shared.dynamics, point.contract, with_real_part(point.z), start)
+    def spread(index: Array) -> Array:
+        expiry, legs = row_of(contracts, index)
+        return frame.spread(survey(model, noise, take(legs, 0), expiry).means)
 
-
-def _table(frame: Frame, shared: _Shared, points: _Point, solutions: Solution, live: Array) -> tuple[Array, Array]:
-    """The derivatives of each exponent's real and imaginary part, to what is shared and to its own point."""
-
-    def both_parts(slope: Array) -> Split:
-        return Split(slope, jnp.stack([-slope[..., 1, :], slope[..., 0, :]], axis=-2))
-
-    def of_point(index: Array) -> tuple[Array, ...]:
-        found = jacobian(_problem(frame, shared, row_of(points, index)), row_of(solutions.trail, index))[1]
-        parts = (
-            _Shared(found.dynamics, shared.start and both_parts(found.start)),
-            _Point(found.contract, both_parts(found.z)),
-        )
-        rows = (jnp.concatenate([leaf[..., 0].reshape(-1, 2) for leaf in jax.tree.leaves(part)]) for part in parts)
-        return tuple(jnp.where(solutions.failed[index], jnp.nan, row.T[None]) for row in rows)
-
-    return map_live(of_point, live)
+    z = _first_leg(split(batch.columns), lanes)
+    importance = jnp.broadcast_to((jnp.arange(lanes) < 2) / (_STEP_SHARE * tolerance), (len(batch.live), lanes))
+    return system, Tasks(found.contracts, z, importance.astype(z.re.dtype), map_live(spread, batch.live)), batch.live
 
 
-def transforms(question: Question, batch: Batch, capacity: Capacity) -> tuple[Result, Wants]:
-    """Each group of `batch` is one point with its `Dates`, and its one column is `z`."""
-    model, tolerance, u2 = question
-    noise = model.covariance.diffusive_noise()
-    frame = frame_of(noise, model.covariance.factors)
-    start = None if u2 is None else jax.tree.map(frame.of_psi, split(u2))
-    exposure = jax.vmap(functools.partial(exposure_of, model))(batch.groups.delivery)
-    contracts = Contract(jnp.maximum(batch.groups.expiry, 0), jax.tree.map(lambda part: part[:, None], exposure))
-    shared, points = _Shared(dynamics_of(model, noise, frame), start), _Point(contracts, split(batch.columns))
-    fixed = jax.lax.stop_gradient((model, noise, exposure, shared, points, tolerance))
+def _with_slopes(system: System, tasks: Tasks, live: Live, solutions: Solution) -> Solution:
+    """Only the first lane gets any."""
+    lanes = tasks.importance.shape[-1]
+    shared, to_shared = flattened((system.dynamics, system.start[..., 0]), 0)
+    points, to_points = flattened((tasks.contract, tasks.z[:, :1, 0]), 1)
+    count = flattened(system.dynamics, 0)[0].size
 
-    def solve_point(index: Array) -> Solution:
-        model, noise, exposure, shared, points, tolerance = fixed
-        point = row_of(points, index)
-        spread = frame.spread(survey(model, noise, row_of(exposure, index), point.contract.expiry).means)
-        control = Control(jnp.full(2, 1 / (_STEP_SHARE * tolerance), spread.dtype), spread, batch.limits.steps)
-        return solve(_problem(frame, shared, point), control, capacity.recorded)
+    def table(moving: Moving, fixed: tuple[System, Tasks, Live], inputs: Inputs) -> Array:
+        (system, tasks, live), (dynamics, start), (contract, z) = fixed, to_shared(inputs[0]), to_points(inputs[1])
+        system = system._replace(dynamics=dynamics, start=_in_lanes(start, lanes))
+        exponents, found = riccati_jacobian(system, tasks._replace(contract=contract, z=_first_leg(z, lanes)), live)
+        coefficients, to_z, to_start = (part[..., 0].reshape(len(live), -1, 2) for part in found)
 
-    solutions = map_live(solve_point, batch.live)
-    (flat_shared, to_shared), (flat_points, to_points) = flattened(shared, 0), flattened(points, 1)
+        def both_parts(slope: Array) -> list[Array]:
+            return [slope, jnp.stack([-slope[..., 1], slope[..., 0]], axis=-1)]
 
-    def table(moving: Moving, fixed: tuple[Frame, Solution, Array], inputs: Inputs) -> Array:
-        frame, solutions, live = jax.lax.stop_gradient(fixed)
-        parts = _table(frame, to_shared(inputs.shared), to_points(inputs.grouped), solutions, live)
-        return jnp.concatenate([part for part, moves in zip(parts, moving) if moves], axis=-1)
+        parts = [coefficients[:, :count], *both_parts(to_start)], [coefficients[:, count:], *both_parts(to_z[:, :1])]
+        entries = jnp.concatenate([each for part, moves in zip(parts, moving) if moves for each in part], axis=1)
+        return entries.mT[:, None] + 0 * exponents.re[:, :1, None, None]
 
-    parts = with_table(
-        lambda fixed, _: fixed[1].exponent.paired()[:, None, :, 0],
-        table,
-        jnp.arange(len(batch.live)),
-        (frame, solutions, batch.live),
-        Inputs(flat_shared, flat_points),
-    )
-    exponent = Split(*jnp.unstack(parts, axis=-1))
-    value, failed, collapsed = jnp.exp(exponent.joined()), solutions.failed[:, None], solutions.collapsed[:, None]
-    rounding = 4 * jnp.finfo(parts.dtype).eps * (1 + exponent.magnitude())
+    first = solutions.exponent.paired()[:, None, :, 0]
+    first = with_table(first, table, jnp.arange(len(live)), (system, tasks, live), Inputs(shared, points))
+    return solutions._replace(exponent=Split(first[..., 0], first[..., 1]))
+
+
+@program
+def _transform_values(solutions: Solution, tolerance: Array) -> tuple[Result, Unmet]:
+    exponent, failed, collapsed = solutions.exponent[:, :1], solutions.failed[:, None], solutions.collapsed[:, None]
+    value = jnp.exp(exponent.joined())
+    rounding = 4 * jnp.finfo(exponent.re.dtype).eps * (1 + exponent.magnitude())
     error = jax.lax.stop_gradient(jnp.abs(value) * (solutions.error[:, :1] + rounding))
     met = jnp.isfinite(value) & (error <= tolerance * jnp.maximum(jnp.abs(value), 1))
     failure = jnp.where(collapsed, Status.MOMENT_EXPLOSION.value, Status.SOLVER_FAILED.value)
     status = jnp.where(failed, failure, jnp.where(met, 0, Status.TOLERANCE_NOT_MET.value)).astype(jnp.int32)
-    wants = Wants(jnp.zeros_like(batch.live), solutions.failed & ~solutions.collapsed)
-    return Result(jnp.where(failed, jnp.nan, value), jnp.where(failed, jnp.inf, error), status), wants
+    unmet = Unmet(jnp.zeros_like(solutions.failed), solutions.max_steps_reached())
+    return Result(jnp.where(failed, jnp.nan, value), jnp.where(failed, jnp.inf, error), status), unmet
+
+
+def transforms(request: Request, batch: Batch, slots: int) -> tuple[Result, Unmet]:
+    """Each group of `batch` is one point, and its one column is `z`."""
+    problems = _point_tasks(request, batch)
+    solutions = with_slopes(riccati_values(*without_slopes(problems)), lambda found: _with_slopes(*problems, found))
+    return _transform_values(solutions, request.tolerance)

@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfwd.fourier.inversion import capped_share
+from jaxfwd.fourier.inversion import Blocks, capped_share
+from jaxfwd.fourier.nodes import NODES
 from jaxfwd.fourier.spectrum import Spectrum
 from jaxfwd.market.result import Result, Status
-from jaxfwd.market.schedule import Delivery
 from jaxfwd.models.model import Model
-from jaxfwd.products.batch import Batch, Capacity, Wants
-from jaxfwd.products.payoffs import Payoff, value_of
-from jaxfwd.products.slices import Plan, Slices, Solved, solve_slices
+from jaxfwd.products.batch import Batch, Limits, Unmet
+from jaxfwd.products.exposures import lane_count
+from jaxfwd.products.payoffs import Terms, value_of
+from jaxfwd.products.slices import Lanes, Plan, Slices, Solved, first_plan, slices_of, solve_slices
+from jaxfwd.runtime.programs import light, program, without_slopes
 from jaxfwd.runtime.tables import with_slope_of
 from jaxfwd.runtime.tiles import map_live, row_of
 
@@ -30,10 +32,9 @@ class Pricing(NamedTuple):
     tolerance: Float[Array, ""]
     damping: Float[Array, ""] | None = None
 
-
-class Dates(NamedTuple):
-    expiry: Float[Array, " slices"]
-    delivery: Delivery
+    @property
+    def lanes(self) -> Lanes:
+        return Lanes(lane_count(self.model), self.damping is not None)
 
 
 class Market(NamedTuple):
@@ -49,15 +50,27 @@ def _amplification(market: Market, damping: Array | None) -> Column:
     return jnp.sqrt(ratio) if damping is None else jnp.where(ratio > 0, ratio, 1) ** (1 - damping) * (ratio > 0)
 
 
-def solve_for(pricing: Pricing, batch: Batch, capacity: Capacity, tightening: float = 1) -> Solved:
-    """Each slice as accurately as its most demanding strike needs."""
-    (expiry, delivery), blocks = batch.groups, batch.blocks
-    market, damping = jax.lax.stop_gradient((batch.columns, pricing.damping))
+@program
+@light
+def _first_plan(
+    slices: Slices,
+    book: tuple[Blocks, Market, Bool[Array, " slices"], Limits],
+    accuracy: tuple[Array, Array | None, float],
+    *,
+    slots: int,
+) -> Plan:
+    (blocks, market, live, limits), (tolerance, damping, tightening) = book, accuracy
     worst = map_live(lambda block: jnp.max(_amplification(row_of(market, block), damping)), blocks.live)
-    worst = jnp.clip(jax.ops.segment_max(worst, blocks.owner, len(expiry)), 1, _MOST_AMPLIFICATION)
-    target = jnp.maximum(0.9 * pricing.tolerance / (tightening * worst), jnp.finfo(worst.dtype).eps)
-    slices = Slices(jnp.maximum(expiry, 0), delivery, target, batch.live, damping=pricing.damping)
-    return solve_slices(pricing.model, slices, batch.limits, capacity)
+    worst = jnp.clip(jax.ops.segment_max(worst, blocks.owner, len(live)), 1, _MOST_AMPLIFICATION)
+    target = jnp.maximum(0.9 * tolerance / (tightening * worst), jnp.finfo(worst.dtype).eps)
+    return first_plan(slices, target, damping, live, limits.room, slots)
+
+
+def solve_for(pricing: Pricing, batch: Batch, slots: int, tightening: float = 1.0) -> Solved:
+    """Each slice as accurately as its most demanding strike needs."""
+    system, slices = slices_of(pricing.model, batch.groups, batch.live, batch.limits.steps, lanes=pricing.lanes)
+    given = slices, (batch.blocks, batch.columns, batch.live, batch.limits), (*pricing[1:], tightening)
+    return solve_slices(system, slices, _first_plan(*without_slopes(given), slots=slots), pricing.lanes)
 
 
 def share(spectrum: Spectrum, prices: tuple[Array, ...], is_call: Array) -> Float[Array, " width"]:
@@ -67,8 +80,8 @@ def share(spectrum: Spectrum, prices: tuple[Array, ...], is_call: Array) -> Floa
     return jnp.where(spectrum.opens, cap, 0) - capped_share(spectrum, forward, strike)
 
 
-def payoff_of(market: Market) -> Payoff:
-    return Payoff(share, (market.forward, market.strike), market.is_call)
+def terms_of(batch: Batch) -> Terms:
+    return Terms(batch.blocks, (batch.columns.forward, batch.columns.strike), batch.columns.is_call)
 
 
 def intrinsic(market: Market) -> Column:
@@ -84,14 +97,12 @@ class _Outcome(NamedTuple):
     mean_error: Float[Array, "*slices"]
 
 
-def _outcomes(pricing: Pricing, expiry: Float[Array, " slices"], plan: Plan) -> _Outcome:
-    # A martingale has every moment between 0 and 1, so there a collapsed step is the solver's own failure.
-    may_explode = pricing.damping is not None or pricing.model.drift == "fixed_lag"
-    failure = jnp.where(plan.collapsed & may_explode, Status.MOMENT_EXPLOSION.value, Status.SOLVER_FAILED.value)
+def _outcomes(expiry: Float[Array, " slices"], plan: Plan, exploded: Bool[Array, " slices"]) -> _Outcome:
+    errors, failure = plan.search.errors, jnp.where(exploded, Status.MOMENT_EXPLOSION.value, Status.SOLVER_FAILED.value)
     status = jnp.where(expiry < 0, Status.EXPIRED.value, jnp.where(plan.failed(), failure, 0))
     running = ~plan.failed() & (expiry > 0)
-    mean, *errors = (jnp.where(running, x, 0) for x in (plan.log_mean(), plan.errors.in_integral(), plan.errors.mean))
-    return _Outcome(status, jnp.exp(mean), errors[0], jnp.where(status, jnp.inf, errors[1]))
+    mean, *parts = (jnp.where(running, x, 0) for x in (plan.log_mean(), errors.in_integral(), errors.mean))
+    return _Outcome(status, jnp.exp(mean), parts[0], jnp.where(status, jnp.inf, parts[1]))
 
 
 def _settled(market: Market, value: Column, outcome: _Outcome, tolerance: Array, damping: Array | None) -> Result:
@@ -106,23 +117,37 @@ def _settled(market: Market, value: Column, outcome: _Outcome, tolerance: Array,
     return Result(value, error, status.astype(jnp.int32))
 
 
-def settle(pricing: Pricing, batch: Batch, solved: Solved, value: Column) -> Result:
-    """Discounted prices, held within the no-arbitrage bounds, with their errors and statuses."""
-    expiring, owner = batch.groups.expiry == 0, batch.blocks.owner
-    outcomes = _outcomes(pricing, batch.groups.expiry, solved.plan)
-    fixed = jax.lax.stop_gradient(((batch.columns, value), (outcomes, expiring), pricing[1:]))
+@program
+def _settle(
+    plan: Plan,
+    value: Column,
+    book: tuple[Blocks, Market, Float[Array, " slices"]],
+    accuracy: tuple[Array, Array | None],
+    *,
+    lanes: Lanes,
+) -> tuple[Result, Unmet]:
+    (blocks, columns, expiry), (collapsed, unmet) = book, plan.failures()
+    # A martingale has every moment between 0 and 1, so there a collapsed step is the solver's own failure.
+    outcomes, expiring = _outcomes(expiry, plan, collapsed & (sum(lanes) > NODES)), expiry == 0
+    fixed = jax.lax.stop_gradient(((columns, value), (outcomes, expiring), accuracy))
 
     def of_block(block: Array) -> Result:
-        (market, value), (outcome, expires) = row_of(fixed[0], block), row_of(fixed[1], row_of(owner, block))
+        (market, value), (outcome, expires) = row_of(fixed[0], block), row_of(fixed[1], row_of(blocks.owner, block))
         return _settled(market, jnp.where(expires, intrinsic(market), value), outcome, *fixed[2])
 
-    result = map_live(of_block, batch.blocks.live)
+    result = map_live(of_block, blocks.live)
     # The bounds move the value by no more than its error, and must not flatten its derivatives.
-    unbounded = batch.columns.discount * jnp.where(expiring[owner, None], intrinsic(batch.columns), value)
-    return Result(with_slope_of(result.value, unbounded), result.error, result.status)
+    unbounded = columns.discount * jnp.where(expiring[blocks.owner, None], intrinsic(columns), value)
+    return Result(with_slope_of(result.value, unbounded), result.error, result.status), unmet
 
 
-def prices(pricing: Pricing, batch: Batch, capacity: Capacity) -> tuple[Result, Wants]:
-    """`batch` holds `Dates` and a `Market`."""
-    solved = solve_for(pricing, batch, capacity)
-    return settle(pricing, batch, solved, value_of(payoff_of(batch.columns), solved, batch.blocks)), solved.plan.wants
+def settled_prices(pricing: Pricing, batch: Batch, solved: Solved) -> tuple[Result, Unmet]:
+    """Discounted prices, held within the no-arbitrage bounds, with their errors and statuses."""
+    value = value_of(share, terms_of(batch), solved, pricing.lanes)
+    book = batch.blocks, batch.columns, batch.groups.expiry
+    return _settle(solved.plan, value, book, pricing[1:], lanes=pricing.lanes)
+
+
+def prices(pricing: Pricing, batch: Batch, slots: int) -> tuple[Result, Unmet]:
+    """The columns of `batch` are a `Market`, and the solver gets so many `slots`."""
+    return settled_prices(pricing, batch, solve_for(pricing, batch, slots))

@@ -1,116 +1,80 @@
-"""The Diffrax solve of a Riccati problem, with a step-size controller that knows what errors cost.
+"""The Diffrax solve of a Riccati problem, with the steps of `runge_kutta` and the choices of `control`."""
 
-The controller weighs each lane by its effect on the price, and adds up the error that it lets through.
-"""
-
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import ClassVar
 
 import diffrax
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import equinox as eqx
+from jaxtyping import Array, Int
 
+from jaxfwd.riccati.control import Control, Progress, Scalar, adapted, first_step
 from jaxfwd.riccati.problem import Problem
-from jaxfwd.riccati.state import Rows, unpacked
-from jaxfwd.riccati.stepper import Control, Scalar, Solution, Trail, exponent_of, slope, start_of, step
-from jaxfwd.runtime.sums import computed_once, contracted
-from jaxfwd.runtime.tiles import with_row
+from jaxfwd.riccati.runge_kutta import States
 
-# The first step's share of an expiry of one year. The frequencies that matter fall with the root of the expiry.
-_FIRST_STEP = 0.12
-# The next step aims at this share of the error that it is allowed.
-_AIM = 0.4
-# A step shorter than this is allowed less error in proportion, since it comes with many others, but only so much less.
-_FULL_STEP, _LEAST_ALLOWANCE = 0.1, 0.3
-# The embedded estimate is the error of a seventh-order step, but the eighth-order one is taken.
-_ORDER_GAIN = 24
+# From the states at one time to those at another, and their embedded error.
+Step = Callable[[Problem, States, Scalar, Scalar], tuple[States, States]]
 
 
-def _vector_field(time: Scalar, rows: Rows, problem: Problem) -> Rows:
-    return problem.contract.expiry * slope(time, rows, problem)
+def _shape_of_slope(time: Scalar, states: States, problem: Problem) -> States:
+    """Diffrax checks this shape. The slopes themselves are taken within a `Step`."""
+    return states
 
 
 class _Dopri8(diffrax.AbstractAdaptiveSolver):
+    advance: Step = eqx.field(static=True)
+
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
     def order(self, terms: diffrax.ODETerm) -> int:
         return 8
 
-    def init(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Rows, args: Problem) -> None:  # type: ignore[override]
+    def init(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: States, args: Problem) -> None:  # type: ignore[override]
         return None
 
-    def func(self, terms: diffrax.ODETerm, t0: Scalar, y0: Rows, args: Problem) -> Rows:  # type: ignore[override]
-        return terms.vf(t0, y0, args)
+    def func(self, terms: diffrax.ODETerm, t0: Scalar, y0: States, args: Problem) -> States:  # type: ignore[override]
+        raise NotImplementedError("only whole steps are taken")
 
-    def step(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Rows, args: Problem, *_: None) -> tuple:  # type: ignore[override]
-        y1, error = step(args, y0, t0, t1)
+    def step(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: States, args: Problem, *_: None) -> tuple:  # type: ignore[override]
+        y1, error = self.advance(args, y0, t0, t1)
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
-
-
-class _Record(NamedTuple):
-    error: Float[Array, " lanes"]
-    collapsed: Bool[Array, ""]
-    tried: Int[Array, ""]
-    trail: Trail
 
 
 class _Controller(diffrax.AbstractStepSizeController):
     control: Control
-    recorded: int
 
     def wrap(self, direction: Int[Array, ""]) -> "_Controller":  # type: ignore[override]
         return self
 
     def init(  # type: ignore[override]
-        self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Rows, dt0: None, args: Problem, *_: None
+        self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: States, dt0: None, args: Problem, *_: None
     ) -> tuple:
-        error, none = jnp.zeros_like(self.control.importance), jnp.int32(0)
-        first = jnp.minimum(_FIRST_STEP * jax.lax.rsqrt(args.contract.expiry), 0.5)
-        return first, _Record(error, jnp.array(False), none, Trail(jnp.zeros(self.recorded + 1, error.dtype), none))
-
-    def _lane_error(self, error: Rows) -> Float[Array, " lanes"]:
-        spread, (psi, phi) = self.control.spread, unpacked(jnp.abs(error))
-        return (contracted(spread, contracted(spread, psi.re + psi.im)) + phi.re + phi.im) / _ORDER_GAIN
+        return first_step(self.control, args.contract.expiry)
 
     def adapt_step_size(  # type: ignore[override]
-        self, t0: Scalar, t1: Scalar, y0: Rows, y1: Rows, args: Problem, y_error: Rows, order: int, record: _Record
+        self, t0: Scalar, t1: Scalar, y0: States, y1: States, args: Problem, error: States, order: int, before: Progress
     ) -> tuple:
-        error = computed_once(self._lane_error(y_error))
-        size = jnp.sum(error * self.control.importance) / jnp.clip((t1 - t0) / _FULL_STEP, _LEAST_ALLOWANCE, 1)
-        keep = size <= 1
-        start = jnp.where(keep, t1, t0)
-        width = (t1 - t0) * jnp.where(jnp.isfinite(size), jnp.clip((size / _AIM) ** (-1 / 8), 0.1, 5), 0.2)
-        collapsed = (start < 1) & (width < jnp.maximum(64 * jnp.finfo(width.dtype).eps * start, 1e-30))
-        failed = collapsed | ((start < 1) & (record.tried + 1 >= self.control.steps))
-        # Two even steps are more accurate than a full one and a sliver.
-        width = jnp.where((width < 1 - start) & (1 - start < 2 * width), (1 - start) / 2, width)
-        steps = record.trail.steps + keep
-        trail = Trail(with_row(record.trail.times, steps, start), steps)
-        record = _Record(record.error + jnp.where(keep, error, 0), collapsed, record.tried + 1, trail)
-        result = diffrax.RESULTS.where(failed, diffrax.RESULTS.max_steps_reached, diffrax.RESULTS.successful)
-        return keep, start, start + width, False, record, result
+        # Any states after the first are its derivatives, which follow its steps.
+        keep, start, end, progress = adapted(self.control, t0, t1, error.reshape(-1, *error.shape[-2:])[0], before)
+        result = diffrax.RESULTS.where(progress.failed, diffrax.RESULTS.max_steps_reached, diffrax.RESULTS.successful)
+        return keep, start, end, False, progress, result
 
 
-def solve(problem: Problem, control: Control, recorded: int) -> Solution:
+def integrate(step: Step, problem: Problem, control: Control, start: States) -> tuple[States, Progress]:
     # Nothing may raise, and the times must be concrete: either would compile a host callback in.
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(_vector_field),  # type: ignore[arg-type]
-        _Dopri8(),
+        diffrax.ODETerm(_shape_of_slope),  # type: ignore[arg-type]
+        _Dopri8(step),
         0.0,
         1.0,
         None,
-        start_of(problem),
+        start,
         problem,
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
-        stepsize_controller=_Controller(control, recorded),
+        stepsize_controller=_Controller(control),
         adjoint=diffrax.ForwardMode(),
         max_steps=None,
         throw=False,
     )
-    record = solution.controller_state
-    assert record is not None
-    exponent = exponent_of(problem, solution.ys[0])
-    failed = solution.result != diffrax.RESULTS.successful
-    trail = record.trail._replace(steps=jnp.where(failed, 0, record.trail.steps))
-    return Solution(exponent, record.error, failed, record.collapsed, trail)
+    assert solution.controller_state is not None
+    return solution.ys[0], solution.controller_state

@@ -2,7 +2,7 @@
 
 Lanes are independent and each ends in one number, so one adjoint that keeps them apart gives the whole table.
 It is the exact derivative of the steps taken. Memory holds the stages of one block of steps; longer solves are
-replayed more than once.
+taken again for each block.
 """
 
 import functools
@@ -10,14 +10,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxfwd.models.model import Exposure
+from jaxfwd.riccati.control import Control, Progress, adapted, first_step
 from jaxfwd.riccati.field import Drive, half_pull
 from jaxfwd.riccati.problem import Contract, Covariance, Decay, Dynamics, Problem
 from jaxfwd.riccati.runge_kutta import STAGES, stage_times, step, step_back
 from jaxfwd.riccati.state import Rows, State, packed, unpacked
-from jaxfwd.riccati.stepper import Trail, drives_in, exponent_of, half_slope_at, slope, start_of
+from jaxfwd.riccati.stepper import Scalar, drives_in, exponent_of, half_slope_at, slope, start_of
+from jaxfwd.runtime.devices import is_cpu
 from jaxfwd.runtime.split_complex import Split, concatenate
 from jaxfwd.runtime.sums import contracted, small_product, total
 from jaxfwd.runtime.tables import flattened
@@ -25,18 +27,31 @@ from jaxfwd.runtime.tiles import blank_rows, row_of, with_row
 
 # The entries of P that a block keeps for each stage and lane, and the fewest and most steps in it.
 _BLOCK_ENTRIES, _SHORTEST, _LONGEST = 200, 4, 32
+# There many problems hold a block each.
+_ON_A_GPU = 8
 
 
 class Jacobian(NamedTuple):
-    """Shaped like the problem, with two more axes on every leaf: the real and imaginary part, and the lane.
+    """The last two axes are the real and imaginary part, and the lane.
 
-    `z` and `start` have their lanes already, and hold the complex derivative to that lane's own value.
+    `coefficients` are the leaves of the dynamics and then of the contract, end to end. `z` and `start` hold the complex
+    derivative to a lane's own value.
     """
 
-    dynamics: Dynamics
-    contract: Contract
-    z: Array
-    start: Array
+    coefficients: Float[Array, "*rows coefficients 2 lanes"]
+    z: Float[Array, "*rows legs 2 lanes"]
+    start: Float[Array, "*rows factors factors 2 lanes"]
+
+
+class _Sweep(NamedTuple):
+    """A solve under way. `stages` and `ends` hold those of its last block of steps."""
+
+    rows: Rows
+    time: Scalar
+    next_time: Scalar
+    progress: Progress
+    stages: Split
+    ends: Float[Array, "block 2"]
 
 
 def _is_split(node: PyTree) -> bool:
@@ -51,7 +66,7 @@ def _summed(parts: Split, axis: int) -> Split:
     return jax.tree.map(lambda part: total(jnp.unstack(part, axis=axis)), parts)
 
 
-def _through_drives(problem: Problem, ends: tuple[Array, Array], to_drives: PyTree) -> tuple[Decay, Exposure, Array]:
+def _through_drives(problem: Problem, ends: tuple[Array, ...], to_drives: PyTree) -> tuple[Decay, Exposure, Array]:
     """From the derivatives to each stage's `Drive` to those to its parameters, and to `z`."""
     decay, (expiry, exposure), drives = problem.dynamics.decay, problem.contract, drives_in(problem, *ends)
     times, z = expiry * stage_times(ends[0], ends[1] - ends[0]), problem.z[:, None]
@@ -84,42 +99,55 @@ def _through_drives(problem: Problem, ends: tuple[Array, Array], to_drives: PyTr
     return to_decay, Exposure(to_coefficients.paired(), to_sizes.paired()), to_z.paired()
 
 
-def jacobian(problem: Problem, trail: Trail) -> tuple[Split, Jacobian]:
-    """The exponent from the steps of `trail`, and its derivatives."""
-    covariance, start = problem.dynamics.covariance, start_of(problem)
-    block = min(max(_BLOCK_ENTRIES // covariance.drift.size, _SHORTEST), _LONGEST)
-    blank_lanes = jax.tree.map(jnp.zeros_like, problem.z[0])
-    # The derivative of the exponent to `P` and to `φ`.
-    pull = packed(State(blank_lanes - problem.dynamics.initial[:, :, None], blank_lanes - 1.0))
+def _forwards(problem: Problem, control: Control, block: int, most_steps: Array, before: _Sweep) -> _Sweep:
+    """From the start to the expiry, or for `most_steps`. Only the room for the stages is taken from `before`."""
 
-    def width_of(index: Array) -> Array:
-        ends = trail.ends_of(index)
-        return problem.contract.expiry * (ends[1] - ends[0])
-
-    def forwards(index: Array, carry: tuple[Rows, Split]) -> tuple[Rows, Split]:
-        drives = drives_in(problem, *trail.ends_of(index))
+    def try_step(sweep: _Sweep) -> _Sweep:
+        start, end, place = sweep.time, sweep.next_time, jax.lax.rem(sweep.progress.steps, jnp.int32(block))
+        drives = drives_in(problem, start, end)
 
         def stage(number: Array, states: list[State], stages: Split) -> tuple[list[State], Split]:
             half = half_slope_at(problem, row_of(drives, number), *states)
-            return [half], with_row(stages, index % block * STAGES + number, jax.tree.map(jnp.ravel, states[0].psi))
+            return [half], with_row(stages, place * STAGES + number, jax.tree.map(jnp.ravel, states[0].psi))
 
-        rows, _, stages = step(stage, carry[0], width_of(index), carry[1])
-        return rows, stages
+        rows, error, stages = step(stage, sweep.rows, problem.contract.expiry * (end - start), sweep.stages)
+        keep, *times, progress = adapted(control, start, end, error, sweep.progress)
+        ends = with_row(sweep.ends, place, jnp.stack([start, end]))
+        return _Sweep(jnp.where(keep, rows, sweep.rows), times[0], times[1], progress, stages, ends)
+
+    def goes_on(sweep: _Sweep) -> Array:
+        return (sweep.time < 1) & ~sweep.progress.failed & (sweep.progress.steps < most_steps)
+
+    return jax.lax.while_loop(goes_on, try_step, _at_start(problem, control, before.stages, before.ends))
+
+
+def _at_start(problem: Problem, control: Control, stages: Split, ends: Array) -> _Sweep:
+    end, progress = first_step(control, problem.contract.expiry)
+    return _Sweep(start_of(problem), jnp.zeros_like(end), end, progress, stages, ends)
+
+
+def jacobian(problem: Problem, control: Control) -> tuple[Split, Jacobian]:
+    """The exponent and its derivatives, from the steps that `control` chooses. They are NaN if the solve fails."""
+    covariance, start = problem.dynamics.covariance, start_of(problem)
+    block = min(max(_BLOCK_ENTRIES // covariance.drift.size, _SHORTEST), _LONGEST) if is_cpu() else _ON_A_GPU
+    blank_lanes = jax.tree.map(jnp.zeros_like, problem.z[0])
+    # The derivative of the exponent to `P` and to `φ`.
+    pull = packed(State(blank_lanes - problem.dynamics.initial[:, :, None], blank_lanes - 1.0))
 
     @jax.jit
     def stage_pull(drive: Drive, psi: Split, pull: State) -> tuple[Split, Covariance, Drive]:
         return half_pull(covariance, problem.z, drive, psi, pull.psi, pull.phi.re[0])
 
-    drives = jax.eval_shape(drives_in, problem, *trail.ends_of(trail.steps))
-    state, shape = jax.eval_shape(unpacked, start), (*covariance.drift.shape, start.shape[1])
-    _, to_covariance, to_drive = stage_pull.eval_shape(jax.eval_shape(row_of, drives, trail.steps), state.psi, state)
+    zero, state, shape = jnp.zeros_like(problem.contract.expiry), unpacked(start), problem.start.re.shape
+    _, to_covariance, to_drive = stage_pull.eval_shape(row_of(drives_in(problem, zero, zero), 0), state.psi, state)
 
-    def backwards(index: Array, stages: Split, carry: tuple[Rows, PyTree, PyTree]) -> tuple[Rows, PyTree, PyTree]:
-        ends, width = trail.ends_of(index), width_of(index)
-        drives = drives_in(problem, *ends)
+    def backwards(index: Array, sweep: _Sweep, carry: tuple[Rows, PyTree, PyTree]) -> tuple[Rows, PyTree, PyTree]:
+        place = jax.lax.rem(index, jnp.int32(block))
+        ends = jnp.unstack(row_of(sweep.ends, place))
+        width, drives = problem.contract.expiry * (ends[1] - ends[0]), drives_in(problem, *ends)
 
         def stage(number: Array, pulls: list[State], kept: tuple[PyTree, Drive]) -> tuple[list[State], PyTree]:
-            psi = jax.tree.map(lambda flat: flat.reshape(shape), row_of(stages, index % block * STAGES + number))
+            psi = jax.tree.map(lambda flat: flat.reshape(shape), row_of(sweep.stages, place * STAGES + number))
             half, to_covariance, to_drive = stage_pull(row_of(drives, number), psi, *pulls)
             summed = jax.tree.map(lambda before, part: before + width * part, kept[0], to_covariance)
             to_drives = with_row(kept[1], number, jax.tree.map(width.__mul__, to_drive))
@@ -128,30 +156,28 @@ def jacobian(problem: Problem, trail: Trail) -> tuple[Split, Jacobian]:
         pull, (to_covariance, to_drives) = step_back(stage, carry[0], width, (carry[1], blank_rows(to_drive, STAGES)))
         return pull, to_covariance, jax.tree.map(jnp.add, carry[2], _through_drives(problem, ends, to_drives))
 
-    def one_block(carry: tuple[Array, Rows, Split, PyTree]) -> tuple[Array, Rows, Split, PyTree]:
-        end, last, stages, pulled = carry
-        rows, stages = jax.lax.fori_loop(0, end, forwards, (start, stages))
+    def one_block(carry: tuple[Array, Rows, _Sweep, PyTree]) -> tuple[Array, Rows, _Sweep, PyTree]:
+        most_steps, last, sweep, pulled = carry
+        sweep = _forwards(problem, control, block, most_steps, sweep)
+        end = jnp.where(sweep.progress.failed, 0, sweep.progress.steps)
         pulled = jax.lax.fori_loop(
-            0, jnp.minimum(end, block), lambda done, pulled: backwards(end - 1 - done, stages, pulled), pulled
+            jnp.int32(0), jnp.minimum(end, block), lambda done, pulled: backwards(end - 1 - done, sweep, pulled), pulled
         )
-        return end - block, jnp.where(end == trail.steps, rows, last), stages, pulled
+        last = jnp.where(most_steps == control.steps, sweep.rows, last) + jnp.where(sweep.progress.failed, jnp.nan, 0)
+        return end - block, last, sweep, pulled
 
     def blank(tree: PyTree, lanes: tuple[int, ...] = ()) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, *lanes), leaf.dtype), tree)
 
     lanes = (2, start.shape[1])
     to_rest = blank((problem.dynamics.decay, problem.contract.exposure, problem.z.re[:, 0]), lanes)
-    stages = blank_rows(jax.tree.map(jnp.ravel, unpacked(start).psi), block * STAGES)
-    first = (
-        trail.steps,
-        start,
-        stages,
-        (pull, blank(to_covariance), to_rest),
-    )
+    stages = blank_rows(jax.tree.map(jnp.ravel, state.psi), block * STAGES)
+    sweep = _at_start(problem, control, stages, jnp.zeros((block, 2), zero.dtype))
+    first = (control.steps, start, sweep, (pull, blank(to_covariance), to_rest))
     _, last, _, pulled = jax.lax.while_loop(lambda carry: carry[0] > 0, one_block, first)
     to_start, to_covariance, (to_decay, to_exposure, to_z) = pulled
     to_expiry = exponent_of(problem, slope(jnp.ones(()), last, problem))
     dynamics = Dynamics(_paired(to_covariance), to_decay, -unpacked(last).psi.paired())
-    return exponent_of(problem, last), Jacobian(
-        dynamics, Contract(to_expiry.paired(), to_exposure), to_z, unpacked(to_start).psi.paired()
-    )
+    leaves = jax.tree.leaves((dynamics, Contract(to_expiry.paired(), to_exposure)))
+    coefficients = jnp.concatenate([leaf.reshape(-1, *lanes) for leaf in leaves])
+    return exponent_of(problem, last), Jacobian(coefficients, to_z, unpacked(to_start).psi.paired())

@@ -88,13 +88,13 @@ class Contract(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """Lanes that share their steps. `start` is `P(0)`, if it is not zero."""
+    """Lanes that share their steps. `start` is `P(0)`."""
 
     frame: Frame
     dynamics: Dynamics
     contract: Contract
     z: Split  # legs, lanes
-    start: Split | None = None  # factors, factors, lanes
+    start: Split  # factors, factors, lanes
 
 
 def frame_of(noise: Diffusion | None, factors: int) -> Frame:

@@ -16,7 +16,9 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxfwd.riccati import on_demand
 from jaxfwd.riccati.state import State, flat_parts, row_blocks, shaped
 from jaxfwd.runtime.arrays import constant
+from jaxfwd.runtime.devices import is_cpu
 from jaxfwd.runtime.sums import total
+from jaxfwd.runtime.tiles import row_of
 
 STAGES = 13
 
@@ -64,22 +66,35 @@ def _stored(slopes: Float[Array, "stages rows lanes"], number: Int[Array, ""], h
     return slopes
 
 
+def _unrolled_argument(own: np.ndarray, coupling: np.ndarray, number: Array, *operands: Array) -> list[State]:
+    """For a CPU: a branch for each stage reads only the slopes that it needs, and stops XLA from computing an argument
+    again in every sum that uses it. It works on flat arrays, since XLA vectorises a simple loop only if it is long."""
+    base, width, slopes = operands
+
+    def argument(own: float, weights: np.ndarray, *flat: Array) -> list[State]:
+        return flat_parts(_combination(own, weights, *flat), *base.shape[-2:])
+
+    branches = [functools.partial(argument, *weights) for weights in zip(own.tolist(), coupling)]
+    return jax.lax.switch(number, branches, base.ravel(), width, slopes.reshape(STAGES, -1))
+
+
+def _rolled_argument(own: np.ndarray, coupling: np.ndarray, number: Array, *operands: Array) -> list[State]:
+    base, width, slopes = operands
+    share, weights = row_of((constant(own), constant(coupling)), number)
+    change = jnp.sum(weights[:, None] * slopes.reshape(STAGES, -1), axis=0)
+    return flat_parts(share * base.ravel() + width * change, *base.shape[-2:])
+
+
 def _sweep(
     stage: Stage, own: np.ndarray, coupling: np.ndarray, base: States, width: Array, kept: PyTree
 ) -> tuple[Float[Array, "stages rows lanes"], PyTree]:
-    rows, lanes = base.shape[-2:]
-
-    # A branch for each stage reads only the slopes that it needs, and stops XLA from computing an argument again
-    # in every sum that uses it. It works on flat arrays, since XLA vectorises a simple loop only if it is long.
-    def argument(own: float, weights: np.ndarray, *operands: Array) -> list[State]:
-        return flat_parts(_combination(own, weights, *operands), rows, lanes)
-
-    branches = [functools.partial(argument, *weights) for weights in zip(own.tolist(), coupling)]
+    argument, lanes = _unrolled_argument if is_cpu() else _rolled_argument, base.shape[-1]
 
     def advance(carry: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
         number, slopes, kept = carry
-        states = jax.lax.switch(number, branches, base.ravel(), width, slopes.reshape(STAGES, -1))
-        halves, kept = stage(number, [*map(shaped, states)], kept)
+        halves, kept = stage(number, [*map(shaped, argument(own, coupling, number, base, width, slopes))], kept)
+        if not is_cpu():
+            return number + 1, _stored(slopes, number, halves), kept
         # This always stores. Without the branch, a slope's arithmetic is fused into the store, and not vectorised.
         slopes = jax.lax.cond(number < STAGES, _stored, lambda slopes, *_: slopes, slopes, number, halves)
         return number + 1, slopes, kept

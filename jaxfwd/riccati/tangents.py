@@ -1,4 +1,4 @@
-"""The derivatives of the exponent that Greeks need, carried forwards beside the state along the steps taken."""
+"""The derivatives of the exponent that Greeks need, carried forwards beside the state."""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from jaxfwd.riccati import runge_kutta
 from jaxfwd.riccati.field import Drive
 from jaxfwd.riccati.problem import Problem
 from jaxfwd.riccati.state import State
-from jaxfwd.riccati.stepper import Trail, drives_in, exponent_of, half_slope_at, slope, start_of
+from jaxfwd.riccati.stepper import drives_in, exponent_of, half_slope_at, slope, start_of
 from jaxfwd.runtime.split_complex import Split
 from jaxfwd.runtime.tiles import row_of
 
@@ -28,20 +28,22 @@ def _scaled_slopes(problem: Problem, drive: Drive, states: list[State]) -> list[
     return [half, half_first, half_second]
 
 
-def scale_and_expiry(problem: Problem, trail: Trail) -> tuple[Split, Split, Split, Split]:
-    """The exponent, its first two derivatives to a factor on all loadings, and its derivative to the expiry."""
+@jax.jit
+def scaled_step(problem: Problem, rows: Float[Array, "3 rows lanes"], start: Array, end: Array) -> tuple[Array, Array]:
+    """Of the state and its first two derivatives to a factor on all loadings."""
+    drives = drives_in(problem, start, end)
 
-    def advance(index: Array, rows: Float[Array, "3 rows lanes"]) -> Array:
-        start, end = trail.ends_of(index)
-        drives = drives_in(problem, start, end)
+    def stage(number: Array, states: list[State], _: None) -> tuple[list[State], None]:
+        return _scaled_slopes(problem, row_of(drives, number), states), None
 
-        def stage(number: Array, states: list[State], _: None) -> tuple[list[State], None]:
-            return _scaled_slopes(problem, row_of(drives, number), states), None
+    return runge_kutta.step(stage, rows, problem.contract.expiry * (end - start))[:2]
 
-        return runge_kutta.step(stage, rows, problem.contract.expiry * (end - start))[0]
 
-    start = jnp.pad(start_of(problem)[None], ((0, 2), (0, 0), (0, 0)))
-    rows = jax.lax.fori_loop(0, trail.steps, advance, start)
-    ageing = slope(jnp.ones(()), rows[0], problem)
-    exponents = jax.vmap(exponent_of, in_axes=(None, 0))(problem, jnp.concatenate([rows, ageing[None]]))
-    return exponents[0], exponents[1], exponents[2], exponents[3]
+def scaled_start(problem: Problem) -> Float[Array, "3 rows lanes"]:
+    return jnp.pad(start_of(problem)[None], ((0, 2), (0, 0), (0, 0)))
+
+
+def scale_and_expiry(problem: Problem, rows: Float[Array, "3 rows lanes"]) -> Split:
+    """The exponent, its first two derivatives to the factor, and its derivative to the expiry."""
+    to_expiry = slope(jnp.ones(()), rows[0], problem)
+    return jax.vmap(exponent_of, in_axes=(None, 0))(problem, jnp.concatenate([rows, to_expiry[None]]))

@@ -4,9 +4,12 @@ import functools
 
 import jax
 
+from jaxfwd.runtime.settings import layout
+
 # A GPU needs far more lanes than a CPU's cache holds before it is busy.
 _ACCELERATOR_WIDENING = 32
-_ACCELERATOR_ROWS = 2048
+_ACCELERATOR_ROWS = 256
+CPU_SOLVER_ROWS, _ACCELERATOR_ENTRIES = 256, 400
 
 
 def devices() -> tuple[jax.Device, ...]:
@@ -21,12 +24,18 @@ def _devices_of(platform: str | None) -> tuple[jax.Device, ...]:
 
 
 def is_cpu() -> bool:
-    return devices()[0].platform == "cpu"
+    """Whether programs are laid out for a CPU."""
+    return (layout.value or devices()[0].platform) == "cpu"
 
 
 def chunk_rows(on_cpu: int) -> int:
     """How many rows one call of a program takes."""
     return on_cpu if is_cpu() else on_cpu * _ACCELERATOR_WIDENING
+
+
+def solver_rows(factors: int) -> int:
+    """How many rows one call of the solver takes. A row's Jacobian grows with the square of the `factors`."""
+    return CPU_SOLVER_ROWS if is_cpu() else CPU_SOLVER_ROWS * min(max(_ACCELERATOR_ENTRIES // factors**2, 1), 64)
 
 
 def rows_at_once() -> int:

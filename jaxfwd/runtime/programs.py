@@ -1,131 +1,163 @@
-"""Compiled programs that a later process neither traces nor compiles again.
+"""Programs that are compiled once, whichever calculation uses them.
 
-JAX's persistent cache finds a program by its trace, and tracing a Diffrax solve takes seconds. So the trace is kept
-too, by `jax.export`, under a digest of the function, the shapes of its arguments, the settings and the source.
+JAX compiles a nested `jit` again inside every caller. So a calculation is written as a *pipeline*: plain Python that
+passes the results of one `program` to the next, and loops with `repeat`. Under `launch` each program is an executable
+of its own, and its results are opaque and stay on the device. Anywhere else the same pipeline is pure JAX.
 """
 
-import contextlib
-import hashlib
-import re
+import contextvars
+import dataclasses
+import functools
+import inspect
 import threading
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
-from jax.tree_util import PyTreeDef
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Bool, PyTree
 
-from jaxfwd.runtime import cache, skeleton
-from jaxfwd.runtime.files import write_atomically
-from jaxfwd.runtime.settings import hardware, numerical_settings, versions
+from jaxfwd.runtime.bundles import bundled, opened
+from jaxfwd.runtime.executables import Executable, on_each_device, on_one_device, program_name
+from jaxfwd.runtime.precision import precisely
+from jaxfwd.runtime.settings import numerical_settings
 
+Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
-
-# XLA's older CPU code generator is twice as quick, and two passes spend seconds on copying nested loops.
-_QUICK_ON_CPU: dict[str, str | bool] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
-}
-# JAX's settings that say where things are kept or run, and change no trace.
-_INCIDENTAL = re.compile("cache|jax_default_device|jax_platforms|traceback|preemption|log")
+State = TypeVar("State")
 
 
-def mending(compile: Callable[[], Outcome]) -> Outcome:
-    """A bad entry of the cache is dropped, and compiled again."""
-    try:
-        return compile()
-    except UserWarning as warning:
-        if not (named := re.match(cache.UNREADABLE, str(warning))):
-            raise
-    try:
-        for path in cache.entries(named[1]):
-            path.unlink(missing_ok=True)
-    except OSError:
-        cache.disable_cache()
-    return compile()
+@dataclasses.dataclass
+class _Launch:
+    """Once a program has to compile, the rest of the pipeline is a `dry_run` on shapes, to start the others too."""
+
+    devices: tuple[jax.Device, ...]
+    settings: tuple
+    dry_run: bool = False
 
 
-def program_name(function: Callable, identity: tuple, device: Any) -> str:
-    parts = [f"{part.__module__}.{part.__qualname__}" if hasattr(part, "__qualname__") else part for part in identity]
-    settings = sorted((name, str(value)) for name, value in jax.config.values.items() if not _INCIDENTAL.search(name))
-    digest = hashlib.blake2b(repr((parts, settings, versions(), hardware(device))).encode(), digest_size=16)
-    return f"{cache.PREFIX}{function.__name__.strip('_')}_{digest.hexdigest()}"
+_launch: contextvars.ContextVar[_Launch | None] = contextvars.ContextVar("launch", default=None)
+_light: set[Callable] = set()
 
 
-def _compiled(function: Callable, name: str, leaves: list, device: Any) -> Callable:
-    def named(*leaves: Any) -> Any:
-        return function(*leaves)
-
-    named.__name__ = name
-    lowered = jax.jit(named).lower(*leaves)
-    if device.platform == "cpu":
-        # A later XLA may no longer know the options.
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return mending(lambda: lowered.compile(_QUICK_ON_CPU))
-    return mending(lowered.compile)
+@functools.cache
+def _mesh(devices: tuple[jax.Device, ...]) -> Mesh:
+    return Mesh(np.array(devices), ("devices",))
 
 
-def _kept_trace(path: Path) -> tuple[jax.export.Exported, PyTreeDef] | None:
-    # A file that is missing or damaged costs a trace and nothing else.
-    with contextlib.suppress(Exception):
-        digest, payload = (content := path.read_bytes())[:64], content[64:]
-        if hashlib.blake2b(payload).digest() == digest:
-            text, _, program = payload.partition(b"\n")
-            with contextlib.suppress(OSError):
-                for used in (path, *cache.entries(path.stem)):
-                    used.touch()
-            return jax.export.deserialize(bytearray(program)), skeleton.structure_of(text)
-    return None
+class _Program:
+    def __init__(self, function: Callable) -> None:
+        self._function = function
+        self._executables: dict[tuple, Executable] = {}
+        self._tracing = threading.Lock()
+        parameters = inspect.signature(function).parameters.values()
+        self._inlined = jax.jit(
+            precisely(function), static_argnames=[each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
+        )
 
+    def _built(self, signature: tuple, leaves: list, static: dict[str, object], on: tuple) -> Executable:
+        def of_leaves(*leaves: Array) -> PyTree:
+            results = precisely(self._function)(*opened(signature[0].unflatten(leaves), jnp), **static)
+            return tuple(map(bundled, results)) if type(results) is tuple else bundled(results)
 
-def _new_trace(function: Callable, leaves: list, path: Path, device: Any) -> tuple[jax.export.Exported, PyTreeDef]:
-    structures = []
-
-    def flat(*leaves: Any) -> list:
-        results, structure = jax.tree.flatten(function(*leaves))
-        structures.append(structure)
-        return results
-
-    platform = jax.export.default_export_platform() if device.platform == "gpu" else device.platform
-    program = jax.export.export(jax.jit(flat), platforms=[platform])(*leaves).serialize()
-    with contextlib.suppress(OSError, TypeError):
-        payload = skeleton.text_of(structures[0]).encode() + b"\n" + program
-        write_atomically(path, hashlib.blake2b(payload).digest() + payload)
-        cache.evict(path.parent)
-    return jax.export.deserialize(program), structures[0]
-
-
-def cached_jit(function: Callable, identity: tuple, device: Any) -> Callable:
-    """`jax.jit(function)` on one device, compiled once however many threads ask for it.
-
-    `identity` holds the functions and constants that define it.
-    """
-    loaded: dict[Any, Callable] = {}
-    compiling = threading.Lock()
-
-    def program(signature: tuple, leaves: list) -> Callable:
-        # An Equinox module is slow to flatten, so that is done only once in a call.
-        def of_leaves(*leaves: Any) -> Any:
-            return function(*signature[0].unflatten(leaves))
-
-        name = program_name(function, (*identity, signature), device)
-        if (folder := cache.cache_folder()) is None:
-            return _compiled(of_leaves, name, leaves, device)
-        path = folder / f"{name}.trace"
+        name = program_name(self._function, (self._function, *static.values(), signature[:-1], len(on)), on[0])
+        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else leaf for leaf in leaves]
+        token = _launch.set(None)
         try:
-            trace, results = _kept_trace(path) or _new_trace(of_leaves, leaves, path, device)
-        except (ValueError, NotImplementedError):
-            # JAX exports only the custom calls that it promises to keep, which differ by platform.
-            return _compiled(of_leaves, name, leaves, device)
-        return _compiled(lambda *leaves: results.unflatten(trace.call(*leaves)), name, leaves, device)
+            if len(on) > 1:
+                return on_each_device(of_leaves, name, shapes, _mesh(on))
+            return on_one_device(of_leaves, name, shapes, on[0], self._function in _light)
+        finally:
+            _launch.reset(token)
 
-    def call(*arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree, **static: object) -> PyTree:
+        if (run := _launch.get()) is None:
+            return self._inlined(*arguments, **static)
         leaves, structure = jax.tree.flatten(arguments)
         types = [(leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else type(leaf) for leaf in leaves]
-        signature = (structure, *types, numerical_settings(), jax.config.read("jax_disable_most_optimizations"))
-        if (found := loaded.get(signature)) is None:
-            with compiling:
-                found = loaded[signature] = loaded.get(signature) or program(signature, leaves)
-        return found(*leaves)
+        signature = (structure, *types, run.settings, run.devices)
+        if (found := self._executables.get(key := (*signature, *static.values()))) is None:
+            with self._tracing:
+                found = self._executables.get(key) or self._built(signature, leaves, static, run.devices)
+                self._executables[key] = found
+            run.dry_run = True
+        return found.shapes if run.dry_run else found.compiled.result()(*leaves)
 
-    return call
+
+@functools.cache
+def program(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+    """Its keyword-only arguments are constants. A plain tuple that it returns can be taken apart by a pipeline."""
+    return _Program(function)
+
+
+def light(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+    """Marks a function that computes so little that a CPU compiles it unoptimised, in half the time."""
+    _light.add(function)
+    return function
+
+
+def _fetched(results: PyTree, on: tuple[jax.Device, ...]) -> PyTree:
+    """As NumPy arrays. From several devices there is a list, with the results of each."""
+    if len(on) == 1:
+        return opened(results, np)
+    everywhere = jax.device_get(_gathered(on)(results))
+    return [opened(jax.tree.map(lambda leaf, row=row: leaf[row], everywhere), np) for row in range(len(on))]
+
+
+@functools.cache
+def _gathered(on: tuple[jax.Device, ...]) -> Callable[[PyTree], PyTree]:
+    return jax.jit(lambda results: results, out_shardings=NamedSharding(_mesh(on), PartitionSpec()))
+
+
+def repeat(body: Callable[[State], tuple[State, Bool[Array, ""]]], state: State) -> State:
+    """Apply `body` at least once, and again while it says so. With nothing left to do, it must change nothing."""
+    if (run := _launch.get()) is None:
+        return jax.lax.while_loop(lambda carry: carry[1], lambda carry: body(carry[0]), (state, jnp.array(True)))[0]
+    while True:
+        state, again = body(state)
+        if run.dry_run or not np.any(_fetched(again, run.devices)):
+            return state
+
+
+def in_chunks(pipeline: Callable[[PyTree], Outcome], rows: PyTree, size: int) -> Outcome:
+    """`pipeline(rows)`, for `size` of the rows at a time. A launch is given just so many."""
+    if _launch.get() is not None or (count := len(jax.tree.leaves(rows)[0])) <= size:
+        return pipeline(rows)
+    numbers = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
+    found = jax.lax.map(pipeline, jax.tree.map(lambda leaf: leaf[numbers], rows))
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], found)
+
+
+def without_slopes(tree: Outcome) -> Outcome:
+    """`stop_gradient`, between two programs."""
+    return jax.lax.stop_gradient(tree) if _launch.get() is None else tree
+
+
+def with_slopes(found: Outcome, attach: Callable[[Outcome], Outcome]) -> Outcome:
+    """`attach(found)` gives the same values with their derivatives. It is pure JAX, and a launch has no use for it."""
+    return attach(found) if _launch.get() is None else found
+
+
+def _placed(rows: list[PyTree], on: tuple[jax.Device, ...]) -> PyTree:
+    def placed(*leaves: Array) -> Array:
+        host = np.stack(leaves)
+        return jax.make_array_from_callback(host.shape, sharding, host.__getitem__)
+
+    sharding = NamedSharding(_mesh(on), PartitionSpec("devices"))
+    return jax.tree.map(placed, *rows)
+
+
+def launch(pipeline: Callable[..., PyTree], arguments: list[tuple], on: tuple[jax.Device, ...]) -> list[PyTree]:
+    """The results of `pipeline`, as NumPy arrays, for one tuple of `arguments` on each device."""
+    run = _Launch(on, (*numerical_settings(), jax.config.read("jax_disable_most_optimizations")))
+    given, token = arguments[0] if len(on) == 1 else _placed(arguments, on), _launch.set(run)
+    try:
+        results = pipeline(*given)
+        while run.dry_run:
+            run.dry_run = False
+            results = pipeline(*given)
+    finally:
+        _launch.reset(token)
+    return [_fetched(results, on)] if len(on) == 1 else _fetched(results, on)

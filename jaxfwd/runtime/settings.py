@@ -13,6 +13,9 @@ from typing import Any
 
 import jax
 
+# "cpu" or "gpu" lays programs out for that kind of device, whichever runs them. JAX keeps their traces apart.
+layout = jax.make_user_context(None)
+
 _SCOPED = {
     "jax_enable_x64": jax.enable_x64,
     "jax_default_device": jax.default_device,
@@ -24,19 +27,19 @@ _LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optax")
 
 
 def numerical_settings() -> tuple:
-    """The precision, and those of random numbers."""
-    return tuple(getattr(jax.config, name) for name in _WATCHED)
+    """The precision, those of random numbers, and the layout."""
+    return *(getattr(jax.config, name) for name in _WATCHED), layout.value
 
 
 def scoped_settings() -> tuple:
     """Those that a `with` block may have changed, and that do not reach another thread."""
-    return tuple(getattr(jax.config, name) for name in _SCOPED)
+    return *(getattr(jax.config, name) for name in _SCOPED), layout.value
 
 
 @contextlib.contextmanager
 def applied(scoped: tuple) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        for setting, value, present in zip(_SCOPED.values(), scoped, scoped_settings()):
+        for setting, value, present in zip([*_SCOPED.values(), layout], scoped, scoped_settings()):
             if value != present:
                 stack.enter_context(setting(value))
         yield

@@ -1,12 +1,14 @@
 """The structure of a pytree as JSON. JAX has no such form for Equinox modules, and a pickle could run code."""
 
+import dataclasses
 import importlib
 import json
 from typing import Any
 
-import equinox as eqx
 import jax
 from jax.tree_util import PyTreeDef
+
+from jaxfwd.runtime.bundles import Bundle, LeafType, contents_of
 
 _PACKAGES = ("jaxfwd", "optax")
 
@@ -19,10 +21,17 @@ def _plain(node: Any) -> Any:
         return [*map(_plain, node)]
     if kind is dict:
         return {"dict": {key: _plain(value) for key, value in node.items()}}
-    if isinstance(node, eqx.Module | tuple):
-        fields = vars(node) if isinstance(node, eqx.Module) else node._asdict()  # type: ignore[attr-defined]
+    if kind is Bundle:
+        held = node.contents
+        return {"bundle": [_outline(held.structure), held.types, held.floats, len(node.buffers)]}
+    if dataclasses.is_dataclass(node) or isinstance(node, tuple):
+        fields = node._asdict() if isinstance(node, tuple) else vars(node)  # type: ignore[attr-defined]
         return {"module": kind.__module__, "class": kind.__name__, **_plain(dict(fields))}
     return node
+
+
+def _outline(structure: PyTreeDef) -> Any:
+    return _plain(structure.unflatten([0] * structure.num_leaves))
 
 
 def _rebuilt(node: Any) -> Any:
@@ -30,6 +39,10 @@ def _rebuilt(node: Any) -> Any:
         return [*map(_rebuilt, node)] if isinstance(node, list) else node
     if "tuple" in node:
         return tuple(map(_rebuilt, node["tuple"]))
+    if "bundle" in node:
+        outline, types, floats, buffers = node["bundle"]
+        types = tuple(LeafType(tuple(shape), dtype) for shape, dtype in types)
+        return Bundle(contents_of(jax.tree.structure(_rebuilt(outline)), types, floats), (0,) * buffers)
     fields = {key: _rebuilt(value) for key, value in node["dict"].items()}
     if "class" not in node:
         return fields
@@ -38,7 +51,7 @@ def _rebuilt(node: Any) -> Any:
     kind = getattr(importlib.import_module(node["module"]), node["class"])
     if issubclass(kind, tuple):
         return tuple.__new__(kind, fields.values())
-    if not issubclass(kind, eqx.Module):
+    if not dataclasses.is_dataclass(kind):
         raise TypeError(f"{node['class']} is not a pytree")
     module = object.__new__(kind)
     vars(module).update(fields)
@@ -51,7 +64,7 @@ def structure_of(text: str | bytes) -> PyTreeDef:
 
 def text_of(structure: PyTreeDef) -> str:
     """Raises `TypeError` unless it reads back the same."""
-    text = json.dumps(_plain(structure.unflatten([0] * structure.num_leaves)))
+    text = json.dumps(_outline(structure))
     if structure_of(text) != structure:
         raise TypeError(f"{structure} cannot be kept as JSON")
     return text

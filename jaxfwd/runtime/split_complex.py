@@ -3,11 +3,11 @@
 Diffrax does not fully support complex states, and XLA vectorises real loops far better on a CPU.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterable
 from typing import final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -26,7 +26,9 @@ def _half_angle(angle: Array) -> tuple[Array, Array]:
 
 
 @final
-class Split(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(eq=False)
+class Split:
     re: Float[Array, "*shape"]
     im: Float[Array, "*shape"]
 

@@ -1,6 +1,7 @@
 """Short sums written out term by term. On small arrays they fuse into one vectorised loop, which a dot never does."""
 
 import functools
+import math
 import operator
 from collections.abc import Iterable, Sequence
 from typing import TypeVar
@@ -9,11 +10,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfwd.runtime.devices import is_cpu
+
 Summand = TypeVar("Summand")
 
 
 def computed_once(tree: Summand) -> Summand:
-    """The same finite numbers. XLA repeats cheap arithmetic wherever it is used, but never a division."""
+    """The same finite numbers. On a CPU, XLA repeats cheap arithmetic wherever it is used, but never a division."""
+    if not is_cpu():
+        return tree
     return jax.tree.map(lambda part: part / (1 + 0 * jax.lax.stop_gradient(part)), tree)
 
 
@@ -37,6 +42,19 @@ def long_sum(values: Float[Array, "terms *rest"]) -> Float[Array, "*rest"]:
 def contracted(left: Float[Array, "terms *#rest"], right: Float[Array, "terms *#rest"]) -> Float[Array, "*rest"]:
     """The sum of products over the first axis."""
     return total(one * other for one, other in zip(jnp.unstack(left), jnp.unstack(right)))
+
+
+def looped_product(left: Float[Array, "terms i"], right: Float[Array, "terms j"]) -> Float[Array, "i j"]:
+    """`leftᵀ right`. It takes a few terms at a time, which compiles far sooner than all of them written out."""
+    if not is_cpu():
+        return left.T @ right
+    count = math.gcd(len(left), 4)
+
+    def add_terms(sums: Array, terms: tuple[Array, Array]) -> tuple[Array, None]:
+        return sums + contracted(terms[0][:, :, None], terms[1]), None
+
+    terms = left.reshape(-1, count, left.shape[1]), right.reshape(-1, count, right.shape[1])
+    return jax.lax.scan(add_terms, jnp.zeros((left.shape[1], right.shape[1]), left.dtype), terms)[0]
 
 
 def small_product(left: Float[Array, "*#batch i k"], right: Float[Array, "*#batch k j"]) -> Float[Array, "*batch i j"]:

@@ -69,27 +69,28 @@ def _forward_table(function: Function, moving: Moving, fixed: PyTree, inputs: In
     return jnp.moveaxis(jax.lax.map(column, units), 0, -1)
 
 
-def with_table(function: Function, table: Table, owner: Int[Array, " rows"], fixed: PyTree, inputs: Inputs) -> Array:
-    """`function(fixed, inputs)`, whose derivatives are `table(moving, fixed, inputs)`.
+def with_table(value: Array, table: Table, owner: Int[Array, " rows"], fixed: PyTree, inputs: Inputs) -> Array:
+    """`value`, whose derivatives to `inputs` are `table(moving, fixed, inputs)`.
 
     `moving` says which arrays of `inputs` the table's last axis runs over. `owner` is each row's group.
     """
 
     @jax.custom_jvp
-    def evaluate(owner: Array, fixed: PyTree, inputs: Inputs) -> Array:
-        return function(fixed, inputs)
+    def evaluate(value: Array, owner: Array, fixed: PyTree, inputs: Inputs) -> Array:
+        return value
 
     @functools.partial(evaluate.defjvp, symbolic_zeros=True)
     @precisely
-    def _(primals: tuple[Array, PyTree, Inputs], tangents: tuple[Array, PyTree, Inputs]) -> tuple[Array, Array]:
-        value, owner = evaluate(*primals), primals[0]
-        shared, grouped, own = tangents[2]
+    def _(primals: tuple[Array, Array, PyTree, Inputs], tangents: tuple[PyTree, ...]) -> tuple[Array, Array]:
+        value, (_, owner, fixed, inputs) = evaluate(*primals), primals
+        shared, grouped, own = tangents[3]
         changes = [("p", shared), ("rp", grouped), *(("rwp", each) for each in own)]
         moving = tuple(not isinstance(change, SymbolicZero) for _, change in changes)
         if not any(moving):
             return value, jnp.zeros_like(value)
         entries = functools.partial(table, moving)
-        found = with_table(entries, functools.partial(_forward_table, entries), *primals)
+        found = entries(fixed, jax.lax.stop_gradient(inputs))
+        found = with_table(found, functools.partial(_forward_table, entries), owner, fixed, inputs)
         kinds = list(itertools.compress(changes, moving))
         terms = [
             jnp.einsum(f"rw...p,{kind}->rw...", part, change[owner] if kind == "rp" else change, precision="highest")
@@ -97,11 +98,11 @@ def with_table(function: Function, table: Table, owner: Int[Array, " rows"], fix
         ]
         return value, sum(terms[1:], terms[0])
 
-    return evaluate(owner, fixed, inputs)
+    return evaluate(*jax.lax.stop_gradient((value, owner, fixed)), inputs)
 
 
 @jax.custom_jvp
-def with_slope_of(value: Array, source: Array) -> Array:
+def with_slope_of(value: PyTree, source: PyTree) -> PyTree:
     """`value`, with the derivatives of `source`. That is not even computed unless they are taken."""
     return value
 

@@ -1,21 +1,25 @@
 """Keeping a CPU's cores busy. XLA runs one small program on one core, but programs from several threads at once."""
 
 import functools
+import importlib
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import ParamSpec, TypeVar
+
+import threadpoolctl
 
 from jaxfwd.runtime.settings import applied, scoped_settings
 
+Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 # More threads than this only queue for the interpreter.
 _MOST_THREADS = 8
-_NAME = "jaxfwd"
+_NAME, _BACKGROUND = "jaxfwd", "background"
 
 
 @functools.cache
@@ -25,8 +29,36 @@ def thread_count() -> int:
 
 
 @functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_count(), _NAME)
+def _pool(name: str) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(thread_count(), name)
+
+
+def _submitted(pool: str, task: Callable[[], Outcome]) -> Future[Outcome]:
+    settings = scoped_settings()
+
+    def with_settings() -> Outcome:
+        with applied(settings):
+            return task()
+
+    return _pool(pool).submit(with_settings)
+
+
+def in_background(task: Callable[[], Outcome]) -> Future[Outcome]:
+    """For a task that waits for no other, such as a compilation."""
+    return _submitted(_BACKGROUND, task)
+
+
+def with_one_blas_thread(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+    """After each small product, BLAS's other threads spin on the cores that the solver needs."""
+
+    @functools.wraps(function)
+    def limited(*arguments: Arguments.args, **named: Arguments.kwargs) -> Outcome:
+        # JAX's LAPACK is SciPy's, and only a library that is loaded can be limited.
+        importlib.import_module("scipy.linalg")
+        with threadpoolctl.threadpool_limits(1, "blas"):
+            return function(*arguments, **named)
+
+    return limited
 
 
 def threaded_map(function: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
@@ -35,18 +67,12 @@ def threaded_map(function: Callable[[Item], Outcome], items: Sequence[Item]) -> 
     if min(len(items), threads) < 2 or threading.current_thread().name.startswith(_NAME):
         yield from map(function, items)
         return
-    settings = scoped_settings()
-
-    def with_settings(item: Any) -> Outcome:
-        with applied(settings):
-            return function(item)
-
     pending: deque[Future[Outcome]] = deque()
     try:
         # With a core for each item, this thread takes the first: waking another takes as long as a small item.
         own = int(len(items) <= threads)
         for item in items[own:]:
-            pending.append(_pool().submit(with_settings, item))
+            pending.append(_submitted(_NAME, functools.partial(function, item)))
             if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         yield from map(function, items[:own])

@@ -16,8 +16,9 @@ from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.model import Model, exposure_of, loadings_at
 from jaxfwd.models.wishart import WishartCovariance
 from jaxfwd.runtime.arrays import is_transforming
-from jaxfwd.runtime.chunks import call, stream_chunks, take
+from jaxfwd.runtime.chunks import call, run_each, take
 from jaxfwd.runtime.devices import chunk_rows
+from jaxfwd.runtime.programs import program
 from jaxfwd.simulation import jump, wishart
 from jaxfwd.simulation.state import Derivative, Forwards, Interval, Shape
 
@@ -67,7 +68,7 @@ def _loading_speed(model: Model) -> float:
     return float(slope / max(first, slope / 50, 1e-30))
 
 
-def _loadings_and_slope(model: Model, _: None) -> tuple[Array, Array]:
+def _loadings_and_slope(model: Model) -> tuple[Array, Array]:
     def at(lag: Array) -> Array:
         return loadings_at(model, exposure_of(model, Delivery(lag, 0.0, 1, jnp.zeros(1, int), 0.0)), jnp.zeros(()))
 
@@ -140,7 +141,7 @@ Sampler = Callable[[Scene, PRNGKeyArray, Shape, PyTree], PyTree]
 
 
 def sample_batch(
-    shared: tuple[Scene, PyTree, Array], rows: tuple[Array, Array], sampler: Sampler, shape: Shape
+    shared: tuple[Scene, PyTree, Array], rows: tuple[Array, Array], *, sampler: Sampler, shape: Shape
 ) -> PyTree:
     scene, terms, seed = shared
     key = jax.random.fold_in(jax.random.key(seed), rows[0][0])
@@ -148,9 +149,9 @@ def sample_batch(
 
 
 def _moments_of_batch(
-    shared: tuple[Scene, PyTree, Array], rows: tuple[Array, Array], sampler: Sampler, shape: Shape
+    shared: tuple[Scene, PyTree, Array], rows: tuple[Array, Array], *, sampler: Sampler, shape: Shape
 ) -> Array:
-    values = sample_batch(shared, rows, sampler, shape)
+    values = sample_batch(shared, rows, sampler=sampler, shape=shape)
     used = (jnp.arange(shape.paths) < rows[1][0]).astype(values.dtype)
     mean = values @ used / rows[1][0]
     return jnp.stack([mean, (values - mean[..., None]) ** 2 @ used], axis=1)
@@ -167,8 +168,9 @@ def batches(
         )
 
     shared, count = (scene, terms, np.uint32(sampling.seed)), -(-sampling.paths // shape.paths)
-    for numbers, result in stream_chunks(function, shared, rows_at, count, 1, (sampler, shape)):
-        yield rows_at(numbers)[1], result
+    pipeline, numbers = functools.partial(program(function), sampler=sampler, shape=shape), np.arange(count)[:, None]
+    for number, result in zip(numbers, run_each(pipeline, lambda number: (shared, rows_at(number)), [*numbers])):
+        yield rows_at(number)[1], result
 
 
 def estimate(scene: Scene, terms: PyTree, sampler: Sampler, shape: Shape, sampling: Sampling) -> Result:

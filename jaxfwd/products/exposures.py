@@ -1,0 +1,68 @@
+"""The reduction of a model and some contracts to what the solver takes. Marks, seasons and delivery days end here."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxfwd.fourier.nodes import NODES
+from jaxfwd.models.covariance import Diffusion
+from jaxfwd.models.model import Model, exposure_of
+from jaxfwd.products.batch import Dates
+from jaxfwd.riccati.problem import Contract, Dynamics, Frame, dynamics_of, frame_of
+from jaxfwd.riccati.solver import LEGS, System
+from jaxfwd.runtime.chunks import take
+from jaxfwd.runtime.programs import program
+from jaxfwd.runtime.split_complex import Split
+from jaxfwd.runtime.tables import flattened, with_few_outputs
+
+
+class Reduced(NamedTuple):
+    noise: Diffusion | None
+    frame: Frame
+    dynamics: Dynamics
+    contracts: Contract
+
+    def system(self, lanes: int, steps: Int[Array, ""]) -> System:
+        blank = jnp.zeros((*self.frame.root.shape, lanes), self.frame.root.dtype)
+        return System(self.frame, self.dynamics, Split(blank, blank), steps)
+
+
+class ModelSlopes(NamedTuple):
+    """The derivatives of the solver's coefficients to a model's leaves, both laid end to end."""
+
+    dynamics: Float[Array, "dynamics leaves"]
+    contracts: Float[Array, "groups contract leaves"]
+
+
+def lane_count(model: Model) -> int:
+    """A forward that is no martingale needs a lane for its mean."""
+    return NODES + (model.drift == "fixed_lag")
+
+
+def reduced(model: Model, dates: Dates) -> Reduced:
+    noise = model.covariance.diffusive_noise()
+    frame = frame_of(noise, model.covariance.factors)
+    legs = dates.delivery if dates.delivery.lag.ndim > 1 else take(dates.delivery, (slice(None), None))
+    # Each of a model's many marks would otherwise be carried through every day of a period.
+    by_table = model.marks is not None and legs.months.shape[-1] > 1
+    of_leg = functools.partial(with_few_outputs, exposure_of) if by_table else exposure_of
+
+    def padded(part: Array) -> Array:
+        return jnp.pad(part, [(0, 0), (0, LEGS - part.shape[1])] + [(0, 0)] * (part.ndim - 2))
+
+    exposures = jax.tree.map(padded, jax.vmap(jax.vmap(functools.partial(of_leg, model)))(legs))
+    return Reduced(noise, frame, dynamics_of(model, noise, frame), Contract(jnp.maximum(dates.expiry, 0), exposures))
+
+
+@program
+def model_slopes(model: Model, dates: Dates) -> ModelSlopes:
+    leaves, to_model = flattened(model, 0)
+
+    def coefficients(leaves: Array) -> ModelSlopes:
+        found = reduced(to_model(leaves), dates)
+        return ModelSlopes(flattened(found.dynamics, 0)[0], flattened(found.contracts, 1)[0])
+
+    return jax.jacfwd(coefficients)(leaves)

@@ -1,0 +1,142 @@
+"""Compiled programs that a later process neither traces nor compiles again.
+
+JAX's persistent cache finds a program by its trace, and tracing a Diffrax solve takes seconds. So the trace is kept
+too, by `jax.export`, under a digest of the function, the shapes of its arguments, the settings and the source.
+"""
+
+import contextlib
+import hashlib
+import re
+from collections.abc import Callable
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, PyTree
+
+from jaxfwd.runtime import cache, skeleton
+from jaxfwd.runtime.files import write_atomically
+from jaxfwd.runtime.settings import hardware, versions
+from jaxfwd.runtime.threads import in_background
+
+Outcome = TypeVar("Outcome")
+
+_QUICK_ON_CPU: dict[str, str | int] = {
+    # XLA's older code generator is twice as quick.
+    "xla_cpu_use_fusion_emitters": False,
+    # The first two spend seconds on copying nested loops. Waking a second core takes longer than a small program.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops,cpu-parallel-task-assigner",
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    # Where the processor has it.
+    "xla_cpu_prefer_vector_width": 512,
+}
+_UNOPTIMISED: dict[str, str | int] = {"xla_backend_optimization_level": 0}
+# JAX's settings that say where things are kept or run, and change no trace.
+_INCIDENTAL = re.compile("cache|jax_default_device|jax_platforms|traceback|preemption|log")
+
+
+class Executable(NamedTuple):
+    """The `shapes` of its results are known before it has compiled."""
+
+    compiled: Future[Callable]
+    shapes: PyTree
+
+
+def mending(compile: Callable[[], Outcome]) -> Outcome:
+    """A bad entry of the cache is dropped, and compiled again."""
+    try:
+        return compile()
+    except UserWarning as warning:
+        if not (named := re.match(cache.UNREADABLE, str(warning))):
+            raise
+    try:
+        for path in cache.entries(named[1]):
+            path.unlink(missing_ok=True)
+    except OSError:
+        cache.disable_cache()
+    return compile()
+
+
+def program_name(function: Callable, identity: tuple, device: Any) -> str:
+    parts = [f"{part.__module__}.{part.__qualname__}" if hasattr(part, "__qualname__") else part for part in identity]
+    settings = sorted((name, str(value)) for name, value in jax.config.values.items() if not _INCIDENTAL.search(name))
+    digest = hashlib.blake2b(repr((parts, settings, versions(), hardware(device))).encode(), digest_size=16)
+    return f"{cache.PREFIX}{function.__name__.strip('_')}_{digest.hexdigest()}"
+
+
+def _compiled(function: Callable, name: str, leaves: list, device: Any, is_light: bool) -> Callable:
+    def named(*leaves: Any) -> Any:
+        return function(*leaves)
+
+    named.__name__ = name
+    lowered = jax.jit(named).lower(*leaves)
+    if device.platform == "cpu":
+        # A later XLA may no longer know the options.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return mending(lambda: lowered.compile(_QUICK_ON_CPU | (_UNOPTIMISED if is_light else {})))
+    return mending(lowered.compile)
+
+
+def _kept_trace(path: Path) -> tuple[jax.export.Exported, PyTreeDef] | None:
+    # A file that is missing or damaged costs a trace and nothing else.
+    with contextlib.suppress(Exception):
+        digest, payload = (content := path.read_bytes())[:64], content[64:]
+        if hashlib.blake2b(payload).digest() == digest:
+            text, _, program = payload.partition(b"\n")
+            with contextlib.suppress(OSError):
+                for used in (path, *cache.entries(path.stem)):
+                    used.touch()
+            return jax.export.deserialize(bytearray(program)), skeleton.structure_of(text)
+    return None
+
+
+def _new_trace(function: Callable, leaves: list, path: Path, device: Any) -> tuple[jax.export.Exported, PyTreeDef]:
+    structures = []
+
+    def flat(*leaves: Any) -> list:
+        results, structure = jax.tree.flatten(function(*leaves))
+        structures.append(structure)
+        return results
+
+    platform = jax.export.default_export_platform() if device.platform == "gpu" else device.platform
+    program = jax.export.export(jax.jit(flat), platforms=[platform])(*leaves).serialize()
+    with contextlib.suppress(OSError, TypeError):
+        payload = skeleton.text_of(structures[0]).encode() + b"\n" + program
+        write_atomically(path, hashlib.blake2b(payload).digest() + payload)
+        cache.evict(path.parent)
+    return jax.export.deserialize(program), structures[0]
+
+
+def _traced(function: Callable, name: str, leaves: list, device: Any) -> tuple[Callable, PyTree]:
+    """The function, or its kept trace, and the shapes of its results."""
+    if (folder := cache.cache_folder()) is not None:
+        path = folder / f"{name}.trace"
+        # JAX exports only the custom calls that it promises to keep, which differ by platform.
+        with contextlib.suppress(ValueError, NotImplementedError):
+            trace, results = _kept_trace(path) or _new_trace(function, leaves, path, device)
+            shapes = results.unflatten(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in trace.out_avals)
+            return lambda *leaves: results.unflatten(trace.call(*leaves)), shapes
+    jitted = jax.jit(function)
+    return jitted, jitted.eval_shape(*leaves)
+
+
+def on_one_device(function: Callable, name: str, leaves: list, device: Any, is_light: bool) -> Executable:
+    """Traces `function(*leaves)` now, and compiles it on another thread."""
+    traced, shapes = _traced(function, name, leaves, device)
+    return Executable(in_background(lambda: _compiled(traced, name, leaves, device, is_light)), shapes)
+
+
+def on_each_device(function: Callable, name: str, leaves: list, mesh: Mesh) -> Executable:
+    """Every argument and result has a first axis for the devices."""
+
+    def of_own_row(*leaves: Array) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf[None], function(*(leaf[0] for leaf in leaves)))
+
+    of_own_row.__name__, split = name, PartitionSpec(*mesh.axis_names)
+    sharded = jax.jit(jax.shard_map(of_own_row, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))
+    placed = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=NamedSharding(mesh, split)) for leaf in leaves]
+    traced = sharded.trace(*placed)
+    return Executable(in_background(lambda: mending(traced.lower().compile)), traced.out_info)
