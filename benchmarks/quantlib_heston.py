@@ -12,6 +12,8 @@ _TODAY = ql.Date(1, 1, 2026)
 ql.Settings.instance().evaluationDate = _TODAY
 _FLAT = ql.YieldTermStructureHandle(ql.FlatForward(_TODAY, 0.0, ql.Actual365Fixed()))
 SURFACE_HESTON = (0.09, 1.5, 0.06, 0.5, -0.4)
+# The mean reversion, the volatility of variance and the correlation from which a fit sets out.
+STARTS = [(1.5, 0.5, -0.4), (1.5, 0.5, 0.3), (4.0, 1.5, 0.3), (2.0, 1.0, 0.0)]
 
 
 def _model(parameters: tuple[float, ...]) -> ql.HestonModel:
@@ -47,7 +49,7 @@ def fastest_pricer(options: jaxfwd.Options, tolerance: float) -> tuple[str, Call
     return name, candidates[name], exact
 
 
-def fitted_error(quotes: jaxfwd.Quotes) -> float:
+def fitted_error(quotes: jaxfwd.Quotes, starts: list[tuple[float, float, float]] = STARTS) -> float:
     """The root-mean-square volatility error, in points, of one Heston model fitted to all quotes used."""
     options, vols = quotes.options[quotes.used], quotes.market_vol[quotes.used]
     helpers = [
@@ -64,7 +66,7 @@ def fitted_error(quotes: jaxfwd.Quotes) -> float:
         for expiry, moneyness, vol in zip(options.expiry, (options.strike / options.forward).tolist(), vols.tolist())
     ]
     errors = []
-    for reversion, noise, correlation in [(1.5, 0.5, -0.4), (1.5, 0.5, 0.3), (4.0, 1.5, 0.3), (2.0, 1.0, 0.0)]:
+    for reversion, noise, correlation in starts:
         first, last = (
             np.median(vols[options.expiry == end]) ** 2 for end in (min(options.expiry), max(options.expiry))
         )

@@ -10,6 +10,7 @@ if __name__ == "__main__":
     print(hardware(), flush=True)
     for name in sys.argv[1:] or [
         "pricing",
+        "waits",
         "accuracy",
         "derivatives",
         "monte_carlo",

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from jaxfwd.book.accuracy import Budget
 from jaxfwd.book.packing import Numbers, Shape, Work, all_pieces, pieces_of
@@ -66,12 +66,14 @@ def _shape(pipeline: Pipeline, work: Work, level: int) -> Shape:
 def finished_blocks(pipeline: Pipeline, work: Work, thorough: bool = True) -> Iterator[Finished]:
     """Pieces of the book and their results, until each block has come once. Only if `thorough` is any solved again."""
     due: dict[int, list[Numbers]] = {0: []}
-    slots = solver_rows(work.factors)
+
+    def function(shared: PyTree, batch: Batch) -> tuple[PyTree, ...]:
+        return pipeline.function(shared, batch, solver_rows(work.factors))
+
     while due:
         level = min(due)
         shape, blocks = _shape(pipeline, work, level), due.pop(level)
         pieces = pieces_of(work, np.sort(np.concatenate(blocks)), shape) if level else all_pieces(work, shape)
-        function = functools.partial(pipeline.function, slots=slots)
         outcomes = run_each(function, lambda piece: (work.shared, piece.batch()), pieces)
         for piece, (results, unmet, *slopes) in zip(pieces, outcomes):
             done: slice | np.ndarray = slice(len(piece.blocks))
@@ -84,12 +86,13 @@ def finished_blocks(pipeline: Pipeline, work: Work, thorough: bool = True) -> It
             yield (
                 piece.blocks[done],
                 piece.options[done],
-                _chained(*found, *slopes, piece.owner[done]) if slopes else found,
+                _chained(found, slopes[0], piece.owner[done]) if slopes else found,
             )
 
 
-def _chained(result: Result, slopes: Slopes, to_model: ModelSlopes, owner: Numbers) -> tuple[Result, Array, Array]:
+def _chained(found: tuple[Result, Slopes], to_model: ModelSlopes, owner: Numbers) -> tuple:
     """The prices, and their derivatives to the model's leaves and to the forwards."""
+    result, slopes = found
     shared, own = np.split(slopes.coefficients, [len(to_model.dynamics)], axis=-1)
     return result, shared @ to_model.dynamics + own @ to_model.contracts[owner], slopes.forwards
 

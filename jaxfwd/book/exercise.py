@@ -11,14 +11,21 @@ from jaxtyping import Array, Float
 
 from jaxfwd.book.accuracy import Accuracy, accuracy_of
 from jaxfwd.book.holdings import Holdings, exact_holdings, joined_holdings, nothing_held
-from jaxfwd.book.vanillas import price_vanillas, vanilla_derivatives, vanilla_holdings
+from jaxfwd.book.vanillas import (
+    check_damping,
+    price_vanilla_scenarios,
+    price_vanillas,
+    vanilla_derivatives,
+    vanilla_holdings,
+)
 from jaxfwd.market import american, black
-from jaxfwd.market.options import Options
+from jaxfwd.market.options import Options, of_kind
 from jaxfwd.market.result import Result, Status
 from jaxfwd.market.volatility import carry, intrinsic_value, on_rows
 from jaxfwd.models.model import Model
 from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.runtime.arrays import active_namespace, immutable, is_transforming
+from jaxfwd.runtime.chunks import take
 
 Pricer = Callable[[Model, Options, Accuracy], Result]
 
@@ -97,13 +104,27 @@ def without_premium(options: Options, european: Result) -> Result:
     if not options.is_american.any():
         return european
     xp, interest = active_namespace(), carry(options)
-    matters = (interest > 0) | (options.is_american & (options.product == "average"))
+    matters = (interest > 0) | (options.is_american & of_kind(options, lambda kind: kind.exercise_changes_payoff))
     status = xp.where(matters & european.ok, Status.EARLY_EXERCISE_NOT_PRICED.value, european.status)
     return Result(european.value, european.error + xp.expm1(interest) * european.value, status)
 
 
 def price_with_exercise(model: Model, options: Options, accuracy: Accuracy) -> Result:
     return with_premium(model, options, price_vanillas(model, options, accuracy))
+
+
+def damped_with_exercise(model: Model, options: Options, accuracy: Accuracy, damping: float) -> Result:
+    check_damping(options, damping)
+    return with_premium(model, options, price_vanillas(model, options, accuracy, float(damping)))
+
+
+def scenarios_with_exercise(model: Model, books: list[Options], accuracy: Accuracy) -> Result:
+    european = price_vanilla_scenarios(model, books, accuracy)
+    if not books[0].is_american.any():
+        return european
+    moved = [books[0].with_forward(book.forward) for book in books]
+    rows = [with_premium(model, book, take(european, row)) for row, book in enumerate(moved)]
+    return jax.tree.map(lambda *each: active_namespace().stack(each), *rows)
 
 
 def derivatives_with_exercise(model: Model, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:

@@ -14,7 +14,7 @@ from jaxfwd.book.products import Product, by_product, is_simulated
 from jaxfwd.book.valuation import prepared, require_same_job
 from jaxfwd.errors import InputError
 from jaxfwd.market.dates import DAYS_A_YEAR
-from jaxfwd.market.options import Options
+from jaxfwd.market.options import Options, quoted_in
 from jaxfwd.market.result import Result
 from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.model import Model
@@ -68,9 +68,7 @@ def _in_desk_units(options: Options, raw: Derivatives, value: Any) -> dict[str, 
         return columns
     years = np.where(expiry > 0, expiry, 1)
     vol = xp.asarray(implied_vol(options, raw.result))
-    point = _POINT / xp.where(
-        (vol > 0) & (options.is_vanilla or options.product == "vanilla"), vol, raw.typical_deviation / np.sqrt(years)
-    )
+    point = _POINT / xp.where((vol > 0) & quoted_in(options, "black"), vol, raw.typical_deviation / np.sqrt(years))
     carry = -xp.log(xp.asarray(options.discount)) / np.where(expiry > 0, options.payment, 1) * value * (expiry > 0)
     return columns | {
         "vega": raw.scale * point,

@@ -10,16 +10,18 @@ from jaxtyping import PyTree
 
 from jaxfwd.book.accuracy import Accuracy
 from jaxfwd.book.exercise import (
+    damped_with_exercise,
     derivatives_with_exercise,
     holdings_with_exercise,
     price_with_exercise,
+    scenarios_with_exercise,
     with_premium,
     without_premium,
 )
 from jaxfwd.book.holdings import Holdings
 from jaxfwd.book.simulated import price_swaps, simulated_derivatives, simulated_holdings
 from jaxfwd.book.spreads import price_spreads, spread_derivatives, spread_holdings
-from jaxfwd.market.options import Options
+from jaxfwd.market.options import Options, kinds_in
 from jaxfwd.market.result import Result
 from jaxfwd.models.model import Model
 from jaxfwd.products.sensitivities import Derivatives
@@ -33,12 +35,15 @@ from jaxfwd.simulation.vanilla import simulate_vanillas
 
 
 class Product(NamedTuple):
-    """`derivatives` come with their standard errors if they are simulated."""
+    """`derivatives` come with their standard errors if it `is_simulated`. Only some products have the last two."""
 
     price: Callable[[Model, Options, Accuracy, Sampling], Result]
     simulate: Callable[[Model, Options, Sampling], Result]
     derivatives: Callable[[Model, Options, Accuracy, Sampling, bool], tuple[Derivatives, Derivatives | None]]
     holdings: Callable[[Model, Options, Accuracy, Sampling], tuple[Result, Holdings]]
+    is_simulated: bool = False
+    damped: Callable[[Model, Options, Accuracy, float], Result] | None = None
+    scenarios: Callable[[Model, list[Options], Accuracy], Result] | None = None
 
 
 def _exact(
@@ -71,7 +76,7 @@ def _simulated(
         result = priced(model, options, accuracy, sampling)
         return result, simulated_holdings(basket_of, model, options, result, sampling)
 
-    return Product(priced, simulate, derivatives, holdings)
+    return Product(priced, simulate, derivatives, holdings, is_simulated=True)
 
 
 def _european_only(product: Product) -> Product:
@@ -93,7 +98,7 @@ def _european_only(product: Product) -> Product:
         result, held = product.holdings(model, options, accuracy, sampling)
         return without_premium(options, result), held
 
-    return Product(price, simulate, derivatives, holdings)
+    return Product(price, simulate, derivatives, holdings, product.is_simulated)
 
 
 def _simulate_with_exercise(model: Model, options: Options, sampling: Sampling) -> Result:
@@ -101,7 +106,9 @@ def _simulate_with_exercise(model: Model, options: Options, sampling: Sampling) 
 
 
 PRODUCTS = {
-    "vanilla": _exact(price_with_exercise, _simulate_with_exercise, derivatives_with_exercise, holdings_with_exercise),
+    "vanilla": _exact(
+        price_with_exercise, _simulate_with_exercise, derivatives_with_exercise, holdings_with_exercise
+    )._replace(damped=damped_with_exercise, scenarios=scenarios_with_exercise),
     "spread": _european_only(
         _exact(price_spreads, functools.partial(simulate_baskets, spread_basket), spread_derivatives, spread_holdings)
     ),
@@ -111,14 +118,19 @@ PRODUCTS = {
 
 
 def is_simulated(options: Options) -> bool:
-    return not options.is_vanilla and bool(np.isin(options.product, ["average", "swap"]).any())
+    return any(PRODUCTS[kind.name].is_simulated for kind, _ in kinds_in(options))
+
+
+def sole_product(options: Options) -> Product | None:
+    kinds = kinds_in(options)
+    return PRODUCTS[kinds[0][0].name] if len(kinds) == 1 else None
 
 
 def by_product(options: Options, function: Callable[[Product, Options], PyTree]) -> PyTree:
     """`function` of each product's options, joined again in the book's order."""
-    if options.is_vanilla:
-        return function(PRODUCTS["vanilla"], options)
-    groups = {name: rows for name in PRODUCTS if len(rows := np.flatnonzero(options.product == name))}
-    parts = [function(PRODUCTS[name], options[rows]) for name, rows in groups.items()]
-    order = np.argsort(np.concatenate(list(groups.values())))
+    if product := sole_product(options):
+        return function(product, options)
+    groups = [(PRODUCTS[kind.name], np.flatnonzero(rows)) for kind, rows in kinds_in(options)]
+    parts = [function(product, options[rows]) for product, rows in groups]
+    order = np.argsort(np.concatenate([rows for _, rows in groups]))
     return jax.tree.map(lambda *pieces: active_namespace().concatenate(pieces)[order], *parts)

@@ -65,9 +65,8 @@ def _work(model: Model, options: Options, accuracy: Accuracy) -> Work:
         rows, group = distinct_rows(dates, *map(np.asarray, prices[:2]), np.asarray(options.strike) < 0)
         members, behind = members_of(group, len(rows)), np.zeros(count, np.int32)
     market = spread.Market(*prices, options.discount, options.is_call, strikeless, aim, behind)  # type: ignore[arg-type]
-    return Work(
-        spread.Shared(model, tolerance), _dates(options, rows), market, members, model.covariance.factors, _WEIGHT
-    )  # type: ignore[arg-type]
+    shared = spread.Shared(model, tolerance)
+    return Work(shared, _dates(options, rows), market, members, model.covariance.factors, _WEIGHT)
 
 
 def price_spreads(model: Model, options: Options, accuracy: Accuracy) -> Result:

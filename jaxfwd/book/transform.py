@@ -32,9 +32,8 @@ def _evaluate(
     accuracy: Accuracy,
 ) -> Result:
     dates = take(Dates(schedule.expiry, schedule.delivery), slices)
-    work = Work(
-        Request(model, accuracy.tolerance, u2), dates, z + 0j, each_alone(len(slices)), model.covariance.factors
-    )  # type: ignore[arg-type]
+    request = Request(model, accuracy.tolerance, u2)  # type: ignore[arg-type]
+    work = Work(request, dates, z + 0j, each_alone(len(slices)), model.covariance.factors)
     return for_each_option(_TRANSFORMS, work, accuracy.budget)
 
 

@@ -6,11 +6,9 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxfwd.book.accuracy import Accuracy, Budget, Mode, accuracy_of
-from jaxfwd.book.exercise import with_premium
-from jaxfwd.book.products import by_product
+from jaxfwd.book.accuracy import Budget, Mode, accuracy_of
+from jaxfwd.book.products import by_product, sole_product
 from jaxfwd.book.room import with_room
-from jaxfwd.book.vanillas import check_damping, price_vanilla_scenarios, price_vanillas
 from jaxfwd.errors import InputError
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
@@ -18,7 +16,6 @@ from jaxfwd.models.calendar import dated
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.agreement import require_agreement, spans_processes
 from jaxfwd.runtime.arrays import active_namespace, is_transforming
-from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.transfer import on_device
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 
@@ -82,10 +79,9 @@ def price(
     if not len(options):
         return on_device(Result(np.zeros(0), np.zeros(0), np.zeros(0, np.int32)))
     if damping is not None:
-        if method == "mc" or not options.is_vanilla:
+        if method == "mc" or not ((product := sole_product(options)) and product.damped):
             raise InputError("damping applies to plain calls and puts by the Fourier method")
-        check_damping(options, damping)
-        return on_device(with_premium(model, options, price_vanillas(model, options, accuracy, float(damping))))
+        return on_device(product.damped(model, options, accuracy, damping))
 
     def priced(product: Any, part: Options) -> Result:
         return (
@@ -95,15 +91,6 @@ def price(
         )
 
     return on_device(by_product(options, priced))
-
-
-def _scenarios(model: Model, books: list[Options], accuracy: Accuracy) -> Result:
-    european = price_vanilla_scenarios(model, books, accuracy)
-    if not books[0].is_american.any():
-        return european
-    moved = [books[0].with_forward(book.forward) for book in books]
-    rows = [with_premium(model, book, take(european, row)) for row, book in enumerate(moved)]
-    return jax.tree.map(lambda *each: active_namespace().stack(each), *rows)
 
 
 def price_scenarios(
@@ -118,7 +105,7 @@ def price_scenarios(
     for model in listed:
         _check_types(model, options)
     books = [options] if forwards is None else [options.with_forward(forward) for forward in forwards]
-    if not (listed and books and len(options) and options.is_vanilla):
+    if not (listed and books and len(options) and (product := sole_product(options)) and product.scenarios):
         raise InputError("price_scenarios needs at least one scenario and a book of plain calls and puts")
     if 1 not in (len(listed), len(books)) and len(listed) != len(books):
         raise InputError(f"there are {len(listed)} models but {len(books)} forwards; give one of either, or pairs")
@@ -128,5 +115,5 @@ def price_scenarios(
     for model, group in zip(listed, groups):
         require_same_job(model, group[0], [book.forward for book in group], tolerance)
     firsts = [prepared(model, group[0]) for model, group in zip(listed, groups)]
-    results = [_scenarios(model, [first, *group[1:]], accuracy) for (model, first), group in zip(firsts, groups)]
+    results = [product.scenarios(model, [first, *group[1:]], accuracy) for (model, first), group in zip(firsts, groups)]
     return on_device(jax.tree.map(lambda *rows: active_namespace().concatenate(rows), *results))

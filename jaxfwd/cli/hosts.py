@@ -1,6 +1,7 @@
 """Several processes as one job: they start on the same inputs, and they end together.
 
-They talk through the key-value store of JAX's coordinator, which works while a collective is stuck.
+They talk through the key-value store of JAX's coordinator, which works while a collective is stuck. That store is not
+public. Without it they talk by collectives, and a failure reaches the others only as a lost heartbeat.
 """
 
 import argparse
@@ -14,6 +15,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxfwd.errors import InputError
+from jaxfwd.runtime import internals
 
 JOIN_SECONDS = 300
 # A process that is silent for this long counts as dead, and the others stop.
@@ -51,6 +53,18 @@ def _silenced_output() -> Iterator[None]:
             os.close(kept)
 
 
+def _gathered_by_collective(value: Any) -> dict[int, Any]:
+    import numpy as np
+
+    from jaxfwd.runtime.agreement import from_every_process
+
+    text = json.dumps(value).encode()
+    with _silenced_output():
+        longest = from_every_process(np.array([len(text)], np.int32)).max()
+    rows = from_every_process(np.frombuffer(text.ljust(longest), np.uint8))
+    return {index: json.loads(row.tobytes()) for index, row in enumerate(rows)}
+
+
 class Hosts:
     def __init__(self, arguments: argparse.Namespace) -> None:
         flags = (arguments.coordinator, arguments.processes, arguments.process_id)
@@ -58,12 +72,12 @@ class Hosts:
             raise InputError("give --coordinator HOST:PORT, --processes N and --process-id (0 to N − 1) together")
         self._address, (self._coordinator, self._count, self.index) = _address(arguments.coordinator), flags
         self._store: Any = None
+        self._has_joined = False
         self._asking = threading.Lock()
         self._started, self._strangers, self._is_joining = time.monotonic(), 0, True
 
     def join(self) -> None:
         import jax
-        from jax._src.distributed import global_state
 
         # JAX would listen on every interface.
         bound = os.environ.get("JAX_COORDINATOR_BIND_ADDRESS") or self._coordinator
@@ -81,7 +95,8 @@ class Hosts:
                 initialization_timeout=2 * JOIN_SECONDS,
                 heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
             )
-            self._store = global_state.client
+            self._store = getattr(internals.optional("jax._src.distributed", "global_state"), "client", None)
+            self._has_joined = True
         finally:
             self._is_joining = False
 
@@ -94,6 +109,8 @@ class Hosts:
 
     def gathered(self, topic: str, value: Any, seconds: float = float("inf")) -> dict[int, Any]:
         """Every process's value. It waits for a slow one, but not for a failed one: `failure` ends that wait."""
+        if self._store is None:
+            return _gathered_by_collective(value)
         self._post(topic, value)
         deadline = time.monotonic() + seconds
         while len(found := self._posted(topic)) < self._count and time.monotonic() < deadline:
@@ -118,11 +135,12 @@ class Hosts:
     def connect(self) -> None:
         """Gloo connects on first use, gives up after 30 s and prints a banner. So that is done now, in step."""
         import numpy as np
-        from jax.experimental import multihost_utils
+
+        from jaxfwd.runtime.agreement import from_every_process
 
         self.gathered("ready", True)
         with _silenced_output():
-            multihost_utils.process_allgather(np.zeros(1))
+            from_every_process(np.zeros(1))
 
     def _is_stranger(self) -> bool:
         """Whether something listens at the coordinator's address, and does not answer as one would."""
@@ -142,6 +160,8 @@ class Hosts:
             with self._asking:
                 failed = self._posted("failed").items()
             return next(((status, f"process {at}: {why}") for at, (status, why) in failed if at != self.index), None)
+        if self._has_joined:
+            return None
         waited = time.monotonic() - self._started
         if self.index and waited > 5 * (self._strangers + 1) and self._is_stranger():
             self._strangers += 1

@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> bool:
             found = greeks(model, options, **settings)
             result = found.price
             sensitivities = {
-                name: getattr(found, name) for name in GREEKS if name != "delta2" or not options.is_vanilla
+                name: getattr(found, name) for name in GREEKS if name != "delta2" or options.forward2 is not None
             }
             if found.errors is not None:
                 sensitivities |= {f"{name}_error": getattr(found.errors, name) for name in sensitivities}

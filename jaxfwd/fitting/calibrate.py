@@ -15,14 +15,15 @@ from jaxfwd.fitting.fit import Fit
 from jaxfwd.fitting.history import History, correlation_target
 from jaxfwd.fitting.marking import marked
 from jaxfwd.fitting.objective import Objective, Point
-from jaxfwd.fitting.plausibility import doubts, missed_spreads
+from jaxfwd.fitting.plausibility import doubts
 from jaxfwd.fitting.search import PATIENCE, Search, compiled, search
 from jaxfwd.fitting.setting import Choices, setting_of
+from jaxfwd.fitting.spread_quotes import missed_spreads, spread_rms
 from jaxfwd.fitting.spread_ratios import SpreadRatios
 from jaxfwd.fitting.start import Kind, starting_model
 from jaxfwd.fitting.terms import start_weight
 from jaxfwd.market.options import Options, as_european
-from jaxfwd.market.quotes import Quotes
+from jaxfwd.market.quotes import Quotes, smile_quotes
 from jaxfwd.market.result import Result
 from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.calendar import with_record
@@ -74,7 +75,7 @@ def _searched(
     objective: Objective, optimiser: Choice, limit: int, progress: Callable[[int, float], Any] | None
 ) -> tuple[Point, int, bool, str]:
     """Calls and puts are fitted first, as they cost a tenth of what spreads do."""
-    template, vanillas, whole = objective.parameters.coordinates.template, objective.without_spreads(), objective
+    template, vanillas, whole = objective.parameters.coordinates.template, objective.first_stage(), objective
 
     def stage(objective: Objective, vector: np.ndarray, done: int) -> tuple[Point, int, bool, str]:
         if not np.isfinite((first := objective.at(vector, thorough=True)).loss):
@@ -87,7 +88,7 @@ def _searched(
         return _run(search(objective, first, steps), first, done, limit, progress)
 
     # A first fit is mostly compilation, so the later stage's programs are built while the first one runs.
-    found = side_by_side(
+    found: Any = side_by_side(
         lambda: stage(vanillas, objective.start, 0),
         *(functools.partial(kind.at, template, False) for kind in objective.quotes[1:]),
     )[0]
@@ -102,10 +103,6 @@ def _repriced(model: Model, options: Options) -> tuple[Result, np.ndarray]:
     return prices if european is options else price(model, options), np.asarray(implied_vol(european, prices))
 
 
-def _root_mean_square(errors: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(errors**2)))
-
-
 def check_quotes(quotes: Quotes) -> None:
     if not isinstance(quotes, Quotes):
         raise InputError(f"quotes must be jaxfwd.Quotes, such as read_quotes returns, not {type(quotes).__name__}")
@@ -118,7 +115,7 @@ def check_quotes(quotes: Quotes) -> None:
             f"{count} {reason}" for reason, count in zip(*np.unique(quotes.set_aside, return_counts=True))
         )
         raise InputError(f"no quote is left to fit; set aside: {reasons}")
-    if not quotes.used_vanillas.any():
+    if not smile_quotes(quotes).any():
         raise InputError("spreads alone do not fix a model; give the quotes of calls and puts on their contracts too")
     if len(np.unique(quotes.options.schedule.today)) > 1:
         raise InputError("the quotes have several valuation dates; calibrate one day at a time")
@@ -199,14 +196,14 @@ def calibrate(
     best, iterations, converged, reason = _searched(objective, optimiser, max_iterations, progress)
 
     source = "prior" if past is None else "history"
-    if quotes.used_spreads.any():
+    if objective.quotes_fix_correlation:
         source = "spread quotes"
     elif marks_only and past is None:
         source = (given and given.fitted and given.fitted.correlation) or "the model given"
     fitted = jax.tree.map(lambda leaf: immutable(np.array(leaf)), without_room(best.model, model))
     if not np.isnat(months.today) and (given is None or given.fitted is not None or model.marks is not None):
         fitted = with_record(fitted, Fitted(months.today, source))
-    (prices, vols), spreads = _repriced(fitted, quotes.options), quotes.used_spreads
+    prices, vols = _repriced(fitted, quotes.options)
     if lost := int(np.isnan(vols[quotes.used]).sum()):
         converged, reason = False, f"{lost} quotes are too small to have a volatility under the model; leave them out"
     implausible = doubts(best.measures, best.timing, months, holds_timing)
@@ -216,7 +213,7 @@ def calibrate(
         quotes=quotes,
         prices=prices,
         model_vol=vols,
-        rms=100 * _root_mean_square((vols - quotes.market_vol)[quotes.used_vanillas]),
+        rms=100 * float(np.sqrt(np.mean((vols - quotes.market_vol)[smile_quotes(quotes)] ** 2))),
         converged=converged,
         reason=reason,
         iterations=iterations,
@@ -229,5 +226,5 @@ def calibrate(
         correlation_source=source,
         model_spreads=SpreadRatios(months, pairs, np.array(best.measures.spread_ratio[0, : len(pairs.near)])),
         history_spreads=past,
-        spread_rms=_root_mean_square(np.log(vols[spreads] / quotes.market_vol[spreads])) if spreads.any() else None,
+        spread_rms=spread_rms(quotes, vols),
     )

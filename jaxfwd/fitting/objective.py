@@ -62,7 +62,7 @@ class _Part(NamedTuple):
 
 def _part(residuals: np.ndarray, slopes: np.ndarray) -> _Part:
     """Most terms are padding or at rest."""
-    moving = slopes.any(axis=1)
+    moving = np.asarray(slopes.any(axis=1))
     return _Part(residuals, moving, slopes[moving])
 
 
@@ -130,7 +130,12 @@ class Objective:
         self._padding = (0, -len(self._free) % _ROOM)
         self.start = np.pad(parameters.coordinates.start[self._free], self._padding)
 
-    def without_spreads(self) -> "Objective":
+    @property
+    def quotes_fix_correlation(self) -> bool:
+        return any(errors.quoting.fixes_correlation for errors in self.quotes)
+
+    def first_stage(self) -> "Objective":
+        """With the quotes of the first product alone."""
         if len(self.quotes) == 1:
             return self
         reduced = copy.copy(self)

@@ -4,11 +4,9 @@ import numpy as np
 
 from jaxfwd.fitting.probes import Measures, Months
 from jaxfwd.fitting.timing import Timing
-from jaxfwd.market.dates import DAYS_A_YEAR, date_after
-from jaxfwd.market.quotes import LAST_DAYS, Quotes
+from jaxfwd.market.dates import date_after
 
 LEAST_CORRELATION, LEAST_ADJACENT, EARLY_RANGE, GREATEST_STEP = 0.3, 0.5, (0.35, 1.15), 1.7
-_WORST_SPREAD = 2
 
 
 def _name(months: Months, index: int) -> str:
@@ -58,18 +56,3 @@ def doubts(measures: Measures, timing: Timing, months: Months, holds_timing: boo
     """
     most = EARLY_RANGE[1] if holds_timing else np.inf
     return *_broken_links(measures, timing, months), *_odd_timing(timing, months, most)
-
-
-def missed_spreads(quotes: Quotes, model_vol: np.ndarray) -> list[str]:
-    """A few such quotes hardly show in the mean error, and those in their last days are not in it at all."""
-    rows = np.flatnonzero(quotes.used_spreads | (quotes.set_aside == LAST_DAYS))
-    ratio = model_vol[rows] / quotes.market_vol[rows]
-    if not (missed := abs(np.log(ratio)) > np.log(_WORST_SPREAD)).any():
-        return []
-    worst = int(np.nanargmax(abs(np.log(ratio))))
-    days = round(quotes.options.expiry[rows[worst]] * DAYS_A_YEAR)
-    return [
-        f"The model misses {missed.sum()} spread quotes by a factor above {_WORST_SPREAD}: one that expires in {days} "
-        f"days has {ratio[worst]:.1f} times its quoted volatility. Do not price spreads on those contracts with this "
-        "fit. If a smile expires within days, a weight of 0 on it often cures this."
-    ]

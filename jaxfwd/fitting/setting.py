@@ -96,13 +96,14 @@ def setting_of(quotes: Quotes, model: Model, choices: Choices, history: History 
     past = past if past is not None and len(past.ratios) else None
     pairs = month_pairs(months) if past is None else past.pairs
     prior = _prior(model, template, schedule, months, pairs, choices)
-    objective, share = Objective(errors, parameters, prior, months), _OUTRANKED if quotes.used_spreads.any() else 1
+    objective = Objective(errors, parameters, prior, months)
+    share = _OUTRANKED if objective.quotes_fix_correlation else 1
     if past is not None:
         objective.prior = _holding(prior, past.ratios[None], past.weight * share)
     elif choices.marks_only:
-        ratios = objective.measures_of(template).spread_ratio[:, : len(pairs.near)]
+        ratios = np.asarray(objective.measures_of(template).spread_ratio)[:, : len(pairs.near)]
         objective.prior = _holding(prior, ratios, _REFIT_RATIOS * choices.regularisation * share)
-    if quotes.used_spreads.any():
+    if objective.quotes_fix_correlation:
         objective.prior = _carrying_over(
             objective.prior, pairs, choices.regularisation * (past.weight if past else _SEASONS_UNKNOWN)
         )

@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from jaxfwd.market.quotes import Quotes
+from jaxfwd.market.quotes import Quotes, smile_quotes
 from jaxfwd.market.smiles import smiles_of
 from jaxfwd.models.exponential import ExponentialLoadings
 from jaxfwd.models.jump import JumpCovariance
@@ -41,7 +41,7 @@ def starting_model(
     quotes: Quotes, kind: Kind = "wishart", factors: int = 2, laguerre: bool = False
 ) -> tuple[Model, str]:
     """The model, without marks, and a sentence that says what was chosen."""
-    smiles = smiles_of(quotes.options[quotes.used_vanillas], quotes.market_vol[quotes.used_vanillas])
+    smiles = smiles_of(quotes.options[used := smile_quotes(quotes)], quotes.market_vol[used])
     amplitude = np.append(_SLOW_AMPLITUDE, np.ones(factors - 1))
     decay = np.append(_SLOW_DECAY, np.geomspace(_FAST_DECAY, 3 * _FAST_DECAY, factors - 1))
     shares = np.append(1 - _FAST_SHARE, np.full(factors - 1, _FAST_SHARE / max(factors - 1, 1)))

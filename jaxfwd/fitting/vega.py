@@ -70,7 +70,7 @@ def _vega_ladder(
     for whole, slope in zip(padded, jax.tree.leaves(gradient)):
         whole[tuple(map(slice, slope.shape))] = slope
     response = objective.response(point, np.concatenate([each.ravel() for each in padded]))
-    rows = np.concatenate([np.flatnonzero(quotes.used_vanillas), np.flatnonzero(quotes.used_spreads)])
+    rows = np.concatenate([np.flatnonzero(errors.rows) for errors in objective.quotes])
     members, smile = (fitted := quotes.options[rows]).underlyings()
     blank = np.full(len(rows), np.nan)
     (first, last), (first2, last2) = (*fitted.contracts, (blank, blank))[:2]

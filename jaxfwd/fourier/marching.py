@@ -88,8 +88,8 @@ def _budget(plane: Plane, spent: Scalar) -> Scalar:
 def first_march(plane: Plane, live: Bool[Array, ""]) -> March:
     zero, none = jnp.zeros_like(plane.size), jnp.int32(0)
     points, last = jnp.zeros(filon.POINTS, zero.dtype), (Ruler(zero, zero, jnp.log(plane.size)), Control(zero, zero))
-    rows = blank_rows((last[0], Split(points, points)), MOST_PANELS)
-    return March(*rows, none, zero, zero, last, first_effort(plane), none, live, live)
+    ruler, moments = blank_rows((last[0], Split(points, points)), MOST_PANELS)
+    return March(ruler, moments, none, zero, zero, last, first_effort(plane), none, live, live)
 
 
 def next_tensor(plane: Plane, march: March) -> Tensor:
@@ -99,7 +99,7 @@ def next_tensor(plane: Plane, march: March) -> Tensor:
 def marched(
     plane: Plane, march: March, tensor: Tensor, exponents: Split, error: Float[Array, "tiles nodes"]
 ) -> tuple[March, Attempt, Bool[Array, ""]]:
-    """After an attempt that gave `log Φ` with this `error`, which is infinite where it failed; and whether it is kept."""
+    """After an attempt that gave `log Φ` with this `error`, infinite where it failed; and whether that is kept."""
     effort, budget = march.effort, _budget(plane, march.spent)
     attempt = _attempt(plane, march.last, effort, tensor, exponents, error)
     more, missed = raised(effort, attempt.errors, budget), total(attempt.errors)
@@ -109,8 +109,8 @@ def marched(
     spent, tail, panels = march.spent + missed, attempt.tail, march.panels + 1
     onwards = (spent + tail > plane.gap.target) & (tail > spent / 10) & (panels < MOST_PANELS)
     onwards &= attempt.panel.end() < _LAST_START
-    rows = with_row((march.ruler, march.moments), march.panels, (attempt.panel, attempt.moments.value))
+    ruler, moments = with_row((march.ruler, march.moments), march.panels, (attempt.panel, attempt.moments.value))
     last, less = (attempt.panel, attempt.control), eased(effort, attempt.errors, budget)
-    after = March(*rows, panels, spent, tail, last, less, jnp.int32(0), onwards, onwards)
+    after = March(ruler, moments, panels, spent, tail, last, less, jnp.int32(0), onwards, onwards)
     again = march._replace(effort=more, attempts=march.attempts + 1, is_due=is_due)
     return jax.tree.map(functools.partial(jnp.where, is_kept), after, again), attempt, is_kept

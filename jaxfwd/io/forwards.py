@@ -12,7 +12,7 @@ from jaxfwd.io.text import notes
 from jaxfwd.market import columns
 from jaxfwd.market.curves import SAME_DAY, AbstractCurve, FuturesCurve
 from jaxfwd.market.dates import DAYS_A_YEAR, as_years
-from jaxfwd.market.options import Options
+from jaxfwd.market.options import Options, quoted_in
 from jaxfwd.market.quotes import parity_forwards
 from jaxfwd.market.schedule import distinct_rows
 
@@ -33,7 +33,7 @@ def by_parity(table: Table, cells: Cells, fields: dict[str, Any]) -> dict[str, n
     first, last = (np.nan_to_num(np.concatenate(days), nan=-1e9) for days in zip(*options.contracts))
     today = np.tile(options.valuation_date.astype(np.int64), len(options.contracts))
     contract, *others = distinct_rows(first, last, today)[1].reshape(-1, len(options))
-    value = np.where(options.product == "vanilla", price / np.asarray(options.discount), np.nan)
+    value = np.where(quoted_in(options, "black"), price / np.asarray(options.discount), np.nan)
     notes.info("%s: has no forward column, so forwards come from put-call parity", table.path)
     forward = parity_forwards(
         contract, options.schedule.slice_of, np.asarray(options.strike), np.asarray(options.is_call), value

@@ -34,13 +34,11 @@ from jaxfwd.market import columns
 from jaxfwd.market.curves import AbstractCurve, FuturesCurve
 from jaxfwd.market.dates import DAYS_A_YEAR, NO_DATE, as_years, date_after, in_last_hours, years_within_a_day
 from jaxfwd.market.listed import Listed, Option
-from jaxfwd.market.options import MAX_YEARS, NUMBER_FIELDS, TIME_FIELDS, WORD_FIELDS, Options
+from jaxfwd.market.options import MAX_YEARS, NUMBER_FIELDS, TIME_FIELDS, WORD_FIELDS, Options, of_kind
 from jaxfwd.market.volatility import underlying
 
 Curve = AbstractCurve | str | os.PathLike | None
 _LAYOUT = Layout(tuple(field for field in ALIASES if field != "date"), ("expiry|contract|delivery", "strike"))
-# A smile whose strikes all lie further than this factor from its forward is in other units.
-_FURTHEST_STRIKE = 7
 
 
 class OptionsFile(NamedTuple):
@@ -111,9 +109,10 @@ def _last_hours(table: Table, cells: Cells, fields: dict[str, Any], date: Any) -
 
 
 def _warn_of_units(table: Table, options: Options, has_forward: np.ndarray) -> None:
-    strike, is_spread = abs(np.asarray(options.strike)), options.product == "spread"
+    strike = abs(np.asarray(options.strike))
+    least, most = of_kind(options, lambda kind: kind.least_strike), of_kind(options, lambda kind: kind.most_strike)
     ratio, counts = strike / np.asarray(options.forward), (strike > 0) & has_forward & (options.expiry >= 0)
-    is_far = counts & np.where(is_spread, ratio > 1, (ratio > _FURTHEST_STRIKE) | (ratio < 1 / _FURTHEST_STRIKE))
+    is_far = counts & ((ratio < least) | (ratio > most))
     if is_far.any():
         smile = options.underlyings()[1]
         if (lost := is_far & (np.bincount(smile, counts & ~is_far)[smile] == 0)).any():

@@ -13,16 +13,17 @@ from jaxfwd.io.source import Dialect
 from jaxfwd.io.symbols import Symbols, wanted_of
 from jaxfwd.io.table import Table
 from jaxfwd.io.text import notes
+from jaxfwd.market.options import quoted_in
 from jaxfwd.market.quotes import Quotes, joined
 
 MOST_QUOTES = 100_000
 _QUOTES = ("price", "implied_vol", "bid", "ask", "weight")
 
 
-def _volatilities(table: Table, cells: Cells, is_spread: np.ndarray) -> np.ndarray:
-    """A spread's is in units of price, and so never in percent."""
+def _volatilities(table: Table, cells: Cells, is_normal: np.ndarray) -> np.ndarray:
+    """A normal one is in units of price, and so never in percent."""
     given, unit = cells.quotes("implied_vol"), table.dialect.vol_unit
-    values = np.where(is_spread, np.nan, given)
+    values = np.where(is_normal, np.nan, given)
     marked = table.text("implied_vol").str.ends_with("%").to_numpy() | (
         "%" in table.headers[table.places["implied_vol"]]
     )
@@ -37,13 +38,13 @@ def _volatilities(table: Table, cells: Cells, is_spread: np.ndarray) -> np.ndarr
                 f"{values[row]:g} could be a fraction or percent; correct it, or give --vol-unit fraction or percent"
             )
             raise table.fault(row, "implied_vol", problem)
-    return np.where(~marked & ~is_spread & (unit == "percent"), given / 100, given)
+    return np.where(~marked & ~is_normal & (unit == "percent"), given / 100, given)
 
 
-def quote_columns(table: Table, cells: Cells, is_spread: np.ndarray) -> dict[str, np.ndarray]:
+def quote_columns(table: Table, cells: Cells, is_normal: np.ndarray) -> dict[str, np.ndarray]:
     found = {field: cells.quotes(field) for field in _QUOTES if field in table.places}
     if "implied_vol" in found:
-        raw, found["implied_vol"] = found["implied_vol"], _volatilities(table, cells, is_spread)
+        raw, found["implied_vol"] = found["implied_vol"], _volatilities(table, cells, is_normal)
         if "bid" in found and "ask" in found and np.mean((found["bid"] <= raw) & (raw <= found["ask"])) > 0.5:
             unit = np.where(raw == found["implied_vol"], 1, 0.01)
             found["bid"], found["ask"] = found["bid"] * unit, found["ask"] * unit
@@ -52,7 +53,7 @@ def quote_columns(table: Table, cells: Cells, is_spread: np.ndarray) -> dict[str
 
 def quotes_of(file: OptionsFile, screen: bool = True) -> Quotes:
     with file.table.located():
-        quoted = quote_columns(file.table, Cells(file.table), file.options.product == "spread")
+        quoted = quote_columns(file.table, Cells(file.table), quoted_in(file.options, "normal"))
         # A stand-in for a forward must give no volatility.
         known = {name: np.where(file.has_forward, column, np.nan) for name, column in quoted.items()}
         quotes = Quotes(file.options, **known, screen=screen)

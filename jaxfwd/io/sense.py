@@ -11,10 +11,10 @@ from jaxfwd.io.codes import code_of
 from jaxfwd.io.headers import normalised
 from jaxfwd.io.table import Layout, Table, places_of
 from jaxfwd.io.text import notes
+from jaxfwd.market.kinds import KINDS
 from jaxfwd.market.listed import Listed
 from jaxfwd.market.options import OPTION_TYPES
 from jaxfwd.market.settlement import STYLES
-from jaxfwd.market.terms import PRODUCT_NAMES
 
 _SAMPLE = 2000
 _PRICES = {"price", "bid", "ask"}
@@ -65,7 +65,7 @@ def _makes_sense(table: Table, field: str, listed: Listed) -> bool:
     if field == "contract":
         return any(code_of(cell, listed) for cell in table.text(field).unique())
     if field == "product":
-        return has_any(PRODUCT_NAMES)
+        return has_any(tuple(KINDS))
     if field == "type":
         return has_any(OPTION_TYPES) or not (has_any([*STYLES, "option", "opt", "future"]) or name != "type")
     if field == "exercise":

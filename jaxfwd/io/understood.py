@@ -10,6 +10,7 @@ from jaxfwd.io.headers import ALIASES, normalised
 from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.quotes_file import quote_columns
 from jaxfwd.market.dates import DAYS_A_YEAR, date_after
+from jaxfwd.market.options import quoted_in
 from jaxfwd.market.quotes import Quotes
 
 
@@ -31,7 +32,7 @@ def _standard(file: OptionsFile) -> dict[str, Any]:
         found |= {f"delivery_end{leg}": _when(last, today)} if (last > first).any() else {}
         found[f"forward{leg}"] = np.where(file.has_forward & ~np.isnan(first), np.asarray(forward), np.nan)
     found |= {"strike": options.strike, "type": np.where(options.is_call, "call", "put")}
-    found |= quote_columns(table, Cells(table), options.product == "spread")
+    found |= quote_columns(table, Cells(table), quoted_in(options, "normal"))
     found |= {"discount": options.discount, "exercise": np.where(options.is_american, "american", "european")}
     found |= {name: _when(fields[name], today) for name in ("payment_date", "average_start") if name in fields}
     found |= {"product": options.product} if "product" in fields else {}

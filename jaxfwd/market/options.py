@@ -1,6 +1,7 @@
 """A book of options."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any, final
 
 import equinox as eqx
@@ -11,6 +12,8 @@ from jaxfwd.errors import InputError
 from jaxfwd.market import columns
 from jaxfwd.market.curves import SAME_DAY, AbstractCurve, FuturesCurve
 from jaxfwd.market.dates import as_dates, as_years, by_the_clock
+from jaxfwd.market.kinds import DEFAULT_KIND
+from jaxfwd.market.kinds.kind import Kind
 from jaxfwd.market.schedule import Schedule, distinct_rows
 from jaxfwd.market.settlement import Settlement, settlement_of
 from jaxfwd.market.terms import Terms
@@ -116,19 +119,21 @@ class Options(eqx.Module):
         columns.require(np.abs(years) <= MAX_YEARS, "expiry", f"must be a date or at most {MAX_YEARS} years", years)
         terms = Terms(given) if _FURTHER_TERMS.intersection(given) else None
         strip = curve if isinstance(curve, FuturesCurve) and curve.lists_futures else None
-        first = columns.or_default(terms.rolled(given, strip) if terms and strip else given.get("delivery"), years)
+        given = terms.completed(given, strip) if terms and strip else given
+        first = columns.or_default(given.get("delivery"), years)
         last = columns.or_default(given.get("delivery_end"), first)
         rolls = signed = np.zeros(len(years), dtype=bool)
         second = fixed = None
         if terms is not None:
-            terms.check(given, first, last, strip is not None)
-            rolls, signed, has_second = (terms.product == "average", terms.product == "spread", terms.first2 >= 0)
+            terms.check(given, (first, last), strip is not None)
+            rolls, has_second = terms.of_kind(lambda kind: kind.rolls), terms.first2 >= 0
+            signed = terms.of_kind(lambda kind: kind.volatility == "normal")
             _check_contract(np.where(rolls, terms.first2, years), terms.first2, terms.last2, "2")
             if "forward2" in given:
                 columns.require(
                     ~(given["forward2"] > 0) | ~np.isnan(terms.first2), "delivery2", "must come with forward2"
                 )
-            if (terms.product != "vanilla").any():
+            if terms.of_kind(lambda kind: kind is not DEFAULT_KIND).any():
                 second = immutable(_forwards(given.get("forward2"), curve, terms.first2, terms.last2, has_second, "2"))
                 fixed = immutable(columns.or_default(given.get("fixed_average"), np.zeros(len(years))))
         _check_contract(np.where(rolls, first, years), first, last)
@@ -186,7 +191,7 @@ class Options(eqx.Module):
 
     @property
     def product(self) -> np.ndarray:
-        return np.full(len(self), "vanilla") if self.terms is None else self.terms.product
+        return np.full(len(self), DEFAULT_KIND.name) if self.terms is None else self.terms.product
 
     @property
     def contracts(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -250,6 +255,22 @@ class Options(eqx.Module):
         given = columns.repeated(given, len(self))
         columns.require_positive(given, "forward")
         return eqx.tree_at(lambda o: (o.forward, o.curve), self, (immutable(given), None), is_leaf=lambda x: x is None)
+
+
+def kinds_in(options: Options) -> list[tuple[Kind, Bool[np.ndarray, " options"]]]:
+    """Each kind of contract in a book, with its rows."""
+    if options.terms is None:
+        return [(DEFAULT_KIND, np.ones(len(options), dtype=bool))]
+    return [(kind, rows) for kind, rows in options.terms.kinds() if rows.any()]
+
+
+def of_kind(options: Options, fact: Callable[[Kind], object]) -> np.ndarray:
+    """A fact about the kind of each option."""
+    return np.full(len(options), fact(DEFAULT_KIND)) if options.terms is None else options.terms.of_kind(fact)
+
+
+def quoted_in(options: Options, volatility: str) -> Bool[np.ndarray, " options"]:
+    return of_kind(options, lambda kind: kind.volatility == volatility)
 
 
 def as_european(options: Options) -> Options:

@@ -4,21 +4,19 @@ import copy
 from typing import Any
 
 import numpy as np
-import scipy
 
 from jaxfwd.errors import InputError
 from jaxfwd.market import columns
-from jaxfwd.market.dates import DAYS_A_YEAR
-from jaxfwd.market.options import Options, joined_options
+from jaxfwd.market.kinds.kind import Quoted
+from jaxfwd.market.kinds.spread import Spread
+from jaxfwd.market.options import Options, joined_options, kinds_in, quoted_in
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.market.smiles import wild_quotes
 from jaxfwd.market.volatility import carry, intrinsic_value, underlying
 from jaxfwd.market.volatility import implied_vol as vol_of_prices
 from jaxfwd.runtime.arrays import floats
 
-LEAST_DELTA = 0.01
 _LEAST_VOL, MOST_VOL = 1e-3, 10.0
-LAST_DAYS = "a spread in its last ten days"
 WILD = "wild: far off the rest of its smile"
 
 
@@ -66,7 +64,7 @@ class Quotes:
 
         price, quoted_vol = column(price, "price"), column(implied_vol, "implied_vol")
         bid, ask, weight = (column(bid, "bid"), column(ask, "ask"), columns.or_default(column(weight, "weight"), 1.0))
-        is_fraction = ~(quoted_vol > MOST_VOL) | (options.product == "spread")
+        is_fraction = ~(quoted_vol > MOST_VOL) | quoted_in(options, "normal")
         columns.require(is_fraction, "implied_vol", "must be a fraction, such as 0.35 for 35%", quoted_vol)
         two_sided = ask > 0
         # Vendors write zero for a figure that they lack.
@@ -95,7 +93,7 @@ class Quotes:
 
     @property
     def is_spread(self) -> np.ndarray:
-        return self.options.product == "spread"
+        return self.options.product == Spread.name
 
     @property
     def used_vanillas(self) -> np.ndarray:
@@ -114,13 +112,15 @@ class Quotes:
     def _set_aside_unusable(self, price: np.ndarray, crossed: np.ndarray) -> None:
         time_value, rounding = self._time_value(price), 1e-12 * np.asarray(self.options.forward)
         self._mark(self.options.expiry <= 0, "expired")
-        self._mark((self.options.product != "vanilla") & ~self.is_spread, "an average or a swap")
-        self._mark(self.is_spread & (carry(self.options) > 0), "an American spread")
+        for kind, rows in kinds_in(self.options):
+            self._mark(rows & (kind.volatility is None), kind.not_fitted)
+            if not kind.prices_early_exercise:
+                self._mark(rows & (carry(self.options) > 0), f"an American {kind.name}")
         self._mark(crossed, "bid above ask")
         self._mark(np.isnan(price) & np.isnan(self.market_vol), "no quote")
         self._mark(self.weight == 0, "zero weight")
         self._mark(time_value < -rounding, "below intrinsic value")
-        is_forward = (np.asarray(self.options.strike) == 0) & ~self.is_spread
+        is_forward = (np.asarray(self.options.strike) == 0) & ~quoted_in(self.options, "normal")
         self._mark((time_value <= rounding) | (self.market_vol == 0) | is_forward, "no time value")
         self._mark(np.isnan(self.market_vol), "above the no-arbitrage bound")
 
@@ -131,20 +131,17 @@ class Quotes:
         _, twin = distinct_rows(options.underlyings()[1], strike)
         has_outer_twin = np.bincount(twin, ~in_the_money & self.used)[twin] > 0
         self._mark(in_the_money & has_outer_twin, "in-the-money twin of another quote")
-        time_value, is_spread = self._time_value(price), self.is_spread
-        self._mark(~is_spread & (time_value <= 1.01 * _tick(price[~is_spread])), "at the minimum tick")
-        # Spreads are worth so few ticks that rounding would set their volatility.
-        self._mark(is_spread & (time_value < 2.9 * _tick(price[is_spread])), "a spread worth under three ticks")
-        # By then the first leg moves with its own delivery, and not with the curve.
-        self._mark(is_spread & (options.expiry <= 10.5 / DAYS_A_YEAR), LAST_DAYS)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            deviation = self.market_vol * np.sqrt(options.expiry)
-            call_delta = scipy.special.ndtr(np.log(forward / strike) / deviation + deviation / 2)
-        self._mark(
-            ~is_spread & (np.minimum(call_delta, 1 - call_delta) < LEAST_DELTA), "far in the wings (delta under 1%)"
-        )
-        if len(rows := np.flatnonzero(self.used_vanillas)):
+        facts = options.expiry, forward, strike, self._time_value(price), self.market_vol
+        for kind, own in kinds_in(options):
+            for reason, poor in kind.uninformative(Quoted(*facts, _tick(price[own]))).items():
+                self._mark(own & poor, reason)
+        if len(rows := np.flatnonzero(smile_quotes(self))):
             self.set_aside[rows[wild_quotes(options[rows], self.market_vol[rows])]] = WILD
+
+
+def smile_quotes(quotes: Quotes) -> np.ndarray:
+    """Those that are used, and are in Black's volatility."""
+    return quotes.used & quoted_in(quotes.options, "black")
 
 
 def joined(parts: list[Quotes]) -> Quotes:

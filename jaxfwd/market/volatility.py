@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfwd.market import american, bachelier, black
-from jaxfwd.market.options import Options
+from jaxfwd.market.options import Options, of_kind, quoted_in
 from jaxfwd.market.result import Result
 from jaxfwd.runtime.arrays import active_namespace, is_transforming, namespace, working_dtype
 from jaxfwd.runtime.chunks import on_arrays
@@ -24,7 +24,9 @@ def underlying(options: Options) -> Any:
     """Today's forward, less the second one for a spread."""
     xp = namespace(options)
     forward = xp.asarray(options.forward)
-    return forward if options.is_vanilla else forward - xp.where(options.product == "spread", options.forward2, 0)
+    if options.forward2 is None:
+        return forward
+    return forward + xp.asarray(options.forward2) * of_kind(options, lambda kind: kind.second_weight)
 
 
 def intrinsic_value(options: Options) -> Any:
@@ -43,7 +45,8 @@ def carry(options: Options) -> Any:
 
 def _with_early_exercise(options: Options, excess: Any, error: Any, deviation: Any) -> Any:
     """`deviation`, with those of American calls and puts replaced."""
-    xp, rows = active_namespace(), options.is_american & (options.product == "vanilla") & (options.expiry > 0)
+    xp, is_priced = active_namespace(), of_kind(options, lambda kind: kind.prices_early_exercise)
+    rows = options.is_american & is_priced & (options.expiry > 0)
     forward, strike, interest = xp.asarray(options.forward), xp.asarray(options.strike), carry(options)
     if not rows.any() or not (is_transforming() or (interest > 0).any()):
         return deviation
@@ -66,11 +69,11 @@ def implied_vol(options: Options, prices: Result | Any) -> Array:
     discount, expiry = xp.asarray(options.discount), options.expiry
     excess = xp.asarray(value) / discount - intrinsic_value(options)
     time_value = xp.where((excess * discount > xp.asarray(error)) & (expiry > 0), excess, 0)
-    plain = time_value if options.is_vanilla else xp.where(options.product == "vanilla", time_value, 0)
+    plain = xp.where(quoted_in(options, "black"), time_value, 0)
     deviation = on_arrays(black.implied_deviation, plain, options.forward, options.strike)
     if options.settlement is not None:
         deviation = _with_early_exercise(options, excess, xp.asarray(error), deviation)
-    if not options.is_vanilla and (is_spread := options.product == "spread").any():
+    if (is_normal := quoted_in(options, "normal")).any():
         distance = abs(underlying(options) - xp.asarray(options.strike))
-        deviation = xp.where(is_spread, on_arrays(bachelier.implied_deviation, time_value, distance), deviation)
+        deviation = xp.where(is_normal, on_arrays(bachelier.implied_deviation, time_value, distance), deviation)
     return on_device(deviation / np.sqrt(np.where(expiry > 0, expiry, 1)))

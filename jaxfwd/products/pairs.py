@@ -67,12 +67,12 @@ class Derivation(NamedTuple):
     """How derivatives of the moments are taken.
 
     `solve(system, tasks, live)` is one of the solver's programs, if one is needed. `changes(pair, panel, z, solved)`
-    gets one pair's rows of its results, and gives the moments and then `count(system, pairs)` rows of derivatives.
+    gets one pair's rows of its results, and gives the moments and then `rows(system, pairs)` rows of derivatives.
     """
 
     solve: Callable[[System, Tasks, Live], PyTree] | None
     changes: Callable[[Pairs, Panels, Split, PyTree], Split]
-    count: Callable[[System, Pairs], int]
+    rows: Callable[[System, Pairs], int]
 
 
 class _Search(NamedTuple):
@@ -131,7 +131,8 @@ def _tile_tasks(pairs: Pairs, search: _Search) -> tuple[Tasks, Live, Tensor]:
         return z, importance(plane, effort, tensor, tile)
 
     contract, spread = jax.tree.map(lambda leaf: jnp.repeat(leaf, TILES, axis=0), (pairs.contract, pairs.spread))
-    return Tasks(contract, *map_live(lanes, in_use.ravel()), spread), (in_use & march.is_due[:, None]).ravel(), tensors
+    z, weights = map_live(lanes, in_use.ravel())
+    return Tasks(contract, z, weights, spread), (in_use & march.is_due[:, None]).ravel(), tensors
 
 
 @program
@@ -162,7 +163,7 @@ def _after_round(
 
 @program
 def _blank_changes(system: System, pairs: Pairs, *, derivation: Derivation) -> Split:
-    shape = (len(pairs.live), MOST_PANELS, 1 + derivation.count(system, pairs), filon.POINTS)
+    shape = (len(pairs.live), MOST_PANELS, 1 + derivation.rows(system, pairs), filon.POINTS)
     return Split(*jnp.zeros((2, *shape), pairs.spread.dtype))
 
 

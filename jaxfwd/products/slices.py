@@ -102,7 +102,7 @@ def first_plan(slices: Slices, target: Array, damping: Array | None, live: Array
 def _lanes_of(segment: Segment, lanes: Lanes) -> tuple[Split, Float[Array, " lanes"]]:
     """With their importance."""
     grid = grid_of(segment)
-    further = [(1.0, 1 / step_allowance(segment))] * (lanes.counted - NODES)
+    further: list[tuple] = [(1.0, 1 / step_allowance(segment))] * (lanes.counted - NODES)
     further += [(segment.outline.damping, _WATCH_IMPORTANCE)] * lanes.watched
     real, weights = jnp.array(further, grid.cutoff.dtype).reshape(-1, 2).T
     z = Split(jnp.append(grid.node_z.re, real), jnp.append(grid.node_z.im, 0 * real))

@@ -96,6 +96,7 @@ def _transform_values(solutions: Solution, tolerance: Array) -> tuple[Result, Un
 
 def transforms(request: Request, batch: Batch, slots: int) -> tuple[Result, Unmet]:
     """Each group of `batch` is one point, and its one column is `z`."""
-    problems = _point_tasks(request, batch)
-    solutions = with_slopes(riccati_values(*without_slopes(problems)), lambda found: _with_slopes(*problems, found))
+    system, tasks, live = _point_tasks(request, batch)
+    solutions = riccati_values(*without_slopes((system, tasks, live)))
+    solutions = with_slopes(solutions, lambda found: _with_slopes(system, tasks, live, found))
     return _transform_values(solutions, request.tolerance)

@@ -12,7 +12,9 @@ from matplotlib.figure import Figure
 from jaxfwd.fitting.fit import Fit, correlation_note
 from jaxfwd.fitting.parameters import named_leaves
 from jaxfwd.market.dates import date_after
+from jaxfwd.market.quotes import smile_quotes
 from jaxfwd.report import dynamics, plots
+from jaxfwd.report.spreads import spread_pictures, spread_verdict
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; }
@@ -45,17 +47,13 @@ def _table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def _verdict(fit: Fit) -> str:
-    used, spreads = fit.quotes.used_vanillas, ""
-    if fit.spread_rms is not None:
-        spreads = (
-            f"<b>{fit.spread_rms:.1%} of the normal volatility</b> over {fit.quotes.used_spreads.sum():,} spreads. "
-        )
+    used = smile_quotes(fit.quotes)
     worst = 100 * np.abs(fit.model_vol - fit.quotes.market_vol)[used].max()
     doubtful = int((~np.asarray(fit.prices.ok) & fit.quotes.used).sum())
     return (
         f'<p class="verdict{"" if fit.ok else " doubt"}"><b>Root-mean-square error {fit.rms:.3f} '
         "volatility points</b> "
-        f"over {used.sum():,} quotes, and {worst:.2f} at worst. {spreads}"
+        f"over {used.sum():,} quotes, and {worst:.2f} at worst. {spread_verdict(fit)}"
         f"{'Converged' if fit.converged else '<b>Not converged</b>'} after {fit.iterations} iterations: "
         f"{escape(fit.reason)}."
         + (f" <b>{doubtful} quotes could not be repriced to tolerance.</b>" if doubtful else "")
@@ -108,15 +106,6 @@ def _set_aside(fit: Fit, rows: Sequence[object]) -> str:
     )
 
 
-def _spread_quotes(fit: Fit) -> list[str]:
-    if fit.spread_rms is None:
-        return []
-    pairs = len(np.unique(fit.quotes.options.underlyings()[1][fit.quotes.used_spreads]))
-    sample = f" {plots.MOST_SMILES} of the {pairs} are shown." if pairs > plots.MOST_SMILES else ""
-    caption = f"Each panel is one expiry on one pair of contracts, named by their deliveries.{sample}"
-    return [_picture("Spread options", caption, plots.plot_spread_smiles(fit))]
-
-
 def _dynamics(fit: Fit) -> list[str]:
     sections, spreads = [], fit.model_spreads
     if fit.model.marks is not None:
@@ -134,14 +123,14 @@ def _dynamics(fit: Fit) -> list[str]:
 
 def report_html(fit: Fit, title: str = "Calibration", rows: Sequence[object] | None = None) -> str:
     """The page. `rows` are the labels under which the quotes are listed, such as their lines in a file."""
-    smiles = len(np.unique(fit.quotes.options.schedule.slice_of[fit.quotes.used_vanillas]))
+    smiles = len(np.unique(fit.quotes.options.schedule.slice_of[smile_quotes(fit.quotes)]))
     sample = f" {plots.MOST_SMILES} of the {smiles} smiles are shown." if smiles > plots.MOST_SMILES else ""
     sections = [
         _verdict(fit),
         _picture("Smiles", f"Each panel is one expiry on one contract.{sample}", plots.plot_smiles(fit)),
         _picture("At-the-money term structure", "Interpolated within each smile.", plots.plot_term_structure(fit)),
         _picture("Residuals", "A patch of one colour is a shape that the model misses.", plots.plot_residuals(fit)),
-        *_spread_quotes(fit),
+        *(_picture(*each) for each in spread_pictures(fit)),
         *_dynamics(fit),
         _parameters(fit),
         _set_aside(fit, range(len(fit.quotes)) if rows is None else rows),

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxfwd.fitting.fit import Fit
 from jaxfwd.market.dates import date_after
 from jaxfwd.market.options import Options
+from jaxfwd.market.quotes import smile_quotes
 from jaxfwd.market.smiles import smiles_of
 
 MOST_SMILES = 36
@@ -23,7 +24,7 @@ def plain(axes: Axes, x_label: str = "", y_label: str = "") -> Axes:
     return axes
 
 
-def _contract(options: Options, leg: int, row: int) -> str:
+def contract_name(options: Options, leg: int, row: int) -> str:
     today, (first, last) = options.valuation_date[row], (times[row] for times in options.contracts[leg])
     if np.isnat(today):
         return f"{first:.3g}y" + (f"–{last:.3g}y" if last > first else "")
@@ -31,7 +32,7 @@ def _contract(options: Options, leg: int, row: int) -> str:
     return f"{start:%b %y}" + (f"–{end:%b %y}" if (end - start).days > 31 else "")
 
 
-def _panels(fit: Fit, used: np.ndarray, most: int, title: Callable[[int], str], unit: float, label: str) -> Figure:
+def smile_panels(fit: Fit, used: np.ndarray, most: int, title: Callable[[int], str], unit: float, label: str) -> Figure:
     """Market and model volatility by strike. `title` names the panel of a row."""
     group, strike = fit.quotes.options.underlyings()[1], np.asarray(fit.quotes.options.strike)
     quoted = np.unique(group[used])
@@ -65,24 +66,15 @@ def plot_smiles(fit: Fit, most: int = MOST_SMILES) -> Figure:
 
     def title(row: int) -> str:
         today, expiry = options.valuation_date[row], options.expiry[row]
-        return f"{f'{expiry:.3g}y' if np.isnat(today) else date_after(today, expiry)} on {_contract(options, 0, row)}"
+        when = f"{expiry:.3g}y" if np.isnat(today) else date_after(today, expiry)
+        return f"{when} on {contract_name(options, 0, row)}"
 
-    return _panels(fit, fit.quotes.used_vanillas, most, title, 100, "Implied volatility (%)")
-
-
-def plot_spread_smiles(fit: Fit) -> Figure:
-    def title(row: int) -> str:
-        return " less ".join(_contract(fit.quotes.options, leg, row) for leg in (0, 1))
-
-    figure = _panels(fit, fit.quotes.used_spreads, MOST_SMILES, title, 1, "Normal volatility (price a year)")
-    for axes in figure.axes:
-        axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
-    return figure
+    return smile_panels(fit, smile_quotes(fit.quotes), most, title, 100, "Implied volatility (%)")
 
 
 def plot_term_structure(fit: Fit) -> Figure:
     """At-the-money volatility by expiry, read off the market's and the model's smiles in the same way."""
-    used = fit.quotes.used_vanillas
+    used = smile_quotes(fit.quotes)
     both = (fit.quotes.market_vol[used], np.nan_to_num(fit.model_vol[used], nan=1e-9))
     market, model = (smiles_of(fit.quotes.options[used], vols) for vols in both)
     figure = Figure((WIDTH, 3.4), layout="constrained")
@@ -96,7 +88,7 @@ def plot_term_structure(fit: Fit) -> Figure:
 
 def plot_residuals(fit: Fit) -> Figure:
     """Model less market volatility for every quote used, by expiry and moneyness."""
-    used, options = fit.quotes.used_vanillas, fit.quotes.options
+    used, options = smile_quotes(fit.quotes), fit.quotes.options
     expiry, vol = options.expiry[used], fit.quotes.market_vol[used]
     moneyness = np.log(np.asarray(options.strike)[used] / np.asarray(options.forward)[used]) / (vol * np.sqrt(expiry))
     errors = 100 * (fit.model_vol[used] - vol)

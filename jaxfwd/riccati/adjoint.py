@@ -19,6 +19,7 @@ from jaxfwd.riccati.problem import Contract, Covariance, Decay, Dynamics, Proble
 from jaxfwd.riccati.runge_kutta import STAGES, stage_times, step, step_back
 from jaxfwd.riccati.state import Rows, State, packed, unpacked
 from jaxfwd.riccati.stepper import Scalar, drives_in, exponent_of, half_slope_at, slope, start_of
+from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.devices import is_cpu
 from jaxfwd.runtime.split_complex import Split, concatenate
 from jaxfwd.runtime.sums import contracted, small_product, total
@@ -139,7 +140,7 @@ def jacobian(problem: Problem, control: Control) -> tuple[Split, Jacobian]:
         return half_pull(covariance, problem.z, drive, psi, pull.psi, pull.phi.re[0])
 
     zero, state, shape = jnp.zeros_like(problem.contract.expiry), unpacked(start), problem.start.re.shape
-    _, to_covariance, to_drive = stage_pull.eval_shape(row_of(drives_in(problem, zero, zero), 0), state.psi, state)
+    _, to_covariance, to_drive = stage_pull.eval_shape(take(drives_in(problem, zero, zero), 0), state.psi, state)
 
     def backwards(index: Array, sweep: _Sweep, carry: tuple[Rows, PyTree, PyTree]) -> tuple[Rows, PyTree, PyTree]:
         place = jax.lax.rem(index, jnp.int32(block))

@@ -1,7 +1,9 @@
 """Telling concrete arrays from traced ones, and storing either without loss."""
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +12,25 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxfwd.errors import InputError
 
+Outcome = TypeVar("Outcome")
+
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def outside_transformations(task: Callable[[], Outcome]) -> Outcome:
+    """A JAX transformation records only its own thread."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(task).result()
+
+
+_UNTRANSFORMED = outside_transformations(get_opaque_trace_state)
+
+
 def is_transforming() -> bool:
     """Whether a JAX transformation is recording, even if every argument at hand is concrete."""
-    state = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return bool(state != get_opaque_trace_state())
+    return bool(get_opaque_trace_state() != _UNTRANSFORMED)
 
 
 def active_namespace() -> ModuleType:

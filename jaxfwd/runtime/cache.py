@@ -1,4 +1,4 @@
-"""The folder of compiled programs. JAX's persistent cache fills it; `programs.py` adds their traces."""
+"""The folder of compiled programs. JAX's persistent cache fills it; `executables.py` adds their traces."""
 
 import contextlib
 import logging
@@ -10,7 +10,8 @@ from pathlib import Path
 
 import jax
 import platformdirs
-from jax.experimental.compilation_cache import compilation_cache
+
+from jaxfwd.runtime import internals
 
 PREFIX = "jaxfwd_"
 UNREADABLE = f"Error reading persistent compilation cache entry for 'jit_({PREFIX}[^']*)'"
@@ -57,7 +58,9 @@ def _keep_in(folder: Path | None, jax_folder: str | None) -> None:
     _folder = folder
     if jax_folder != jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         jax.config.update("jax_compilation_cache_dir", jax_folder)
-        compilation_cache.reset_cache()
+        # Without this, a process that has already compiled something goes on using its first folder.
+        if reset := internals.optional("jax.experimental.compilation_cache.compilation_cache", "reset_cache"):
+            reset()
 
 
 def enable_cache(folder: str | os.PathLike | None = None) -> Path | None:

@@ -24,7 +24,7 @@ from jaxfwd.runtime.threads import in_background
 
 Outcome = TypeVar("Outcome")
 
-_QUICK_ON_CPU: dict[str, str | int] = {
+_QUICK_ON_CPU: dict[str, Any] = {
     # XLA's older code generator is twice as quick.
     "xla_cpu_use_fusion_emitters": False,
     # The first two spend seconds on copying nested loops. Waking a second core takes longer than a small program.
@@ -33,7 +33,7 @@ _QUICK_ON_CPU: dict[str, str | int] = {
     # Where the processor has it.
     "xla_cpu_prefer_vector_width": 512,
 }
-_UNOPTIMISED: dict[str, str | int] = {"xla_backend_optimization_level": 0}
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 # JAX's settings that say where things are kept or run, and change no trace.
 _INCIDENTAL = re.compile("cache|jax_default_device|jax_platforms|traceback|preemption|log")
 
@@ -130,13 +130,14 @@ def on_one_device(function: Callable, name: str, leaves: list, device: Any, is_l
 
 
 def on_each_device(function: Callable, name: str, leaves: list, mesh: Mesh) -> Executable:
-    """Every argument and result has a first axis for the devices."""
+    """Every array has a first axis for the devices. They share any Python number."""
 
     def of_own_row(*leaves: Array) -> PyTree:
-        return jax.tree.map(lambda leaf: leaf[None], function(*(leaf[0] for leaf in leaves)))
+        return jax.tree.map(lambda leaf: leaf[None], function(*(leaf[0] if leaf.ndim else leaf for leaf in leaves)))
 
     of_own_row.__name__, split = name, PartitionSpec(*mesh.axis_names)
-    sharded = jax.jit(jax.shard_map(of_own_row, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))
-    placed = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=NamedSharding(mesh, split)) for leaf in leaves]
+    specs = tuple(split if hasattr(leaf, "shape") else PartitionSpec() for leaf in leaves)
+    sharded = jax.jit(jax.shard_map(of_own_row, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False))
+    placed = [leaf.update(sharding=NamedSharding(mesh, split)) if hasattr(leaf, "shape") else leaf for leaf in leaves]
     traced = sharded.trace(*placed)
     return Executable(in_background(lambda: mending(traced.lower().compile)), traced.out_info)

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxtyping import Array
 
+from jaxfwd.runtime import internals
 from jaxfwd.runtime.precision import precisely
 from jaxfwd.runtime.sums import total
 
@@ -52,7 +52,8 @@ def _hinted(loop: Loop, *operands: Array) -> list[Array]:
         return loop(_zero_after_reading(list(filled)), *whole)
 
     filled = [each for each in operands if each.size]
-    if not can_fuse(fused.trace(*filled).jaxpr.jaxpr):
+    set_xla_metadata = internals.optional("jax.experimental.xla_metadata", "set_xla_metadata")
+    if not set_xla_metadata or not can_fuse(fused.trace(*filled).jaxpr.jaxpr):
         return fused(*filled)
     # XLA would move a constant argument into the function, which would then no longer read it.
     hidden = jax.lax.optimization_barrier(filled)

@@ -53,7 +53,7 @@ def _rebuilt(node: Any) -> Any:
         return tuple.__new__(kind, fields.values())
     if not dataclasses.is_dataclass(kind):
         raise TypeError(f"{node['class']} is not a pytree")
-    module = object.__new__(kind)
+    module = object.__new__(kind)  # type: ignore[arg-type]
     vars(module).update(fields)
     return module
 

@@ -3,12 +3,12 @@
 A CPU takes one row at a time, which stays in its first-level cache. A GPU takes thousands side by side.
 """
 
-import functools
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxfwd.runtime.arrays import is_traced
@@ -73,7 +73,7 @@ def map_live(function: Row, live: Bool[Array, " rows"], rows: PyTree = None, fus
     def loop(zero: Array, live: Array, *arrays: Array) -> list[Array]:
         given = iter(arrays)
         consts = [next(given) if each is None else each for each in known]
-        evaluate, buffers = functools.partial(jax.core.eval_jaxpr, jaxpr, consts), list(given)
+        evaluate, buffers = jaxpr_as_fun(ClosedJaxpr(jaxpr, consts)), list(given)
         if width > 1:
             return _side_by_side(evaluate, live, buffers, width)
         return _one_by_one(evaluate, live, buffers, zero)

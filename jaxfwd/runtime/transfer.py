@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxfwd.runtime import internals
 from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.runtime.devices import devices
 
@@ -16,8 +17,7 @@ from jaxfwd.runtime.devices import devices
 def _direct(device: jax.Device) -> Callable[[np.ndarray], jax.Array]:
     """What `jax.device_put` ends in. That is not public, so it is used only after it has been seen to work."""
     with contextlib.suppress(Exception):
-        from jaxlib.xla_client import batched_device_put
-
+        batched_device_put = internals.optional("jaxlib.xla_client", "batched_device_put")
         sharding, probe = jax.sharding.SingleDeviceSharding(device), np.arange(3, dtype=np.int32)
 
         def put(array: np.ndarray) -> jax.Array:

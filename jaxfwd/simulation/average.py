@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.market.curves import SAME_DAY
+from jaxfwd.market.kinds.average import fixing_times
 from jaxfwd.market.options import Options
 from jaxfwd.market.schedule import delivery_days
 from jaxfwd.simulation.basket import Basket, Control
@@ -24,7 +25,7 @@ def average_basket(options: Options, row: int) -> Basket:
     assert options.terms is not None
     today, every = (
         options.valuation_date[row],
-        options.terms.fixing_times(row, options.expiry[row], options.valuation_date[row]),
+        fixing_times(options.terms, row, options.expiry[row], options.valuation_date[row]),
     )
     # With nothing left to fix, one fixing today of negligible weight keeps the formulas whole.
     ahead, weight = (every[every >= 0], 1 / len(every)) if every[-1] >= 0 else (np.zeros(1), 1e-30)

@@ -1,0 +1,64 @@
+"""A spread's quote in the loss: the error in the logarithm of its normal volatility."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfwd.book.spreads import price_spreads, spread_jacobian
+from jaxfwd.fitting.quoting import Column, Quoting, pseudo_huber
+from jaxfwd.market import bachelier
+from jaxfwd.market.dates import DAYS_A_YEAR
+from jaxfwd.market.kinds.spread import LAST_DAYS
+from jaxfwd.market.options import Options
+from jaxfwd.market.quotes import Quotes
+from jaxfwd.market.volatility import underlying
+from jaxfwd.runtime.chunks import on_arrays
+from jaxfwd.runtime.programs import light
+
+# Spreads are priced to this share of the smallest quote, within these limits. Their true error is far smaller.
+_SHARE, _TOLERANCES = 0.2, (1e-6, 1e-4)
+_WORST_FACTOR = 2
+
+
+def _log_errors(value: Array, forward: Array, strike: Array, years: Array, market_vol: Array) -> Array:
+    """Below a floor the volatility goes on along its tangent, so a far start still has a slope."""
+    distance, quoted = jnp.abs(forward - strike), market_vol * jnp.sqrt(years)
+    held = jnp.maximum(value, bachelier.time_value(distance, quoted) / 10)
+    deviation = bachelier.implied_deviation(held, distance)
+    return jnp.log(deviation / quoted) + (value - held) / (deviation * bachelier.vega(distance, deviation))
+
+
+@light
+def _spread_residuals(*arrays: Array) -> Float[Array, "quotes 3"]:
+    return pseudo_huber(_log_errors, arrays)
+
+
+def _tolerance(options: Options, vols: Column) -> float:
+    distance = np.abs(underlying(options) - np.asarray(options.strike))
+    values = on_arrays(bachelier.time_value, distance, vols * np.sqrt(options.expiry))
+    return float(np.clip(_SHARE * np.min(values / np.asarray(options.forward)), *_TOLERANCES))
+
+
+SPREAD_QUOTING = Quoting(
+    price_spreads, spread_jacobian, _spread_residuals, _tolerance, 2, 0.5, is_relative=True, fixes_correlation=True
+)
+
+
+def spread_rms(quotes: Quotes, model_vol: Column) -> float | None:
+    errors = np.log(model_vol[rows := quotes.used_spreads] / quotes.market_vol[rows])
+    return float(np.sqrt(np.mean(errors**2))) if rows.any() else None
+
+
+def missed_spreads(quotes: Quotes, model_vol: Column) -> list[str]:
+    """A few such quotes hardly show in the mean error, and those in their last days are not in it at all."""
+    rows = np.flatnonzero(quotes.used_spreads | (quotes.set_aside == LAST_DAYS))
+    ratio = model_vol[rows] / quotes.market_vol[rows]
+    if not (missed := abs(np.log(ratio)) > np.log(_WORST_FACTOR)).any():
+        return []
+    worst = int(np.nanargmax(abs(np.log(ratio))))
+    days = round(quotes.options.expiry[rows[worst]] * DAYS_A_YEAR)
+    return [
+        f"The model misses {missed.sum()} spread quotes by a factor above {_WORST_FACTOR}: one that expires in {days} "
+        f"days has {ratio[worst]:.1f} times its quoted volatility. Do not price spreads on those contracts with this "
+        "fit. If a smile expires within days, a weight of 0 on it often cures this."
+    ]
