@@ -48,11 +48,9 @@ def run_python(*arguments: Any, **environment: Any) -> tuple[float, float, str]:
     """The seconds, the peak resident megabytes and the output of a fresh Python process."""
     start = time.perf_counter()
     # The child reports its own peak: that of a forked process starts at its parent's.
-    watched = "import atexit, runpy, sys; sys.argv = sys.argv[1:]; sys.path.insert(0, sys.argv.pop(0)); "
-    watched += (
-        "atexit.register(lambda: print(*[x for x in open('/proc/self/status') if 'VmHWM' in x], file=sys.stderr)); "
-    )
-    watched += "runpy.run_module(sys.argv[0], run_name='__main__')"
+    watched = "import runpy, sys; sys.argv = sys.argv[1:]; sys.path.insert(0, sys.argv.pop(0))\n"
+    watched += "try: runpy.run_module(sys.argv[0], run_name='__main__')\n"
+    watched += "finally: print(*[x for x in open('/proc/self/status') if 'VmHWM' in x], file=sys.stderr)"
     command = [sys.executable, "-c", watched, str(Path(__file__).parent), *map(str, arguments)]
     # An installed package has its bytecode, so a checkout may keep its own.
     environment = {"PYTHONDONTWRITEBYTECODE": ""} | environment

@@ -134,7 +134,9 @@ if __name__ == "__main__":
     parser.add_argument("--against", default="b28bbaa", help="the earlier commit")
     parser.add_argument("--quotes", type=path, default=cases / "oil" / "quotes.csv")
     parser.add_argument("--report", type=path, help="a NYMEX settlement report")
-    parser.add_argument("--days", type=path, nargs=2, default=[cases / "gas" / "quotes.csv"] * 2, help="two days' quotes")
+    parser.add_argument(
+        "--days", type=path, nargs=2, default=[cases / "gas" / "quotes.csv"] * 2, help="two days' quotes"
+    )
     parser.add_argument("--rounds", type=int, default=3, help="the shortest of so many times counts")
     parser.add_argument("--only", default="", help="the rows whose names hold this text")
     given = parser.parse_args()

@@ -1,4 +1,4 @@
-"""Running a product's program over a book: group, pad, and send round again the few slices that need it.
+"""Running a product's program over a book: group, pad, and solve again the few slices that need higher limits.
 
 Inside a JAX transformation the whole book is one batch, and the budget is all the effort that a slice gets.
 """
@@ -22,10 +22,10 @@ from jaxfwd.products.exposures import ModelSlopes
 from jaxfwd.products.sensitivities import Slopes
 from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.runtime.chunks import run_each, side_by_side_count, take
-from jaxfwd.runtime.devices import CPU_SOLVER_ROWS, solver_rows
+from jaxfwd.runtime.devices import CPU_SOLVER_ROWS, ROWS_A_SLICE, solver_rows
 from jaxfwd.runtime.precision import precisely
 
-_FIRST_ROOM, _MOST_ROOM = 12, 192
+_FIRST_ROOM, _MOST_ROOM = ROWS_A_SLICE, 192
 _FIRST_STEPS, MOST_STEPS = 1 << 10, 1 << 15
 # The adjoint replays a long solve many times over.
 MOST_ADJOINT_STEPS = 1 << 11

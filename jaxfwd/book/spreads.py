@@ -10,13 +10,13 @@ from jaxfwd.book.batches import MOST_ADJOINT_STEPS, Pipeline, for_each_option, w
 from jaxfwd.book.holdings import Holdings, exact_holdings
 from jaxfwd.book.packing import Work
 from jaxfwd.errors import InputError
-from jaxfwd.fourier.tensor import TILES
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import delivery_days, distinct_rows, each_alone, members_of
 from jaxfwd.models.model import Model
 from jaxfwd.products import spread, spread_sensitivities
 from jaxfwd.products.batch import Dates
+from jaxfwd.products.pairs import ROWS_A_PAIR
 from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.runtime.arrays import active_namespace, is_traced
 from jaxfwd.runtime.chunks import take
@@ -26,10 +26,10 @@ SPREAD_TOLERANCE = 1e-6
 # A pair costs as much as this many blocks of calls.
 _WEIGHT = 100
 
-_PRICES = Pipeline(spread.prices, blocks=32, rows=TILES)
-_DELTAS = Pipeline(spread_sensitivities.to_forwards, blocks=8, rows=TILES)
-_GREEKS = _DELTAS._replace(function=spread_sensitivities.to_forwards_and_model)
-_JACOBIAN = Pipeline(spread_sensitivities.with_jacobian, blocks=2, rows=TILES, most_steps=MOST_ADJOINT_STEPS)
+_PRICES = Pipeline(spread.prices, blocks=32, rows=ROWS_A_PAIR)
+_DELTAS = _PRICES._replace(function=spread_sensitivities.to_forwards)
+_GREEKS = _PRICES._replace(function=spread_sensitivities.to_forwards_and_model)
+_JACOBIAN = _PRICES._replace(function=spread_sensitivities.with_jacobian, most_steps=MOST_ADJOINT_STEPS)
 _DEVIATIONS = Pipeline(spread_sensitivities.typical_deviations, blocks=64, rows=4)
 
 

@@ -80,6 +80,6 @@ def price_jacobian(
 ) -> tuple[Result, Float[np.ndarray, "options parameters"]]:
     """Prices, and their derivatives to the model's leaves laid end to end.
 
-    A search has no use for a model that is hard to price, so only if `thorough` is a slice sent round again.
+    A search has no use for a model that is hard to price, so only if `thorough` is a slice solved again.
     """
     return for_each_option(_JACOBIAN, work_of(model, options, accuracy.tolerance), accuracy.budget, thorough)[:2]

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import importlib
 from pathlib import Path
 
 import jax
@@ -18,9 +19,9 @@ from jaxfwd.io.history_file import read_history
 from jaxfwd.io.model_file import model_text
 from jaxfwd.io.output import price_columns, result_frame, write_frame
 from jaxfwd.io.text import notes
-from jaxfwd.report import report_html
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.files import replacing_all
+from jaxfwd.runtime.threads import in_background
 
 _FILES = ("model.json", "fit.csv", "set_aside.csv", "report.html")
 
@@ -51,7 +52,7 @@ def _write(fit: Fit, sources: list[QuotesSource], folder: Path) -> None:
         model.write_text(model_text(fit.model), encoding="utf-8")
         write_frame(_stacked(used, 5), fitted)
         write_frame(_stacked(aside, 2 + several), set_aside)
-        page = report_html(fit, f"Calibration to {', '.join(names)}", rows)
+        page = importlib.import_module("jaxfwd.report").report_html(fit, f"Calibration to {', '.join(names)}", rows)
         report.write_text(page, encoding="utf-8", errors="replace")
 
 
@@ -78,6 +79,8 @@ def run(arguments: argparse.Namespace) -> bool:
         _make(folder)
     for name in _FILES:
         check_writable(folder / name, *arguments.quotes, arguments.history, arguments.curve)
+    # Matplotlib loads while the fit waits for its programs.
+    in_background(lambda: importlib.import_module("jaxfwd.report"))
     announce("Fitting", quotes, sources)
     located = sources[0].table.located() if len(sources) == 1 else contextlib.nullcontext()
     with progress_bar(arguments.quiet, desc="Fitting", total=arguments.max_iterations) as bar, located:

@@ -48,6 +48,8 @@ def set_up(arguments: argparse.Namespace) -> None:
     jax.config.update("jax_enable_x64", arguments.precision.endswith("64"))
     # Source lines are a tenth of the time to compile, and a command never shows them.
     jax.config.update("jax_traceback_in_locations_limit", 0)
+    # A command keeps the cores busy with threads of its own, so handing each program to a further one only costs.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     if arguments.device == "cpu":
         # JAX would otherwise start every backend, and claim a GPU's memory.
         jax.config.update("jax_platforms", "cpu")

@@ -1,6 +1,7 @@
 """The entry point: parse, set JAX up, run one command, and turn bad input into a message."""
 
 import argparse
+import atexit
 import contextlib
 import gc
 import importlib
@@ -118,6 +119,14 @@ def compile_quickly() -> None:
         os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1".strip()
 
 
+def _leave_at_once(status: int) -> None:
+    """Every thread has ended and every file is closed. Taking JAX apart would add a quarter of a second."""
+    with contextlib.suppress(AttributeError, OSError):
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)
+
+
 def launch() -> None:
     """`main` as a process. Its imports build many lasting objects, which are not worth collecting."""
     gc.disable()
@@ -130,4 +139,6 @@ def launch() -> None:
     sys.stderr = sys.stderr or open(os.devnull, "w")  # noqa: SIM115
     status = main(is_process=True)
     gc.freeze()
+    if "jax" in sys.modules and not sys.modules["jax"].distributed.is_initialized():
+        atexit.register(_leave_at_once, status)
     sys.exit(status)

@@ -1,6 +1,5 @@
 """`calibrate`: fit a model to quotes, and say how well and how surely."""
 
-import functools
 import re
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
@@ -16,7 +15,7 @@ from jaxfwd.fitting.history import History, correlation_target
 from jaxfwd.fitting.marking import marked
 from jaxfwd.fitting.objective import Objective, Point
 from jaxfwd.fitting.plausibility import doubts
-from jaxfwd.fitting.search import PATIENCE, Search, compiled, search
+from jaxfwd.fitting.search import PATIENCE, Search, compiled, first_step, search
 from jaxfwd.fitting.setting import Choices, setting_of
 from jaxfwd.fitting.spread_quotes import missed_spreads, spread_rms
 from jaxfwd.fitting.spread_ratios import SpreadRatios
@@ -32,7 +31,7 @@ from jaxfwd.models.model import Model
 from jaxfwd.runtime.agreement import require_agreement
 from jaxfwd.runtime.arrays import immutable, working_dtype
 from jaxfwd.runtime.checks import MAX_FACTORS
-from jaxfwd.runtime.chunks import side_by_side
+from jaxfwd.runtime.programs import rehearse
 from jaxfwd.runtime.threads import with_one_blas_thread
 
 if TYPE_CHECKING:
@@ -75,7 +74,7 @@ def _searched(
     objective: Objective, optimiser: Choice, limit: int, progress: Callable[[int, float], Any] | None
 ) -> tuple[Point, int, bool, str]:
     """Calls and puts are fitted first, as they cost a tenth of what spreads do."""
-    template, vanillas, whole = objective.parameters.coordinates.template, objective.first_stage(), objective
+    vanillas, whole = objective.first_stage(), objective
 
     def stage(objective: Objective, vector: np.ndarray, done: int) -> tuple[Point, int, bool, str]:
         if not np.isfinite((first := objective.at(vector, thorough=True)).loss):
@@ -87,11 +86,11 @@ def _searched(
         steps = steps if objective is whole else steps._replace(patience=steps.patience // 2)
         return _run(search(objective, first, steps), first, done, limit, progress)
 
-    # A first fit is mostly compilation, so the later stage's programs are built while the first one runs.
-    found: Any = side_by_side(
-        lambda: stage(vanillas, objective.start, 0),
-        *(functools.partial(kind.at, template, False) for kind in objective.quotes[1:]),
-    )[0]
+    # A first fit is mostly compilation, which then goes on while the next program is traced.
+    rehearse(lambda: objective.at(objective.start))
+    if isinstance(optimiser, str):
+        rehearse(lambda: first_step(compiled(optimiser, objective), objective.start))
+    found = stage(vanillas, objective.start, 0)
     is_done = vanillas is objective or found[3] == _INTERRUPTED
     return found if is_done else stage(objective, found[0].vector, found[1])
 

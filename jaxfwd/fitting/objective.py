@@ -158,6 +158,7 @@ class Objective:
     def _measures_at(self, model: Model, vector: Vector) -> tuple[Measures, _Part]:
         measures, residuals, any_acts = call(_measure_terms, model, self.prior)
         slopes, dynamics = np.zeros((len(residuals), len(self._free))), self.parameters.dynamics
+        any_acts = any_acts or self.prior.ratio_weights.any() or self.prior.ratio_step_weights.any()
         for of_marks in (False, True):
             if any_acts and (own := (self._free >= dynamics) == of_marks).any():
                 given = self.parameters.coordinates, self.prior, self._whole(vector)

@@ -66,6 +66,11 @@ def compiled(optimiser: "Name | optax.GradientTransformation", objective: Object
     return Optimiser(jax.jit(optimiser.init), jax.jit(step), _OTHERS_PATIENCE)
 
 
+def first_step(optimiser: Optimiser, vector: np.ndarray) -> np.ndarray:
+    """On a flat loss."""
+    return optimiser.update(optimiser.init(vector), (0 * vector, vector, np.zeros(()), np.outer(0 * vector, vector)))[0]
+
+
 def _has_stalled(losses: list[float]) -> bool:
     worst, best = np.sqrt(2 * max(losses)), np.sqrt(2 * min(losses))
     return bool(worst - best < max(_LEAST_GAIN, _LEAST_SHARE * best))

@@ -45,7 +45,7 @@ class Attempt(NamedTuple):
 class March(NamedTuple):
     """So many `panels` are done, at an error of `spent`. `ruler` and `moments` have a row for each.
 
-    The next attempt has this `effort`, and comes after the `last` panel. It solves anew only if that `is_due`.
+    The next attempt has this `effort`, and comes after the `last` panel.
     """
 
     ruler: Ruler
@@ -56,8 +56,8 @@ class March(NamedTuple):
     last: tuple[Ruler, Control]
     effort: Sources
     attempts: Int[Array, ""]
-    is_due: Bool[Array, ""]
     onwards: Bool[Array, ""]
+    max_steps_reached: Bool[Array, ""]
 
     def error(self) -> Scalar:
         return self.spent + self.tail + gamma.ERROR
@@ -89,7 +89,7 @@ def first_march(plane: Plane, live: Bool[Array, ""]) -> March:
     zero, none = jnp.zeros_like(plane.size), jnp.int32(0)
     points, last = jnp.zeros(filon.POINTS, zero.dtype), (Ruler(zero, zero, jnp.log(plane.size)), Control(zero, zero))
     ruler, moments = blank_rows((last[0], Split(points, points)), MOST_PANELS)
-    return March(ruler, moments, none, zero, zero, last, first_effort(plane), none, live, live)
+    return March(ruler, moments, none, zero, zero, last, first_effort(plane), none, live, jnp.array(False))
 
 
 def next_tensor(plane: Plane, march: March) -> Tensor:
@@ -103,14 +103,13 @@ def marched(
     effort, budget = march.effort, _budget(plane, march.spent)
     attempt = _attempt(plane, march.last, effort, tensor, exponents, error)
     more, missed = raised(effort, attempt.errors, budget), total(attempt.errors)
-    grew = Sources(*map(jnp.greater, more, effort))
-    is_due = grew.solver | grew.rows | grew.columns | grew.ends | grew.width
-    is_kept = ~((missed > budget) & (is_due | grew.rule) & (march.attempts + 1 < _ATTEMPTS))
+    grew = jnp.any(jnp.stack(more) > jnp.stack(effort))
+    is_kept = ~((missed > budget) & grew & (march.attempts + 1 < _ATTEMPTS))
     spent, tail, panels = march.spent + missed, attempt.tail, march.panels + 1
     onwards = (spent + tail > plane.gap.target) & (tail > spent / 10) & (panels < MOST_PANELS)
     onwards &= attempt.panel.end() < _LAST_START
     ruler, moments = with_row((march.ruler, march.moments), march.panels, (attempt.panel, attempt.moments.value))
     last, less = (attempt.panel, attempt.control), eased(effort, attempt.errors, budget)
-    after = March(ruler, moments, panels, spent, tail, last, less, jnp.int32(0), onwards, onwards)
-    again = march._replace(effort=more, attempts=march.attempts + 1, is_due=is_due)
+    after = March(ruler, moments, panels, spent, tail, last, less, jnp.int32(0), onwards, march.max_steps_reached)
+    again = march._replace(effort=more, attempts=march.attempts + 1)
     return jax.tree.map(functools.partial(jnp.where, is_kept), after, again), attempt, is_kept

@@ -8,6 +8,7 @@ No strike enters. The trapezoid rule in `arcsinh y` converges exponentially, and
 straddling the pole. Far from its stationary point the integrand only oscillates, so a smooth window ends it there.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -149,13 +150,13 @@ def moments_of(tensor: Tensor, rule: Rule, exponents: Split) -> Moments:
     return Moments(found[0], (found[0] - found[1]).magnitude(), found[2].magnitude() / _EDGE_SHARE, rows, pull)
 
 
-def changes_of(tensor: Tensor, moments: Moments, fields: Float[Array, "tiles fields 2 nodes"]) -> Split:
-    """The derivative of the moments along each of several changes in the exponents."""
+def changes_of(tensor: Tensor, moments: Moments, fields: Callable[[Array], Float[Array, "fields 2 nodes"]]) -> Split:
+    """The derivative of the moments along each of several changes in the exponents, given tile by tile."""
     columns, pull = tensor.y.size // NODES, moments.pull * (1 / tensor.factor(tensor.y_nodes)[:, :, None])
 
     def add_tile(number: Array, sums: Split) -> Split:
         row, column = jnp.divmod(number, columns)
-        field, own = row_of(fields, row * MOST_COLUMNS + column), row_of(pull, column)
+        field, own = fields(number), row_of(pull, column)
         pulls = jnp.stack([own.re, own.im], axis=1)
         (real, mixed), (other, imaginary) = computed_once(
             contracted(field.T[:, :, None, :, None], pulls[:, None, :, None])
@@ -163,5 +164,5 @@ def changes_of(tensor: Tensor, moments: Moments, fields: Float[Array, "tiles fie
         change = Split(real - imaginary, mixed + other)
         return sums + change * row_of(moments.rows, row)
 
-    blank = jnp.zeros((fields.shape[1], filon.POINTS), fields.dtype)
+    blank = jnp.zeros((len(jax.eval_shape(fields, columns)), filon.POINTS), moments.rows.dtype)
     return jax.lax.fori_loop(jnp.int32(0), columns * tensor.t.size, add_tile, Split(blank, blank))

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from jaxfwd.fourier import filon
@@ -30,12 +29,6 @@ class Spectrum(NamedTuple):
     deviation: Float[Array, ""]
     damping: Float[Array, ""]
     opens: Bool[Array, ""]
-
-
-def blank_spectrum(dtype: DTypeLike) -> Spectrum:
-    zero, each = jnp.zeros((), dtype), jnp.zeros(filon.PANELS, dtype)
-    panels = filon.Panels(each, each, each, jnp.zeros((2, filon.PANELS, filon.POINTS), dtype))
-    return Spectrum(panels, zero, zero, zero, jnp.array(False))
 
 
 class Errors(NamedTuple):

@@ -2,7 +2,7 @@
 
 It is wanted at `z = (1 + i(t + y), −iy)`, where a martingale's always exists. For one panel of `t`, its flattened
 logarithm is solved on Chebyshev nodes: *rows* in `t`, and in `arcsinh(y / scale)` so many *columns* of 16. A tile
-is one column of one row.
+is one column of one row. Tiles are numbered row by row.
 """
 
 from typing import NamedTuple
@@ -68,6 +68,14 @@ class Tensor(NamedTuple):
         rows, columns = np.divmod(np.arange(TILES), MOST_COLUMNS)
         return (self.t.size > rows) & (self.y.size > NODES * columns)
 
+    def tiles(self) -> Int[Array, ""]:
+        return self.t.size * (self.y.size // NODES)
+
+    def numbers(self) -> Int[Array, " tiles"]:
+        """Of the tile at each place of the largest tensor. Those not in use have any."""
+        rows, columns = np.divmod(np.arange(TILES, dtype=np.int32), MOST_COLUMNS)
+        return rows * (self.y.size // NODES) + columns
+
     def position(self, y: Array) -> Array:
         return (warped(y / self.scale) - self.y.centre) / self.y.half_width
 
@@ -77,7 +85,7 @@ class Tensor(NamedTuple):
 
     def frequencies(self, tile: Int[Array, ""]) -> tuple[Float[Array, ""], Float[Array, " nodes"]]:
         """The `t` and `y` of a tile."""
-        row, column = (part(tile, jnp.int32(MOST_COLUMNS)) for part in (jax.lax.div, jax.lax.rem))
+        row, column = (part(tile, self.y.size // NODES) for part in (jax.lax.div, jax.lax.rem))
         return self.t.centre + self.t.half_width * row_of(self.t.positions, row), row_of(self.y_nodes, column)
 
     def lanes(self, tile: Int[Array, ""]) -> Split:

@@ -25,8 +25,8 @@ class Reduced(NamedTuple):
     dynamics: Dynamics
     contracts: Contract
 
-    def system(self, lanes: int, steps: Int[Array, ""]) -> System:
-        blank = jnp.zeros((*self.frame.root.shape, lanes), self.frame.root.dtype)
+    def system(self, steps: Int[Array, ""]) -> System:
+        blank = jnp.zeros_like(self.frame.root)
         return System(self.frame, self.dynamics, Split(blank, blank), steps)
 
 

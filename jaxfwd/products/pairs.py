@@ -8,16 +8,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfwd.fourier import filon, mellin
 from jaxfwd.fourier.grid import Outline
 from jaxfwd.fourier.marching import March, first_march, marched, next_tensor
 from jaxfwd.fourier.mellin import MOST_PANELS, Ruler, Series
-from jaxfwd.fourier.moments import Moments, Rule
-from jaxfwd.fourier.nodes import NODES
+from jaxfwd.fourier.moments import Moments, Rule, changes_of
 from jaxfwd.fourier.plane import Plane, importance
-from jaxfwd.fourier.tensor import TILES, Tensor
+from jaxfwd.fourier.tensor import Tensor
 from jaxfwd.models.covariance import Diffusion
 from jaxfwd.models.model import Model
 from jaxfwd.models.survey import Survey, survey
@@ -25,10 +24,13 @@ from jaxfwd.riccati.problem import Contract
 from jaxfwd.riccati.solver import Live, Solution, System, Tasks, riccati_values
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.devices import solver_rows
-from jaxfwd.runtime.programs import in_chunks, program, repeat, without_slopes
+from jaxfwd.runtime.programs import in_chunks, light, program, repeat, without_slopes
 from jaxfwd.runtime.split_complex import Split
 from jaxfwd.runtime.sums import contracted
-from jaxfwd.runtime.tiles import blank_rows, map_live, row_of, with_row
+from jaxfwd.runtime.tiles import map_live, row_of
+
+# A batch has so many of the solver's rows for each pair. One that needs more takes them from the others.
+ROWS_A_PAIR = 16
 
 
 class Pairs(NamedTuple):
@@ -42,15 +44,30 @@ class Pairs(NamedTuple):
     spread: Float[Array, "*pairs factors"]
 
 
+class Placement(NamedTuple):
+    """Which of the solver's rows hold whose tiles. A pair that is not `placed` waits for the next round."""
+
+    tensor: Tensor
+    first: Int[Array, "*pairs"]
+    placed: Bool[Array, "*pairs"]
+
+    def on_grid(self, rows: PyTree) -> PyTree:
+        """One pair's rows of the solver's results, with one for each tile that a tensor can have."""
+        return jax.tree.map(lambda leaf: jnp.take(leaf, self.first + self.tensor.numbers(), 0, mode="clip"), rows)
+
+
 class Panels(NamedTuple):
     """The panel that each pair tried in one round. If it `is_kept`, it is that pair's panel of this `number`."""
 
-    tensor: Tensor
+    placement: Placement
     rule: Rule
     moments: Moments
-    exponents: Split  # pairs, tiles, nodes
-    number: Array
-    is_kept: Bool[Array, " pairs"]
+    number: Int[Array, "*pairs"]
+    is_kept: Bool[Array, "*pairs"]
+
+    def changes(self, moments: Moments, fields: Callable[[Array], Array]) -> Split:
+        """The derivatives of one pair's `moments`. `fields(row)` are changes in the exponents of a solver's row."""
+        return changes_of(self.placement.tensor, moments, lambda tile: fields(self.placement.first + tile))
 
 
 class Outcome(NamedTuple):
@@ -63,27 +80,31 @@ class Outcome(NamedTuple):
     max_steps_reached: Bool[Array, "*pairs"]
 
 
+class Solved(NamedTuple):
+    """With a row for each of the solver's. `derivatives` are the results of a `Derivation`'s `solver`."""
+
+    z: Split
+    exponents: Split
+    derivatives: PyTree
+
+
 class Derivation(NamedTuple):
     """How derivatives of the moments are taken.
 
-    `solve(system, tasks, live)` is one of the solver's programs, if one is needed. `changes(pair, panel, z, solved)`
-    gets one pair's rows of its results, and gives the moments and then `rows(system, pairs)` rows of derivatives.
+    `solver(system, tasks, live)` is one of the solver's programs, if one is needed. `changes(pair, panel, solved)`
+    gives one panel's moments and then `rows(system, pairs)` rows of derivatives.
     """
 
-    solve: Callable[[System, Tasks, Live], PyTree] | None
-    changes: Callable[[Pairs, Panels, Split, PyTree], Split]
+    solver: Callable[[System, Tasks, Live], PyTree] | None
+    changes: Callable[[Pairs, Panels, Solved], Split]
     rows: Callable[[System, Pairs], int]
 
 
-class _Search(NamedTuple):
-    """`tiles` are those of the last attempt."""
+class Marched(NamedTuple):
+    """`changes` holds what a `Derivation` gives, for each pair and panel."""
 
     march: March
-    tiles: Solution
-
-
-def pairs_at_once(factors: int) -> int:
-    return solver_rows(factors) // TILES
+    changes: Split | None
 
 
 def plane_of(
@@ -107,61 +128,57 @@ def plane_of(
     return Plane(outline, shear, ratio, size, deviation, jumps, rings, has_strikes), rough.means[0]
 
 
-def _by_pair(rows: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, TILES, *leaf.shape[1:]), rows)
+def first_marches(pairs: Pairs) -> March:
+    return jax.vmap(first_march)(pairs.plane, pairs.live)
 
 
 @program
-def _first_search(pairs: Pairs) -> _Search:
-    lanes, no = jnp.zeros(NODES, pairs.spread.dtype), jnp.array(False)
-    tiles = blank_rows(Solution(Split(lanes, lanes), lanes, no, no), len(pairs.live) * TILES)
-    return _Search(jax.vmap(first_march)(pairs.plane, pairs.live), tiles)
-
-
-@program
-def _tile_tasks(pairs: Pairs, search: _Search) -> tuple[Tasks, Live, Tensor]:
-    march = search.march
+def _tile_tasks(pairs: Pairs, march: March, *, rows: int) -> tuple[Tasks, Live, Placement]:
+    """The next tiles of as many pairs as fit into so many `rows`."""
     tensors = map_live(lambda pair: next_tensor(*row_of((pairs.plane, march), pair)), march.onwards)
-    in_use = jax.vmap(Tensor.in_use)(tensors) & march.onwards[:, None]
+    ends = jnp.cumsum(tensors.tiles(), dtype=jnp.int32)
+    placement = Placement(tensors, ends - tensors.tiles(), march.onwards & (ends <= rows))
+    owners = _owners(placement, rows)
 
     def lanes(row: Array) -> tuple[Split, Array]:
-        pair, tile = (part(row, jnp.int32(TILES)) for part in (jax.lax.div, jax.lax.rem))
-        plane, swapped, effort, tensor = row_of((pairs.plane, pairs.swapped, march.effort, tensors), pair)
-        z = jax.tree.map(lambda part: jnp.where(swapped, part[::-1], part), tensor.lanes(tile))
-        return z, importance(plane, effort, tensor, tile)
+        own = (pairs.plane, pairs.swapped, march.effort, placement)
+        plane, swapped, effort, (tensor, first, _) = row_of(own, row_of(owners, row))
+        z = jax.tree.map(lambda part: jnp.where(swapped, part[::-1], part), tensor.lanes(row - first))
+        return z, importance(plane, effort, tensor, row - first)
 
-    contract, spread = jax.tree.map(lambda leaf: jnp.repeat(leaf, TILES, axis=0), (pairs.contract, pairs.spread))
-    z, weights = map_live(lanes, in_use.ravel())
-    return Tasks(contract, z, weights, spread), (in_use & march.is_due[:, None]).ravel(), tensors
+    live = placement.placed[owners] & (jnp.arange(rows) < ends[-1])
+    (z, weights), (contract, spread) = map_live(lanes, live), take((pairs.contract, pairs.spread), owners)
+    return Tasks(contract, z, weights, spread), live, placement
+
+
+def _owners(placement: Placement, rows: int) -> Int[Array, " rows"]:
+    return jnp.sum(placement.first[1:] <= jnp.arange(rows)[:, None], axis=1, dtype=jnp.int32)
 
 
 @program
 def _after_round(
-    pairs: Pairs, search: _Search, tensors: Tensor, solutions: Solution
-) -> tuple[_Search, Panels, Live, Bool[Array, ""]]:
-    """With the panels that were tried, the tiles of those that are kept, and whether any pair goes on."""
-    before, was_due = search.march, jnp.repeat(search.march.is_due, TILES)
-
-    def newest(new: Array, old: Array) -> Array:
-        return jnp.where(jnp.expand_dims(was_due, range(1, new.ndim)), new, old)
-
-    tiles = jax.tree.map(newest, solutions, search.tiles)
-    exponents, errors = _by_pair((tiles.exponent, jnp.where(tiles.failed[:, None], jnp.inf, tiles.error)))
+    pairs: Pairs, before: March, placement: Placement, solutions: Solution, live: Live
+) -> tuple[March, Panels, Live, Bool[Array, ""]]:
+    """With the panels that were tried, the rows of those that are kept, and whether any pair goes on."""
+    solved = solutions.exponent, jnp.where(solutions.failed[:, None], jnp.inf, solutions.error)
+    owners = _owners(placement, len(live))
+    out_of_steps = jax.ops.segment_max(solutions.max_steps_reached() & live, owners, len(pairs.live))
 
     def judged(pair: Array) -> tuple[March, Rule, Moments, Array]:
-        march, attempt, is_kept = marched(*row_of((pairs.plane, before, tensors, exponents, errors), pair))
+        plane, march, own = row_of((pairs.plane, before._replace(max_steps_reached=out_of_steps), placement), pair)
+        march, attempt, is_kept = marched(plane, march, own.tensor, *own.on_grid(solved))
         return march, attempt.rule, attempt.moments, is_kept
 
     def moved(new: Array, old: Array) -> Array:
-        return jnp.where(jnp.expand_dims(before.onwards, range(1, new.ndim)), new, old)
+        return jnp.where(jnp.expand_dims(placement.placed, range(1, new.ndim)), new, old)
 
-    march, rule, moments, is_kept = map_live(judged, before.onwards)
-    march, kept_tiles = jax.tree.map(moved, march, before), jax.vmap(Tensor.in_use)(tensors) & is_kept[:, None]
-    panels = Panels(tensors, rule, moments, exponents, before.panels, is_kept)
-    return _Search(march, tiles), panels, kept_tiles.ravel(), march.onwards.any()
+    march, rule, moments, is_kept = map_live(judged, placement.placed)
+    march = jax.tree.map(moved, march, before)
+    return march, Panels(placement, rule, moments, before.panels, is_kept), live & is_kept[owners], march.onwards.any()
 
 
 @program
+@light
 def _blank_changes(system: System, pairs: Pairs, *, derivation: Derivation) -> Split:
     shape = (len(pairs.live), MOST_PANELS, 1 + derivation.rows(system, pairs), filon.POINTS)
     return Split(*jnp.zeros((2, *shape), pairs.spread.dtype))
@@ -169,42 +186,42 @@ def _blank_changes(system: System, pairs: Pairs, *, derivation: Derivation) -> S
 
 @program
 def _with_changes(
-    found: Split, pairs: Pairs, panels: Panels, tasks: Tasks, solved: PyTree, *, derivation: Derivation
+    found: Split, pairs: Pairs, panels: Panels, solves: tuple[Tasks, Solution, PyTree], *, derivation: Derivation
 ) -> Split:
-    def of_pair(pair: Array) -> Split:
-        own, panel, *rest = row_of((pairs, panels, *_by_pair((tasks.z, solved))), pair)
-        return with_row(row_of(found, pair), panel.number, derivation.changes(own, panel, *rest))
+    solved = Solved(solves[0].z, solves[1].exponent, solves[2])
+    changes = map_live(lambda pair: derivation.changes(*row_of((pairs, panels), pair), solved), panels.is_kept)
+    places = jnp.arange(len(pairs.live)), jnp.where(panels.is_kept, panels.number, MOST_PANELS)
+    return jax.tree.map(lambda whole, new: whole.at[places].set(new, mode="drop"), found, changes)
 
-    return map_live(of_pair, panels.is_kept, found)
 
-
-@program
-def _outcomes(pairs: Pairs, search: _Search, found: Split | None) -> Outcome:
-    march, error = search.march, jnp.where(pairs.live, search.march.error(), 0)
+def outcomes_of(pairs: Pairs, marched: Marched) -> Outcome:
+    (march, found), error = marched, jnp.where(pairs.live, marched.march.error(), 0)
     moments = take(march.moments, (slice(None), slice(None), None)) if found is None else found
     series_of = jax.vmap(mellin.series_of, in_axes=(None, 1))
     series = map_live(lambda pair: series_of(*row_of((march.ruler, moments), pair)), pairs.live)
-    max_steps_reached = _by_pair(search.tiles.max_steps_reached()).any(axis=1) & jnp.isinf(error)
-    return Outcome(march.ruler, series, pairs.plane.size, error, max_steps_reached)
+    return Outcome(march.ruler, series, pairs.plane.size, error, march.max_steps_reached & jnp.isinf(error))
 
 
-def outcomes_of(system: System, pairs: Pairs, factors: int, derivation: Derivation | None = None) -> Outcome:
-    fixed_system = without_slopes(system)
+def solve_pairs(
+    system: System, pairs: Pairs, first: March, factors: int, derivation: Derivation | None = None
+) -> Marched:
+    """`first` holds the `first_marches`."""
+    fixed_system, rows = without_slopes(system), solver_rows(factors)
 
-    def of_chunk(pairs: Pairs) -> Outcome:
-        fixed = without_slopes(pairs)
+    def of_chunk(chunk: tuple[Pairs, March]) -> Marched:
+        pairs, fixed = chunk[0], without_slopes(chunk[0])
 
-        def one_round(state: tuple[_Search, Split | None]) -> tuple[tuple[_Search, Split | None], Array]:
-            search, found = state
-            tasks, due, tensors = _tile_tasks(pairs, search)
-            solutions = riccati_values(fixed_system, without_slopes(tasks), due)
-            search, panels, kept_tiles, again = _after_round(fixed, search, tensors, solutions)
+        def one_round(state: Marched) -> tuple[Marched, None, Array]:
+            march, found = state
+            tasks, live, placement = _tile_tasks(pairs, march, rows=rows)
+            solutions = riccati_values(fixed_system, without_slopes(tasks), live)
+            march, panels, kept, again = _after_round(fixed, march, placement, solutions, live)
             if derivation is not None and found is not None:
-                solved = derivation.solve and derivation.solve(system, tasks, kept_tiles)
-                found = _with_changes(found, pairs, panels, tasks, solved, derivation=derivation)
-            return (search, found), again
+                derivatives = derivation.solver and derivation.solver(system, tasks, kept)
+                found = _with_changes(found, pairs, panels, (tasks, solutions, derivatives), derivation=derivation)
+            return Marched(march, found), None, again
 
         blank = derivation and _blank_changes(system, pairs, derivation=derivation)
-        return _outcomes(fixed, *repeat(one_round, (_first_search(fixed), blank)))
+        return repeat(one_round, Marched(without_slopes(chunk[1]), blank))[0]  # type: ignore[arg-type]
 
-    return in_chunks(of_chunk, pairs, pairs_at_once(factors))
+    return in_chunks(of_chunk, (pairs, first), rows // ROWS_A_PAIR)

@@ -43,7 +43,7 @@ def spectrum_in(plan: Plan, slot: Array, exponents: Split) -> Spectrum:
 
 
 @program
-def _payoff_values(plan: Plan, terms: Terms, *, share: Share) -> Values:
+def payoff_values(plan: Plan, terms: Terms, *, share: Share) -> Values:
     def of_segment(block: Array, slot: Array) -> Array:
         return share(row_of(plan.spectra, slot), *row_of(terms[1:], block))
 
@@ -93,7 +93,7 @@ def _payoff_slopes(
 
 def table_of(share: Share, terms: Terms, solved: Solved, lanes: Lanes, to_model: bool, moving: Moving) -> Array:
     """The derivatives of the values: if `to_model` to the solver's coefficients, and then to the `moving` prices."""
-    tasks, _, in_use = segment_tasks(solved.slices, solved.plan, lanes=lanes)
+    tasks, _, in_use = segment_tasks(solved.slices, solved.last, lanes=lanes)
     if to_model:
         exponents, jacobian = riccati_jacobian(solved.system, tasks, in_use)
     else:
@@ -101,26 +101,27 @@ def table_of(share: Share, terms: Terms, solved: Solved, lanes: Lanes, to_model:
     return _payoff_slopes(solved.plan, terms, exponents, jacobian, share=share, lanes=lanes, moving=moving)
 
 
+def with_derivatives(values: Values, share: Share, terms: Terms, solved: Solved, lanes: Lanes) -> Values:
+    """In every mode and to every order. They come from one adjoint sweep of each segment."""
+    shared, to_dynamics = flattened(solved.system.dynamics, 0)
+    grouped, to_contracts = flattened(solved.slices.contracts, 1)
+    sizes = shared.shape[-1], grouped.shape[-1]
+
+    def table(moving: Moving, fixed: tuple[Solved, Terms], inputs: Inputs) -> Array:
+        (plan, last, system, slices), terms = fixed
+        system = system._replace(dynamics=to_dynamics(inputs.shared))
+        moved = Solved(plan, last, system, slices._replace(contracts=to_contracts(inputs.grouped)))
+        terms = terms._replace(prices=tuple(price[..., 0] for price in inputs.own))
+        entries = table_of(share, terms, moved, lanes, any(moving[:2]), moving[2:])
+        if moving[0] == moving[1]:
+            return entries
+        parts = jnp.split(entries, [sizes[0], sum(sizes)], axis=-1)
+        return jnp.concatenate([parts[0 if moving[0] else 1], parts[2]], axis=-1)
+
+    inputs = Inputs(shared, grouped, tuple(price[..., None] for price in terms.prices))
+    return with_table(values, table, terms.blocks.owner, (solved, terms), inputs)
+
+
 def value_of(share: Share, terms: Terms, solved: Solved, lanes: Lanes) -> Values:
-    """With derivatives in every mode and to every order, which come from one adjoint sweep of each segment."""
-
-    def attach(values: Values) -> Values:
-        shared, to_dynamics = flattened(solved.system.dynamics, 0)
-        grouped, to_contracts = flattened(solved.slices.contracts, 1)
-        sizes = shared.shape[-1], grouped.shape[-1]
-
-        def table(moving: Moving, fixed: tuple[Solved, Terms], inputs: Inputs) -> Array:
-            (plan, system, slices), terms = fixed
-            system = system._replace(dynamics=to_dynamics(inputs.shared))
-            moved = Solved(plan, system, slices._replace(contracts=to_contracts(inputs.grouped)))
-            terms = terms._replace(prices=tuple(price[..., 0] for price in inputs.own))
-            entries = table_of(share, terms, moved, lanes, any(moving[:2]), moving[2:])
-            if moving[0] == moving[1]:
-                return entries
-            parts = jnp.split(entries, [sizes[0], sum(sizes)], axis=-1)
-            return jnp.concatenate([parts[0 if moving[0] else 1], parts[2]], axis=-1)
-
-        inputs = Inputs(shared, grouped, tuple(price[..., None] for price in terms.prices))
-        return with_table(values, table, terms.blocks.owner, (solved, terms), inputs)
-
-    return with_slopes(_payoff_values(solved.plan, without_slopes(terms), share=share), attach)
+    values = payoff_values(solved.plan, without_slopes(terms), share=share)
+    return with_slopes(values, lambda values: with_derivatives(values, share, terms, solved, lanes))

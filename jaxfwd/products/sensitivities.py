@@ -120,22 +120,21 @@ def _discounted(batch: Batch, plan: Plan, result: Result, to_forward: Array, to_
     return Derivatives._make([*found[:4], *slopes, jnp.broadcast_to(deviation, weight.shape), None])
 
 
-def _derivatives(pricing: Pricing, batch: Batch, solved: Solved, to_model: Array | None) -> tuple[Derivatives, Unmet]:
-    result, unmet = vanilla.settled_prices(pricing, batch, solved)
-    to_forward = value_of(_delta_and_gamma, vanilla.terms_of(batch), solved, pricing.lanes)
-    return _discounted(batch, solved.plan, result, to_forward, to_model), unmet
+def _to_forward(pricing: Pricing, batch: Batch, solved: Solved) -> Float[Array, "blocks width 2"]:
+    return value_of(_delta_and_gamma, vanilla.terms_of(batch), solved, pricing.lanes)
 
 
 def to_forward(pricing: Pricing, batch: Batch, slots: int) -> tuple[Derivatives, Unmet]:
     """The forward enters only the inversion, so no derivative of the Riccati system is taken."""
-    return _derivatives(pricing, batch, vanilla.solve_for(pricing, batch, slots), None)
+    solved, result, unmet = vanilla.solve_for(pricing, batch, slots)
+    return _discounted(batch, solved.plan, result, _to_forward(pricing, batch, solved), None), unmet
 
 
 def to_forward_and_model(pricing: Pricing, batch: Batch, slots: int) -> tuple[Derivatives, Unmet]:
-    solved = vanilla.solve_for(pricing, batch, slots, TIGHTENING)
-    tasks, _, in_use = segment_tasks(solved.slices, solved.plan, lanes=pricing.lanes)
+    solved, result, unmet = vanilla.solve_for(pricing, batch, slots, TIGHTENING)
+    tasks, _, in_use = segment_tasks(solved.slices, solved.last, lanes=pricing.lanes)
     to_model = _to_model(solved.plan, vanilla.terms_of(batch), riccati_tangents(solved.system, tasks, in_use), in_use)
-    return _derivatives(pricing, batch, solved, to_model)
+    return _discounted(batch, solved.plan, result, _to_forward(pricing, batch, solved), to_model), unmet
 
 
 @program
@@ -145,7 +144,6 @@ def _discounted_slopes(batch: Batch, table: Array) -> Slopes:
 
 
 def with_jacobian(pricing: Pricing, batch: Batch, slots: int) -> tuple[tuple[Result, Slopes], Unmet, ModelSlopes]:
-    solved = vanilla.solve_for(pricing, batch, slots)
+    solved, result, unmet = vanilla.solve_for(pricing, batch, slots)
     table = table_of(vanilla.share, vanilla.terms_of(batch), solved, pricing.lanes, True, (True, False))
-    result, unmet = vanilla.settled_prices(pricing, batch, solved)
     return (result, _discounted_slopes(batch, table)), unmet, model_slopes(pricing.model, batch.groups)

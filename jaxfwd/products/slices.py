@@ -3,16 +3,17 @@
 The search has no derivative. `products.payoffs` takes those on the segments that it finds.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfwd.fourier.grid import Outline, Segment, grid_of, importance, step_allowance
 from jaxfwd.fourier.nodes import NODES
 from jaxfwd.fourier.refinement import Search, first_search, refined
-from jaxfwd.fourier.spectrum import Errors, Spectrum, blank_spectrum, errors_of, spectrum_of
+from jaxfwd.fourier.spectrum import Errors, Spectrum, errors_of, spectrum_of
 from jaxfwd.models.model import Model
 from jaxfwd.models.survey import survey
 from jaxfwd.products.batch import Dates, Unmet
@@ -20,9 +21,9 @@ from jaxfwd.products.exposures import reduced
 from jaxfwd.riccati.problem import Contract
 from jaxfwd.riccati.solver import LEGS, Live, Solution, System, Tasks, riccati_values
 from jaxfwd.runtime.chunks import take
-from jaxfwd.runtime.programs import light, program, repeat, without_slopes
+from jaxfwd.runtime.programs import program, repeat, without_slopes
 from jaxfwd.runtime.split_complex import Split
-from jaxfwd.runtime.tiles import blank_rows, map_live, row_of
+from jaxfwd.runtime.tiles import map_live, row_of
 
 # The contour on which the transform of a martingale always exists.
 CENTRAL = 0.5
@@ -49,6 +50,13 @@ class Slices(NamedTuple):
     shape: tuple[Float[Array, " slices"], ...]
 
 
+class Round(NamedTuple):
+    """The search so far, and the latest solution in each slot."""
+
+    search: Search
+    solutions: Solution
+
+
 class Plan(NamedTuple):
     """The search, and a row for each slot: its spectrum, its errors, and whether it collapsed or ran out of steps."""
 
@@ -68,19 +76,20 @@ class Plan(NamedTuple):
         return collapsed, Unmet(self.search.needs_room(), max_steps_reached & ~collapsed)
 
 
+# `finish(plan, is_last, given, lanes)` need do no work unless the round `is_last`.
+Finish = Callable[[Plan, Bool[Array, ""], PyTree, Lanes], tuple[PyTree, ...]]
+
+
 class Solved(NamedTuple):
     """`system` and `slices` carry the derivatives."""
 
     plan: Plan
+    last: Round
     system: System
     slices: Slices
 
 
-@program
-@light
-def slices_of(
-    model: Model, dates: Dates, live: Bool[Array, " slices"], steps: Int[Array, ""], *, lanes: Lanes
-) -> tuple[System, Slices]:
+def slices_of(model: Model, dates: Dates, live: Bool[Array, " slices"], steps: Int[Array, ""]) -> tuple[System, Slices]:
     found = reduced(model, dates)
     fixed_model, (noise, frame, _, contracts) = jax.lax.stop_gradient((model, found))
 
@@ -89,14 +98,14 @@ def slices_of(
         rough = survey(fixed_model, noise, take(legs, 0), expiry)
         return frame.spread(rough.means), rough[:3]
 
-    return found.system(sum(lanes), steps), Slices(found.contracts, *map_live(surveyed, live))
+    return found.system(steps), Slices(found.contracts, *map_live(surveyed, live))
 
 
-def first_plan(slices: Slices, target: Array, damping: Array | None, live: Array, room: Array, slots: int) -> Plan:
-    """`target` is the error allowed in each integral."""
+def first_round(slices: Slices, target: Array, damping: Array | None, live: Array, room: Array, shape: tuple) -> Round:
+    """`target` is the error allowed in each integral. The `shape` is that of the slots and their lanes."""
     outline = Outline(jnp.full_like(target, CENTRAL if damping is None else damping), target, *slices.shape)
-    rows = blank_rows((blank_spectrum(target.dtype), jnp.zeros(7, target.dtype)), slots)
-    return Plan(first_search(outline, live, room), *rows)
+    lanes, no = jnp.zeros(shape, target.dtype), jnp.zeros(shape[0], bool)
+    return Round(first_search(outline, live, room), Solution(Split(lanes, lanes), lanes, no, no))
 
 
 def _lanes_of(segment: Segment, lanes: Lanes) -> tuple[Split, Float[Array, " lanes"]]:
@@ -112,18 +121,21 @@ def _lanes_of(segment: Segment, lanes: Lanes) -> tuple[Split, Float[Array, " lan
 
 
 @program
-def segment_tasks(slices: Slices, plan: Plan, *, lanes: Lanes) -> tuple[Tasks, Live, Live]:
+def segment_tasks(slices: Slices, state: Round, *, lanes: Lanes) -> tuple[Tasks, Live, Live]:
     """A task for each slot; which of them are due; and which are in use."""
-    layout, slots = plan.search.layout, len(plan.faults)
+    layout, slots = state.search.layout, len(state.solutions.failed)
     in_use = layout.in_use(slots)
     z, weights = map_live(lambda slot: _lanes_of(layout.segment_in(slot)[1], lanes), in_use)
     contract, spread = take((slices.contracts, slices.spread), layout.owners(slots))
-    return Tasks(contract, z, weights, spread), plan.search.due(slots), in_use
+    return Tasks(contract, z, weights, spread), state.search.due(slots), in_use
 
 
 @program
-def _refined_plan(plan: Plan, solutions: Solution, *, lanes: Lanes) -> tuple[Plan, Bool[Array, ""]]:
-    layout = plan.search.layout
+def _after_round(before: Round, solved: Solution, given: PyTree, *, lanes: Lanes, finish: Finish) -> tuple:
+    layout, due = before.search.layout, before.search.due(slots := len(solved.failed))
+
+    def newest(new: Array, old: Array) -> Array:
+        return jnp.where(jnp.expand_dims(due, range(1, new.ndim)), new, old)
 
     def judged(slot: Array) -> tuple[Spectrum, Array]:
         segment, solution = layout.segment_in(slot)[1], row_of(solutions, slot)
@@ -133,16 +145,24 @@ def _refined_plan(plan: Plan, solutions: Solution, *, lanes: Lanes) -> tuple[Pla
         errors = errors._replace(solver=jnp.where(solution.failed, jnp.inf, errors.solver))
         return spectrum, jnp.stack([*errors, solution.collapsed, solution.max_steps_reached()])
 
-    spectra, faults = map_live(judged, plan.search.due(len(plan.faults)), (plan.spectra, plan.faults))
-    search = refined(plan.search, Errors(*layout.summed(faults[:, :-2]).T))
-    return Plan(search, spectra, faults), search.pending.any()
+    solutions = jax.tree.map(newest, solved, before.solutions)
+    spectra, faults = map_live(judged, layout.in_use(slots))
+    search = refined(before.search, Errors(*layout.summed(faults[:, :-2]).T))
+    plan, again = Plan(search, spectra, faults), search.pending.any()
+    return Round(search, solutions), again, plan, *finish(plan, ~again, given, lanes)
 
 
-def solve_slices(system: System, slices: Slices, plan: Plan, lanes: Lanes) -> Solved:
-    fixed_system, fixed_slices = without_slopes((system, slices))
+def solve_slices(
+    system: System, slices: Slices, first: Round, lanes: Lanes, finish: Finish, given: PyTree
+) -> tuple[Solved, list[PyTree]]:
+    """With the results of `finish`. It shares a program with each round's end, since most solves take one round."""
+    fixed_system, fixed_slices, first, given = without_slopes((system, slices, first, given))
 
-    def one_round(plan: Plan) -> tuple[Plan, Array]:
-        tasks, due, _ = segment_tasks(fixed_slices, plan, lanes=lanes)
-        return _refined_plan(plan, riccati_values(fixed_system, tasks, due), lanes=lanes)
+    def one_round(state: Round) -> tuple[Round, list[PyTree], Array]:
+        tasks, due, _ = segment_tasks(fixed_slices, state, lanes=lanes)
+        solved = riccati_values(fixed_system, tasks, due)
+        state, again, *found = _after_round(state, solved, given, lanes=lanes, finish=finish)
+        return state, found, again
 
-    return Solved(repeat(one_round, without_slopes(plan)), system, slices)
+    last, found = repeat(one_round, first)
+    return Solved(found[0], last, system, slices), found[1:]

@@ -13,17 +13,27 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfwd.fourier import mellin
 from jaxfwd.fourier.inversion import Blocks
-from jaxfwd.fourier.moments import Moments, changes_of, moments_of
-from jaxfwd.fourier.nodes import NODES
+from jaxfwd.fourier.marching import March
+from jaxfwd.fourier.moments import Moments, moments_of
 from jaxfwd.market.result import Result, Status
 from jaxfwd.models.model import Model
 from jaxfwd.products.batch import Batch, Unmet
 from jaxfwd.products.exposures import reduced
-from jaxfwd.products.pairs import Derivation, Outcome, Pairs, Panels, outcomes_of, plane_of
-from jaxfwd.riccati.adjoint import Jacobian
+from jaxfwd.products.pairs import (
+    Derivation,
+    Marched,
+    Outcome,
+    Pairs,
+    Panels,
+    Solved,
+    first_marches,
+    outcomes_of,
+    plane_of,
+    solve_pairs,
+)
 from jaxfwd.riccati.solver import LEGS, System, riccati_jacobian
 from jaxfwd.runtime.chunks import take
-from jaxfwd.runtime.programs import light, program, with_slopes, without_slopes
+from jaxfwd.runtime.programs import program, with_slopes, without_slopes
 from jaxfwd.runtime.split_complex import Split, concatenate
 from jaxfwd.runtime.tables import Inputs, Moving, flattened, with_slope_of, with_table
 from jaxfwd.runtime.tiles import map_live, row_of
@@ -68,8 +78,7 @@ class Market(NamedTuple):
 
 
 @program
-@light
-def pairs_of(model: Model, batch: Batch, tightening: float) -> tuple[System, Pairs, Blocks]:
+def pairs_of(model: Model, batch: Batch, tightening: float) -> tuple[System, Pairs, March, Blocks]:
     """Only the first of some groups that are the same is live, and it owns the blocks of them all."""
     found, numbers = reduced(model, batch.groups), jnp.arange(len(batch.live), dtype=jnp.int32)
     first = jnp.minimum(jnp.sum(batch.blocks.owner < numbers[:, None], axis=1), len(batch.blocks.owner) - 1)
@@ -92,7 +101,7 @@ def pairs_of(model: Model, batch: Batch, tightening: float) -> tuple[System, Pai
     live = batch.live & (batch.groups.expiry > 0) & (market.behind == 0)
     pairs = Pairs(found.contracts, log_forwards, market.swapped, live, *map_live(surveyed, live))
     blocks = batch.blocks._replace(owner=(numbers - market.behind)[batch.blocks.owner])
-    return found.system(NODES, batch.limits.steps), pairs, blocks
+    return found.system(batch.limits.steps), pairs, first_marches(pairs), blocks
 
 
 def _for_each_block(
@@ -109,25 +118,27 @@ def _each_series(outcome: Outcome, level: Float[Array, " width"]) -> Float[Array
     return jax.vmap(lambda series: mellin.call_of(outcome.ruler, series, level), out_axes=1)(outcome.series)
 
 
-@program
 def calls_of(outcomes: Outcome, blocks: Blocks, market: Market) -> Float[Array, "blocks width series"]:
     """The calls on the pairs, and then whatever derivatives of them the `outcomes` hold."""
     return _for_each_block(_each_series, outcomes, blocks, market.level())
 
 
-def _along_jacobian(panel: Panels, moments: Moments, z: Split, jacobian: Jacobian) -> Split:
-    fields = jnp.concatenate([jacobian.coefficients, z.paired()], axis=1)
-    return concatenate([moments.value[None], changes_of(panel.tensor, moments, fields)])
+def _along_jacobian(panel: Panels, moments: Moments, solved: Solved) -> Split:
+    def fields(row: Array) -> Array:
+        return jnp.concatenate([row_of(solved.derivatives[1].coefficients, row), row_of(solved.z, row).paired()])
+
+    return concatenate([moments.value[None], panel.changes(moments, fields)])
 
 
-def _to_inputs(pair: Pairs, panel: Panels, z: Split, solved: tuple[Split, Jacobian]) -> Split:
-    return _along_jacobian(panel, panel.moments, z, solved[1])
+def _to_inputs(pair: Pairs, panel: Panels, solved: Solved) -> Split:
+    return _along_jacobian(panel, panel.moments, solved)
 
 
-def _to_inputs_with_slopes(pair: Pairs, panel: Panels, z: Split, solved: tuple[Split, Jacobian]) -> Split:
+def _to_inputs_with_slopes(pair: Pairs, panel: Panels, solved: Solved) -> Split:
     move = pair.log_forwards - jax.lax.stop_gradient(pair.log_forwards)
-    exponents = solved[0] + z[:, 0] * move[0] + z[:, 1] * move[1]
-    return _along_jacobian(panel, moments_of(panel.tensor, panel.rule, exponents), z, solved[1])
+    z, exponents = panel.placement.on_grid((solved.z, solved.derivatives[0]))
+    exponents += z[:, 0] * move[0] + z[:, 1] * move[1]
+    return _along_jacobian(panel, moments_of(panel.placement.tensor, panel.rule, exponents), solved)
 
 
 def _input_count(system: System, pairs: Pairs) -> int:
@@ -154,7 +165,8 @@ def _with_table(calls: Array, system: System, pairs: Pairs, blocks: Blocks, batc
         system, pairs, blocks = fixed
         system = system._replace(dynamics=to_dynamics(inputs.shared))
         pairs = Pairs._make([*to_terms(inputs.grouped), *pairs[2:]])
-        outcomes = outcomes_of(system, pairs, len(system.frame.root), _TO_INPUTS_WITH_SLOPES)
+        marched = solve_pairs(system, pairs, first_marches(pairs), len(system.frame.root), _TO_INPUTS_WITH_SLOPES)
+        outcomes = outcomes_of(pairs, marched)
         entries = _for_each_block(_table_row, outcomes, blocks, inputs.own[0][..., 0])
         parts = jnp.split(entries, [len(inputs.shared), entries.shape[-1] - 1], axis=-1)
         return jnp.concatenate([part for part, moves in zip(parts, moving) if moves], axis=-1)[:, :, None]
@@ -181,10 +193,20 @@ def settled(tolerance: Array, batch: Batch, blocks: Blocks, outcomes: Outcome, c
     return result, Unmet(jnp.zeros_like(batch.live), outcomes.max_steps_reached)
 
 
+@program
+def _spread_prices(tolerance: Array, batch: Batch, blocks: Blocks, pairs: Pairs, marched: Marched) -> tuple:
+    outcomes = outcomes_of(pairs, marched)
+    calls = calls_of(outcomes, blocks, batch.columns)
+    return *settled(tolerance, batch, blocks, outcomes, calls), outcomes, calls
+
+
 def prices(shared: Shared, batch: Batch, slots: int) -> tuple[Result, Unmet]:
     """The columns of `batch` are a `Market`."""
-    system, pairs, blocks = pairs_of(shared.model, batch, 1.0)
-    outcomes = outcomes_of(*without_slopes((system, pairs)), shared.model.covariance.factors)
-    calls = calls_of(outcomes, blocks, without_slopes(batch.columns))
-    calls = with_slopes(calls, lambda calls: _with_table(calls, system, pairs, blocks, batch))
-    return program(settled)(shared.tolerance, batch, blocks, outcomes, calls)
+    system, pairs, first, blocks = pairs_of(shared.model, batch, 1.0)
+    marched = solve_pairs(*without_slopes((system, pairs)), first, shared.model.covariance.factors)
+    result, unmet, outcomes, calls = _spread_prices(*without_slopes((shared.tolerance, batch, blocks, pairs, marched)))
+
+    def attach(_: Result) -> Result:
+        return settled(shared.tolerance, batch, blocks, outcomes, _with_table(calls, system, pairs, blocks, batch))[0]
+
+    return with_slopes(result, attach), unmet

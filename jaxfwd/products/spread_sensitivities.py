@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfwd.fourier.inversion import Blocks
-from jaxfwd.fourier.moments import changes_of, moments_of
+from jaxfwd.fourier.moments import moments_of
 from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import Delivery
 from jaxfwd.models.model import Model, exposure_of
@@ -15,28 +15,32 @@ from jaxfwd.models.survey import mean_covariance
 from jaxfwd.products import spread
 from jaxfwd.products.batch import Batch, Unmet
 from jaxfwd.products.exposures import ModelSlopes, model_slopes
-from jaxfwd.products.pairs import Derivation, Outcome, Pairs, Panels, outcomes_of
+from jaxfwd.products.pairs import Derivation, Marched, Pairs, Panels, Solved, outcomes_of, solve_pairs
 from jaxfwd.products.sensitivities import TIGHTENING, Derivatives, Slopes
 from jaxfwd.riccati.solver import riccati_tangents
 from jaxfwd.runtime.programs import program
 from jaxfwd.runtime.split_complex import Split, concatenate
+from jaxfwd.runtime.tiles import row_of
 
 
-def _changes(pair: Pairs, panel: Panels, z: Split, tangents: Split | None) -> Split:
+def _changes(pair: Pairs, panel: Panels, solved: Solved) -> Split:
     """The moments, their derivatives along each field, and then the derivatives of those along the first and third.
 
     The fields move the log of the first forward and of the second; and with `tangents`, then the scale to first and to
     second order, and the expiry.
     """
+    z, exponents, tangents = solved
     fields = z.paired() if tangents is None else jnp.concatenate([z.paired(), tangents[:, 1:].paired()], axis=1)
 
     def changes(exponents: Split) -> Split:
-        return changes_of(panel.tensor, moments_of(panel.tensor, panel.rule, exponents), fields)
+        return panel.changes(
+            moments_of(panel.placement.tensor, panel.rule, exponents), functools.partial(row_of, fields)
+        )
 
     def along(field: Float[Array, "tiles 2 nodes"]) -> tuple[Split, Split]:
-        return jax.jvp(changes, (panel.exponents,), (Split(field[:, 0], field[:, 1]),))
+        return jax.jvp(changes, (panel.placement.on_grid(exponents),), (Split(field[:, 0], field[:, 1]),))
 
-    first, second = jax.lax.map(along, fields[:, :3:2].swapaxes(0, 1))
+    first, second = jax.lax.map(along, panel.placement.on_grid(fields[:, :3:2]).swapaxes(0, 1))
     return concatenate([panel.moments.value[None], first[0], jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), second)])
 
 
@@ -67,7 +71,10 @@ def _deltas(batch: Batch, to_first: Array, to_second: Array) -> tuple[Array, Arr
 
 
 @program
-def _spread_derivatives(tolerance: Array, batch: Batch, blocks: Blocks, outcomes: Outcome) -> tuple[Derivatives, Unmet]:
+def _spread_derivatives(
+    tolerance: Array, batch: Batch, blocks: Blocks, pairs: Pairs, marched: Marched
+) -> tuple[Derivatives, Unmet]:
+    outcomes = outcomes_of(pairs, marched)
     calls, forward = spread.calls_of(outcomes, blocks, batch.columns), batch.columns.forward
     result, unmet = spread.settled(tolerance, batch, blocks, outcomes, calls)
     changes = jnp.unstack(_discounted(batch, calls), axis=-1)
@@ -82,9 +89,9 @@ def _spread_derivatives(tolerance: Array, batch: Batch, blocks: Blocks, outcomes
 
 
 def _derivatives(derivation: Derivation, shared: spread.Shared, batch: Batch, slots: int) -> tuple[Derivatives, Unmet]:
-    system, pairs, blocks = spread.pairs_of(shared.model, batch, TIGHTENING)
-    outcomes = outcomes_of(system, pairs, shared.model.covariance.factors, derivation)
-    return _spread_derivatives(shared.tolerance, batch, blocks, outcomes)
+    system, pairs, first, blocks = spread.pairs_of(shared.model, batch, TIGHTENING)
+    marched = solve_pairs(system, pairs, first, shared.model.covariance.factors, derivation)
+    return _spread_derivatives(shared.tolerance, batch, blocks, pairs, marched)
 
 
 to_forwards = functools.partial(_derivatives, _TO_FORWARDS)
@@ -93,8 +100,9 @@ to_forwards_and_model = functools.partial(_derivatives, _TO_FORWARDS_AND_MODEL)
 
 @program
 def _spread_slopes(
-    tolerance: Array, batch: Batch, blocks: Blocks, outcomes: Outcome
+    tolerance: Array, batch: Batch, blocks: Blocks, pairs: Pairs, marched: Marched
 ) -> tuple[tuple[Result, Slopes], Unmet]:
+    outcomes = outcomes_of(pairs, marched)
     calls = spread.calls_of(outcomes, blocks, batch.columns)
     result, unmet = spread.settled(tolerance, batch, blocks, outcomes, calls)
     changes = _discounted(batch, calls)
@@ -103,9 +111,9 @@ def _spread_slopes(
 
 
 def with_jacobian(shared: spread.Shared, batch: Batch, slots: int) -> tuple[tuple[Result, Slopes], Unmet, ModelSlopes]:
-    system, pairs, blocks = spread.pairs_of(shared.model, batch, 1.0)
-    outcomes = outcomes_of(system, pairs, shared.model.covariance.factors, spread.TO_INPUTS)
-    return *_spread_slopes(shared.tolerance, batch, blocks, outcomes), model_slopes(shared.model, batch.groups)
+    system, pairs, first, blocks = spread.pairs_of(shared.model, batch, 1.0)
+    marched = solve_pairs(system, pairs, first, shared.model.covariance.factors, spread.TO_INPUTS)
+    return *_spread_slopes(shared.tolerance, batch, blocks, pairs, marched), model_slopes(shared.model, batch.groups)
 
 
 def typical_deviations(model: Model, batch: Batch, slots: int) -> tuple[Float[Array, "groups 1"], Unmet]:

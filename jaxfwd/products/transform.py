@@ -43,9 +43,9 @@ def _first_leg(z: Split, lanes: int) -> Split:
 def _point_tasks(request: Request, batch: Batch) -> tuple[System, Tasks, Live]:
     found, lanes = reduced(request.model, batch.groups), lane_count(request.model)
     (model, tolerance, _), (noise, frame, _, contracts) = jax.lax.stop_gradient((request, found))
-    system = found.system(lanes, batch.limits.steps)
+    system = found.system(batch.limits.steps)
     if request.u2 is not None:
-        system = system._replace(start=_in_lanes(jax.tree.map(frame.of_psi, split(request.u2)), lanes))
+        system = system._replace(start=jax.tree.map(frame.of_psi, split(request.u2)))
 
     def spread(index: Array) -> Array:
         expiry, legs = row_of(contracts, index)
@@ -59,13 +59,13 @@ def _point_tasks(request: Request, batch: Batch) -> tuple[System, Tasks, Live]:
 def _with_slopes(system: System, tasks: Tasks, live: Live, solutions: Solution) -> Solution:
     """Only the first lane gets any."""
     lanes = tasks.importance.shape[-1]
-    shared, to_shared = flattened((system.dynamics, system.start[..., 0]), 0)
+    shared, to_shared = flattened((system.dynamics, system.start), 0)
     points, to_points = flattened((tasks.contract, tasks.z[:, :1, 0]), 1)
     count = flattened(system.dynamics, 0)[0].size
 
     def table(moving: Moving, fixed: tuple[System, Tasks, Live], inputs: Inputs) -> Array:
         (system, tasks, live), (dynamics, start), (contract, z) = fixed, to_shared(inputs[0]), to_points(inputs[1])
-        system = system._replace(dynamics=dynamics, start=_in_lanes(start, lanes))
+        system = system._replace(dynamics=dynamics, start=start)
         exponents, found = riccati_jacobian(system, tasks._replace(contract=contract, z=_first_leg(z, lanes)), live)
         coefficients, to_z, to_start = (part[..., 0].reshape(len(live), -1, 2) for part in found)
 

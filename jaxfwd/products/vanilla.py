@@ -6,16 +6,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfwd.fourier.inversion import Blocks, capped_share
+from jaxfwd.fourier.inversion import capped_share
 from jaxfwd.fourier.nodes import NODES
 from jaxfwd.fourier.spectrum import Spectrum
 from jaxfwd.market.result import Result, Status
 from jaxfwd.models.model import Model
-from jaxfwd.products.batch import Batch, Limits, Unmet
+from jaxfwd.products.batch import Batch, Unmet
 from jaxfwd.products.exposures import lane_count
-from jaxfwd.products.payoffs import Terms, value_of
-from jaxfwd.products.slices import Lanes, Plan, Slices, Solved, first_plan, slices_of, solve_slices
-from jaxfwd.runtime.programs import light, program, without_slopes
+from jaxfwd.products.payoffs import Terms, payoff_values, with_derivatives
+from jaxfwd.products.slices import Lanes, Plan, Round, Slices, Solved, first_round, slices_of, solve_slices
+from jaxfwd.riccati.solver import System
+from jaxfwd.runtime.programs import program, with_slopes
 from jaxfwd.runtime.tables import with_slope_of
 from jaxfwd.runtime.tiles import map_live, row_of
 
@@ -51,26 +52,15 @@ def _amplification(market: Market, damping: Array | None) -> Column:
 
 
 @program
-@light
-def _first_plan(
-    slices: Slices,
-    book: tuple[Blocks, Market, Bool[Array, " slices"], Limits],
-    accuracy: tuple[Array, Array | None, float],
-    *,
-    slots: int,
-) -> Plan:
-    (blocks, market, live, limits), (tolerance, damping, tightening) = book, accuracy
+def _survey(pricing: Pricing, batch: Batch, tightening: float, *, slots: int) -> tuple[System, Slices, Round]:
+    """Each slice is solved as accurately as its most demanding strike needs."""
+    system, slices = slices_of(pricing.model, batch.groups, batch.live, batch.limits.steps)
+    blocks, market, tolerance, damping = batch.blocks, *jax.lax.stop_gradient((batch.columns, *pricing[1:]))
     worst = map_live(lambda block: jnp.max(_amplification(row_of(market, block), damping)), blocks.live)
-    worst = jnp.clip(jax.ops.segment_max(worst, blocks.owner, len(live)), 1, _MOST_AMPLIFICATION)
+    worst = jnp.clip(jax.ops.segment_max(worst, blocks.owner, len(batch.live)), 1, _MOST_AMPLIFICATION)
     target = jnp.maximum(0.9 * tolerance / (tightening * worst), jnp.finfo(worst.dtype).eps)
-    return first_plan(slices, target, damping, live, limits.room, slots)
-
-
-def solve_for(pricing: Pricing, batch: Batch, slots: int, tightening: float = 1.0) -> Solved:
-    """Each slice as accurately as its most demanding strike needs."""
-    system, slices = slices_of(pricing.model, batch.groups, batch.live, batch.limits.steps, lanes=pricing.lanes)
-    given = slices, (batch.blocks, batch.columns, batch.live, batch.limits), (*pricing[1:], tightening)
-    return solve_slices(system, slices, _first_plan(*without_slopes(given), slots=slots), pricing.lanes)
+    shape = slots, sum(pricing.lanes)
+    return system, slices, first_round(slices, target, damping, batch.live, batch.limits.room, shape)
 
 
 def share(spectrum: Spectrum, prices: tuple[Array, ...], is_call: Array) -> Float[Array, " width"]:
@@ -117,37 +107,38 @@ def _settled(market: Market, value: Column, outcome: _Outcome, tolerance: Array,
     return Result(value, error, status.astype(jnp.int32))
 
 
-@program
-def _settle(
-    plan: Plan,
-    value: Column,
-    book: tuple[Blocks, Market, Float[Array, " slices"]],
-    accuracy: tuple[Array, Array | None],
-    *,
-    lanes: Lanes,
-) -> tuple[Result, Unmet]:
-    (blocks, columns, expiry), (collapsed, unmet) = book, plan.failures()
+def _finish(plan: Plan, is_last: Array, given: tuple, lanes: Lanes) -> tuple[Result, Unmet, Column]:
+    """With the undiscounted values, before any bound."""
+    blocks, columns, expiry, accuracy = given
+    blocks, (collapsed, unmet) = blocks._replace(live=blocks.live & is_last), plan.failures()
+    values = payoff_values(plan, Terms(blocks, (columns.forward, columns.strike), columns.is_call), share=share)
     # A martingale has every moment between 0 and 1, so there a collapsed step is the solver's own failure.
-    outcomes, expiring = _outcomes(expiry, plan, collapsed & (sum(lanes) > NODES)), expiry == 0
-    fixed = jax.lax.stop_gradient(((columns, value), (outcomes, expiring), accuracy))
+    of_slices = _outcomes(expiry, plan, collapsed & (sum(lanes) > NODES)), expiry == 0
 
     def of_block(block: Array) -> Result:
-        (market, value), (outcome, expires) = row_of(fixed[0], block), row_of(fixed[1], row_of(blocks.owner, block))
-        return _settled(market, jnp.where(expires, intrinsic(market), value), outcome, *fixed[2])
+        market, value = row_of((columns, values), block)
+        outcome, expires = row_of(of_slices, row_of(blocks.owner, block))
+        return _settled(market, jnp.where(expires, intrinsic(market), value), outcome, *accuracy)
 
-    result = map_live(of_block, blocks.live)
-    # The bounds move the value by no more than its error, and must not flatten its derivatives.
-    unbounded = columns.discount * jnp.where(expiring[blocks.owner, None], intrinsic(columns), value)
-    return Result(with_slope_of(result.value, unbounded), result.error, result.status), unmet
+    return map_live(of_block, blocks.live), unmet, values
 
 
-def settled_prices(pricing: Pricing, batch: Batch, solved: Solved) -> tuple[Result, Unmet]:
-    """Discounted prices, held within the no-arbitrage bounds, with their errors and statuses."""
-    value = value_of(share, terms_of(batch), solved, pricing.lanes)
-    book = batch.blocks, batch.columns, batch.groups.expiry
-    return _settle(solved.plan, value, book, pricing[1:], lanes=pricing.lanes)
+def solve_for(pricing: Pricing, batch: Batch, slots: int, tightening: float = 1.0) -> tuple[Solved, Result, Unmet]:
+    """With discounted prices, held within the no-arbitrage bounds, and their errors and statuses."""
+    lanes, market = pricing.lanes, batch.columns
+    system, slices, first = _survey(pricing, batch, tightening, slots=slots)
+    given = batch.blocks, market, batch.groups.expiry, pricing[1:]
+    solved, (result, unmet, values) = solve_slices(system, slices, first, lanes, _finish, given)
+
+    def attach(result: Result) -> Result:
+        # The bounds move the value by no more than its error, and must not flatten its derivatives.
+        running = with_derivatives(values, share, terms_of(batch), solved, lanes)
+        unbounded = jnp.where(batch.groups.expiry[batch.blocks.owner, None] == 0, intrinsic(market), running)
+        return Result(with_slope_of(result.value, market.discount * unbounded), result.error, result.status)
+
+    return solved, with_slopes(result, attach), unmet
 
 
 def prices(pricing: Pricing, batch: Batch, slots: int) -> tuple[Result, Unmet]:
     """The columns of `batch` are a `Market`, and the solver gets so many `slots`."""
-    return settled_prices(pricing, batch, solve_for(pricing, batch, slots))
+    return solve_for(pricing, batch, slots)[1:]

@@ -11,14 +11,28 @@ from jaxfwd.fitting.spread_ratios import SpreadRatios
 from jaxfwd.models.marks import Marks
 from jaxfwd.models.model import Model
 from jaxfwd.report.plots import MODEL, WIDTH, plain
+from jaxfwd.runtime.programs import rehearse
 
 _PERIODS = {1: "month", 3: "quarter", 6: "season", 12: "year"}
 
 
+def _curve(fit: Fit) -> tuple[np.ndarray, ...]:
+    lags, months = deliveries_covered(fit.quotes.options.schedule)
+    return lags, *variance_and_correlation(fit.model, fit.quotes.options.schedule, lags, months)
+
+
+def _paths(model: Model, spreads: SpreadRatios) -> tuple[np.ndarray, np.ndarray]:
+    return variance_paths(model, spreads.months.today, (spreads.months.first + spreads.months.last) / 2)
+
+
+def start_compiling(fit: Fit) -> None:
+    """The programs behind these pictures, while others are drawn."""
+    rehearse(lambda: (_curve(fit), fit.model_spreads and _paths(fit.model, fit.model_spreads)))
+
+
 def plot_curve(fit: Fit) -> Figure:
     """Today's volatility of each delivery, and their correlation."""
-    lags, months = deliveries_covered(fit.quotes.options.schedule)
-    variance, correlation = variance_and_correlation(fit.model, fit.quotes.options.schedule, lags, months)
+    lags, variance, correlation = _curve(fit)
     figure = Figure((WIDTH, 3.7))
     left, right = figure.subplots(1, 2, gridspec_kw={"left": 0.07, "right": 0.98, "bottom": 0.14, "top": 0.96})
     plain(left, "Years to delivery", "Volatility of the forward today (%)").plot(
@@ -54,8 +68,7 @@ def plot_marks(model: Model, marks: Marks) -> Figure:
 
 def plot_ageing(model: Model, spreads: SpreadRatios) -> Figure:
     """One line for each month, from today to its delivery."""
-    months = spreads.months
-    times, variances = variance_paths(model, months.today, (months.first + months.last) / 2)
+    times, variances = _paths(model, spreads)
     figure, (axes,) = _wide()
     axes.set_prop_cycle(color=colormaps["viridis"](np.linspace(0, 0.9, len(times))))
     plain(axes, "Years from today", "Volatility of the forward (%)").plot(

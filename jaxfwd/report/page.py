@@ -123,6 +123,7 @@ def _dynamics(fit: Fit) -> list[str]:
 
 def report_html(fit: Fit, title: str = "Calibration", rows: Sequence[object] | None = None) -> str:
     """The page. `rows` are the labels under which the quotes are listed, such as their lines in a file."""
+    dynamics.start_compiling(fit)
     smiles = len(np.unique(fit.quotes.options.schedule.slice_of[smile_quotes(fit.quotes)]))
     sample = f" {plots.MOST_SMILES} of the {smiles} smiles are shown." if smiles > plots.MOST_SMILES else ""
     sections = [

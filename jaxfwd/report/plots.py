@@ -54,6 +54,8 @@ def smile_panels(fit: Fit, used: np.ndarray, most: int, title: Callable[[int], s
         axes.tick_params(labelsize=7.5)
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(3))
+            # Matplotlib would measure every tick again, to place a label that is empty.
+            axis.set_label_coords(0, 0)
     figure.legend(*axes.get_legend_handles_labels(), loc="upper right", ncols=2, frameon=False, borderaxespad=0.1)
     figure.supxlabel("Strike", fontsize=10)
     figure.supylabel(label, fontsize=10, x=0.005)
@@ -77,7 +79,8 @@ def plot_term_structure(fit: Fit) -> Figure:
     used = smile_quotes(fit.quotes)
     both = (fit.quotes.market_vol[used], np.nan_to_num(fit.model_vol[used], nan=1e-9))
     market, model = (smiles_of(fit.quotes.options[used], vols) for vols in both)
-    figure = Figure((WIDTH, 3.4), layout="constrained")
+    figure = Figure((WIDTH, 3.4))
+    figure.subplots_adjust(0.07, 0.15, 0.98, 0.96)
     axes = plain(figure.add_subplot(), "Years to expiry", "At-the-money volatility (%)")
     style = "-" if len(np.unique(market.expiry)) == len(market.expiry) > 1 else "_"
     axes.plot(model.expiry, 100 * model.vol, style, markersize=14, markeredgewidth=1.6, color=MODEL, label="model")
@@ -93,10 +96,11 @@ def plot_residuals(fit: Fit) -> Figure:
     moneyness = np.log(np.asarray(options.strike)[used] / np.asarray(options.forward)[used]) / (vol * np.sqrt(expiry))
     errors = 100 * (fit.model_vol[used] - vol)
     limit = max(float(np.quantile(np.abs(np.nan_to_num(errors)), 0.99)), 0.01)
-    figure = Figure((WIDTH, 3.8), layout="constrained")
+    figure = Figure((WIDTH, 3.8))
+    figure.subplots_adjust(0.07, 0.14, 0.97, 0.96)
     axes = plain(figure.add_subplot(), "Years to expiry", "Standard deviations from the forward")
     dots = axes.scatter(
         expiry, moneyness, 34, errors, cmap="RdBu_r", vmin=-limit, vmax=limit, edgecolors="0.6", linewidths=0.3
     )
-    figure.colorbar(dots, label="Model − market (points)", pad=0.01)
+    figure.colorbar(dots, label="Model − market (points)", pad=0.01, fraction=0.06)
     return figure

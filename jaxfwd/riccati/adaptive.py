@@ -1,18 +1,20 @@
 """The Diffrax solve of a Riccati problem, with the steps of `runge_kutta` and the choices of `control`."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import diffrax
 import equinox as eqx
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from jaxfwd.riccati.control import Control, Progress, Scalar, adapted, first_step
 from jaxfwd.riccati.problem import Problem
-from jaxfwd.riccati.runge_kutta import States
+from jaxfwd.runtime.chunks import take
 
-# From the states at one time to those at another, and their embedded error.
-Step = Callable[[Problem, States, Scalar, Scalar], tuple[States, States]]
+States: TypeAlias = PyTree
+
+# From the states at one time to those at another, and the embedded error of `P` and `φ` in each lane.
+Step = Callable[[Problem, States, Scalar, Scalar], tuple[States, Array]]
 
 
 def _shape_of_slope(time: Scalar, states: States, problem: Problem) -> States:
@@ -52,7 +54,7 @@ class _Controller(diffrax.AbstractStepSizeController):
         return first_step(self.control, args.contract.expiry)
 
     def adapt_step_size(  # type: ignore[override]
-        self, t0: Scalar, t1: Scalar, y0: States, y1: States, args: Problem, error: States, order: int, before: Progress
+        self, t0: Scalar, t1: Scalar, y0: States, y1: States, args: Problem, error: Array, order: int, before: Progress
     ) -> tuple:
         # Any states after the first are its derivatives, which follow its steps.
         keep, start, end, progress = adapted(self.control, t0, t1, error.reshape(-1, *error.shape[-2:])[0], before)
@@ -77,4 +79,4 @@ def integrate(step: Step, problem: Problem, control: Control, start: States) -> 
         throw=False,
     )
     assert solution.controller_state is not None
-    return solution.ys[0], solution.controller_state
+    return take(solution.ys, 0), solution.controller_state

@@ -20,7 +20,6 @@ from jaxfwd.riccati.runge_kutta import STAGES, stage_times, step, step_back
 from jaxfwd.riccati.state import Rows, State, packed, unpacked
 from jaxfwd.riccati.stepper import Scalar, drives_in, exponent_of, half_slope_at, slope, start_of
 from jaxfwd.runtime.chunks import take
-from jaxfwd.runtime.devices import is_cpu
 from jaxfwd.runtime.split_complex import Split, concatenate
 from jaxfwd.runtime.sums import contracted, small_product, total
 from jaxfwd.runtime.tables import flattened
@@ -28,8 +27,6 @@ from jaxfwd.runtime.tiles import blank_rows, row_of, with_row
 
 # The entries of P that a block keeps for each stage and lane, and the fewest and most steps in it.
 _BLOCK_ENTRIES, _SHORTEST, _LONGEST = 200, 4, 32
-# There many problems hold a block each.
-_ON_A_GPU = 8
 
 
 class Jacobian(NamedTuple):
@@ -130,7 +127,7 @@ def _at_start(problem: Problem, control: Control, stages: Split, ends: Array) ->
 def jacobian(problem: Problem, control: Control) -> tuple[Split, Jacobian]:
     """The exponent and its derivatives, from the steps that `control` chooses. They are NaN if the solve fails."""
     covariance, start = problem.dynamics.covariance, start_of(problem)
-    block = min(max(_BLOCK_ENTRIES // covariance.drift.size, _SHORTEST), _LONGEST) if is_cpu() else _ON_A_GPU
+    block = min(max(_BLOCK_ENTRIES // covariance.drift.size, _SHORTEST), _LONGEST)
     blank_lanes = jax.tree.map(jnp.zeros_like, problem.z[0])
     # The derivative of the exponent to `P` and to `φ`.
     pull = packed(State(blank_lanes - problem.dynamics.initial[:, :, None], blank_lanes - 1.0))
@@ -139,7 +136,11 @@ def jacobian(problem: Problem, control: Control) -> tuple[Split, Jacobian]:
     def stage_pull(drive: Drive, psi: Split, pull: State) -> tuple[Split, Covariance, Drive]:
         return half_pull(covariance, problem.z, drive, psi, pull.psi, pull.phi.re[0])
 
-    zero, state, shape = jnp.zeros_like(problem.contract.expiry), unpacked(start), problem.start.re.shape
+    zero, state, shape = (
+        jnp.zeros_like(problem.contract.expiry),
+        unpacked(start),
+        (*covariance.drift.shape, start.shape[1]),
+    )
     _, to_covariance, to_drive = stage_pull.eval_shape(take(drives_in(problem, zero, zero), 0), state.psi, state)
 
     def backwards(index: Array, sweep: _Sweep, carry: tuple[Rows, PyTree, PyTree]) -> tuple[Rows, PyTree, PyTree]:

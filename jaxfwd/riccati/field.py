@@ -94,8 +94,9 @@ def _(primals: tuple[Matrix, Split], tangents: tuple[Matrix, Split]) -> tuple[Sp
     return _drift_less_square(drift, psi), change
 
 
-def _excess_moment(stream: Stream, z: list[Split], jumps: Float[Array, " legs"], psi: Split) -> Split:
-    exponent = total(leg * jump for leg, jump in zip(z, jumps)) - trace(stream.size, psi)
+def _excess_moment(stream: Stream, z: list[Split], jumps: Float[Array, " legs"], readout: Split) -> Split:
+    """`readout` is `tr(size P)`."""
+    exponent = total(leg * jump for leg, jump in zip(z, jumps)) - readout
     return stream.law.excess_moment(exponent.computed_once())
 
 
@@ -117,11 +118,19 @@ def half_slope(covariance: Covariance, z: Split, drive: Drive, psi: Split) -> St
         half += (leg * (shared + lagged[:, None] / 4)).computed_once() * loading[:, None, None]
     phi = trace(covariance.inflow, psi)
     for stream, jumps, compensators in zip(covariance.streams, drive.jumps.T, drive.compensators.T):
-        loss = _loss(legs, compensators, _excess_moment(stream, legs, jumps, psi))
+        loss = _loss(legs, compensators, _excess_moment(stream, legs, jumps, trace(stream.size, psi)))
         phi += loss * stream.intensity
         if stream.feedback is not None:
             half += loss * (stream.feedback[:, :, None] / 2)
     return State(half, phi)
+
+
+def phi_slope(covariance: Covariance, z: Split, drive: Drive, traces: Split) -> Split:
+    """`φ'` alone, from the traces of `P` with the inflow and with each stream's size."""
+    legs, (phi, *readouts) = _rows(z), _rows(traces)
+    for stream, jumps, compensators, readout in zip(covariance.streams, drive.jumps.T, drive.compensators.T, readouts):
+        phi += _loss(legs, compensators, _excess_moment(stream, legs, jumps, readout)) * stream.intensity
+    return phi
 
 
 def half_pull(
@@ -153,7 +162,7 @@ def half_pull(
 
     to_streams, to_jumps, to_compensators = [], [], []
     for stream, jumps, compensators in zip(covariance.streams, drive.jumps.T, drive.compensators.T):
-        excess_moment = _excess_moment(stream, legs, jumps, psi).computed_once()
+        excess_moment = _excess_moment(stream, legs, jumps, trace(stream.size, psi)).computed_once()
         loss, blank = _loss(legs, compensators, excess_moment), jax.tree.map(jnp.zeros_like, excess_moment)
         to_loss = (blank if stream.feedback is None else trace(stream.feedback, pull)) + weight * stream.intensity
         to_readout = (to_loss * stream.law.moment_slope(excess_moment)).computed_once()

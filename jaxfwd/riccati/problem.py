@@ -88,13 +88,13 @@ class Contract(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """Lanes that share their steps. `start` is `P(0)`."""
+    """Lanes that share their steps. The first has `P(0) = start`, and the others its real part."""
 
     frame: Frame
     dynamics: Dynamics
     contract: Contract
     z: Split  # legs, lanes
-    start: Split  # factors, factors, lanes
+    start: Split  # factors, factors
 
 
 def frame_of(noise: Diffusion | None, factors: int) -> Frame:

@@ -5,7 +5,7 @@ none of that, and their stages go by number, so that what depends on time is wor
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,9 +16,8 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxfwd.riccati import on_demand
 from jaxfwd.riccati.state import State, flat_parts, row_blocks, shaped
 from jaxfwd.runtime.arrays import constant
-from jaxfwd.runtime.devices import is_cpu
 from jaxfwd.runtime.sums import total
-from jaxfwd.runtime.tiles import row_of
+from jaxfwd.runtime.tiles import unfused, with_constant_row, with_row
 
 STAGES = 13
 
@@ -47,14 +46,19 @@ def stage_times(start: Array, width: Array) -> Float[Array, " stages"]:
     return start + width * constant(_tableau().times)
 
 
-def _combination(own: float, weights: np.ndarray, base: Array, width: Array, slopes: Array) -> Array:
-    """`own · base + width · weights · slopes`."""
-    terms = [jax.lax.slice_in_dim(slopes, row, row + 1) * each for row, each in enumerate(weights.tolist()) if each]
+def _is_zero(weight: float | Array) -> bool:
+    return isinstance(weight, float | int) and not weight
+
+
+def _combination(weights: Sequence[float | Array], base: Array, width: Array, slopes: Array) -> Array:
+    """`weights[0] · base + width · weights[1:] · slopes`."""
+    own, *rest = weights
+    terms = [jax.lax.slice_in_dim(slopes, row, row + 1) * each for row, each in enumerate(rest) if not _is_zero(each)]
     if not terms:
         return own * base
     # Two chains of additions keep the processor busier than one.
     change = (width * total(total(chain) for chain in (terms[::2], terms[1::2]) if chain)).reshape(base.shape)
-    return own * base + change if own else change
+    return change if _is_zero(own) else own * base + change
 
 
 def _stored(slopes: Float[Array, "stages rows lanes"], number: Int[Array, ""], halves: list[State]) -> Array:
@@ -66,48 +70,47 @@ def _stored(slopes: Float[Array, "stages rows lanes"], number: Int[Array, ""], h
     return slopes
 
 
-def _unrolled_argument(own: np.ndarray, coupling: np.ndarray, number: Array, *operands: Array) -> list[State]:
-    """For a CPU: a branch for each stage reads only the slopes that it needs, and stops XLA from computing an argument
-    again in every sum that uses it. It works on flat arrays, since XLA vectorises a simple loop only if it is long."""
-    base, width, slopes = operands
-
-    def argument(own: float, weights: np.ndarray, *flat: Array) -> list[State]:
-        return flat_parts(_combination(own, weights, *flat), *base.shape[-2:])
-
-    branches = [functools.partial(argument, *weights) for weights in zip(own.tolist(), coupling)]
-    return jax.lax.switch(number, branches, base.ravel(), width, slopes.reshape(STAGES, -1))
-
-
-def _rolled_argument(own: np.ndarray, coupling: np.ndarray, number: Array, *operands: Array) -> list[State]:
-    base, width, slopes = operands
-    share, weights = row_of((constant(own), constant(coupling)), number)
-    change = jnp.sum(weights[:, None] * slopes.reshape(STAGES, -1), axis=0)
-    return flat_parts(share * base.ravel() + width * change, *base.shape[-2:])
-
-
 def _sweep(
     stage: Stage, own: np.ndarray, coupling: np.ndarray, base: States, width: Array, kept: PyTree
 ) -> tuple[Float[Array, "stages rows lanes"], PyTree]:
-    argument, lanes = _unrolled_argument if is_cpu() else _rolled_argument, base.shape[-1]
+    table, lanes = np.column_stack([own, coupling]), base.shape[-1]
+
+    # It works on flat arrays, since XLA vectorises a simple loop only if it is long.
+    def argument(*operands: PyTree) -> list[State]:
+        return flat_parts(_combination(*operands), *base.shape[-2:])
 
     def advance(carry: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
         number, slopes, kept = carry
-        halves, kept = stage(number, [*map(shaped, argument(own, coupling, number, base, width, slopes))], kept)
-        if not is_cpu():
-            return number + 1, _stored(slopes, number, halves), kept
-        # This always stores. Without the branch, a slope's arithmetic is fused into the store, and not vectorised.
-        slopes = jax.lax.cond(number < STAGES, _stored, lambda slopes, *_: slopes, slopes, number, halves)
-        return number + 1, slopes, kept
+        states = with_constant_row(argument, table, number, base.ravel(), width, slopes.reshape(STAGES, -1))
+        halves, kept = stage(number, [*map(shaped, states)], kept)
+        return number + 1, unfused(_stored, number < STAGES, slopes, number, halves), kept
 
     first = (jnp.int32(0), jnp.zeros((STAGES, base.size // lanes, lanes), base.dtype), kept)
     return jax.lax.while_loop(lambda carry: carry[0] < STAGES, advance, first)[1:]
 
 
+def plain_slopes(stage: Callable[[Array, Array], tuple[Array, PyTree]], base: Array, width: Array) -> tuple:
+    """For a state that is any array: each stage's slope, and whatever else `stage(number, state)` gives."""
+    table = np.column_stack([np.ones(STAGES), _tableau().coupling])
+
+    def advance(slopes: Array, number: Array) -> tuple[Array, PyTree]:
+        state = with_constant_row(_combination, table, number, base.ravel(), width, slopes)
+        slope, extra = stage(number, state.reshape(base.shape))
+        return unfused(with_row, number < STAGES, slopes, number, slope.ravel()), extra
+
+    return jax.lax.scan(advance, jnp.zeros((STAGES, base.size), base.dtype), jnp.arange(STAGES, dtype=jnp.int32))
+
+
+def advanced(base: Array, width: Array, slopes: Float[Array, "stages *state"]) -> tuple[Array, Array]:
+    """The state after a step, and its embedded error."""
+    solution, error = (weights.tolist() for weights in _tableau()[2:])
+    return _combination([1, *solution], base, width, slopes), _combination([0, *error], base, width, slopes)
+
+
 def step(stage: Stage, states: States, width: Array, kept: PyTree = None) -> tuple[States, States, PyTree]:
     """The new states, their embedded error, and what the stages kept."""
-    _, coupling, solution, error = _tableau()
-    slopes, kept = _sweep(stage, np.ones(STAGES), coupling, states, width, kept)
-    return _combination(1, solution, states, width, slopes), _combination(0, error, states, width, slopes), kept
+    slopes, kept = _sweep(stage, np.ones(STAGES), _tableau().coupling, states, width, kept)
+    return *advanced(states, width, slopes), kept
 
 
 def step_back(stage: Stage, pull: States, width: Array, kept: PyTree) -> tuple[States, PyTree]:
@@ -123,4 +126,4 @@ def step_back(stage: Stage, pull: States, width: Array, kept: PyTree) -> tuple[S
     slopes, kept = _sweep(
         reversed_stage, _tableau().solution[::-1], _tableau().coupling.T[::-1, ::-1], pull, width, kept
     )
-    return _combination(1, np.ones(STAGES), pull, width, slopes), kept
+    return _combination([1] * (1 + STAGES), pull, width, slopes), kept

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxfwd.riccati import adjoint, on_demand, stepper, tangents
+from jaxfwd.riccati import adjoint, linear, on_demand, stepper, tangents
 from jaxfwd.riccati.control import Control, Progress
 from jaxfwd.riccati.problem import Contract, Dynamics, Frame, Problem
 from jaxfwd.runtime.programs import program
@@ -24,11 +24,11 @@ Live = Bool[Array, " rows"]
 
 
 class System(NamedTuple):
-    """What all rows share. `start` is `P(0)`, and the solver gives up after `steps`."""
+    """What all rows share. `start` is as in a `Problem`, and the solver gives up after `steps`."""
 
     frame: Frame
     dynamics: Dynamics
-    start: Split  # factors, factors, lanes
+    start: Split  # factors, factors
     steps: Int[Array, ""]
 
 
@@ -69,8 +69,9 @@ def _integrated(*arguments: PyTree) -> tuple[Array, Progress]:
 @program
 def riccati_values(system: System, tasks: Tasks, live: Live) -> Solution:
     def solve(problem: Problem, control: Control) -> Solution:
-        rows, progress = _integrated(stepper.step, problem, control, stepper.start_of(problem))
-        return Solution(stepper.exponent_of(problem, rows), progress.error, progress.failed, progress.collapsed)
+        method = linear if linear.is_linear(problem.dynamics.covariance) else stepper
+        last, progress = _integrated(method.step, problem, control, method.start_of(problem))
+        return Solution(method.exponent_of(problem, last), progress.error, progress.failed, progress.collapsed)
 
     return _for_each_row(solve, system, tasks, live)
 

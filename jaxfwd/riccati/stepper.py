@@ -18,7 +18,8 @@ Scalar = Float[Array, ""]
 
 def start_of(problem: Problem) -> Rows:
     lanes = jnp.zeros_like(problem.z.re[0])
-    return packed(State(problem.start, Split(lanes, lanes)))
+    re, im = problem.start.re[..., None] + lanes, problem.start.im[..., None] * (jnp.arange(len(lanes)) == 0)
+    return packed(State(Split(re, im), Split(lanes, lanes)))
 
 
 def exponent_of(problem: Problem, rows: Rows) -> Split:

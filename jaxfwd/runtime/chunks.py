@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxfwd.runtime.arrays import is_transforming
-from jaxfwd.runtime.devices import chunk_rows, devices, is_cpu
-from jaxfwd.runtime.programs import launch, program
+from jaxfwd.runtime.devices import chunk_rows, devices, is_cpu, on_the_host
+from jaxfwd.runtime.programs import is_rehearsing, launch, program
 from jaxfwd.runtime.threads import thread_count, threaded_map
 
 Item = TypeVar("Item")
@@ -41,7 +41,7 @@ def run_each(
     pipeline: Callable[..., PyTree], arguments_of: Callable[[Item], tuple], items: Sequence[Item]
 ) -> Iterator[PyTree]:
     """Yield `pipeline(*arguments_of(item))` for each item, as NumPy arrays. Only a few exist at any time."""
-    on, observer, count = devices(), _observer.get(), len(items)
+    on, observer, count = devices(), None if is_rehearsing() else _observer.get(), len(items)
 
     def run(start: int) -> list[PyTree]:
         # A device that is left over repeats the last item.
@@ -62,7 +62,7 @@ def side_by_side_count() -> int:
 
 def _side_by_side(function: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
     """`map`, in threads on one device. Programs that span devices must start in the same order everywhere."""
-    return threaded_map(function, items) if len(devices()) == 1 else map(function, items)
+    return threaded_map(function, items) if len(devices()) == 1 and not is_rehearsing() else map(function, items)
 
 
 def side_by_side(*tasks: Callable[[], Outcome]) -> list[Outcome]:
@@ -74,12 +74,12 @@ def take(tree: PyTree, index: PyTree) -> PyTree:
 
 
 def call(function: Callable[..., PyTree], *arguments: PyTree, **static: object) -> PyTree:
-    """One small compiled `function` on this process's first device, as NumPy arrays."""
+    """One small compiled `function` on the host, as NumPy arrays."""
     pipeline = functools.partial(program(function), **static)
     if is_transforming():
         return pipeline(*arguments)
-    local = next(device for device in devices() if device.process_index == jax.process_index())
-    return launch(pipeline, [arguments], (local,))[0]
+    with on_the_host():
+        return launch(pipeline, [arguments], devices())[0]
 
 
 def on_arrays(function: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
@@ -89,10 +89,11 @@ def on_arrays(function: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
     count = len(arrays[0])
     if count == 0:
         return np.zeros(0)
-    size = chunk_rows(_SMALL if count <= 4 * _SMALL else _LARGE)
     columns = [np.asarray(array) for array in arrays]
+    with on_the_host() if count <= _LARGE else contextlib.nullcontext():
+        size = chunk_rows(_SMALL if count <= 4 * _SMALL else _LARGE)
 
-    def chunk_of(start: int) -> tuple[np.ndarray, ...]:
-        return tuple(np.resize(column[start : start + size], size) for column in columns)
+        def chunk_of(start: int) -> tuple[np.ndarray, ...]:
+            return tuple(np.resize(column[start : start + size], size) for column in columns)
 
-    return np.concatenate(list(run_each(program(function), chunk_of, range(0, count, size))))[:count]
+        return np.concatenate(list(run_each(program(function), chunk_of, range(0, count, size))))[:count]

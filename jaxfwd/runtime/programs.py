@@ -11,6 +11,7 @@ import functools
 import inspect
 import threading
 from collections.abc import Callable
+from types import CodeType
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -20,6 +21,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PyTree
 
 from jaxfwd.runtime.bundles import bundled, opened
+from jaxfwd.runtime.devices import is_cpu
 from jaxfwd.runtime.executables import Executable, on_each_device, on_one_device, program_name
 from jaxfwd.runtime.precision import precisely
 from jaxfwd.runtime.settings import numerical_settings
@@ -27,19 +29,30 @@ from jaxfwd.runtime.settings import numerical_settings
 Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
 State = TypeVar("State")
+Extra = TypeVar("Extra")
+
+# On a GPU a loop runs so many rounds unasked at first. The count that then proves enough is kept, up to the second.
+_FIRST_ROUNDS, _MOST_KEPT_ROUNDS = 3, 24
 
 
 @dataclasses.dataclass
 class _Launch:
-    """Once a program has to compile, the rest of the pipeline is a `dry_run` on shapes, to start the others too."""
+    """Once a program has to compile, the rest of the pipeline is a `dry_run` on shapes, to start the others too.
+
+    Each loop that did not wait for the device leaves a flag among the `unasked`, which says whether it needed more.
+    """
 
     devices: tuple[jax.Device, ...]
     settings: tuple
     dry_run: bool = False
+    rounds: dict[CodeType, int] = dataclasses.field(default_factory=dict)
+    unasked: dict[CodeType, PyTree] = dataclasses.field(default_factory=dict)
 
 
 _launch: contextvars.ContextVar[_Launch | None] = contextvars.ContextVar("launch", default=None)
+_rehearsing = contextvars.ContextVar("rehearsing", default=False)
 _light: set[Callable] = set()
+_enough_rounds: dict[CodeType, int] = {}
 
 
 @functools.cache
@@ -98,10 +111,10 @@ def light(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome
     return function
 
 
-def _fetched(results: PyTree, on: tuple[jax.Device, ...]) -> PyTree:
-    """As NumPy arrays. From several devices there is a list, with the results of each."""
+def _fetched(results: PyTree, on: tuple[jax.Device, ...]) -> list[PyTree]:
+    """The results of each device, as NumPy arrays. This is the one place that waits for a device."""
     if len(on) == 1:
-        return opened(results, np)
+        return [opened(results if on[0].platform == "cpu" else jax.device_get(results), np)]
     everywhere = jax.device_get(_gathered(on)(results))
     return [opened(jax.tree.map(lambda leaf, row=row: leaf[row], everywhere), np) for row in range(len(on))]
 
@@ -111,14 +124,22 @@ def _gathered(on: tuple[jax.Device, ...]) -> Callable[[PyTree], PyTree]:
     return jax.jit(lambda results: results, out_shardings=NamedSharding(_mesh(on), PartitionSpec()))
 
 
-def repeat(body: Callable[[State], tuple[State, Bool[Array, ""]]], state: State) -> State:
-    """Apply `body` at least once, and again while it says so. With nothing left to do, it must change nothing."""
+def repeat(body: Callable[[State], tuple[State, Extra, Bool[Array, ""]]], state: State) -> tuple[State, Extra]:
+    """Apply `body` at least once, and again while it says so. With nothing left to do, it must change nothing.
+
+    Besides the state it gives something extra, of which the last is kept.
+    """
     if (run := _launch.get()) is None:
-        return jax.lax.while_loop(lambda carry: carry[1], lambda carry: body(carry[0]), (state, jnp.array(True)))[0]
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(body := jax.jit(body), state)[1])
+        return jax.lax.while_loop(lambda last: last[2], lambda last: body(last[0]), (state, blank, jnp.array(True)))[:2]
+    if not is_cpu():
+        for _ in range(run.rounds.setdefault(code := body.__code__, _enough_rounds.get(code, _FIRST_ROUNDS))):
+            state, extra, run.unasked[code] = body(state)
+        return state, extra
     while True:
-        state, again = body(state)
+        state, extra, again = body(state)
         if run.dry_run or not np.any(_fetched(again, run.devices)):
-            return state
+            return state, extra
 
 
 def in_chunks(pipeline: Callable[[PyTree], Outcome], rows: PyTree, size: int) -> Outcome:
@@ -149,15 +170,41 @@ def _placed(rows: list[PyTree], on: tuple[jax.Device, ...]) -> PyTree:
     return jax.tree.map(placed, *rows)
 
 
+def rehearse(task: Callable[[], object]) -> None:
+    """Starts to compile every program that `task` launches, and waits for none. Each gives it zeros."""
+    token = _rehearsing.set(True)
+    try:
+        with np.errstate(all="ignore"):
+            task()
+    finally:
+        _rehearsing.reset(token)
+
+
+def is_rehearsing() -> bool:
+    return _rehearsing.get()
+
+
+def _finished(pipeline: Callable[..., PyTree], given: tuple, run: _Launch) -> list[PyTree]:
+    while True:
+        run.dry_run, run.unasked = is_rehearsing(), {}
+        results = pipeline(*given)
+        if is_rehearsing():
+            own = jax.tree.map(lambda leaf: np.zeros(leaf.shape[len(run.devices) > 1 :], leaf.dtype), results)
+            return [opened(own, np)] * len(run.devices)
+        if run.dry_run:
+            continue
+        found = _fetched((results, [*run.unasked.values()]), run.devices)
+        if not np.any([flags for _, flags in found]):
+            _enough_rounds.update({code: min(count, _MOST_KEPT_ROUNDS) for code, count in run.rounds.items()})
+            return [each for each, _ in found]
+        run.rounds = {code: 2 * count for code, count in run.rounds.items()}
+
+
 def launch(pipeline: Callable[..., PyTree], arguments: list[tuple], on: tuple[jax.Device, ...]) -> list[PyTree]:
     """The results of `pipeline`, as NumPy arrays, for one tuple of `arguments` on each device."""
     run = _Launch(on, (*numerical_settings(), jax.config.read("jax_disable_most_optimizations")))
     given, token = arguments[0] if len(on) == 1 else _placed(arguments, on), _launch.set(run)
     try:
-        results = pipeline(*given)
-        while run.dry_run:
-            run.dry_run = False
-            results = pipeline(*given)
+        return _finished(pipeline, given, run)
     finally:
         _launch.reset(token)
-    return [_fetched(results, on)] if len(on) == 1 else _fetched(results, on)

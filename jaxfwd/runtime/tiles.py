@@ -1,18 +1,20 @@
-"""How many rows of a loop run at once: the one setting in which a CPU and a GPU differ.
+"""Loops over rows, laid out for a CPU or for a GPU.
 
-A CPU takes one row at a time, which stays in its first-level cache. A GPU takes thousands side by side.
+A CPU takes one row at a time, which stays in its first-level cache. A GPU takes a tile of them side by side.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Bool, Int, PyTree
 
-from jaxfwd.runtime.arrays import is_traced
-from jaxfwd.runtime.devices import rows_at_once
+from jaxfwd.runtime.arrays import constant, is_traced
+from jaxfwd.runtime.devices import is_cpu, rows_at_once
 from jaxfwd.runtime.fusion import as_one_call
 
 Found = TypeVar("Found")
@@ -60,11 +62,8 @@ def _side_by_side(function: Row, live: Bool[Array, " rows"], rows: PyTree, width
     return jax.lax.fori_loop(0, -(-count // width), fill, rows)
 
 
-def map_live(function: Row, live: Bool[Array, " rows"], rows: PyTree = None, fuse: bool = True) -> PyTree:
-    """`rows`, by default zeros, with `function(index)` in each row that is `live`. The others cost nothing.
-
-    The time to compile one function grows faster than its size, so a very large loop should not `fuse` but in parts.
-    """
+def map_live(function: Row, live: Bool[Array, " rows"], rows: PyTree = None) -> PyTree:
+    """`rows`, by default zeros, with `function(index)` in each row that is `live`. The others cost nothing."""
     closed, row = jax.make_jaxpr(jax.jit(function), return_shape=True)(jnp.int32(0))
     buffers, structure = jax.tree.flatten(blank_rows(row, len(live)) if rows is None else rows)
     traced = [place for place, each in enumerate(closed.consts) if is_traced(each)]
@@ -79,12 +78,23 @@ def map_live(function: Row, live: Bool[Array, " rows"], rows: PyTree = None, fus
         return _one_by_one(evaluate, live, buffers, zero)
 
     width, operands = min(rows_at_once(), len(live) + 1), [live, *(closed.consts[place] for place in traced), *buffers]
-    filled = as_one_call(loop, *operands) if fuse and width == 1 else loop(jnp.int32(0), *operands)
+    filled = as_one_call(loop, *operands) if width == 1 else loop(jnp.int32(0), *operands)
     return jax.tree.unflatten(structure, filled)
 
 
-def fused(function: Callable[..., Found], *arguments: PyTree) -> Found:
-    """`function(*arguments)`, which on a CPU is compiled as one function of its own."""
-    if rows_at_once() > 1:
-        return function(*arguments)
-    return jax.tree.map(lambda leaf: leaf[0], map_live(lambda _: function(*arguments), jnp.ones(1, bool)))
+def with_constant_row(function: Callable[..., Found], table: np.ndarray, index: Array, *operands: PyTree) -> Found:
+    """`function(entries, *operands)`, for the entries of one row of `table`.
+
+    A CPU gets a branch for each row, in which they are Python numbers. That also stops XLA from computing the result
+    again in every sum that uses it.
+    """
+    if is_cpu():
+        return jax.lax.switch(index, [functools.partial(function, row) for row in table.tolist()], *operands)
+    return function(jnp.unstack(row_of(constant(table), index)), *operands)
+
+
+def unfused(update: Callable[..., Found], always: Bool[Array, ""], buffer: Found, *operands: PyTree) -> Found:
+    """`update(buffer, *operands)`. On a CPU a branch keeps the operands' arithmetic, vectorised, out of the store."""
+    if is_cpu():
+        return jax.lax.cond(always, update, lambda buffer, *_: buffer, buffer, *operands)
+    return update(buffer, *operands)

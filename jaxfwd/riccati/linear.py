@@ -1,0 +1,83 @@
+"""Steps for a covariance with no noise and no feedback, as in the Lévy and BNS models.
+
+Its equation for `P` is linear, so `P` is a polynomial in `z` whose coefficients are real matrices. Those are solved
+once for all lanes. With `h = (z₁ + z₂) ℓ₁ + z₂ (ℓ₂ − ℓ₁)`, legs that move alike cancel no digits.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfwd.riccati import runge_kutta, stepper
+from jaxfwd.riccati.field import Drive, phi_slope
+from jaxfwd.riccati.problem import Covariance, Problem
+from jaxfwd.riccati.state import Rows, State, packed
+from jaxfwd.runtime.split_complex import Split, stack
+from jaxfwd.runtime.sums import computed_once, contracted, total
+from jaxfwd.runtime.tiles import row_of
+
+# The eighth term is zero, and fills a vector register.
+_TERMS = 8
+Coefficients = Float[Array, "factors factors terms"]
+LinearState = tuple[Coefficients, Float[Array, "2 lanes"]]
+
+
+def is_linear(covariance: Covariance) -> bool:
+    return covariance.noise is None and all(stream.feedback is None for stream in covariance.streams)
+
+
+def _monomials(z: Split) -> Split:
+    """With a row for each term. The two after those in `z` carry the start."""
+    both, second, zero = z[0] + z[1], z[1], jnp.zeros_like(z.re[0])
+    of_start = [Split(zero + 1, zero), Split(zero, zero + (jnp.arange(len(zero)) == 0)), Split(zero, zero)]
+    return stack([both, second, both * both, both * second, second * second, *of_start]).computed_once()
+
+
+def _in_lanes(terms: Float[Array, "*rest terms"], z: Split) -> Split:
+    return jax.tree.map(lambda part: contracted(jnp.moveaxis(terms, -1, 0)[..., None], part), _monomials(z))
+
+
+def _forcing(drive: Drive) -> tuple[Float[Array, "2 factors terms"], ...]:
+    """Each term's share of `W` is the sum of two outer products."""
+    (first, second), (lagged, lagged2) = drive.loadings, drive.loadings if drive.lagged is None else drive.lagged
+    gap, zero = second - first, jnp.zeros_like(first)
+    left = [[first, gap, first, first, gap], [zero, first, zero, zero, zero]]
+    right = [[lagged, lagged2, -first, -2 * gap, -gap], [zero, lagged2 - lagged, zero, zero, zero]]
+    padded = [[jnp.stack([*terms, zero, zero, zero], axis=1) for terms in side] for side in (left, right)]
+    return jnp.stack(padded[0]), jnp.stack(padded[1]) / 4
+
+
+def start_of(problem: Problem) -> LinearState:
+    start = jnp.stack([problem.start.re, problem.start.im], axis=-1)
+    return jnp.pad(start, ((0, 0), (0, 0), (_TERMS - 3, 1))), jnp.zeros_like(problem.z[0].paired())
+
+
+def _rows(problem: Problem, state: LinearState) -> Rows:
+    return packed(State(_in_lanes(state[0], problem.z), Split(*state[1])))
+
+
+def exponent_of(problem: Problem, state: LinearState) -> Split:
+    return stepper.exponent_of(problem, _rows(problem, state))
+
+
+@jax.jit
+def step(problem: Problem, state: LinearState, start: Array, end: Array) -> tuple[LinearState, Rows]:
+    """The error is that of every lane, as from `stepper.step`."""
+    covariance, drives = problem.dynamics.covariance, stepper.drives_in(problem, start, end)
+    width, forcings = problem.contract.expiry * (end - start), jax.vmap(_forcing)(drives)
+    readers = jnp.stack([covariance.inflow, *(stream.size for stream in covariance.streams)], axis=-1)
+
+    def stage(number: Array, terms: Coefficients) -> tuple[Coefficients, Array]:
+        left, right = row_of(forcings, number)
+        moved = contracted(covariance.drift.T[:, :, None], terms.reshape(len(terms), -1)).reshape(terms.shape)
+        half = computed_once(moved + contracted(left[:, :, None], right))
+        traces = total(jnp.unstack(computed_once(contracted(readers[..., None], terms[:, :, None]))))
+        return half + half.swapaxes(0, 1), traces
+
+    def of_phi(drive: Drive, traces: Float[Array, "readers terms"]) -> Float[Array, "2 lanes"]:
+        return phi_slope(covariance, problem.z, drive, _in_lanes(traces, problem.z).computed_once()).paired()
+
+    slopes, traces = runge_kutta.plain_slopes(stage, state[0], width)
+    terms, error = runge_kutta.advanced(state[0], width, slopes)
+    phi, phi_error = runge_kutta.advanced(state[1], width, jax.vmap(of_phi)(drives, traces))
+    return (terms, phi), _rows(problem, (computed_once(error), phi_error))
