@@ -1,5 +1,7 @@
 """A book of calls and puts, handed to the programs of `products.vanilla`."""
 
+import functools
+
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -22,6 +24,7 @@ _PRICES = Pipeline(vanilla.prices, blocks=32, for_many_strikes=256)
 _DELTAS = Pipeline(sensitivities.to_forward, blocks=32, for_many_strikes=256)
 _GREEKS = Pipeline(sensitivities.to_forward_and_model, blocks=32)
 _JACOBIAN = Pipeline(sensitivities.with_jacobian, blocks=32, most_steps=MOST_ADJOINT_STEPS)
+_RISK = _JACOBIAN._replace(function=functools.partial(sensitivities.with_jacobian, deltas=True))
 
 
 def work_of(model: Model, options: Options, tolerance: ArrayLike, damping: float | None = None) -> Work:
@@ -71,7 +74,7 @@ def vanilla_derivatives(model: Model, options: Options, accuracy: Accuracy, to_m
 
 def vanilla_holdings(model: Model, options: Options, accuracy: Accuracy) -> tuple[Result, Holdings]:
     work = work_of(model, options, accuracy.tolerance)
-    result, deltas, gradient = weighted_gradient(_JACOBIAN, work, np.asarray(options.quantity))
+    result, deltas, gradient = weighted_gradient(_RISK, work, np.asarray(options.quantity))
     return result, exact_holdings(options, deltas, gradient)
 
 

@@ -2,6 +2,8 @@
 
 import argparse
 
+import numpy as np
+
 from jaxfwd.book.greeks import GREEKS, greeks
 from jaxfwd.book.valuation import price
 from jaxfwd.cli.inputs import agree_on_files, model_of, options_of
@@ -11,6 +13,9 @@ from jaxfwd.io.options_file import priceable
 from jaxfwd.io.output import price_columns, result_frame
 from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.calendar import dated
+from jaxfwd.runtime.programs import rehearse
+
+_SMALL_BOOK = 10_000
 
 
 def run(arguments: argparse.Namespace) -> bool:
@@ -24,6 +29,8 @@ def run(arguments: argparse.Namespace) -> bool:
     with file.table.located():
         model, options = dated(model, options)
     sensitivities = {}
+    # Its programs compile while those of the prices are traced.
+    rehearse(lambda: implied_vol(options, np.zeros(len(options))) if len(options) <= _SMALL_BOOK else None)
     with chunk_progress(arguments.quiet):
         if arguments.greeks:
             found = greeks(model, options, **settings)

@@ -189,7 +189,9 @@ def _with_changes(
     found: Split, pairs: Pairs, panels: Panels, solves: tuple[Tasks, Solution, PyTree], *, derivation: Derivation
 ) -> Split:
     solved = Solved(solves[0].z, solves[1].exponent, solves[2])
-    changes = map_live(lambda pair: derivation.changes(*row_of((pairs, panels), pair), solved), panels.is_kept)
+    changes = map_live(
+        lambda pair: derivation.changes(row_of(pairs, pair), row_of(panels, pair), solved), panels.is_kept
+    )
     places = jnp.arange(len(pairs.live)), jnp.where(panels.is_kept, panels.number, MOST_PANELS)
     return jax.tree.map(lambda whole, new: whole.at[places].set(new, mode="drop"), found, changes)
 
@@ -217,7 +219,7 @@ def solve_pairs(
             solutions = riccati_values(fixed_system, without_slopes(tasks), live)
             march, panels, kept, again = _after_round(fixed, march, placement, solutions, live)
             if derivation is not None and found is not None:
-                derivatives = derivation.solver and derivation.solver(system, tasks, kept)
+                derivatives = None if derivation.solver is None else derivation.solver(system, tasks, kept)
                 found = _with_changes(found, pairs, panels, (tasks, solutions, derivatives), derivation=derivation)
             return Marched(march, found), None, again
 

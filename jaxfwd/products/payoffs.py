@@ -73,15 +73,15 @@ def _payoff_slopes(
 
     def entries(block: Array, slot: Array) -> list[Array]:
         (prices, fixed), solved = row_of(terms[1:], block), row_of(exponents, slot)[: lanes.counted]
-        # With the derivatives of the exponents, if any are taken.
-        spectrum = with_slope_of(row_of(plan.spectra, slot), spectrum_in(plan, slot, solved))
         parts = []
         if jacobian is not None:
             slopes = row_of(jacobian.coefficients, slot)
             parts.append(_to_coefficients(lambda each: share(each, prices, fixed), plan, slot, solved, slopes))
         for place in itertools.compress(range(len(prices)), moving):
+            # With the derivatives of the exponents, if any are taken.
+            spectrum = with_slope_of(row_of(plan.spectra, slot), spectrum_in(plan, slot, solved))
 
-            def of_price(price: Array, place: int = place) -> Array:
+            def of_price(price: Array, place: int = place, spectrum: Spectrum = spectrum) -> Array:
                 return share(spectrum, (*prices[:place], price, *prices[place + 1 :]), fixed)
 
             parts.append(jax.jvp(of_price, (prices[place],), (jnp.ones_like(prices[place]),))[1][None])

@@ -50,10 +50,10 @@ class Derivatives(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """The derivatives of prices to the solver's coefficients, and to each leg's forward."""
+    """The derivatives of prices to the solver's coefficients, and if they were asked for, to each leg's forward."""
 
     coefficients: Float[Array | np.ndarray, "*options coefficients"]
-    forwards: Float[Array | np.ndarray, "*options legs"]
+    forwards: Float[Array | np.ndarray, "*options legs"] | None
 
 
 def _moving(spectrum: Spectrum) -> _Moving:
@@ -138,12 +138,15 @@ def to_forward_and_model(pricing: Pricing, batch: Batch, slots: int) -> tuple[De
 
 
 @program
-def _discounted_slopes(batch: Batch, table: Array) -> Slopes:
-    to_model = jnp.where(_running(batch)[..., None], batch.columns.discount[..., None] * table[..., :-1], 0)
-    return Slopes(to_model, _delta(batch, table[..., -1])[..., None])
+def _discounted_slopes(batch: Batch, table: Array, to_forward: Array | None) -> Slopes:
+    to_model = jnp.where(_running(batch)[..., None], batch.columns.discount[..., None] * table, 0)
+    return Slopes(to_model, None if to_forward is None else _delta(batch, to_forward[..., 0])[..., None])
 
 
-def with_jacobian(pricing: Pricing, batch: Batch, slots: int) -> tuple[tuple[Result, Slopes], Unmet, ModelSlopes]:
+def with_jacobian(
+    pricing: Pricing, batch: Batch, slots: int, deltas: bool = False
+) -> tuple[tuple[Result, Slopes], Unmet, ModelSlopes]:
     solved, result, unmet = vanilla.solve_for(pricing, batch, slots)
-    table = table_of(vanilla.share, vanilla.terms_of(batch), solved, pricing.lanes, True, (True, False))
-    return (result, _discounted_slopes(batch, table)), unmet, model_slopes(pricing.model, batch.groups)
+    table = table_of(vanilla.share, vanilla.terms_of(batch), solved, pricing.lanes, True, (False, False))
+    slopes = _discounted_slopes(batch, table, _to_forward(pricing, batch, solved) if deltas else None)
+    return (result, slopes), unmet, model_slopes(pricing.model, batch.groups)

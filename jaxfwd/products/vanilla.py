@@ -52,15 +52,15 @@ def _amplification(market: Market, damping: Array | None) -> Column:
 
 
 @program
-def _survey(pricing: Pricing, batch: Batch, tightening: float, *, slots: int) -> tuple[System, Slices, Round]:
-    """Each slice is solved as accurately as its most demanding strike needs."""
+def _survey(pricing: Pricing, batch: Batch, *, slots: int, tightening: float) -> tuple[System, Slices, Round, tuple]:
+    """Each slice is solved as accurately as its most demanding strike needs. The last result is for `_finish`."""
     system, slices = slices_of(pricing.model, batch.groups, batch.live, batch.limits.steps)
     blocks, market, tolerance, damping = batch.blocks, *jax.lax.stop_gradient((batch.columns, *pricing[1:]))
     worst = map_live(lambda block: jnp.max(_amplification(row_of(market, block), damping)), blocks.live)
     worst = jnp.clip(jax.ops.segment_max(worst, blocks.owner, len(batch.live)), 1, _MOST_AMPLIFICATION)
     target = jnp.maximum(0.9 * tolerance / (tightening * worst), jnp.finfo(worst.dtype).eps)
-    shape = slots, sum(pricing.lanes)
-    return system, slices, first_round(slices, target, damping, batch.live, batch.limits.room, shape)
+    first = first_round(slices, target, damping, batch.live, batch.limits.room, (slots, sum(pricing.lanes)))
+    return system, slices, first, (blocks, market, batch.groups.expiry, (tolerance, damping))
 
 
 def share(spectrum: Spectrum, prices: tuple[Array, ...], is_call: Array) -> Float[Array, " width"]:
@@ -126,8 +126,7 @@ def _finish(plan: Plan, is_last: Array, given: tuple, lanes: Lanes) -> tuple[Res
 def solve_for(pricing: Pricing, batch: Batch, slots: int, tightening: float = 1.0) -> tuple[Solved, Result, Unmet]:
     """With discounted prices, held within the no-arbitrage bounds, and their errors and statuses."""
     lanes, market = pricing.lanes, batch.columns
-    system, slices, first = _survey(pricing, batch, tightening, slots=slots)
-    given = batch.blocks, market, batch.groups.expiry, pricing[1:]
+    system, slices, first, given = _survey(pricing, batch, slots=slots, tightening=tightening)
     solved, (result, unmet, values) = solve_slices(system, slices, first, lanes, _finish, given)
 
     def attach(result: Result) -> Result:
