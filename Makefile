@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint benchmarks
+.PHONY: demo test lint benchmarks
 
 demo: $(VENV)/.product
 	$(BIN)/jaxfwd calibrate calibration/oil/quotes.csv --out demo
@@ -10,10 +10,7 @@ demo: $(VENV)/.product
 	@echo "The report is in demo/report.html"
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
-
-test-all: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -15,6 +15,7 @@ if __name__ == "__main__":
         "derivatives",
         "monte_carlo",
         "big_books",
+        "gpu_layout",
         "spreads",
         "american",
         "vega",

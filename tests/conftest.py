@@ -10,11 +10,18 @@ from hypothesis import settings
 
 import jaxfwd
 from jaxfwd.cli.main import compile_quickly
+from jaxfwd.runtime.executables import QUICK_ON_CPU
 
 # For the workers, which inherit this. BLAS threads only slow the oracle's small products.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # As in a command, which can then share its programs with these workers.
 compile_quickly()
+# jaxfwd's own programs always have these. Here a test's own `jit` gets them too, and compiles in half the time.
+os.environ["XLA_FLAGS"] += "".join(
+    flag
+    for name, value in QUICK_ON_CPU.items()
+    if (flag := f" --{name}={str(value).lower() if value is False else value}") not in os.environ["XLA_FLAGS"]
+)
 jax.config.update("jax_enable_x64", True)
 # Tracing builds millions of objects and their source lines. Neither is worth the time here.
 gc.set_threshold(200_000)

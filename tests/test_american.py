@@ -106,7 +106,6 @@ def test_greeks_follow_the_price():
     np.testing.assert_allclose(found.theta, (sooner - later) / 2e-3 / 365, atol=2e-6)
 
 
-@pytest.mark.slow
 def test_risk_follows_the_price():
     model, (_, terms) = case("surface-heston")[0], grid([365], [0.7, 1, 1.3])
     options = jaxfwd.Options(**terms, quantity=[1, -2, 3, 1, 2, -1])

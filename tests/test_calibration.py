@@ -44,7 +44,6 @@ def quotes_of(model, **columns):
     return Quotes(surface(), **{"implied_vol": vols_of(model, surface())} | columns)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["state-dependent", "levy", "bns", "wishart"])
 def test_each_kind_is_refitted_from_a_distant_start(name):
     truth = jaxfwd.preset(name, 2)
@@ -54,7 +53,6 @@ def test_each_kind_is_refitted_from_a_distant_start(name):
     assert fit.ok and fit.rms < 0.02
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "quotes",
     [
@@ -68,9 +66,7 @@ def test_a_flat_surface_and_a_single_smile(quotes):
     assert fit.ok and fit.rms < 0.05 and fit.undetermined and "no marks" in fit.warnings[0]
 
 
-@pytest.mark.parametrize(
-    "optimiser", ["lm", "lbfgs", pytest.param(optax.adam(0.03), marks=pytest.mark.slow)], ids=["lm", "lbfgs", "adam"]
-)
+@pytest.mark.parametrize("optimiser", ["lm", "lbfgs", optax.adam(0.03)], ids=["lm", "lbfgs", "adam"])
 def test_optimisers_recover_heston_and_leave_frozen_parameters(optimiser):
     fit = jaxfwd.calibrate(quotes_of(HESTON), START, freeze=HESTONS_FIVE, optimiser=optimiser)
     assert fit.free_parameters == 5 and eqx.tree_equal(fit.model.loadings, START.loadings)

@@ -42,7 +42,7 @@ def vols_of(model, options):
     return np.array(jaxfwd.implied_vol(options, jaxfwd.price(model, options)))
 
 
-@pytest.mark.parametrize("name", ["oil", "gas", pytest.param("power", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["oil", "gas", "power"])
 def test_the_ready_cases_through_the_commands(name, capsys, tmp_path):
     given = pl.read_csv(ROOT / "calibration" / name / "quotes.csv")
     given = given.with_columns(price=pl.when(pl.int_range(pl.len()) == 0).then(0.0).otherwise("price"))
@@ -156,7 +156,6 @@ def test_the_gradient_of_the_loss_against_central_differences():
         assert (up - down) / 2e-4 == pytest.approx(point.gradient @ direction, rel=2e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "choices", [{"freeze": ["alpha", "seasonality"]}, {"kind": "jump"}, {"factors": 1}, {"optimiser": "lbfgs"}], ids=str
 )

@@ -187,7 +187,6 @@ def test_a_history_by_rank_follows_each_contract_through_its_roll(header, tmp_pa
             jaxfwd.read_history(path, symbol=symbol)
 
 
-@pytest.mark.slow
 def test_one_command_fits_a_report(capsys, tmp_path):
     status, _, _ = run(capsys, "calibrate", saved(tmp_path, REPORT), "--symbol", "LO", "--out", tmp_path / "fit")
     fitted = pl.read_csv(tmp_path / "fit" / "fit.csv")

@@ -67,7 +67,8 @@ def test_reference_deltas_and_gammas(name):
     "name",
     [
         "wishart-2-exponential",
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ("jump-2-laguerre", "paper-bns-fixed-lag")),
+        "jump-2-laguerre",
+        "paper-bns-fixed-lag",
     ],
 )
 def test_every_greek_against_central_differences(name):
@@ -125,7 +126,8 @@ def value(model, options):
     "name",
     [
         "wishart-2-exponential",
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ("period-jump", "paper-bns-fixed-lag")),
+        "period-jump",
+        "paper-bns-fixed-lag",
     ],
 )
 def test_every_parameter_gradient_against_central_differences(name):
@@ -202,7 +204,6 @@ def total(model, mode="reverse"):
     return options.quantity @ jaxfwd.price(model, options, mode=mode).value
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("build", [awkward_wishart, idle_jumps])
 def test_a_users_own_derivatives_to_second_order(build):
     model = build()
@@ -221,7 +222,6 @@ def test_a_users_own_derivatives_to_second_order(build):
     close(hessian[1, 0], hessian[0, 1])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "nesting",
     [lambda f: jax.grad(jax.grad(f)), lambda f: jax.jacfwd(jax.jacfwd(f)), lambda f: jax.grad(jax.jacfwd(f))],
@@ -242,7 +242,6 @@ def test_second_derivatives_in_every_nesting(nesting):
     close(nesting(along)(0.0), slope(lambda a: slope(lambda b: at(a + b), 0.005), 0.005))
 
 
-@pytest.mark.slow
 def test_the_whole_jacobian_and_mapped_greeks():
     models = [awkward_wishart(), case("wishart-2-exponential")[0]]
     table, direction = (
@@ -265,7 +264,6 @@ def test_jit_grad_and_vmap_over_the_model():
         close(dot(gradient, direction), slope(lambda h, m=model, d=direction: value(moved(m, d, h), book()), 0.005))
 
 
-@pytest.mark.slow
 def test_a_traced_price_reports_what_its_budget_reached():
     model, options, _ = case("hard-heston-fat-tails")
     truth = exact(model, options)

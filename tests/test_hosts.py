@@ -15,7 +15,6 @@ import pytest
 from helpers import COMMAND, REFERENCE, as_process, run, table
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
-slow = pytest.mark.slow
 ENDLESS = ["--method", "mc", "--paths", "900000000"]
 
 
@@ -54,8 +53,8 @@ def endings(processes, seconds=60):
     ("flags", "layouts"),
     [
         ([], ["four", "two"]),
-        pytest.param(["--greeks"], ["four"], marks=slow),
-        pytest.param(["--method", "mc", "--paths", "9000"], ["two"], marks=slow),
+        (["--greeks"], ["four"]),
+        (["--method", "mc", "--paths", "9000"], ["two"]),
     ],
     ids=["prices", "greeks", "mc"],
 )
@@ -78,9 +77,9 @@ def test_one_device_four_devices_and_two_processes_agree(flags, layouts, book_fi
     ("change", "message"),
     [
         (lambda model, book: [REFERENCE / "heston-lewis.json", book], "differ in the content of surface-heston.json"),
-        pytest.param(lambda *given: [*given, "--rate", "0.05"], "differ in --rate", marks=slow),
-        pytest.param(lambda model, book: [model, f"{book}.missing"], "cannot be read", marks=slow),
-        pytest.param(lambda *given: [*given, "--paths", "many"], "command line is wrong", marks=slow),
+        (lambda *given: [*given, "--rate", "0.05"], "differ in --rate"),
+        (lambda model, book: [model, f"{book}.missing"], "cannot be read"),
+        (lambda *given: [*given, "--paths", "many"], "command line is wrong"),
     ],
     ids=["model", "flag", "input", "usage"],
 )
@@ -91,7 +90,6 @@ def test_a_difference_or_bad_input_on_one_process_stops_all(change, message, boo
     assert statuses == [2, 2] and message in errors[0] and not (tmp_path / "out.csv").exists()
 
 
-@slow
 def test_in_python_too_the_models_must_agree():
     script = f"""
         import sys, jax, jaxfwd
@@ -110,10 +108,10 @@ def test_in_python_too_the_models_must_agree():
     ("victim", "number", "delay"),
     [
         (1, signal.SIGTERM, 10),
-        *(pytest.param(victim, signal.SIGINT, 10, marks=slow) for victim in (0, 1)),
-        *(pytest.param(victim, signal.SIGTERM, 0.6, marks=slow) for victim in (0, 1)),
-        pytest.param(0, signal.SIGTERM, 10, marks=slow),
-        pytest.param(1, signal.SIGKILL, 10, marks=slow),
+        *((victim, signal.SIGINT, 10) for victim in (0, 1)),
+        *((victim, signal.SIGTERM, 0.6) for victim in (0, 1)),
+        (0, signal.SIGTERM, 10),
+        (1, signal.SIGKILL, 10),
     ],
 )
 def test_a_signal_to_one_process_ends_all(victim, number, delay, book_file, tmp_path):
@@ -125,7 +123,6 @@ def test_a_signal_to_one_process_ends_all(victim, number, delay, book_file, tmp_
     assert [path.name for path in tmp_path.iterdir()] == ["book.csv"]
 
 
-@slow
 def test_a_slow_reader_is_waited_for_and_needs_no_output_folder(book_file, tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
     writer, reader = [*book_file, "-o", tmp_path / "out.csv"], [book_file[0], pipe, "-o", tmp_path / "no" / "out.csv"]
@@ -137,7 +134,6 @@ def test_a_slow_reader_is_waited_for_and_needs_no_output_folder(book_file, tmp_p
     assert len(pl.read_csv(tmp_path / "out.csv")) == 90
 
 
-@slow
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
 def test_a_failed_write_fails_every_process(book_file):
     with job(["price", *book_file, "-o", "/dev/full"]) as processes:
@@ -145,7 +141,6 @@ def test_a_failed_write_fails_every_process(book_file):
     assert statuses == [2, 2] and "process 0: error: cannot write" in errors[1]
 
 
-@slow
 def test_a_port_in_use_is_named(book_file):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         address = f"127.0.0.1:{taken.getsockname()[1]}"
@@ -154,3 +149,16 @@ def test_a_port_in_use_is_named(book_file):
         assert statuses == [2, 2] and all(address in each for each in errors)
         flags = ["--coordinator", free_address(), "--processes", "1", "--process-id", "0"]
         assert f"cannot listen at {address}" in as_process("info", *flags, JAX_COORDINATOR_BIND_ADDRESS=address).stderr
+
+
+def test_without_jaxs_private_store_the_processes_talk_by_collectives(book_file, capsys, monkeypatch):
+    script = "from jaxfwd.cli import hosts, main; hosts.internals = type('', (), {'optional': lambda *_: None}); "
+    monkeypatch.setitem(globals(), "COMMAND", [sys.executable, "-c", script + "main.launch()"])
+    with job(["price", *book_file]) as processes:
+        statuses, (written, _), _ = endings(processes, 120)
+    assert statuses == [0, 0]
+    alone = table(run(capsys, "price", *book_file)[1])
+    np.testing.assert_allclose(table(written)["model_price"], alone["model_price"], rtol=0, atol=1e-12)
+    with job(["price", *book_file], ["price", *book_file, "--rate", "0.05"]) as processes:
+        statuses, _, errors = endings(processes)
+    assert statuses == [2, 2] and "differ in --rate" in errors[0]

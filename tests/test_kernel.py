@@ -1,17 +1,14 @@
-"""The parts of the kernel that no price would show to be wrong, and its two settings."""
+"""The parts of the kernel that no price would show to be wrong."""
 
 import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from helpers import case
+from helpers import case, model_from, spec_of
 from scipy.special import spherical_jn
 
 import jaxfwd
 from jaxfwd.fourier import filon
-from jaxfwd.runtime import tiles
-
-HINT = "xla_cpu_small_call"
 
 
 def test_filons_rule_is_exact_for_each_legendre_polynomial():
@@ -27,20 +24,21 @@ def test_filons_rule_is_exact_for_each_legendre_polynomial():
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.vmap(integral)))(units), [exact.real, -exact.imag], atol=1e-10)
 
 
-def test_a_gpus_setting_gives_the_same_prices_and_exports_for_cuda(monkeypatch, unoptimised):
-    model, options, _ = case("hard-heston-fat-tails")
-    expected = jaxfwd.price(model, options)
-
-    def priced(segments):
-        # A budget of its own keeps each setting's program apart.
-        return jax.jit(lambda model: jaxfwd.price(model, options, budget=jaxfwd.Budget(segments)))
-
-    assert HINT in priced(13).lower(model).as_text()
-    monkeypatch.setattr(tiles, "rows_at_once", lambda: 4)
-    assert HINT not in jax.export.export(priced(14), platforms=["cuda"])(model).mlir_module()
-    found = priced(14)(model)
-    assert found.ok.all()
-    np.testing.assert_allclose(found.value / options.forward, expected.value / options.forward, rtol=0, atol=1e-10)
+@pytest.mark.parametrize("name", ["jump-2-laguerre", "paper-bns-fixed-lag"])
+def test_a_linear_equation_solved_once_for_all_lanes_gives_what_the_general_solver_does(name, unoptimised):
+    """Feedback of zero changes no result, but takes a model off the linear solver."""
+    spec = spec_of(name)
+    size = len(spec["covariance"]["initial"])
+    linear, general = (
+        model_from(spec | {"covariance": spec["covariance"] | {"jumps": [plain | more for plain in streams]}})
+        for streams in [[{k: v for k, v in each.items() if k != "feedback"} for each in spec["covariance"]["jumps"]]]
+        for more in ({}, {"feedback": np.zeros((size, size)).tolist()})
+    )
+    assert linear.covariance.streams[0].feedback is None and general.covariance.streams[0].feedback is not None
+    z, u2 = np.array([0.5 + 3j, 1.1 - 0.2j]), (0.3 + 0.7j) * (np.eye(size) + 0.1)
+    one, other = (jaxfwd.transform(model, z, 0.7, 0.9, u2=u2, tolerance=1e-12) for model in (linear, general))
+    assert one.ok.all()
+    np.testing.assert_allclose(one.value, other.value, rtol=1e-11)
 
 
 @pytest.mark.parametrize("kind", [np.array, jax.device_put])

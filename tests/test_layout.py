@@ -1,9 +1,11 @@
-"""The order of imports, and that the numerical core is one world of pure JAX."""
+"""The order of imports, that the numerical core is one world of pure JAX, and who may know a product by name."""
 
 import ast
 
 import pytest
 from helpers import ROOT
+
+from jaxfwd.market.kinds import KINDS
 
 ORDER = ["errors", "runtime", "market", "models", "riccati", "fourier", "products", "simulation", "book", "fitting"]
 ORDER += ["io", "report", "cli"]
@@ -13,7 +15,7 @@ ABOUT_TRACING = {"is_traced", "is_transforming", "Tracer", "namespace", "active_
 
 
 def nodes_in(folder):
-    paths = sorted((ROOT / "jaxfwd" / folder).glob("*.py"))
+    paths = sorted((ROOT / "jaxfwd" / folder).rglob("*.py"))
     assert paths
     return [(path.name, node) for path in paths for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
 
@@ -43,3 +45,22 @@ def test_imports_point_up_the_list(folder):
 def test_the_core_never_asks_whether_it_is_traced(folder):
     for name, node in nodes_in(folder):
         assert not ABOUT_TRACING & {getattr(node, field, None) for field in ("id", "attr", "name")}, name
+
+
+@pytest.mark.parametrize("folder", ORDER[1:])
+def test_only_a_products_own_files_ask_for_it(folder):
+    """The public properties of `Options` and `Quotes` that name one are defined in `market`, and are for users."""
+    public = {"is_vanilla", "is_spread", "used_vanillas", "used_spreads"}
+    for name, node in nodes_in(folder):
+        if not name.startswith(tuple(KINDS)):
+            assert getattr(node, "attr", None) not in public or (folder, name) == ("market", "quotes.py"), name
+            if isinstance(node, ast.Compare):
+                assert not KINDS.keys() & {each.value for each in ast.walk(node) if isinstance(each, ast.Constant)}, (
+                    name
+                )
+
+
+@pytest.mark.parametrize("folder", ORDER[1:])
+def test_no_private_or_experimental_part_of_jax_is_imported(folder):
+    for name, (package, *inside) in imports_in(folder):
+        assert package != "jaxlib" and not (package == "jax" and {"_src", "experimental"} & set(inside)), name

@@ -65,7 +65,6 @@ def test_an_undated_book_counts_its_years_from_the_fit():
         jaxfwd.price(case(NAME)[0], book())
 
 
-@pytest.mark.slow
 def test_the_gradient_to_the_marks_through_the_command(capsys):
     model, options, _ = case(NAME)
     status, output, _ = run(capsys, "risk", REFERENCE / f"{NAME}.json", REFERENCE / f"{NAME}.csv")
@@ -81,7 +80,6 @@ def test_the_gradient_to_the_marks_through_the_command(capsys):
         assert np.vdot(found[name], change) == pytest.approx((up - down) / 2, rel=1e-5)
 
 
-@pytest.mark.slow
 def test_vega_and_theta_of_a_marked_model_against_differences():
     model, options = case(NAME)[0], book(valuation_date=FITTED["date"])
     found = jaxfwd.greeks(model, options, ["vega", "theta"])
@@ -98,7 +96,6 @@ def test_vega_and_theta_of_a_marked_model_against_differences():
     np.testing.assert_allclose(found.theta, (value_on("2026-02-17") - value_on("2026-02-15")) / 2, rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_marked_paths_reprice_options():
     model, options = model_from(spec_of(NAME) | {"fitted": FITTED}), book()
     forward = jaxfwd.simulate(model, [40 / 365], np.array([60, 200, 400]) / 365, 70.0, paths=40_000).forward[:, -1]
@@ -106,7 +103,6 @@ def test_marked_paths_reprice_options():
     assert (np.abs(payoff.mean(axis=0) - jaxfwd.price(model, options).value) < 4 * payoff.std(axis=0) / 200).all()
 
 
-@pytest.mark.slow
 def test_a_marked_spread_against_simulation():
     spread = book([60], valuation_date=FITTED["date"], delivery2=300 / 365, forward2=68.0)
     spread = eqx.tree_at(lambda options: options.strike, spread, np.zeros(1))

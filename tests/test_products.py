@@ -150,7 +150,6 @@ def test_a_swap_against_its_own_days():
     assert found.value[0] == approx(plain.value[0], abs=1e-5) and found.error[0] < 1e-3
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_simulated_greeks_and_gradient_of_an_average_with_one_fixing_are_a_vanillas():
     model = constant_model([[0.16]], [0.6], [0.5], [2.0])
@@ -171,7 +170,6 @@ def test_simulated_greeks_and_gradient_of_an_average_with_one_fixing_are_a_vanil
         np.testing.assert_allclose(ours, theirs, rtol=2e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["spread-jump", "spread-marked", "surface-wishart-5"])
 @pytest.mark.usefixtures("unoptimised")
 def test_simulated_derivatives_are_within_their_standard_errors_of_fourier_ones(name):

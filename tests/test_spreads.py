@@ -75,7 +75,7 @@ def test_gaussian_spreads_match_margrabe_and_quadrature(expiry):
     assert np.isfinite(deviation[1:5]).all() and not (np.abs(normal - call.value) > 1e-9).any()
 
 
-@pytest.mark.parametrize("name", ["wishart-2-exponential", pytest.param("jump-2-laguerre", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["wishart-2-exponential", "jump-2-laguerre"])
 def test_spreads_with_leverage_match_simulation(name):
     model, options = case(name)[0], spreads(expiry=0.5)
     fourier, simulated = (jaxfwd.price(model, options), jaxfwd.price(model, options, method="mc", paths=200_000))
@@ -98,7 +98,7 @@ def test_legs_that_move_as_one_make_a_vanilla(decay, forward2):
     )
 
 
-@pytest.mark.parametrize("name", ["jump", "wishart", pytest.param("marked", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["jump", "wishart", "marked"])
 def test_the_reference_spreads(name):
     model, options, rows = case(f"spreads/spread-{name}")
     found = jaxfwd.price(model, options)
@@ -130,7 +130,6 @@ def test_random_spreads_are_ok_and_within_their_error_of_a_tighter_price():
         assert found.ok.all() and (np.abs(found.value - tight.value) <= found.error + tight.error).all(), seed
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(24))
 def test_random_spreads_against_the_oracle(seed):
     spec, model, lags, options = random_spreads(seed)
@@ -139,7 +138,6 @@ def test_random_spreads_against_the_oracle(seed):
     assert found.ok.all() and (np.abs(found.value - truth) < found.error).all()
 
 
-@pytest.mark.slow
 def test_a_certain_spread_ends_with_an_honest_error():
     still = constant_model(0 * STATE, LEVEL, AMPLITUDE, DECAY)
     found = jaxfwd.price(still, spreads(), tolerance=1e-12)
@@ -156,7 +154,6 @@ def test_periods_as_legs_and_spreads_at_or_past_expiry():
     assert ending.value[:3].tolist() == [5, 2, 0] and list(ending.reasons) == ["ok", "ok", "ok", "expired"]
 
 
-@pytest.mark.slow
 def test_spreads_under_transformations():
     model, options = case("wishart-2-exponential")[0], spreads()
 
@@ -179,7 +176,6 @@ def test_spreads_under_transformations():
     assert gamma == approx(jaxfwd.greeks(model, options, ["gamma"]).gamma @ np.arange(1.0, 7), rel=1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_spread_greeks_and_risk_against_central_differences():
     strikes, model = np.array([-3.0, 0.0, 3.0]), constant_model(STATE, [1, 0.1], [0.2, 1], DECAY)

@@ -57,7 +57,6 @@ def test_exponential_jumps_have_no_moments_past_their_pole():
     assert list(jaxfwd.transform(model, [3.9, 4.1], 1.0).reasons) == ["ok", "moment_explosion"]
 
 
-@pytest.mark.slow
 def test_the_transforms_gradient_against_central_differences():
     model = case("wishart-2-exponential")[0]
 

@@ -9,7 +9,6 @@ from helpers import ROOT, approx, run, saved
 
 import jaxfwd
 
-pytestmark = pytest.mark.slow
 OIL = ROOT / "calibration" / "oil"
 
 

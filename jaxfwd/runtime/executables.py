@@ -24,7 +24,7 @@ from jaxfwd.runtime.threads import in_background
 
 Outcome = TypeVar("Outcome")
 
-_QUICK_ON_CPU: dict[str, Any] = {
+QUICK_ON_CPU: dict[str, Any] = {
     # XLA's older code generator is twice as quick.
     "xla_cpu_use_fusion_emitters": False,
     # The first two spend seconds on copying nested loops. Waking a second core takes longer than a small program.
@@ -76,7 +76,7 @@ def _compiled(function: Callable, name: str, leaves: list, device: Any, is_light
     if device.platform == "cpu":
         # A later XLA may no longer know the options.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return mending(lambda: lowered.compile(_QUICK_ON_CPU | (_UNOPTIMISED if is_light else {})))
+            return mending(lambda: lowered.compile(QUICK_ON_CPU | (_UNOPTIMISED if is_light else {})))
     return mending(lowered.compile)
 
 

@@ -1,0 +1,94 @@
+"""What compiles when, and that nothing rests on a private part of JAX."""
+
+import os
+import subprocess
+import sys
+import textwrap
+
+import pytest
+from helpers import REFERENCE, ROOT
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
+# `built` names each program that is compiled or read from the cache.
+COUNTING = """
+    import jax, numpy as np, jaxfwd
+    jax.config.update("jax_enable_x64", True)
+    built = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, _, fun_name="": built.append(fun_name) if "backend_compile" in event else None
+    )
+"""
+
+
+def run_script(*parts, **environment):
+    script = "".join(map(textwrap.dedent, parts))
+    subprocess.run([sys.executable, "-c", script], env=os.environ | environment, check=True)
+
+
+def test_ten_books_compile_the_solver_once_and_new_parameters_nothing():
+    script = """
+        rng = np.random.default_rng(0)
+        sizes = zip([1, 1, 3, 12, 13, 40, 200, 5, 7, 2], [1, 900, 7, 300, 5000, 40, 999, 20000, 77, 33])
+        for number, (slices, rows) in enumerate(sizes):
+            expiry = rng.choice(rng.uniform(0.05, 3, slices), rows)
+            end, strike = expiry + 0.2 * (number > 7), rng.uniform(0.7, 1.4, rows)
+            book = jaxfwd.Options(expiry=expiry, delivery_end=end, forward=1.0, strike=strike)
+            assert jaxfwd.price(jaxfwd.heston(0.09, 1.5, 0.06, 0.5, -0.4), book).ok.all()
+        count = len(built)
+        # Diffrax runs two operations on single booleans the first time that it is traced.
+        stages = [name.rpartition("_")[0] for name in built if "jaxfwd" in name]
+        assert count <= len(stages) + 2 and sum("riccati" in name for name in stages) == 1, built
+        assert len(set(stages)) == 4 and max(map(stages.count, stages)) <= 3, built
+        jaxfwd.price(jaxfwd.heston(0.04, 1, 0.05, 1.5, 0.2), book, tolerance=1e-10)
+        assert len(built) == count
+    """
+    run_script(COUNTING, script)
+
+
+def test_after_one_fit_other_commodities_and_their_books_compile_no_further_solver(monkeypatch):
+    monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
+    script = f"""
+        jaxfwd.enable_cache()
+        solvers = []
+        for name in ("oil", "gas", "power"):
+            folder = {str(ROOT / "calibration")!r} + "/" + name
+            model = jaxfwd.calibrate(jaxfwd.read_quotes(folder + "/quotes.csv"), max_iterations=3).model
+            if name != "oil":
+                assert jaxfwd.price(model, book := jaxfwd.read_options(folder + "/book.csv")).ok.all()
+                jaxfwd.risk(model, book[book.product == "vanilla"])
+            solvers.append(sorted(name.rpartition("_")[0] for name in built if "riccati" in name))
+        assert solvers == [["jit(jaxfwd_riccati_jacobian", "jit(jaxfwd_riccati_values"]] * 3, solvers
+        terms = dict(expiry=0.5, delivery=0.6, forward=1.0, strike=0.05)
+        assert jaxfwd.price(model, jaxfwd.Options(**terms, delivery2=0.9, forward2=0.95)).ok.all()
+        assert jaxfwd.transform(model, 0.5 + 1j, 0.5).ok
+        assert sum("riccati" in name for name in built) == 2, built
+    """
+    run_script(COUNTING, script)
+
+
+def test_a_users_jit_with_xlas_own_flags():
+    script = """
+        model = jaxfwd.heston(v0=0.04, kappa=4.0, theta=0.25, sigma=1.0, rho=-0.5)
+        def value(forward):
+            return jaxfwd.price(model, jaxfwd.Options(expiry=1.0, forward=forward, strike=100.0)).value[0]
+        found, delta = jax.jit(jax.value_and_grad(value))(100.0)
+        assert abs(found - 16.845) < 1e-3 and 0.5 < delta < 0.7
+    """
+    run_script(COUNTING, script, XLA_FLAGS="")
+
+
+def test_without_any_private_name_of_jax(tmp_path):
+    script = f"""
+        from jaxfwd.runtime import internals
+        asked = set()
+        internals.optional = lambda module, name: asked.add(name)
+        jaxfwd.enable_cache({str(tmp_path)!r})
+        book = {str(REFERENCE / "heston-lewis.csv")!r}
+        found = jaxfwd.price(jaxfwd.load_model(book.replace(".csv", ".json")), jaxfwd.read_options(book))
+        truth = np.genfromtxt(book, delimiter=",", names=True)["reference_price"]
+        assert isinstance(found.value, jax.Array) and found.ok.all() and np.abs(found.value - truth).max() < 1e-6
+        assert asked == {{"set_xla_metadata", "batched_device_put", "reset_cache"}}, asked
+    """
+    run_script(COUNTING, script)
+    assert list(tmp_path.glob("jit_jaxfwd_riccati_values*"))

@@ -1,0 +1,120 @@
+"""The programs that a GPU would run. They are exported for CUDA, and run on the CPU."""
+
+import threading
+from collections import Counter
+
+import equinox as eqx
+import jax
+import numpy as np
+import optax
+import pytest
+from helpers import case
+from test_calibration import HESTON, START, quotes_of
+from test_spreads import spreads
+
+import jaxfwd
+from jaxfwd.book import batches, packing, vanillas
+from jaxfwd.fitting.setting import Choices, setting_of
+from jaxfwd.market.schedule import delivery_days
+from jaxfwd.runtime import devices, programs
+from jaxfwd.runtime.settings import layout
+from jaxfwd.simulation import engine
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+HINT = "xla_cpu_small_call"
+
+
+def test_it_gives_the_same_prices():
+    (model, options, _), pairs = case("hard-heston-fat-tails"), spreads(np.array([-3.0, 0.0, 3.0]))
+    expected = [jaxfwd.price(model, book) for book in (options, pairs)]
+    assert HINT in jax.jit(lambda model: jaxfwd.price(model, options)).lower(model).as_text()
+    with layout("gpu"):
+        found = [jaxfwd.price(model, book) for book in (options, pairs)]
+    for book, one, other in zip((options, pairs), found, expected):
+        assert one.ok.all()
+        np.testing.assert_allclose(one.value / book.forward, other.value / book.forward, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("factors", [1, 2, 5, 10])
+@pytest.mark.parametrize(("rows", "slices"), [(1_000_000, 120), (250_000, 10_000)])
+def test_at_most_a_quarter_of_a_large_books_work_is_padding(rows, slices, factors):
+    """Rows that are not live cost nothing, but for those that fill up a last tile."""
+    options = jaxfwd.Options(expiry=np.resize(np.linspace(0.1, 2, slices), rows), forward=1.0, strike=1.0)
+    work = vanillas.work_of(jaxfwd.preset("wishart", factors), options, 1e-8)
+    with layout("gpu"):
+        pieces, tile = packing.all_pieces(work, batches._shape(vanillas._PRICES, work, 0)), devices.rows_at_once()
+    integrated = sum(-(-len(piece.blocks) // tile) * tile * piece.options.shape[1] for piece in pieces)
+    assert rows >= 0.75 * integrated
+    if slices > tile:
+        assert slices >= 0.75 * sum(-(-(piece.owner.max() + 1) // tile) * tile for piece in pieces)
+
+
+def test_an_iteration_of_a_fit_waits_for_the_device_twice(monkeypatch):
+    """Once for the quotes and once for the unquoted options. Whatever else it runs is the host's work."""
+    quotes, fetched, waits, counts = quotes_of(HESTON), programs._fetched, Counter(), []
+
+    def counted(*arguments):
+        waits[threading.get_ident()] += layout.value == "gpu"
+        return fetched(*arguments)
+
+    monkeypatch.setattr(programs, "_fetched", counted)
+    with layout("gpu"):
+        fit = jaxfwd.calibrate(
+            quotes, START, freeze=["loadings"], max_iterations=4, progress=lambda *_: counts.append(waits.total())
+        )
+    assert np.diff(counts).tolist() == [2, 2, 2]
+    on_cpu = jaxfwd.calibrate(quotes, START, freeze=["loadings"], max_iterations=4)
+    assert eqx.tree_equal(fit.model, on_cpu.model, rtol=1e-5, atol=1e-8)
+
+
+def exported_for_cuda(function, *arguments):
+    with layout("gpu"):
+        text = jax.export.export(jax.jit(lambda *given: function(*given)), platforms=["cuda"])(*arguments).mlir_module()
+    assert HINT not in text and "optimization_barrier" not in text
+    assert "stablehlo.while" in text and "callback" not in text
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line and "f32" in line)
+    return text
+
+
+def test_pricing_its_gradient_and_a_calibration_step_export_for_cuda():
+    model, options, rows = case("wishart-2-exponential")
+    pricing = exported_for_cuda(lambda model: jaxfwd.price(model, options), model)
+    assert "stablehlo.case" not in pricing and "stablehlo.if" not in pricing
+    assert "f32" not in pricing, "a float32 step in a float64 price costs digits that no error estimate sees"
+    assert all("HIGHEST" in line for line in pricing.splitlines() if "stablehlo.dot_general" in line)
+    gradient = exported_for_cuda(eqx.filter_grad(lambda model: jaxfwd.price(model, options).value.sum()), model)
+    assert "stablehlo.case" not in gradient
+
+    quotes, optimiser = jaxfwd.Quotes(options, price=rows["reference_price"]), optax.adam(0.01)
+    objective = setting_of(quotes, model, Choices()).objective
+
+    def step(vector, state):
+        updates, state = optimiser.update(jax.grad(objective.traced_loss)(vector), state)
+        return optax.apply_updates(vector, updates), state
+
+    exported_for_cuda(step, objective.start, optimiser.init(objective.start))
+
+
+@pytest.mark.parametrize(
+    ("name", "terms"),
+    [
+        ("marked-jump-2", {"exercise": "american", "rate": 0.05}),
+        ("wishart-4-laguerre", {"delivery_end": 0.8}),
+        ("marked-wishart-2", {"delivery2": 0.8, "forward2": 0.9}),
+    ],
+)
+def test_float32_gradients_keep_full_precision_on_cuda(name, terms):
+    with jax.enable_x64(False):
+        options = jaxfwd.Options(valuation_date="2026-02-16", expiry=0.5, forward=1.0, strike=0.9, **terms)
+        exported_for_cuda(eqx.filter_grad(lambda model: jaxfwd.price(model, options).value.sum()), case(name)[0])
+
+
+@pytest.mark.parametrize("name", ["wishart-2-exponential", "jump-2-laguerre"])
+def test_monte_carlo_exports_for_cuda(name):
+    model, years = case(name)[0], np.ones(1)
+    delivery = delivery_days(years, years, years, np.array(["NaT"], dtype="datetime64[D]"))
+    scene, shape = (
+        engine.scene_of(model, years, delivery, years, engine.sampling_of()),
+        engine.shape_of(model, 1, noise=True),
+    )
+    exported_for_cuda(lambda scene, seed: engine.observe(scene, jax.random.key(seed), shape), scene, 0)
