@@ -27,47 +27,54 @@ def loadings(spec, x):
 
 def log_transform(spec, z, expiry, lags, u2=None, months=None, accuracy=1e-13):
     """`z` is (legs, nodes), and `lags` lists each leg's delivery days as years after expiry."""
-    c, z = spec["covariance"], np.asarray(z, dtype=complex)
+    c, z = spec["covariance"], np.ascontiguousarray(z, dtype=complex)
     drift, size, count = np.array(c["linear_drift"]), len(c["initial"]), z.shape[1]
-    inflow = np.array(c.get("constant_drift", np.zeros((size, size))))
-    seasons = [1.0] * len(z) if months is None else [np.array(spec["seasonality"]).T[m] for m in months]
+    inflow, lags = np.array(c.get("constant_drift", np.zeros((size, size)))), np.reshape(lags, (len(z), -1))
+    seasons = 1.0 if months is None else np.array(spec["seasonality"]).T[np.reshape(months, lags.shape)]
+    if c["kind"] == "wishart":
+        q = np.array(c["diffusion"])
+        values, vectors = np.linalg.eigh(q)
+        root = (vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0))) @ vectors.T
+        lever, inflow = root @ c.get("leverage", np.zeros(size)), inflow + c["degrees"] * q
 
     def at(s):
-        return np.array([(loadings(spec, np.add(lag, s)) * season).mean(axis=0) for lag, season in zip(lags, seasons)])
+        return (loadings(spec, lags.ravel() + s).reshape(*lags.shape, size) * seasons).mean(axis=1)
 
     anchor = at(0)
 
+    def times(matrix, array):
+        """A real matrix times the first axis of a complex array. The nodes are on its last."""
+        return (matrix @ array.reshape(len(array), -1).view(float)).view(complex).reshape(-1, *array.shape[1:])
+
     def trace(matrix, psi):
-        return np.einsum("ij,nij->n", matrix, psi)
+        return times(np.ravel(matrix), psi.reshape(-1, count))[0]
 
     def slope(s, y):
-        psi, ell = y[count:].reshape(count, size, size), at(s)
+        psi, ell = y[count:].reshape(size, size, count), at(s)
         m = anchor if spec.get("drift") == "fixed_lag" else ell
-        h = z.T @ ell
-        half = drift @ psi - h[:, :, None] * h[:, None] / 4 + np.einsum("an,ai,aj->nij", z, ell, m) / 4
+        h, forcing = times(ell.T, z), (ell[:, :, None] * m[:, None] / 4).reshape(len(z), -1)
+        half, beside_h = times(drift, psi) + times(forcing.T, z).reshape(psi.shape), h * -0.25
         phi = trace(inflow, psi)
         if c["kind"] == "wishart":
-            q = np.array(c["diffusion"])
-            values, vectors = np.linalg.eigh(q)
-            root = (vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0))) @ vectors.T
-            lever = root @ c.get("leverage", np.zeros(size))
-            half += (psi @ lever)[:, :, None] * h[:, None] - psi @ q @ psi
-            phi += c["degrees"] * trace(q, psi)
+            beside_h += times(lever, psi)[0]
+            for column, row in zip(psi, times(q, psi)):
+                half -= column[:, None] * row
+        half += beside_h[:, None] * h
         for jump in c.get("jumps", []):
             moment = (lambda a: 1 / (1 - a)) if jump.get("law") == "exponential" else np.exp
-            decay = jump.get("price_decay", 0)
-            eta = np.array([jump.get("price_jump", 0) * np.exp(-decay * np.add(lag, s)).mean() for lag in lags])
-            g = moment(eta @ z - trace(jump["size"], psi)) - 1 - (moment(eta) - 1) @ z
-            half -= g[:, None, None] * np.array(jump.get("feedback", np.zeros((size, size)))) / 2
+            eta = jump.get("price_jump", 0) * np.exp(-jump.get("price_decay", 0) * (lags + s)).mean(axis=1)
+            g = moment(times(eta, z)[0] - trace(jump["size"], psi)) - 1 - times(moment(eta) - 1, z)[0]
+            if "feedback" in jump:
+                half -= np.array(jump["feedback"])[:, :, None] / 2 * g
             phi -= g * jump["intensity"]
-        return np.concatenate([phi, (half + half.transpose(0, 2, 1)).ravel()])
+        return np.concatenate([phi, (half + half.transpose(1, 0, 2)).ravel()])
 
-    start = np.concatenate([np.zeros(count), np.tile(np.zeros(size**2) if u2 is None else np.ravel(u2), count)])
+    start = np.concatenate([np.zeros(count), np.repeat(np.zeros(size**2) if u2 is None else np.ravel(u2), count)])
     with np.errstate(all="ignore"):
         solution = solve_ivp(slope, (0, expiry), start.astype(complex), "DOP853", rtol=accuracy, atol=accuracy / 10)
     assert solution.success
-    end = solution.y[:, -1]
-    return -end[:count] - trace(c["initial"], end[count:].reshape(count, size, size))
+    end = solution.y[:, -1].copy()
+    return -end[:count] - trace(c["initial"], end[count:].reshape(size, size, count))
 
 
 def calls(spec, expiry, lag, strikes, months=None):

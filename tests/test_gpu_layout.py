@@ -25,6 +25,8 @@ HINT = "xla_cpu_small_call"
 
 
 def test_it_gives_the_same_prices():
+    # Its wide tiles repay a full compilation.
+    jax.config.update("jax_disable_most_optimizations", False)
     (model, options, _), pairs = case("hard-heston-fat-tails"), spreads(np.array([-3.0, 0.0, 3.0]))
     expected = [jaxfwd.price(model, book) for book in (options, pairs)]
     assert HINT in jax.jit(lambda model: jaxfwd.price(model, options)).lower(model).as_text()

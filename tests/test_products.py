@@ -171,7 +171,6 @@ def test_simulated_greeks_and_gradient_of_an_average_with_one_fixing_are_a_vanil
 
 
 @pytest.mark.parametrize("name", ["spread-jump", "spread-marked", "surface-wishart-5"])
-@pytest.mark.usefixtures("unoptimised")
 def test_simulated_derivatives_are_within_their_standard_errors_of_fourier_ones(name):
     model = case(f"spreads/{name}" if "spread" in name else name)[0]
     terms = {

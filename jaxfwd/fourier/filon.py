@@ -87,9 +87,9 @@ def _bessels(phase: Float[Array, " points"]) -> Float[Array, "degrees points"]:
         return (bessel, above, power * small), jnp.where(is_small, scaled * power, bessel)
 
     top = tuple(polynomial(_taylor_series(order), square) for order in (POINTS, POINTS - 1))
-    scaled = jax.lax.scan(downwards, top, orders, reverse=True)[1]
+    scaled = jax.lax.scan(downwards, top, orders, reverse=True, unroll=2)[1]
     bottom: tuple[Array, ...] = (turn.re * inverse, turn.im * inverse, jnp.ones_like(phase))
-    return jax.lax.scan(upwards, bottom, (orders, scaled))[1]
+    return jax.lax.scan(upwards, bottom, (orders, scaled), unroll=2)[1]
 
 
 def _bessels_and_turn(panels: Panels | PanelWeights, k: Array) -> tuple[Float[Array, "degrees panels strikes"], Split]:

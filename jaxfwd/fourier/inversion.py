@@ -1,16 +1,16 @@
 """From solved segments to options: the strikes of a slice share its spectra."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfwd.fourier.refinement import Layout
 from jaxfwd.fourier.spectrum import Spectrum
 from jaxfwd.market import black
-from jaxfwd.runtime.tiles import map_live
+from jaxfwd.runtime.tiles import map_live, row_of
 
 
 class Blocks(NamedTuple):
@@ -34,17 +34,4 @@ def sum_over_segments(
     share: Callable[[Int[Array, ""], Int[Array, ""]], PyTree], layout: Layout, blocks: Blocks
 ) -> PyTree:
     """For each block, the sum of `share(block, slot)` over the segments of its slice."""
-    share = jax.jit(share)
-
-    def of_block(block: Array) -> PyTree:
-        owner = blocks.owner[block]
-        first = owner * layout.room
-        blank = jax.tree.map(jnp.zeros_like, share.eval_shape(block, first))
-        return jax.lax.fori_loop(
-            first,
-            first + layout.effort.segments[owner],
-            lambda slot, sums: jax.tree.map(jnp.add, sums, share(block, slot)),
-            blank,
-        )
-
-    return map_live(of_block, blocks.live)
+    return map_live(lambda block: layout.summed(partial(share, block), row_of(blocks.owner, block)), blocks.live)

@@ -4,11 +4,12 @@ Segments are kept in a fixed number of slots. Slice `i` owns the `room` slots fr
 value and not a shape, so one program can give many slices a few segments each, or one slice them all.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfwd.fourier.grid import MOST_CAUTION, Effort, Outline, Segment
 from jaxfwd.fourier.spectrum import Errors
@@ -36,10 +37,15 @@ class Layout(NamedTuple):
         owner = jax.lax.div(slot, self.room)
         return owner, Segment(row_of(self.outline, owner), row_of(self.effort, owner), slot - owner * self.room)
 
-    def summed(self, values: Array) -> Array:
-        """From a row for each slot to a row for each slice."""
-        slots, slices = len(values), len(self.effort.segments)
-        return jax.ops.segment_sum(values, jnp.where(self.in_use(slots), self.owners(slots), slices), slices)
+    def summed(self, of_slot: Callable[[Int[Array, ""]], PyTree], owner: Int[Array, ""]) -> PyTree:
+        """Over the slots of one slice."""
+        first, of_slot = owner * self.room, jax.jit(of_slot)
+        return jax.lax.fori_loop(
+            first,
+            first + row_of(self.effort.segments, owner),
+            lambda slot, sums: jax.tree.map(jnp.add, sums, of_slot(slot)),
+            jax.tree.map(jnp.zeros_like, of_slot.eval_shape(first)),
+        )
 
 
 def _raised(layout: Layout, errors: Errors) -> tuple[Effort, Array, Array]:

@@ -38,7 +38,8 @@ class ExponentialLoadings(AbstractLoadings):
         return jnp.append(jnp.exp(-self.decay * lag), 1)
 
     def coefficients(self, features: Float[Array, "factors features"]) -> Float[Array, "factors 2"]:
-        return jnp.stack([self.level * features[:, -1], self.amplitude * jnp.diagonal(features)], axis=1)
+        diagonal = features.ravel()[:: self.factors + 2]
+        return jnp.stack([self.level * features[:, -1], self.amplitude * diagonal], axis=1)
 
     @property
     def basis(self) -> AbstractBasis:

@@ -29,7 +29,7 @@ class _Integrals(AbstractBasis):
             return (value + next_rise, next_rise, next_integral), jnp.stack([integral, rise])
 
         start = (damping, damping, -jnp.expm1(-rate * x) / rate)
-        _, table = jax.lax.scan(advance, start, jnp.arange(self.terms, dtype=damping.dtype), unroll=8)
+        _, table = jax.lax.scan(advance, start, jnp.arange(self.terms, dtype=damping.dtype))
         return jnp.concatenate([jnp.ones_like(table[:1, 0]), table[:-1, 0]]), table[:, 1]
 
     def __call__(self, time: Scalar) -> Float[Array, "1 terms"]:

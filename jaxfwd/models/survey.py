@@ -14,7 +14,7 @@ from jaxfwd.models.covariance import Diffusion
 from jaxfwd.models.model import Exposure, Model, loadings_at, price_jumps_at
 from jaxfwd.models.moments import mean_path
 from jaxfwd.models.stream import Matrix
-from jaxfwd.runtime.sums import contracted, small_product
+from jaxfwd.runtime.sums import computed_once, contracted, small_product
 
 _TIMES = 8
 _LEAST_VARIANCE = 1e-24
@@ -64,7 +64,7 @@ def survey(model: Model, noise: Diffusion | None, exposure: Exposure, expiry: Ar
     loadings, jumps = _along_the_way(model, exposure, expiry)
 
     def variance_along(means: Array) -> Array:
-        return step * jnp.sum(means * loadings[:, :, None] * loadings[:, None, :])
+        return step * jnp.sum(computed_once(contracted(means.swapaxes(0, 1), loadings.T[:, :, None])) * loadings)
 
     means = mean_path(covariance, covariance.mean_inflow, step, _TIMES)
     variance = steady = variance_along(means)

@@ -4,6 +4,7 @@ The search has no derivative. `products.payoffs` takes those on the segments tha
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -58,11 +59,11 @@ class Round(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """The search, and a row for each slot: its spectrum, its errors, and whether it collapsed or ran out of steps."""
+    """The search, each slot's spectrum, and how many of each slice's segments collapsed and ran out of steps."""
 
     search: Search
     spectra: Spectrum
-    faults: Float[Array, "slots 7"]
+    faults: Float[Array, "slices 2"]
 
     def failed(self) -> Bool[Array, " slices"]:
         return ~jnp.isfinite(self.search.errors.total())
@@ -72,7 +73,7 @@ class Plan(NamedTuple):
 
     def failures(self) -> tuple[Bool[Array, " slices"], Unmet]:
         """Which slices collapsed, and which would gain from a larger budget."""
-        collapsed, max_steps_reached = self.search.layout.summed(self.faults[:, -2:]).T > 0
+        collapsed, max_steps_reached = self.faults.T > 0
         return collapsed, Unmet(self.search.needs_room(), max_steps_reached & ~collapsed)
 
 
@@ -147,8 +148,9 @@ def _after_round(before: Round, solved: Solution, given: PyTree, *, lanes: Lanes
 
     solutions = jax.tree.map(newest, solved, before.solutions)
     spectra, faults = map_live(judged, layout.in_use(slots))
-    search = refined(before.search, Errors(*layout.summed(faults[:, :-2]).T))
-    plan, again = Plan(search, spectra, faults), search.pending.any()
+    faults = map_live(partial(layout.summed, partial(row_of, faults)), layout.effort.segments > 0)
+    search = refined(before.search, Errors(*faults[:, :-2].T))
+    plan, again = Plan(search, spectra, faults[:, -2:]), search.pending.any()
     return Round(search, solutions), again, plan, *finish(plan, ~again, given, lanes)
 
 

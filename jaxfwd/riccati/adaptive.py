@@ -9,12 +9,13 @@ from jaxtyping import Array, Int, PyTree
 
 from jaxfwd.riccati.control import Control, Progress, Scalar, adapted, first_step
 from jaxfwd.riccati.problem import Problem
+from jaxfwd.riccati.state import State
 from jaxfwd.runtime.chunks import take
 
 States: TypeAlias = PyTree
 
 # From the states at one time to those at another, and the embedded error of `P` and `φ` in each lane.
-Step = Callable[[Problem, States, Scalar, Scalar], tuple[States, Array]]
+Step = Callable[[Problem, States, Scalar, Scalar], tuple[States, State]]
 
 
 def _shape_of_slope(time: Scalar, states: States, problem: Problem) -> States:
@@ -54,10 +55,9 @@ class _Controller(diffrax.AbstractStepSizeController):
         return first_step(self.control, args.contract.expiry)
 
     def adapt_step_size(  # type: ignore[override]
-        self, t0: Scalar, t1: Scalar, y0: States, y1: States, args: Problem, error: Array, order: int, before: Progress
+        self, t0: Scalar, t1: Scalar, y0: States, y1: States, args: Problem, error: State, order: int, before: Progress
     ) -> tuple:
-        # Any states after the first are its derivatives, which follow its steps.
-        keep, start, end, progress = adapted(self.control, t0, t1, error.reshape(-1, *error.shape[-2:])[0], before)
+        keep, start, end, progress = adapted(self.control, t0, t1, error, before)
         result = diffrax.RESULTS.where(progress.failed, diffrax.RESULTS.max_steps_reached, diffrax.RESULTS.successful)
         return keep, start, end, False, progress, result
 

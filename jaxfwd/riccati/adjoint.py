@@ -26,7 +26,7 @@ from jaxfwd.runtime.tables import flattened
 from jaxfwd.runtime.tiles import blank_rows, row_of, with_row
 
 # The entries of P that a block keeps for each stage and lane, and the fewest and most steps in it.
-_BLOCK_ENTRIES, _SHORTEST, _LONGEST = 200, 4, 32
+_BLOCK_ENTRIES, _SHORTEST, _LONGEST = 200, 4, 16
 
 
 class Jacobian(NamedTuple):

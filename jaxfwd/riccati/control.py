@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfwd.riccati.state import Rows, unpacked
+from jaxfwd.riccati.state import State
 from jaxfwd.runtime.sums import computed_once, contracted
 
 Scalar = Float[Array, ""]
@@ -18,6 +18,8 @@ Scalar = Float[Array, ""]
 _FIRST_STEP = 0.12
 # The next step aims at this share of the error that it is allowed.
 _AIM = 0.4
+# A step this much longer than its aim is tried, if it is then the last.
+_LAST_STRETCH = 1.15
 # A step shorter than this is allowed less error in proportion, since it comes with many others, but only so much less.
 _FULL_STEP, _LEAST_ALLOWANCE = 0.1, 0.3
 # The embedded estimate is the error of a seventh-order step, but the eighth-order one is taken.
@@ -53,11 +55,11 @@ def first_step(control: Control, expiry: Scalar) -> tuple[Scalar, Progress]:
 
 @jax.jit
 def adapted(
-    control: Control, start: Scalar, end: Scalar, error_estimate: Rows, progress: Progress
+    control: Control, start: Scalar, end: Scalar, error_estimate: State, progress: Progress
 ) -> tuple[Bool[Array, ""], Scalar, Scalar, Progress]:
     """Whether to keep a step, and the ends of the next."""
     (importance, spread, most_steps), error_estimate = jax.lax.stop_gradient((control, error_estimate))
-    psi, phi = unpacked(jnp.abs(error_estimate))
+    psi, phi = jax.tree.map(jnp.abs, error_estimate)
     error = computed_once((contracted(spread, contracted(spread, psi.re + psi.im)) + phi.re + phi.im) / _ORDER_GAIN)
     size = jnp.sum(error * importance) / jnp.clip((end - start) / _FULL_STEP, _LEAST_ALLOWANCE, 1)
     keep = size <= 1
@@ -66,6 +68,8 @@ def adapted(
     collapsed = (start < 1) & (width < jnp.maximum(64 * jnp.finfo(width.dtype).eps * start, 1e-30))
     failed = collapsed | ((start < 1) & (progress.tried + 1 >= most_steps))
     # Two even steps are more accurate than a full one and a sliver.
-    end = jnp.where(width < 1 - start, start + jnp.minimum(width, (1 - start) / 2), 1)
+    end = jnp.where(
+        width * jnp.where(keep, _LAST_STRETCH, 1) < 1 - start, start + jnp.minimum(width, (1 - start) / 2), 1
+    )
     spent = progress.error + jnp.where(keep, error, 0)
     return keep, start, end, Progress(spent, failed, collapsed, progress.tried + 1, progress.steps + keep)

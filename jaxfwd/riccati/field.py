@@ -114,8 +114,10 @@ def half_slope(covariance: Covariance, z: Split, drive: Drive, psi: Split) -> St
     else:
         half = _drift_less_square(covariance.drift, psi) - vanishing(_between, noise.excess, psi, psi)
         shared += _applied(noise.covariation, psi)
-    for leg, loading, lagged in zip(legs, drive.loadings, drive.loadings if drive.lagged is None else drive.lagged):
-        half += (leg * (shared + lagged[:, None] / 4)).computed_once() * loading[:, None, None]
+    lagged = drive.loadings if drive.lagged is None else drive.lagged
+    forcing = (z[:, None] * (shared.computed_once() + lagged[:, :, None] / 4)).computed_once()
+    for loading, row in zip(drive.loadings, _rows(forcing)):
+        half += row * loading[:, None, None]
     phi = trace(covariance.inflow, psi)
     for stream, jumps, compensators in zip(covariance.streams, drive.jumps.T, drive.compensators.T):
         loss = _loss(legs, compensators, _excess_moment(stream, legs, jumps, trace(stream.size, psi)))

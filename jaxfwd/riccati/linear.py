@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxfwd.riccati import runge_kutta, stepper
 from jaxfwd.riccati.field import Drive, phi_slope
 from jaxfwd.riccati.problem import Covariance, Problem
-from jaxfwd.riccati.state import Rows, State, packed
+from jaxfwd.riccati.state import State
 from jaxfwd.runtime.split_complex import Split, stack
 from jaxfwd.runtime.sums import computed_once, contracted, total
 from jaxfwd.runtime.tiles import row_of
@@ -34,7 +34,10 @@ def _monomials(z: Split) -> Split:
 
 
 def _in_lanes(terms: Float[Array, "*rest terms"], z: Split) -> Split:
-    return jax.tree.map(lambda part: contracted(jnp.moveaxis(terms, -1, 0)[..., None], part), _monomials(z))
+    def weighted(part: Array) -> Array:
+        return total(term * row for term, row in zip(jnp.split(terms, _TERMS, axis=-1), jnp.unstack(part)))
+
+    return jax.tree.map(weighted, _monomials(z))
 
 
 def _forcing(drive: Drive) -> tuple[Float[Array, "2 factors terms"], ...]:
@@ -52,16 +55,17 @@ def start_of(problem: Problem) -> LinearState:
     return jnp.pad(start, ((0, 0), (0, 0), (_TERMS - 3, 1))), jnp.zeros_like(problem.z[0].paired())
 
 
-def _rows(problem: Problem, state: LinearState) -> Rows:
-    return packed(State(_in_lanes(state[0], problem.z), Split(*state[1])))
+def _traces(readers: Float[Array, "factors factors readers"], terms: Coefficients) -> Float[Array, "readers terms"]:
+    return total(jnp.unstack(computed_once(contracted(readers[..., None], terms[:, :, None]))))
 
 
 def exponent_of(problem: Problem, state: LinearState) -> Split:
-    return stepper.exponent_of(problem, _rows(problem, state))
+    traces = _traces(problem.dynamics.initial[..., None], state[0])[0]
+    return (Split(*state[1]) + _in_lanes(computed_once(traces), problem.z)) * -1.0
 
 
 @jax.jit
-def step(problem: Problem, state: LinearState, start: Array, end: Array) -> tuple[LinearState, Rows]:
+def step(problem: Problem, state: LinearState, start: Array, end: Array) -> tuple[LinearState, State]:
     """The error is that of every lane, as from `stepper.step`."""
     covariance, drives = problem.dynamics.covariance, stepper.drives_in(problem, start, end)
     width, forcings = problem.contract.expiry * (end - start), jax.vmap(_forcing)(drives)
@@ -69,10 +73,10 @@ def step(problem: Problem, state: LinearState, start: Array, end: Array) -> tupl
 
     def stage(number: Array, terms: Coefficients) -> tuple[Coefficients, Array]:
         left, right = row_of(forcings, number)
-        moved = contracted(covariance.drift.T[:, :, None], terms.reshape(len(terms), -1)).reshape(terms.shape)
+        columns = jnp.split(covariance.drift, len(terms), axis=1)
+        moved = total(column[..., None] * row for column, row in zip(columns, jnp.unstack(terms)))
         half = computed_once(moved + contracted(left[:, :, None], right))
-        traces = total(jnp.unstack(computed_once(contracted(readers[..., None], terms[:, :, None]))))
-        return half + half.swapaxes(0, 1), traces
+        return half + half.swapaxes(0, 1), _traces(readers, terms)
 
     def of_phi(drive: Drive, traces: Float[Array, "readers terms"]) -> Float[Array, "2 lanes"]:
         return phi_slope(covariance, problem.z, drive, _in_lanes(traces, problem.z).computed_once()).paired()
@@ -80,4 +84,4 @@ def step(problem: Problem, state: LinearState, start: Array, end: Array) -> tupl
     slopes, traces = runge_kutta.plain_slopes(stage, state[0], width)
     terms, error = runge_kutta.advanced(state[0], width, slopes)
     phi, phi_error = runge_kutta.advanced(state[1], width, jax.vmap(of_phi)(drives, traces))
-    return (terms, phi), _rows(problem, (computed_once(error), phi_error))
+    return (terms, phi), State(_in_lanes(computed_once(error), problem.z), Split(*phi_error))

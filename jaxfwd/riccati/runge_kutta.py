@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxfwd.riccati import on_demand
-from jaxfwd.riccati.state import State, flat_parts, row_blocks, shaped
+from jaxfwd.riccati.state import State, flat_parts, row_blocks, shaped, unpacked
 from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.sums import total
 from jaxfwd.runtime.tiles import unfused, with_constant_row, with_row
@@ -107,10 +107,14 @@ def advanced(base: Array, width: Array, slopes: Float[Array, "stages *state"]) -
     return _combination([1, *solution], base, width, slopes), _combination([0, *error], base, width, slopes)
 
 
-def step(stage: Stage, states: States, width: Array, kept: PyTree = None) -> tuple[States, States, PyTree]:
-    """The new states, their embedded error, and what the stages kept."""
+def step(stage: Stage, states: States, width: Array, kept: PyTree = None) -> tuple[States, State, PyTree]:
+    """The new states, the embedded error of the first, and what the stages kept.
+
+    Any other states are derivatives of the first, and follow its steps.
+    """
     slopes, kept = _sweep(stage, np.ones(STAGES), _tableau().coupling, states, width, kept)
-    return *advanced(states, width, slopes), kept
+    following, error = advanced(states, width, slopes)
+    return following, unpacked(error.reshape(-1, *error.shape[-2:])[0]), kept
 
 
 def step_back(stage: Stage, pull: States, width: Array, kept: PyTree) -> tuple[States, PyTree]:

@@ -40,7 +40,7 @@ def half_slope_at(problem: Problem, drive: Drive, state: State) -> State:
 
 # Diffrax traces a step several times over; `jit` remembers the first.
 @jax.jit
-def step(problem: Problem, rows: Rows, start: Scalar, end: Scalar) -> tuple[Rows, Rows]:
+def step(problem: Problem, rows: Rows, start: Scalar, end: Scalar) -> tuple[Rows, State]:
     drives = drives_in(problem, start, end)
 
     def stage(number: Array, states: list[State], _: None) -> tuple[list[State], None]:

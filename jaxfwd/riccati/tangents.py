@@ -29,7 +29,7 @@ def _scaled_slopes(problem: Problem, drive: Drive, states: list[State]) -> list[
 
 
 @jax.jit
-def scaled_step(problem: Problem, rows: Float[Array, "3 rows lanes"], start: Array, end: Array) -> tuple[Array, Array]:
+def scaled_step(problem: Problem, rows: Float[Array, "3 rows lanes"], start: Array, end: Array) -> tuple[Array, State]:
     """Of the state and its first two derivatives to a factor on all loadings."""
     drives = drives_in(problem, start, end)
 

@@ -88,4 +88,6 @@ def is_bundle(node: PyTree) -> bool:
 
 def opened(tree: PyTree, xp: ModuleType) -> PyTree:
     """With each bundle replaced by what it holds, as arrays of `numpy` or `jax.numpy`."""
+    if is_bundle(tree):
+        return tree.opened(xp)
     return jax.tree.map(lambda node: node.opened(xp) if is_bundle(node) else node, tree, is_leaf=is_bundle)

@@ -33,9 +33,8 @@ QUICK_ON_CPU: dict[str, Any] = {
     # Where the processor has it.
     "xla_cpu_prefer_vector_width": 512,
 }
-_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 # JAX's settings that say where things are kept or run, and change no trace.
-_INCIDENTAL = re.compile("cache|jax_default_device|jax_platforms|traceback|preemption|log")
+_INCIDENTAL = re.compile("cache|jax_default_device|jax_platforms|traceback|preemption|log|most_optimizations")
 
 
 class Executable(NamedTuple):
@@ -74,9 +73,12 @@ def _compiled(function: Callable, name: str, leaves: list, device: Any, is_light
     named.__name__ = name
     lowered = jax.jit(named).lower(*leaves)
     if device.platform == "cpu":
+        # Higher levels compile for longer, and unroll short loops that they then fail to vectorise.
+        level = 0 if is_light or jax.config.read("jax_disable_most_optimizations") else 1
+        options: dict[str, Any] = QUICK_ON_CPU | {"xla_backend_optimization_level": level}
         # A later XLA may no longer know the options.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return mending(lambda: lowered.compile(QUICK_ON_CPU | (_UNOPTIMISED if is_light else {})))
+            return mending(lambda: lowered.compile(options))
     return mending(lowered.compile)
 
 

@@ -13,15 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfwd.runtime import internals
+from jaxfwd.runtime.devices import is_cpu
 from jaxfwd.runtime.precision import precisely
 from jaxfwd.runtime.sums import total
 
 Loop = Callable[..., list[Array]]
 
-_LIBRARY_CALLS = ("dot_general", "scatter", "sort", "cum", "eigh", "cholesky", "triangular_solve", "lu")
+_LIBRARY_CALLS = (
+    *("dot_general", "conv_", "fft", "scatter", "sort", "top_k", "cum"),
+    *("eig", "cholesky", "triangular_solve", "lu", "qr", "geqrf", "svd", "schur"),
+)
 _LONGEST_REDUCTION = 2048
 
 
@@ -58,6 +62,21 @@ def _hinted(loop: Loop, *operands: Array) -> list[Array]:
     # XLA would move a constant argument into the function, which would then no longer read it.
     hidden = jax.lax.optimization_barrier(filled)
     return set_xla_metadata(fused(*hidden), xla_cpu_small_call="true", inlineable="false")
+
+
+def as_one_kernel(function: Callable[..., PyTree], *operands: Array) -> PyTree:
+    """`function(*operands)` as a whole program. XLA would otherwise wake other threads for its many small parts."""
+    jitted = jax.jit(function)
+    if not (is_cpu() and can_fuse(jitted.trace(*operands).jaxpr.jaxpr)):
+        return jitted(*operands)
+
+    def reading_zero(zero: Array, *operands: Array) -> PyTree:
+        results, structure = jax.tree.flatten(jitted(*operands))
+        _, smallest = min((each.size, place) for place, each in enumerate(results) if each.size)
+        results[smallest] += zero.astype(results[smallest].dtype)
+        return jax.tree.unflatten(structure, results)
+
+    return _hinted(reading_zero, *operands)
 
 
 def as_one_call(loop: Loop, *operands: Array) -> list[Array]:

@@ -23,6 +23,7 @@ from jaxtyping import Array, Bool, PyTree
 from jaxfwd.runtime.bundles import bundled, opened
 from jaxfwd.runtime.devices import is_cpu
 from jaxfwd.runtime.executables import Executable, on_each_device, on_one_device, program_name
+from jaxfwd.runtime.fusion import as_one_kernel
 from jaxfwd.runtime.precision import precisely
 from jaxfwd.runtime.settings import numerical_settings
 
@@ -44,6 +45,7 @@ class _Launch:
 
     devices: tuple[jax.Device, ...]
     settings: tuple
+    is_unoptimised: bool
     dry_run: bool = False
     rounds: dict[CodeType, int] = dataclasses.field(default_factory=dict)
     unasked: dict[CodeType, PyTree] = dataclasses.field(default_factory=dict)
@@ -60,6 +62,12 @@ def _mesh(devices: tuple[jax.Device, ...]) -> Mesh:
     return Mesh(np.array(devices), ("devices",))
 
 
+def _type_of(leaf: object) -> object:
+    # A JAX array's own `shape` and `dtype` are several times slower to read.
+    typed = getattr(leaf, "aval", leaf)
+    return (typed.shape, typed.dtype) if hasattr(typed, "shape") else type(leaf)  # type: ignore[attr-defined]
+
+
 class _Program:
     def __init__(self, function: Callable) -> None:
         self._function = function
@@ -71,11 +79,12 @@ class _Program:
         )
 
     def _built(self, signature: tuple, leaves: list, static: dict[str, object], on: tuple) -> Executable:
-        def of_leaves(*leaves: Array) -> PyTree:
+        def on_bundles(*leaves: Array) -> PyTree:
             results = precisely(self._function)(*opened(signature[0].unflatten(leaves), jnp), **static)
             return tuple(map(bundled, results)) if type(results) is tuple else bundled(results)
 
-        name = program_name(self._function, (self._function, *static.values(), signature[:-1], len(on)), on[0])
+        of_leaves = functools.partial(as_one_kernel, on_bundles)
+        name = program_name(self._function, (self._function, *static.values(), signature[:-2], len(on)), on[0])
         shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else leaf for leaf in leaves]
         token = _launch.set(None)
         try:
@@ -89,8 +98,7 @@ class _Program:
         if (run := _launch.get()) is None:
             return self._inlined(*arguments, **static)
         leaves, structure = jax.tree.flatten(arguments)
-        types = [(leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else type(leaf) for leaf in leaves]
-        signature = (structure, *types, run.settings, run.devices)
+        signature = (structure, *map(_type_of, leaves), run.settings, run.is_unoptimised, run.devices)
         if (found := self._executables.get(key := (*signature, *static.values()))) is None:
             with self._tracing:
                 found = self._executables.get(key) or self._built(signature, leaves, static, run.devices)
@@ -138,7 +146,7 @@ def repeat(body: Callable[[State], tuple[State, Extra, Bool[Array, ""]]], state:
         return state, extra
     while True:
         state, extra, again = body(state)
-        if run.dry_run or not np.any(_fetched(again, run.devices)):
+        if run.dry_run or not any(_fetched(again, run.devices)):
             return state, extra
 
 
@@ -194,7 +202,7 @@ def _finished(pipeline: Callable[..., PyTree], given: tuple, run: _Launch) -> li
         if run.dry_run:
             continue
         found = _fetched((results, [*run.unasked.values()]), run.devices)
-        if not np.any([flags for _, flags in found]):
+        if not any(any(flags) for _, flags in found):
             _enough_rounds.update({code: min(count, _MOST_KEPT_ROUNDS) for code, count in run.rounds.items()})
             return [each for each, _ in found]
         run.rounds = {code: 2 * count for code, count in run.rounds.items()}
@@ -202,7 +210,7 @@ def _finished(pipeline: Callable[..., PyTree], given: tuple, run: _Launch) -> li
 
 def launch(pipeline: Callable[..., PyTree], arguments: list[tuple], on: tuple[jax.Device, ...]) -> list[PyTree]:
     """The results of `pipeline`, as NumPy arrays, for one tuple of `arguments` on each device."""
-    run = _Launch(on, (*numerical_settings(), jax.config.read("jax_disable_most_optimizations")))
+    run = _Launch(on, numerical_settings(), jax.config.read("jax_disable_most_optimizations"))
     given, token = arguments[0] if len(on) == 1 else _placed(arguments, on), _launch.set(run)
     try:
         return _finished(pipeline, given, run)

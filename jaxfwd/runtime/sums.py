@@ -15,11 +15,15 @@ from jaxfwd.runtime.devices import is_cpu
 Summand = TypeVar("Summand")
 
 
+@jax.jit
+def _over_one(array: Array) -> Array:
+    """No number is below itself. LLVM knows that and drops the division, but XLA does not."""
+    return jax.lax.div(array, jax.lax.convert_element_type(jax.lax.bitwise_not(jax.lax.lt(array, array)), array.dtype))
+
+
 def computed_once(tree: Summand) -> Summand:
-    """The same finite numbers. On a CPU, XLA repeats cheap arithmetic wherever it is used, but never a division."""
-    if not is_cpu():
-        return tree
-    return jax.tree.map(lambda part: part / (1 + 0 * jax.lax.stop_gradient(part)), tree)
+    """The same numbers. On a CPU, XLA repeats cheap arithmetic wherever it is used, but never a division."""
+    return jax.tree.map(_over_one, tree) if is_cpu() else tree
 
 
 def polynomial(coefficients: Sequence[float] | Array, x: Array) -> Array:

@@ -19,11 +19,10 @@ def _direct(device: jax.Device) -> Callable[[np.ndarray], jax.Array]:
     with contextlib.suppress(Exception):
         batched_device_put = internals.optional("jaxlib.xla_client", "batched_device_put")
         sharding, probe = jax.sharding.SingleDeviceSharding(device), np.arange(3, dtype=np.int32)
+        typed = functools.lru_cache(128)(jax.core.ShapedArray)
 
         def put(array: np.ndarray) -> jax.Array:
-            return batched_device_put(
-                jax.core.ShapedArray(array.shape, array.dtype), sharding, [array], [device], False
-            )
+            return batched_device_put(typed(array.shape, array.dtype), sharding, [array], [device], False)
 
         if np.array_equal(sample := put(probe), probe) and isinstance(sample, jax.Array) and not sample.committed:
             return put
