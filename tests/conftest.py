@@ -12,6 +12,11 @@ import jaxfwd
 from jaxfwd.cli.main import compile_quickly
 from jaxfwd.runtime.executables import QUICK_ON_CPU
 
+# The workers keep the cores busy, so nothing is gained by compiling a program in parts.
+_QUICKER = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 1}
+
+# The commands that tests start may keep their bytecode, as an installed package does.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # For the workers, which inherit this. BLAS threads only slow the oracle's small products.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # As in a command, which can then share its programs with these workers.
@@ -19,7 +24,7 @@ compile_quickly()
 # jaxfwd's own programs always have these. Here a test's own `jit` gets them too, and compiles in half the time.
 os.environ["XLA_FLAGS"] += "".join(
     flag
-    for name, value in QUICK_ON_CPU.items()
+    for name, value in (QUICK_ON_CPU | _QUICKER).items()
     if (flag := f" --{name}={str(value).lower() if value is False else value}") not in os.environ["XLA_FLAGS"]
 )
 jax.config.update("jax_enable_x64", True)

@@ -9,6 +9,7 @@ import numpy as np
 import optax
 import pytest
 from helpers import case
+from jax.extend.core import jaxprs_in_params
 from test_calibration import HESTON, START, quotes_of
 from test_spreads import spreads
 
@@ -24,9 +25,9 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 HINT = "xla_cpu_small_call"
 
 
-def test_it_gives_the_same_prices():
-    # Its wide tiles repay a full compilation.
-    jax.config.update("jax_disable_most_optimizations", False)
+def test_it_gives_the_same_prices(monkeypatch):
+    """On narrow tiles, of which this book fills several. `benchmarks/gpu_layout.py` runs the wide ones."""
+    monkeypatch.setattr(devices, "_ACCELERATOR_ROWS", 8)
     (model, options, _), pairs = case("hard-heston-fat-tails"), spreads(np.array([-3.0, 0.0, 3.0]))
     expected = [jaxfwd.price(model, book) for book in (options, pairs)]
     assert HINT in jax.jit(lambda model: jaxfwd.price(model, options)).lower(model).as_text()
@@ -69,6 +70,27 @@ def test_an_iteration_of_a_fit_waits_for_the_device_twice(monkeypatch):
     assert eqx.tree_equal(fit.model, on_cpu.model, rtol=1e-5, atol=1e-8)
 
 
+def equations_in(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations_in(inner)
+
+
+@pytest.mark.parametrize("device", ["cpu", "gpu"])
+def test_only_a_cpu_branches_within_a_step(device):
+    """A loop over the stages carries 13 slopes, each of 10 rows and 16 lanes."""
+    model, options, _ = case("wishart-2-exponential")
+    with layout(device):
+        traced = jax.make_jaxpr(jax.grad(lambda model: jaxfwd.price(model, options).value.sum()))(model)
+    branches = [
+        any(inner.primitive.name == "cond" for inner in equations_in(loop.params["body_jaxpr"].jaxpr))
+        for loop in equations_in(traced.jaxpr)
+        if loop.primitive.name == "while" and any(each.aval.shape[-3:] == (13, 10, 16) for each in loop.outvars)
+    ]
+    assert len(branches) >= 3 and set(branches) == {device == "cpu"}
+
+
 def exported_for_cuda(function, *arguments):
     with layout("gpu"):
         text = jax.export.export(jax.jit(lambda *given: function(*given)), platforms=["cuda"])(*arguments).mlir_module()
@@ -81,11 +103,9 @@ def exported_for_cuda(function, *arguments):
 def test_pricing_its_gradient_and_a_calibration_step_export_for_cuda():
     model, options, rows = case("wishart-2-exponential")
     pricing = exported_for_cuda(lambda model: jaxfwd.price(model, options), model)
-    assert "stablehlo.case" not in pricing and "stablehlo.if" not in pricing
     assert "f32" not in pricing, "a float32 step in a float64 price costs digits that no error estimate sees"
     assert all("HIGHEST" in line for line in pricing.splitlines() if "stablehlo.dot_general" in line)
-    gradient = exported_for_cuda(eqx.filter_grad(lambda model: jaxfwd.price(model, options).value.sum()), model)
-    assert "stablehlo.case" not in gradient
+    exported_for_cuda(eqx.filter_grad(lambda model: jaxfwd.price(model, options).value.sum()), model)
 
     quotes, optimiser = jaxfwd.Quotes(options, price=rows["reference_price"]), optax.adam(0.01)
     objective = setting_of(quotes, model, Choices()).objective

@@ -155,6 +155,7 @@ def test_periods_as_legs_and_spreads_at_or_past_expiry():
 
 
 def test_spreads_under_transformations():
+    unoptimised = {"compiler_options": {"xla_backend_optimization_level": 0}}
     model, options = case("wishart-2-exponential")[0], spreads()
 
     def value(options, model):
@@ -164,7 +165,7 @@ def test_spreads_under_transformations():
         return np.asarray(jaxfwd.price(model, spreads(**changes), tolerance=1e-9).value) * np.arange(1.0, 7)
 
     (to_options, to_model), direction = (
-        eqx.filter_jit(eqx.filter_grad(lambda both: value(*both)))((options, model)),
+        eqx.filter_jit(eqx.filter_grad(lambda both: value(*both)), **unoptimised)((options, model)),
         mixed_direction(model, 0),
     )
     np.testing.assert_allclose(to_options.forward2, slope(lambda h: plain(forward2=58 + h), 0.05), rtol=1e-3)
@@ -172,7 +173,7 @@ def test_spreads_under_transformations():
     assert dot(to_model, direction) == approx(
         slope(lambda h: value(options, moved(model, direction, h)), 0.01), rel=1e-3
     )
-    gamma = jax.jit(jax.grad(jax.grad(lambda forward: value(spreads(forward=forward), model))))(60.0)
+    gamma = jax.jit(jax.grad(jax.grad(lambda forward: value(spreads(forward=forward), model))), **unoptimised)(60.0)
     assert gamma == approx(jaxfwd.greeks(model, options, ["gamma"]).gamma @ np.arange(1.0, 7), rel=1e-3)
 
 
@@ -181,7 +182,7 @@ def test_spread_greeks_and_risk_against_central_differences():
     strikes, model = np.array([-3.0, 0.0, 3.0]), constant_model(STATE, [1, 0.1], [0.2, 1], DECAY)
 
     def value(model=model, **changes):
-        return np.asarray(jaxfwd.price(model, spreads(strikes, **changes), tolerance=1e-8).value)
+        return np.asarray(jaxfwd.price(model, spreads(strikes, **changes), tolerance=1e-10).value)
 
     found, book = jaxfwd.greeks(model, spreads(strikes)), jaxfwd.risk(model, spreads(strikes))
     np.testing.assert_allclose(found.delta, slope(lambda h: value(forward=60 + h), 0.05), rtol=1e-5)

@@ -86,10 +86,6 @@ def _searched(
         steps = steps if objective is whole else steps._replace(patience=steps.patience // 2)
         return _run(search(objective, first, steps), first, done, limit, progress)
 
-    # A first fit is mostly compilation, which then goes on while the next program is traced.
-    rehearse(lambda: objective.at(objective.start))
-    if isinstance(optimiser, str):
-        rehearse(lambda: first_step(compiled(optimiser, objective), objective.start))
     found = stage(vanillas, objective.start, 0)
     is_done = vanillas is objective or found[3] == _INTERRUPTED
     return found if is_done else stage(objective, found[0].vector, found[1])
@@ -100,6 +96,14 @@ def _repriced(model: Model, options: Options) -> tuple[Result, np.ndarray]:
     european = as_european(options)
     prices = price(model, european)
     return prices if european is options else price(model, options), np.asarray(implied_vol(european, prices))
+
+
+def _start_compiling(objective: Objective, optimiser: Choice, model: Model, options: Options) -> None:
+    """A first fit is mostly compilation, which then goes on while the next program is traced."""
+    rehearse(lambda: objective.at(objective.start))
+    if isinstance(optimiser, str):
+        rehearse(lambda: first_step(compiled(optimiser, objective), objective.start))
+    rehearse(lambda: _repriced(model, options))
 
 
 def check_quotes(quotes: Quotes) -> None:
@@ -192,6 +196,7 @@ def calibrate(
     holds_timing = given is None or model.marks is not None
     choices = Choices(freeze, robust, regularisation, marks_only, holds_timing)
     objective, months, pairs, past = setting_of(quotes, model, choices, history)
+    _start_compiling(objective, optimiser, model, quotes.options)
     best, iterations, converged, reason = _searched(objective, optimiser, max_iterations, progress)
 
     source = "prior" if past is None else "history"

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfwd.fourier.grid import MOST_CAUTION, Effort, Outline, Segment
 from jaxfwd.fourier.spectrum import Errors
+from jaxfwd.runtime.sums import computed_once
 from jaxfwd.runtime.tiles import row_of
 
 _ROUNDS = 12
@@ -101,10 +102,10 @@ def refined(search: Search, errors: Errors) -> Search:
         return Effort(*(jnp.where(first, a, b) for a, b in zip(one, other)))
 
     layout, total = search.layout, errors.total()
-    more, hopeful, room_reached = _raised(layout, errors)
+    more, hopeful, room_reached = computed_once(_raised(layout, errors))
     open_, better = search.pending & ~search.closing, total <= search.least_error
     onwards = open_ & (total > layout.outline.target) & hopeful & (search.rounds < _ROUNDS)
-    back = open_ & ~onwards & ~better
+    onwards, back = computed_once((onwards, open_ & ~onwards & ~better))
     best = either(better, layout.effort, search.best)
     layout = layout._replace(effort=either(onwards, more, either(back, best, layout.effort)))
     least_error, room_reached = jnp.minimum(total, search.least_error), room_reached | search.room_reached

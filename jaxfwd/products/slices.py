@@ -20,7 +20,7 @@ from jaxfwd.models.survey import survey
 from jaxfwd.products.batch import Dates, Unmet
 from jaxfwd.products.exposures import reduced
 from jaxfwd.riccati.problem import Contract
-from jaxfwd.riccati.solver import LEGS, Live, Solution, System, Tasks, riccati_values
+from jaxfwd.riccati.solver import LEGS, Live, Solution, System, Tasks, blank_solutions, riccati_values
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.programs import program, repeat, without_slopes
 from jaxfwd.runtime.split_complex import Split
@@ -105,8 +105,7 @@ def slices_of(model: Model, dates: Dates, live: Bool[Array, " slices"], steps: I
 def first_round(slices: Slices, target: Array, damping: Array | None, live: Array, room: Array, shape: tuple) -> Round:
     """`target` is the error allowed in each integral. The `shape` is that of the slots and their lanes."""
     outline = Outline(jnp.full_like(target, CENTRAL if damping is None else damping), target, *slices.shape)
-    lanes, no = jnp.zeros(shape, target.dtype), jnp.zeros(shape[0], bool)
-    return Round(first_search(outline, live, room), Solution(Split(lanes, lanes), lanes, no, no))
+    return Round(first_search(outline, live, room), blank_solutions(jnp.zeros(shape, target.dtype)))
 
 
 def _lanes_of(segment: Segment, lanes: Lanes) -> tuple[Split, Float[Array, " lanes"]]:

@@ -4,10 +4,13 @@ import base64
 import io
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from concurrent.futures import Future
 from html import escape
 
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 
 from jaxfwd.fitting.fit import Fit, correlation_note
 from jaxfwd.fitting.parameters import named_leaves
@@ -15,6 +18,7 @@ from jaxfwd.market.dates import date_after
 from jaxfwd.market.quotes import smile_quotes
 from jaxfwd.report import dynamics, plots
 from jaxfwd.report.spreads import spread_pictures, spread_verdict
+from jaxfwd.runtime.threads import in_background
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; }
@@ -28,11 +32,18 @@ th, td { text-align: left; vertical-align: top; padding: .25em 1.4em .25em 0; bo
 """
 
 
-def _picture(title: str, caption: str, figure: Figure) -> str:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=130, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
-    source = base64.b64encode(image.getvalue()).decode()
-    return f'<h2>{title}</h2><p>{caption}</p><img alt="{title}" src="data:image/png;base64,{source}">'
+def _picture(title: str, caption: str, figure: Figure) -> Future[str]:
+    """It is compressed on another thread, while the next is drawn."""
+    figure.set_dpi(130)
+    (canvas := FigureCanvasAgg(figure)).draw()
+
+    def section() -> str:
+        image = io.BytesIO()
+        imsave(image, canvas.buffer_rgba(), format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+        source = base64.b64encode(image.getvalue()).decode()
+        return f'<h2>{title}</h2><p>{caption}</p><img alt="{title}" src="data:image/png;base64,{source}">'
+
+    return in_background(section)
 
 
 def _table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -106,7 +117,7 @@ def _set_aside(fit: Fit, rows: Sequence[object]) -> str:
     )
 
 
-def _dynamics(fit: Fit) -> list[str]:
+def _dynamics(fit: Fit) -> list[Future[str]]:
     sections, spreads = [], fit.model_spreads
     if fit.model.marks is not None:
         caption = "Each multiplies a loading or a price jump of the contracts that deliver then."
@@ -126,13 +137,16 @@ def report_html(fit: Fit, title: str = "Calibration", rows: Sequence[object] | N
     dynamics.start_compiling(fit)
     smiles = len(np.unique(fit.quotes.options.schedule.slice_of[smile_quotes(fit.quotes)]))
     sample = f" {plots.MOST_SMILES} of the {smiles} smiles are shown." if smiles > plots.MOST_SMILES else ""
-    sections = [
-        _verdict(fit),
+    pictures = [
         _picture("Smiles", f"Each panel is one expiry on one contract.{sample}", plots.plot_smiles(fit)),
         _picture("At-the-money term structure", "Interpolated within each smile.", plots.plot_term_structure(fit)),
         _picture("Residuals", "A patch of one colour is a shape that the model misses.", plots.plot_residuals(fit)),
         *(_picture(*each) for each in spread_pictures(fit)),
         *_dynamics(fit),
+    ]
+    sections = [
+        _verdict(fit),
+        *(picture.result() for picture in pictures),
         _parameters(fit),
         _set_aside(fit, range(len(fit.quotes)) if rows is None else rows),
     ]

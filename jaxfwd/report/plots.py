@@ -1,6 +1,6 @@
 """Pictures of a fit beside its quotes. They use no pyplot state, so they work without a screen."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,6 +16,13 @@ from jaxfwd.market.smiles import smiles_of
 MOST_SMILES = 36
 MODEL, MARKET = "#1f5fa8", "#c8552b"
 WIDTH = 11.0
+
+
+class _VisibleTicks(MaxNLocator):
+    """Matplotlib would also build a tick beyond each end of the axis, and ticks are most of the time to draw."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
+        return [tick for tick in super().tick_values(vmin, vmax) if min(vmin, vmax) <= tick <= max(vmin, vmax)]
 
 
 def plain(axes: Axes, x_label: str = "", y_label: str = "") -> Axes:
@@ -53,7 +60,7 @@ def smile_panels(fit: Fit, used: np.ndarray, most: int, title: Callable[[int], s
         axes.set_title(title(members[0]), fontsize=8, y=1)
         axes.tick_params(labelsize=7.5)
         for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(MaxNLocator(3))
+            axis.set_major_locator(_VisibleTicks(3))
             # Matplotlib would measure every tick again, to place a label that is empty.
             axis.set_label_coords(0, 0)
     figure.legend(*axes.get_legend_handles_labels(), loc="upper right", ncols=2, frameon=False, borderaxespad=0.1)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxfwd.riccati import adjoint, linear, on_demand, stepper, tangents
 from jaxfwd.riccati.control import Control, Progress
 from jaxfwd.riccati.problem import Contract, Dynamics, Frame, Problem
-from jaxfwd.runtime.programs import program
+from jaxfwd.runtime.programs import program, traced_last
 from jaxfwd.runtime.split_complex import Split
 from jaxfwd.runtime.tiles import map_live, row_of
 
@@ -66,7 +66,13 @@ def _integrated(*arguments: PyTree) -> tuple[Array, Progress]:
     return on_demand("jaxfwd.riccati.adaptive").integrate(*arguments)
 
 
+def blank_solutions(lanes: Float[Array, "rows lanes"]) -> Solution:
+    zeros, no = jnp.zeros_like(lanes), jnp.zeros(len(lanes), bool)
+    return Solution(Split(zeros, zeros), zeros, no, no)
+
+
 @program
+@traced_last(lambda system, tasks, live: blank_solutions(tasks.importance))
 def riccati_values(system: System, tasks: Tasks, live: Live) -> Solution:
     def solve(problem: Problem, control: Control) -> Solution:
         method = linear if linear.is_linear(problem.dynamics.covariance) else stepper

@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, PyTree
 
 from jaxfwd.runtime.bundles import bundled, opened
@@ -47,6 +48,7 @@ class _Launch:
     settings: tuple
     is_unoptimised: bool
     dry_run: bool = False
+    put_off: list[Callable[[], Executable]] = dataclasses.field(default_factory=list)
     rounds: dict[CodeType, int] = dataclasses.field(default_factory=dict)
     unasked: dict[CodeType, PyTree] = dataclasses.field(default_factory=dict)
 
@@ -54,6 +56,7 @@ class _Launch:
 _launch: contextvars.ContextVar[_Launch | None] = contextvars.ContextVar("launch", default=None)
 _rehearsing = contextvars.ContextVar("rehearsing", default=False)
 _light: set[Callable] = set()
+_stand_ins: dict[Callable, Callable] = {}
 _enough_rounds: dict[CodeType, int] = {}
 
 
@@ -68,6 +71,14 @@ def _type_of(leaf: object) -> object:
     return (typed.shape, typed.dtype) if hasattr(typed, "shape") else type(leaf)  # type: ignore[attr-defined]
 
 
+def _on_bundles(function: Callable, structure: PyTreeDef, static: dict[str, object]) -> Callable[..., PyTree]:
+    def of_leaves(*leaves: Array) -> PyTree:
+        results = precisely(function)(*opened(jax.tree.unflatten(structure, leaves), jnp), **static)
+        return tuple(map(bundled, results)) if type(results) is tuple else bundled(results)
+
+    return of_leaves
+
+
 class _Program:
     def __init__(self, function: Callable) -> None:
         self._function = function
@@ -78,19 +89,21 @@ class _Program:
             precisely(function), static_argnames=[each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
         )
 
-    def _built(self, signature: tuple, leaves: list, static: dict[str, object], on: tuple) -> Executable:
-        def on_bundles(*leaves: Array) -> PyTree:
-            results = precisely(self._function)(*opened(signature[0].unflatten(leaves), jnp), **static)
-            return tuple(map(bundled, results)) if type(results) is tuple else bundled(results)
-
-        of_leaves = functools.partial(as_one_kernel, on_bundles)
-        name = program_name(self._function, (self._function, *static.values(), signature[:-2], len(on)), on[0])
+    def _build(self, key: tuple, leaves: list, static: dict[str, object], on: tuple[jax.Device, ...]) -> Executable:
+        of_leaves = functools.partial(as_one_kernel, _on_bundles(self._function, key[0], static))
+        # Both levels of optimisation share a trace.
+        name = program_name(self._function, (self._function, key[:-2], len(on)), on[0])
         shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else leaf for leaf in leaves]
         token = _launch.set(None)
         try:
-            if len(on) > 1:
-                return on_each_device(of_leaves, name, shapes, _mesh(on))
-            return on_one_device(of_leaves, name, shapes, on[0], self._function in _light)
+            with self._tracing:
+                if key not in self._executables:
+                    self._executables[key] = (
+                        on_each_device(of_leaves, name, shapes, _mesh(on))
+                        if len(on) > 1
+                        else on_one_device(of_leaves, name, shapes, on[0], self._function in _light)
+                    )
+            return self._executables[key]
         finally:
             _launch.reset(token)
 
@@ -98,12 +111,13 @@ class _Program:
         if (run := _launch.get()) is None:
             return self._inlined(*arguments, **static)
         leaves, structure = jax.tree.flatten(arguments)
-        signature = (structure, *map(_type_of, leaves), run.settings, run.is_unoptimised, run.devices)
-        if (found := self._executables.get(key := (*signature, *static.values()))) is None:
-            with self._tracing:
-                found = self._executables.get(key) or self._built(signature, leaves, static, run.devices)
-                self._executables[key] = found
-            run.dry_run = True
+        key = (structure, *map(_type_of, leaves), *static.values(), run.settings, run.is_unoptimised, run.devices)
+        if (found := self._executables.get(key)) is None:
+            run.dry_run, build = True, functools.partial(self._build, key, leaves, static, run.devices)
+            if self._function in _stand_ins and len(run.devices) == 1:
+                run.put_off.append(build)
+                return jax.eval_shape(_on_bundles(_stand_ins[self._function], structure, static), *leaves)
+            found = build()
         return found.shapes if run.dry_run else found.compiled.result()(*leaves)
 
 
@@ -117,6 +131,21 @@ def light(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome
     """Marks a function that computes so little that a CPU compiles it unoptimised, in half the time."""
     _light.add(function)
     return function
+
+
+def traced_last(
+    stand_in: Callable[Arguments, Outcome],
+) -> Callable[[Callable[Arguments, Outcome]], Callable[Arguments, Outcome]]:
+    """Marks a function that is slow to trace, so that the rest of its pipeline compiles in the meantime.
+
+    The results of `stand_in` have the same shapes.
+    """
+
+    def marked(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+        _stand_ins[function] = stand_in
+        return function
+
+    return marked
 
 
 def _fetched(results: PyTree, on: tuple[jax.Device, ...]) -> list[PyTree]:
@@ -196,6 +225,8 @@ def _finished(pipeline: Callable[..., PyTree], given: tuple, run: _Launch) -> li
     while True:
         run.dry_run, run.unasked = is_rehearsing(), {}
         results = pipeline(*given)
+        while run.put_off:
+            run.put_off.pop()()
         if is_rehearsing():
             own = jax.tree.map(lambda leaf: np.zeros(leaf.shape[len(run.devices) > 1 :], leaf.dtype), results)
             return [opened(own, np)] * len(run.devices)
