@@ -10,7 +10,7 @@ from html import escape
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.image import imsave
+from PIL import Image
 
 from jaxfwd.fitting.fit import Fit, correlation_note
 from jaxfwd.fitting.parameters import named_leaves
@@ -39,7 +39,7 @@ def _picture(title: str, caption: str, figure: Figure) -> Future[str]:
 
     def section() -> str:
         image = io.BytesIO()
-        imsave(image, canvas.buffer_rgba(), format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+        Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").save(image, "png", compress_level=3)
         source = base64.b64encode(image.getvalue()).decode()
         return f'<h2>{title}</h2><p>{caption}</p><img alt="{title}" src="data:image/png;base64,{source}">'
 

@@ -12,10 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxfwd.models.model import Exposure
 from jaxfwd.riccati.control import Control, Progress, adapted, first_step
 from jaxfwd.riccati.field import Drive, half_pull
-from jaxfwd.riccati.problem import Contract, Covariance, Decay, Dynamics, Problem
+from jaxfwd.riccati.problem import Covariance, Problem
 from jaxfwd.riccati.runge_kutta import STAGES, stage_times, step, step_back
 from jaxfwd.riccati.state import Rows, State, packed, unpacked
 from jaxfwd.riccati.stepper import Scalar, drives_in, exponent_of, half_slope_at, slope, start_of
@@ -56,16 +55,17 @@ def _is_split(node: PyTree) -> bool:
     return isinstance(node, Split)
 
 
-def _paired(tree: PyTree) -> PyTree:
-    return jax.tree.map(Split.paired, tree, is_leaf=_is_split)
-
-
 def _summed(parts: Split, axis: int) -> Split:
     return jax.tree.map(lambda part: total(jnp.unstack(part, axis=axis)), parts)
 
 
-def _through_drives(problem: Problem, ends: tuple[Array, ...], to_drives: PyTree) -> tuple[Decay, Exposure, Array]:
-    """From the derivatives to each stage's `Drive` to those to its parameters, and to `z`."""
+def _drive_inputs(problem: Problem) -> tuple[Array, ...]:
+    decay = problem.dynamics.decay
+    return flattened(decay.basis, 0)[0], decay.price_decays, *problem.contract.exposure, problem.z.re[:, 0]
+
+
+def _through_drives(problem: Problem, ends: tuple[Array, ...], to_drives: PyTree) -> tuple[Split, ...]:
+    """From the derivatives to each stage's `Drive` to those to the `_drive_inputs`."""
     decay, (expiry, exposure), drives = problem.dynamics.decay, problem.contract, drives_in(problem, *ends)
     times, z = expiry * stage_times(ends[0], ends[1] - ends[0]), problem.z[:, None]
 
@@ -86,15 +86,13 @@ def _through_drives(problem: Problem, ends: tuple[Array, ...], to_drives: PyTree
     slopes, basis = jax.jacfwd(lambda rates: (jax.vmap(basis_of(rates))(basis_times),) * 2, has_aux=True)(rates)
     to_coefficients = over_stages(basis[:, None], to_loadings[:, :, :, None])
     moves = jnp.sum(exposure.coefficients[..., None] * slopes[:, None], axis=3)
-    to_rates = _summed(_summed(over_stages(moves, to_loadings[:, :, :, None]), 0), 0).paired()
-    to_basis = jax.tree.map(lambda part: jnp.moveaxis(part, (0, 1), (-2, -1)), basis_of(jnp.moveaxis(to_rates, 0, -1)))
+    to_rates = _summed(_summed(over_stages(moves, to_loadings[:, :, :, None]), 0), 0)
 
     growth = jax.jvp(problem.dynamics.covariance.compensators, (drives.jumps,), (jnp.ones_like(drives.jumps),))[1]
     to_jumps = (to_drives.jumps + to_drives.compensators * growth[..., None]) * z
     to_sizes = over_stages(jnp.exp(-decay.price_decays * times[:, None, None]), to_jumps)
     to_decays = _summed(over_stages(-times[:, None, None] * drives.jumps, to_jumps), 0)
-    to_decay = Decay(to_basis, to_decays.paired(), decay.is_fixed_lag)
-    return to_decay, Exposure(to_coefficients.paired(), to_sizes.paired()), to_z.paired()
+    return to_rates, to_decays, to_coefficients, to_sizes, to_z
 
 
 def _forwards(problem: Problem, control: Control, block: int, most_steps: Array, before: _Sweep) -> _Sweep:
@@ -168,18 +166,14 @@ def jacobian(problem: Problem, control: Control) -> tuple[Split, Jacobian]:
         last = jnp.where(most_steps == control.steps, sweep.rows, last) + jnp.where(sweep.progress.failed, jnp.nan, 0)
         return end - block, last, sweep, pulled
 
-    def blank(tree: PyTree, lanes: tuple[int, ...] = ()) -> PyTree:
-        return jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, *lanes), leaf.dtype), tree)
-
-    lanes = (2, start.shape[1])
-    to_rest = blank((problem.dynamics.decay, problem.contract.exposure, problem.z.re[:, 0]), lanes)
+    to_rest = tuple(blank_lanes + jnp.zeros_like(each)[..., None] for each in _drive_inputs(problem))
     stages = blank_rows(jax.tree.map(jnp.ravel, state.psi), block * STAGES)
     sweep = _at_start(problem, control, stages, jnp.zeros((block, 2), zero.dtype))
-    first = (control.steps, start, sweep, (pull, blank(to_covariance), to_rest))
+    first = (control.steps, start, sweep, (pull, jax.tree.map(jnp.zeros_like, to_covariance), to_rest))
     _, last, _, pulled = jax.lax.while_loop(lambda carry: carry[0] > 0, one_block, first)
-    to_start, to_covariance, (to_decay, to_exposure, to_z) = pulled
+    to_start, to_covariance, (to_rates, to_decays, *to_exposure, to_z) = pulled
     to_expiry = exponent_of(problem, slope(jnp.ones(()), last, problem))
-    dynamics = Dynamics(_paired(to_covariance), to_decay, -unpacked(last).psi.paired())
-    leaves = jax.tree.leaves((dynamics, Contract(to_expiry.paired(), to_exposure)))
-    coefficients = jnp.concatenate([leaf.reshape(-1, *lanes) for leaf in leaves])
-    return exponent_of(problem, last), Jacobian(coefficients, to_z, unpacked(to_start).psi.paired())
+    to_dynamics = to_covariance, to_rates, to_decays, unpacked(last).psi * -1.0
+    leaves = jax.tree.leaves((to_dynamics, to_expiry, to_exposure), is_leaf=_is_split)
+    coefficients = concatenate([jax.tree.map(lambda part: part.reshape(-1, shape[-1]), leaf) for leaf in leaves])
+    return exponent_of(problem, last), Jacobian(coefficients.paired(), to_z.paired(), unpacked(to_start).psi.paired())

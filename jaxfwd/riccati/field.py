@@ -175,9 +175,8 @@ def half_pull(
         to_compensators.append(to_loss)
 
     def for_each_leg(parts: list[Split]) -> Split:
-        shape = (*drive.jumps.shape, z.re.shape[1])
-        joined = stack(parts) if parts else Split(jnp.zeros(shape[1:]), jnp.zeros(shape[1:]))
-        return jax.tree.map(lambda part: jnp.broadcast_to(part, shape), joined)
+        """One row serves them all."""
+        return (stack(parts) if parts else z[:0])[None]
 
     return (
         half,
