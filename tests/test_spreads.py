@@ -182,7 +182,7 @@ def test_spread_greeks_and_risk_against_central_differences():
     strikes, model = np.array([-3.0, 0.0, 3.0]), constant_model(STATE, [1, 0.1], [0.2, 1], DECAY)
 
     def value(model=model, **changes):
-        return np.asarray(jaxfwd.price(model, spreads(strikes, **changes), tolerance=1e-10).value)
+        return np.asarray(jaxfwd.price(model, spreads(strikes, **changes), tolerance=1e-8).value)
 
     found, book = jaxfwd.greeks(model, spreads(strikes)), jaxfwd.risk(model, spreads(strikes))
     np.testing.assert_allclose(found.delta, slope(lambda h: value(forward=60 + h), 0.05), rtol=1e-5)

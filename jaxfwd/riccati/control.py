@@ -18,8 +18,6 @@ Scalar = Float[Array, ""]
 _FIRST_STEP = 0.12
 # The next step aims at this share of the error that it is allowed.
 _AIM = 0.4
-# A step this much longer than its aim is tried, if it is then the last.
-_LAST_STRETCH = 1.15
 # A step shorter than this is allowed less error in proportion, since it comes with many others, but only so much less.
 _FULL_STEP, _LEAST_ALLOWANCE = 0.1, 0.3
 # The embedded estimate is the error of a seventh-order step, but the eighth-order one is taken.
@@ -69,7 +67,7 @@ def adapted(
     failed = collapsed | ((start < 1) & (progress.tried + 1 >= most_steps))
     # Two even steps are more accurate than a full one and a sliver.
     end = jnp.where(
-        width * jnp.where(keep, _LAST_STRETCH, 1) < 1 - start, start + jnp.minimum(width, (1 - start) / 2), 1
+        width < 1 - start, start + jnp.minimum(width, (1 - start) / 2), 1
     )
     spent = progress.error + jnp.where(keep, error, 0)
     return keep, start, end, Progress(spent, failed, collapsed, progress.tried + 1, progress.steps + keep)
