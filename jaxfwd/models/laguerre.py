@@ -62,8 +62,8 @@ class LaguerreLoadings(AbstractLoadings):
         return jnp.concatenate(self.basis.functions(lag))
 
     def coefficients(self, features: Float[Array, "factors features"]) -> Float[Array, "factors terms"]:
-        # L_k(lag + s) = Σ_j L_j(s) (L_{k−j} − L_{k−j−1})(lag), so a shift is a triangular Toeplitz matrix.
-        index = np.arange(self.weights.shape[1])
-        offset = index[:, None] - index
-        shift = features[:, np.where(index == 0, index[:, None], len(index) + np.abs(offset))] * (offset >= 0)
-        return jnp.einsum("nk,nkj->nj", self.weights, shift)
+        # L_k(lag + s) = Σ_j L_j(s) (L_{k−j} − L_{k−j−1})(lag), so a shift is a product with a Hankel matrix of weights.
+        (integrals, rises), index = jnp.split(features, 2, axis=1), np.arange(self.weights.shape[1])
+        hankel = jnp.pad(self.weights, ((0, 0), (0, len(index))))[:, index[1:, None] + index]
+        constant = jnp.sum(self.weights * integrals, axis=1, keepdims=True)
+        return jnp.concatenate([constant, jnp.einsum("njd,nd->nj", hankel, rises)], axis=1)

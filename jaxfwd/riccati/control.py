@@ -66,8 +66,6 @@ def adapted(
     collapsed = (start < 1) & (width < jnp.maximum(64 * jnp.finfo(width.dtype).eps * start, 1e-30))
     failed = collapsed | ((start < 1) & (progress.tried + 1 >= most_steps))
     # Two even steps are more accurate than a full one and a sliver.
-    end = jnp.where(
-        width < 1 - start, start + jnp.minimum(width, (1 - start) / 2), 1
-    )
+    end = jnp.where(width < 1 - start, start + jnp.minimum(width, (1 - start) / 2), 1)
     spent = progress.error + jnp.where(keep, error, 0)
     return keep, start, end, Progress(spent, failed, collapsed, progress.tried + 1, progress.steps + keep)

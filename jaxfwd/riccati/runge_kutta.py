@@ -94,11 +94,11 @@ def plain_slopes(stage: Callable[[Array, Array], tuple[Array, PyTree]], base: Ar
     table = np.column_stack([np.ones(STAGES), _tableau().coupling])
 
     def advance(slopes: Array, number: Array) -> tuple[Array, PyTree]:
-        state = with_constant_row(_combination, table, number, base.ravel(), width, slopes)
+        state = with_constant_row(_combination, table, number, base.ravel(), width, slopes.reshape(STAGES, -1))
         slope, extra = stage(number, state.reshape(base.shape))
-        return unfused(with_row, number < STAGES, slopes, number, slope.ravel()), extra
+        return unfused(with_row, number < STAGES, slopes, number, slope), extra
 
-    return jax.lax.scan(advance, jnp.zeros((STAGES, base.size), base.dtype), jnp.arange(STAGES, dtype=jnp.int32))
+    return jax.lax.scan(advance, jnp.zeros((STAGES, *base.shape), base.dtype), jnp.arange(STAGES, dtype=jnp.int32))
 
 
 def advanced(base: Array, width: Array, slopes: Float[Array, "stages *state"]) -> tuple[Array, Array]:
