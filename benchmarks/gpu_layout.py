@@ -30,17 +30,18 @@ def spread_greeks() -> np.ndarray:
     return jaxfwd.greeks(case("wishart-2-exponential")[0], options).price.value
 
 
-def first_step_of_a_fit(*report: str) -> np.ndarray:
-    """Later steps run the same programs."""
+def start_of_a_fit(*report: str) -> np.ndarray:
+    """Its steps run the same programs."""
     files = report or (OIL / "quotes.csv", OIL / "spreads.csv")
     quotes = jaxfwd.read_quotes(*files, symbol="LO,WA,7A" if report else None)
-    return (jaxfwd.calibrate(quotes, max_iterations=1).prices.value / quotes.options.forward)[quotes.used]
+    used = jaxfwd.Quotes(quotes.options[quotes.used], implied_vol=quotes.market_vol[quotes.used], screen=False)
+    return jaxfwd.calibrate(used, max_iterations=0).prices.value / used.options.forward
 
 
 JOBS: dict[str, Callable[..., np.ndarray]] = {
     "1,000,000 options": lambda *_: million_options(),
     "300 spreads with Greeks": lambda *_: spread_greeks(),
-    "A fit with spreads": first_step_of_a_fit,
+    "A fit with spreads": start_of_a_fit,
 }
 
 
