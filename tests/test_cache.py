@@ -29,6 +29,7 @@ def test_a_second_run_builds_only_what_is_damaged(book_file, tmp_path, monkeypat
     kept = {path: path.stat().st_size for path in folder.glob("*jaxfwd_*")}
     script = "import sys; from jaxfwd.cli.main import main; sys.exit(main() or 'diffrax' in sys.modules)"
     subprocess.run([sys.executable, "-c", script, "price", *book_file], check=True, capture_output=True)
+    assert set(folder.glob("*jaxfwd_*")) == set(kept)
     damaged = [path for path in kept if "deviation" in path.name]
     for path in damaged:
         path.write_bytes(path.read_bytes()[:100])

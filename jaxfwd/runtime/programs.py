@@ -92,7 +92,7 @@ class _Program:
     def _build(self, key: tuple, leaves: list, static: dict[str, object], on: tuple[jax.Device, ...]) -> Executable:
         of_leaves = functools.partial(as_one_kernel, _on_bundles(self._function, key[0], static))
         # Both levels of optimisation share a trace.
-        name = program_name(self._function, (self._function, key[:-2], len(on)), on[0])
+        name = program_name(self._function, (self._function, *key[:-2], len(on)), on[0])
         shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else leaf for leaf in leaves]
         token = _launch.set(None)
         try:
