@@ -12,6 +12,7 @@ import pytest
 from helpers import as_process, case, run
 
 import jaxfwd
+from jaxfwd.products import spread, spread_sensitivities
 from jaxfwd.runtime import cache, skeleton
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -36,6 +37,12 @@ def test_a_second_run_builds_only_what_is_damaged(book_file, tmp_path, monkeypat
     again = as_process("price", *book_file)
     assert (again.returncode, again.stdout, again.stderr) == (0, first.stdout, "")
     assert len(damaged) == 2 and all(path.stat().st_size > size / 2 for path, size in kept.items())
+
+
+def test_each_way_to_differentiate_a_spread_has_a_lasting_name():
+    derivations = [spread.TO_INPUTS, spread_sensitivities._TO_FORWARDS, spread_sensitivities._TO_FORWARDS_AND_MODEL]
+    names = set(map(repr, derivations))
+    assert len(names) == 3 and not any("0x" in name for name in names)
 
 
 def test_jaxs_own_folder_outlives_that_of_jaxfwd(book_file, tmp_path):

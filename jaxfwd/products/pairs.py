@@ -99,6 +99,10 @@ class Derivation(NamedTuple):
     changes: Callable[[Pairs, Panels, Solved], Split]
     rows: Callable[[System, Pairs], int]
 
+    def __repr__(self) -> str:
+        """It names a program in the cache, so it holds no address."""
+        return f"Derivation({self.changes.__name__}, {self.rows.__name__})"
+
 
 class Marched(NamedTuple):
     """`changes` holds what a `Derivation` gives, for each pair and panel."""
