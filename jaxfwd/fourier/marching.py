@@ -48,6 +48,7 @@ class March(NamedTuple):
     The next attempt has this `effort`, and comes after the `last` panel.
     """
 
+    plane: Plane
     ruler: Ruler
     moments: Split
     panels: Int[Array, ""]
@@ -89,18 +90,18 @@ def first_march(plane: Plane, live: Bool[Array, ""]) -> March:
     zero, none = jnp.zeros_like(plane.size), jnp.int32(0)
     points, last = jnp.zeros(filon.POINTS, zero.dtype), (Ruler(zero, zero, jnp.log(plane.size)), Control(zero, zero))
     ruler, moments = blank_rows((last[0], Split(points, points)), MOST_PANELS)
-    return March(ruler, moments, none, zero, zero, last, first_effort(plane), none, live, jnp.array(False))
+    return March(plane, ruler, moments, none, zero, zero, last, first_effort(plane), none, live, jnp.array(False))
 
 
-def next_tensor(plane: Plane, march: March) -> Tensor:
-    return tensor_of(plane, march.effort, march.last[0].end())
+def next_tensor(march: March) -> Tensor:
+    return tensor_of(march.plane, march.effort, march.last[0].end())
 
 
 def marched(
-    plane: Plane, march: March, tensor: Tensor, exponents: Split, error: Float[Array, "tiles nodes"]
+    march: March, tensor: Tensor, exponents: Split, error: Float[Array, "tiles nodes"]
 ) -> tuple[March, Attempt, Bool[Array, ""]]:
     """After an attempt that gave `log Φ` with this `error`, infinite where it failed; and whether that is kept."""
-    effort, budget = march.effort, _budget(plane, march.spent)
+    plane, effort, budget = march.plane, march.effort, _budget(march.plane, march.spent)
     attempt = _attempt(plane, march.last, effort, tensor, exponents, error)
     more, missed = raised(effort, attempt.errors, budget), total(attempt.errors)
     grew = jnp.any(jnp.stack(more) > jnp.stack(effort))
@@ -110,6 +111,8 @@ def marched(
     onwards &= attempt.panel.end() < _LAST_START
     ruler, moments = with_row((march.ruler, march.moments), march.panels, (attempt.panel, attempt.moments.value))
     last, less = (attempt.panel, attempt.control), eased(effort, attempt.errors, budget)
-    after = March(ruler, moments, panels, spent, tail, last, less, jnp.int32(0), onwards, march.max_steps_reached)
+    after = March(
+        plane, ruler, moments, panels, spent, tail, last, less, jnp.int32(0), onwards, march.max_steps_reached
+    )
     again = march._replace(effort=more, attempts=march.attempts + 1)
     return jax.tree.map(functools.partial(jnp.where, is_kept), after, again), attempt, is_kept

@@ -88,10 +88,10 @@ def _summed(left: Array, right: Split) -> Split:
 def _at_points(tensor: Tensor, exponents: Split) -> tuple[Float[Array, "rows points"], Split]:
     """The weight of each row at each Gauss point, and the flattened exponents there."""
     terms = nearness(tensor.t.positions[:, None], tensor.t.weights[:, None], constant(filon.ABSCISSAE))
-    rows, flat = computed_once(terms / total(jnp.unstack(terms))), jax.tree.map(tensor.flattened, exponents)
+    rows = computed_once(terms / total(jnp.unstack(terms)))
 
     def fill(column: Array, found: Split) -> Split:
-        values = row_of(jax.tree.map(lambda part: part.swapaxes(0, 1), flat), column)
+        values = jax.tree.map(lambda part: tensor.column(part, column), exponents)
         return with_row(found, column, _summed(rows[:, None], values[:, :, None]))
 
     blank = jnp.zeros((MOST_COLUMNS, NODES, filon.POINTS), rows.dtype)

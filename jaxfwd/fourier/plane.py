@@ -1,5 +1,6 @@
 """One panel of a spread's two-dimensional inversion: where it is solved, what it misses, and what to do about it."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,10 +12,11 @@ from jaxfwd.fourier import filon
 from jaxfwd.fourier.grid import MOST_CAUTION, Outline, least_importance
 from jaxfwd.fourier.mellin import Ruler
 from jaxfwd.fourier.moments import Moments, Rule
+from jaxfwd.fourier.nodes import NODES
 from jaxfwd.fourier.tensor import MOST_COLUMNS, MOST_ROWS, Tensor, tensor_over
 from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.split_complex import Split
-from jaxfwd.runtime.sums import computed_once, contracted, long_sum
+from jaxfwd.runtime.sums import computed_once, contracted, total
 from jaxfwd.runtime.tiles import row_of
 
 Scalar = Float[Array, ""]
@@ -159,8 +161,40 @@ def rule_of(plane: Plane, effort: Sources, tensor: Tensor, exponents: Split) -> 
     return Rule(plane.ratio, centre, effort.rule * _turn(plane, end), start > _fading(plane))
 
 
-def _whole(values: Array) -> Scalar:
-    return jnp.sum(computed_once(long_sum(values)))
+class _NodeSums(NamedTuple):
+    """Sums over the nodes in `y`. An `influence` is how far an error of 1 at a node can move a price."""
+
+    influence: Float[Array, " rows"]
+    solver_error: Float[Array, " rows"]
+    last_in_t: Split  # 2, points
+    last_in_y: Split  # 2, rows
+
+
+def _node_sums(tensor: Tensor, moments: Moments, weights: Array, exponents: Split, error: Array) -> _NodeSums:
+    """Only the columns in use are visited, which are mostly three or four."""
+    to_price = computed_once(jnp.abs(moments.rows) * weights).T
+    to_last_in_t = tensor.t.to_last_coefficients()
+    to_last_in_y = tensor.y.to_last_coefficients().reshape(MOST_COLUMNS, NODES, 2)
+
+    def product(left: Float[Array, "terms i"], right: Float[Array, "terms j"]) -> Float[Array, "i j"]:
+        return computed_once(contracted(left[:, :, None], right))
+
+    def add_column(column: Array, sums: _NodeSums) -> _NodeSums:
+        slopes, own = row_of(moments.pull, column), jax.tree.map(lambda part: tensor.column(part, column), exponents)
+        influence = product(computed_once(slopes.magnitude().T), to_price)
+        # What the rows miss is smooth in `y`, so its effect can be summed with its signs.
+        missed = jax.tree.map(functools.partial(product, to_last_in_t), own).transposed()[:, :, None] * slopes[:, None]
+        found = _NodeSums(
+            total(jnp.unstack(influence)),
+            contracted(influence, computed_once(tensor.column(error, column).T)),
+            jax.tree.map(lambda part: total(jnp.unstack(part)), missed),
+            jax.tree.map(lambda part: product(row_of(to_last_in_y, column), computed_once(part.T)), own),
+        )
+        return jax.tree.map(jnp.add, sums, found)
+
+    rows, points = jnp.zeros((2, MOST_ROWS), error.dtype), jnp.zeros((2, filon.POINTS), error.dtype)
+    start = _NodeSums(rows[0], rows[0], Split(points, points), Split(rows, rows))
+    return jax.lax.fori_loop(jnp.int32(0), tensor.y.size // NODES, add_column, start)
 
 
 def errors_of(
@@ -169,21 +203,14 @@ def errors_of(
     """`integrand` is that over `t`, and `error` is that of the `exponents`."""
     is_first = tensor.t.centre == tensor.t.half_width
     weights = computed_once(jnp.where(plane.has_strikes, panel.weights(), 0) + is_first * _AT_ZERO)
-    pull = moments.pull.magnitude().reshape(-1, filon.POINTS)
-    # How far an error of 1 at each node can move a price.
-    influence = computed_once(contracted((jnp.abs(moments.rows) * weights).T[:, :, None], pull.T[:, None]))
-    flat = jax.tree.map(lambda part: tensor.flattened(part).reshape(MOST_ROWS, -1), exponents)
-    # What the rows miss is smooth in `y`, so its effect can be summed with its signs.
-    pulls = jax.tree.map(lambda part: part.reshape(pull.shape), moments.pull)
-    missed = pulls[:, None] * tensor.t.last_coefficients(flat).computed_once().transposed()[:, :, None]
-    felt = Split(*long_sum(jnp.stack([missed.re, missed.im], axis=1))).magnitude()
-    in_t = jnp.sum(weights * contracted(constant(_FELT_IN_T), felt))
-    in_y = contracted(constant(_FELT_IN_Y), tensor.y.last_coefficients(flat.transposed()).magnitude())
+    sums = _node_sums(tensor, moments, weights, exponents, error)
+    in_t = jnp.sum(weights * contracted(constant(_FELT_IN_T), sums.last_in_t.magnitude()))
+    in_y = contracted(constant(_FELT_IN_Y), sums.last_in_y.magnitude())
     legendre = filon.legendre_series(integrand[None])
     errors = Sources(
-        solver=_FELT_OF_SOLVER * _whole(influence * tensor.flattened(error).reshape(MOST_ROWS, -1)),
+        solver=_FELT_OF_SOLVER * jnp.sum(sums.solver_error),
         rows=jnp.where(plane.has_strikes, in_t, 0),
-        columns=_whole(influence * in_y[:, None]),
+        columns=jnp.sum(sums.influence * in_y),
         ends=jnp.sum(weights * moments.edge),
         rule=jnp.sum(weights * moments.coarse),
         width=jnp.where(plane.has_strikes, filon.Panels._make([*(part[None] for part in panel), legendre]).error(), 0),

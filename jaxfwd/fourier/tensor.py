@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxfwd.fourier.grid import arcsinh
 from jaxfwd.fourier.nodes import NODES
 from jaxfwd.runtime.split_complex import Split, rotation, stack
-from jaxfwd.runtime.sums import computed_once, long_sum
+from jaxfwd.runtime.sums import computed_once
 from jaxfwd.runtime.tiles import row_of
 
 MOST_ROWS, MOST_COLUMNS = 16, 16
@@ -35,10 +35,9 @@ class Axis(NamedTuple):
     positions: Float[Array, " nodes"]
     weights: Float[Array, " nodes"]
 
-    def last_coefficients(self, values: Split) -> Split:
-        """The last Chebyshev coefficient along the first axis, and then the one before."""
-        rows = computed_once(jnp.stack([self.weights, 2 * self.positions * self.weights], axis=1) * (2 / self.size))
-        return Split(*long_sum(rows[:, None, :, None] * jnp.stack([values.re, values.im], axis=1)[:, :, None]))
+    def to_last_coefficients(self) -> Float[Array, "nodes 2"]:
+        """The weight of each node in the last Chebyshev coefficient, and in the one before."""
+        return computed_once(jnp.stack([self.weights, 2 * self.positions * self.weights], axis=1) * (2 / self.size))
 
 
 def axis_of(low: Array, high: Array, count: Array, room: int) -> Axis:
@@ -63,10 +62,6 @@ class Tensor(NamedTuple):
     y: Axis
     scale: Float[Array, ""]
     y_nodes: Float[Array, "columns nodes"]
-
-    def in_use(self) -> Bool[Array, " tiles"]:
-        rows, columns = np.divmod(np.arange(TILES), MOST_COLUMNS)
-        return (self.t.size > rows) & (self.y.size > NODES * columns)
 
     def tiles(self) -> Int[Array, ""]:
         return self.t.size * (self.y.size // NODES)
@@ -93,10 +88,11 @@ class Tensor(NamedTuple):
         t, y = self.frequencies(tile)
         return stack([Split(jnp.ones_like(y), t + y), Split(jnp.zeros_like(y), -y)])
 
-    def flattened(self, values: Float[Array, "tiles nodes"]) -> Float[Array, "rows columns nodes"]:
-        """With zeros in the tiles that are not in use."""
-        used = jnp.where(self.in_use()[:, None], values, 0)
-        return used.reshape(MOST_ROWS, MOST_COLUMNS, NODES) / self.factor(self.y_nodes)
+    def column(self, values: Float[Array, "tiles nodes"], number: Int[Array, ""]) -> Float[Array, "rows nodes"]:
+        """One column of `values`, divided by the `factor`, with zeros in the rows that are not in use."""
+        own = jax.lax.dynamic_index_in_dim(values.reshape(MOST_ROWS, MOST_COLUMNS, NODES), number, 1, keepdims=False)
+        is_used = self.t.size > np.arange(MOST_ROWS, dtype=np.int32)[:, None]
+        return jnp.where(is_used, own, 0) / self.factor(row_of(self.y_nodes, number))
 
 
 def tensor_over(t: tuple[Array, Array], y: Float[Array, "2"], scale: Array, rows: Array, columns: Array) -> Tensor:

@@ -139,7 +139,7 @@ def first_marches(pairs: Pairs) -> March:
 @program
 def _tile_tasks(pairs: Pairs, march: March, *, rows: int) -> tuple[Tasks, Live, Placement]:
     """The next tiles of as many pairs as fit into so many `rows`."""
-    tensors = map_live(lambda pair: next_tensor(*row_of((pairs.plane, march), pair)), march.onwards)
+    tensors = map_live(lambda pair: next_tensor(row_of(march, pair)), march.onwards)
     ends = jnp.cumsum(tensors.tiles(), dtype=jnp.int32)
     placement = Placement(tensors, ends - tensors.tiles(), march.onwards & (ends <= rows))
     owners = _owners(placement, rows)
@@ -161,16 +161,19 @@ def _owners(placement: Placement, rows: int) -> Int[Array, " rows"]:
 
 @program
 def _after_round(
-    pairs: Pairs, before: March, placement: Placement, solutions: Solution, live: Live
+    before: March, placement: Placement, solutions: Solution, live: Live
 ) -> tuple[March, Panels, Live, Bool[Array, ""]]:
-    """With the panels that were tried, the rows of those that are kept, and whether any pair goes on."""
+    """With the panels that were tried, the rows of those that are kept, and whether any pair goes on.
+
+    It sees no model, so one compilation serves them all.
+    """
     solved = solutions.exponent, jnp.where(solutions.failed[:, None], jnp.inf, solutions.error)
     owners = _owners(placement, len(live))
-    out_of_steps = jax.ops.segment_max(solutions.max_steps_reached() & live, owners, len(pairs.live))
+    out_of_steps = jax.ops.segment_max(solutions.max_steps_reached() & live, owners, len(before.onwards))
 
     def judged(pair: Array) -> tuple[March, Rule, Moments, Array]:
-        plane, march, own = row_of((pairs.plane, before._replace(max_steps_reached=out_of_steps), placement), pair)
-        march, attempt, is_kept = marched(plane, march, own.tensor, *own.on_grid(solved))
+        march, own = row_of((before._replace(max_steps_reached=out_of_steps), placement), pair)
+        march, attempt, is_kept = marched(march, own.tensor, *own.on_grid(solved))
         return march, attempt.rule, attempt.moments, is_kept
 
     def moved(new: Array, old: Array) -> Array:
@@ -200,12 +203,13 @@ def _with_changes(
     return jax.tree.map(lambda whole, new: whole.at[places].set(new, mode="drop"), found, changes)
 
 
-def outcomes_of(pairs: Pairs, marched: Marched) -> Outcome:
-    (march, found), error = marched, jnp.where(pairs.live, marched.march.error(), 0)
+def outcomes_of(marched: Marched) -> Outcome:
+    (march, found), live = marched, marched.march.panels > 0
+    error = jnp.where(live, march.error(), 0)
     moments = take(march.moments, (slice(None), slice(None), None)) if found is None else found
     series_of = jax.vmap(mellin.series_of, in_axes=(None, 1))
-    series = map_live(lambda pair: series_of(*row_of((march.ruler, moments), pair)), pairs.live)
-    return Outcome(march.ruler, series, pairs.plane.size, error, march.max_steps_reached & jnp.isinf(error))
+    series = map_live(lambda pair: series_of(*row_of((march.ruler, moments), pair)), live)
+    return Outcome(march.ruler, series, march.plane.size, error, march.max_steps_reached & jnp.isinf(error))
 
 
 def solve_pairs(
@@ -215,13 +219,13 @@ def solve_pairs(
     fixed_system, rows = without_slopes(system), solver_rows(factors)
 
     def of_chunk(chunk: tuple[Pairs, March]) -> Marched:
-        pairs, fixed = chunk[0], without_slopes(chunk[0])
+        pairs = chunk[0]
 
         def one_round(state: Marched) -> tuple[Marched, None, Array]:
             march, found = state
             tasks, live, placement = _tile_tasks(pairs, march, rows=rows)
             solutions = riccati_values(fixed_system, without_slopes(tasks), live)
-            march, panels, kept, again = _after_round(fixed, march, placement, solutions, live)
+            march, panels, kept, again = _after_round(march, placement, solutions, live)
             if derivation is not None and found is not None:
                 derivatives = None if derivation.solver is None else derivation.solver(system, tasks, kept)
                 found = _with_changes(found, pairs, panels, (tasks, solutions, derivatives), derivation=derivation)

@@ -166,7 +166,7 @@ def _with_table(calls: Array, system: System, pairs: Pairs, blocks: Blocks, batc
         system = system._replace(dynamics=to_dynamics(inputs.shared))
         pairs = Pairs._make([*to_terms(inputs.grouped), *pairs[2:]])
         marched = solve_pairs(system, pairs, first_marches(pairs), len(system.frame.root), _TO_INPUTS_WITH_SLOPES)
-        outcomes = outcomes_of(pairs, marched)
+        outcomes = outcomes_of(marched)
         entries = _for_each_block(_table_row, outcomes, blocks, inputs.own[0][..., 0])
         parts = jnp.split(entries, [len(inputs.shared), entries.shape[-1] - 1], axis=-1)
         return jnp.concatenate([part for part, moves in zip(parts, moving) if moves], axis=-1)[:, :, None]
@@ -194,8 +194,8 @@ def settled(tolerance: Array, batch: Batch, blocks: Blocks, outcomes: Outcome, c
 
 
 @program
-def _spread_prices(tolerance: Array, batch: Batch, blocks: Blocks, pairs: Pairs, marched: Marched) -> tuple:
-    outcomes = outcomes_of(pairs, marched)
+def _spread_prices(tolerance: Array, batch: Batch, blocks: Blocks, marched: Marched) -> tuple:
+    outcomes = outcomes_of(marched)
     calls = calls_of(outcomes, blocks, batch.columns)
     return *settled(tolerance, batch, blocks, outcomes, calls), outcomes, calls
 
@@ -204,7 +204,7 @@ def prices(shared: Shared, batch: Batch, slots: int) -> tuple[Result, Unmet]:
     """The columns of `batch` are a `Market`."""
     system, pairs, first, blocks = pairs_of(shared.model, batch, 1.0)
     marched = solve_pairs(*without_slopes((system, pairs)), first, shared.model.covariance.factors)
-    result, unmet, outcomes, calls = _spread_prices(*without_slopes((shared.tolerance, batch, blocks, pairs, marched)))
+    result, unmet, outcomes, calls = _spread_prices(*without_slopes((shared.tolerance, batch, blocks, marched)))
 
     def attach(_: Result) -> Result:
         return settled(shared.tolerance, batch, blocks, outcomes, _with_table(calls, system, pairs, blocks, batch))[0]

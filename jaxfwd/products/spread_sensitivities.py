@@ -71,10 +71,8 @@ def _deltas(batch: Batch, to_first: Array, to_second: Array) -> tuple[Array, Arr
 
 
 @program
-def _spread_derivatives(
-    tolerance: Array, batch: Batch, blocks: Blocks, pairs: Pairs, marched: Marched
-) -> tuple[Derivatives, Unmet]:
-    outcomes = outcomes_of(pairs, marched)
+def _spread_derivatives(tolerance: Array, batch: Batch, blocks: Blocks, marched: Marched) -> tuple[Derivatives, Unmet]:
+    outcomes = outcomes_of(marched)
     calls, forward = spread.calls_of(outcomes, blocks, batch.columns), batch.columns.forward
     result, unmet = spread.settled(tolerance, batch, blocks, outcomes, calls)
     changes = jnp.unstack(_discounted(batch, calls), axis=-1)
@@ -91,7 +89,7 @@ def _spread_derivatives(
 def _derivatives(derivation: Derivation, shared: spread.Shared, batch: Batch, slots: int) -> tuple[Derivatives, Unmet]:
     system, pairs, first, blocks = spread.pairs_of(shared.model, batch, TIGHTENING)
     marched = solve_pairs(system, pairs, first, shared.model.covariance.factors, derivation)
-    return _spread_derivatives(shared.tolerance, batch, blocks, pairs, marched)
+    return _spread_derivatives(shared.tolerance, batch, blocks, marched)
 
 
 to_forwards = functools.partial(_derivatives, _TO_FORWARDS)
@@ -100,9 +98,9 @@ to_forwards_and_model = functools.partial(_derivatives, _TO_FORWARDS_AND_MODEL)
 
 @program
 def _spread_slopes(
-    tolerance: Array, batch: Batch, blocks: Blocks, pairs: Pairs, marched: Marched
+    tolerance: Array, batch: Batch, blocks: Blocks, marched: Marched
 ) -> tuple[tuple[Result, Slopes], Unmet]:
-    outcomes = outcomes_of(pairs, marched)
+    outcomes = outcomes_of(marched)
     calls = spread.calls_of(outcomes, blocks, batch.columns)
     result, unmet = spread.settled(tolerance, batch, blocks, outcomes, calls)
     changes = _discounted(batch, calls)
@@ -113,7 +111,7 @@ def _spread_slopes(
 def with_jacobian(shared: spread.Shared, batch: Batch, slots: int) -> tuple[tuple[Result, Slopes], Unmet, ModelSlopes]:
     system, pairs, first, blocks = spread.pairs_of(shared.model, batch, 1.0)
     marched = solve_pairs(system, pairs, first, shared.model.covariance.factors, spread.TO_INPUTS)
-    return *_spread_slopes(shared.tolerance, batch, blocks, pairs, marched), model_slopes(shared.model, batch.groups)
+    return *_spread_slopes(shared.tolerance, batch, blocks, marched), model_slopes(shared.model, batch.groups)
 
 
 def typical_deviations(model: Model, batch: Batch, slots: int) -> tuple[Float[Array, "groups 1"], Unmet]:

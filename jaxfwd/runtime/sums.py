@@ -40,11 +40,6 @@ def total(parts: Iterable[Summand]) -> Summand:
     return functools.reduce(operator.add, parts)
 
 
-def long_sum(values: Float[Array, "terms *rest"]) -> Float[Array, "*rest"]:
-    """Over a first axis whose length is a multiple of 16, in two short sums."""
-    return total(jnp.unstack(computed_once(total(jnp.split(values, 16)))))
-
-
 def contracted(left: Float[Array, "terms *#rest"], right: Float[Array, "terms *#rest"]) -> Float[Array, "*rest"]:
     """The sum of products over the first axis."""
     return total(one * other for one, other in zip(jnp.unstack(left), jnp.unstack(right)))
