@@ -1,5 +1,6 @@
 """Compiled programs kept between runs."""
 
+import functools
 import os
 import shutil
 import subprocess
@@ -14,6 +15,7 @@ from helpers import as_process, case, run
 import jaxfwd
 from jaxfwd.products import spread, spread_sensitivities
 from jaxfwd.runtime import cache, skeleton
+from jaxfwd.runtime.naming import program_name
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -39,10 +41,16 @@ def test_a_second_run_builds_only_what_is_damaged(book_file, tmp_path, monkeypat
     assert len(damaged) == 2 and all(path.stat().st_size > size / 2 for path, size in kept.items())
 
 
-def test_each_way_to_differentiate_a_spread_has_a_lasting_name():
-    derivations = [spread.TO_INPUTS, spread_sensitivities._TO_FORWARDS, spread_sensitivities._TO_FORWARDS_AND_MODEL]
-    names = set(map(repr, derivations))
-    assert len(names) == 3 and not any("0x" in name for name in names)
+def test_functions_among_a_programs_constants_have_lasting_names():
+    def name(constant):
+        return program_name(spread.calls_of, (constant,), jax.devices()[0])
+
+    rules = [spread.TO_INPUTS, spread_sensitivities._TO_FORWARDS, spread_sensitivities._TO_FORWARDS_AND_MODEL]
+    assert len({name(rule) for rule in rules}) == 3 and not any(name(rule).has_user_code for rule in rules)
+    original = spread.TO_INPUTS.rows
+    elsewhere = functools.wraps(original)(lambda: None)
+    assert name(spread.TO_INPUTS._replace(rows=elsewhere)) == name(spread.TO_INPUTS)
+    assert name(spread.TO_INPUTS._replace(rows=name)).has_user_code
 
 
 def test_jaxs_own_folder_outlives_that_of_jaxfwd(book_file, tmp_path):

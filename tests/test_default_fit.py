@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 import jaxfwd
 from jaxfwd import Options, Quotes
-from jaxfwd.fitting.marking import marked
-from jaxfwd.fitting.setting import Choices, setting_of
+from jaxfwd.fitting.marking import with_marks_at_quotes
+from jaxfwd.fitting.problem import FitSettings, fit_problem
 from jaxfwd.fitting.start import starting_model
 
 TODAY = "2026-01-15"
@@ -145,8 +145,8 @@ def test_every_other_strike_foretells_the_rest(oil):
 
 def test_the_gradient_of_the_loss_against_central_differences():
     quotes = jaxfwd.read_quotes(CASES / "gas" / "quotes.csv")
-    model, history = marked(starting_model(quotes)[0], quotes.options), CASES / "oil" / "history.csv"
-    objective = setting_of(quotes, model, Choices(regularisation=5.0), jaxfwd.read_history(history)).objective
+    model, history = with_marks_at_quotes(starting_model(quotes)[0], quotes.options), CASES / "oil" / "history.csv"
+    objective = fit_problem(quotes, model, FitSettings(regularisation=5.0), jaxfwd.read_history(history)).objective
     # Far enough from the start for the floors and ceilings to act.
     at, *directions = np.random.default_rng(0).normal(size=(4, len(objective.start)))
     point = objective.at(objective.start + 0.35 * at)

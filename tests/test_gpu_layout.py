@@ -15,7 +15,7 @@ from test_spreads import spreads
 
 import jaxfwd
 from jaxfwd.book import batches, packing, vanillas
-from jaxfwd.fitting.setting import Choices, setting_of
+from jaxfwd.fitting.problem import FitSettings, fit_problem
 from jaxfwd.market.schedule import delivery_days
 from jaxfwd.runtime import devices, programs
 from jaxfwd.runtime.settings import layout
@@ -43,13 +43,13 @@ def test_it_gives_the_same_prices(monkeypatch):
 def test_at_most_a_quarter_of_a_large_books_work_is_padding(rows, slices, factors):
     """Rows that are not live cost nothing, but for those that fill up a last tile."""
     options = jaxfwd.Options(expiry=np.resize(np.linspace(0.1, 2, slices), rows), forward=1.0, strike=1.0)
-    work = vanillas.work_of(jaxfwd.preset("wishart", factors), options, 1e-8)
+    job = vanillas.job_of(jaxfwd.preset("wishart", factors), options, 1e-8)
     with layout("gpu"):
-        pieces, tile = packing.all_pieces(work, batches._shape(vanillas._PRICES, work, 0)), devices.rows_at_once()
-    integrated = sum(-(-len(piece.blocks) // tile) * tile * piece.options.shape[1] for piece in pieces)
+        chunks, tile = packing.all_chunks(job, batches._batch_shape(vanillas._PRICES, job, 0)), devices.rows_at_once()
+    integrated = sum(-(-len(chunk.blocks) // tile) * tile * chunk.options.shape[1] for chunk in chunks)
     assert rows >= 0.75 * integrated
     if slices > tile:
-        assert slices >= 0.75 * sum(-(-(piece.owner.max() + 1) // tile) * tile for piece in pieces)
+        assert slices >= 0.75 * sum(-(-(chunk.owner.max() + 1) // tile) * tile for chunk in chunks)
 
 
 def test_an_iteration_of_a_fit_waits_for_the_device_twice(monkeypatch):
@@ -108,7 +108,7 @@ def test_pricing_its_gradient_and_a_calibration_step_export_for_cuda():
     exported_for_cuda(eqx.filter_grad(lambda model: jaxfwd.price(model, options).value.sum()), model)
 
     quotes, optimiser = jaxfwd.Quotes(options, price=rows["reference_price"]), optax.adam(0.01)
-    objective = setting_of(quotes, model, Choices()).objective
+    objective = fit_problem(quotes, model, FitSettings()).objective
 
     def step(vector, state):
         updates, state = optimiser.update(jax.grad(objective.traced_loss)(vector), state)
@@ -135,8 +135,8 @@ def test_float32_gradients_keep_full_precision_on_cuda(name, terms):
 def test_monte_carlo_exports_for_cuda(name):
     model, years = case(name)[0], np.ones(1)
     delivery = delivery_days(years, years, years, np.array(["NaT"], dtype="datetime64[D]"))
-    scene, shape = (
-        engine.scene_of(model, years, delivery, years, engine.sampling_of()),
+    spec, shape = (
+        engine.path_spec(model, years, delivery, years, engine.sampling_of()),
         engine.shape_of(model, 1, noise=True),
     )
-    exported_for_cuda(lambda scene, seed: engine.observe(scene, jax.random.key(seed), shape), scene, 0)
+    exported_for_cuda(lambda spec, seed: engine.observe(spec, jax.random.key(seed), shape), spec, 0)

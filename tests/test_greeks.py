@@ -91,10 +91,10 @@ def test_the_units_are_blacks(capsys, tmp_path):
     jaxfwd.save_model(constant_model([[0.09]], [1.0], [0.0], [1.0]), tmp_path / "black.json")
     (tmp_path / "book.csv").write_text("expiry,forward,strike,type\n1,100,100,call\n0,100,90,call\n")
     status, output, _ = run(capsys, "price", tmp_path / "black.json", tmp_path / "book.csv", "--greeks")
-    live, expiring = table(output).to_dicts()
+    active, expiring = table(output).to_dicts()
     density = norm.pdf(0.15)
     expected = {"delta": norm.cdf(0.15), "gamma": density / 30, "vega": density, "theta": -15 * density / 365}
-    assert status == 0 and {name: live[name] for name in expected} == approx(expected, rel=1e-7)
+    assert status == 0 and {name: active[name] for name in expected} == approx(expected, rel=1e-7)
     assert [expiring[name] for name in expected] == [1, 0, 0, 0]
 
 

@@ -28,7 +28,7 @@ def test_scenarios_and_that_curve_shocks_share_one_solve(monkeypatch):
     shocked, other = (np.array([0.9, 1.0, 1.2])[:, None] * options.forward, jaxfwd.heston(0.04, 1, 0.05, 0.3, 0.2))
     solved, batch = [], packing._batch
     monkeypatch.setattr(
-        packing, "_batch", lambda work, groups, *rest: solved.extend(groups) or batch(work, groups, *rest)
+        packing, "_batch", lambda job, groups, *rest: solved.extend(groups) or batch(job, groups, *rest)
     )
     found = jaxfwd.price_scenarios(model, options, forwards=shocked)
     assert sorted(solved) == list(range(12))

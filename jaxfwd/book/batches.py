@@ -13,92 +13,97 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from jaxfwd.book.accuracy import Budget
-from jaxfwd.book.packing import Numbers, Shape, Work, all_pieces, pieces_of
+from jaxfwd.book.packing import BatchShape, Numbers, PricingJob, all_chunks, chunks_of
 from jaxfwd.fourier.inversion import Blocks
 from jaxfwd.market.result import Result
 from jaxfwd.models.model import Model
 from jaxfwd.products.batch import Batch, Limits
-from jaxfwd.products.exposures import ModelSlopes
-from jaxfwd.products.sensitivities import Slopes
+from jaxfwd.products.exposures import ModelJacobian
+from jaxfwd.products.sensitivities import PriceJacobian
 from jaxfwd.runtime.arrays import is_transforming
-from jaxfwd.runtime.chunks import run_each, side_by_side_count, take
+from jaxfwd.runtime.chunks import parallel_chunk_count, run_each, take
 from jaxfwd.runtime.devices import CPU_SOLVER_ROWS, ROWS_A_SLICE, solver_rows
 from jaxfwd.runtime.precision import precisely
 
-_FIRST_ROOM, _MOST_ROOM = ROWS_A_SLICE, 192
-_FIRST_STEPS, MOST_STEPS = 1 << 10, 1 << 15
+_FIRST_SEGMENTS, _MAX_SEGMENTS = ROWS_A_SLICE, 192
+_FIRST_STEPS, MAX_STEPS = 1 << 10, 1 << 15
 # The adjoint replays a long solve many times over.
-MOST_ADJOINT_STEPS = 1 << 11
-_MORE_ROOM, _MORE_STEPS = 1, 2
+MAX_ADJOINT_STEPS = 1 << 11
+_MORE_SEGMENTS, _MORE_STEPS = 1, 2
 # Less work than this many blocks is not worth a core of its own.
-_LEAST_SHARE = 24
+_MIN_BLOCKS_A_CORE = 24
 
 # The numbers of some blocks, their options, and their results.
 Finished = tuple[Numbers, Int[np.ndarray, "blocks width"], PyTree]
 
 
 class Pipeline(NamedTuple):
-    """`function(shared, batch, slots)` gives results with a row for each block, `Unmet`, and any `ModelSlopes`.
+    """`function(shared, batch, slots)` gives each block's results, `LimitsReached`, and any `ModelJacobian`.
 
     A group takes so many `rows` of the solver's `slots`. On a CPU a batch holds so many `blocks`, or that count
-    `for_many_strikes`. It gives up after `most_steps`.
+    `for_many_strikes`. It gives up after `max_steps`.
     """
 
     function: Callable[[PyTree, Batch, int], tuple[PyTree, ...]]
     blocks: int
-    rows: int = _FIRST_ROOM
-    most_steps: int = MOST_STEPS
+    rows: int = _FIRST_SEGMENTS
+    max_steps: int = MAX_STEPS
     for_many_strikes: int | None = None
 
 
-def _shape(pipeline: Pipeline, work: Work, level: int) -> Shape:
-    slots = solver_rows(work.factors)
-    room = _MOST_ROOM if level & _MORE_ROOM else _FIRST_ROOM
-    steps = pipeline.most_steps if level & _MORE_STEPS else min(_FIRST_STEPS, pipeline.most_steps)
-    size = len(work.members.group) + work.weight * (int(work.members.group[-1]) + 1)
-    ways, groups = min(side_by_side_count(), max(size // _LEAST_SHARE, 1)), slots // pipeline.rows
-    filled = slots // room if level & _MORE_ROOM else groups
-    has_many = len(work.members.group) > max(2 * pipeline.blocks, 4 * len(work.groups.expiry))
+def _batch_shape(pipeline: Pipeline, job: PricingJob, level: int) -> BatchShape:
+    slots = solver_rows(job.factors)
+    segments = _MAX_SEGMENTS if level & _MORE_SEGMENTS else _FIRST_SEGMENTS
+    steps = pipeline.max_steps if level & _MORE_STEPS else min(_FIRST_STEPS, pipeline.max_steps)
+    size = len(job.members.group) + job.weight * (int(job.members.group[-1]) + 1)
+    parallelism, groups = min(parallel_chunk_count(), max(size // _MIN_BLOCKS_A_CORE, 1)), slots // pipeline.rows
+    max_groups = slots // segments if level & _MORE_SEGMENTS else groups
+    has_many = len(job.members.group) > max(2 * pipeline.blocks, 4 * len(job.groups.expiry))
     blocks = (has_many and pipeline.for_many_strikes) or pipeline.blocks
-    return Shape(groups, blocks * slots // CPU_SOLVER_ROWS, filled, ways, (room, steps))
+    return BatchShape(groups, blocks * slots // CPU_SOLVER_ROWS, max_groups, parallelism, (segments, steps))
 
 
-def finished_blocks(pipeline: Pipeline, work: Work, thorough: bool = True) -> Iterator[Finished]:
-    """Pieces of the book and their results, until each block has come once. Only if `thorough` is any solved again."""
+def finished_blocks(pipeline: Pipeline, job: PricingJob, raise_limits: bool = True) -> Iterator[Finished]:
+    """Chunks of the book and their results, until each block has come once.
+
+    If `raise_limits`, a slice that reached a limit on segments or steps is solved again with a higher one.
+    """
     due: dict[int, list[Numbers]] = {0: []}
 
     def function(shared: PyTree, batch: Batch) -> tuple[PyTree, ...]:
-        return pipeline.function(shared, batch, solver_rows(work.factors))
+        return pipeline.function(shared, batch, solver_rows(job.factors))
 
     while due:
         level = min(due)
-        shape, blocks = _shape(pipeline, work, level), due.pop(level)
-        pieces = pieces_of(work, np.sort(np.concatenate(blocks)), shape) if level else all_pieces(work, shape)
-        outcomes = run_each(function, lambda piece: (work.shared, piece.batch()), pieces)
-        for piece, (results, unmet, *slopes) in zip(pieces, outcomes):
-            done: slice | np.ndarray = slice(len(piece.blocks))
-            if thorough and (unmet.room.any() or unmet.steps.any()):
-                asked = level | (_MORE_ROOM * unmet.room + _MORE_STEPS * unmet.steps)[piece.owner]
+        shape, blocks = _batch_shape(pipeline, job, level), due.pop(level)
+        chunks = chunks_of(job, np.sort(np.concatenate(blocks)), shape) if level else all_chunks(job, shape)
+        outcomes = run_each(function, lambda chunk: (job.shared, chunk.batch()), chunks)
+        for chunk, (results, limits_reached, *slopes) in zip(chunks, outcomes):
+            done: slice | np.ndarray = slice(len(chunk.blocks))
+            if raise_limits and (limits_reached.segments.any() or limits_reached.steps.any()):
+                asked = (
+                    level | (_MORE_SEGMENTS * limits_reached.segments + _MORE_STEPS * limits_reached.steps)[chunk.owner]
+                )
                 for higher in np.unique(asked[asked > level]):
-                    due.setdefault(higher, []).append(piece.blocks[asked == higher])
+                    due.setdefault(higher, []).append(chunk.blocks[asked == higher])
                 done = np.flatnonzero(asked == level)
             found = take(results, done)
             yield (
-                piece.blocks[done],
-                piece.options[done],
-                _chained(found, slopes[0], piece.owner[done]) if slopes else found,
+                chunk.blocks[done],
+                chunk.options[done],
+                _by_chain_rule(found, slopes[0], chunk.owner[done]) if slopes else found,
             )
 
 
-def _chained(found: tuple[Result, Slopes], to_model: ModelSlopes, owner: Numbers) -> tuple:
+def _by_chain_rule(found: tuple[Result, PriceJacobian], to_model: ModelJacobian, owner: Numbers) -> tuple:
     """The prices, and their derivatives to the model's leaves and to the forwards."""
     result, slopes = found
     shared, own = np.split(slopes.coefficients, [len(to_model.dynamics)], axis=-1)
     return result, shared @ to_model.dynamics + own @ to_model.contracts[owner], slopes.forwards
 
 
-def _collected(work: Work, finished: Iterator[Finished]) -> PyTree:
-    count = len(jax.tree.leaves(work.columns)[0])
+def _collected(job: PricingJob, finished: Iterator[Finished]) -> PyTree:
+    count = len(jax.tree.leaves(job.columns)[0])
     columns: list[np.ndarray] = []
     for _, options, results in finished:
         leaves, structure = jax.tree.flatten(results)
@@ -110,36 +115,36 @@ def _collected(work: Work, finished: Iterator[Finished]) -> PyTree:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _at_once(function: Callable, slots: int, work: tuple, places: Numbers, limits: Limits) -> PyTree:
-    shared, groups, columns, members = work
-    live, blocks = jnp.ones(len(groups.expiry), bool), jnp.ones(len(members.group), bool)
-    batch = Batch(groups, live, Blocks(jnp.int32(members.group), blocks), take(columns, members.options), limits)
+def _as_one_batch(function: Callable, slots: int, job: tuple, places: Numbers, limits: Limits) -> PyTree:
+    shared, groups, columns, members = job
+    active, blocks = jnp.ones(len(groups.expiry), bool), jnp.ones(len(members.group), bool)
+    batch = Batch(groups, active, Blocks(jnp.int32(members.group), blocks), take(columns, members.options), limits)
     results = precisely(function)(shared, batch, slots)[0]
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[places], results)
 
 
-def for_each_option(pipeline: Pipeline, work: Work, budget: Budget, thorough: bool = True) -> PyTree:
+def for_each_option(pipeline: Pipeline, job: PricingJob, budget: Budget, raise_limits: bool = True) -> PyTree:
     """The pipeline's results, with a row for each option."""
     if is_transforming():
-        slots = len(work.groups.expiry) * budget.segments
+        slots = len(job.groups.expiry) * budget.segments
         limits = Limits(np.int32(budget.segments), np.int32(budget.steps))  # type: ignore[arg-type]
-        return _at_once(pipeline.function, slots, work[:4], work.members.places(), limits)
-    return _collected(work, finished_blocks(pipeline, work, thorough))
+        return _as_one_batch(pipeline.function, slots, job[:4], job.members.places(), limits)
+    return _collected(job, finished_blocks(pipeline, job, raise_limits))
 
 
 def weighted_gradient(
-    pipeline: Pipeline, work: Work, weights: Float[np.ndarray, " options"]
+    pipeline: Pipeline, job: PricingJob, weights: Float[np.ndarray, " options"]
 ) -> tuple[Result, Float[np.ndarray, "legs options"], Model]:
     """From a pipeline `with_jacobian`: prices, each leg's deltas, and the gradient of `Σ weight · price`."""
-    leaves, structure = jax.tree.flatten(work.shared.model)
-    ends, members = np.cumsum([leaf.size for leaf in leaves]), work.members
+    leaves, structure = jax.tree.flatten(job.shared.model)
+    ends, members = np.cumsum([leaf.size for leaf in leaves]), job.members
     gradient = np.zeros(ends[-1])
 
     def without_table() -> Iterator[Finished]:
-        for blocks, options, (result, table, deltas) in finished_blocks(pipeline, work):
+        for blocks, options, (result, table, deltas) in finished_blocks(pipeline, job):
             gradient[:] += np.tensordot(weights[options] * members.used[blocks], table, 2)
             yield blocks, options, (result, deltas)
 
-    result, deltas = _collected(work, without_table())
+    result, deltas = _collected(job, without_table())
     parts = [part.reshape(leaf.shape) for part, leaf in zip(np.split(gradient, ends), leaves)]
     return result, deltas.T, jax.tree.unflatten(structure, parts)

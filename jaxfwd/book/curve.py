@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfwd.book.room import with_room
+from jaxfwd.book.padding import with_padded_marks
 from jaxfwd.market.dates import DAYS_A_YEAR, calendar_month, date_after, day_numbers
 from jaxfwd.market.schedule import Schedule
 from jaxfwd.models.calendar import with_record
@@ -13,13 +13,13 @@ from jaxfwd.models.curve_statistics import correlation_of, return_covariance
 from jaxfwd.models.model import Model
 from jaxfwd.models.moments import mean_path
 from jaxfwd.runtime.chunks import call
-from jaxfwd.runtime.programs import light
+from jaxfwd.runtime.programs import unoptimised_on_cpu
 
 _POINTS, _MONTHS = 96, 36
 
 
-@light
-def _today(model: Model, contracts: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+@unoptimised_on_cpu
+def _todays_statistics(model: Model, contracts: tuple[Array, Array, Array]) -> tuple[Array, Array]:
     covariance = return_covariance(model, model.covariance.initial, *contracts)
     return covariance.diagonal(), correlation_of(covariance)
 
@@ -28,11 +28,13 @@ def variance_and_correlation(
     model: Model, schedule: Schedule, lags: np.ndarray, months: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of the returns on the valuation date of `schedule`."""
-    return call(_today, with_room(with_record(model, None)), (lags, months, day_numbers(schedule.today[0])))
+    return call(
+        _todays_statistics, with_padded_marks(with_record(model, None)), (lags, months, day_numbers(schedule.today[0]))
+    )
 
 
-@light
-def _ageing(model: Model, contracts: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+@unoptimised_on_cpu
+def _variance_paths(model: Model, contracts: tuple[Array, Array, Array]) -> tuple[Array, Array]:
     lags, months, today = contracts
 
     def of_contract(lag: Array, month: Array) -> tuple[Array, Array]:
@@ -51,7 +53,9 @@ def variance_paths(model: Model, today: np.datetime64, lags: np.ndarray) -> tupl
     """Times from today to each of the first few deliveries, and the mean variance of its forward then."""
     padded = np.resize(lags, _MONTHS)
     months = np.zeros(_MONTHS, int) if np.isnat(today) else calendar_month(date_after(today, padded))
-    times, variances = call(_ageing, with_room(with_record(model, None)), (padded, months, day_numbers(today)))
+    times, variances = call(
+        _variance_paths, with_padded_marks(with_record(model, None)), (padded, months, day_numbers(today))
+    )
     return times[: len(lags)], variances[: len(lags)]
 
 

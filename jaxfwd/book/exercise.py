@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.book.accuracy import Accuracy, accuracy_of
-from jaxfwd.book.holdings import Holdings, exact_holdings, joined_holdings, nothing_held
+from jaxfwd.book.position_risk import PositionRisk, exact_position_risk, no_position_risk, summed_position_risk
 from jaxfwd.book.vanillas import (
     check_damping,
     price_vanilla_scenarios,
     price_vanillas,
     vanilla_derivatives,
-    vanilla_holdings,
+    vanilla_position_risk,
 )
 from jaxfwd.market import american, black
 from jaxfwd.market.options import Options, of_kind
@@ -47,12 +47,12 @@ def _premium(forward: Array, value: Array, interest: Array, strike: Array, is_ca
     return worth - time_value
 
 
-def _slopes(*arrays: Array) -> Float[Array, "options 3"]:
+def _premium_gradient(*arrays: Array) -> Float[Array, "options 3"]:
     """To the forward, the European value and the carry."""
     return jax.jacfwd(lambda move: _premium(*_moved(arrays, move)))(jnp.zeros(3))
 
 
-def _bends(*arrays: Array) -> Float[Array, "options 2 2"]:
+def _premium_hessian(*arrays: Array) -> Float[Array, "options 2 2"]:
     return jax.jacfwd(jax.jacfwd(lambda move: _premium(*_moved(arrays, move))))(jnp.zeros(2))
 
 
@@ -93,8 +93,8 @@ def with_premium(model: Model, options: Options, european: Result, price: Pricer
     lead = 2 * _early_share(model, options, price) - 1
     # A smile may move a premium by all of itself, but by less as the price turns into intrinsic value.
     open_share = xp.clip(1 - discount * intrinsic_value(options) / xp.maximum(value, 1e-30), 0, 1)
-    doubt = premium * xp.sqrt(open_share) + xp.where(lead > 0, lead * above, -lead * below)
-    error = european.error * growth + xp.minimum(doubt, xp.maximum(above, below))
+    model_error = premium * xp.sqrt(open_share) + xp.where(lead > 0, lead * above, -lead * below)
+    error = european.error * growth + xp.minimum(model_error, xp.maximum(above, below))
     error += _METHOD_ERROR * xp.asarray(options.forward) * (interest > 0)
     return Result(value + premium, error, european.status)
 
@@ -133,15 +133,15 @@ def derivatives_with_exercise(model: Model, options: Options, accuracy: Accuracy
     if not options.is_american.any():
         return raw
     discount = active_namespace().asarray(options.discount)
-    to_forward, to_value, to_carry = _of_american(_slopes, options, raw.result).T
-    (bend, cross), (_, value_bend) = _of_american(_bends, options, raw.result).transpose(1, 2, 0)
-    gain, value_bend = 1 + to_value, value_bend / discount
+    to_forward, to_value, to_carry = _of_american(_premium_gradient, options, raw.result).T
+    (curvature, cross), (_, value_curvature) = _of_american(_premium_hessian, options, raw.result).transpose(1, 2, 0)
+    gain, value_curvature = 1 + to_value, value_curvature / discount
     found = raw._replace(
         result=with_premium(model, options, raw.result),
         forward=gain * raw.forward + discount * to_forward,
         forward_forward=gain * raw.forward_forward
-        + discount * bend
-        + raw.forward * (2 * cross + value_bend * raw.forward),
+        + discount * curvature
+        + raw.forward * (2 * cross + value_curvature * raw.forward),
         carry=discount * to_carry,
     )
     if raw.scale is None:
@@ -149,18 +149,20 @@ def derivatives_with_exercise(model: Model, options: Options, accuracy: Accuracy
     rate = carry(options) / np.where(options.expiry > 0, options.expiry, 1)
     return found._replace(
         scale=gain * raw.scale,
-        scale_scale=gain * raw.scale_scale + value_bend * raw.scale**2,
-        forward_scale=gain * raw.forward_scale + raw.scale * (cross + value_bend * raw.forward),
+        scale_scale=gain * raw.scale_scale + value_curvature * raw.scale**2,
+        forward_scale=gain * raw.forward_scale + raw.scale * (cross + value_curvature * raw.forward),
         expiry=gain * raw.expiry + rate * found.carry,
     )
 
 
-def holdings_with_exercise(model: Model, options: Options, accuracy: Accuracy) -> tuple[Result, Holdings]:
+def position_risk_with_exercise(model: Model, options: Options, accuracy: Accuracy) -> tuple[Result, PositionRisk]:
     if not options.is_american.any():
-        return vanilla_holdings(model, options, accuracy)
-    to_forward, to_value, _ = np.nan_to_num(_of_american(_slopes, options, price_vanillas(model, options, accuracy))).T
-    geared = eqx.tree_at(lambda o: o.quantity, options, immutable(np.asarray(options.quantity) * (1 + to_value)))
-    european, held = vanilla_holdings(model, geared, accuracy)
-    no_gradient = nothing_held(held.gradient).gradient_error
-    direct = exact_holdings(options, (np.asarray(options.discount) * to_forward)[None], no_gradient)
-    return with_premium(model, options, european), joined_holdings([held, direct])
+        return vanilla_position_risk(model, options, accuracy)
+    to_forward, to_value, _ = np.nan_to_num(
+        _of_american(_premium_gradient, options, price_vanillas(model, options, accuracy))
+    ).T
+    weighted = eqx.tree_at(lambda o: o.quantity, options, immutable(np.asarray(options.quantity) * (1 + to_value)))
+    european, held = vanilla_position_risk(model, weighted, accuracy)
+    no_gradient = no_position_risk(held.gradient).gradient_error
+    direct = exact_position_risk(options, (np.asarray(options.discount) * to_forward)[None], no_gradient)
+    return with_premium(model, options, european), summed_position_risk([held, direct])

@@ -19,10 +19,10 @@ from jaxfwd.runtime.transfer import on_device
 
 Numbers = Int[np.ndarray, " numbers"]
 
-_MOST_KEPT_BLOCKS = 1024
+_MAX_KEPT_BLOCKS = 1024
 
 
-class Work(NamedTuple):
+class PricingJob(NamedTuple):
     """`groups` has a row for each group, `columns` one for each option, and `members` says which is whose.
 
     A group costs as much as `weight` blocks. `schedule` is given where the groups and members are its own.
@@ -37,20 +37,20 @@ class Work(NamedTuple):
     schedule: Schedule | None = None
 
 
-class Shape(NamedTuple):
-    """A batch has room for so many `groups` and `blocks`, and is given at most `filled` groups.
+class BatchShape(NamedTuple):
+    """A batch is padded to so many `groups` and `blocks`, and is given at most `max_groups` groups.
 
-    A book too small to fill `ways` batches is still shared among about that many.
+    A book too small to fill `parallelism` batches is still split into about that many.
     """
 
     groups: int
     blocks: int
-    filled: int
-    ways: int
+    max_groups: int
+    parallelism: int
     limits: tuple[int, int]
 
 
-class Piece(NamedTuple):
+class Chunk(NamedTuple):
     """Some `blocks` of a book, the row of each one's group in their `batch()`, and their `options`."""
 
     blocks: Numbers
@@ -77,49 +77,49 @@ def _padded(rows: np.ndarray, count: int) -> np.ndarray:
     return padded
 
 
-def _batch(work: Work, groups: Numbers, owner: Numbers, options: np.ndarray, shape: Shape) -> Batch:
+def _batch(job: PricingJob, groups: Numbers, owner: Numbers, options: np.ndarray, shape: BatchShape) -> Batch:
     return Batch(
-        take(work.groups, _padded(groups, shape.groups)),
+        take(job.groups, _padded(groups, shape.groups)),
         np.arange(shape.groups) < len(groups),  # type: ignore[arg-type]
         Blocks(_padded(owner.astype(np.int32), shape.blocks), np.arange(shape.blocks) < len(options)),  # type: ignore[arg-type]
-        jax.tree.map(lambda column: _padded(column[options], shape.blocks), work.columns),
+        jax.tree.map(lambda column: _padded(column[options], shape.blocks), job.columns),
         Limits(*(np.array(limit, np.int32) for limit in shape.limits)),  # type: ignore[arg-type]
     )
 
 
-def pieces_of(work: Work, blocks: Numbers, shape: Shape) -> list[Piece]:
-    work = work._replace(shared=None, schedule=None, columns=jax.tree.map(np.asarray, work.columns))
-    groups, owner = np.unique(work.members.group[blocks], return_inverse=True)
-    ways = min(shape.ways, len(groups))
+def chunks_of(job: PricingJob, blocks: Numbers, shape: BatchShape) -> list[Chunk]:
+    job = job._replace(shared=None, schedule=None, columns=jax.tree.map(np.asarray, job.columns))
+    groups, owner = np.unique(job.members.group[blocks], return_inverse=True)
+    parallelism = min(shape.parallelism, len(groups))
     # Groups come in order of expiry, and so of cost. Dealing them out evens the shares.
-    rank = np.argsort(np.argsort(np.arange(len(groups)) % ways, kind="stable"))
+    rank = np.argsort(np.argsort(np.arange(len(groups)) % parallelism, kind="stable"))
     order = np.argsort(rank[owner], kind="stable")
     groups, blocks, owner = groups[np.argsort(rank)], blocks[order], rank[owner][order]
-    pieces = []
-    for cut in _cuts(owner, min(shape.filled, -(-len(groups) // ways)), shape.blocks):
-        first, last, options = owner[cut.start], owner[cut.stop - 1], work.members.options[blocks[cut]]
-        batch = functools.partial(_batch, work, groups[first : last + 1], owner[cut] - first, options, shape)
-        pieces.append(Piece(blocks[cut], owner[cut] - first, options, batch))
-    return pieces
+    chunks = []
+    for cut in _cuts(owner, min(shape.max_groups, -(-len(groups) // parallelism)), shape.blocks):
+        first, last, options = owner[cut.start], owner[cut.stop - 1], job.members.options[blocks[cut]]
+        batch = functools.partial(_batch, job, groups[first : last + 1], owner[cut] - first, options, shape)
+        chunks.append(Chunk(blocks[cut], owner[cut] - first, options, batch))
+    return chunks
 
 
-_kept: weakref.WeakKeyDictionary[Schedule, dict[tuple, tuple[list, list[Piece]]]] = weakref.WeakKeyDictionary()
+_kept: weakref.WeakKeyDictionary[Schedule, dict[tuple, tuple[list, list[Chunk]]]] = weakref.WeakKeyDictionary()
 
 
-def all_pieces(work: Work, shape: Shape) -> list[Piece]:
+def all_chunks(job: PricingJob, shape: BatchShape) -> list[Chunk]:
     """A small book keeps its batches on the device, for as long as its columns stay the same."""
-    blocks, columns = np.arange(len(work.members.group)), jax.tree.leaves(work.columns)
-    if work.schedule is None or len(blocks) > _MOST_KEPT_BLOCKS or len(devices()) > 1:
-        return pieces_of(work, blocks, shape)
-    kept, key = _kept.setdefault(work.schedule, {}), (shape, devices(), working_dtype())
-    before, pieces = kept.get(key, ([], []))
+    blocks, columns = np.arange(len(job.members.group)), jax.tree.leaves(job.columns)
+    if job.schedule is None or len(blocks) > _MAX_KEPT_BLOCKS or len(devices()) > 1:
+        return chunks_of(job, blocks, shape)
+    kept, key = _kept.setdefault(job.schedule, {}), (shape, devices(), working_dtype())
+    before, chunks = kept.get(key, ([], []))
     if [*map(id, before)] != [*map(id, columns)]:
-        pieces = pieces_of(work, blocks, shape)
+        chunks = chunks_of(job, blocks, shape)
         # A NumPy array can change and stay the same object.
         if all(isinstance(column, jax.Array) for column in columns):
-            pieces = [piece._replace(batch=_once_on_device(piece.batch)) for piece in pieces]
-            kept[key] = columns, pieces
-    return pieces
+            chunks = [chunk._replace(batch=_once_on_device(chunk.batch)) for chunk in chunks]
+            kept[key] = columns, chunks
+    return chunks
 
 
 def _once_on_device(batch: Callable[[], Batch]) -> Callable[[], Batch]:

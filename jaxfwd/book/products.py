@@ -12,15 +12,15 @@ from jaxfwd.book.accuracy import Accuracy
 from jaxfwd.book.exercise import (
     damped_with_exercise,
     derivatives_with_exercise,
-    holdings_with_exercise,
+    position_risk_with_exercise,
     price_with_exercise,
     scenarios_with_exercise,
     with_premium,
     without_premium,
 )
-from jaxfwd.book.holdings import Holdings
-from jaxfwd.book.simulated import price_swaps, simulated_derivatives, simulated_holdings
-from jaxfwd.book.spreads import price_spreads, spread_derivatives, spread_holdings
+from jaxfwd.book.position_risk import PositionRisk
+from jaxfwd.book.simulated import price_swaps, simulated_derivatives, simulated_position_risk
+from jaxfwd.book.spreads import price_spreads, spread_derivatives, spread_position_risk
 from jaxfwd.market.options import Options, kinds_in
 from jaxfwd.market.result import Result
 from jaxfwd.models.model import Model
@@ -40,7 +40,7 @@ class Product(NamedTuple):
     price: Callable[[Model, Options, Accuracy, Sampling], Result]
     simulate: Callable[[Model, Options, Sampling], Result]
     derivatives: Callable[[Model, Options, Accuracy, Sampling, bool], tuple[Derivatives, Derivatives | None]]
-    holdings: Callable[[Model, Options, Accuracy, Sampling], tuple[Result, Holdings]]
+    position_risk: Callable[[Model, Options, Accuracy, Sampling], tuple[Result, PositionRisk]]
     is_simulated: bool = False
     damped: Callable[[Model, Options, Accuracy, float], Result] | None = None
     scenarios: Callable[[Model, list[Options], Accuracy], Result] | None = None
@@ -50,13 +50,13 @@ def _exact(
     price: Callable[[Model, Options, Accuracy], Result],
     simulate: Callable[[Model, Options, Sampling], Result],
     derivatives: Callable[[Model, Options, Accuracy, bool], Derivatives],
-    holdings: Callable[[Model, Options, Accuracy], tuple[Result, Holdings]],
+    position_risk: Callable[[Model, Options, Accuracy], tuple[Result, PositionRisk]],
 ) -> Product:
     return Product(
         lambda model, options, accuracy, _: price(model, options, accuracy),
         simulate,
         lambda model, options, accuracy, _, to_model: (derivatives(model, options, accuracy, to_model), None),
-        lambda model, options, accuracy, _: holdings(model, options, accuracy),
+        lambda model, options, accuracy, _: position_risk(model, options, accuracy),
     )
 
 
@@ -72,11 +72,13 @@ def _simulated(
         result = priced(model, options, accuracy, sampling)
         return simulated_derivatives(basket_of, model, options, result, sampling, to_model)
 
-    def holdings(model: Model, options: Options, accuracy: Accuracy, sampling: Sampling) -> tuple[Result, Holdings]:
+    def position_risk(
+        model: Model, options: Options, accuracy: Accuracy, sampling: Sampling
+    ) -> tuple[Result, PositionRisk]:
         result = priced(model, options, accuracy, sampling)
-        return result, simulated_holdings(basket_of, model, options, result, sampling)
+        return result, simulated_position_risk(basket_of, model, options, result, sampling)
 
-    return Product(priced, simulate, derivatives, holdings, is_simulated=True)
+    return Product(priced, simulate, derivatives, position_risk, is_simulated=True)
 
 
 def _european_only(product: Product) -> Product:
@@ -94,11 +96,13 @@ def _european_only(product: Product) -> Product:
         raw, errors = product.derivatives(model, options, accuracy, sampling, to_model)
         return raw._replace(result=without_premium(options, raw.result)), errors
 
-    def holdings(model: Model, options: Options, accuracy: Accuracy, sampling: Sampling) -> tuple[Result, Holdings]:
-        result, held = product.holdings(model, options, accuracy, sampling)
+    def position_risk(
+        model: Model, options: Options, accuracy: Accuracy, sampling: Sampling
+    ) -> tuple[Result, PositionRisk]:
+        result, held = product.position_risk(model, options, accuracy, sampling)
         return without_premium(options, result), held
 
-    return Product(price, simulate, derivatives, holdings, product.is_simulated)
+    return Product(price, simulate, derivatives, position_risk, product.is_simulated)
 
 
 def _simulate_with_exercise(model: Model, options: Options, sampling: Sampling) -> Result:
@@ -107,10 +111,12 @@ def _simulate_with_exercise(model: Model, options: Options, sampling: Sampling) 
 
 PRODUCTS = {
     "vanilla": _exact(
-        price_with_exercise, _simulate_with_exercise, derivatives_with_exercise, holdings_with_exercise
+        price_with_exercise, _simulate_with_exercise, derivatives_with_exercise, position_risk_with_exercise
     )._replace(damped=damped_with_exercise, scenarios=scenarios_with_exercise),
     "spread": _european_only(
-        _exact(price_spreads, functools.partial(simulate_baskets, spread_basket), spread_derivatives, spread_holdings)
+        _exact(
+            price_spreads, functools.partial(simulate_baskets, spread_basket), spread_derivatives, spread_position_risk
+        )
     ),
     "average": _european_only(_simulated(average_basket)),
     "swap": _european_only(_simulated(swap_basket, price_swaps)),

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.book.accuracy import accuracy_of
-from jaxfwd.book.holdings import Holdings, joined_holdings
+from jaxfwd.book.padding import without_padding
+from jaxfwd.book.position_risk import PositionRisk, summed_position_risk
 from jaxfwd.book.products import Product, by_product, is_simulated
-from jaxfwd.book.room import without_room
 from jaxfwd.book.valuation import prepared, require_same_job
 from jaxfwd.errors import InputError
 from jaxfwd.market.curves import AbstractCurve, FuturesCurve
@@ -71,7 +71,7 @@ class Risk(eqx.Module):
         return self.gradient.covariance.initial
 
 
-def _ladder(held: Holdings, curve: AbstractCurve | None) -> tuple[Ladder, Float[np.ndarray, " contracts"]]:
+def _ladder(held: PositionRisk, curve: AbstractCurve | None) -> tuple[Ladder, Float[np.ndarray, " contracts"]]:
     """With its errors."""
     first, last, delta, error = (column[~np.isnan(held.first)] for column in held[:4])
     members, contract = distinct_rows(first, last)
@@ -93,18 +93,18 @@ def book_risk(model: Model, options: Options, *, tolerance: Any, paths: int, see
     parts = []
 
     def priced(product: Product, part: Options) -> Result:
-        result, holdings = product.holdings(model, part, accuracy, sampling)
-        parts.append(holdings)
+        result, position_risk = product.position_risk(model, part, accuracy, sampling)
+        parts.append(position_risk)
         return result
 
     prices, quantity = by_product(options, priced), np.asarray(options.quantity)
     value, error = float(quantity @ prices.value), float(np.abs(quantity) @ prices.error)
-    held = joined_holdings(parts)
+    held = summed_position_risk(parts)
     ladder, ladder_error = _ladder(held, options.curve)
 
     def shaped(gradient: Model) -> Model:
         gradient = jax.tree.map(lambda leaf: np.asarray(leaf + 0 * value), gradient)
-        return with_record(jax.device_put(without_room(gradient, given)), given.fitted)
+        return with_record(jax.device_put(without_padding(gradient, given)), given.fitted)
 
     errors = (ladder_error, shaped(held.gradient_error)) if is_simulated(options) else (None, None)
     ladder = ladder._replace(delta=ladder.delta + 0 * value)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxfwd.book.accuracy import Accuracy
-from jaxfwd.book.holdings import Holdings, joined_holdings, nothing_held
+from jaxfwd.book.position_risk import PositionRisk, no_position_risk, summed_position_risk
 from jaxfwd.book.spreads import typical_deviation
 from jaxfwd.book.vanillas import price_vanillas
 from jaxfwd.market.options import Options
@@ -37,13 +37,13 @@ def simulated_derivatives(
     return Derivatives(result, *values, *deviation), Derivatives(result, *errors, *deviation)
 
 
-def simulated_holdings(
+def simulated_position_risk(
     basket_of: BasketOf, model: Model, options: Options, result: Result, sampling: Sampling
-) -> Holdings:
-    held = [nothing_held(jax.tree.map(np.zeros_like, model))]
+) -> PositionRisk:
+    held = [no_position_risk(jax.tree.map(np.zeros_like, model))]
     for part in parts_of(basket_of, model, options):
         found, error = position_of(part, model, options, np.asarray(result.value), sampling)
         own = np.array(options.contracts)[:, :, part.rows[0]]
         first, last = (np.append(days, part.basket.later[0]) for days in own.T)
-        held.append(Holdings(first, last, found.deltas, error.deltas, found.gradient, error.gradient))
-    return joined_holdings(held)
+        held.append(PositionRisk(first, last, found.deltas, error.deltas, found.gradient, error.gradient))
+    return summed_position_risk(held)

@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, Int
 
 from jaxfwd.book.accuracy import Accuracy, Budget, Mode, accuracy_of
 from jaxfwd.book.batches import Pipeline, for_each_option
-from jaxfwd.book.packing import Work
+from jaxfwd.book.packing import PricingJob
 from jaxfwd.errors import InputError
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result, Status
@@ -33,8 +33,8 @@ def _evaluate(
 ) -> Result:
     dates = take(Dates(schedule.expiry, schedule.delivery), slices)
     request = Request(model, accuracy.tolerance, u2)  # type: ignore[arg-type]
-    work = Work(request, dates, z + 0j, each_alone(len(slices)), model.covariance.factors)
-    return for_each_option(_TRANSFORMS, work, accuracy.budget)
+    job = PricingJob(request, dates, z + 0j, each_alone(len(slices)), model.covariance.factors)
+    return for_each_option(_TRANSFORMS, job, accuracy.budget)
 
 
 def transform(

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxfwd.book.accuracy import Budget, Mode, accuracy_of
+from jaxfwd.book.padding import with_padded_marks
 from jaxfwd.book.products import by_product, sole_product
-from jaxfwd.book.room import with_room
 from jaxfwd.errors import InputError
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
@@ -40,7 +40,7 @@ def require_same_job(model: Model, options: Options, *settings: Any) -> None:
 def prepared(model: Model, options: Options) -> tuple[Model, Options]:
     _check_types(model, options)
     model, options = dated(model, options)
-    return model if is_transforming() else with_room(model), options
+    return model if is_transforming() else with_padded_marks(model), options
 
 
 def price(

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxfwd.book.accuracy import Accuracy
-from jaxfwd.book.batches import MOST_ADJOINT_STEPS, Pipeline, for_each_option, weighted_gradient
-from jaxfwd.book.holdings import Holdings, exact_holdings
-from jaxfwd.book.packing import Work
+from jaxfwd.book.batches import MAX_ADJOINT_STEPS, Pipeline, for_each_option, weighted_gradient
+from jaxfwd.book.packing import PricingJob
+from jaxfwd.book.position_risk import PositionRisk, exact_position_risk
 from jaxfwd.errors import InputError
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
@@ -23,15 +23,15 @@ from jaxfwd.runtime.arrays import active_namespace, is_traced
 _PRICES = Pipeline(vanilla.prices, blocks=32, for_many_strikes=256)
 _DELTAS = Pipeline(sensitivities.to_forward, blocks=32, for_many_strikes=256)
 _GREEKS = Pipeline(sensitivities.to_forward_and_model, blocks=32)
-_JACOBIAN = Pipeline(sensitivities.with_jacobian, blocks=32, most_steps=MOST_ADJOINT_STEPS)
+_JACOBIAN = Pipeline(sensitivities.with_jacobian, blocks=32, max_steps=MAX_ADJOINT_STEPS)
 _RISK = _JACOBIAN._replace(function=functools.partial(sensitivities.with_jacobian, deltas=True))
 
 
-def work_of(model: Model, options: Options, tolerance: ArrayLike, damping: float | None = None) -> Work:
+def job_of(model: Model, options: Options, tolerance: ArrayLike, damping: float | None = None) -> PricingJob:
     schedule = options.schedule
     market = vanilla.Market(options.forward, options.strike, options.discount, options.is_call)
     dates = Dates(schedule.expiry, schedule.delivery)
-    return Work(
+    return PricingJob(
         vanilla.Pricing(model, tolerance, damping),  # type: ignore[arg-type]
         dates,
         market,
@@ -43,9 +43,9 @@ def work_of(model: Model, options: Options, tolerance: ArrayLike, damping: float
 
 
 def price_vanillas(
-    model: Model, options: Options, accuracy: Accuracy, damping: float | None = None, thorough: bool = True
+    model: Model, options: Options, accuracy: Accuracy, damping: float | None = None, raise_limits: bool = True
 ) -> Result:
-    return for_each_option(_PRICES, work_of(model, options, accuracy.tolerance, damping), accuracy.budget, thorough)
+    return for_each_option(_PRICES, job_of(model, options, accuracy.tolerance, damping), accuracy.budget, raise_limits)
 
 
 def check_damping(options: Options, damping: float) -> None:
@@ -58,31 +58,31 @@ def check_damping(options: Options, damping: float) -> None:
 
 def price_vanilla_scenarios(model: Model, scenarios: list[Options], accuracy: Accuracy) -> Result:
     """A row for each of several books that differ only in their forwards. They are priced as one, on its slices."""
-    works, schedule = [work_of(model, options, accuracy.tolerance) for options in scenarios], scenarios[0].schedule
-    columns = jax.tree.map(lambda *parts: active_namespace().concatenate(parts), *(work.columns for work in works))
-    members = members_of(np.tile(schedule.slice_of, len(works)), len(schedule))
+    jobs, schedule = [job_of(model, options, accuracy.tolerance) for options in scenarios], scenarios[0].schedule
+    columns = jax.tree.map(lambda *parts: active_namespace().concatenate(parts), *(job.columns for job in jobs))
+    members = members_of(np.tile(schedule.slice_of, len(jobs)), len(schedule))
     result = for_each_option(
-        _PRICES, works[0]._replace(columns=columns, members=members, schedule=None), accuracy.budget
+        _PRICES, jobs[0]._replace(columns=columns, members=members, schedule=None), accuracy.budget
     )
-    return jax.tree.map(lambda column: column.reshape(len(works), -1), result)
+    return jax.tree.map(lambda column: column.reshape(len(jobs), -1), result)
 
 
 def vanilla_derivatives(model: Model, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
-    work = work_of(model, options, accuracy.tolerance)
-    return for_each_option(_GREEKS if to_model else _DELTAS, work, accuracy.budget)
+    job = job_of(model, options, accuracy.tolerance)
+    return for_each_option(_GREEKS if to_model else _DELTAS, job, accuracy.budget)
 
 
-def vanilla_holdings(model: Model, options: Options, accuracy: Accuracy) -> tuple[Result, Holdings]:
-    work = work_of(model, options, accuracy.tolerance)
-    result, deltas, gradient = weighted_gradient(_RISK, work, np.asarray(options.quantity))
-    return result, exact_holdings(options, deltas, gradient)
+def vanilla_position_risk(model: Model, options: Options, accuracy: Accuracy) -> tuple[Result, PositionRisk]:
+    job = job_of(model, options, accuracy.tolerance)
+    result, deltas, gradient = weighted_gradient(_RISK, job, np.asarray(options.quantity))
+    return result, exact_position_risk(options, deltas, gradient)
 
 
 def price_jacobian(
-    model: Model, options: Options, accuracy: Accuracy, thorough: bool
+    model: Model, options: Options, accuracy: Accuracy, raise_limits: bool
 ) -> tuple[Result, Float[np.ndarray, "options parameters"]]:
     """Prices, and their derivatives to the model's leaves laid end to end.
 
-    A search has no use for a model that is hard to price, so only if `thorough` is a slice solved again.
+    A search has no use for a model that is hard to price, so only if `raise_limits` is a slice solved again.
     """
-    return for_each_option(_JACOBIAN, work_of(model, options, accuracy.tolerance), accuracy.budget, thorough)[:2]
+    return for_each_option(_JACOBIAN, job_of(model, options, accuracy.tolerance), accuracy.budget, raise_limits)[:2]

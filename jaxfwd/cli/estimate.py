@@ -4,7 +4,7 @@ import argparse
 
 from jaxfwd.cli.inputs import agree_on_files, dialect_of
 from jaxfwd.cli.outputs import check_writable, write_text
-from jaxfwd.fitting.estimate import MOST_FACTORS, estimate
+from jaxfwd.fitting.estimate import MAX_FACTORS, estimate
 from jaxfwd.io.history_file import read_history
 from jaxfwd.io.model_file import model_text
 from jaxfwd.io.text import notes
@@ -20,7 +20,7 @@ def run(arguments: argparse.Namespace) -> bool:
         "Fitted contracts %d to %d of the curve over %d days.", positions[0], positions[-1], len(history.returns)
     )
     notes.info("factor  variance explained  in all")
-    for count, share in enumerate(found.explained[:MOST_FACTORS], 1):
+    for count, share in enumerate(found.explained[:MAX_FACTORS], 1):
         notes.info("%6d  %17.3f%%  %6.3f%%", count, 100 * share, 100 * found.explained[:count].sum())
     notes.info(
         "With %d factors, correlations are within %.4f and volatilities within %.1f%% of the history's.",

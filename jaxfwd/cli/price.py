@@ -13,7 +13,7 @@ from jaxfwd.io.options_file import priceable
 from jaxfwd.io.output import price_columns, result_frame
 from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.calendar import dated
-from jaxfwd.runtime.programs import rehearse
+from jaxfwd.runtime.programs import precompile
 
 _SMALL_BOOK = 10_000
 
@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> bool:
         model, options = dated(model, options)
     sensitivities = {}
     # Its programs compile while those of the prices are traced.
-    rehearse(lambda: implied_vol(options, np.zeros(len(options))) if len(options) <= _SMALL_BOOK else None)
+    precompile(lambda: implied_vol(options, np.zeros(len(options))) if len(options) <= _SMALL_BOOK else None)
     with chunk_progress(arguments.quiet):
         if arguments.greeks:
             found = greeks(model, options, **settings)

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 import jax
 import numpy as np
 
-from jaxfwd.book.room import without_room
+from jaxfwd.book.padded_size import without_padding
 from jaxfwd.book.valuation import price
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.fit import Fit
 from jaxfwd.fitting.history import History, correlation_target
-from jaxfwd.fitting.marking import marked
-from jaxfwd.fitting.objective import Objective, Point
-from jaxfwd.fitting.plausibility import doubts
-from jaxfwd.fitting.search import PATIENCE, Search, compiled, first_step, search
-from jaxfwd.fitting.setting import Choices, setting_of
+from jaxfwd.fitting.marking import with_marks_at_quotes
+from jaxfwd.fitting.objective import Evaluation, Objective
+from jaxfwd.fitting.plausibility import implausibility_warnings
+from jaxfwd.fitting.problem import FitSettings, fit_problem
+from jaxfwd.fitting.search import PATIENCE, Search, compiled_optimiser, first_step, search
 from jaxfwd.fitting.spread_quotes import missed_spreads, spread_rms
 from jaxfwd.fitting.spread_ratios import SpreadRatios
 from jaxfwd.fitting.start import Kind, starting_model
@@ -31,7 +31,7 @@ from jaxfwd.models.model import Model
 from jaxfwd.runtime.agreement import require_agreement
 from jaxfwd.runtime.arrays import immutable, working_dtype
 from jaxfwd.runtime.checks import MAX_FACTORS
-from jaxfwd.runtime.programs import rehearse
+from jaxfwd.runtime.programs import precompile
 from jaxfwd.runtime.threads import with_one_blas_thread
 
 if TYPE_CHECKING:
@@ -39,24 +39,24 @@ if TYPE_CHECKING:
 
 Choice: TypeAlias = "Literal['lm', 'lbfgs'] | optax.GradientTransformation"
 # A move of one unit (a factor e in a rate, say) that shifts the fit by less than this many points is not seen.
-_LEAST_VISIBLE = 0.01
+_MIN_SENSITIVITY = 0.01
 _INTERRUPTED = "interrupted"
 _UNDATED = "The quotes have no valuation date, so the model has no marks. Give one (--date) for a closer fit."
 _SHORT_HISTORY = "The history has too few returns of contracts a whole number of months apart, and was not used."
 
 
-def _undetermined(objective: Objective, point: Point) -> tuple[str, ...]:
+def _undetermined(objective: Objective, point: Evaluation) -> tuple[str, ...]:
     parameters = objective.parameters
     free = np.flatnonzero(parameters.coordinates.free)
-    pull = start_weight(objective.prior) ** 2 * (free < parameters.dynamics)
-    values, vectors = np.linalg.eigh(point.curvature[: len(free), : len(free)] - np.diag(pull))
-    unseen = np.sum(vectors[:, values < _LEAST_VISIBLE**2] ** 2, axis=1) > 0.25
-    return tuple(dict.fromkeys(parameters.labels[index] for index in free[unseen & (free < parameters.dynamics)]))
+    prior_curvature = start_weight(objective.prior) ** 2 * (free < parameters.dynamics)
+    values, vectors = np.linalg.eigh(point.curvature[: len(free), : len(free)] - np.diag(prior_curvature))
+    is_flat = np.sum(vectors[:, values < _MIN_SENSITIVITY**2] ** 2, axis=1) > 0.25
+    return tuple(dict.fromkeys(parameters.labels[index] for index in free[is_flat & (free < parameters.dynamics)]))
 
 
-def _run(
-    search: Search, best: Point, iterations: int, limit: int, progress: Callable[[int, float], Any] | None
-) -> tuple[Point, int, bool, str]:
+def _iterate(
+    search: Search, best: Evaluation, iterations: int, limit: int, progress: Callable[[int, float], Any] | None
+) -> tuple[Evaluation, int, bool, str]:
     try:
         while iterations < limit:
             best, iterations = next(search), iterations + 1
@@ -70,21 +70,21 @@ def _run(
     return best, iterations, False, f"it reached the limit of {limit} iterations"
 
 
-def _searched(
+def _minimised(
     objective: Objective, optimiser: Choice, limit: int, progress: Callable[[int, float], Any] | None
-) -> tuple[Point, int, bool, str]:
+) -> tuple[Evaluation, int, bool, str]:
     """Calls and puts are fitted first, as they cost a tenth of what spreads do."""
     vanillas, whole = objective.first_stage(), objective
 
-    def stage(objective: Objective, vector: np.ndarray, done: int) -> tuple[Point, int, bool, str]:
-        if not np.isfinite((first := objective.at(vector, thorough=True)).loss):
+    def stage(objective: Objective, vector: np.ndarray, done: int) -> tuple[Evaluation, int, bool, str]:
+        if not np.isfinite((first := objective.at(vector, raise_limits=True)).loss):
             raise InputError(
                 "the starting model cannot price these quotes; see `jaxfwd price` for why, or start without it"
             )
-        steps = compiled(optimiser, objective)
+        steps = compiled_optimiser(optimiser, objective)
         # A stage that another follows need only come near.
         steps = steps if objective is whole else steps._replace(patience=steps.patience // 2)
-        return _run(search(objective, first, steps), first, done, limit, progress)
+        return _iterate(search(objective, first, steps), first, done, limit, progress)
 
     found = stage(vanillas, objective.start, 0)
     is_done = vanillas is objective or found[3] == _INTERRUPTED
@@ -100,10 +100,10 @@ def _repriced(model: Model, options: Options) -> tuple[Result, np.ndarray]:
 
 def _start_compiling(objective: Objective, optimiser: Choice, model: Model, options: Options) -> None:
     """A first fit is mostly compilation, which then goes on while the next program is traced."""
-    rehearse(lambda: objective.at(objective.start))
+    precompile(lambda: objective.at(objective.start))
     if isinstance(optimiser, str):
-        rehearse(lambda: first_step(compiled(optimiser, objective), objective.start))
-    rehearse(lambda: _repriced(model, options))
+        precompile(lambda: first_step(compiled_optimiser(optimiser, objective), objective.start))
+    precompile(lambda: _repriced(model, options))
 
 
 def check_quotes(quotes: Quotes) -> None:
@@ -153,7 +153,7 @@ def _first_model(
     wants_marks |= model.marks is not None
     if (wants_marks or model.seasonality is not None) and not schedule.is_dated:
         raise InputError("the quotes need a valuation_date (--date on the command line) to refit this model")
-    return with_record(marked(model, options) if wants_marks else model, None), start, freeze
+    return with_record(with_marks_at_quotes(model, options) if wants_marks else model, None), start, freeze
 
 
 @with_one_blas_thread
@@ -192,25 +192,25 @@ def calibrate(
     require_agreement(model, kind, factors, regularisation, robust, marks_only, history and history.moves)
     given, freeze = model, [freeze] if isinstance(freeze, str) else list(freeze)
     model, start, freeze = _first_model(quotes, given, kind, factors, freeze, marks_only)
-    # A model that comes without marks has no other way to meet its quotes than by the timing of its variance.
-    holds_timing = given is None or model.marks is not None
-    choices = Choices(freeze, robust, regularisation, marks_only, holds_timing)
-    objective, months, pairs, past = setting_of(quotes, model, choices, history)
+    # A model that comes without marks has no way to match its quotes but the timing of its variance.
+    constrains_timing = given is None or model.marks is not None
+    settings = FitSettings(freeze, robust, regularisation, marks_only, constrains_timing)
+    objective, months, pairs, past = fit_problem(quotes, model, settings, history)
     _start_compiling(objective, optimiser, model, quotes.options)
-    best, iterations, converged, reason = _searched(objective, optimiser, max_iterations, progress)
+    best, iterations, converged, reason = _minimised(objective, optimiser, max_iterations, progress)
 
     source = "prior" if past is None else "history"
     if objective.quotes_fix_correlation:
         source = "spread quotes"
     elif marks_only and past is None:
         source = (given and given.fitted and given.fitted.correlation) or "the model given"
-    fitted = jax.tree.map(lambda leaf: immutable(np.array(leaf)), without_room(best.model, model))
+    fitted = jax.tree.map(lambda leaf: immutable(np.array(leaf)), without_padding(best.model, model))
     if not np.isnat(months.today) and (given is None or given.fitted is not None or model.marks is not None):
         fitted = with_record(fitted, Fitted(months.today, source))
     prices, vols = _repriced(fitted, quotes.options)
     if lost := int(np.isnan(vols[quotes.used]).sum()):
         converged, reason = False, f"{lost} quotes are too small to have a volatility under the model; leave them out"
-    implausible = doubts(best.measures, best.timing, months, holds_timing)
+    implausible = implausibility_warnings(best.statistics, best.timing, months, constrains_timing)
     remarks = {_UNDATED: given is None and model.marks is None, _SHORT_HISTORY: history is not None and past is None}
     return Fit(
         model=fitted,
@@ -228,7 +228,7 @@ def calibrate(
         warnings=(*implausible, *missed_spreads(quotes, vols), *filter(remarks.get, remarks)),
         implausible=implausible,
         correlation_source=source,
-        model_spreads=SpreadRatios(months, pairs, np.array(best.measures.spread_ratio[0, : len(pairs.near)])),
+        model_spreads=SpreadRatios(months, pairs, np.array(best.statistics.spread_ratio[0, : len(pairs.near)])),
         history_spreads=past,
         spread_rms=spread_rms(quotes, vols),
     )

@@ -11,7 +11,7 @@ from jaxfwd.models.exponential import ExponentialLoadings
 from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.model import Model
 
-MOST_FACTORS = 6
+MAX_FACTORS = 6
 # An error of this much in a volatility, as a share of it, weighs like one of 0.01 in a correlation.
 _VOL_PER_CORRELATION = 0.03
 _DECAY_RANGE = (0.02, 20.0)
@@ -45,8 +45,8 @@ def _loadings(amplitude: np.ndarray, decay: np.ndarray, lags: np.ndarray) -> np.
 def estimate(history: History, factors: int = 3) -> Estimate:
     """Fit exponential loadings and a covariance to the correlations and volatilities of daily returns."""
     columns = history.fitted_columns()
-    if factors not in range(1, min(MOST_FACTORS, len(columns)) + 1):
-        raise InputError(f"factors must be from 1 to {min(MOST_FACTORS, len(columns))} for this history, not {factors}")
+    if factors not in range(1, min(MAX_FACTORS, len(columns)) + 1):
+        raise InputError(f"factors must be from 1 to {min(MAX_FACTORS, len(columns))} for this history, not {factors}")
     pairs = np.ix_(columns, columns)
     covariance, correlation = history.covariance()[pairs], history.correlation()[pairs]
     vol = np.sqrt(np.diagonal(covariance))

@@ -13,8 +13,8 @@ from jaxfwd.runtime.arrays import floats
 
 _TRADING_DAYS = 252
 _LONGEST_GAP = 3
-_LEAST_RETURNS = 20
-_MOST_CELLS = 50_000_000
+_MIN_RETURNS = 20
+_MAX_CELLS = 50_000_000
 
 
 class CorrelationTarget(NamedTuple):
@@ -44,9 +44,9 @@ class History:
         columns.require(span >= 0, "delivery_end", "must not be before delivery")
         (days, day), (members, contract) = np.unique(date, return_inverse=True), distinct_rows(delivery, span)
         contracts, spans = delivery[members], span[members]
-        if len(days) * len(contracts) > _MOST_CELLS:
+        if len(days) * len(contracts) > _MAX_CELLS:
             raise InputError(
-                f"{len(days):,} dates by {len(contracts):,} deliveries is past the limit of {_MOST_CELLS:,}"
+                f"{len(days):,} dates by {len(contracts):,} deliveries is past the limit of {_MAX_CELLS:,}"
             )
         usable = (price > 0) & np.isfinite(price) & (date <= delivery)
         table = np.full((len(days), len(contracts)), np.nan)
@@ -96,10 +96,10 @@ class History:
         inside, held = held < len(contracts), np.minimum(held, len(contracts) - 1)
         returns = np.where(inside, np.take_along_axis(moves, held, axis=1), np.nan)
         enough = np.isfinite(returns).sum(axis=0) >= max(
-            _LEAST_RETURNS, np.isfinite(returns).sum(axis=0).max(initial=0) / 4
+            _MIN_RETURNS, np.isfinite(returns).sum(axis=0).max(initial=0) / 4
         )
         if enough.sum() < 2:
-            raise InputError(f"a history needs at least two contracts with {_LEAST_RETURNS} daily returns each")
+            raise InputError(f"a history needs at least two contracts with {_MIN_RETURNS} daily returns each")
         self.positions = np.flatnonzero(enough)
         self.returns = returns[:, enough]
         self.lags = ((contracts[held] - days[1:, None]) / np.timedelta64(DAYS_A_YEAR, "D") + 0.5 / DAYS_A_YEAR)[

@@ -13,9 +13,9 @@ from jaxfwd.models.model import Model
 
 Days = Float[np.ndarray, " dates"]
 
-_MOST_NEW_DATES = 192
+_MAX_NEW_DATES = 192
 # Steps between months that are not quoted apart are held this many times more firmly.
-_UNQUOTED = 9.0
+_UNQUOTED_WEIGHT = 9.0
 
 
 def _middles(first: np.ndarray, last: np.ndarray) -> Days:
@@ -38,11 +38,11 @@ def _every_leg(options: Options) -> Schedule:
     return Schedule(first[held], first[held], last[held], np.resize(options.valuation_date, len(first))[held])
 
 
-def marked(model: Model, options: Options) -> Model:
+def with_marks_at_quotes(model: Model, options: Options) -> Model:
     """The same prices, from marks at every quoted delivery and at the model's own dates that still matter."""
     schedule = _every_leg(options)
     days = np.union1d(*_quoted_days(schedule))
-    days = days[np.linspace(0, len(days) - 1, min(len(days), _MOST_NEW_DATES)).round().astype(int)]
+    days = days[np.linspace(0, len(days) - 1, min(len(days), _MAX_NEW_DATES)).round().astype(int)]
     old = model.marks or Marks(days[:1].astype("datetime64[D]"))
     old_days, today = np.asarray(old.days), day_numbers(schedule.today[:1])
     if model.marks is not None:
@@ -59,11 +59,11 @@ def marked(model: Model, options: Options) -> Model:
     return eqx.tree_at(lambda model: model.marks, model, marks, is_leaf=lambda node: node is None)
 
 
-def mark_weights(marks: Marks, room: int, schedule: Schedule) -> tuple[Days, Days]:
-    """For each of `room` dates and each step between two, such that the terms are mean squares over the months."""
+def mark_weights(marks: Marks, padded_size: int, schedule: Schedule) -> tuple[Days, Days]:
+    """For each date and each step between two, such that the terms are mean squares over the months."""
     days, count = np.asarray(marks.days), len(marks.days)
     alone = (np.abs(days[:, None] - _quoted_days(schedule)[0]) < 8).any(axis=1)
     is_period = (schedule.last - schedule.first).max() > 1.5 * MONTH
-    firmness = np.where(is_period & ~(alone[1:] & alone[:-1]), _UNQUOTED, 1)
-    steps = firmness / np.sqrt(np.diff(days) / (MONTH * DAYS_A_YEAR))
-    return tuple(np.pad(each / np.sqrt(count), (0, room - count)) for each in (np.ones(count), steps))  # type: ignore[return-value]
+    strength_factor = np.where(is_period & ~(alone[1:] & alone[:-1]), _UNQUOTED_WEIGHT, 1)
+    steps = strength_factor / np.sqrt(np.diff(days) / (MONTH * DAYS_A_YEAR))
+    return tuple(np.pad(each / np.sqrt(count), (0, padded_size - count)) for each in (np.ones(count), steps))  # type: ignore[return-value]

@@ -12,23 +12,23 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxfwd.book.accuracy import accuracy_of
 from jaxfwd.book.vanillas import price_jacobian, price_vanillas
 from jaxfwd.fitting.parameters import Coordinates, Parameters, is_admissible
-from jaxfwd.fitting.probes import Measures, Months, measures_of
+from jaxfwd.fitting.probes import CurveStatistics, Months, statistics_of
 from jaxfwd.fitting.quote_errors import QuoteErrors
 from jaxfwd.fitting.terms import MEASURE_TERMS, MODEL_TERMS, TIMING_TERMS, Prior, Trial
-from jaxfwd.fitting.timing import TOLERANCE, Timing, timing_of, timing_options
+from jaxfwd.fitting.timing import TOLERANCE, VarianceTiming, timing_of, timing_options
 from jaxfwd.models.model import Model
-from jaxfwd.runtime.chunks import call, side_by_side
-from jaxfwd.runtime.programs import light
+from jaxfwd.runtime.chunks import call, in_parallel
+from jaxfwd.runtime.programs import unoptimised_on_cpu
 from jaxfwd.runtime.tables import flattened
 
 Vector = Float[np.ndarray, " free"]
 Matrix = Float[np.ndarray, "free free"]
 
 # The search's vector is padded to a multiple of this, so that freezing a parameter compiles nothing.
-_ROOM = 256
+_PADDED_TO = 256
 
 
-class Point(NamedTuple):
+class Evaluation(NamedTuple):
     """One evaluation. `curvature` is the Gauss–Newton matrix, and `rms` the plain error of calls and puts.
 
     `quotes` holds, for each kind, the plain errors and the derivatives of the residuals.
@@ -36,8 +36,8 @@ class Point(NamedTuple):
 
     vector: Vector
     model: Model
-    measures: Measures
-    timing: Timing
+    statistics: CurveStatistics
+    timing: VarianceTiming
     loss: float
     gradient: Vector
     curvature: Matrix
@@ -45,25 +45,25 @@ class Point(NamedTuple):
     quotes: list[tuple[Float[np.ndarray, " quotes"], Float[np.ndarray, "quotes leaves"]]]
 
 
-class Response(NamedTuple):
+class QuoteSensitivity(NamedTuple):
     """The `slopes` of a value to each quote's volatility, and the `move` in points that a further step would make."""
 
     slopes: Float[np.ndarray, " quotes"]
     move: float
 
 
-class _Part(NamedTuple):
+class _ResidualBlock(NamedTuple):
     """Some residuals, and the derivatives to the free parameters of those that have any."""
 
     residuals: Float[np.ndarray, " residuals"]
-    moving: Bool[np.ndarray, " residuals"]
+    has_derivative: Bool[np.ndarray, " residuals"]
     slopes: Float[np.ndarray, "moving free"]
 
 
-def _part(residuals: np.ndarray, slopes: np.ndarray) -> _Part:
+def _block(residuals: np.ndarray, slopes: np.ndarray) -> _ResidualBlock:
     """Most terms are padding or at rest."""
-    moving = np.asarray(slopes.any(axis=1))
-    return _Part(residuals, moving, slopes[moving])
+    has_derivative = np.asarray(slopes.any(axis=1))
+    return _ResidualBlock(residuals, has_derivative, slopes[has_derivative])
 
 
 def _residuals(terms: tuple[Callable, ...], subject: PyTree, prior: Prior) -> Array:
@@ -78,44 +78,44 @@ def _trial(coordinates: Coordinates, vector: Array, parameters: Parameters) -> T
 def _model_terms(coordinates: Coordinates, prior: Prior, vector: Array, *, parameters: Parameters) -> tuple:
     """The slopes of the model's leaves, laid end to end, and of the residuals; then the model and the residuals."""
 
-    def moving(vector: Array) -> tuple[tuple[Array, Array], tuple[Model, Array]]:
+    def outputs(vector: Array) -> tuple[tuple[Array, Array], tuple[Model, Array]]:
         trial = _trial(coordinates, vector, parameters)
         residuals = _residuals(MODEL_TERMS, trial, prior)
         return (flattened(trial.model, 0)[0], residuals), (trial.model, residuals)
 
-    return jax.jacfwd(moving, has_aux=True)(vector)
+    return jax.jacfwd(outputs, has_aux=True)(vector)
 
 
-def _measure_terms(model: Model, prior: Prior) -> tuple[Measures, Array, Array]:
-    """With the residuals, and whether any would feel a small change in the measures."""
-    measures = measures_of(model, prior.probes)
+def _statistics_terms(model: Model, prior: Prior) -> tuple[CurveStatistics, Array, Array]:
+    """With the residuals, and whether any responds to a small change in the statistics."""
+    statistics = statistics_of(model, prior.probes)
     # No two entries change alike, so that no term is blind to the change.
-    change = jax.tree.map(lambda each: jnp.sqrt(jnp.arange(1.0, each.size + 1)).reshape(each.shape), measures)
-    residuals, slopes = jax.jvp(lambda at: _residuals(MEASURE_TERMS, at, prior), (measures,), (change,))
-    return measures, residuals, jnp.any(slopes != 0)
+    change = jax.tree.map(lambda each: jnp.sqrt(jnp.arange(1.0, each.size + 1)).reshape(each.shape), statistics)
+    residuals, slopes = jax.jvp(lambda at: _residuals(MEASURE_TERMS, at, prior), (statistics,), (change,))
+    return statistics, residuals, jnp.any(slopes != 0)
 
 
-def _measure_slopes(
+def _statistics_jacobian(
     coordinates: Coordinates, prior: Prior, vector: Array, *, parameters: Parameters, of_marks: bool
 ) -> Array:
     """To the dynamics or to the marks. Taken apart, the many derivatives to the marks skip most of the work."""
 
     def residuals(dynamics: Array, marks: Array) -> Array:
         return _residuals(
-            MEASURE_TERMS, measures_of(parameters.decode(coordinates, dynamics, marks), prior.probes), prior
+            MEASURE_TERMS, statistics_of(parameters.decode(coordinates, dynamics, marks), prior.probes), prior
         )
 
     return jax.jacfwd(residuals, int(of_marks))(*jnp.split(vector, [parameters.dynamics]))
 
 
-def _timing(prices: Array, prior: Prior) -> tuple[Array, tuple[Timing, Array]]:
+def _timing(prices: Array, prior: Prior) -> tuple[Array, tuple[VarianceTiming, Array]]:
     timing = timing_of(prices, prior.probes)
     residuals = _residuals(TIMING_TERMS, timing, prior)
     return residuals, (timing, residuals)
 
 
-@light
-def _timing_terms(prices: Array, prior: Prior) -> tuple[Array, tuple[Timing, Array]]:
+@unoptimised_on_cpu
+def _timing_terms(prices: Array, prior: Prior) -> tuple[Array, tuple[VarianceTiming, Array]]:
     return jax.jacfwd(_timing, has_aux=True)(prices, prior)
 
 
@@ -125,14 +125,14 @@ class Objective:
     def __init__(self, quotes: list[QuoteErrors], parameters: Parameters, prior: Prior, months: Months) -> None:
         self.quotes, self.parameters, self.prior = quotes, parameters, prior
         self._unquoted, self._accuracy = timing_options(months), accuracy_of(TOLERANCE)
-        self._unquoted_padding = (0, 2 * len(prior.probes.live) - len(self._unquoted))
+        self._unquoted_padding = (0, 2 * len(prior.probes.active) - len(self._unquoted))
         self._free = np.flatnonzero(parameters.coordinates.free)
-        self._padding = (0, -len(self._free) % _ROOM)
+        self._padding = (0, -len(self._free) % _PADDED_TO)
         self.start = np.pad(parameters.coordinates.start[self._free], self._padding)
 
     @property
     def quotes_fix_correlation(self) -> bool:
-        return any(errors.quoting.fixes_correlation for errors in self.quotes)
+        return any(errors.convention.fixes_correlation for errors in self.quotes)
 
     def first_stage(self) -> "Objective":
         """With the quotes of the first product alone."""
@@ -147,82 +147,84 @@ class Objective:
         whole[self._free] = vector[: len(self._free)]
         return whole
 
-    def _model_at(self, vector: Vector) -> tuple[Model, Float[np.ndarray, "leaves free"], _Part]:
+    def _model_at(self, vector: Vector) -> tuple[Model, Float[np.ndarray, "leaves free"], _ResidualBlock]:
         given = self.parameters.coordinates, self.prior, self._whole(vector)
         (to_leaves, slopes), (model, residuals) = call(_model_terms, *given, parameters=self.parameters)
-        return model, to_leaves[:, self._free], _part(residuals, slopes[:, self._free])
+        return model, to_leaves[:, self._free], _block(residuals, slopes[:, self._free])
 
-    def measures_of(self, model: Model) -> Measures:
-        return call(_measure_terms, model, self.prior)[0]
+    def statistics_of(self, model: Model) -> CurveStatistics:
+        return call(_statistics_terms, model, self.prior)[0]
 
-    def _measures_at(self, model: Model, vector: Vector) -> tuple[Measures, _Part]:
-        measures, residuals, any_acts = call(_measure_terms, model, self.prior)
+    def _statistics_at(self, model: Model, vector: Vector) -> tuple[CurveStatistics, _ResidualBlock]:
+        statistics, residuals, any_is_active = call(_statistics_terms, model, self.prior)
         slopes, dynamics = np.zeros((len(residuals), len(self._free))), self.parameters.dynamics
-        any_acts = any_acts or self.prior.ratio_weights.any() or self.prior.ratio_step_weights.any()
+        any_is_active = any_is_active or self.prior.ratio_weights.any() or self.prior.ratio_step_weights.any()
         for of_marks in (False, True):
-            if any_acts and (own := (self._free >= dynamics) == of_marks).any():
+            if any_is_active and (own := (self._free >= dynamics) == of_marks).any():
                 given = self.parameters.coordinates, self.prior, self._whole(vector)
-                found = call(_measure_slopes, *given, parameters=self.parameters, of_marks=of_marks)
+                found = call(_statistics_jacobian, *given, parameters=self.parameters, of_marks=of_marks)
                 slopes[:, own] = found[:, self._free[own] - of_marks * dynamics]
-        return measures, _part(residuals, slopes)
+        return statistics, _block(residuals, slopes)
 
-    def _timing_at(self, model: Model, to_leaves: np.ndarray, thorough: bool) -> tuple[Timing, _Part]:
-        """Only the prices that a term feels are differentiated."""
-        prices = price_vanillas(model, self._unquoted, self._accuracy, thorough=thorough).value
+    def _timing_at(
+        self, model: Model, to_leaves: np.ndarray, raise_limits: bool
+    ) -> tuple[VarianceTiming, _ResidualBlock]:
+        """Only the prices that a term depends on are differentiated."""
+        prices = price_vanillas(model, self._unquoted, self._accuracy, raise_limits=raise_limits).value
         to_prices, (timing, residuals) = call(_timing_terms, np.pad(prices, self._unquoted_padding, "edge"), self.prior)
-        felt, slopes = np.flatnonzero(to_prices[:, : len(prices)].any(axis=0)), np.zeros((len(residuals), 0))
-        if len(felt):
-            jacobian = price_jacobian(model, self._unquoted[felt], self._accuracy, thorough)[1]
-            slopes = to_prices[:, felt] @ (jacobian @ to_leaves)
-        return timing, _part(residuals, slopes)
+        differentiated, slopes = np.flatnonzero(to_prices[:, : len(prices)].any(axis=0)), np.zeros((len(residuals), 0))
+        if len(differentiated):
+            jacobian = price_jacobian(model, self._unquoted[differentiated], self._accuracy, raise_limits)[1]
+            slopes = to_prices[:, differentiated] @ (jacobian @ to_leaves)
+        return timing, _block(residuals, slopes)
 
-    def at(self, vector: Vector, thorough: bool = False) -> Point:
+    def at(self, vector: Vector, raise_limits: bool = False) -> Evaluation:
         """The loss is infinite where the model cannot be priced."""
         model, to_leaves, own = self._model_at(vector)
 
         @np.errstate(all="ignore")
         def of_quotes() -> list[tuple[np.ndarray, ...]]:
-            return [kind.at(model, thorough) for kind in self.quotes]
+            return [kind.at(model, raise_limits) for kind in self.quotes]
 
         @np.errstate(all="ignore")
         def of_probes() -> list[tuple]:
-            return [self._measures_at(model, vector), self._timing_at(model, to_leaves, thorough)]
+            return [self._statistics_at(model, vector), self._timing_at(model, to_leaves, raise_limits)]
 
-        quoted, ((measures, measured), (timing, timed)) = side_by_side(of_quotes, of_probes)
+        quoted, ((statistics, measured), (timing, timed)) = in_parallel(of_quotes, of_probes)
         with np.errstate(all="ignore"):
-            parts = [*(_part(misses, slopes @ to_leaves) for _, misses, slopes in quoted), own, measured, timed]
+            parts = [*(_block(misses, slopes @ to_leaves) for _, misses, slopes in quoted), own, measured, timed]
             loss = sum(part.residuals @ part.residuals for part in parts) / 2
             jacobian = np.concatenate([part.slopes.reshape(-1, len(self._free)) for part in parts])
-            residuals = np.concatenate([part.residuals[part.moving] for part in parts])
+            residuals = np.concatenate([part.residuals[part.has_derivative] for part in parts])
             gradient, curvature = (np.pad(each.T @ jacobian, self._padding) for each in (residuals, jacobian))
             priced = np.isfinite(loss + np.trace(curvature)) and is_admissible(model)
             rms = float(np.sqrt(np.mean(quoted[0][0] ** 2)))
         errors = [(plain, slopes) for plain, _, slopes in quoted]
-        return Point(
-            vector, model, measures, timing, float(loss) if priced else np.inf, gradient, curvature, rms, errors
+        return Evaluation(
+            vector, model, statistics, timing, float(loss) if priced else np.inf, gradient, curvature, rms, errors
         )
 
-    def response(self, point: Point, gradient: Float[np.ndarray, " leaves"]) -> Response:
+    def quote_sensitivity(self, point: Evaluation, gradient: Float[np.ndarray, " leaves"]) -> QuoteSensitivity:
         """Of a value with this `gradient` to the model, when the optimum at `point` follows the quotes."""
         count, to_leaves = len(self._free), self._model_at(point.vector)[1]
         curvature, kinds = point.curvature[:count, :count], []
         for kind, (errors, jacobian) in zip(self.quotes, point.quotes):
-            residuals, (slope, bend, to_quote) = jacobian @ to_leaves, kind.bends(errors)
-            # Gauss–Newton takes the square of a residual's slope for the bend of its loss, which is less in the tails.
+            residuals, (slope, second_derivative, to_quote) = jacobian @ to_leaves, kind.loss_derivatives(errors)
+            # Gauss–Newton takes the square of a residual's slope for its loss's curvature, which is less in the tails.
             moves = residuals / slope[:, None]
-            curvature = curvature + moves.T @ ((bend - slope**2)[:, None] * moves)
-            kinds.append((moves, bend * to_quote))
+            curvature = curvature + moves.T @ ((second_derivative - slope**2)[:, None] * moves)
+            kinds.append((moves, second_derivative * to_quote))
         adjoint, step = np.linalg.solve(curvature, np.stack([gradient @ to_leaves, point.gradient[:count]], 1)).T
-        slopes = np.concatenate([-(moves @ adjoint) * pull for moves, pull in kinds])
-        return Response(slopes, float(np.sqrt(np.mean((kinds[0][0] @ step) ** 2))))
+        slopes = np.concatenate([-(moves @ adjoint) * mixed_derivative for moves, mixed_derivative in kinds])
+        return QuoteSensitivity(slopes, float(np.sqrt(np.mean((kinds[0][0] @ step) ** 2))))
 
     def traced_loss(self, vector: Array) -> Array:
         """The same loss as a pure JAX function, for optimisers that evaluate it themselves."""
         coordinates = self.parameters.coordinates
         whole = jnp.asarray(coordinates.start).at[self._free].set(vector[: len(self._free)])
         trial = _trial(coordinates, whole, self.parameters)
-        measures = measures_of(trial.model, self.prior.probes)
-        penalties = _residuals(MODEL_TERMS, trial, self.prior), _residuals(MEASURE_TERMS, measures, self.prior)
+        statistics = statistics_of(trial.model, self.prior.probes)
+        penalties = _residuals(MODEL_TERMS, trial, self.prior), _residuals(MEASURE_TERMS, statistics, self.prior)
         prices = jnp.pad(
             price_vanillas(trial.model, self._unquoted, self._accuracy).value, self._unquoted_padding, "edge"
         )

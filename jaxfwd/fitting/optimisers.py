@@ -28,7 +28,7 @@ class _Point(NamedTuple):
     curvature: Matrix
 
 
-def _nowhere(params: Vector) -> _Point:
+def _no_point(params: Vector) -> _Point:
     return _Point(params, jnp.full((), jnp.inf, params.dtype), 0 * params, jnp.outer(0 * params, params))
 
 
@@ -54,24 +54,24 @@ def _damped(point: _Point, damping: Scalar) -> tuple[Scalar, Matrix, Vector]:
 class _MarquardtState(NamedTuple):
     best: _Point
     damping: Scalar
-    promised: Scalar
+    predicted_reduction: Scalar
 
 
 def levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
     """Gauss–Newton steps, damped by how much of its promised fall the last one achieved."""
 
     def init(params: Vector) -> _MarquardtState:
-        return _MarquardtState(_nowhere(params), *jnp.ones(2, params.dtype))
+        return _MarquardtState(_no_point(params), *jnp.ones(2, params.dtype))
 
     def update(
         gradient: Vector, state: _MarquardtState, params: Vector, *, value: Scalar, curvature: Matrix, **_: object
     ) -> tuple[Vector, _MarquardtState]:
-        gain = (state.best.value - value) / state.promised
+        gain = (state.best.value - value) / state.predicted_reduction
         best = _either(gain > 0, _Point(params, value, gradient, curvature), state.best)
         factor = jnp.where(gain > 0, jnp.maximum(1 / 4, 1 - (2 * gain - 1) ** 3), 4)
         damping, _root, step = _damped(best, jnp.where(jnp.isinf(gain), 3 * value, factor * state.damping))
-        promised = jnp.maximum(step @ (damping * step - best.gradient) / 2, 1e-300)
-        return best.params + step - params, _MarquardtState(best, damping, promised)
+        predicted_reduction = jnp.maximum(step @ (damping * step - best.gradient) / 2, 1e-300)
+        return best.params + step - params, _MarquardtState(best, damping, predicted_reduction)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
@@ -92,7 +92,7 @@ def preconditioned_lbfgs() -> optax.GradientTransformationExtraArgs:
     inner = optax.scale_by_lbfgs(_MEMORY, scale_init_precond=False)
 
     def init(params: Vector) -> _BfgsState:
-        return _BfgsState(_nowhere(params), jnp.eye(len(params)), inner.init(params), jnp.zeros((), jnp.int32))
+        return _BfgsState(_no_point(params), jnp.eye(len(params)), inner.init(params), jnp.zeros((), jnp.int32))
 
     def update(
         gradient: Vector, state: _BfgsState, params: Vector, *, value: Scalar, curvature: Matrix, **_: object

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfwd.book.room import with_room
+from jaxfwd.book.padded_size import with_padded_marks
 from jaxfwd.errors import InputError
 from jaxfwd.fitting import transforms
 from jaxfwd.models.model import Model
@@ -95,7 +95,7 @@ class Parameters:
     """
 
     def __init__(self, model: Model, freeze: Iterable[str] = ()) -> None:
-        patterns, fixed, template = list(freeze), _fixed_by_structure(model), jax.device_get(with_room(model))
+        patterns, fixed, template = list(freeze), _fixed_by_structure(model), jax.device_get(with_padded_marks(model))
         self._leaves, self.labels, starts, free = [], [], [], []
         for name, value in named_leaves(template).items():
             transform = _transform_of(name, model)

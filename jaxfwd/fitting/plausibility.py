@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxfwd.fitting.probes import Measures, Months
-from jaxfwd.fitting.timing import Timing
+from jaxfwd.fitting.probes import CurveStatistics, Months
+from jaxfwd.fitting.timing import VarianceTiming
 from jaxfwd.market.dates import date_after
 
-LEAST_CORRELATION, LEAST_ADJACENT, EARLY_RANGE, GREATEST_STEP = 0.3, 0.5, (0.35, 1.15), 1.7
+MIN_CORRELATION, MIN_ADJACENT, EARLY_RANGE, MAX_STEP = 0.3, 0.5, (0.35, 1.15), 1.7
 
 
 def _name(months: Months, index: int) -> str:
@@ -16,29 +16,29 @@ def _name(months: Months, index: int) -> str:
     return f"delivery in {date_after(months.today, middle).item():%b %Y}"
 
 
-def _broken_links(measures: Measures, timing: Timing, months: Months) -> list[str]:
+def _correlation_warnings(statistics: CurveStatistics, timing: VarianceTiming, months: Months) -> list[str]:
     """Ways in which months fail to move as one commodity's do."""
     found = []
-    if (least := measures.correlation.min()) < LEAST_CORRELATION:
-        first, second = sorted(divmod(int(measures.correlation.argmin()), len(measures.correlation)))
+    if (least := statistics.correlation.min()) < MIN_CORRELATION:
+        first, second = sorted(divmod(int(statistics.correlation.argmin()), len(statistics.correlation)))
         found.append(
             f"The forwards for {_name(months, first)} and {_name(months, second)} have a correlation of {least:.2f}, "
-            f"below the limit of {LEAST_CORRELATION}."
+            f"below the limit of {MIN_CORRELATION}."
         )
-    if (least := measures.adjacent.min()) < LEAST_ADJACENT:
+    if (least := statistics.adjacent.min()) < MIN_ADJACENT:
         found.append(
-            f"The forward for {_name(months, int(measures.adjacent.argmin()))} and the next month's have a correlation "
-            f"of {least:.2f}, below the limit of {LEAST_ADJACENT}."
+            f"The forward for {_name(months, int(statistics.adjacent.argmin()))} and the next month's have a "
+            f"correlation of {least:.2f}, below the limit of {MIN_ADJACENT}."
         )
-    if (steps := np.maximum(timing.step, 1 / timing.step)).max() > GREATEST_STEP:
+    if (steps := np.maximum(timing.step, 1 / timing.step)).max() > MAX_STEP:
         found.append(
             f"The volatilities for {_name(months, int(steps.argmax()))} and the next month, which are not quoted "
-            f"apart, differ by a factor of {steps.max():.2f}, past the limit of {GREATEST_STEP}."
+            f"apart, differ by a factor of {steps.max():.2f}, past the limit of {MAX_STEP}."
         )
     return found
 
 
-def _odd_timing(timing: Timing, months: Months, most: float) -> list[str]:
+def _timing_warnings(timing: VarianceTiming, months: Months, most: float) -> list[str]:
     """Months whose variance comes too early or too late."""
     extremes = dict.fromkeys((int(timing.early.argmin()), int(timing.early.argmax())))
     return [
@@ -49,10 +49,12 @@ def _odd_timing(timing: Timing, months: Months, most: float) -> list[str]:
     ]
 
 
-def doubts(measures: Measures, timing: Timing, months: Months, holds_timing: bool) -> tuple[str, ...]:
+def implausibility_warnings(
+    statistics: CurveStatistics, timing: VarianceTiming, months: Months, constrains_timing: bool
+) -> tuple[str, ...]:
     """A sentence for each limit that is passed.
 
     If the fit did not hold the timing, a falling term structure of quotes may itself call for early variance.
     """
-    most = EARLY_RANGE[1] if holds_timing else np.inf
-    return *_broken_links(measures, timing, months), *_odd_timing(timing, months, most)
+    most = EARLY_RANGE[1] if constrains_timing else np.inf
+    return *_correlation_warnings(statistics, timing, months), *_timing_warnings(timing, months, most)

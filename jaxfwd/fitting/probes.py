@@ -20,11 +20,11 @@ from jaxfwd.runtime.sums import total
 MONTH = 1 / 12
 EARLY = 0.25
 # An option expires about this long before its contract delivers.
-NOTICE = 4 / DAYS_A_YEAR
+EXPIRY_LAG = 4 / DAYS_A_YEAR
 GAPS = (1, 2, 3, 6, 12)
-_SOONEST, _LEAST_REACH = 14 / DAYS_A_YEAR, 1.25
+_MIN_YEARS_TO_DELIVERY, _MIN_REACH = 14 / DAYS_A_YEAR, 1.25
 # Arrays are padded to a multiple of this many months, so that tomorrow's quotes compile nothing.
-_ROOM, _MOST_MONTHS = 48, 96
+_PADDED_TO, _MAX_MONTHS = 48, 96
 _SAMPLED_DAYS = 6
 
 
@@ -52,11 +52,11 @@ class Probes(NamedTuple):
     expiry: Float[Array, " probes"]
     contracts: Delivery
     delivers: Float[Array, " months"]
-    live: Bool[Array, " months"]
+    active: Bool[Array, " months"]
     steps_unquoted: Bool[Array, " months"]
 
 
-class Measures(NamedTuple):
+class CurveStatistics(NamedTuple):
     """How a model's months move together. A correlation that does not apply is held at a harmless 1.
 
     `correlation` is over the next three months, and `adjacent` is that with the next month, up to delivery.
@@ -75,11 +75,11 @@ def is_one_month(first: np.ndarray, last: np.ndarray) -> np.ndarray:
     return last - first < 1.5 * MONTH
 
 
-def _filled(anchors: np.ndarray) -> np.ndarray:
+def _monthly_grid(anchors: np.ndarray) -> np.ndarray:
     """About a month apart, through as many of the increasing `anchors` as that allows."""
-    grid = [anchors[0] - 12 * min(np.ceil(anchors[0]), _MOST_MONTHS) * MONTH]
-    for anchor in [*anchors, anchors[-1] + _LEAST_REACH]:
-        if months := min(round((anchor - grid[-1]) / MONTH), 12 * _MOST_MONTHS):
+    grid = [anchors[0] - 12 * min(np.ceil(anchors[0]), _MAX_MONTHS) * MONTH]
+    for anchor in [*anchors, anchors[-1] + _MIN_REACH]:
+        if months := min(round((anchor - grid[-1]) / MONTH), 12 * _MAX_MONTHS):
             grid.extend(np.linspace(grid[-1], anchor, months + 1)[1:])
     return np.array(grid)
 
@@ -90,8 +90,10 @@ def months_of(schedule: Schedule) -> Months:
     single, half = is_one_month(first, last), (MONTH / 2 if (last > first).any() else 0)
     middles = (first + last)[single] / 2
     anchors = np.unique(np.concatenate([middles, first[~single] + half, last[~single] - half]))
-    grid = _filled(anchors)
-    grid = grid[(grid - half > _SOONEST) & (grid < max(anchors[-1], _LEAST_REACH) + MONTH / 2)][:_MOST_MONTHS]
+    grid = _monthly_grid(anchors)
+    grid = grid[(grid - half > _MIN_YEARS_TO_DELIVERY) & (grid < max(anchors[-1], _MIN_REACH) + MONTH / 2)][
+        :_MAX_MONTHS
+    ]
     quoted = (np.abs(grid[:, None] - middles) < MONTH / 4).any(axis=1)
     return Months(schedule.today[0], grid - half, grid + half, quoted)
 
@@ -102,10 +104,10 @@ def month_pairs(months: Months) -> Pairs:
     return Pairs(near[inside], gap[inside], np.ones(inside.sum(), int))
 
 
-def room_for(months: Months) -> tuple[int, int]:
+def padded_sizes(months: Months) -> tuple[int, int]:
     """How many months and pairs the probes hold."""
-    room = _ROOM * -(-len(months.first) // _ROOM)
-    return room, room * len(GAPS)
+    padded_size = _PADDED_TO * -(-len(months.first) // _PADDED_TO)
+    return padded_size, padded_size * len(GAPS)
 
 
 def _delivery(months: Months, expiry: np.ndarray, near: np.ndarray, length: np.ndarray) -> Delivery:
@@ -121,20 +123,20 @@ def _delivery(months: Months, expiry: np.ndarray, near: np.ndarray, length: np.n
 
 
 def probes_of(months: Months, pairs: Pairs) -> Probes:
-    count, (room, pair_room) = len(months.first), room_for(months)
-    own = np.minimum(np.arange(room), count - 1)
+    count, (padded_size, padded_pairs) = len(months.first), padded_sizes(months)
+    own = np.minimum(np.arange(padded_size), count - 1)
     following = np.minimum(own + 1, count - 1)
     near, gap, length = (
-        np.pad(part, (0, pair_room - len(part)), constant_values=fill) for part, fill in zip(pairs, (0, 0, 1))
+        np.pad(part, (0, padded_pairs - len(part)), constant_values=fill) for part, fill in zip(pairs, (0, 0, 1))
     )
     starts = np.concatenate([own, near, following, near + gap, own])
-    expiry = np.append(np.tile(months.first[np.append(own, near)] - NOTICE, 2), np.full(room, EARLY))
-    length = np.pad(np.tile(np.append(np.ones(room, int), length), 2), (0, room), constant_values=1)
+    expiry = np.append(np.tile(months.first[np.append(own, near)] - EXPIRY_LAG, 2), np.full(padded_size, EARLY))
+    length = np.pad(np.tile(np.append(np.ones(padded_size, int), length), 2), (0, padded_size), constant_values=1)
     return Probes(
         expiry,  # type: ignore[arg-type]
         _delivery(months, expiry, starts, length),
         months.first[own],  # type: ignore[arg-type]
-        np.arange(room) < count,  # type: ignore[arg-type]
+        np.arange(padded_size) < count,  # type: ignore[arg-type]
         ~(months.quoted[own] & months.quoted[following]) & (own < following) & (months.first[own] > 2 * EARLY),
     )
 
@@ -143,9 +145,9 @@ def _spread_ratio(own: Array, other: Array, shared: Array) -> Array:
     return jnp.sqrt(jnp.maximum((own + other - 2 * shared) / own, 1e-12))
 
 
-def measures_of(model: Model, probes: Probes) -> Measures:
-    room = len(probes.live)
-    count, moves = (len(probes.expiry) - room) // 2, moves_of(model, probes.expiry, probes.contracts)
+def statistics_of(model: Model, probes: Probes) -> CurveStatistics:
+    padded_size = len(probes.active)
+    count, moves = (len(probes.expiry) - padded_size) // 2, moves_of(model, probes.expiry, probes.contracts)
     rates = rates_of(model, probes.expiry[count : 2 * count + 1])
 
     def part(index: tuple) -> Moves:
@@ -156,10 +158,11 @@ def measures_of(model: Model, probes: Probes) -> Measures:
     whole, diffusive = total(jnp.unstack(parts)), total(jnp.unstack(parts[: model.covariance.factors]))
     own, other, shared = whole
     early = covariance_matrix(rates[..., -1], part(np.s_[2 * count :,]))
-    later = probes.live & (probes.delivers > EARLY)
-    return Measures(
+    later = probes.active & (probes.delivers > EARLY)
+    return CurveStatistics(
         jnp.where(later & later[:, None], correlation_of(early), 1),
-        jnp.where(probes.live, shared[:room] / jnp.sqrt(own * other)[:room], 1),
-        jnp.sqrt(final_variance(rates[..., :room], part(np.s_[:room,])) / own[:room]) ** probes.live,
-        jnp.stack([_spread_ratio(*each[:, room:]) for each in (whole, diffusive)]),
+        jnp.where(probes.active, shared[:padded_size] / jnp.sqrt(own * other)[:padded_size], 1),
+        jnp.sqrt(final_variance(rates[..., :padded_size], part(np.s_[:padded_size,])) / own[:padded_size])
+        ** probes.active,
+        jnp.stack([_spread_ratio(*each[:, padded_size:]) for each in (whole, diffusive)]),
     )

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxfwd.fitting.objective import Objective, Point
+from jaxfwd.fitting.objective import Evaluation, Objective
 from jaxfwd.runtime.chunks import call
 
 if TYPE_CHECKING:
@@ -16,14 +16,14 @@ if TYPE_CHECKING:
 
 Name = Literal["lm", "lbfgs"]
 # It yields the best point after each iteration, and returns whether it converged and why it stopped.
-Search = Generator[Point, None, tuple[bool, str]]
+Search = Generator[Evaluation, None, tuple[bool, str]]
 
 # A search has converged once so many iterations gain less than both of these, in points and as a share.
 PATIENCE = {"lm": 8, "lbfgs": 24}
 _OTHERS_PATIENCE = 40
-_LEAST_GAIN, _LEAST_SHARE = 1e-4, 0.015
-_REST = 2e-5
-_RETREATS = 8
+_MIN_GAIN, _MIN_SHARE = 1e-4, 0.015
+_STATIONARY_SHARE = 2e-5
+_MAX_BACKTRACKS = 8
 
 
 class Optimiser(NamedTuple):
@@ -55,7 +55,7 @@ def _update(state: PyTree, local: tuple[Array, ...], *, name: Name) -> tuple[Arr
     return _step(_transformation(name), state, local)
 
 
-def compiled(optimiser: "Name | optax.GradientTransformation", objective: Objective) -> Optimiser:
+def compiled_optimiser(optimiser: "Name | optax.GradientTransformation", objective: Objective) -> Optimiser:
     """Only an optimiser with a line search of its own compiles the traced loss."""
     if isinstance(optimiser, str):
         init, update = (functools.partial(call, function, name=optimiser) for function in (_init, _update))
@@ -73,32 +73,34 @@ def first_step(optimiser: Optimiser, vector: np.ndarray) -> np.ndarray:
 
 def _has_stalled(losses: list[float]) -> bool:
     worst, best = np.sqrt(2 * max(losses)), np.sqrt(2 * min(losses))
-    return bool(worst - best < max(_LEAST_GAIN, _LEAST_SHARE * best))
+    return bool(worst - best < max(_MIN_GAIN, _MIN_SHARE * best))
 
 
-def _is_at_rest(point: Point) -> bool:
+def _is_stationary(point: Evaluation) -> bool:
     """Whether a whole Gauss–Newton step would gain next to nothing."""
     ridge = 1e-12 * (1 + np.trace(point.curvature)) * np.eye(len(point.vector))
-    return bool(point.gradient @ np.linalg.solve(point.curvature + ridge, point.gradient) < _REST * point.loss)
+    return bool(
+        point.gradient @ np.linalg.solve(point.curvature + ridge, point.gradient) < _STATIONARY_SHARE * point.loss
+    )
 
 
-def search(objective: Objective, point: Point, optimiser: Optimiser) -> Search:
+def search(objective: Objective, point: Evaluation, optimiser: Optimiser) -> Search:
     state, best, bests, blocked = optimiser.init(point.vector), point, [point.loss], [False]
     while True:
         step, state = optimiser.update(state, (point.gradient, point.vector, np.array(point.loss), point.curvature))
         start, vector = point, point.vector + np.asarray(step)
-        for retreat in range(_RETREATS):
+        for backtrack in range(_MAX_BACKTRACKS):
             # A model that cannot be priced is just a step that was too long.
-            if np.isfinite((point := objective.at(best.vector + (vector - best.vector) / 4**retreat)).loss):
+            if np.isfinite((point := objective.at(best.vector + (vector - best.vector) / 4**backtrack)).loss):
                 break
         else:
             return False, "every further step led to a model that cannot be priced"
         best = min(best, point, key=lambda tried: tried.loss)
         yield best
-        if best is point and _is_at_rest(point):
+        if best is point and _is_stationary(point):
             return True, "no step can lower the error"
         bests.append(best.loss)
-        blocked.append(retreat > 0)
+        blocked.append(backtrack > 0)
         # The second test keeps an optimiser going that is passing through worse points.
         if len(bests) > optimiser.patience and _has_stalled(
             [*bests[-1 - optimiser.patience :], min(start.loss, point.loss)]

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.book.spreads import price_spreads, spread_jacobian
-from jaxfwd.fitting.quoting import Column, Quoting, pseudo_huber
+from jaxfwd.fitting.convention import Column, QuoteConvention, pseudo_huber
 from jaxfwd.market import bachelier
 from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.kinds.spread import LAST_DAYS
@@ -13,10 +13,10 @@ from jaxfwd.market.options import Options
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.market.volatility import underlying
 from jaxfwd.runtime.chunks import on_arrays
-from jaxfwd.runtime.programs import light
+from jaxfwd.runtime.programs import unoptimised_on_cpu
 
 # Spreads are priced to this share of the smallest quote, within these limits. Their true error is far smaller.
-_SHARE, _TOLERANCES = 0.2, (1e-6, 1e-4)
+_TOLERANCE_SHARE, _TOLERANCES = 0.2, (1e-6, 1e-4)
 _WORST_FACTOR = 2
 
 
@@ -28,7 +28,7 @@ def _log_errors(value: Array, forward: Array, strike: Array, years: Array, marke
     return jnp.log(deviation / quoted) + (value - held) / (deviation * bachelier.vega(distance, deviation))
 
 
-@light
+@unoptimised_on_cpu
 def _spread_residuals(*arrays: Array) -> Float[Array, "quotes 3"]:
     return pseudo_huber(_log_errors, arrays)
 
@@ -36,10 +36,10 @@ def _spread_residuals(*arrays: Array) -> Float[Array, "quotes 3"]:
 def _tolerance(options: Options, vols: Column) -> float:
     distance = np.abs(underlying(options) - np.asarray(options.strike))
     values = on_arrays(bachelier.time_value, distance, vols * np.sqrt(options.expiry))
-    return float(np.clip(_SHARE * np.min(values / np.asarray(options.forward)), *_TOLERANCES))
+    return float(np.clip(_TOLERANCE_SHARE * np.min(values / np.asarray(options.forward)), *_TOLERANCES))
 
 
-SPREAD_QUOTING = Quoting(
+SPREAD_CONVENTION = QuoteConvention(
     price_spreads, spread_jacobian, _spread_residuals, _tolerance, 2, 0.5, is_relative=True, fixes_correlation=True
 )
 

@@ -9,18 +9,18 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfwd.fitting.history import History
-from jaxfwd.fitting.probes import GAPS, MONTH, NOTICE, Months, Pairs, room_for
+from jaxfwd.fitting.probes import EXPIRY_LAG, GAPS, MONTH, Months, Pairs, padded_sizes
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
 
 Sample = Float[np.ndarray, " returns"]
 
-_LEAST_RETURNS = 15
+_MIN_RETURNS = 15
 # A sample must reach back over this share of the option's life.
-_LEAST_COVER = 0.7
+_MIN_COVER = 0.7
 # No return counts as more than this many times the median size at its distance from delivery.
-_CAP = 5.0
+_MAX_RETURN_MULTIPLE = 5.0
 # A curve is seasonal if the log ratio of adjacent months varies by more than this between calendar months.
-_SEASONAL = 0.3
+_SEASONAL_THRESHOLD = 0.3
 # A history holds each season only a few times, so a season's ratio leans on the whole year's, and counts for less.
 _SEASON_SHARE, _SEASON_WEIGHT = 0.7, 0.5
 _YEAR = 365.2425
@@ -54,16 +54,16 @@ def _returns(history: History, length: int, gap: int) -> _Returns:
     near, far = np.nonzero(np.abs(days - days[:, None] - gap * _YEAR / 12) < 12)
     first, second = (history.moves[:, contracts[leg]] for leg in (near, far))
     lag = (days[near] - day_numbers(history.dates[1:, None])) / DAYS_A_YEAR
-    seen = np.isfinite(first - second) & (lag >= NOTICE)
+    seen = np.isfinite(first - second) & (lag >= EXPIRY_LAG)
     return _Returns(first[seen], (first - second)[seen], lag[seen], np.broadcast_to(days[near], lag.shape)[seen])
 
 
-def _capped(returns: Sample, lag: Sample) -> Sample:
+def _winsorised(returns: Sample, lag: Sample) -> Sample:
     size, band = np.abs(returns), np.floor(np.log2(np.maximum(lag / MONTH, 1)))
     for each in np.unique(band):
         # Far months often stand still, which says nothing about the size of their moves.
         if len(moves := size[(band == each) & (size > 0)]):
-            size[band == each] = np.minimum(size[band == each], _CAP * np.median(moves))
+            size[band == each] = np.minimum(size[band == each], _MAX_RETURN_MULTIPLE * np.median(moves))
     return size
 
 
@@ -73,12 +73,12 @@ def _ratio(returns: _Returns, life: float, day: float | None) -> float:
     if day is not None:
         chosen &= np.abs((returns.day - day + _YEAR / 2) % _YEAR - _YEAR / 2) < _YEAR / 24
     near, spread, lag, _ = (part[chosen] for part in returns)
-    if len(lag) < _LEAST_RETURNS or lag.max() < _LEAST_COVER * life or not (near.any() and spread.any()):
+    if len(lag) < _MIN_RETURNS or lag.max() < _MIN_COVER * life or not (near.any() and spread.any()):
         return np.nan
-    return float(np.linalg.norm(_capped(spread, lag)) / np.linalg.norm(_capped(near, lag)))
+    return float(np.linalg.norm(_winsorised(spread, lag)) / np.linalg.norm(_winsorised(near, lag)))
 
 
-def _seasonal_spread(history: History) -> float:
+def _seasonal_variation(history: History) -> float:
     returns = _returns(history, 1, 1)
     logs = np.log(
         [_ratio(returns, 0.5, returns.day[0] + month * _YEAR / 12) for month in range(12 * bool(len(returns.day)))]
@@ -88,7 +88,7 @@ def _seasonal_spread(history: History) -> float:
 
 def spread_ratios(history: History, months: Months) -> SpreadRatios:
     is_dated, has_periods = not np.isnat(months.today), bool((months.last > months.first).any())
-    seasonal = is_dated and _seasonal_spread(history) > _SEASONAL
+    seasonal = is_dated and _seasonal_variation(history) > _SEASONAL_THRESHOLD
     days = day_numbers(months.today) + months.first * DAYS_A_YEAR
     found = []
     for length in np.unique(history.lengths) if has_periods and is_dated else [1]:
@@ -101,5 +101,5 @@ def spread_ratios(history: History, months: Months) -> SpreadRatios:
                 if np.isfinite(ratio) and (length == 1 or np.isfinite(in_season)):
                     found.append((near, gap, length, ratio))
     table = np.array(found).reshape(-1, 4)
-    table = table[np.linspace(0, len(table) - 1, min(len(table), room_for(months)[1])).round().astype(int)]
+    table = table[np.linspace(0, len(table) - 1, min(len(table), padded_sizes(months)[1])).round().astype(int)]
     return SpreadRatios(months, Pairs(*table[:, :3].T.astype(int)), table[:, 3], seasonal)

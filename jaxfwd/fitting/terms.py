@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfwd.fitting.probes import Measures, Probes
-from jaxfwd.fitting.timing import Timing
+from jaxfwd.fitting.probes import CurveStatistics, Probes
+from jaxfwd.fitting.timing import VarianceTiming
 from jaxfwd.models.marks import Marks
 from jaxfwd.models.model import Model
 
@@ -19,8 +19,8 @@ _MARK_SIZE, _MARK_STEP = (0.15, 0.1, 0.05), (0.5, 0.3, 0.12)
 _CORRELATION, _LIMIT, _REVERSION, _SEASON = 10.0, 5.0, 1.0, 0.03
 _SPREAD_RATIO, _RATIO_STEP = 0.6, 2.0
 _START, _START_WITHOUT_MARKS = 0.03, 0.003
-_LEAST_ADJACENT, _GREATEST_JUMP = 0.7, 0.5
-_EARLY_RANGE, _GREATEST_LATE, _GREATEST_STEP = (0.5, 1.05), 2.0, 1.2
+_MIN_ADJACENT, _MAX_JUMP = 0.7, 0.5
+_EARLY_RANGE, _MAX_LATE, _MAX_STEP = (0.5, 1.05), 2.0, 1.2
 
 
 class Prior(NamedTuple):
@@ -75,21 +75,21 @@ def mark_steps(trial: Trial, prior: Prior) -> Residuals:
 
 
 def _monthly(prior: Prior) -> Array:
-    return prior.strength / jnp.sqrt(jnp.sum(prior.probes.live))
+    return prior.strength / jnp.sqrt(jnp.sum(prior.probes.active))
 
 
-def correlation_floor(measures: Measures, prior: Prior) -> Residuals:
+def correlation_floor(statistics: CurveStatistics, prior: Prior) -> Residuals:
     """Months of one commodity move together, and the nearer they are the more."""
     apart = jnp.abs(prior.probes.delivers - prior.probes.delivers[:, None])
-    shortfall = jnp.maximum(0.45 + 0.5 * jnp.exp(-1.2 * apart) - measures.correlation, 0)
+    shortfall = jnp.maximum(0.45 + 0.5 * jnp.exp(-1.2 * apart) - statistics.correlation, 0)
     # One residual a month keeps the Jacobian small. The offset keeps the root smooth.
     by_month = jnp.sqrt(jnp.sum(shortfall**2, axis=1) + 1e-12) - 1e-6
-    return _CORRELATION * _monthly(prior) / jnp.sqrt(jnp.sum(prior.probes.live)) * by_month
+    return _CORRELATION * _monthly(prior) / jnp.sqrt(jnp.sum(prior.probes.active)) * by_month
 
 
-def adjacent_floor(measures: Measures, prior: Prior) -> Residuals:
+def adjacent_floor(statistics: CurveStatistics, prior: Prior) -> Residuals:
     """The same up to delivery, when a fast factor or a jump can part a month from the next."""
-    return _LIMIT * _monthly(prior) * jnp.maximum(_LEAST_ADJACENT - measures.adjacent, 0)
+    return _LIMIT * _monthly(prior) * jnp.maximum(_MIN_ADJACENT - statistics.adjacent, 0)
 
 
 def _outside(value: Array, least: float, most: float) -> Array:
@@ -97,14 +97,14 @@ def _outside(value: Array, least: float, most: float) -> Array:
     return jnp.where((least <= value) & (value <= most), 0, jnp.log(value / jnp.clip(value, least, most)))
 
 
-def early_variance(timing: Timing, prior: Prior) -> Residuals:
+def early_variance(timing: VarianceTiming, prior: Prior) -> Residuals:
     """A contract's variance neither waits for its last weeks nor comes mostly at the start."""
     return _LIMIT * prior.timing_weight * _monthly(prior) * _outside(timing.early, *_EARLY_RANGE)
 
 
-def unquoted_steps(timing: Timing, prior: Prior) -> Residuals:
+def unquoted_steps(timing: VarianceTiming, prior: Prior) -> Residuals:
     """A quarter's or a year's quotes are no reason for its months to differ."""
-    return _LIMIT * _monthly(prior) * _outside(timing.step, 1 / _GREATEST_STEP, _GREATEST_STEP)
+    return _LIMIT * _monthly(prior) * _outside(timing.step, 1 / _MAX_STEP, _MAX_STEP)
 
 
 def mean_reversion(trial: Trial, prior: Prior) -> Residuals:
@@ -113,9 +113,9 @@ def mean_reversion(trial: Trial, prior: Prior) -> Residuals:
     return _REVERSION * prior.timing_weight * prior.strength * jnp.maximum(jnp.linalg.eigvalsh(drift + drift.T) / 2, 0)
 
 
-def late_variance(measures: Measures, prior: Prior) -> Residuals:
+def late_variance(statistics: CurveStatistics, prior: Prior) -> Residuals:
     """A contract's variance does not wait for its last days."""
-    return _LIMIT * prior.timing_weight * _monthly(prior) * _outside(measures.late, 0, _GREATEST_LATE)
+    return _LIMIT * prior.timing_weight * _monthly(prior) * _outside(statistics.late, 0, _MAX_LATE)
 
 
 def jump_ceiling(trial: Trial, prior: Prior) -> Residuals:
@@ -124,19 +124,17 @@ def jump_ceiling(trial: Trial, prior: Prior) -> Residuals:
     if marks is None or marks.jumps is None:
         return jnp.zeros(0)
     is_exponential = np.array([stream.law == "exponential" for stream in trial.model.covariance.streams])
-    return (
-        _LIMIT * prior.mark_weights * jnp.maximum((sizes * is_exponential)[:, None] * marks.jumps - _GREATEST_JUMP, 0)
-    )
+    return _LIMIT * prior.mark_weights * jnp.maximum((sizes * is_exponential)[:, None] * marks.jumps - _MAX_JUMP, 0)
 
 
-def spread_ratios(measures: Measures, prior: Prior) -> Residuals:
+def spread_ratios(statistics: CurveStatistics, prior: Prior) -> Residuals:
     """Spreads are as volatile, relative to their first leg, as in the history or in yesterday's model."""
-    return _SPREAD_RATIO * prior.ratio_weights * jnp.log(measures.spread_ratio / prior.ratios)
+    return _SPREAD_RATIO * prior.ratio_weights * jnp.log(statistics.spread_ratio / prior.ratios)
 
 
-def spread_ratio_steps(measures: Measures, prior: Prior) -> Residuals:
+def spread_ratio_steps(statistics: CurveStatistics, prior: Prior) -> Residuals:
     """What quotes say of one month's spread holds for the next month's too, as far as history makes them alike."""
-    return _RATIO_STEP * prior.ratio_step_weights * jnp.diff(jnp.log(measures.spread_ratio / prior.ratios[0]))
+    return _RATIO_STEP * prior.ratio_step_weights * jnp.diff(jnp.log(statistics.spread_ratio / prior.ratios[0]))
 
 
 def season_steps(trial: Trial, prior: Prior) -> Residuals:
@@ -165,11 +163,11 @@ MODEL_TERMS: tuple[Callable[[Trial, Prior], Residuals], ...] = (
     season_steps,
     pull_to_start,
 )
-MEASURE_TERMS: tuple[Callable[[Measures, Prior], Residuals], ...] = (
+MEASURE_TERMS: tuple[Callable[[CurveStatistics, Prior], Residuals], ...] = (
     correlation_floor,
     adjacent_floor,
     late_variance,
     spread_ratios,
     spread_ratio_steps,
 )
-TIMING_TERMS: tuple[Callable[[Timing, Prior], Residuals], ...] = (early_variance, unquoted_steps)
+TIMING_TERMS: tuple[Callable[[VarianceTiming, Prior], Residuals], ...] = (early_variance, unquoted_steps)

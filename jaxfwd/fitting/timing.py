@@ -10,14 +10,14 @@ import numpy as np
 from jax.scipy.special import erfinv
 from jaxtyping import Array, Float
 
-from jaxfwd.fitting.probes import EARLY, NOTICE, Months, Probes
+from jaxfwd.fitting.probes import EARLY, EXPIRY_LAG, Months, Probes
 from jaxfwd.market.options import Options
 
 # This leaves a volatility good to about a thousandth of itself at worst.
 TOLERANCE = 1e-5
 
 
-class Timing(NamedTuple):
+class VarianceTiming(NamedTuple):
     """One that does not apply is held at a harmless 1.
 
     `early` is a month's volatility over the next three months, as a share of that up to its delivery. `step` is the
@@ -30,7 +30,7 @@ class Timing(NamedTuple):
 
 def timing_options(months: Months) -> Options:
     """Two for each month: one that expires just before delivery, and one that expires early."""
-    last_day = months.first - NOTICE
+    last_day = months.first - EXPIRY_LAG
     return Options(
         expiry=np.column_stack([last_day, np.minimum(last_day, EARLY)]).ravel(),
         delivery=months.first.repeat(2),
@@ -41,9 +41,11 @@ def timing_options(months: Months) -> Options:
     )
 
 
-def timing_of(prices: Float[Array, " options"], probes: Probes) -> Timing:
+def timing_of(prices: Float[Array, " options"], probes: Probes) -> VarianceTiming:
     """From the prices of `timing_options`, padded to the length of the probes."""
-    last_day = probes.delivers - NOTICE
+    last_day = probes.delivers - EXPIRY_LAG
     deviations = np.sqrt(8) * erfinv(jnp.clip(prices, 1e-12, 0.999))
     own, early = deviations[::2] / jnp.sqrt(last_day), deviations[1::2] / jnp.sqrt(jnp.minimum(last_day, EARLY))
-    return Timing(jnp.where(probes.live, early / own, 1), jnp.where(probes.steps_unquoted, jnp.roll(own, -1) / own, 1))
+    return VarianceTiming(
+        jnp.where(probes.active, early / own, 1), jnp.where(probes.steps_unquoted, jnp.roll(own, -1) / own, 1)
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 # A start on the boundary has no gradient that leads away from it, so it is moved this far inside.
-_INSIDE = 1e-3
+_BOUNDARY_MARGIN = 1e-3
 # A unit of any coordinate should be a large but plausible move. This is the root of a typical covariance.
 _ROOT_UNIT = 0.3
 
@@ -27,13 +27,13 @@ def _elementwise(encode: Callable[[np.ndarray], np.ndarray], decode: Callable[[A
 
 
 def _inverse_softplus(value: np.ndarray) -> np.ndarray:
-    value = np.where(value > 0, value, _INSIDE)
+    value = np.where(value > 0, value, _BOUNDARY_MARGIN)
     return value + np.log(-np.expm1(-value))
 
 
 def above(least: float) -> Transform:
     return _elementwise(
-        lambda value: np.log(np.where(value > least, value - least, _INSIDE)), lambda x: least + jnp.exp(x)
+        lambda value: np.log(np.where(value > least, value - least, _BOUNDARY_MARGIN)), lambda x: least + jnp.exp(x)
     )
 
 
@@ -57,7 +57,7 @@ def _gram(root: Array) -> Array:
 
 def _to_cholesky(matrix: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix)
-    floor = 1e-9 * values[-1] if values[-1] > 0 else (10 * _INSIDE) ** 2
+    floor = 1e-9 * values[-1] if values[-1] > 0 else (10 * _BOUNDARY_MARGIN) ** 2
     root = np.linalg.cholesky((vectors * np.maximum(values, floor)) @ vectors.T)
     return root[np.tril_indices(len(matrix))] / _ROOT_UNIT
 

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfwd.book.vanillas import price_jacobian, price_vanillas
-from jaxfwd.fitting.quoting import Quoting, pseudo_huber
+from jaxfwd.fitting.convention import QuoteConvention, pseudo_huber
 from jaxfwd.market import black
-from jaxfwd.runtime.programs import light
+from jaxfwd.runtime.programs import unoptimised_on_cpu
 
 # This leaves volatilities good to 0.001 points.
 _TOLERANCE = 1e-7
@@ -21,9 +21,11 @@ def _vol_errors(value: Array, forward: Array, strike: Array, years: Array, marke
     return 100 * ((deviation + (value - held) / black.vega(forward, strike, deviation)) / jnp.sqrt(years) - market_vol)
 
 
-@light
+@unoptimised_on_cpu
 def _vanilla_residuals(*arrays: Array) -> Float[Array, "quotes 3"]:
     return pseudo_huber(_vol_errors, arrays)
 
 
-VANILLA_QUOTING = Quoting(price_vanillas, price_jacobian, _vanilla_residuals, lambda *_: _TOLERANCE, weight=1, knee=3)
+VANILLA_CONVENTION = QuoteConvention(
+    price_vanillas, price_jacobian, _vanilla_residuals, lambda *_: _TOLERANCE, weight=1, huber_delta=3
+)

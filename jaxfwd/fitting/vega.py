@@ -10,8 +10,8 @@ import numpy as np
 from jaxfwd.book.risk import Risk, VegaLadder, book_risk
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.calibrate import check_quotes
-from jaxfwd.fitting.marking import marked
-from jaxfwd.fitting.setting import Choices, setting_of
+from jaxfwd.fitting.marking import with_marks_at_quotes
+from jaxfwd.fitting.problem import FitSettings, fit_problem
 from jaxfwd.market.options import Options
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.models.calendar import with_record
@@ -21,20 +21,20 @@ from jaxfwd.simulation.engine import DEFAULT_PATHS
 
 _POINT = 0.01
 # A refit to the quotes of a model's own fit moves its volatilities by less than so many points.
-_MOST_MOVE = 0.25
+_MAX_MOVE = 0.25
 
 
 def _shapes(model: Model) -> list[tuple[int, ...]]:
     return [np.shape(leaf) for leaf in jax.tree.leaves(model)]
 
 
-def _doubts(model: Model, options: Options, quotes: Quotes, has_its_marks: bool, move: float) -> list[str]:
+def _refit_warnings(model: Model, options: Options, quotes: Quotes, has_its_marks: bool, move: float) -> list[str]:
     today, found = quotes.options.schedule.today[0], []
     reasons = {
         f"it was fitted on {model.fitted and model.fitted.date}, and they are of {today}": model.fitted
         and str(model.fitted.date) != str(today),
         "it has no marks at some of their deliveries": not has_its_marks,
-        f"a refit would move its volatilities by {move:.2f} points": not move < _MOST_MOVE,
+        f"a refit would move its volatilities by {move:.2f} points": not move < _MAX_MOVE,
     }
     if why := [reason for reason, holds in reasons.items() if holds]:
         found.append(
@@ -55,28 +55,28 @@ def _vega_ladder(
     """
     if not quotes.options.schedule.is_dated:
         raise InputError("the quotes need a valuation_date (--date on the command line) to refit this model")
-    start = marked(model, quotes.options[quotes.used])
+    start = with_marks_at_quotes(model, quotes.options[quotes.used])
     assert start.marks is not None
-    objective = setting_of(quotes, with_record(start, None), Choices(marks_only=True)).objective
-    if not np.isfinite((point := objective.at(objective.start, thorough=True)).loss):
+    objective = fit_problem(quotes, with_record(start, None), FitSettings(marks_only=True)).objective
+    if not np.isfinite((point := objective.at(objective.start, raise_limits=True)).loss):
         raise InputError("the model cannot price these quotes; see `jaxfwd price` for why")
     has_its_marks = model.marks is not None and bool(np.isin(start.marks.days, model.marks.days).all())
     gradient = found.gradient
     if not has_its_marks or _shapes(start) != _shapes(model):
         undated = Fitted(quotes.options.schedule.today[0])
         gradient = book_risk(with_record(start, start.fitted or undated), options, **settings).gradient
-    # The search's model has room for more marks, on which the book does not depend.
+    # The search's model has padded marks, on which the book does not depend.
     padded = [np.zeros(shape) for shape in _shapes(point.model)]
     for whole, slope in zip(padded, jax.tree.leaves(gradient)):
         whole[tuple(map(slice, slope.shape))] = slope
-    response = objective.response(point, np.concatenate([each.ravel() for each in padded]))
+    quote_sensitivity = objective.quote_sensitivity(point, np.concatenate([each.ravel() for each in padded]))
     rows = np.concatenate([np.flatnonzero(errors.rows) for errors in objective.quotes])
     members, smile = (fitted := quotes.options[rows]).underlyings()
     blank = np.full(len(rows), np.nan)
     (first, last), (first2, last2) = (*fitted.contracts, (blank, blank))[:2]
     terms = (column[members] for column in (fitted.expiry, first, last, first2, last2))
-    ladder = VegaLadder._make([*terms, _POINT * np.bincount(smile, response.slopes)])
-    return ladder, _doubts(model, options, quotes, has_its_marks, response.move)
+    ladder = VegaLadder._make([*terms, _POINT * np.bincount(smile, quote_sensitivity.slopes)])
+    return ladder, _refit_warnings(model, options, quotes, has_its_marks, quote_sensitivity.move)
 
 
 def risk(

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
 from jaxfwd.runtime.arrays import constant
-from jaxfwd.runtime.split_complex import Split, rotation
+from jaxfwd.runtime.split_complex import SplitComplex, rotation
 from jaxfwd.runtime.sums import computed_once, contracted, polynomial, small_product, total
 
 PANELS = 5
@@ -50,18 +50,22 @@ class PanelWeights(NamedTuple):
     frequency: Float[Array, " panels"]
 
     def integral(self, k: Float[Array, " strikes"]) -> Float[Array, "degrees 2 panels strikes"]:
-        bessels, turn = _bessels_and_turn(self, k)
+        bessels, rotated = _bessels_and_rotation(self, k)
         powers = constant(np.array([1, -1j, -1, 1j] * (POINTS // 4)).view(float).reshape(-1, 2, 1, 1))
-        factor = Split(powers[:, 0], powers[:, 1]) * Split(turn.re, -turn.im) * (2 * self.half_width[:, None] * bessels)
+        factor = (
+            SplitComplex(powers[:, 0], powers[:, 1])
+            * SplitComplex(rotated.re, -rotated.im)
+            * (2 * self.half_width[:, None] * bessels)
+        )
         return jnp.stack([factor.re, -factor.im], axis=1)
 
 
-def turn_of(phase: Float[Array, "panels points"]) -> Float[Array, " panels"]:
+def phase_change(phase: Float[Array, "panels points"]) -> Float[Array, " panels"]:
     """How far an unwrapped `phase` turns from the centre of each panel to its end."""
     return (phase[:, -1] - phase[:, 0]) / (2 * ABSCISSAE[-1])
 
 
-def legendre_series(values: Split) -> Float[Array, "2 panels degrees"]:
+def legendre_series(values: SplitComplex) -> Float[Array, "2 panels degrees"]:
     """Of `values` at the `ABSCISSAE` of each panel."""
     return small_product(jnp.stack(computed_once([values.re, values.im])), constant(TO_LEGENDRE.T))
 
@@ -75,7 +79,7 @@ def _taylor_series(order: int) -> list[float]:
 def _bessels(phase: Float[Array, " points"]) -> Float[Array, "degrees points"]:
     is_small, orders = jnp.abs(phase) < _SMALL_PHASE, jnp.arange(POINTS, dtype=phase.dtype)
     small, large = jnp.where(is_small, phase, 0), jnp.where(is_small, _SMALL_PHASE, phase)
-    square, inverse, turn = small * small, 1 / large, rotation(large)
+    square, inverse, rotated = small * small, 1 / large, rotation(large)
 
     def downwards(pair: tuple[Array, ...], order: Array) -> tuple[tuple[Array, ...], Array]:
         above, scaled = pair
@@ -88,19 +92,21 @@ def _bessels(phase: Float[Array, " points"]) -> Float[Array, "degrees points"]:
 
     top = tuple(polynomial(_taylor_series(order), square) for order in (POINTS, POINTS - 1))
     scaled = jax.lax.scan(downwards, top, orders, reverse=True, unroll=2)[1]
-    bottom: tuple[Array, ...] = (turn.re * inverse, turn.im * inverse, jnp.ones_like(phase))
+    bottom: tuple[Array, ...] = (rotated.re * inverse, rotated.im * inverse, jnp.ones_like(phase))
     return jax.lax.scan(upwards, bottom, (orders, scaled), unroll=2)[1]
 
 
-def _bessels_and_turn(panels: Panels | PanelWeights, k: Array) -> tuple[Float[Array, "degrees panels strikes"], Split]:
+def _bessels_and_rotation(
+    panels: Panels | PanelWeights, k: Array
+) -> tuple[Float[Array, "degrees panels strikes"], SplitComplex]:
     phase = computed_once((k - panels.frequency[:, None]) * panels.half_width[:, None])
     return _bessels(phase.ravel()).reshape(POINTS, *phase.shape), rotation(k * panels.centre[:, None]).computed_once()
 
 
 def integrate_panels(panels: Panels, k: Float[Array, " strikes"]) -> Float[Array, " strikes"]:
-    bessels, turn = _bessels_and_turn(panels, k)
+    bessels, rotated = _bessels_and_rotation(panels, k)
     pairs = zip(jnp.unstack(panels.legendre[..., None], axis=2), jnp.unstack(bessels))
     terms = [coefficient * bessel for coefficient, bessel in pairs]
-    even, odd = (Split(*(total(terms[first::4]) - total(terms[first + 2 :: 4]))) for first in (0, 1))
-    real = (even.re + odd.im) * turn.re + (even.im - odd.re) * turn.im
+    even, odd = (SplitComplex(*(total(terms[first::4]) - total(terms[first + 2 :: 4]))) for first in (0, 1))
+    real = (even.re + odd.im) * rotated.re + (even.im - odd.re) * rotated.im
     return contracted(2 * panels.half_width, computed_once(real))

@@ -7,10 +7,10 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float
 
-from jaxfwd.runtime.split_complex import Split
+from jaxfwd.runtime.split_complex import SplitComplex
 from jaxfwd.runtime.sums import computed_once, polynomial
 
-# This degree leaves about this error, which no effort elsewhere can make up for.
+# This degree leaves about this error, which no refinement can remove.
 _DEGREE, ERROR = 17, 1e-12
 
 
@@ -26,8 +26,8 @@ def _remainder() -> tuple[list[float], list[float]]:
     return even.tolist(), odd.tolist()
 
 
-def log_gamma(x: Float[Array, "*shape"]) -> Split:
+def log_gamma(x: Float[Array, "*shape"]) -> SplitComplex:
     radius = jnp.sqrt(4 + x * x)
     q, logarithm = x / (2 + radius), computed_once(jnp.log(radius))
     even, odd = (polynomial(coefficients, 2 * q * q - 1) for coefficients in _remainder())
-    return Split(1.5 * logarithm - np.pi / 2 * radius + even, x * (logarithm - 1) + q * odd)
+    return SplitComplex(1.5 * logarithm - np.pi / 2 * radius + even, x * (logarithm - 1) + q * odd)

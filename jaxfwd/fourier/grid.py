@@ -13,16 +13,16 @@ from jaxtyping import Array, Float, Int
 from jaxfwd.fourier import filon
 from jaxfwd.fourier.nodes import Interpolation, interpolation
 from jaxfwd.runtime.arrays import constant
-from jaxfwd.runtime.split_complex import Split
+from jaxfwd.runtime.split_complex import SplitComplex
 from jaxfwd.runtime.sums import computed_once, total
 
 # The shares of a slice's target that go to the cut-off and to one step of the solver.
 _TAIL_SHARE = 0.1
 _STEP_SHARE = 0.2
 # The largest error of a step in any node, as a share of its `log Φ`.
-_STRAY = 0.002
-# The most that one round raises the caution by.
-MOST_CAUTION = 100
+_MAX_NODE_ERROR = 0.002
+# The most that one round tightens the solver's tolerance by.
+MAX_TIGHTENING = 100
 
 
 def summed_over_points(values: Float[Array, "*rows points"]) -> Float[Array, "*rows"]:
@@ -30,10 +30,10 @@ def summed_over_points(values: Float[Array, "*rows points"]) -> Float[Array, "*r
     return jnp.sum(computed_once(total(jnp.split(values, filon.PANELS, axis=-1))), axis=-1)
 
 
-class Outline(NamedTuple):
+class Envelope(NamedTuple):
     """A slice's integral before it is solved. It runs along `Re z = damping`, and `target` is the error allowed.
 
-    `|Φ|` falls like `exp(−steady_variance · u² / 2)` at first and like `exp(−slope · u)` at last. A poor guess
+    `|Φ|` falls like `exp(−steady_variance · u² / 2)` at first and like `exp(−tail_rate · u)` at last. A poor guess
     costs a refinement and never accuracy, since every error is measured on the solved transform.
     """
 
@@ -41,30 +41,30 @@ class Outline(NamedTuple):
     target: Float[Array, "*slices"]
     variance: Float[Array, "*slices"]
     steady_variance: Float[Array, "*slices"]
-    slope: Float[Array, "*slices"]
+    tail_rate: Float[Array, "*slices"]
 
     def decay(self, u: Array) -> Array:
         gaussian = self.steady_variance * u**2
-        return gaussian / (1 + jnp.sqrt(1 + gaussian * (self.steady_variance / self.slope) / self.slope))
+        return gaussian / (1 + jnp.sqrt(1 + gaussian * (self.steady_variance / self.tail_rate) / self.tail_rate))
 
     def cutoff(self) -> Array:
         """The frequency past which the integral holds less than its share of the target."""
         tail = _TAIL_SHARE * self.target
         decay = jnp.maximum(jnp.log(jnp.sqrt(self.variance) / (2 * jnp.pi * tail)), 4)
-        return jnp.minimum(jnp.sqrt((decay / self.slope) ** 2 + 2 * decay / self.steady_variance), 1 / tail)
+        return jnp.minimum(jnp.sqrt((decay / self.tail_rate) ** 2 + 2 * decay / self.steady_variance), 1 / tail)
 
 
-class Effort(NamedTuple):
-    """`stretch` multiplies a slice's cut-off, and `caution` divides a step's allowed error."""
+class Resolution(NamedTuple):
+    """`cutoff_factor` multiplies a slice's cut-off, and `tightening` divides a step's allowed error."""
 
     segments: Int[Array, "*slices"]
-    stretch: Float[Array, "*slices"]
-    caution: Float[Array, "*slices"]
+    cutoff_factor: Float[Array, "*slices"]
+    tightening: Float[Array, "*slices"]
 
 
 class Segment(NamedTuple):
-    outline: Outline
-    effort: Effort
+    envelope: Envelope
+    resolution: Resolution
     number: Int[Array, ""]
 
 
@@ -72,23 +72,26 @@ class Grid(NamedTuple):
     """A segment is solved at `node_z` and integrated at `z`.
 
     `factor` turns the smooth function that is interpolated into `log Φ`. An error in that function moves
-    the integral by `|Φ|` times `measure`.
+    the integral by `|Φ|` times `quadrature_weights`.
     """
 
     cutoff: Float[Array, ""]
     centre: Float[Array, " panels"]
     half_width: Float[Array, " panels"]
-    z: Split
-    factor: Split
-    measure: Float[Array, " points"]
-    node_z: Split
-    node_factor: Split
+    z: SplitComplex
+    factor: SplitComplex
+    quadrature_weights: Float[Array, " points"]
+    node_z: SplitComplex
+    node_factor: SplitComplex
     interpolate: Interpolation
 
     def influence(self, modulus: Float[Array, " points"]) -> Float[Array, " nodes"]:
         """How far an error of 1 in `log Φ` at each node can move the integral."""
         size = jnp.sqrt(self.node_factor.re**2 + self.node_factor.im**2)
-        return summed_over_points(computed_once(self.measure * modulus) * jnp.abs(self.interpolate.matrix)) / size
+        return (
+            summed_over_points(computed_once(self.quadrature_weights * modulus) * jnp.abs(self.interpolate.matrix))
+            / size
+        )
 
 
 def _frequency_scale(variance: Array, count: Array) -> Array:
@@ -103,13 +106,16 @@ def arcsinh(x: Array) -> Array:
 
 
 def grid_of(segment: Segment) -> Grid:
-    outline, effort, number = segment
-    cutoff = outline.cutoff() * effort.stretch
-    scale = jnp.minimum(_frequency_scale(outline.variance, effort.segments), cutoff / 3)
-    span = jnp.arcsinh(cutoff / scale) / effort.segments
+    envelope, resolution, number = segment
+    cutoff = envelope.cutoff() * resolution.cutoff_factor
+    scale = jnp.minimum(_frequency_scale(envelope.variance, resolution.segments), cutoff / 3)
+    span = jnp.arcsinh(cutoff / scale) / resolution.segments
 
-    def contour(u: Array) -> tuple[Split, Split, Array]:
-        z, flattening = (Split(jnp.broadcast_to(outline.damping, u.shape), u), jax.lax.rsqrt(1 + (u / scale) ** 2))
+    def contour(u: Array) -> tuple[SplitComplex, SplitComplex, Array]:
+        z, flattening = (
+            SplitComplex(jnp.broadcast_to(envelope.damping, u.shape), u),
+            jax.lax.rsqrt(1 + (u / scale) ** 2),
+        )
         return z, (z - z * z) * flattening, flattening
 
     edges = scale * jnp.sinh(span * (number + np.linspace(0, 1, filon.PANELS + 1)))
@@ -117,25 +123,27 @@ def grid_of(segment: Segment) -> Grid:
     centres, half_widths = (jnp.repeat(each, filon.POINTS) for each in (centre, half_width))
     u = computed_once(centres + half_widths * constant(np.tile(filon.ABSCISSAE, filon.PANELS)))
     z, factor, flattening = contour(u)
-    interpolate = interpolation(arcsinh(u / scale) / span - number, number, effort.segments)
+    interpolate = interpolation(arcsinh(u / scale) / span - number, number, resolution.segments)
     node_z, node_factor, _ = contour(scale * jnp.sinh(span * (number + interpolate.positions)))
     widths = computed_once(half_widths * constant(np.tile(filon.WEIGHTS / np.pi, filon.PANELS)))
-    measure = widths * flattening
-    return Grid(cutoff, centre, half_width, z, factor, measure, node_z, node_factor, interpolate)
+    quadrature_weights = widths * flattening
+    return Grid(cutoff, centre, half_width, z, factor, quadrature_weights, node_z, node_factor, interpolate)
 
 
-def step_allowance(segment: Segment) -> Float[Array, ""]:
+def step_tolerance(segment: Segment) -> Float[Array, ""]:
     """The error in the integral that one step of the solver may cause."""
-    return _STEP_SHARE * segment.outline.target / (segment.effort.segments * segment.effort.caution)
+    return _STEP_SHARE * segment.envelope.target / (segment.resolution.segments * segment.resolution.tightening)
 
 
-def least_importance(decay: Float[Array, " nodes"], caution: Float[Array, ""]) -> Float[Array, " nodes"]:
-    """However little a node matters, it must stay near its solution. One that strays can blow up, and stop them all."""
-    return jnp.minimum(caution, MOST_CAUTION) / (_STRAY * jnp.maximum(1, decay))
+def min_error_weights(decay: Float[Array, " nodes"], tightening: Float[Array, ""]) -> Float[Array, " nodes"]:
+    """However little a node matters, it must stay near its solution. Otherwise it can blow up and stop them all."""
+    return jnp.minimum(tightening, MAX_TIGHTENING) / (_MAX_NODE_ERROR * jnp.maximum(1, decay))
 
 
-def importance(segment: Segment, grid: Grid) -> Float[Array, " nodes"]:
+def error_weights(segment: Segment, grid: Grid) -> Float[Array, " nodes"]:
     """The error that each node's `log Φ` is allowed in one step, inverted."""
-    outline = segment.outline
-    expected = grid.influence(jnp.exp(-outline.decay(grid.z.im / segment.effort.stretch))) / step_allowance(segment)
-    return jnp.maximum(expected, least_importance(outline.decay(grid.node_z.im), segment.effort.caution))
+    envelope = segment.envelope
+    expected = grid.influence(jnp.exp(-envelope.decay(grid.z.im / segment.resolution.cutoff_factor))) / step_tolerance(
+        segment
+    )
+    return jnp.maximum(expected, min_error_weights(envelope.decay(grid.node_z.im), segment.resolution.tightening))

@@ -20,9 +20,9 @@ from jaxtyping import Array, Bool, Float
 from jaxfwd.fourier import filon
 from jaxfwd.fourier.gamma import log_gamma
 from jaxfwd.fourier.nodes import NODES
-from jaxfwd.fourier.tensor import MOST_COLUMNS, Tensor, nearness, warped
+from jaxfwd.fourier.tensor import MAX_COLUMNS, TensorGrid, barycentric_terms, signed_arcsinh
 from jaxfwd.runtime.arrays import constant
-from jaxfwd.runtime.split_complex import Split
+from jaxfwd.runtime.split_complex import SplitComplex
 from jaxfwd.runtime.sums import computed_once, contracted, total
 from jaxfwd.runtime.tiles import row_of, with_row
 
@@ -33,136 +33,142 @@ _CHUNK = 16
 _EDGE_POWER, _EDGE_SHARE = 64, 0.2
 
 
-class Rule(NamedTuple):
+class TrapezoidRule(NamedTuple):
     """`ratio` is today's `log F₁ / F₂`, and `centre` is where that is most sharply massed at expiry.
 
-    Even with every other point left out, the rule follows a phase that turns by `turn` for each factor e in `y`.
-    The integrand `fades` before the lower end of `y`, or else is cut off there.
+    Even with every other point left out, the rule follows a phase that turns by `phase_rate` for each factor e in `y`.
+    If the integrand `decays_early`, it is negligible at the lower end of `y`. Otherwise it is cut off there.
     """
 
     ratio: Scalar
     centre: Scalar
-    turn: Scalar
-    fades: Bool[Array, ""]
+    phase_rate: Scalar
+    decays_early: Bool[Array, ""]
 
 
 class Moments(NamedTuple):
-    """At the Gauss points of a panel. Their derivative to a node's flattened exponent is its `rows` times its `pull`.
+    """At the Gauss points of a panel. Their derivative to a node's scaled exponent is `rows` times `to_nodes`.
 
     `coarse` is what changes when every other point is left out, and `edge` what may lie past the ends of `y`.
     """
 
-    value: Split
+    value: SplitComplex
     coarse: Float[Array, " points"]
     edge: Float[Array, " points"]
     rows: Float[Array, "rows points"]
-    pull: Split  # columns, nodes, points
+    to_nodes: SplitComplex  # columns, nodes, points
 
 
-def _window(y: Array, centre: Scalar, t: Float[Array, " points"], turn: Scalar) -> Array:
-    """1 until past the stationary point, and 0 before the phase turns as fast as `turn`."""
+def _window(y: Array, centre: Scalar, t: Float[Array, " points"], phase_rate: Scalar) -> Array:
+    """1 until past the stationary point, and 0 before the phase turns as fast as `phase_rate`."""
     is_ahead = centre * y > 0
-    room = turn - t[-1] + jnp.where(is_ahead, t[0], 0)
+    margin = phase_rate - t[-1] + jnp.where(is_ahead, t[0], 0)
     past = jnp.array([1, 0]).reshape(2, 1) * jnp.abs(centre * y) - jnp.where(is_ahead, t[-1], 0)
-    window, at_zero = computed_once(erfc((2 * past / room - 1) * jnp.sqrt(room) / 2))
+    window, at_zero = computed_once(erfc((2 * past / margin - 1) * jnp.sqrt(margin) / 2))
     return window / at_zero
 
 
-def _weights(numbers: Array, step: Scalar, is_pole: Array) -> tuple[Array, Split, Split]:
+def _weights(numbers: Array, step: Scalar, is_pole: Array) -> tuple[Array, SplitComplex, SplitComplex]:
     """The points `y`, their weights over `iy (1 + iy)`, and those of the rule with every other point."""
     growth = computed_once(jnp.exp((numbers + 0.5) * step))
     y = jnp.where(is_pole, 1, (growth - 1 / growth) / 2)
-    plain = Split(-y * y, y).reciprocal() * (step * (growth + 1 / growth) / (4 * np.pi))
+    plain = SplitComplex(-y * y, y).reciprocal() * (step * (growth + 1 / growth) / (4 * np.pi))
 
-    def with_pole(weights: Split, share: complex) -> Split:
-        return Split(jnp.where(is_pole, share.real, weights.re), jnp.where(is_pole, share.imag, weights.im))
+    def with_pole(weights: SplitComplex, share: complex) -> SplitComplex:
+        return SplitComplex(jnp.where(is_pole, share.real, weights.re), jnp.where(is_pole, share.imag, weights.im))
 
     # The coarse rule does not straddle the pole evenly, which its share of the residue makes up for.
     return jnp.where(is_pole, 0, y), with_pole(plain, 0.5), with_pole(plain * (2 * (numbers % 2)), 0.5 - 0.5j)
 
 
-def _summed(left: Array, right: Split) -> Split:
+def _summed(left: Array, right: SplitComplex) -> SplitComplex:
     return jax.tree.map(lambda part: contracted(left, part), right)
 
 
-def _at_points(tensor: Tensor, exponents: Split) -> tuple[Float[Array, "rows points"], Split]:
-    """The weight of each row at each Gauss point, and the flattened exponents there."""
-    terms = nearness(tensor.t.positions[:, None], tensor.t.weights[:, None], constant(filon.ABSCISSAE))
+def _at_points(tensor: TensorGrid, exponents: SplitComplex) -> tuple[Float[Array, "rows points"], SplitComplex]:
+    """The weight of each row at each Gauss point, and the scaled exponents there."""
+    terms = barycentric_terms(tensor.t.positions[:, None], tensor.t.weights[:, None], constant(filon.ABSCISSAE))
     rows = computed_once(terms / total(jnp.unstack(terms)))
 
-    def fill(column: Array, found: Split) -> Split:
+    def fill(column: Array, found: SplitComplex) -> SplitComplex:
         values = jax.tree.map(lambda part: tensor.column(part, column), exponents)
         return with_row(found, column, _summed(rows[:, None], values[:, :, None]))
 
-    blank = jnp.zeros((MOST_COLUMNS, NODES, filon.POINTS), rows.dtype)
-    return rows, jax.lax.fori_loop(jnp.int32(0), tensor.y.size // NODES, fill, Split(blank, blank))
+    blank = jnp.zeros((MAX_COLUMNS, NODES, filon.POINTS), rows.dtype)
+    return rows, jax.lax.fori_loop(jnp.int32(0), tensor.y.size // NODES, fill, SplitComplex(blank, blank))
 
 
-def moments_of(tensor: Tensor, rule: Rule, exponents: Split) -> Moments:
+def moments_of(tensor: TensorGrid, rule: TrapezoidRule, exponents: SplitComplex) -> Moments:
     """`exponents` is `log Φ`, with a row for each tile."""
     t = computed_once(tensor.t.centre + tensor.t.half_width * constant(filon.ABSCISSAE))
     rows, at_points = _at_points(tensor, exponents)
-    nodes = [part.reshape(MOST_COLUMNS, NODES, 1) for part in (tensor.y.positions, tensor.y.weights)]
-    columns, own, step = tensor.y.size // NODES, log_gamma(t).computed_once(), np.pi / rule.turn
+    nodes = [part.reshape(MAX_COLUMNS, NODES, 1) for part in (tensor.y.positions, tensor.y.weights)]
+    columns, own, step = tensor.y.size // NODES, log_gamma(t).computed_once(), np.pi / rule.phase_rate
     ends = tensor.scale * jnp.sinh(tensor.y.centre + tensor.y.half_width * jnp.array([-1, 1]))
-    ended = (2 * rule.turn + t[-1]) / (jnp.abs(rule.centre) + 1e-30)
-    first, last = jnp.floor(warped(jnp.clip(ends, -ended, ended)) / step).astype(jnp.int32)
+    window_end = (2 * rule.phase_rate + t[-1]) / (jnp.abs(rule.centre) + 1e-30)
+    first, last = jnp.floor(signed_arcsinh(jnp.clip(ends, -window_end, window_end)) / step).astype(jnp.int32)
 
-    def add_points(chunk: Array, sums: tuple[Split, Split]) -> tuple[Split, Split]:
-        counted = chunk * _CHUNK + jnp.arange(_CHUNK, dtype=jnp.int32)
-        y, fine, coarse = computed_once(_weights(first + counted - 1, step, counted == 0))
+    def add_points(chunk: Array, sums: tuple[SplitComplex, SplitComplex]) -> tuple[SplitComplex, SplitComplex]:
+        numbers = chunk * _CHUNK + jnp.arange(_CHUNK, dtype=jnp.int32)
+        y, fine, coarse = computed_once(_weights(first + numbers - 1, step, numbers == 0))
         unbounded = computed_once(tensor.position(y))
         position, inside = jnp.clip(unbounded, -1, 1), jnp.abs(unbounded) <= 1
-        fine = (fine * (inside * _window(y, rule.centre, t, 2 * rule.turn))).computed_once()
-        coarse = (coarse * (inside * _window(y, rule.centre, t, rule.turn))).computed_once()
+        fine = (fine * (inside * _window(y, rule.centre, t, 2 * rule.phase_rate))).computed_once()
+        coarse = (coarse * (inside * _window(y, rule.centre, t, rule.phase_rate))).computed_once()
 
         def terms_of(column: Array) -> Float[Array, "nodes chunk"]:
             positions, weights = row_of(nodes, column)
-            return nearness(positions, weights, position)
+            return barycentric_terms(positions, weights, position)
 
-        def add_column(column: Array, sums: tuple[Split, Array]) -> tuple[Split, Array]:
+        def add_column(column: Array, sums: tuple[SplitComplex, Array]) -> tuple[SplitComplex, Array]:
             terms = terms_of(column)
             summed = _summed(terms[:, :, None], row_of(at_points, column)[:, None])
             return sums[0] + summed, sums[1] + total(jnp.unstack(terms))
 
         blank = jnp.zeros((_CHUNK, filon.POINTS), t.dtype)
-        summed, divisor = jax.lax.fori_loop(jnp.int32(0), columns, add_column, (Split(blank, blank), blank[:, 0]))
-        factor, outer = computed_once((tensor.factor(y) / divisor, log_gamma(y) + Split(0 * y, y * rule.ratio)))
+        summed, divisor = jax.lax.fori_loop(
+            jnp.int32(0), columns, add_column, (SplitComplex(blank, blank), blank[:, 0])
+        )
+        factor, outer = computed_once((tensor.factor(y) / divisor, log_gamma(y) + SplitComplex(0 * y, y * rule.ratio)))
         exponent = (summed * factor[:, None] + outer[:, None] + own - log_gamma(y[:, None] + t)).computed_once()
         # Where the interpolant is poor it may overflow; the error estimate is then large, and must stay finite.
-        bare = Split(jnp.minimum(exponent.re, 40), exponent.im).exp().computed_once()
+        bare = SplitComplex(jnp.minimum(exponent.re, 40), exponent.im).exp().computed_once()
         integrand = (bare * fine[:, None]).computed_once()
 
-        def pull_column(column: Array, pull: Split) -> Split:
+        def differentiate_column(column: Array, to_nodes: SplitComplex) -> SplitComplex:
             terms = computed_once(terms_of(column) * factor)
-            return with_row(pull, column, row_of(pull, column) + _summed(terms.T[:, :, None], integrand[:, None]))
+            return with_row(
+                to_nodes, column, row_of(to_nodes, column) + _summed(terms.T[:, :, None], integrand[:, None])
+            )
 
-        ramp = computed_once(jnp.where(rule.fades & (position < 0), 0, position**_EDGE_POWER))
+        ramp = computed_once(jnp.where(rule.decays_early & (position < 0), 0, position**_EDGE_POWER))
         parts = jax.tree.map(
             lambda *each: jnp.stack(each, 1), integrand, bare * coarse[:, None], integrand * ramp[:, None]
         )
         found = sums[0] + jax.tree.map(lambda part: total(jnp.unstack(part)), parts)
-        return found, jax.lax.fori_loop(jnp.int32(0), columns, pull_column, sums[1])
+        return found, jax.lax.fori_loop(jnp.int32(0), columns, differentiate_column, sums[1])
 
     blank = jnp.zeros((3, filon.POINTS), t.dtype)
-    start = (Split(blank, blank), jax.tree.map(jnp.zeros_like, at_points))
-    found, pull = jax.lax.fori_loop(jnp.int32(0), (last - first + 1) // _CHUNK + 1, add_points, start)
-    return Moments(found[0], (found[0] - found[1]).magnitude(), found[2].magnitude() / _EDGE_SHARE, rows, pull)
+    start = (SplitComplex(blank, blank), jax.tree.map(jnp.zeros_like, at_points))
+    found, to_nodes = jax.lax.fori_loop(jnp.int32(0), (last - first + 1) // _CHUNK + 1, add_points, start)
+    return Moments(found[0], (found[0] - found[1]).magnitude(), found[2].magnitude() / _EDGE_SHARE, rows, to_nodes)
 
 
-def changes_of(tensor: Tensor, moments: Moments, fields: Callable[[Array], Float[Array, "fields 2 nodes"]]) -> Split:
+def moment_derivatives(
+    tensor: TensorGrid, moments: Moments, fields: Callable[[Array], Float[Array, "fields 2 nodes"]]
+) -> SplitComplex:
     """The derivative of the moments along each of several changes in the exponents, given tile by tile."""
-    columns, pull = tensor.y.size // NODES, moments.pull * (1 / tensor.factor(tensor.y_nodes)[:, :, None])
+    columns, to_nodes = tensor.y.size // NODES, moments.to_nodes * (1 / tensor.factor(tensor.y_nodes)[:, :, None])
 
-    def add_tile(number: Array, sums: Split) -> Split:
+    def add_tile(number: Array, sums: SplitComplex) -> SplitComplex:
         row, column = jnp.divmod(number, columns)
-        field, own = fields(number), row_of(pull, column)
-        pulls = jnp.stack([own.re, own.im], axis=1)
+        field, own = fields(number), row_of(to_nodes, column)
+        parts = jnp.stack([own.re, own.im], axis=1)
         (real, mixed), (other, imaginary) = computed_once(
-            contracted(field.T[:, :, None, :, None], pulls[:, None, :, None])
+            contracted(field.T[:, :, None, :, None], parts[:, None, :, None])
         )
-        change = Split(real - imaginary, mixed + other)
+        change = SplitComplex(real - imaginary, mixed + other)
         return sums + change * row_of(moments.rows, row)
 
     blank = jnp.zeros((len(jax.eval_shape(fields, columns)), filon.POINTS), moments.rows.dtype)
-    return jax.lax.fori_loop(jnp.int32(0), columns * tensor.t.size, add_tile, Split(blank, blank))
+    return jax.lax.fori_loop(jnp.int32(0), columns * tensor.t.size, add_tile, SplitComplex(blank, blank))

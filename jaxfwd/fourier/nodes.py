@@ -13,19 +13,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfwd.runtime.arrays import constant
-from jaxfwd.runtime.split_complex import Split
+from jaxfwd.runtime.split_complex import SplitComplex
 from jaxfwd.runtime.sums import computed_once, small_product
 from jaxfwd.runtime.tiles import row_of
 
 NODES = 16
-# The error oscillates, so the integral feels less of it than its size: on random models, about this much at worst.
-_FELT = 0.3
+# The error oscillates, so only a share of its size reaches the integral: on random models, this at worst.
+_ERROR_SHARE = 0.3
 
 _EVEN = (np.arange(NODES) + 0.5) / NODES
 # A segment that covers all frequencies needs no accuracy at its far end, where the transform has died out.
 # Nodes pulled away from there interpolate about a hundred times better than Chebyshev's where it matters.
-_WHOLE = 0.6 * _EVEN + 0.4 * np.sin(np.pi * _EVEN / 2)
-_POSITIONS = np.stack([_WHOLE, np.sin(np.pi * _EVEN / 2), np.sin(np.pi * _EVEN / 2) ** 2])
+_SOLE_SEGMENT = 0.6 * _EVEN + 0.4 * np.sin(np.pi * _EVEN / 2)
+_POSITIONS = np.stack([_SOLE_SEGMENT, np.sin(np.pi * _EVEN / 2), np.sin(np.pi * _EVEN / 2) ** 2])
 _ABSCISSAE = 2 * _POSITIONS ** np.array([[2], [2], [1]]) - 1
 # The rows that give the two highest Chebyshev coefficients. The last is also the barycentric weights.
 _TOP_COEFFICIENTS = np.linalg.inv(np.polynomial.chebyshev.chebvander(_ABSCISSAE, NODES - 1))[:, -2:]
@@ -41,17 +41,17 @@ class Interpolation(NamedTuple):
     points: Float[Array, " points"]
     mirrored: Bool[Array, ""]
 
-    def _reduced(self, values: Split) -> Float[Array, "2 nodes"]:
+    def _reduced(self, values: SplitComplex) -> Float[Array, "2 nodes"]:
         return computed_once(jnp.stack([values.re, values.im / jnp.where(self.mirrored, self.positions, 1)]))
 
-    def __call__(self, values: Split) -> Split:
+    def __call__(self, values: SplitComplex) -> SplitComplex:
         re, im = computed_once(small_product(self._reduced(values), self.matrix))
-        return Split(re, im * jnp.where(self.mirrored, self.points, 1))
+        return SplitComplex(re, im * jnp.where(self.mirrored, self.points, 1))
 
-    def error(self, values: Split) -> Float[Array, " points"]:
+    def error(self, values: SplitComplex) -> Float[Array, " points"]:
         """From the first term left out, taken to be no smaller than the last ones kept."""
         before, last = jnp.sum(jnp.abs(jnp.sum(self.top[:, None] * self._reduced(values), axis=2)), axis=1)
-        return _FELT * jnp.abs(self.nodal) * (last + before / 4)
+        return _ERROR_SHARE * jnp.abs(self.nodal) * (last + before / 4)
 
 
 def interpolation(points: Float[Array, " points"], index: Array, count: Array) -> Interpolation:

@@ -10,7 +10,7 @@ from jaxfwd.fitting.history import History
 from jaxfwd.io.cells import Cells
 from jaxfwd.io.codes import rolling_code
 from jaxfwd.io.headers import recognised
-from jaxfwd.io.source import MOST_COLUMNS, Source
+from jaxfwd.io.source import MAX_COLUMNS, Source
 from jaxfwd.io.symbols import check_one_commodity, pick, require_listed
 from jaxfwd.io.table import Layout, read_table
 from jaxfwd.io.text import notes
@@ -21,11 +21,11 @@ _LAYOUT = Layout(("date",), ("date",))
 
 def is_by_rank(source: Source) -> bool:
     def has_ranks(row: list[str]) -> bool:
-        codes = {code for cell in row[:MOST_COLUMNS] if len(cell) < 30 and (code := rolling_code(cell, source.listed))}
+        codes = {code for cell in row[:MAX_COLUMNS] if len(cell) < 30 and (code := rolling_code(cell, source.listed))}
         return max(Counter(code.root for code in codes).values(), default=0) > 1
 
     def has_prices(row: list[str]) -> bool:
-        return "price" in recognised(row[:MOST_COLUMNS], ["price"], source.dialect.columns)
+        return "price" in recognised(row[:MAX_COLUMNS], ["price"], source.dialect.columns)
 
     rows = [row for head in source.heads.values() for _, row in head[:10]]
     return any(map(has_ranks, rows)) and not any(map(has_prices, rows))

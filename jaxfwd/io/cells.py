@@ -25,7 +25,7 @@ _FRACTION += r"(?:['’^-](?<eighths>[0-7])|[ -](?<top>\d+)/(?<bottom>2|4|8|16|3
 _VULGAR = {"½": " 1/2", "¼": " 1/4", "¾": " 3/4", "⅛": " 1/8", "⅜": " 3/8", "⅝": " 5/8", "⅞": " 7/8"}
 _NO_QUOTE = (-1, -100, -9, -99, -999, -9999, -99999, -999999, -99.99, -999.99)
 # No smaller number is the spelling of a date.
-_LEAST_YEAR = 1000
+_MIN_YEAR = 1000
 
 
 def _fraction_pattern(mark: str, other: str) -> str:
@@ -206,7 +206,7 @@ class Cells:
 
     def times(self, field: str) -> Times:
         table = self._table
-        if table.separator == "," and (years := self._plain_numbers(field)) is not None and years.max() < _LEAST_YEAR:
+        if table.separator == "," and (years := self._plain_numbers(field)) is not None and years.max() < _MIN_YEAR:
             return Times(np.full(len(years), NO_DATE), self._unscaled(field, years))
         text = table.text(field)
         dates = by_distinct(text, lambda cell, row: self._date(field, cell, row) or NO_DATE, "datetime64[D]")

@@ -11,7 +11,7 @@ from typing import IO
 
 from jaxfwd.errors import InputError
 
-MOST_UNPACKED = 512 << 20
+MAX_UNPACKED = 512 << 20
 _BLOCK = 16 << 20
 _STREAMS = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
 _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
@@ -32,7 +32,7 @@ def unpacked(content: bytes, path: str, limit: int) -> bytes:
     """Anything that is not compressed comes back as it is."""
     if content.startswith((b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!\x1a")):
         raise InputError(f"{path}: is compressed, but not with gzip, bzip2, xz or zip; unpack it first")
-    limit, whole = min(limit, MOST_UNPACKED), io.BytesIO()
+    limit, whole = min(limit, MAX_UNPACKED), io.BytesIO()
     try:
         streams = (opened(io.BytesIO(content)) for mark, opened in _STREAMS.items() if re.match(mark, content))  # type: ignore[operator]
         stream = _only_member(content, path) if content.startswith(b"PK\x03\x04") else next(streams, None)

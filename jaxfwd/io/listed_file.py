@@ -16,7 +16,7 @@ from jaxfwd.market import holidays
 from jaxfwd.market.listed import MONTH_CODES, WEEKDAY_NAMES, Future, Listed, Option, Rule
 
 HOW_TO_ADD = "describe it in a file for --products"
-_MOST_BYTES = 1 << 20
+_MAX_BYTES = 1 << 20
 _Check = tuple[Callable[[Any], object], str]
 
 
@@ -111,5 +111,5 @@ def _listed(own: str, path: str) -> Listed:
 def read_listed(path: str | os.PathLike | None = None) -> Listed:
     if not (path := path or os.environ.get("JAXFWD_PRODUCTS")):
         return _listed("", "")
-    content = read_bytes(path, _MOST_BYTES)
+    content = read_bytes(path, _MAX_BYTES)
     return _listed(content.decode(encoding_of(content, path)), str(path))

@@ -26,7 +26,7 @@ from jaxfwd.models.wishart import WishartCovariance
 from jaxfwd.runtime.files import write_atomically
 
 FORMATS = (1, 2)
-_MOST_BYTES = 16 << 20
+_MAX_BYTES = 16 << 20
 _KINDS: dict[str, dict[str, type]] = {
     "loadings": {"laguerre": LaguerreLoadings, "exponential": ExponentialLoadings},
     "covariance": {"wishart": WishartCovariance, "jump": JumpCovariance},
@@ -108,7 +108,7 @@ def _format_of(model: Model) -> int:
 
 def load_model(path: str | os.PathLike) -> Model:
     """Read a model file. An unknown key, an inadmissible parameter or a newer format is refused by name."""
-    content = read_bytes(path, _MOST_BYTES)
+    content = read_bytes(path, _MAX_BYTES)
     text = content.decode(encoding_of(content, path)).strip("\ufeff\x1a\x00 \r\n")
     try:
         fields = json.loads(text, object_pairs_hook=_without_repeats)

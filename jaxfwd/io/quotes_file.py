@@ -16,7 +16,7 @@ from jaxfwd.io.text import notes
 from jaxfwd.market.options import quoted_in
 from jaxfwd.market.quotes import Quotes, joined
 
-MOST_QUOTES = 100_000
+MAX_QUOTES = 100_000
 _QUOTES = ("price", "implied_vol", "bid", "ask", "weight")
 
 
@@ -65,8 +65,8 @@ def quotes_of(file: OptionsFile, screen: bool = True) -> Quotes:
 def joined_quotes(files: Sequence[OptionsFile], screen: bool, symbol: Symbols) -> Quotes:
     """For one calibration."""
     for file in files:
-        if len(file.options) > MOST_QUOTES:
-            limit = f"the limit for a calibration is {MOST_QUOTES:,}"
+        if len(file.options) > MAX_QUOTES:
+            limit = f"the limit for a calibration is {MAX_QUOTES:,}"
             raise InputError(f"{file.table.path}: has {len(file.options):,} quotes; {limit}")
     named = {name: file.table.path for file in files for name in sorted(file.commodities.difference(wanted_of(symbol)))}
     if len(named) > 1:

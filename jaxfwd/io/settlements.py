@@ -18,7 +18,7 @@ from jaxfwd.market.holidays import business_days
 from jaxfwd.market.listed import Day, Future, Month, Option, future_of, last_day
 
 # Pairs must lie at least this share of the forward from the money, in all, to show a discount factor.
-_LEAST_REACH = 0.1
+_MIN_REACH = 0.1
 
 
 class Settlement(NamedTuple):
@@ -65,7 +65,7 @@ def _interest(found: Settlements) -> dict[float, float]:
                 pairs.setdefault(row.month, []).append((gain / forward, 1 - row.strike / forward))
         for month, (gains, distances) in ((month, np.transpose(each)) for month, each in pairs.items()):
             years = float(as_years(series(month).expiry, np.asarray(found.day), "expiry"))
-            if years > 0.1 and distances @ distances > _LEAST_REACH**2 and gains @ distances > 0:
+            if years > 0.1 and distances @ distances > _MIN_REACH**2 and gains @ distances > 0:
                 interest[years] = -np.log(gains @ distances / (distances @ distances))
     return {years: each for years, each in sorted(interest.items()) if -0.02 < each / years < 0.25}
 

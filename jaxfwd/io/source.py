@@ -18,9 +18,9 @@ from jaxfwd.io.text import encoding_of, read_bytes
 from jaxfwd.io.workbook import sheets_of
 from jaxfwd.market.listed import Listed
 
-MOST_BYTES = 2 << 30
-MOST_ROWS = 20_000_000
-MOST_COLUMNS = 500
+MAX_BYTES = 2 << 30
+MAX_ROWS = 20_000_000
+MAX_COLUMNS = 500
 _TITLE_ROWS = 100
 Row = tuple[int, list[str]]
 
@@ -49,7 +49,7 @@ class Source:
     """A reading of it is one sheet of a workbook, or its text split at one separator."""
 
     def __init__(self, file: str | os.PathLike, dialect: Dialect | None = None) -> None:
-        self.path, self.dialect, self.content = str(file), dialect or Dialect(), read_bytes(file, MOST_BYTES)
+        self.path, self.dialect, self.content = str(file), dialect or Dialect(), read_bytes(file, MAX_BYTES)
         self.is_parquet = self.content.startswith(b"PAR1")
         self.is_workbook = self.content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
         self.is_text = not (self.is_parquet or self.is_workbook)
@@ -64,8 +64,8 @@ class Source:
     def parquet(self) -> pl.DataFrame:
         try:
             count = pl.scan_parquet(io.BytesIO(self.content)).select(pl.len()).collect().item()
-            if not 0 < count <= MOST_ROWS:
-                raise InputError(f"{self.path}: has {count:,} rows, but must have from 1 to {MOST_ROWS:,}")
+            if not 0 < count <= MAX_ROWS:
+                raise InputError(f"{self.path}: has {count:,} rows, but must have from 1 to {MAX_ROWS:,}")
             return pl.read_parquet(io.BytesIO(self.content))
         except (pl.exceptions.PolarsError, OSError) as error:
             raise InputError(f"{self.path}: is not a Parquet file that can be read ({error})") from None
@@ -100,6 +100,6 @@ class Source:
 
     def header_with(self, *names: str) -> dict[str, str]:
         """The first header that has all these normalised `names`, by name. It is empty if there is none."""
-        rows = (row[:MOST_COLUMNS] for head in self.heads.values() for _, row in head if len(row) >= len(names))
+        rows = (row[:MAX_COLUMNS] for head in self.heads.values() for _, row in head if len(row) >= len(names))
         headers = ({normalised(cell): cell.strip().strip("\ufeff") for cell in row} for row in rows)
         return next((header for header in headers if header.keys() >= set(names)), {})

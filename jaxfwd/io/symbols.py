@@ -22,7 +22,7 @@ _NO_NAME = re.compile(
     r"\b(VANILLA|SPREAD|AVERAGE|SWAP|OPTION|FUTURE|CALL|PUT|DAY|WEEK|MONTH|QUARTER|SEASON|YEAR|CAL|NAN?|NONE)(LY|S)?\b"
 )
 # A column with more distinct labels than this holds the names of trades.
-_MOST_LABELS = 50_000
+_MAX_LABELS = 50_000
 
 
 class Picked(NamedTuple):
@@ -117,7 +117,7 @@ def symbols_of(table: Table, listed: Listed) -> pl.Series:
     places += [names.index(name) for name in _LABELS.split() if name in names and "symbol" not in table.dialect.columns]
     columns = []
     for place in dict.fromkeys(places):
-        if len(cells := (column := table.column(place)).unique()) <= _MOST_LABELS:
+        if len(cells := (column := table.column(place)).unique()) <= _MAX_LABELS:
             found = [
                 _symbol(cell, listed, names[place] != "contract" or place == table.places.get("symbol"))
                 for cell in cells

@@ -12,7 +12,7 @@ import polars as pl
 
 from jaxfwd.errors import InputError, RowError
 from jaxfwd.io.headers import check_chosen, normalised, recognised
-from jaxfwd.io.source import MOST_COLUMNS, MOST_ROWS, Dialect, Row, Source
+from jaxfwd.io.source import MAX_COLUMNS, MAX_ROWS, Dialect, Row, Source
 from jaxfwd.io.text import notes
 from jaxfwd.io.tidy_csv import tidy_body
 from jaxfwd.io.workbook import Typed
@@ -76,7 +76,7 @@ class Table:
 
 def _header(head: list[Row], layout: Layout, dialect: Dialect) -> tuple[int, int, list[str]]:
     """The number of fields, the line and the cells of the first row that names the most fields."""
-    scored = [(len(recognised(row[:MOST_COLUMNS], layout.fields, dialect.columns)), line, row) for line, row in head]
+    scored = [(len(recognised(row[:MAX_COLUMNS], layout.fields, dialect.columns)), line, row) for line, row in head]
     return max(scored, key=lambda entry: (entry[0], -entry[1]), default=(0, 0, []))
 
 
@@ -84,8 +84,8 @@ def places_of(
     path: str, headers: list[str], layout: Layout, dialect: Dialect, refused: Collection[tuple[str, int]] = ()
 ) -> dict[str, list[int]]:
     """The columns that could hold each field, other than those `refused` for it."""
-    if len(headers) > MOST_COLUMNS:
-        raise InputError(f"{path}: has {len(headers):,} columns; the limit is {MOST_COLUMNS}")
+    if len(headers) > MAX_COLUMNS:
+        raise InputError(f"{path}: has {len(headers):,} columns; the limit is {MAX_COLUMNS}")
     found = recognised(headers, layout.fields, dialect.columns, refused)
     for field, *others in (each.split("|") for each in (*dialect.columns, *layout.required)):
         if not found.keys() & {field, *others}:
@@ -135,8 +135,8 @@ def _body(
                     )
                 row = (row + [""] * width)[:width]
             kept.append((line, row))
-        if (count := count + len(kept)) > MOST_ROWS:
-            raise InputError(f"{path}: has more than {MOST_ROWS:,} rows; split it")
+        if (count := count + len(kept)) > MAX_ROWS:
+            raise InputError(f"{path}: has more than {MAX_ROWS:,} rows; split it")
         if kept:
             lines.append(np.array([line for line, _ in kept]))
             frames.append(pl.DataFrame(dict(zip(schema, zip(*(row for _, row in kept)))), schema=schema))
@@ -167,7 +167,7 @@ def read_table(source: Source, layout: Layout, columns: Mapping[str, str] | None
     keys = [next(places[field] for field in each.split("|") if field in places) for each in layout.required]
     is_utf8 = source.encoding == "utf-8-sig"
     cells = tidy_body(source.content, reading, header_line, len(headers), keys) if is_utf8 else None
-    if cells is None or len(cells) > MOST_ROWS:
+    if cells is None or len(cells) > MAX_ROWS:
         body = itertools.dropwhile(lambda entry: entry[0] <= header_line, source.rows(reading))
         cells, lines = _body(path, body, headers, places, keys)
     else:

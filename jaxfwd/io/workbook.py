@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 from jaxfwd.errors import InputError
 from jaxfwd.io.text import notes
 
-_MOST_BYTES = 1 << 30
+_MAX_BYTES = 1 << 30
 _PERCENT_FORMATS = {"9", "10"}
 _UNCOMPUTED = "#FORMULA!"
 
@@ -84,8 +84,8 @@ def sheets_of(content: bytes, path: str, wanted: str | None) -> dict[str, list[l
 
     try:
         archive = zipfile.ZipFile(io.BytesIO(content)) if content.startswith(b"PK") else None
-        if archive and sum(entry.file_size for entry in archive.infolist()) > _MOST_BYTES:
-            raise InputError(f"{path}: unpacks to more than {_MOST_BYTES >> 20:,} MB; save it as CSV")
+        if archive and sum(entry.file_size for entry in archive.infolist()) > _MAX_BYTES:
+            raise InputError(f"{path}: unpacks to more than {_MAX_BYTES >> 20:,} MB; save it as CSV")
         workbook = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         if wanted is not None and wanted not in workbook.sheet_names:
             raise InputError(f"{path}: has no sheet {wanted!r}; it has {', '.join(workbook.sheet_names)}")

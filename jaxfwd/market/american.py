@@ -16,8 +16,8 @@ from jaxfwd.runtime.precision import precisely
 Column = Float[Array, " options"]
 
 _TIMES, _BOUNDARY_POINTS, _SWEEPS, _PRICE_POINTS = 8, 10, 6, 40
-_MOST_SECANTS = 40
-_LEAST_CARRY = 1e-12
+_MAX_SECANTS = 40
+_MIN_CARRY = 1e-12
 
 
 def _quadrature(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -84,7 +84,7 @@ def _first_depth(deviation: Array, carry: Array) -> Array:
 
 def excess(pays: Column, costs: Column, deviation: Column, carry: Column) -> Column:
     """What an American option is worth above the discounted intrinsic value."""
-    interest = jnp.maximum(carry, _LEAST_CARRY)
+    interest = jnp.maximum(carry, _MIN_CARRY)
     early, late, weights = _quadrature(_PRICE_POINTS)
     depth, moneyness = _boundary(deviation, interest), jnp.log(pays / costs)
     spread = deviation * constant(late)[:, None]
@@ -93,7 +93,7 @@ def excess(pays: Column, costs: Column, deviation: Column, carry: Column) -> Col
     premium = interest * (constant(weights) @ (jnp.exp(interest * constant(early**2)[:, None]) * gain))
     european, at_once = black.time_value(costs, pays, deviation), floor(pays, costs, carry)
     american = jnp.where(moneyness < depth[-1], jnp.maximum(european + premium, at_once), at_once)
-    return jnp.where(carry > _LEAST_CARRY, american, european)
+    return jnp.where(carry > _MIN_CARRY, american, european)
 
 
 def floor(pays: Column, costs: Column, carry: Column) -> Column:
@@ -123,7 +123,7 @@ def implied_deviation(value: Column, pays: Column, costs: Column, carry: Column)
     # The European deviation is a little too large.
     start = black.implied_deviation(jnp.minimum(value, 0.9 * jnp.minimum(pays, costs)), costs, pays)
     deviation, *_, active, _ = jax.lax.while_loop(
-        lambda state: state[5].any() & (state[6] < _MOST_SECANTS),
+        lambda state: state[5].any() & (state[6] < _MAX_SECANTS),
         improve,
         (start, start, 0 * start, 0 * start, jnp.full_like(start, jnp.inf), exists, 0),
     )

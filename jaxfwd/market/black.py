@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc
 from jaxtyping import Array
 
-_MOST_NEWTON_STEPS = 100
+_MAX_NEWTON_STEPS = 100
 
 
 def normal_cdf(x: Array) -> Array:
@@ -58,7 +58,7 @@ def deviation_at(
         return jnp.where(active, deviation + rise, deviation), active & (rise > close * deviation), steps + 1
 
     deviation, active, _ = jax.lax.while_loop(
-        lambda state: state[1].any() & (state[2] < _MOST_NEWTON_STEPS), improve, (start, exists, 0)
+        lambda state: state[1].any() & (state[2] < _MAX_NEWTON_STEPS), improve, (start, exists, 0)
     )
     return jnp.where(exists & ~active, deviation, jnp.nan)
 

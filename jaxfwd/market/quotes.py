@@ -16,7 +16,7 @@ from jaxfwd.market.volatility import carry, intrinsic_value, underlying
 from jaxfwd.market.volatility import implied_vol as vol_of_prices
 from jaxfwd.runtime.arrays import floats
 
-_LEAST_VOL, MOST_VOL = 1e-3, 10.0
+_MIN_VOL, MAX_VOL = 1e-3, 10.0
 WILD = "wild: far off the rest of its smile"
 
 
@@ -64,11 +64,11 @@ class Quotes:
 
         price, quoted_vol = column(price, "price"), column(implied_vol, "implied_vol")
         bid, ask, weight = (column(bid, "bid"), column(ask, "ask"), columns.or_default(column(weight, "weight"), 1.0))
-        is_fraction = ~(quoted_vol > MOST_VOL) | quoted_in(options, "normal")
+        is_fraction = ~(quoted_vol > MAX_VOL) | quoted_in(options, "normal")
         columns.require(is_fraction, "implied_vol", "must be a fraction, such as 0.35 for 35%", quoted_vol)
         two_sided = ask > 0
         # Vendors write zero for a figure that they lack.
-        quoted_vol = np.where((quoted_vol < _LEAST_VOL) & ((price > 0) | two_sided), np.nan, quoted_vol)
+        quoted_vol = np.where((quoted_vol < _MIN_VOL) & ((price > 0) | two_sided), np.nan, quoted_vol)
         price = np.where((price == 0) & two_sided, np.nan, price)
         in_vol = np.sum((bid <= quoted_vol) & (quoted_vol <= ask)) > 0.8 * np.sum(two_sided & (quoted_vol > 0))
         if not in_vol:

@@ -9,11 +9,11 @@ from jaxfwd.market.options import Options
 
 Column = Float[np.ndarray, " quotes"]
 
-_LEAST_STRIKES = 5
+_MIN_STRIKES = 5
 # A wild quote is off by this many standard errors, by this much volatility, and by this share of its own.
 _WILD_ERRORS, _WILD_VOL, _WILD_SHARE = 10.0, 0.02, 0.05
 # No smile is taken to be smoother than this.
-_LEAST_SCATTER = 0.001
+_MIN_SCATTER = 0.001
 
 
 class Smiles(NamedTuple):
@@ -45,14 +45,14 @@ def smiles_of(options: Options, vols: Column) -> Smiles:
 
 def _wildest(x: Column, vols: Column) -> int | None:
     """Each quote is judged against a polynomial through the others, and against their scatter about it."""
-    if (strikes := len(np.unique(x))) < _LEAST_STRIKES:
+    if (strikes := len(np.unique(x))) < _MIN_STRIKES:
         return None
     terms = 3 if strikes < 7 else 4 if strikes < 10 else 5
     basis = np.linalg.qr(np.polynomial.polynomial.polyvander(np.arcsinh(x), terms - 1))[0]
     residual, freedom = vols - basis @ (basis.T @ vols), np.maximum(1 - np.sum(basis**2, axis=1), 1e-12)
     miss = residual / freedom
     scatter = np.sqrt(np.maximum(residual @ residual - residual * miss, 0) / (len(x) - terms - 1))
-    errors = np.abs(miss) * np.sqrt(freedom) / np.maximum(scatter, _LEAST_SCATTER)
+    errors = np.abs(miss) * np.sqrt(freedom) / np.maximum(scatter, _MIN_SCATTER)
     worst = int(errors.argmax())
     is_large = abs(miss[worst]) > max(_WILD_VOL, _WILD_SHARE * np.median(vols))
     return worst if is_large and errors[worst] > _WILD_ERRORS else None

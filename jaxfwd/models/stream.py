@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxfwd.errors import InputError
 from jaxfwd.runtime import checks
-from jaxfwd.runtime.split_complex import Split
+from jaxfwd.runtime.split_complex import SplitComplex
 
 Matrix = Float[Array, "factors factors"]
 MAX_STREAMS = 32
@@ -25,14 +25,14 @@ class Law(eqx.Module):
         """`E exp(J · jump) − 1` for a real `jump`."""
         return jnp.expm1(jump) if self.name == "fixed" else jump / (1 - jump)
 
-    def excess_moment(self, exponent: Split) -> Split:
+    def excess_moment(self, exponent: SplitComplex) -> SplitComplex:
         """`E exp(J · exponent) − 1`; NaN where the moment does not exist."""
         if self.name == "fixed":
             return exponent.expm1()
-        gap = Split(jnp.where(exponent.re < 1, 1 - exponent.re, jnp.nan), -exponent.im)
+        gap = SplitComplex(jnp.where(exponent.re < 1, 1 - exponent.re, jnp.nan), -exponent.im)
         return exponent * gap.reciprocal()
 
-    def moment_slope(self, excess_moment: Split) -> Split:
+    def moment_slope(self, excess_moment: SplitComplex) -> SplitComplex:
         """The derivative of `excess_moment`, from its value."""
         moment = excess_moment + 1.0
         return moment if self.name == "fixed" else moment * moment

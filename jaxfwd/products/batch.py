@@ -18,22 +18,22 @@ class Dates(NamedTuple):
 class Limits(NamedTuple):
     """The most segments for a slice, and the most steps for a segment."""
 
-    room: Int[Array, ""]
+    segments: Int[Array, ""]
     steps: Int[Array, ""]
 
 
 class Batch(NamedTuple):
-    """The options of a group share their solves, and only `live` groups count. `columns` has a row for each block."""
+    """The options of a group share their solves, and only `active` groups count. `columns` has a row for each block."""
 
     groups: Dates
-    live: Bool[Array, " groups"]
+    active: Bool[Array, " groups"]
     blocks: Blocks
     columns: PyTree
     limits: Limits
 
 
-class Unmet(NamedTuple):
-    """The groups that missed their target for lack of `room` or of `steps`."""
+class LimitsReached(NamedTuple):
+    """The groups that missed their target at the limit on `segments` or on `steps`."""
 
-    room: Bool[Array, " groups"]
+    segments: Bool[Array, " groups"]
     steps: Bool[Array, " groups"]

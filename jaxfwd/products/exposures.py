@@ -11,26 +11,26 @@ from jaxfwd.fourier.nodes import NODES
 from jaxfwd.models.covariance import Diffusion
 from jaxfwd.models.model import Model, exposure_of
 from jaxfwd.products.batch import Dates
-from jaxfwd.riccati.problem import Contract, Dynamics, Frame, dynamics_of, frame_of
+from jaxfwd.riccati.problem import Contract, Dynamics, Whitening, dynamics_of, whitening_of
 from jaxfwd.riccati.solver import LEGS, System
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.programs import program
-from jaxfwd.runtime.split_complex import Split
+from jaxfwd.runtime.split_complex import SplitComplex
 from jaxfwd.runtime.tables import flattened, with_few_outputs
 
 
-class Reduced(NamedTuple):
+class SolverInputs(NamedTuple):
     noise: Diffusion | None
-    frame: Frame
+    whitening: Whitening
     dynamics: Dynamics
     contracts: Contract
 
-    def system(self, steps: Int[Array, ""]) -> System:
-        blank = jnp.zeros_like(self.frame.root)
-        return System(self.frame, self.dynamics, Split(blank, blank), steps)
+    def system(self, max_steps: Int[Array, ""]) -> System:
+        blank = jnp.zeros_like(self.whitening.root)
+        return System(self.whitening, self.dynamics, SplitComplex(blank, blank), max_steps)
 
 
-class ModelSlopes(NamedTuple):
+class ModelJacobian(NamedTuple):
     """The derivatives of the solver's coefficients to a model's leaves, both laid end to end."""
 
     dynamics: Float[Array, "dynamics leaves"]
@@ -42,9 +42,9 @@ def lane_count(model: Model) -> int:
     return NODES + (model.drift == "fixed_lag")
 
 
-def reduced(model: Model, dates: Dates) -> Reduced:
+def solver_inputs(model: Model, dates: Dates) -> SolverInputs:
     noise = model.covariance.diffusive_noise()
-    frame = frame_of(noise, model.covariance.factors)
+    whitening = whitening_of(noise, model.covariance.factors)
     legs = dates.delivery if dates.delivery.lag.ndim > 1 else take(dates.delivery, (slice(None), None))
     # Each of a model's many marks would otherwise be carried through every day of a period.
     by_table = model.marks is not None and legs.months.shape[-1] > 1
@@ -54,15 +54,17 @@ def reduced(model: Model, dates: Dates) -> Reduced:
         return jnp.pad(part, [(0, 0), (0, LEGS - part.shape[1])] + [(0, 0)] * (part.ndim - 2))
 
     exposures = jax.tree.map(padded, jax.vmap(jax.vmap(functools.partial(of_leg, model)))(legs))
-    return Reduced(noise, frame, dynamics_of(model, noise, frame), Contract(jnp.maximum(dates.expiry, 0), exposures))
+    return SolverInputs(
+        noise, whitening, dynamics_of(model, noise, whitening), Contract(jnp.maximum(dates.expiry, 0), exposures)
+    )
 
 
 @program
-def model_slopes(model: Model, dates: Dates) -> ModelSlopes:
+def model_jacobian(model: Model, dates: Dates) -> ModelJacobian:
     leaves, to_model = flattened(model, 0)
 
-    def coefficients(leaves: Array) -> ModelSlopes:
-        found = reduced(to_model(leaves), dates)
-        return ModelSlopes(flattened(found.dynamics, 0)[0], flattened(found.contracts, 1)[0])
+    def coefficients(leaves: Array) -> ModelJacobian:
+        found = solver_inputs(to_model(leaves), dates)
+        return ModelJacobian(flattened(found.dynamics, 0)[0], flattened(found.contracts, 1)[0])
 
     return jax.jacfwd(coefficients)(leaves)

@@ -8,24 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfwd.fourier.integrand import Integrand
 from jaxfwd.fourier.inversion import sum_over_segments
-from jaxfwd.fourier.spectrum import Spectrum
 from jaxfwd.market.result import Result
 from jaxfwd.products import vanilla
-from jaxfwd.products.batch import Batch, Unmet
-from jaxfwd.products.exposures import ModelSlopes, model_slopes
-from jaxfwd.products.payoffs import Terms, spectrum_in, table_of, value_of
-from jaxfwd.products.slices import Plan, Solved, segment_tasks
+from jaxfwd.products.batch import Batch, LimitsReached
+from jaxfwd.products.exposures import ModelJacobian, model_jacobian
+from jaxfwd.products.payoffs import Terms, integrand_in, table_of, value_of
+from jaxfwd.products.slices import Solved, SolvedSegments, segment_tasks
 from jaxfwd.products.vanilla import Pricing
-from jaxfwd.riccati.solver import Live, riccati_tangents
+from jaxfwd.riccati.solver import Active, riccati_tangents
 from jaxfwd.runtime.programs import program
-from jaxfwd.runtime.split_complex import Split, stack
+from jaxfwd.runtime.split_complex import SplitComplex, stack
 from jaxfwd.runtime.tables import along_curve, taylor
-from jaxfwd.runtime.tiles import map_live, row_of
+from jaxfwd.runtime.tiles import map_active, row_of
 
 Column = Float[Array | np.ndarray, "*options"]
-# What in a spectrum moves with the model: the panels' coefficients and the log of the mean.
-_Moving = tuple[Array, Array]
+# What in an integrand depends on the model: the panels' coefficients and the log of the mean.
+_ModelDependent = tuple[Array, Array]
 # Derivatives to the model converge more slowly than the price, whose error alone is controlled.
 TIGHTENING = 30.0
 
@@ -49,73 +49,79 @@ class Derivatives(NamedTuple):
     carry: Column | None = None
 
 
-class Slopes(NamedTuple):
+class PriceJacobian(NamedTuple):
     """The derivatives of prices to the solver's coefficients, and if they were asked for, to each leg's forward."""
 
     coefficients: Float[Array | np.ndarray, "*options coefficients"]
     forwards: Float[Array | np.ndarray, "*options legs"] | None
 
 
-def _moving(spectrum: Spectrum) -> _Moving:
-    return spectrum.panels.legendre, spectrum.log_mean
+def _model_dependent(integrand: Integrand) -> _ModelDependent:
+    return integrand.panels.legendre, integrand.log_mean
 
 
-def _moved(spectrum: Spectrum, moving: _Moving) -> Spectrum:
-    return spectrum._replace(panels=spectrum.panels._replace(legendre=moving[0]), log_mean=moving[1])
+def _with_model_dependent(integrand: Integrand, dependent: _ModelDependent) -> Integrand:
+    return integrand._replace(panels=integrand.panels._replace(legendre=dependent[0]), log_mean=dependent[1])
 
 
-def _delta_and_gamma(spectrum: Spectrum, prices: tuple[Array, ...], is_call: Array) -> Float[Array, "width 2"]:
-    slopes = taylor(lambda forward: vanilla.share(spectrum, (forward, prices[1]), is_call), prices[0])[1:]
+def _delta_and_gamma(integrand: Integrand, prices: tuple[Array, ...], is_call: Array) -> Float[Array, "width 2"]:
+    slopes = taylor(lambda forward: vanilla.contribution(integrand, (forward, prices[1]), is_call), prices[0])[1:]
     return jnp.stack(slopes, axis=-1)
 
 
-def _running(batch: Batch) -> Array:
+def _is_unexpired(batch: Batch) -> Array:
     return batch.groups.expiry[batch.blocks.owner, None] > 0
 
 
 def _delta(batch: Batch, undiscounted: Array) -> Array:
     market = batch.columns
     at_expiry = market.is_call - (1 + jnp.sign(market.strike - market.forward)) / 2
-    return market.discount * jnp.where(_running(batch), undiscounted, at_expiry)
+    return market.discount * jnp.where(_is_unexpired(batch), undiscounted, at_expiry)
 
 
 @program
-def _to_model(plan: Plan, terms: Terms, tangents: Split, in_use: Live) -> Float[Array, "blocks width 4"]:
+def _to_model(
+    segments: SolvedSegments, terms: Terms, tangents: SplitComplex, in_use: Active
+) -> Float[Array, "blocks width 4"]:
     """Of the undiscounted price: two derivatives to the scale, that of delta to it, and that to the expiry."""
 
-    def of_segment(slot: Array) -> tuple[_Moving, _Moving, _Moving]:
+    def of_segment(slot: Array) -> tuple[_ModelDependent, _ModelDependent, _ModelDependent]:
         exponent, first, second, to_expiry = (row_of(tangents, slot)[row] for row in range(4))
         # Two curves: the scale's, and the expiry's, whose second derivative is not wanted.
         curves = stack([first, to_expiry]), stack([second, second])
-        moving = functools.partial(along_curve, lambda at: _moving(spectrum_in(plan, slot, at)), exponent)
-        return jax.vmap(moving, out_axes=(None, 0, 0))(*curves)
+        dependent = functools.partial(
+            along_curve, lambda at: _model_dependent(integrand_in(segments, slot, at)), exponent
+        )
+        return jax.vmap(dependent, out_axes=(None, 0, 0))(*curves)
 
-    changes = map_live(of_segment, in_use)
+    changes = map_active(of_segment, in_use)
 
     def of_block(block: Array, slot: Array) -> Array:
-        ((forward, strike), is_call), spectrum = row_of(terms[1:], block), row_of(plan.spectra, slot)
-        moving, first, second = row_of(changes, slot)
+        ((forward, strike), is_call), integrand = row_of(terms[1:], block), row_of(segments.integrands, slot)
+        dependent, first, second = row_of(changes, slot)
 
         def scale_and_expiry(forward: Array) -> tuple[Array, Array]:
-            def share(moving: _Moving) -> Array:
-                return vanilla.share(_moved(spectrum, moving), (forward, strike), is_call)
+            def contribution(dependent: _ModelDependent) -> Array:
+                return vanilla.contribution(_with_model_dependent(integrand, dependent), (forward, strike), is_call)
 
-            return jax.vmap(functools.partial(along_curve, share, moving))(first, second)[1:]
+            return jax.vmap(functools.partial(along_curve, contribution, dependent))(first, second)[1:]
 
-        (slopes, bends), (crosses, _) = jax.jvp(scale_and_expiry, (forward,), (jnp.ones_like(forward),))
-        return jnp.stack([slopes[0], bends[0], crosses[0], slopes[1]], axis=1)
+        (slopes, curvatures), (crosses, _) = jax.jvp(scale_and_expiry, (forward,), (jnp.ones_like(forward),))
+        return jnp.stack([slopes[0], curvatures[0], crosses[0], slopes[1]], axis=1)
 
-    return sum_over_segments(of_block, plan.search.layout, terms.blocks)
+    return sum_over_segments(of_block, segments.refinement.layout, terms.blocks)
 
 
 @program
-def _discounted(batch: Batch, plan: Plan, result: Result, to_forward: Array, to_model: Array | None) -> Derivatives:
-    weight = jnp.where(_running(batch), batch.columns.discount, 0)
-    gamma = jnp.where(_running(batch), weight * to_forward[..., 1], 0)
+def _discounted(
+    batch: Batch, segments: SolvedSegments, result: Result, to_forward: Array, to_model: Array | None
+) -> Derivatives:
+    weight = jnp.where(_is_unexpired(batch), batch.columns.discount, 0)
+    gamma = jnp.where(_is_unexpired(batch), weight * to_forward[..., 1], 0)
     found = Derivatives(result, _delta(batch, to_forward[..., 0]), gamma, jnp.zeros_like(weight))
     if to_model is None:
         return found
-    deviation = jnp.sqrt(plan.search.layout.outline.variance)[batch.blocks.owner, None]
+    deviation = jnp.sqrt(segments.refinement.layout.envelope.variance)[batch.blocks.owner, None]
     slopes = jnp.unstack(to_model * weight[..., None], axis=-1)
     return Derivatives._make([*found[:4], *slopes, jnp.broadcast_to(deviation, weight.shape), None])
 
@@ -124,29 +130,31 @@ def _to_forward(pricing: Pricing, batch: Batch, solved: Solved) -> Float[Array, 
     return value_of(_delta_and_gamma, vanilla.terms_of(batch), solved, pricing.lanes)
 
 
-def to_forward(pricing: Pricing, batch: Batch, slots: int) -> tuple[Derivatives, Unmet]:
+def to_forward(pricing: Pricing, batch: Batch, slots: int) -> tuple[Derivatives, LimitsReached]:
     """The forward enters only the inversion, so no derivative of the Riccati system is taken."""
-    solved, result, unmet = vanilla.solve_for(pricing, batch, slots)
-    return _discounted(batch, solved.plan, result, _to_forward(pricing, batch, solved), None), unmet
+    solved, result, limits_reached = vanilla.solve_for(pricing, batch, slots)
+    return _discounted(batch, solved.segments, result, _to_forward(pricing, batch, solved), None), limits_reached
 
 
-def to_forward_and_model(pricing: Pricing, batch: Batch, slots: int) -> tuple[Derivatives, Unmet]:
-    solved, result, unmet = vanilla.solve_for(pricing, batch, slots, TIGHTENING)
+def to_forward_and_model(pricing: Pricing, batch: Batch, slots: int) -> tuple[Derivatives, LimitsReached]:
+    solved, result, limits_reached = vanilla.solve_for(pricing, batch, slots, TIGHTENING)
     tasks, _, in_use = segment_tasks(solved.slices, solved.last, lanes=pricing.lanes)
-    to_model = _to_model(solved.plan, vanilla.terms_of(batch), riccati_tangents(solved.system, tasks, in_use), in_use)
-    return _discounted(batch, solved.plan, result, _to_forward(pricing, batch, solved), to_model), unmet
+    to_model = _to_model(
+        solved.segments, vanilla.terms_of(batch), riccati_tangents(solved.system, tasks, in_use), in_use
+    )
+    return _discounted(batch, solved.segments, result, _to_forward(pricing, batch, solved), to_model), limits_reached
 
 
 @program
-def _discounted_slopes(batch: Batch, table: Array, to_forward: Array | None) -> Slopes:
-    to_model = jnp.where(_running(batch)[..., None], batch.columns.discount[..., None] * table, 0)
-    return Slopes(to_model, None if to_forward is None else _delta(batch, to_forward[..., 0])[..., None])
+def _discounted_jacobian(batch: Batch, table: Array, to_forward: Array | None) -> PriceJacobian:
+    to_model = jnp.where(_is_unexpired(batch)[..., None], batch.columns.discount[..., None] * table, 0)
+    return PriceJacobian(to_model, None if to_forward is None else _delta(batch, to_forward[..., 0])[..., None])
 
 
 def with_jacobian(
     pricing: Pricing, batch: Batch, slots: int, deltas: bool = False
-) -> tuple[tuple[Result, Slopes], Unmet, ModelSlopes]:
-    solved, result, unmet = vanilla.solve_for(pricing, batch, slots)
-    table = table_of(vanilla.share, vanilla.terms_of(batch), solved, pricing.lanes, True, (False, False))
-    slopes = _discounted_slopes(batch, table, _to_forward(pricing, batch, solved) if deltas else None)
-    return (result, slopes), unmet, model_slopes(pricing.model, batch.groups)
+) -> tuple[tuple[Result, PriceJacobian], LimitsReached, ModelJacobian]:
+    solved, result, limits_reached = vanilla.solve_for(pricing, batch, slots)
+    table = table_of(vanilla.contribution, vanilla.terms_of(batch), solved, pricing.lanes, True, (False, False))
+    slopes = _discounted_jacobian(batch, table, _to_forward(pricing, batch, solved) if deltas else None)
+    return (result, slopes), limits_reached, model_jacobian(pricing.model, batch.groups)

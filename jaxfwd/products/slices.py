@@ -1,6 +1,6 @@
 """Where a model meets the Fourier grid: each slice's transform, solved until its integral meets a target.
 
-The search has no derivative. `products.payoffs` takes those on the segments that it finds.
+The refinement has no derivative. `products.payoffs` differentiates on the segments that it ends with.
 """
 
 from collections.abc import Callable
@@ -11,157 +11,161 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxfwd.fourier.grid import Outline, Segment, grid_of, importance, step_allowance
+from jaxfwd.fourier.grid import Envelope, Segment, error_weights, grid_of, step_tolerance
+from jaxfwd.fourier.integrand import Errors, Integrand, errors_of, integrand_of
 from jaxfwd.fourier.nodes import NODES
-from jaxfwd.fourier.refinement import Search, first_search, refined
-from jaxfwd.fourier.spectrum import Errors, Spectrum, errors_of, spectrum_of
+from jaxfwd.fourier.refinement import Refinement, first_refinement, refined
+from jaxfwd.models.decay_estimate import estimate_decay
 from jaxfwd.models.model import Model
-from jaxfwd.models.survey import survey
-from jaxfwd.products.batch import Dates, Unmet
-from jaxfwd.products.exposures import reduced
+from jaxfwd.products.batch import Dates, LimitsReached
+from jaxfwd.products.exposures import solver_inputs
 from jaxfwd.riccati.problem import Contract
-from jaxfwd.riccati.solver import LEGS, Live, Solution, System, Tasks, blank_solutions, riccati_values
+from jaxfwd.riccati.solver import LEGS, Active, Solution, System, Tasks, blank_solutions, riccati_values
 from jaxfwd.runtime.chunks import take
-from jaxfwd.runtime.programs import program, repeat, without_slopes
-from jaxfwd.runtime.split_complex import Split
-from jaxfwd.runtime.tiles import map_live, row_of
+from jaxfwd.runtime.programs import program, repeat, stop_gradient
+from jaxfwd.runtime.split_complex import SplitComplex
+from jaxfwd.runtime.tiles import map_active, row_of
 
 # The contour on which the transform of a martingale always exists.
 CENTRAL = 0.5
-# The lane that only watches for a moment to explode needs no more than to find the time at which it does.
-_WATCH_IMPORTANCE = 1e8
+# The lane that checks for a moment explosion need only find the time at which it happens.
+_MOMENT_CHECK_WEIGHT = 1e8
 
 
 class Lanes(NamedTuple):
     """A segment's lanes: its nodes, `z = 1` unless the forward is a martingale, and any `z = damping`.
 
     The equations can have a solution where the expectation does not exist. It exists exactly when the solution at the
-    real part stays finite, so off the central contour that one is `watched`.
+    real part stays finite, so off the central contour a last lane `checks_moment`.
     """
 
-    counted: int
-    watched: bool
+    integrated: int
+    checks_moment: bool
 
 
 class Slices(NamedTuple):
-    """`shape` holds the last three fields of an `Outline`."""
+    """`decay` holds the last three fields of an `Envelope`."""
 
     contracts: Contract
-    spread: Float[Array, "slices factors"]
-    shape: tuple[Float[Array, " slices"], ...]
+    state_scale: Float[Array, "slices factors"]
+    decay: tuple[Float[Array, " slices"], ...]
 
 
 class Round(NamedTuple):
-    """The search so far, and the latest solution in each slot."""
+    """The refinement so far, and the latest solution in each slot."""
 
-    search: Search
+    refinement: Refinement
     solutions: Solution
 
 
-class Plan(NamedTuple):
-    """The search, each slot's spectrum, and how many of each slice's segments collapsed and ran out of steps."""
+class SolvedSegments(NamedTuple):
+    """Each slot's integrand. `faults` counts each slice's segments that met a singularity, and the limit on steps."""
 
-    search: Search
-    spectra: Spectrum
+    refinement: Refinement
+    integrands: Integrand
     faults: Float[Array, "slices 2"]
 
     def failed(self) -> Bool[Array, " slices"]:
-        return ~jnp.isfinite(self.search.errors.total())
+        return ~jnp.isfinite(self.refinement.errors.total())
 
     def log_mean(self) -> Float[Array, " slices"]:
-        return self.spectra.log_mean[jnp.arange(len(self.search.pending)) * self.search.layout.room]
+        return self.integrands.log_mean[jnp.arange(len(self.refinement.pending)) * self.refinement.layout.max_segments]
 
-    def failures(self) -> tuple[Bool[Array, " slices"], Unmet]:
-        """Which slices collapsed, and which would gain from a larger budget."""
-        collapsed, max_steps_reached = self.faults.T > 0
-        return collapsed, Unmet(self.search.needs_room(), max_steps_reached & ~collapsed)
+    def failures(self) -> tuple[Bool[Array, " slices"], LimitsReached]:
+        """Which slices met a singularity, and which would gain from a larger budget."""
+        dt_min_reached, max_steps_reached = self.faults.T > 0
+        return dt_min_reached, LimitsReached(self.refinement.needs_more_segments(), max_steps_reached & ~dt_min_reached)
 
 
-# `finish(plan, is_last, given, lanes)` need do no work unless the round `is_last`.
-Finish = Callable[[Plan, Bool[Array, ""], PyTree, Lanes], tuple[PyTree, ...]]
+# `finish(segments, is_last, given, lanes)` need do no work unless the round `is_last`.
+Finish = Callable[[SolvedSegments, Bool[Array, ""], PyTree, Lanes], tuple[PyTree, ...]]
 
 
 class Solved(NamedTuple):
     """`system` and `slices` carry the derivatives."""
 
-    plan: Plan
+    segments: SolvedSegments
     last: Round
     system: System
     slices: Slices
 
 
-def slices_of(model: Model, dates: Dates, live: Bool[Array, " slices"], steps: Int[Array, ""]) -> tuple[System, Slices]:
-    found = reduced(model, dates)
-    fixed_model, (noise, frame, _, contracts) = jax.lax.stop_gradient((model, found))
+def slices_of(
+    model: Model, dates: Dates, active: Bool[Array, " slices"], max_steps: Int[Array, ""]
+) -> tuple[System, Slices]:
+    found = solver_inputs(model, dates)
+    fixed_model, (noise, whitening, _, contracts) = jax.lax.stop_gradient((model, found))
 
-    def surveyed(index: Array) -> tuple[Array, tuple[Array, ...]]:
+    def estimated(index: Array) -> tuple[Array, tuple[Array, ...]]:
         expiry, legs = row_of(contracts, index)
-        rough = survey(fixed_model, noise, take(legs, 0), expiry)
-        return frame.spread(rough.means), rough[:3]
+        rough = estimate_decay(fixed_model, noise, take(legs, 0), expiry)
+        return whitening.state_scale(rough.means), rough[:3]
 
-    return found.system(steps), Slices(found.contracts, *map_live(surveyed, live))
+    return found.system(max_steps), Slices(found.contracts, *map_active(estimated, active))
 
 
-def first_round(slices: Slices, target: Array, damping: Array | None, live: Array, room: Array, shape: tuple) -> Round:
+def first_round(
+    slices: Slices, target: Array, damping: Array | None, active: Array, max_segments: Array, shape: tuple
+) -> Round:
     """`target` is the error allowed in each integral. The `shape` is that of the slots and their lanes."""
-    outline = Outline(jnp.full_like(target, CENTRAL if damping is None else damping), target, *slices.shape)
-    return Round(first_search(outline, live, room), blank_solutions(jnp.zeros(shape, target.dtype)))
+    envelope = Envelope(jnp.full_like(target, CENTRAL if damping is None else damping), target, *slices.decay)
+    return Round(first_refinement(envelope, active, max_segments), blank_solutions(jnp.zeros(shape, target.dtype)))
 
 
-def _lanes_of(segment: Segment, lanes: Lanes) -> tuple[Split, Float[Array, " lanes"]]:
-    """With their importance."""
+def _lanes_of(segment: Segment, lanes: Lanes) -> tuple[SplitComplex, Float[Array, " lanes"]]:
+    """With their error weights."""
     grid = grid_of(segment)
-    further: list[tuple] = [(1.0, 1 / step_allowance(segment))] * (lanes.counted - NODES)
-    further += [(segment.outline.damping, _WATCH_IMPORTANCE)] * lanes.watched
+    further: list[tuple] = [(1.0, 1 / step_tolerance(segment))] * (lanes.integrated - NODES)
+    further += [(segment.envelope.damping, _MOMENT_CHECK_WEIGHT)] * lanes.checks_moment
     real, weights = jnp.array(further, grid.cutoff.dtype).reshape(-1, 2).T
-    z = Split(jnp.append(grid.node_z.re, real), jnp.append(grid.node_z.im, 0 * real))
+    z = SplitComplex(jnp.append(grid.node_z.re, real), jnp.append(grid.node_z.im, 0 * real))
     return jax.tree.map(lambda part: jnp.pad(part[None], ((0, LEGS - 1), (0, 0))), z), jnp.append(
-        importance(segment, grid), weights
+        error_weights(segment, grid), weights
     )
 
 
 @program
-def segment_tasks(slices: Slices, state: Round, *, lanes: Lanes) -> tuple[Tasks, Live, Live]:
+def segment_tasks(slices: Slices, state: Round, *, lanes: Lanes) -> tuple[Tasks, Active, Active]:
     """A task for each slot; which of them are due; and which are in use."""
-    layout, slots = state.search.layout, len(state.solutions.failed)
+    layout, slots = state.refinement.layout, len(state.solutions.failed)
     in_use = layout.in_use(slots)
-    z, weights = map_live(lambda slot: _lanes_of(layout.segment_in(slot)[1], lanes), in_use)
-    contract, spread = take((slices.contracts, slices.spread), layout.owners(slots))
-    return Tasks(contract, z, weights, spread), state.search.due(slots), in_use
+    z, weights = map_active(lambda slot: _lanes_of(layout.segment_in(slot)[1], lanes), in_use)
+    contract, state_scale = take((slices.contracts, slices.state_scale), layout.owners(slots))
+    return Tasks(contract, z, weights, state_scale), state.refinement.pending_slots(slots), in_use
 
 
 @program
 def _after_round(before: Round, solved: Solution, given: PyTree, *, lanes: Lanes, finish: Finish) -> tuple:
-    layout, due = before.search.layout, before.search.due(slots := len(solved.failed))
+    layout, pending_slots = before.refinement.layout, before.refinement.pending_slots(slots := len(solved.failed))
 
     def newest(new: Array, old: Array) -> Array:
-        return jnp.where(jnp.expand_dims(due, range(1, new.ndim)), new, old)
+        return jnp.where(jnp.expand_dims(pending_slots, range(1, new.ndim)), new, old)
 
-    def judged(slot: Array) -> tuple[Spectrum, Array]:
+    def with_errors(slot: Array) -> tuple[Integrand, Array]:
         segment, solution = layout.segment_in(slot)[1], row_of(solutions, slot)
-        grid, exponent = grid_of(segment), solution.exponent[: lanes.counted]
-        spectrum = spectrum_of(segment, grid, exponent)
-        errors = errors_of(segment, grid, exponent, solution.error[: lanes.counted], spectrum)
+        grid, exponent = grid_of(segment), solution.exponent[: lanes.integrated]
+        integrand = integrand_of(segment, grid, exponent)
+        errors = errors_of(segment, grid, exponent, solution.error[: lanes.integrated], integrand)
         errors = errors._replace(solver=jnp.where(solution.failed, jnp.inf, errors.solver))
-        return spectrum, jnp.stack([*errors, solution.collapsed, solution.max_steps_reached()])
+        return integrand, jnp.stack([*errors, solution.dt_min_reached, solution.max_steps_reached()])
 
     solutions = jax.tree.map(newest, solved, before.solutions)
-    spectra, faults = map_live(judged, layout.in_use(slots))
-    faults = map_live(partial(layout.summed, partial(row_of, faults)), layout.effort.segments > 0)
-    search = refined(before.search, Errors(*faults[:, :-2].T))
-    plan, again = Plan(search, spectra, faults[:, -2:]), search.pending.any()
-    return Round(search, solutions), again, plan, *finish(plan, ~again, given, lanes)
+    integrands, faults = map_active(with_errors, layout.in_use(slots))
+    faults = map_active(partial(layout.summed, partial(row_of, faults)), layout.resolution.segments > 0)
+    refinement = refined(before.refinement, Errors(*faults[:, :-2].T))
+    segments, again = SolvedSegments(refinement, integrands, faults[:, -2:]), refinement.pending.any()
+    return Round(refinement, solutions), again, segments, *finish(segments, ~again, given, lanes)
 
 
 def solve_slices(
     system: System, slices: Slices, first: Round, lanes: Lanes, finish: Finish, given: PyTree
 ) -> tuple[Solved, list[PyTree]]:
     """With the results of `finish`. It shares a program with each round's end, since most solves take one round."""
-    fixed_system, fixed_slices, first, given = without_slopes((system, slices, first, given))
+    fixed_system, fixed_slices, first, given = stop_gradient((system, slices, first, given))
 
     def one_round(state: Round) -> tuple[Round, list[PyTree], Array]:
-        tasks, due, _ = segment_tasks(fixed_slices, state, lanes=lanes)
-        solved = riccati_values(fixed_system, tasks, due)
+        tasks, pending_slots, _ = segment_tasks(fixed_slices, state, lanes=lanes)
+        solved = riccati_values(fixed_system, tasks, pending_slots)
         state, again, *found = _after_round(state, solved, given, lanes=lanes, finish=finish)
         return state, found, again
 

@@ -13,35 +13,35 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfwd.fourier import mellin
 from jaxfwd.fourier.inversion import Blocks
-from jaxfwd.fourier.marching import March
+from jaxfwd.fourier.marching import MarchState
 from jaxfwd.fourier.moments import Moments, moments_of
 from jaxfwd.market.result import Result, Status
 from jaxfwd.models.model import Model
-from jaxfwd.products.batch import Batch, Unmet
-from jaxfwd.products.exposures import reduced
+from jaxfwd.products.batch import Batch, LimitsReached
+from jaxfwd.products.exposures import solver_inputs
 from jaxfwd.products.pairs import (
-    Derivation,
-    Marched,
+    DerivativeRule,
+    MarchResult,
     Outcome,
     Pairs,
     Panels,
     Solved,
-    first_marches,
+    initial_march_states,
     outcomes_of,
-    plane_of,
     solve_pairs,
+    spread_envelope_of,
 )
 from jaxfwd.riccati.solver import LEGS, System, riccati_jacobian
 from jaxfwd.runtime.chunks import take
-from jaxfwd.runtime.programs import program, with_slopes, without_slopes
-from jaxfwd.runtime.split_complex import Split, concatenate
-from jaxfwd.runtime.tables import Inputs, Moving, flattened, with_slope_of, with_table
-from jaxfwd.runtime.tiles import map_live, row_of
+from jaxfwd.runtime.programs import attach_derivatives, program, stop_gradient
+from jaxfwd.runtime.split_complex import SplitComplex, concatenate
+from jaxfwd.runtime.tables import Inputs, Perturbed, flattened, with_derivative_of, with_table
+from jaxfwd.runtime.tiles import map_active, row_of
 
 Column = Float[Array, "blocks width"]
 
 # A strike below this share of the spread's size takes its slope from the chord.
-_LEAST_STRIKE = 1e-3
+_MIN_STRIKE = 1e-3
 
 
 class Shared(NamedTuple):
@@ -50,9 +50,9 @@ class Shared(NamedTuple):
 
 
 class Market(NamedTuple):
-    """The options of a group share their dates, their forwards, the error to `aim` at and the sign of their strike.
+    """The options of a group share their dates, their forwards, their `target_tolerance` and the sign of their strike.
 
-    Those known to have none are `strikeless`. The group so many places `behind` is the same, and solves for both.
+    A group with a `duplicate_offset` is the same as the one so many places before it, which is solved for both.
     """
 
     forward: Column
@@ -60,9 +60,9 @@ class Market(NamedTuple):
     strike: Column
     discount: Column
     is_call: Bool[Array, "blocks width"]
-    strikeless: Bool[Array, "blocks width"]
-    aim: Column
-    behind: Int[Array, "blocks width"]
+    has_zero_strike: Bool[Array, "blocks width"]
+    target_tolerance: Column
+    duplicate_offset: Int[Array, "blocks width"]
 
     @property
     def swapped(self) -> Bool[Array, "blocks width"]:
@@ -78,30 +78,30 @@ class Market(NamedTuple):
 
 
 @program
-def pairs_of(model: Model, batch: Batch, tightening: float) -> tuple[System, Pairs, March, Blocks]:
-    """Only the first of some groups that are the same is live, and it owns the blocks of them all."""
-    found, numbers = reduced(model, batch.groups), jnp.arange(len(batch.live), dtype=jnp.int32)
+def pairs_of(model: Model, batch: Batch, tightening: float) -> tuple[System, Pairs, MarchState, Blocks]:
+    """Only the first of some groups that are the same is active, and it owns the blocks of them all."""
+    found, numbers = solver_inputs(model, batch.groups), jnp.arange(len(batch.active), dtype=jnp.int32)
     first = jnp.minimum(jnp.sum(batch.blocks.owner < numbers[:, None], axis=1), len(batch.blocks.owner) - 1)
     market = jax.tree.map(lambda column: column[first, 0], batch.columns)
     log_forwards = jnp.log(jnp.stack([market.forward, market.forward2], axis=1))
-    target = 0.9 * market.aim * market.forward / (tightening * market.unit())
+    target = 0.9 * market.target_tolerance * market.forward / (tightening * market.unit())
     terms = (
         jnp.where(market.swapped, -1, 1) * (log_forwards[:, 0] - log_forwards[:, 1]),
         jnp.clip(target, 20 * jnp.finfo(target.dtype).eps, 1e-3),
-        ~market.strikeless,
+        ~market.has_zero_strike,
     )
-    model, (noise, frame, _, contracts), rows = jax.lax.stop_gradient((model, found, (market.swapped, terms)))
+    model, (noise, whitening, _, contracts), rows = jax.lax.stop_gradient((model, found, (market.swapped, terms)))
 
-    def surveyed(pair: Array) -> tuple[Array, ...]:
+    def estimated(pair: Array) -> tuple[Array, ...]:
         contract, (swapped, own) = row_of((contracts, rows), pair)
         legs = jax.tree.map(lambda part: jnp.where(swapped, part[::-1], part), contract.exposure)
-        plane, means = plane_of(model, noise, contract._replace(exposure=legs), own)
-        return plane, frame.spread(means)  # type: ignore[return-value]
+        spread_envelope, means = spread_envelope_of(model, noise, contract._replace(exposure=legs), own)
+        return spread_envelope, whitening.state_scale(means)  # type: ignore[return-value]
 
-    live = batch.live & (batch.groups.expiry > 0) & (market.behind == 0)
-    pairs = Pairs(found.contracts, log_forwards, market.swapped, live, *map_live(surveyed, live))
-    blocks = batch.blocks._replace(owner=(numbers - market.behind)[batch.blocks.owner])
-    return found.system(batch.limits.steps), pairs, first_marches(pairs), blocks
+    active = batch.active & (batch.groups.expiry > 0) & (market.duplicate_offset == 0)
+    pairs = Pairs(found.contracts, log_forwards, market.swapped, active, *map_active(estimated, active))
+    blocks = batch.blocks._replace(owner=(numbers - market.duplicate_offset)[batch.blocks.owner])
+    return found.system(batch.limits.steps), pairs, initial_march_states(pairs), blocks
 
 
 def _for_each_block(
@@ -111,11 +111,11 @@ def _for_each_block(
         outcome = row_of(found, row_of(blocks.owner, block))
         return jnp.where(jnp.isfinite(outcome.error), function(outcome, row_of(level, block)), jnp.nan)
 
-    return map_live(of_block, blocks.live)
+    return map_active(of_block, blocks.active)
 
 
 def _each_series(outcome: Outcome, level: Float[Array, " width"]) -> Float[Array, "width series"]:
-    return jax.vmap(lambda series: mellin.call_of(outcome.ruler, series, level), out_axes=1)(outcome.series)
+    return jax.vmap(lambda series: mellin.call_of(outcome.panel_grid, series, level), out_axes=1)(outcome.series)
 
 
 def calls_of(outcomes: Outcome, blocks: Blocks, market: Market) -> Float[Array, "blocks width series"]:
@@ -123,18 +123,18 @@ def calls_of(outcomes: Outcome, blocks: Blocks, market: Market) -> Float[Array, 
     return _for_each_block(_each_series, outcomes, blocks, market.level())
 
 
-def _along_jacobian(panel: Panels, moments: Moments, solved: Solved) -> Split:
+def _along_jacobian(panel: Panels, moments: Moments, solved: Solved) -> SplitComplex:
     def fields(row: Array) -> Array:
         return jnp.concatenate([row_of(solved.derivatives[1].coefficients, row), row_of(solved.z, row).paired()])
 
     return concatenate([moments.value[None], panel.changes(moments, fields)])
 
 
-def _to_inputs(pair: Pairs, panel: Panels, solved: Solved) -> Split:
+def _to_inputs(pair: Pairs, panel: Panels, solved: Solved) -> SplitComplex:
     return _along_jacobian(panel, panel.moments, solved)
 
 
-def _to_inputs_with_slopes(pair: Pairs, panel: Panels, solved: Solved) -> Split:
+def _to_inputs_differentiable(pair: Pairs, panel: Panels, solved: Solved) -> SplitComplex:
     move = pair.log_forwards - jax.lax.stop_gradient(pair.log_forwards)
     z, exponents = panel.placement.on_grid((solved.z, solved.derivatives[0]))
     exponents += z[:, 0] * move[0] + z[:, 1] * move[1]
@@ -146,13 +146,13 @@ def _input_count(system: System, pairs: Pairs) -> int:
 
 
 # To the dynamics, the contract and the log forwards. Only the second has derivatives itself.
-TO_INPUTS = Derivation(riccati_jacobian, _to_inputs, _input_count)
-_TO_INPUTS_WITH_SLOPES = TO_INPUTS._replace(changes=_to_inputs_with_slopes)
+TO_INPUTS = DerivativeRule(riccati_jacobian, _to_inputs, _input_count)
+_TO_INPUTS_DIFFERENTIABLE = TO_INPUTS._replace(changes=_to_inputs_differentiable)
 
 
 def _table_row(outcome: Outcome, level: Float[Array, " width"]) -> Float[Array, "width inputs"]:
     own, rest = take(outcome.series, 0), take(outcome.series, slice(1, None))
-    to_level = mellin.slope_of(outcome.ruler, own, level, _LEAST_STRIKE * outcome.size)
+    to_level = mellin.strike_derivative(outcome.panel_grid, own, level, _MIN_STRIKE * outcome.size)
     return jnp.concatenate([_each_series(outcome._replace(series=rest), level), to_level[:, None]], axis=1)
 
 
@@ -161,27 +161,31 @@ def _with_table(calls: Array, system: System, pairs: Pairs, blocks: Blocks, batc
     shared, to_dynamics = flattened(system.dynamics, 0)
     grouped, to_terms = flattened(pairs[:2], 1)
 
-    def table(moving: Moving, fixed: tuple[System, Pairs, Blocks], inputs: Inputs) -> Array:
+    def table(perturbed: Perturbed, fixed: tuple[System, Pairs, Blocks], inputs: Inputs) -> Array:
         system, pairs, blocks = fixed
         system = system._replace(dynamics=to_dynamics(inputs.shared))
         pairs = Pairs._make([*to_terms(inputs.grouped), *pairs[2:]])
-        marched = solve_pairs(system, pairs, first_marches(pairs), len(system.frame.root), _TO_INPUTS_WITH_SLOPES)
-        outcomes = outcomes_of(marched)
+        march_result = solve_pairs(
+            system, pairs, initial_march_states(pairs), len(system.whitening.root), _TO_INPUTS_DIFFERENTIABLE
+        )
+        outcomes = outcomes_of(march_result)
         entries = _for_each_block(_table_row, outcomes, blocks, inputs.own[0][..., 0])
         parts = jnp.split(entries, [len(inputs.shared), entries.shape[-1] - 1], axis=-1)
-        return jnp.concatenate([part for part, moves in zip(parts, moving) if moves], axis=-1)[:, :, None]
+        return jnp.concatenate([part for part, moves in zip(parts, perturbed) if moves], axis=-1)[:, :, None]
 
     inputs = Inputs(shared, grouped, (batch.columns.level()[..., None],))
     return with_table(calls, table, batch.blocks.owner, (system, pairs, blocks), inputs)
 
 
-def settled(tolerance: Array, batch: Batch, blocks: Blocks, outcomes: Outcome, calls: Array) -> tuple[Result, Unmet]:
+def to_result(
+    tolerance: Array, batch: Batch, blocks: Blocks, outcomes: Outcome, calls: Array
+) -> tuple[Result, LimitsReached]:
     """From the calls on the pairs to discounted prices within their bounds, with their errors and statuses."""
     market, expiry = batch.columns, batch.groups.expiry[batch.blocks.owner, None]
     unit, gain = market.unit(), market.forward - market.forward2 - market.strike
     floor = jnp.maximum(jnp.where(market.swapped, -gain, gain), 0)
     calls = jnp.where(expiry > 0, unit * calls[..., 0], floor)
-    calls = with_slope_of(jnp.clip(calls, floor, jnp.maximum(unit, floor)), calls)
+    calls = with_derivative_of(jnp.clip(calls, floor, jnp.maximum(unit, floor)), calls)
     value = market.discount * (calls + (market.is_call.astype(gain.dtype) - ~market.swapped) * gain)
     rounding = 4 * jnp.finfo(gain.dtype).eps * (unit + jnp.abs(market.strike))
     error = jax.lax.stop_gradient(market.discount * (unit * outcomes.error[blocks.owner, None] + rounding))
@@ -190,23 +194,25 @@ def settled(tolerance: Array, batch: Batch, blocks: Blocks, outcomes: Outcome, c
     status = jnp.where(expiry < 0, Status.EXPIRED.value, status).astype(jnp.int32)
     priced = status <= Status.TOLERANCE_NOT_MET.value
     result = Result(jnp.where(priced, value, jnp.nan), jnp.where(priced, error, jnp.inf), status)
-    return result, Unmet(jnp.zeros_like(batch.live), outcomes.max_steps_reached)
+    return result, LimitsReached(jnp.zeros_like(batch.active), outcomes.max_steps_reached)
 
 
 @program
-def _spread_prices(tolerance: Array, batch: Batch, blocks: Blocks, marched: Marched) -> tuple:
-    outcomes = outcomes_of(marched)
+def _spread_prices(tolerance: Array, batch: Batch, blocks: Blocks, march_result: MarchResult) -> tuple:
+    outcomes = outcomes_of(march_result)
     calls = calls_of(outcomes, blocks, batch.columns)
-    return *settled(tolerance, batch, blocks, outcomes, calls), outcomes, calls
+    return *to_result(tolerance, batch, blocks, outcomes, calls), outcomes, calls
 
 
-def prices(shared: Shared, batch: Batch, slots: int) -> tuple[Result, Unmet]:
+def prices(shared: Shared, batch: Batch, slots: int) -> tuple[Result, LimitsReached]:
     """The columns of `batch` are a `Market`."""
     system, pairs, first, blocks = pairs_of(shared.model, batch, 1.0)
-    marched = solve_pairs(*without_slopes((system, pairs)), first, shared.model.covariance.factors)
-    result, unmet, outcomes, calls = _spread_prices(*without_slopes((shared.tolerance, batch, blocks, marched)))
+    march_result = solve_pairs(*stop_gradient((system, pairs)), first, shared.model.covariance.factors)
+    result, limits_reached, outcomes, calls = _spread_prices(
+        *stop_gradient((shared.tolerance, batch, blocks, march_result))
+    )
 
     def attach(_: Result) -> Result:
-        return settled(shared.tolerance, batch, blocks, outcomes, _with_table(calls, system, pairs, blocks, batch))[0]
+        return to_result(shared.tolerance, batch, blocks, outcomes, _with_table(calls, system, pairs, blocks, batch))[0]
 
-    return with_slopes(result, attach), unmet
+    return attach_derivatives(result, attach), limits_reached

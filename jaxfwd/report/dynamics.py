@@ -11,7 +11,7 @@ from jaxfwd.fitting.spread_ratios import SpreadRatios
 from jaxfwd.models.marks import Marks
 from jaxfwd.models.model import Model
 from jaxfwd.report.plots import MODEL, WIDTH, plain
-from jaxfwd.runtime.programs import rehearse
+from jaxfwd.runtime.programs import precompile
 
 _PERIODS = {1: "month", 3: "quarter", 6: "season", 12: "year"}
 
@@ -27,7 +27,7 @@ def _paths(model: Model, spreads: SpreadRatios) -> tuple[np.ndarray, np.ndarray]
 
 def start_compiling(fit: Fit) -> None:
     """The programs behind these pictures, while others are drawn."""
-    rehearse(lambda: (_curve(fit), fit.model_spreads and _paths(fit.model, fit.model_spreads)))
+    precompile(lambda: (_curve(fit), fit.model_spreads and _paths(fit.model, fit.model_spreads)))
 
 
 def plot_curve(fit: Fit) -> Figure:
@@ -66,7 +66,7 @@ def plot_marks(model: Model, marks: Marks) -> Figure:
     return figure
 
 
-def plot_ageing(model: Model, spreads: SpreadRatios) -> Figure:
+def plot_variance_paths(model: Model, spreads: SpreadRatios) -> Figure:
     """One line for each month, from today to its delivery."""
     times, variances = _paths(model, spreads)
     figure, (axes,) = _wide()

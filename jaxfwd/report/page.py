@@ -124,7 +124,9 @@ def _dynamics(fit: Fit) -> list[Future[str]]:
         sections.append(_picture("Marks by delivery", caption, dynamics.plot_marks(fit.model, fit.model.marks)))
     if spreads is not None:
         caption = "Each line is one month's expected volatility, jumps included, and ends as the month delivers."
-        sections.append(_picture("Volatility as time passes", caption, dynamics.plot_ageing(fit.model, spreads)))
+        sections.append(
+            _picture("Volatility as time passes", caption, dynamics.plot_variance_paths(fit.model, spreads))
+        )
         caption = "The volatility of the difference of two contracts' returns, up to the first delivery."
         caption += "" if fit.history_spreads is None else " Lines are the model, and dots the history."
         sections.append(_picture("Calendar spreads", caption, dynamics.plot_spreads(spreads, fit.history_spreads)))
@@ -136,7 +138,7 @@ def report_html(fit: Fit, title: str = "Calibration", rows: Sequence[object] | N
     """The page. `rows` are the labels under which the quotes are listed, such as their lines in a file."""
     dynamics.start_compiling(fit)
     smiles = len(np.unique(fit.quotes.options.schedule.slice_of[smile_quotes(fit.quotes)]))
-    sample = f" {plots.MOST_SMILES} of the {smiles} smiles are shown." if smiles > plots.MOST_SMILES else ""
+    sample = f" {plots.MAX_SMILES} of the {smiles} smiles are shown." if smiles > plots.MAX_SMILES else ""
     pictures = [
         _picture("Smiles", f"Each panel is one expiry on one contract.{sample}", plots.plot_smiles(fit)),
         _picture("At-the-money term structure", "Interpolated within each smile.", plots.plot_term_structure(fit)),

@@ -13,7 +13,7 @@ from jaxfwd.market.options import Options
 from jaxfwd.market.quotes import smile_quotes
 from jaxfwd.market.smiles import smiles_of
 
-MOST_SMILES = 36
+MAX_SMILES = 36
 MODEL, MARKET = "#1f5fa8", "#c8552b"
 WIDTH = 11.0
 
@@ -69,7 +69,7 @@ def smile_panels(fit: Fit, used: np.ndarray, most: int, title: Callable[[int], s
     return figure
 
 
-def plot_smiles(fit: Fit, most: int = MOST_SMILES) -> Figure:
+def plot_smiles(fit: Fit, most: int = MAX_SMILES) -> Figure:
     """Market and model volatility by strike, for up to `most` smiles spread evenly over the expiries."""
     options = fit.quotes.options
 

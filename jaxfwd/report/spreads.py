@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxfwd.fitting.fit import Fit
-from jaxfwd.report.plots import MOST_SMILES, contract_name, smile_panels
+from jaxfwd.report.plots import MAX_SMILES, contract_name, smile_panels
 
 
 def spread_verdict(fit: Fit) -> str:
@@ -21,10 +21,10 @@ def spread_pictures(fit: Fit) -> list[tuple[str, str, Figure]]:
     def title(row: int) -> str:
         return " less ".join(contract_name(fit.quotes.options, leg, row) for leg in (0, 1))
 
-    figure = smile_panels(fit, fit.quotes.used_spreads, MOST_SMILES, title, 1, "Normal volatility (price a year)")
+    figure = smile_panels(fit, fit.quotes.used_spreads, MAX_SMILES, title, 1, "Normal volatility (price a year)")
     for axes in figure.axes:
         axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
     pairs = len(np.unique(fit.quotes.options.underlyings()[1][fit.quotes.used_spreads]))
-    sample = f" {MOST_SMILES} of the {pairs} are shown." if pairs > MOST_SMILES else ""
+    sample = f" {MAX_SMILES} of the {pairs} are shown." if pairs > MAX_SMILES else ""
     caption = f"Each panel is one expiry on one pair of contracts, named by their deliveries.{sample}"
     return [("Spread options", caption, figure)]

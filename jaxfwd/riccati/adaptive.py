@@ -7,7 +7,7 @@ import diffrax
 import equinox as eqx
 from jaxtyping import Array, Int, PyTree
 
-from jaxfwd.riccati.control import Control, Progress, Scalar, adapted, first_step
+from jaxfwd.riccati.control import ControllerState, ErrorControl, Scalar, adapt_step_size, initial_step
 from jaxfwd.riccati.problem import Problem
 from jaxfwd.riccati.state import State
 from jaxfwd.runtime.chunks import take
@@ -18,7 +18,7 @@ States: TypeAlias = PyTree
 Step = Callable[[Problem, States, Scalar, Scalar], tuple[States, State]]
 
 
-def _shape_of_slope(time: Scalar, states: States, problem: Problem) -> States:
+def _shape_of_vector_field(time: Scalar, states: States, problem: Problem) -> States:
     """Diffrax checks this shape. The slopes themselves are taken within a `Step`."""
     return states
 
@@ -44,7 +44,7 @@ class _Dopri8(diffrax.AbstractAdaptiveSolver):
 
 
 class _Controller(diffrax.AbstractStepSizeController):
-    control: Control
+    control: ErrorControl
 
     def wrap(self, direction: Int[Array, ""]) -> "_Controller":  # type: ignore[override]
         return self
@@ -52,20 +52,30 @@ class _Controller(diffrax.AbstractStepSizeController):
     def init(  # type: ignore[override]
         self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: States, dt0: None, args: Problem, *_: None
     ) -> tuple:
-        return first_step(self.control, args.contract.expiry)
+        return initial_step(self.control, args.contract.expiry)
 
     def adapt_step_size(  # type: ignore[override]
-        self, t0: Scalar, t1: Scalar, y0: States, y1: States, args: Problem, error: State, order: int, before: Progress
+        self,
+        t0: Scalar,
+        t1: Scalar,
+        y0: States,
+        y1: States,
+        args: Problem,
+        error: State,
+        order: int,
+        before: ControllerState,
     ) -> tuple:
-        keep, start, end, progress = adapted(self.control, t0, t1, error, before)
-        result = diffrax.RESULTS.where(progress.failed, diffrax.RESULTS.max_steps_reached, diffrax.RESULTS.successful)
-        return keep, start, end, False, progress, result
+        keep_step, start, end, controller_state = adapt_step_size(self.control, t0, t1, error, before)
+        result = diffrax.RESULTS.where(
+            controller_state.failed, diffrax.RESULTS.max_steps_reached, diffrax.RESULTS.successful
+        )
+        return keep_step, start, end, False, controller_state, result
 
 
-def integrate(step: Step, problem: Problem, control: Control, start: States) -> tuple[States, Progress]:
+def integrate(step: Step, problem: Problem, control: ErrorControl, start: States) -> tuple[States, ControllerState]:
     # Nothing may raise, and the times must be concrete: either would compile a host callback in.
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(_shape_of_slope),  # type: ignore[arg-type]
+        diffrax.ODETerm(_shape_of_vector_field),  # type: ignore[arg-type]
         _Dopri8(step),
         0.0,
         1.0,

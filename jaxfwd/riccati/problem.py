@@ -16,12 +16,12 @@ from jaxfwd.models.loadings import AbstractBasis
 from jaxfwd.models.model import Exposure, Model
 from jaxfwd.models.stream import Law, Matrix
 from jaxfwd.models.symmetric import symmetrised
-from jaxfwd.runtime.split_complex import Split
+from jaxfwd.runtime.split_complex import SplitComplex
 from jaxfwd.runtime.sums import small_product
 
 
-class Frame(NamedTuple):
-    """`S` and `S⁻¹`. No result depends on the frame, so it carries no derivative."""
+class Whitening(NamedTuple):
+    """`S` and `S⁻¹`. No result depends on their choice, so they carry no derivative."""
 
     root: Matrix
     inverse: Matrix
@@ -32,14 +32,14 @@ class Frame(NamedTuple):
     def of_psi(self, matrix: Matrix) -> Matrix:
         return symmetrised(self.root.T @ matrix @ self.root)
 
-    def spread(self, covariances: Float[Array, "times factors factors"]) -> Float[Array, " factors"]:
+    def state_scale(self, covariances: Float[Array, "times factors factors"]) -> Float[Array, " factors"]:
         """The largest deviation that each coordinate reaches."""
         variances = jnp.sum(small_product(self.inverse, covariances) * self.inverse, axis=-1)
         return jnp.sqrt(jnp.max(jnp.abs(variances), axis=0))
 
 
 class Noise(NamedTuple):
-    """`excess` is `Q − I` in the frame: zero, but it carries the derivatives to `Q`, even where that is singular."""
+    """`excess` is `Q − I` once whitened: zero, but it carries the derivatives to `Q`, even where that is singular."""
 
     excess: Matrix
     covariation: Float[Array, " factors"]
@@ -66,7 +66,7 @@ class Covariance(NamedTuple):
 
 
 @final
-class Decay(eqx.Module):
+class TimeDependence(eqx.Module):
     """How a contract's exposure changes with the time to expiry."""
 
     basis: AbstractBasis
@@ -76,7 +76,7 @@ class Decay(eqx.Module):
 
 class Dynamics(NamedTuple):
     covariance: Covariance
-    decay: Decay
+    time_dependence: TimeDependence
     initial: Matrix
 
 
@@ -90,39 +90,41 @@ class Contract(NamedTuple):
 class Problem(NamedTuple):
     """Lanes that share their steps. The first has `P(0) = start`, and the others its real part."""
 
-    frame: Frame
+    whitening: Whitening
     dynamics: Dynamics
     contract: Contract
-    z: Split  # legs, lanes
-    start: Split  # factors, factors
+    z: SplitComplex  # legs, lanes
+    start: SplitComplex  # factors, factors
 
 
-def frame_of(noise: Diffusion | None, factors: int) -> Frame:
+def whitening_of(noise: Diffusion | None, factors: int) -> Whitening:
     if noise is None:
-        return Frame(jnp.eye(factors), jnp.eye(factors))
+        return Whitening(jnp.eye(factors), jnp.eye(factors))
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(noise.matrix))
     # This floor moves Q by no more than its own rounding. Scaling along eigenvectors cancels no digits.
     scales = jnp.sqrt(jnp.maximum(values, jnp.finfo(values.dtype).eps * values[-1] + 1e-24))
-    return Frame(vectors * scales, (vectors / scales).T)
+    return Whitening(vectors * scales, (vectors / scales).T)
 
 
-def dynamics_of(model: Model, noise: Diffusion | None, frame: Frame) -> Dynamics:
-    process, framed = model.covariance, None
+def dynamics_of(model: Model, noise: Diffusion | None, whitening: Whitening) -> Dynamics:
+    process, whitened = model.covariance, None
     if noise is not None:
-        excess = frame.of_covariance(noise.matrix - jax.lax.stop_gradient(noise.matrix))
-        framed = Noise(excess, frame.inverse @ noise.covariation)
+        excess = whitening.of_covariance(noise.matrix - jax.lax.stop_gradient(noise.matrix))
+        whitened = Noise(excess, whitening.inverse @ noise.covariation)
     streams = tuple(
         Stream(
-            frame.of_covariance(stream.size),
+            whitening.of_covariance(stream.size),
             jnp.asarray(stream.intensity),
-            None if stream.feedback is None else frame.of_psi(stream.feedback),
+            None if stream.feedback is None else whitening.of_psi(stream.feedback),
             Law(stream.law),
         )
         for stream in process.streams
     )
-    drift = frame.root.T @ process.linear_drift @ frame.inverse.T
+    drift = whitening.root.T @ process.linear_drift @ whitening.inverse.T
     return Dynamics(
-        Covariance(drift, frame.of_covariance(process.steady_inflow()), framed, streams),
-        Decay(jax.tree.map(jnp.asarray, model.loadings.basis), process.price_jumps()[1], model.drift == "fixed_lag"),
-        frame.of_covariance(process.initial),
+        Covariance(drift, whitening.of_covariance(process.steady_inflow()), whitened, streams),
+        TimeDependence(
+            jax.tree.map(jnp.asarray, model.loadings.basis), process.price_jumps()[1], model.drift == "fixed_lag"
+        ),
+        whitening.of_covariance(process.initial),
     )

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxfwd.riccati import on_demand
-from jaxfwd.riccati.state import State, flat_parts, row_blocks, shaped, unpacked
+from jaxfwd.riccati.state import State, row_blocks, split_states, unpacked, with_square_psi
 from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.sums import total
 from jaxfwd.runtime.tiles import unfused, with_constant_row, with_row
@@ -50,7 +50,7 @@ def _is_zero(weight: float | Array) -> bool:
     return isinstance(weight, float | int) and not weight
 
 
-def _combination(weights: Sequence[float | Array], base: Array, width: Array, slopes: Array) -> Array:
+def _stage_combination(weights: Sequence[float | Array], base: Array, width: Array, slopes: Array) -> Array:
     """`weights[0] · base + width · weights[1:] · slopes`."""
     own, *rest = weights
     terms = [jax.lax.slice_in_dim(slopes, row, row + 1) * each for row, each in enumerate(rest) if not _is_zero(each)]
@@ -61,7 +61,7 @@ def _combination(weights: Sequence[float | Array], base: Array, width: Array, sl
     return change if _is_zero(own) else own * base + change
 
 
-def _stored(slopes: Float[Array, "stages rows lanes"], number: Int[Array, ""], halves: list[State]) -> Array:
+def _store_slopes(slopes: Float[Array, "stages rows lanes"], number: Int[Array, ""], halves: list[State]) -> Array:
     first = 0
     for block in (block for half in halves for block in row_blocks(half)):
         corner = (number, np.int32(first), np.int32(0))
@@ -70,41 +70,41 @@ def _stored(slopes: Float[Array, "stages rows lanes"], number: Int[Array, ""], h
     return slopes
 
 
-def _sweep(
+def _stage_slopes(
     stage: Stage, own: np.ndarray, coupling: np.ndarray, base: States, width: Array, kept: PyTree
 ) -> tuple[Float[Array, "stages rows lanes"], PyTree]:
     table, lanes = np.column_stack([own, coupling]), base.shape[-1]
 
     # It works on flat arrays, since XLA vectorises a simple loop only if it is long.
     def argument(*operands: PyTree) -> list[State]:
-        return flat_parts(_combination(*operands), *base.shape[-2:])
+        return split_states(_stage_combination(*operands), *base.shape[-2:])
 
     def advance(carry: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
         number, slopes, kept = carry
         states = with_constant_row(argument, table, number, base.ravel(), width, slopes.reshape(STAGES, -1))
-        halves, kept = stage(number, [*map(shaped, states)], kept)
-        return number + 1, unfused(_stored, number < STAGES, slopes, number, halves), kept
+        halves, kept = stage(number, [*map(with_square_psi, states)], kept)
+        return number + 1, unfused(_store_slopes, number < STAGES, slopes, number, halves), kept
 
     first = (jnp.int32(0), jnp.zeros((STAGES, base.size // lanes, lanes), base.dtype), kept)
     return jax.lax.while_loop(lambda carry: carry[0] < STAGES, advance, first)[1:]
 
 
-def plain_slopes(stage: Callable[[Array, Array], tuple[Array, PyTree]], base: Array, width: Array) -> tuple:
+def array_stage_slopes(stage: Callable[[Array, Array], tuple[Array, PyTree]], base: Array, width: Array) -> tuple:
     """For a state that is any array: each stage's slope, and whatever else `stage(number, state)` gives."""
     table = np.column_stack([np.ones(STAGES), _tableau().coupling])
 
     def advance(slopes: Array, number: Array) -> tuple[Array, PyTree]:
-        state = with_constant_row(_combination, table, number, base.ravel(), width, slopes.reshape(STAGES, -1))
+        state = with_constant_row(_stage_combination, table, number, base.ravel(), width, slopes.reshape(STAGES, -1))
         slope, extra = stage(number, state.reshape(base.shape))
         return unfused(with_row, number < STAGES, slopes, number, slope), extra
 
     return jax.lax.scan(advance, jnp.zeros((STAGES, *base.shape), base.dtype), jnp.arange(STAGES, dtype=jnp.int32))
 
 
-def advanced(base: Array, width: Array, slopes: Float[Array, "stages *state"]) -> tuple[Array, Array]:
+def solution_and_error(base: Array, width: Array, slopes: Float[Array, "stages *state"]) -> tuple[Array, Array]:
     """The state after a step, and its embedded error."""
     solution, error = (weights.tolist() for weights in _tableau()[2:])
-    return _combination([1, *solution], base, width, slopes), _combination([0, *error], base, width, slopes)
+    return _stage_combination([1, *solution], base, width, slopes), _stage_combination([0, *error], base, width, slopes)
 
 
 def step(stage: Stage, states: States, width: Array, kept: PyTree = None) -> tuple[States, State, PyTree]:
@@ -112,22 +112,22 @@ def step(stage: Stage, states: States, width: Array, kept: PyTree = None) -> tup
 
     Any other states are derivatives of the first, and follow its steps.
     """
-    slopes, kept = _sweep(stage, np.ones(STAGES), _tableau().coupling, states, width, kept)
-    following, error = advanced(states, width, slopes)
+    slopes, kept = _stage_slopes(stage, np.ones(STAGES), _tableau().coupling, states, width, kept)
+    following, error = solution_and_error(states, width, slopes)
     return following, unpacked(error.reshape(-1, *error.shape[-2:])[0]), kept
 
 
-def step_back(stage: Stage, pull: States, width: Array, kept: PyTree) -> tuple[States, PyTree]:
+def adjoint_step(stage: Stage, cotangent: States, width: Array, kept: PyTree) -> tuple[States, PyTree]:
     """From the derivative to the state after a step to that before it.
 
     A stage is given the derivative to its slope, over `width`. The adjoint of a Runge–Kutta step is one too, with
     the tableau transposed and the stages reversed.
     """
 
-    def reversed_stage(number: Array, pulls: list[State], kept: PyTree) -> tuple[list[State], PyTree]:
-        return stage(STAGES - 1 - number, pulls, kept)
+    def reversed_stage(number: Array, cotangents: list[State], kept: PyTree) -> tuple[list[State], PyTree]:
+        return stage(STAGES - 1 - number, cotangents, kept)
 
-    slopes, kept = _sweep(
-        reversed_stage, _tableau().solution[::-1], _tableau().coupling.T[::-1, ::-1], pull, width, kept
+    slopes, kept = _stage_slopes(
+        reversed_stage, _tableau().solution[::-1], _tableau().coupling.T[::-1, ::-1], cotangent, width, kept
     )
-    return _combination([1] * (1 + STAGES), pull, width, slopes), kept
+    return _stage_combination([1] * (1 + STAGES), cotangent, width, slopes), kept

@@ -11,89 +11,96 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfwd.riccati import adjoint, linear, on_demand, stepper, tangents
-from jaxfwd.riccati.control import Control, Progress
-from jaxfwd.riccati.problem import Contract, Dynamics, Frame, Problem
+from jaxfwd.riccati.control import ControllerState, ErrorControl
+from jaxfwd.riccati.problem import Contract, Dynamics, Problem, Whitening
 from jaxfwd.runtime.programs import program, traced_last
-from jaxfwd.runtime.split_complex import Split
-from jaxfwd.runtime.tiles import map_live, row_of
+from jaxfwd.runtime.split_complex import SplitComplex
+from jaxfwd.runtime.tiles import map_active, row_of
 
 # A row has this many legs. One that needs fewer gives the others no exposure.
 LEGS = 2
 
-Live = Bool[Array, " rows"]
+Active = Bool[Array, " rows"]
 
 
 class System(NamedTuple):
-    """What all rows share. `start` is as in a `Problem`, and the solver gives up after `steps`."""
+    """What all rows share. `start` is as in a `Problem`, and the solver gives up after `max_steps`."""
 
-    frame: Frame
+    whitening: Whitening
     dynamics: Dynamics
-    start: Split  # factors, factors
-    steps: Int[Array, ""]
+    start: SplitComplex  # factors, factors
+    max_steps: Int[Array, ""]
 
 
 class Tasks(NamedTuple):
-    """A row is one contract, with lanes that share their steps. The last two are as in `Control`."""
+    """A row is one contract, with lanes that share their steps. The last two are as in `ErrorControl`."""
 
     contract: Contract
-    z: Split  # rows, legs, lanes
-    importance: Float[Array, "*rows lanes"]
-    spread: Float[Array, "*rows factors"]
+    z: SplitComplex  # rows, legs, lanes
+    error_weights: Float[Array, "*rows lanes"]
+    state_scale: Float[Array, "*rows factors"]
 
 
 class Solution(NamedTuple):
-    """`exponent` is the log transform. `collapsed` tells a solve that `failed` at a singularity from a long one."""
+    """`exponent` is the log transform. A solve that `failed` with `dt_min_reached` has met a singularity."""
 
-    exponent: Split
+    exponent: SplitComplex
     error: Float[Array, "*rows lanes"]
     failed: Bool[Array, "*rows"]
-    collapsed: Bool[Array, "*rows"]
+    dt_min_reached: Bool[Array, "*rows"]
 
     def max_steps_reached(self) -> Bool[Array, "*rows"]:
-        return self.failed & ~self.collapsed
+        return self.failed & ~self.dt_min_reached
 
 
-def _for_each_row(function: Callable[[Problem, Control], PyTree], system: System, tasks: Tasks, live: Live) -> PyTree:
+def _for_each_row(
+    function: Callable[[Problem, ErrorControl], PyTree], system: System, tasks: Tasks, active: Active
+) -> PyTree:
     def of_row(row: Array) -> PyTree:
-        contract, z, importance, spread = row_of(tasks, row)
-        problem = Problem(system.frame, system.dynamics, contract, z, system.start)
-        return function(problem, Control(importance, spread, system.steps))
+        contract, z, error_weights, state_scale = row_of(tasks, row)
+        problem = Problem(system.whitening, system.dynamics, contract, z, system.start)
+        return function(problem, ErrorControl(error_weights, state_scale, system.max_steps))
 
-    return map_live(of_row, live)
+    return map_active(of_row, active)
 
 
-def _integrated(*arguments: PyTree) -> tuple[Array, Progress]:
+def _integrate(*arguments: PyTree) -> tuple[Array, ControllerState]:
     return on_demand("jaxfwd.riccati.adaptive").integrate(*arguments)
 
 
 def blank_solutions(lanes: Float[Array, "rows lanes"]) -> Solution:
     zeros, no = jnp.zeros_like(lanes), jnp.zeros(len(lanes), bool)
-    return Solution(Split(zeros, zeros), zeros, no, no)
+    return Solution(SplitComplex(zeros, zeros), zeros, no, no)
 
 
 @program
-@traced_last(lambda system, tasks, live: blank_solutions(tasks.importance))
-def riccati_values(system: System, tasks: Tasks, live: Live) -> Solution:
-    def solve(problem: Problem, control: Control) -> Solution:
+@traced_last(lambda system, tasks, active: blank_solutions(tasks.error_weights))
+def riccati_values(system: System, tasks: Tasks, active: Active) -> Solution:
+    def solve(problem: Problem, control: ErrorControl) -> Solution:
         method = linear if linear.is_linear(problem.dynamics.covariance) else stepper
-        last, progress = _integrated(method.step, problem, control, method.start_of(problem))
-        return Solution(method.exponent_of(problem, last), progress.error, progress.failed, progress.collapsed)
+        last, controller_state = _integrate(method.step, problem, control, method.initial_state(problem))
+        return Solution(
+            method.exponent_of(problem, last),
+            controller_state.error,
+            controller_state.failed,
+            controller_state.dt_min_reached,
+        )
 
-    return _for_each_row(solve, system, tasks, live)
+    return _for_each_row(solve, system, tasks, active)
 
 
 @program
-def riccati_jacobian(system: System, tasks: Tasks, live: Live) -> tuple[Split, adjoint.Jacobian]:
+def riccati_jacobian(system: System, tasks: Tasks, active: Active) -> tuple[SplitComplex, adjoint.Jacobian]:
     """The exponents and all their first derivatives."""
-    return _for_each_row(adjoint.jacobian, system, tasks, live)
+    return _for_each_row(adjoint.jacobian, system, tasks, active)
 
 
 @program
-def riccati_tangents(system: System, tasks: Tasks, live: Live) -> Split:
+def riccati_tangents(system: System, tasks: Tasks, active: Active) -> SplitComplex:
     """The four rows of `tangents.scale_and_expiry` for each task. Volga needs the second derivative among them."""
 
-    def solve(problem: Problem, control: Control) -> Split:
-        rows, progress = _integrated(tangents.scaled_step, problem, control, tangents.scaled_start(problem))
-        return tangents.scale_and_expiry(problem, rows + jnp.where(progress.failed, jnp.nan, 0))
+    def solve(problem: Problem, control: ErrorControl) -> SplitComplex:
+        rows, controller_state = _integrate(tangents.scaled_step, problem, control, tangents.scaled_start(problem))
+        return tangents.scale_and_expiry(problem, rows + jnp.where(controller_state.failed, jnp.nan, 0))
 
-    return _for_each_row(solve, system, tasks, live)
+    return _for_each_row(solve, system, tasks, active)

@@ -7,50 +7,50 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfwd.riccati import runge_kutta
-from jaxfwd.riccati.field import Drive, drive_at, half_slope, trace
 from jaxfwd.riccati.problem import Problem
 from jaxfwd.riccati.state import Rows, State, packed, row_blocks, unpacked
-from jaxfwd.runtime.split_complex import Split
+from jaxfwd.riccati.vector_field import Forcing, forcing_at, half_vector_field, trace
+from jaxfwd.runtime.split_complex import SplitComplex
 from jaxfwd.runtime.tiles import row_of
 
 Scalar = Float[Array, ""]
 
 
-def start_of(problem: Problem) -> Rows:
+def initial_state(problem: Problem) -> Rows:
     lanes = jnp.zeros_like(problem.z.re[0])
     re, im = problem.start.re[..., None] + lanes, problem.start.im[..., None] * (jnp.arange(len(lanes)) == 0)
-    return packed(State(Split(re, im), Split(lanes, lanes)))
+    return packed(State(SplitComplex(re, im), SplitComplex(lanes, lanes)))
 
 
-def exponent_of(problem: Problem, rows: Rows) -> Split:
+def exponent_of(problem: Problem, rows: Rows) -> SplitComplex:
     state = unpacked(rows)
     return (state.phi + trace(problem.dynamics.initial, state.psi)) * -1.0
 
 
 @jax.jit
-def drives_in(problem: Problem, start: Scalar, end: Scalar) -> Drive:
+def stage_forcings(problem: Problem, start: Scalar, end: Scalar) -> Forcing:
     times = problem.contract.expiry * runge_kutta.stage_times(start, end - start)
-    return jax.vmap(functools.partial(drive_at, problem))(times)
+    return jax.vmap(functools.partial(forcing_at, problem))(times)
 
 
 @jax.jit
-def half_slope_at(problem: Problem, drive: Drive, state: State) -> State:
-    return half_slope(problem.dynamics.covariance, problem.z, drive, state.psi)
+def half_vector_field_at(problem: Problem, forcing: Forcing, state: State) -> State:
+    return half_vector_field(problem.dynamics.covariance, problem.z, forcing, state.psi)
 
 
 # Diffrax traces a step several times over; `jit` remembers the first.
 @jax.jit
 def step(problem: Problem, rows: Rows, start: Scalar, end: Scalar) -> tuple[Rows, State]:
-    drives = drives_in(problem, start, end)
+    forcings = stage_forcings(problem, start, end)
 
     def stage(number: Array, states: list[State], _: None) -> tuple[list[State], None]:
-        return [half_slope_at(problem, row_of(drives, number), *states)], None
+        return [half_vector_field_at(problem, row_of(forcings, number), *states)], None
 
     return runge_kutta.step(stage, rows, problem.contract.expiry * (end - start))[:2]
 
 
 @jax.jit
-def slope(time: Scalar, rows: Rows, problem: Problem) -> Rows:
+def vector_field(time: Scalar, rows: Rows, problem: Problem) -> Rows:
     """The derivative of the state to the years to expiry, at `time` as a share of the expiry."""
-    drive = drive_at(problem, problem.contract.expiry * time)
-    return jnp.concatenate(row_blocks(half_slope_at(problem, drive, unpacked(rows))))
+    forcing = forcing_at(problem, problem.contract.expiry * time)
+    return jnp.concatenate(row_blocks(half_vector_field_at(problem, forcing, unpacked(rows))))

@@ -5,45 +5,45 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfwd.riccati import runge_kutta
-from jaxfwd.riccati.field import Drive
 from jaxfwd.riccati.problem import Problem
 from jaxfwd.riccati.state import State
-from jaxfwd.riccati.stepper import drives_in, exponent_of, half_slope_at, slope, start_of
-from jaxfwd.runtime.split_complex import Split
+from jaxfwd.riccati.stepper import exponent_of, half_vector_field_at, initial_state, stage_forcings, vector_field
+from jaxfwd.riccati.vector_field import Forcing
+from jaxfwd.runtime.split_complex import SplitComplex
 from jaxfwd.runtime.tiles import row_of
 
 
-def _scaled_slopes(problem: Problem, drive: Drive, states: list[State]) -> list[State]:
+def _scaled_vector_field(problem: Problem, forcing: Forcing, states: list[State]) -> list[State]:
     """From a state and its two derivatives to those of its half slope."""
     state, first, second = states
-    sizes = (drive.loadings, drive.lagged)
+    sizes = (forcing.loadings, forcing.lagged)
 
-    def half_slope(state: State, sizes: tuple[Array, Array | None]) -> State:
-        return half_slope_at(problem, drive._replace(loadings=sizes[0], lagged=sizes[1]), state)
+    def half_vector_field(state: State, sizes: tuple[Array, Array | None]) -> State:
+        return half_vector_field_at(problem, forcing._replace(loadings=sizes[0], lagged=sizes[1]), state)
 
-    def with_slope(state: State, moved: tuple[Array, Array | None], first: State) -> tuple[State, State]:
-        return jax.jvp(half_slope, (state, moved), (first, sizes))
+    def with_tangent(state: State, moved: tuple[Array, Array | None], first: State) -> tuple[State, State]:
+        return jax.jvp(half_vector_field, (state, moved), (first, sizes))
 
-    (half, half_first), (_, half_second) = jax.jvp(with_slope, (state, sizes, first), (first, sizes, second))
+    (half, half_first), (_, half_second) = jax.jvp(with_tangent, (state, sizes, first), (first, sizes, second))
     return [half, half_first, half_second]
 
 
 @jax.jit
 def scaled_step(problem: Problem, rows: Float[Array, "3 rows lanes"], start: Array, end: Array) -> tuple[Array, State]:
     """Of the state and its first two derivatives to a factor on all loadings."""
-    drives = drives_in(problem, start, end)
+    forcings = stage_forcings(problem, start, end)
 
     def stage(number: Array, states: list[State], _: None) -> tuple[list[State], None]:
-        return _scaled_slopes(problem, row_of(drives, number), states), None
+        return _scaled_vector_field(problem, row_of(forcings, number), states), None
 
     return runge_kutta.step(stage, rows, problem.contract.expiry * (end - start))[:2]
 
 
 def scaled_start(problem: Problem) -> Float[Array, "3 rows lanes"]:
-    return jnp.pad(start_of(problem)[None], ((0, 2), (0, 0), (0, 0)))
+    return jnp.pad(initial_state(problem)[None], ((0, 2), (0, 0), (0, 0)))
 
 
-def scale_and_expiry(problem: Problem, rows: Float[Array, "3 rows lanes"]) -> Split:
+def scale_and_expiry(problem: Problem, rows: Float[Array, "3 rows lanes"]) -> SplitComplex:
     """The exponent, its first two derivatives to the factor, and its derivative to the expiry."""
-    to_expiry = slope(jnp.ones(()), rows[0], problem)
+    to_expiry = vector_field(jnp.ones(()), rows[0], problem)
     return jax.vmap(exponent_of, in_axes=(None, 0))(problem, jnp.concatenate([rows, to_expiry[None]]))

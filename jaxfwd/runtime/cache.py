@@ -15,7 +15,7 @@ from jaxfwd.runtime import internals
 
 PREFIX = "jaxfwd_"
 UNREADABLE = f"Error reading persistent compilation cache entry for 'jit_({PREFIX}[^']*)'"
-_MOST_BYTES = 512 << 20
+_MAX_BYTES = 512 << 20
 _folder: Path | None = None
 _notes = logging.getLogger("jaxfwd")
 
@@ -100,5 +100,5 @@ def evict(folder: Path) -> None:
             (path.stat(), path) for pattern in (f"{PREFIX}*.trace", "jit_*-cache") for path in folder.glob(pattern)
         ]
         for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
-            if (kept := kept + status.st_size) > _MOST_BYTES:
+            if (kept := kept + status.st_size) > _MAX_BYTES:
                 path.unlink()

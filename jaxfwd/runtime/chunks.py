@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 
 from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.runtime.devices import chunk_rows, devices, is_cpu, on_the_host
-from jaxfwd.runtime.programs import is_rehearsing, launch, program
+from jaxfwd.runtime.programs import is_precompiling, launch, program
 from jaxfwd.runtime.threads import thread_count, threaded_map
 
 Item = TypeVar("Item")
@@ -41,32 +41,32 @@ def run_each(
     pipeline: Callable[..., PyTree], arguments_of: Callable[[Item], tuple], items: Sequence[Item]
 ) -> Iterator[PyTree]:
     """Yield `pipeline(*arguments_of(item))` for each item, as NumPy arrays. Only a few exist at any time."""
-    on, observer, count = devices(), None if is_rehearsing() else _observer.get(), len(items)
+    on, observer, count = devices(), None if is_precompiling() else _observer.get(), len(items)
 
     def run(start: int) -> list[PyTree]:
         # A device that is left over repeats the last item.
         arguments = [arguments_of(items[min(number, count - 1)]) for number in range(start, start + len(on))]
         return launch(pipeline, arguments, on)[: count - start]
 
-    results = (each for found in _side_by_side(run, range(0, count, len(on))) for each in found)
+    results = (each for found in _parallel_map(run, range(0, count, len(on))) for each in found)
     for done, result in enumerate(results, 1):
         if observer:
             observer(done, count)
         yield result
 
 
-def side_by_side_count() -> int:
+def parallel_chunk_count() -> int:
     """Into how many chunks even little work is best cut: one for each device, or for each core of a lone CPU."""
     return thread_count() if len(devices()) == 1 and is_cpu() else len(devices())
 
 
-def _side_by_side(function: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
+def _parallel_map(function: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
     """`map`, in threads on one device. Programs that span devices must start in the same order everywhere."""
-    return threaded_map(function, items) if len(devices()) == 1 and not is_rehearsing() else map(function, items)
+    return threaded_map(function, items) if len(devices()) == 1 and not is_precompiling() else map(function, items)
 
 
-def side_by_side(*tasks: Callable[[], Outcome]) -> list[Outcome]:
-    return list(_side_by_side(lambda task: task(), tasks))
+def in_parallel(*tasks: Callable[[], Outcome]) -> list[Outcome]:
+    return list(_parallel_map(lambda task: task(), tasks))
 
 
 def take(tree: PyTree, index: PyTree) -> PyTree:

@@ -2,6 +2,7 @@
 
 JAX's persistent cache finds a program by its trace, and tracing a Diffrax solve takes seconds. So the trace is kept
 too, by `jax.export`, under a digest of the function, the shapes of its arguments, the settings and the source.
+No digest can cover all that a user's subclass calls, so a program that holds one is traced in every process.
 """
 
 import contextlib
@@ -19,7 +20,7 @@ from jaxtyping import Array, PyTree
 
 from jaxfwd.runtime import cache, skeleton
 from jaxfwd.runtime.files import write_atomically
-from jaxfwd.runtime.settings import hardware, versions
+from jaxfwd.runtime.naming import ProgramName
 from jaxfwd.runtime.threads import in_background
 
 Outcome = TypeVar("Outcome")
@@ -33,8 +34,6 @@ QUICK_ON_CPU: dict[str, Any] = {
     # Where the processor has it.
     "xla_cpu_prefer_vector_width": 512,
 }
-# JAX's settings that say where things are kept or run, and change no trace.
-_INCIDENTAL = re.compile("cache|jax_default_device|jax_platforms|traceback|preemption|log|most_optimizations")
 
 
 class Executable(NamedTuple):
@@ -44,7 +43,7 @@ class Executable(NamedTuple):
     shapes: PyTree
 
 
-def mending(compile: Callable[[], Outcome]) -> Outcome:
+def _retrying_bad_entry(compile: Callable[[], Outcome]) -> Outcome:
     """A bad entry of the cache is dropped, and compiled again."""
     try:
         return compile()
@@ -59,14 +58,7 @@ def mending(compile: Callable[[], Outcome]) -> Outcome:
     return compile()
 
 
-def program_name(function: Callable, identity: tuple, device: Any) -> str:
-    parts = [f"{part.__module__}.{part.__qualname__}" if hasattr(part, "__qualname__") else part for part in identity]
-    settings = sorted((name, str(value)) for name, value in jax.config.values.items() if not _INCIDENTAL.search(name))
-    digest = hashlib.blake2b(repr((parts, settings, versions(), hardware(device))).encode(), digest_size=16)
-    return f"{cache.PREFIX}{function.__name__.strip('_')}_{digest.hexdigest()}"
-
-
-def _compiled(function: Callable, name: str, leaves: list, device: Any, is_light: bool) -> Callable:
+def _compiled(function: Callable, name: str, leaves: list, device: Any, is_unoptimised: bool) -> Callable:
     def named(*leaves: Any) -> Any:
         return function(*leaves)
 
@@ -74,12 +66,12 @@ def _compiled(function: Callable, name: str, leaves: list, device: Any, is_light
     lowered = jax.jit(named).lower(*leaves)
     if device.platform == "cpu":
         # Higher levels compile for longer, and unroll short loops that they then fail to vectorise.
-        level = 0 if is_light or jax.config.read("jax_disable_most_optimizations") else 1
+        level = 0 if is_unoptimised or jax.config.read("jax_disable_most_optimizations") else 1
         options: dict[str, Any] = QUICK_ON_CPU | {"xla_backend_optimization_level": level}
         # A later XLA may no longer know the options.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return mending(lambda: lowered.compile(options))
-    return mending(lowered.compile)
+            return _retrying_bad_entry(lambda: lowered.compile(options))
+    return _retrying_bad_entry(lowered.compile)
 
 
 def _kept_trace(path: Path) -> tuple[jax.export.Exported, PyTreeDef] | None:
@@ -112,10 +104,10 @@ def _new_trace(function: Callable, leaves: list, path: Path, device: Any) -> tup
     return jax.export.deserialize(program), structures[0]
 
 
-def _traced(function: Callable, name: str, leaves: list, device: Any) -> tuple[Callable, PyTree]:
+def _traced(function: Callable, name: ProgramName, leaves: list, device: Any) -> tuple[Callable, PyTree]:
     """The function, or its kept trace, and the shapes of its results."""
-    if (folder := cache.cache_folder()) is not None:
-        path = folder / f"{name}.trace"
+    if (folder := cache.cache_folder()) is not None and not name.has_user_code:
+        path = folder / f"{name.text}.trace"
         # JAX exports only the custom calls that it promises to keep, which differ by platform.
         with contextlib.suppress(ValueError, NotImplementedError):
             trace, results = _kept_trace(path) or _new_trace(function, leaves, path, device)
@@ -125,10 +117,10 @@ def _traced(function: Callable, name: str, leaves: list, device: Any) -> tuple[C
     return jitted, jitted.eval_shape(*leaves)
 
 
-def on_one_device(function: Callable, name: str, leaves: list, device: Any, is_light: bool) -> Executable:
+def on_one_device(function: Callable, name: ProgramName, leaves: list, device: Any, is_unoptimised: bool) -> Executable:
     """Traces `function(*leaves)` now, and compiles it on another thread."""
     traced, shapes = _traced(function, name, leaves, device)
-    return Executable(in_background(lambda: _compiled(traced, name, leaves, device, is_light)), shapes)
+    return Executable(in_background(lambda: _compiled(traced, name.text, leaves, device, is_unoptimised)), shapes)
 
 
 def on_each_device(function: Callable, name: str, leaves: list, mesh: Mesh) -> Executable:
@@ -142,4 +134,4 @@ def on_each_device(function: Callable, name: str, leaves: list, mesh: Mesh) -> E
     sharded = jax.jit(jax.shard_map(of_own_row, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False))
     placed = [leaf.update(sharding=NamedSharding(mesh, split)) if hasattr(leaf, "shape") else leaf for leaf in leaves]
     traced = sharded.trace(*placed)
-    return Executable(in_background(lambda: mending(traced.lower().compile)), traced.out_info)
+    return Executable(in_background(lambda: _retrying_bad_entry(traced.lower().compile)), traced.out_info)

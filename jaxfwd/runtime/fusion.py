@@ -89,18 +89,18 @@ def as_one_call(loop: Loop, *operands: Array) -> list[Array]:
     @functools.partial(call.defjvp, symbolic_zeros=True)
     @precisely
     def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[list[Array], list[Array]]:
-        moving = [place for place, each in enumerate(tangents) if not isinstance(each, SymbolicZero)]
+        perturbed = [place for place, each in enumerate(tangents) if not isinstance(each, SymbolicZero)]
 
         def with_tangents(zero: Array, *arrays: Array) -> list[Array]:
-            def of_moving(*moved: Array) -> list[Array]:
-                replaced = dict(zip(moving, moved))
+            def of_perturbed(*moved: Array) -> list[Array]:
+                replaced = dict(zip(perturbed, moved))
                 return loop(zero, *(replaced.get(place, arrays[place]) for place in range(len(primals))))
 
-            values, changes = jax.jvp(of_moving, tuple(arrays[place] for place in moving), arrays[len(primals) :])
+            values, changes = jax.jvp(of_perturbed, tuple(arrays[place] for place in perturbed), arrays[len(primals) :])
             # An integer has no tangent, so it stands in for its own.
             return values + [value if each.dtype == jax.float0 else each for value, each in zip(values, changes)]
 
-        both = as_one_call(with_tangents, *primals, *(tangents[place] for place in moving))
+        both = as_one_call(with_tangents, *primals, *(tangents[place] for place in perturbed))
         values, changes = both[: len(both) // 2], both[len(both) // 2 :]
         exact = [not jnp.issubdtype(each.dtype, jnp.floating) for each in changes]
         return values, [np.zeros(each.shape, jax.float0) if skip else each for each, skip in zip(changes, exact)]  # type: ignore[misc]

@@ -23,8 +23,9 @@ from jaxtyping import Array, Bool, PyTree
 
 from jaxfwd.runtime.bundles import bundled, opened
 from jaxfwd.runtime.devices import is_cpu
-from jaxfwd.runtime.executables import Executable, on_each_device, on_one_device, program_name
+from jaxfwd.runtime.executables import Executable, on_each_device, on_one_device
 from jaxfwd.runtime.fusion import as_one_kernel
+from jaxfwd.runtime.naming import program_name
 from jaxfwd.runtime.precision import precisely
 from jaxfwd.runtime.settings import numerical_settings
 
@@ -33,31 +34,32 @@ Outcome = TypeVar("Outcome")
 State = TypeVar("State")
 Extra = TypeVar("Extra")
 
-# On a GPU a loop runs so many rounds unasked at first. The count that then proves enough is kept, up to the second.
-_FIRST_ROUNDS, _MOST_KEPT_ROUNDS = 3, 24
+# On a GPU a loop first runs so many rounds without checking whether it is done.
+# The count that then proves enough is kept, up to the second figure.
+_FIRST_ROUNDS, _MAX_KEPT_ROUNDS = 3, 24
 
 
 @dataclasses.dataclass
 class _Launch:
     """Once a program has to compile, the rest of the pipeline is a `dry_run` on shapes, to start the others too.
 
-    Each loop that did not wait for the device leaves a flag among the `unasked`, which says whether it needed more.
+    Each loop that did not wait for the device leaves a flag among the `unchecked`, which says whether it needed more.
     """
 
     devices: tuple[jax.Device, ...]
     settings: tuple
     is_unoptimised: bool
     dry_run: bool = False
-    put_off: list[Callable[[], Executable]] = dataclasses.field(default_factory=list)
+    deferred: list[Callable[[], Executable]] = dataclasses.field(default_factory=list)
     rounds: dict[CodeType, int] = dataclasses.field(default_factory=dict)
-    unasked: dict[CodeType, PyTree] = dataclasses.field(default_factory=dict)
+    unchecked: dict[CodeType, PyTree] = dataclasses.field(default_factory=dict)
 
 
 _launch: contextvars.ContextVar[_Launch | None] = contextvars.ContextVar("launch", default=None)
-_rehearsing = contextvars.ContextVar("rehearsing", default=False)
-_light: set[Callable] = set()
-_stand_ins: dict[Callable, Callable] = {}
-_enough_rounds: dict[CodeType, int] = {}
+_precompiling = contextvars.ContextVar("rehearsing", default=False)
+_unoptimised: set[Callable] = set()
+_placeholders: dict[Callable, Callable] = {}
+_sufficient_rounds: dict[CodeType, int] = {}
 
 
 @functools.cache
@@ -89,19 +91,20 @@ class _Program:
             precisely(function), static_argnames=[each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
         )
 
-    def _build(self, key: tuple, leaves: list, static: dict[str, object], on: tuple[jax.Device, ...]) -> Executable:
-        of_leaves = functools.partial(as_one_kernel, _on_bundles(self._function, key[0], static))
+    def _build(self, key: tuple, leaves: list, static: dict[str, object]) -> Executable:
+        signature, _, on = key
+        of_leaves = functools.partial(as_one_kernel, _on_bundles(self._function, signature[0], static))
         # Both levels of optimisation share a trace.
-        name = program_name(self._function, (self._function, *key[:-2], len(on)), on[0])
+        name = program_name(self._function, (signature, len(on)), on[0])
         shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else leaf for leaf in leaves]
         token = _launch.set(None)
         try:
             with self._tracing:
                 if key not in self._executables:
                     self._executables[key] = (
-                        on_each_device(of_leaves, name, shapes, _mesh(on))
+                        on_each_device(of_leaves, name.text, shapes, _mesh(on))
                         if len(on) > 1
-                        else on_one_device(of_leaves, name, shapes, on[0], self._function in _light)
+                        else on_one_device(of_leaves, name, shapes, on[0], self._function in _unoptimised)
                     )
             return self._executables[key]
         finally:
@@ -111,12 +114,12 @@ class _Program:
         if (run := _launch.get()) is None:
             return self._inlined(*arguments, **static)
         leaves, structure = jax.tree.flatten(arguments)
-        key = (structure, *map(_type_of, leaves), *static.values(), run.settings, run.is_unoptimised, run.devices)
+        key = (structure, *map(_type_of, leaves), *static.values(), run.settings), run.is_unoptimised, run.devices
         if (found := self._executables.get(key)) is None:
-            run.dry_run, build = True, functools.partial(self._build, key, leaves, static, run.devices)
-            if self._function in _stand_ins and len(run.devices) == 1:
-                run.put_off.append(build)
-                return jax.eval_shape(_on_bundles(_stand_ins[self._function], structure, static), *leaves)
+            run.dry_run, build = True, functools.partial(self._build, key, leaves, static)
+            if self._function in _placeholders and len(run.devices) == 1:
+                run.deferred.append(build)
+                return jax.eval_shape(_on_bundles(_placeholders[self._function], structure, static), *leaves)
             found = build()
         return found.shapes if run.dry_run else found.compiled.result()(*leaves)
 
@@ -127,22 +130,22 @@ def program(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outco
     return _Program(function)
 
 
-def light(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+def unoptimised_on_cpu(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
     """Marks a function that computes so little that a CPU compiles it unoptimised, in half the time."""
-    _light.add(function)
+    _unoptimised.add(function)
     return function
 
 
 def traced_last(
-    stand_in: Callable[Arguments, Outcome],
+    placeholder: Callable[Arguments, Outcome],
 ) -> Callable[[Callable[Arguments, Outcome]], Callable[Arguments, Outcome]]:
     """Marks a function that is slow to trace, so that the rest of its pipeline compiles in the meantime.
 
-    The results of `stand_in` have the same shapes.
+    The results of `placeholder` have the same shapes.
     """
 
     def marked(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
-        _stand_ins[function] = stand_in
+        _placeholders[function] = placeholder
         return function
 
     return marked
@@ -170,8 +173,8 @@ def repeat(body: Callable[[State], tuple[State, Extra, Bool[Array, ""]]], state:
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(body := jax.jit(body), state)[1])
         return jax.lax.while_loop(lambda last: last[2], lambda last: body(last[0]), (state, blank, jnp.array(True)))[:2]
     if not is_cpu():
-        for _ in range(run.rounds.setdefault(code := body.__code__, _enough_rounds.get(code, _FIRST_ROUNDS))):
-            state, extra, run.unasked[code] = body(state)
+        for _ in range(run.rounds.setdefault(code := body.__code__, _sufficient_rounds.get(code, _FIRST_ROUNDS))):
+            state, extra, run.unchecked[code] = body(state)
         return state, extra
     while True:
         state, extra, again = body(state)
@@ -188,12 +191,12 @@ def in_chunks(pipeline: Callable[[PyTree], Outcome], rows: PyTree, size: int) ->
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], found)
 
 
-def without_slopes(tree: Outcome) -> Outcome:
+def stop_gradient(tree: Outcome) -> Outcome:
     """`stop_gradient`, between two programs."""
     return jax.lax.stop_gradient(tree) if _launch.get() is None else tree
 
 
-def with_slopes(found: Outcome, attach: Callable[[Outcome], Outcome]) -> Outcome:
+def attach_derivatives(found: Outcome, attach: Callable[[Outcome], Outcome]) -> Outcome:
     """`attach(found)` gives the same values with their derivatives. It is pure JAX, and a launch has no use for it."""
     return attach(found) if _launch.get() is None else found
 
@@ -207,34 +210,34 @@ def _placed(rows: list[PyTree], on: tuple[jax.Device, ...]) -> PyTree:
     return jax.tree.map(placed, *rows)
 
 
-def rehearse(task: Callable[[], object]) -> None:
-    """Starts to compile every program that `task` launches, and waits for none. Each gives it zeros."""
-    token = _rehearsing.set(True)
+def precompile(task: Callable[[], object]) -> None:
+    """Starts to compile every program that `task` launches, and waits for none. Each returns zeros."""
+    token = _precompiling.set(True)
     try:
         with np.errstate(all="ignore"):
             task()
     finally:
-        _rehearsing.reset(token)
+        _precompiling.reset(token)
 
 
-def is_rehearsing() -> bool:
-    return _rehearsing.get()
+def is_precompiling() -> bool:
+    return _precompiling.get()
 
 
 def _finished(pipeline: Callable[..., PyTree], given: tuple, run: _Launch) -> list[PyTree]:
     while True:
-        run.dry_run, run.unasked = is_rehearsing(), {}
+        run.dry_run, run.unchecked = is_precompiling(), {}
         results = pipeline(*given)
-        while run.put_off:
-            run.put_off.pop()()
-        if is_rehearsing():
+        while run.deferred:
+            run.deferred.pop()()
+        if is_precompiling():
             own = jax.tree.map(lambda leaf: np.zeros(leaf.shape[len(run.devices) > 1 :], leaf.dtype), results)
             return [opened(own, np)] * len(run.devices)
         if run.dry_run:
             continue
-        found = _fetched((results, [*run.unasked.values()]), run.devices)
+        found = _fetched((results, [*run.unchecked.values()]), run.devices)
         if not any(any(flags) for _, flags in found):
-            _enough_rounds.update({code: min(count, _MOST_KEPT_ROUNDS) for code, count in run.rounds.items()})
+            _sufficient_rounds.update({code: min(count, _MAX_KEPT_ROUNDS) for code, count in run.rounds.items()})
             return [each for each, _ in found]
         run.rounds = {code: 2 * count for code, count in run.rounds.items()}
 

@@ -28,49 +28,53 @@ def _half_angle(angle: Array) -> tuple[Array, Array]:
 @final
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(eq=False)
-class Split:
+class SplitComplex:
     re: Float[Array, "*shape"]
     im: Float[Array, "*shape"]
 
-    def __add__(self, other: "Split | ArrayLike") -> "Split":
-        if isinstance(other, Split):
-            return Split(self.re + other.re, self.im + other.im)
+    def __add__(self, other: "SplitComplex | ArrayLike") -> "SplitComplex":
+        if isinstance(other, SplitComplex):
+            return SplitComplex(self.re + other.re, self.im + other.im)
         re = self.re + other
-        return Split(re, jnp.broadcast_to(self.im, re.shape))
+        return SplitComplex(re, jnp.broadcast_to(self.im, re.shape))
 
-    def __sub__(self, other: "Split | ArrayLike") -> "Split":
-        return Split(self.re - other.re, self.im - other.im) if isinstance(other, Split) else self + jnp.negative(other)
+    def __sub__(self, other: "SplitComplex | ArrayLike") -> "SplitComplex":
+        return (
+            SplitComplex(self.re - other.re, self.im - other.im)
+            if isinstance(other, SplitComplex)
+            else self + jnp.negative(other)
+        )
 
-    def __mul__(self, other: "Split | ArrayLike") -> "Split":
-        if isinstance(other, Split):
-            return Split(self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re)
-        return Split(self.re * other, self.im * other)
+    def __mul__(self, other: "SplitComplex | ArrayLike") -> "SplitComplex":
+        if isinstance(other, SplitComplex):
+            return SplitComplex(self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re)
+        return SplitComplex(self.re * other, self.im * other)
 
-    def __getitem__(self, index: int | slice | tuple | None) -> "Split":
-        return Split(self.re[index], self.im[index])
+    def __getitem__(self, index: int | slice | tuple | None) -> "SplitComplex":
+        return SplitComplex(self.re[index], self.im[index])
 
-    def reciprocal(self) -> "Split":
+    def reciprocal(self) -> "SplitComplex":
         scale = 1 / (self.re**2 + self.im**2)
-        return Split(self.re * scale, -self.im * scale)
+        return SplitComplex(self.re * scale, -self.im * scale)
 
-    def expm1(self) -> "Split":
+    def expm1(self) -> "SplitComplex":
         growth = jnp.expm1(self.re)
         sine, cosine = _half_angle(self.im)
-        return Split(growth - 2 * (growth + 1) * sine**2, 2 * (growth + 1) * sine * cosine)
+        return SplitComplex(growth - 2 * (growth + 1) * sine**2, 2 * (growth + 1) * sine * cosine)
 
-    def exp(self) -> "Split":
+    def exp(self) -> "SplitComplex":
         return rotation(self.im) * jnp.exp(self.re)
 
     def magnitude(self) -> Array:
         """An upper bound on the modulus, within a factor √2 of it."""
         return jnp.abs(self.re) + jnp.abs(self.im)
 
-    def computed_once(self) -> "Split":
+    def computed_once(self) -> "SplitComplex":
         return computed_once(self)
 
-    def transposed(self) -> "Split":
+    def transposed(self) -> "SplitComplex":
         """With the first two axes exchanged."""
-        return Split(self.re.swapaxes(0, 1), self.im.swapaxes(0, 1))
+        return SplitComplex(self.re.swapaxes(0, 1), self.im.swapaxes(0, 1))
 
     def paired(self) -> Float[Array, "*rest 2 last"]:
         return jnp.stack([self.re, self.im], axis=-2)
@@ -79,19 +83,19 @@ class Split:
         return jax.lax.complex(self.re, self.im)
 
 
-def rotation(angle: Array) -> Split:
+def rotation(angle: Array) -> SplitComplex:
     """`exp(i · angle)`."""
     sine, cosine = _half_angle(angle)
-    return Split(1 - 2 * sine**2, 2 * sine * cosine)
+    return SplitComplex(1 - 2 * sine**2, 2 * sine * cosine)
 
 
-def split(array: Array) -> Split:
-    return Split(jnp.real(array), jnp.imag(array))
+def split(array: Array) -> SplitComplex:
+    return SplitComplex(jnp.real(array), jnp.imag(array))
 
 
-def stack(parts: Iterable[Split]) -> Split:
+def stack(parts: Iterable[SplitComplex]) -> SplitComplex:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
 
 
-def concatenate(parts: list[Split]) -> Split:
+def concatenate(parts: list[SplitComplex]) -> SplitComplex:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)

@@ -18,6 +18,7 @@ Summand = TypeVar("Summand")
 @jax.jit
 def _over_one(array: Array) -> Array:
     """No number is below itself. LLVM knows that and drops the division, but XLA does not."""
+    assert not jnp.iscomplexobj(array), "complex arrays are held as SplitComplex"
     if not jnp.issubdtype(array.dtype, jnp.floating):
         return _over_one(array.astype(float)).astype(array.dtype)
     return jax.lax.div(array, jax.lax.convert_element_type(jax.lax.bitwise_not(jax.lax.lt(array, array)), array.dtype))

@@ -26,9 +26,9 @@ class Inputs(NamedTuple):
     own: tuple[Float[Array, "rows width 1"], ...] = ()
 
 
-Moving = tuple[bool, ...]
+Perturbed = tuple[bool, ...]
 Function = Callable[[PyTree, Inputs], Float[Array, "rows width *rest"]]
-Table = Callable[[Moving, PyTree, Inputs], Float[Array, "rows width *rest moving"]]
+Table = Callable[[Perturbed, PyTree, Inputs], Float[Array, "rows width *rest moving"]]
 
 
 def flattened(tree: PyTree, axes: int) -> tuple[Float[Array, "*kept entries"], Callable[[Array], PyTree]]:
@@ -51,14 +51,14 @@ def _split(array: Array, parts: list[Array]) -> list[Array]:
     return list(jax.lax.split(array, [part.shape[-1] for part in parts], axis=array.ndim - 1))
 
 
-def _forward_table(function: Function, moving: Moving, fixed: PyTree, inputs: Inputs) -> Array:
+def _forward_table(function: Function, perturbed: Perturbed, fixed: PyTree, inputs: Inputs) -> Array:
     """Outputs share no row of `grouped` or `own`, so one pass moves a column of those in every row."""
     parts, structure = jax.tree.flatten(inputs)
-    free = [part for part, moves in zip(parts, moving) if moves]
+    free = [part for part, moves in zip(parts, perturbed) if moves]
 
     def of_free(*free: Array) -> Array:
         given = iter(free)
-        mixed = [next(given) if moves else part for part, moves in zip(parts, moving)]
+        mixed = [next(given) if moves else part for part, moves in zip(parts, perturbed)]
         return function(fixed, jax.tree.unflatten(structure, mixed))
 
     def column(unit: Array) -> Array:
@@ -70,9 +70,9 @@ def _forward_table(function: Function, moving: Moving, fixed: PyTree, inputs: In
 
 
 def with_table(value: Array, table: Table, owner: Int[Array, " rows"], fixed: PyTree, inputs: Inputs) -> Array:
-    """`value`, whose derivatives to `inputs` are `table(moving, fixed, inputs)`.
+    """`value`, whose derivatives to `inputs` are `table(perturbed, fixed, inputs)`.
 
-    `moving` says which arrays of `inputs` the table's last axis runs over. `owner` is each row's group.
+    `perturbed` says which arrays of `inputs` the table's last axis runs over. `owner` is each row's group.
     """
 
     @jax.custom_jvp
@@ -85,13 +85,13 @@ def with_table(value: Array, table: Table, owner: Int[Array, " rows"], fixed: Py
         value, (_, owner, fixed, inputs) = evaluate(*primals), primals
         shared, grouped, own = tangents[3]
         changes = [("p", shared), ("rp", grouped), *(("rwp", each) for each in own)]
-        moving = tuple(not isinstance(change, SymbolicZero) for _, change in changes)
-        if not any(moving):
+        perturbed = tuple(not isinstance(change, SymbolicZero) for _, change in changes)
+        if not any(perturbed):
             return value, jnp.zeros_like(value)
-        entries = functools.partial(table, moving)
+        entries = functools.partial(table, perturbed)
         found = entries(fixed, jax.lax.stop_gradient(inputs))
         found = with_table(found, functools.partial(_forward_table, entries), owner, fixed, inputs)
-        kinds = list(itertools.compress(changes, moving))
+        kinds = list(itertools.compress(changes, perturbed))
         terms = [
             jnp.einsum(f"rw...p,{kind}->rw...", part, change[owner] if kind == "rp" else change, precision="highest")
             for part, (kind, change) in zip(_split(found, [change for _, change in kinds]), kinds)
@@ -102,31 +102,31 @@ def with_table(value: Array, table: Table, owner: Int[Array, " rows"], fixed: Py
 
 
 @jax.custom_jvp
-def with_slope_of(value: PyTree, source: PyTree) -> PyTree:
+def with_derivative_of(value: PyTree, source: PyTree) -> PyTree:
     """`value`, with the derivatives of `source`. That is not even computed unless they are taken."""
     return value
 
 
-with_slope_of.defjvp(lambda primals, tangents: (with_slope_of(*primals), tangents[1]))
+with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals), tangents[1]))
 
 
-def with_few_outputs(function: Callable[[PyTree, PyTree], PyTree], moving: PyTree, fixed: PyTree) -> PyTree:
-    """`function(moving, fixed)`, whose table is built backwards. Then many tangents cost little more than one."""
-    inputs, restored = flattened(moving, 0)
+def with_few_outputs(function: Callable[[PyTree, PyTree], PyTree], perturbed: PyTree, fixed: PyTree) -> PyTree:
+    """`function(perturbed, fixed)`, whose table is built backwards. Then many tangents cost little more than one."""
+    inputs, restored = flattened(perturbed, 0)
 
     def flat(inputs: Array, fixed: PyTree) -> Array:
         return flattened(function(restored(inputs), fixed), 0)[0]
 
     evaluate = jax.custom_jvp(flat)
     evaluate.defjvp(precisely(lambda at, moved: (evaluate(*at), jax.jacrev(flat)(*at) @ moved[0])))
-    return flattened(function(moving, fixed), 0)[1](evaluate(inputs, fixed))
+    return flattened(function(perturbed, fixed), 0)[1](evaluate(inputs, fixed))
 
 
 def instantiated(change: Array | SymbolicZero) -> Array:
     return jnp.zeros(change.shape, change.dtype) if isinstance(change, SymbolicZero) else change
 
 
-def vanishing(function: Callable[..., PyTree], zero: Array, *others: PyTree) -> PyTree:
+def linear_in_zero(function: Callable[..., PyTree], zero: Array, *others: PyTree) -> PyTree:
     """`function(zero, *others)`, which is linear in an array known to be zero: free, but with its derivatives."""
 
     @jax.custom_jvp
@@ -142,7 +142,7 @@ def vanishing(function: Callable[..., PyTree], zero: Array, *others: PyTree) -> 
             return jax.jvp(functools.partial(function, zero), both[: len(others)], both[len(others) :])[1]
 
         changes = jax.tree.map(instantiated, tangents[1])
-        change = vanishing(slope, zero, *others, *changes)
+        change = linear_in_zero(slope, zero, *others, *changes)
         if not isinstance(tangents[0], SymbolicZero):
             change = jax.tree.map(jnp.add, change, function(tangents[0], *others))
         return evaluate(*primals), change
@@ -152,8 +152,8 @@ def vanishing(function: Callable[..., PyTree], zero: Array, *others: PyTree) -> 
 
 def along_curve(function: Callable[[PyTree], PyTree], at: PyTree, first: PyTree, second: PyTree) -> tuple[PyTree, ...]:
     """A value and its first two derivatives, along a curve through `at` whose own are `first` and `second`."""
-    (value, slope), (_, bend) = jax.jvp(lambda x, v: jax.jvp(function, (x,), (v,)), (at, first), (first, second))
-    return value, slope, bend
+    (value, slope), (_, curvature) = jax.jvp(lambda x, v: jax.jvp(function, (x,), (v,)), (at, first), (first, second))
+    return value, slope, curvature
 
 
 def taylor(function: Callable[[Array], PyTree], at: Array) -> tuple[PyTree, PyTree, PyTree]:

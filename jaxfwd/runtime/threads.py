@@ -18,14 +18,14 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 # More threads than this only queue for the interpreter.
-_MOST_THREADS = 8
+_MAX_THREADS = 8
 _NAME, _BACKGROUND = "jaxfwd", "background"
 
 
 @functools.cache
 def thread_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, _MOST_THREADS)
+    return min(cores, _MAX_THREADS)
 
 
 @functools.cache

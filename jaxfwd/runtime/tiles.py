@@ -40,44 +40,47 @@ def with_row(tree: PyTree, index: Int[Array, ""], row: PyTree) -> PyTree:
     )
 
 
-def _one_by_one(function: Row, live: Bool[Array, " rows"], rows: PyTree, first: Array) -> PyTree:
-    def next_live(index: Array) -> Array:
-        return jax.lax.while_loop(lambda at: (at < len(live)) & ~row_of(live, at), lambda at: at + 1, index)
+def _row_by_row(function: Row, active: Bool[Array, " rows"], rows: PyTree, first: Array) -> PyTree:
+    def next_active(index: Array) -> Array:
+        return jax.lax.while_loop(lambda at: (at < len(active)) & ~row_of(active, at), lambda at: at + 1, index)
 
     def fill(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         index, rows = carry
-        return next_live(index + 1), with_row(rows, index, function(index))
+        return next_active(index + 1), with_row(rows, index, function(index))
 
-    return jax.lax.while_loop(lambda carry: carry[0] < len(live), fill, (next_live(first), rows))[1]
+    return jax.lax.while_loop(lambda carry: carry[0] < len(active), fill, (next_active(first), rows))[1]
 
 
-def _side_by_side(function: Row, live: Bool[Array, " rows"], rows: PyTree, width: int) -> PyTree:
-    order, count = jnp.argsort(~live).astype(jnp.int32), jnp.sum(live)
+def _tile_by_tile(function: Row, active: Bool[Array, " rows"], rows: PyTree, width: int) -> PyTree:
+    order, count = jnp.argsort(~active).astype(jnp.int32), jnp.sum(active)
 
     def fill(tile: Array, rows: PyTree) -> PyTree:
-        # The last tile is padded with copies of the last live row.
+        # The last tile is padded with copies of the last active row.
         indices = order[jnp.minimum(tile * width + jnp.arange(width), count - 1)]
         return jax.tree.map(lambda leaf, new: leaf.at[indices].set(new), rows, jax.vmap(function)(indices))
 
     return jax.lax.fori_loop(0, -(-count // width), fill, rows)
 
 
-def map_live(function: Row, live: Bool[Array, " rows"], rows: PyTree = None) -> PyTree:
-    """`rows`, by default zeros, with `function(index)` in each row that is `live`. The others cost nothing."""
+def map_active(function: Row, active: Bool[Array, " rows"], rows: PyTree = None) -> PyTree:
+    """`rows`, by default zeros, with `function(index)` in each row that is `active`. The others cost nothing."""
     closed, row = jax.make_jaxpr(jax.jit(function), return_shape=True)(jnp.int32(0))
-    buffers, structure = jax.tree.flatten(blank_rows(row, len(live)) if rows is None else rows)
+    buffers, structure = jax.tree.flatten(blank_rows(row, len(active)) if rows is None else rows)
     traced = [place for place, each in enumerate(closed.consts) if is_traced(each)]
     jaxpr, known = closed.jaxpr, [None if place in traced else each for place, each in enumerate(closed.consts)]
 
-    def loop(zero: Array, live: Array, *arrays: Array) -> list[Array]:
+    def loop(zero: Array, active: Array, *arrays: Array) -> list[Array]:
         given = iter(arrays)
         consts = [next(given) if each is None else each for each in known]
         evaluate, buffers = jaxpr_as_fun(ClosedJaxpr(jaxpr, consts)), list(given)
         if width > 1:
-            return _side_by_side(evaluate, live, buffers, width)
-        return _one_by_one(evaluate, live, buffers, zero)
+            return _tile_by_tile(evaluate, active, buffers, width)
+        return _row_by_row(evaluate, active, buffers, zero)
 
-    width, operands = min(rows_at_once(), len(live) + 1), [live, *(closed.consts[place] for place in traced), *buffers]
+    width, operands = (
+        min(rows_at_once(), len(active) + 1),
+        [active, *(closed.consts[place] for place in traced), *buffers],
+    )
     filled = as_one_call(loop, *operands) if width == 1 else loop(jnp.int32(0), *operands)
     return jax.tree.unflatten(structure, filled)
 

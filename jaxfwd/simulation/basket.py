@@ -12,8 +12,8 @@ from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result, Status
 from jaxfwd.market.schedule import Delivery
 from jaxfwd.models.model import Model
-from jaxfwd.simulation.engine import Sampling, Scene, estimate, observe, padded, scene_of, shape_of
-from jaxfwd.simulation.state import Derivative, Forwards, Shape
+from jaxfwd.simulation.engine import PathSpec, Sampling, estimate, observe, padded, path_spec, shape_of
+from jaxfwd.simulation.state import Derivative, Forwards, PathShape
 from jaxfwd.simulation.vanilla import conditional_price
 
 _STRIKES = (1, 8, 32)
@@ -35,7 +35,7 @@ class Basket(NamedTuple):
     """What to simulate for options that share their dates. Its legs are their two contracts, and any `later` ones.
 
     `shares` are the legs' weights in all, `todays_shares` the part of those that is fixed today, and `fixed_share`
-    the weight of `fixed_average`. `later` holds deliveries and forwards. The rest is as in a `Scene`.
+    the weight of `fixed_average`. `later` holds deliveries and forwards. The rest is as in a `PathSpec`.
     """
 
     stop: Float[np.ndarray, " contracts"]
@@ -49,9 +49,9 @@ class Basket(NamedTuple):
     todays_shares: Float[np.ndarray, " legs"] | float = 0.0
     later: tuple[Float[np.ndarray, " later"], Float[np.ndarray, " later"]] = (np.zeros(0), np.zeros(0))
 
-    def setting(self, model: Model, sampling: Sampling, derivative: Derivative = None) -> tuple[Scene, Shape]:
-        scene = scene_of(model, self.stop, self.delivery, self.times, sampling)._replace(blend=self.blend)
-        return scene, shape_of(model, len(self.stop), len(self.times), noise=True, derivative=derivative)
+    def setting(self, model: Model, sampling: Sampling, derivative: Derivative = None) -> tuple[PathSpec, PathShape]:
+        spec = path_spec(model, self.stop, self.delivery, self.times, sampling)._replace(blend=self.blend)
+        return spec, shape_of(model, len(self.stop), len(self.times), noise=True, derivative=derivative)
 
 
 BasketOf = Callable[[Options, int], Basket]
@@ -128,26 +128,29 @@ def parts_of(basket_of: BasketOf, model: Model, options: Options) -> Iterator[Pa
             yield Part(basket, some, _strikes(basket, options, some), False)
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
+@dataclasses.dataclass(frozen=True)
 class BasketSampler:
-    """A sampler for one kind of basket. Its name tells it apart in the cache."""
+    """A sampler for one kind of basket."""
 
     function: Callable[..., PyTree]
     growths: Growths
     flag: bool = True
 
-    def __call__(self, scene: Scene, key: PRNGKeyArray, shape: Shape, terms: PyTree, /) -> PyTree:
-        return self.function(self.growths, self.flag, scene, key, shape, *terms)
-
-    def __repr__(self) -> str:
-        return f"{self.function.__name__}, {self.growths.__module__}, {self.flag}"
+    def __call__(self, spec: PathSpec, key: PRNGKeyArray, shape: PathShape, terms: PyTree, /) -> PyTree:
+        return self.function(self.growths, self.flag, spec, key, shape, *terms)
 
 
 def _payoffs(
-    growths: Growths, whole: bool, scene: Scene, key: PRNGKeyArray, shape: Shape, weights: PyTree, strikes: Strikes
+    growths: Growths,
+    whole: bool,
+    spec: PathSpec,
+    key: PRNGKeyArray,
+    shape: PathShape,
+    weights: PyTree,
+    strikes: Strikes,
 ) -> Float[Array, "2 options paths"]:
     """With whether each path pays, which counts them even where the control variate takes all the noise away."""
-    grown, control = growths(observe(scene, key, shape)[0], weights)
+    grown, control = growths(observe(spec, key, shape)[0], weights)
     return jnp.stack([strikes.payoffs(grown, control, whole), strikes.gains(grown) > 0])
 
 
@@ -162,9 +165,9 @@ def simulate_baskets(
         if certain:
             value[rows], error[rows], status[rows] = whole * np.maximum(part.certain_gains(), 0), 0, 0
             continue
-        scene, shape = basket.setting(model, sampling)
+        spec, shape = basket.setting(model, sampling)
         found = estimate(
-            scene, (basket.weights, strikes), BasketSampler(_payoffs, basket.growths, whole), shape, sampling
+            spec, (basket.weights, strikes), BasketSampler(_payoffs, basket.growths, whole), shape, sampling
         )
         status[rows] = np.where(np.isfinite(found.error[0]), found.status[1], found.status[0])
         value[rows], error[rows] = found.value[0], found.error[0]

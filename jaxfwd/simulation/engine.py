@@ -20,15 +20,15 @@ from jaxfwd.runtime.chunks import call, run_each, take
 from jaxfwd.runtime.devices import chunk_rows
 from jaxfwd.runtime.programs import program
 from jaxfwd.simulation import jump, wishart
-from jaxfwd.simulation.state import Derivative, Forwards, Interval, Shape
+from jaxfwd.simulation.state import Derivative, Forwards, Interval, PathShape
 
 DEFAULT_PATHS = 100_000
 MAX_PATHS = 10**9
 _SCHEMES: dict[type, Any] = {WishartCovariance: wishart, JumpCovariance: jump}
 # Below this many paths' worth of payoff, a sample's own spread says little about its error.
-_LEAST_EFFECTIVE_PATHS = 30
+_MIN_EFFECTIVE_PATHS = 30
 # A gradient's standard error comes from the scatter of its batches, so those are small and never few.
-_GRADIENT_PATHS, _LEAST_BATCHES = 256, 16
+_GRADIENT_PATHS, _MIN_BATCHES = 256, 16
 
 
 class Sampling(NamedTuple):
@@ -47,7 +47,7 @@ def sampling_of(paths: int = DEFAULT_PATHS, seed: int = 0, steps_per_year: float
     return Sampling(int(paths), int(seed), steps_per_year)
 
 
-class Scene(NamedTuple):
+class PathSpec(NamedTuple):
     """Contracts, each of which moves until its `stop`, and the rising `times` at which they are observed.
 
     Every stop must be one of the times, or past the last. `delivery.lag` counts from the stop. With a `blend`, one
@@ -76,7 +76,7 @@ def _loadings_and_slope(model: Model) -> tuple[Array, Array]:
     return jnp.linalg.norm(first), jnp.linalg.norm(slope)
 
 
-def scene_of(model: Model, stop: np.ndarray, delivery: Delivery, times: np.ndarray, sampling: Sampling) -> Scene:
+def path_spec(model: Model, stop: np.ndarray, delivery: Delivery, times: np.ndarray, sampling: Sampling) -> PathSpec:
     if is_transforming():
         raise InputError(
             "Monte Carlo chooses its scheme from the parameters, so it cannot run inside a JAX transformation"
@@ -84,31 +84,31 @@ def scene_of(model: Model, stop: np.ndarray, delivery: Delivery, times: np.ndarr
     speed = _SCHEMES[type(model.covariance)].speed(model.covariance) + 2 * _loading_speed(model)
     if isinstance(model.covariance, JumpCovariance):
         # These steps only bound the reach of a Taylor polynomial, so they can be long, but no longer than this.
-        return Scene(
+        return PathSpec(
             model, stop, delivery, times, np.full(len(times), 1 / max(speed + 1, sampling.steps_per_year or 0))
         )
     if sampling.steps_per_year:
-        return Scene(model, stop, delivery, times, np.full(len(times), 1 / sampling.steps_per_year))
-    return Scene(model, stop, delivery, times, np.clip(times / 24, 1e-9, 1 / max(24, 6 * speed)))
+        return PathSpec(model, stop, delivery, times, np.full(len(times), 1 / sampling.steps_per_year))
+    return PathSpec(model, stop, delivery, times, np.clip(times / 24, 1e-9, 1 / max(24, 6 * speed)))
 
 
 def shape_of(
     model: Model, contracts: int, times: int = 1, *, noise: bool = False, derivative: Derivative = None
-) -> Shape:
+) -> PathShape:
     covariance = model.covariance
     # The factor scheme holds only for whole degrees, and so has no derivative to them.
     has_factor = isinstance(covariance, WishartCovariance) and derivative != "reverse"
-    crowded = covariance.factors * max(covariance.factors, contracts) > 100 or contracts * times > 500
-    paths = _GRADIENT_PATHS if derivative == "reverse" else 512 if crowded else 2048
-    return Shape(chunk_rows(paths), wishart.factor_rows(covariance) if has_factor else 0, noise, derivative)  # type: ignore[arg-type]
+    is_large = covariance.factors * max(covariance.factors, contracts) > 100 or contracts * times > 500
+    paths = _GRADIENT_PATHS if derivative == "reverse" else 512 if is_large else 2048
+    return PathShape(chunk_rows(paths), wishart.factor_rows(covariance) if has_factor else 0, noise, derivative)  # type: ignore[arg-type]
 
 
-def observe(scene: Scene, key: PRNGKeyArray, shape: Shape) -> tuple[Forwards, Array]:
+def observe(spec: PathSpec, key: PRNGKeyArray, shape: PathShape) -> tuple[Forwards, Array]:
     """The forwards and the covariance at each time, which is the first axis."""
-    model = scene.model
+    model = spec.model
     scheme = _SCHEMES[type(model.covariance)]
     exposures = jax.vmap(functools.partial(exposure_of, model))
-    anchor = loadings_at(model, exposures(scene.delivery), jnp.zeros(())) if model.drift == "fixed_lag" else None
+    anchor = loadings_at(model, exposures(spec.delivery), jnp.zeros(())) if model.drift == "fixed_lag" else None
 
     def with_blend(rows: PyTree, blend: Array | None) -> PyTree:
         if blend is None:
@@ -117,39 +117,39 @@ def observe(scene: Scene, key: PRNGKeyArray, shape: Shape) -> tuple[Forwards, Ar
 
     def to_next(carry: tuple[Any, Forwards], inputs: tuple[Array, ...]) -> tuple[tuple[Any, Forwards], PyTree]:
         end, length, longest_step, blend, key = inputs
-        moving = end <= scene.stop
-        exposure = exposures(scene.delivery._replace(lag=scene.delivery.lag + jnp.maximum(scene.stop - end, 0)))
+        moving = end <= spec.stop
+        exposure = exposures(spec.delivery._replace(lag=spec.delivery.lag + jnp.maximum(spec.stop - end, 0)))
         exposure = jax.tree.map(lambda part: (part.T * moving).T, exposure)
         interval = Interval(length, longest_step, *with_blend((exposure, anchor), blend))
         state, forwards = scheme.advance(model, interval, *carry, key, shape)
         return (state, forwards), (forwards, scheme.covariance_of(state, shape.rows))
 
-    zeros = jnp.zeros((len(scene.stop) + (scene.blend is not None), shape.paths))
+    zeros = jnp.zeros((len(spec.stop) + (spec.blend is not None), shape.paths))
     forwards = Forwards(zeros, zeros, zeros if shape.noise else None, zeros[0] + 1 if shape.derivative else None)
     inputs = (
-        scene.times,
-        jnp.diff(scene.times, prepend=0),
-        scene.longest_step,
-        scene.blend,
-        jax.random.split(key, len(scene.times)),
+        spec.times,
+        jnp.diff(spec.times, prepend=0),
+        spec.longest_step,
+        spec.blend,
+        jax.random.split(key, len(spec.times)),
     )
     return jax.lax.scan(to_next, (scheme.start(model.covariance, shape.paths, shape.rows), forwards), inputs)[1]
 
 
-# From a scene, one batch's key and shape, and a product's terms. The last axis of its arrays is mostly the paths.
-Sampler = Callable[[Scene, PRNGKeyArray, Shape, PyTree], PyTree]
+# From a `PathSpec`, one batch's key and shape, and a product's terms. The last axis of its arrays is mostly the paths.
+Sampler = Callable[[PathSpec, PRNGKeyArray, PathShape, PyTree], PyTree]
 
 
 def sample_batch(
-    shared: tuple[Scene, PyTree, Array], rows: tuple[Array, Array], *, sampler: Sampler, shape: Shape
+    shared: tuple[PathSpec, PyTree, Array], rows: tuple[Array, Array], *, sampler: Sampler, shape: PathShape
 ) -> PyTree:
-    scene, terms, seed = shared
+    spec, terms, seed = shared
     key = jax.random.fold_in(jax.random.key(seed), rows[0][0])
-    return jax.tree.map(lambda values: values[None], sampler(scene, key, shape, terms))
+    return jax.tree.map(lambda values: values[None], sampler(spec, key, shape, terms))
 
 
 def _moments_of_batch(
-    shared: tuple[Scene, PyTree, Array], rows: tuple[Array, Array], *, sampler: Sampler, shape: Shape
+    shared: tuple[PathSpec, PyTree, Array], rows: tuple[Array, Array], *, sampler: Sampler, shape: PathShape
 ) -> Array:
     values = sample_batch(shared, rows, sampler=sampler, shape=shape)
     used = (jnp.arange(shape.paths) < rows[1][0]).astype(values.dtype)
@@ -158,7 +158,7 @@ def _moments_of_batch(
 
 
 def batches(
-    function: Any, scene: Scene, terms: PyTree, sampler: Sampler, shape: Shape, sampling: Sampling
+    function: Any, spec: PathSpec, terms: PyTree, sampler: Sampler, shape: PathShape, sampling: Sampling
 ) -> Iterator[tuple[np.ndarray, PyTree]]:
     """The number of paths that count in each batch, with its result. A batch's draws depend on its number alone."""
 
@@ -167,34 +167,34 @@ def batches(
             np.int32
         )
 
-    shared, count = (scene, terms, np.uint32(sampling.seed)), -(-sampling.paths // shape.paths)
+    shared, count = (spec, terms, np.uint32(sampling.seed)), -(-sampling.paths // shape.paths)
     pipeline, numbers = functools.partial(program(function), sampler=sampler, shape=shape), np.arange(count)[:, None]
     for number, result in zip(numbers, run_each(pipeline, lambda number: (shared, rows_at(number)), [*numbers])):
         yield rows_at(number)[1], result
 
 
-def estimate(scene: Scene, terms: PyTree, sampler: Sampler, shape: Shape, sampling: Sampling) -> Result:
+def estimate(spec: PathSpec, terms: PyTree, sampler: Sampler, shape: PathShape, sampling: Sampling) -> Result:
     """The mean of one array of payoffs and its standard error, in memory that does not grow with the paths."""
     seen, mean, squares = 0, np.zeros(()), np.zeros(())
-    for counts, moments in batches(_moments_of_batch, scene, terms, sampler, shape, sampling):
+    for counts, moments in batches(_moments_of_batch, spec, terms, sampler, shape, sampling):
         for count, (batch_mean, batch_squares) in zip(counts.tolist(), moments.astype(np.float64)):
             gap = batch_mean - mean
             mean = mean + gap * count / (seen + count)
             squares = squares + batch_squares + gap**2 * seen * count / (seen + count)
             seen += count
     error = np.sqrt(squares / (seen - 1) / seen)
-    few = (mean == 0) | (mean**2 < _LEAST_EFFECTIVE_PATHS * error**2) | (seen < _LEAST_EFFECTIVE_PATHS)
+    few = (mean == 0) | (mean**2 < _MIN_EFFECTIVE_PATHS * error**2) | (seen < _MIN_EFFECTIVE_PATHS)
     status = np.where(np.isfinite(error), np.where(few, Status.FEW_PATHS.value, 0), Status.SOLVER_FAILED.value)
     return Result(mean, error, status.astype(np.int32))
 
 
 def mean_of_batches(
-    scene: Scene, terms: PyTree, sampler: Sampler, shape: Shape, sampling: Sampling
+    spec: PathSpec, terms: PyTree, sampler: Sampler, shape: PathShape, sampling: Sampling
 ) -> tuple[PyTree, PyTree]:
     """The mean of what `sampler` gives for each whole batch, and its standard error."""
-    count = max(-(-sampling.paths // shape.paths), _LEAST_BATCHES)
+    count = max(-(-sampling.paths // shape.paths), _MIN_BATCHES)
     sums: PyTree = None
-    for _, found in batches(sample_batch, scene, terms, sampler, shape, sampling._replace(paths=count * shape.paths)):
+    for _, found in batches(sample_batch, spec, terms, sampler, shape, sampling._replace(paths=count * shape.paths)):
         powers = jax.tree.map(lambda rows: np.stack([rows, rows**2]).sum(axis=1, dtype=np.float64) / count, found)
         sums = powers if sums is None else jax.tree.map(np.add, sums, powers)
     error = jax.tree.map(lambda both: np.sqrt(np.maximum(both[1] - both[0] ** 2, 0) / (count - 1)), sums)

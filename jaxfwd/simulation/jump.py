@@ -17,13 +17,13 @@ from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.sums import polynomial, total
 from jaxfwd.simulation.state import (
-    MOST_EVENTS,
+    MAX_EVENTS,
     Forwards,
     Interval,
-    Shape,
+    PathShape,
     fired_size,
     gaussian_vector,
-    odds,
+    likelihood_ratio,
     stretch_of,
 )
 
@@ -101,7 +101,7 @@ def _diffused(
 
 
 def advance(
-    model: Model, interval: Interval, state: State, forwards: Forwards, key: PRNGKeyArray, shape: Shape
+    model: Model, interval: Interval, state: State, forwards: Forwards, key: PRNGKeyArray, shape: PathShape
 ) -> tuple[State, Forwards]:
     covariance = model.covariance
     assert isinstance(covariance, JumpCovariance)
@@ -145,12 +145,12 @@ def advance(
             paths += size * _entries(stream.size, 0.0)[:, None]
             forwards = forwards._replace(mean=forwards.mean + size * price_jump(index, left * stretch))
             if forwards.likelihood is not None:
-                forwards = forwards._replace(likelihood=forwards.likelihood * odds(fires, rate, drawn_at))
+                forwards = forwards._replace(likelihood=forwards.likelihood * likelihood_ratio(fires, rate, drawn_at))
             level -= drawn_at
         return left, paths, forwards, count + 1
 
     first = (jnp.full(shape.paths, jax.lax.stop_gradient(interval.length)), state.paths, forwards, jnp.int32(0))
-    left, paths, forwards, _ = shape.repeat(lambda c: (c[0] > 0).any() & (c[3] < MOST_EVENTS), one_event, first)
+    left, paths, forwards, _ = shape.repeat(lambda c: (c[0] > 0).any() & (c[3] < MAX_EVENTS), one_event, first)
     return State(paths), forwards._replace(mean=jnp.where(left > 0, jnp.nan, forwards.mean))
 
 

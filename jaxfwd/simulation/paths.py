@@ -14,10 +14,10 @@ from jaxfwd.market.options import Options
 from jaxfwd.models.calendar import dated
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.chunks import take
-from jaxfwd.simulation.engine import Scene, batches, observe, sample_batch, sampling_of, scene_of, shape_of
-from jaxfwd.simulation.state import Shape
+from jaxfwd.simulation.engine import PathSpec, batches, observe, path_spec, sample_batch, sampling_of, shape_of
+from jaxfwd.simulation.state import PathShape
 
-_MOST_NUMBERS = 10**9
+_MAX_NUMBERS = 10**9
 
 
 @final
@@ -30,8 +30,8 @@ class Paths(eqx.Module):
     covariance: Float[np.ndarray, "paths times factors factors"]
 
 
-def _growth_and_covariance(scene: Scene, key: PRNGKeyArray, shape: Shape, wanted: Array) -> tuple[Array, Array]:
-    forwards, covariance = observe(scene, key, shape)
+def _growth_and_covariance(spec: PathSpec, key: PRNGKeyArray, shape: PathShape, wanted: Array) -> tuple[Array, Array]:
+    forwards, covariance = observe(spec, key, shape)
     return jnp.exp(forwards.log_growth())[wanted], covariance[wanted]
 
 
@@ -63,7 +63,7 @@ def simulate(
     )
     model, contracts = dated(model, contracts)
     schedule, size = contracts.schedule, model.covariance.factors
-    if paths * len(times) * (len(contracts) + size**2) > _MOST_NUMBERS:
+    if paths * len(times) * (len(contracts) + size**2) > _MAX_NUMBERS:
         raise InputError(
             "that would return over a billion numbers; ask for fewer paths at a time, with different seeds"
         )
@@ -71,12 +71,12 @@ def simulate(
     first, delivery = schedule.first[schedule.slice_of], take(schedule.delivery, schedule.slice_of)
     stop = np.minimum(first, times[-1])
     observed = np.union1d(times, stop)
-    scene = scene_of(model, stop, delivery._replace(lag=first - stop), observed, sampling)
+    spec = path_spec(model, stop, delivery._replace(lag=first - stop), observed, sampling)
     shape = shape_of(model, len(stop), noise=True)
     growth, covariance = np.empty((paths, len(times), len(stop))), np.empty((paths, len(times), size, size))
     filled = 0
     for counts, parts in batches(
-        sample_batch, scene, np.searchsorted(observed, times), _growth_and_covariance, shape, sampling
+        sample_batch, spec, np.searchsorted(observed, times), _growth_and_covariance, shape, sampling
     ):
         for whole, part in zip((growth, covariance), parts):
             whole[filled : filled + counts.sum()] = np.moveaxis(part, -1, 1).reshape(-1, *whole.shape[1:])[

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxfwd.market.options import Options
 from jaxfwd.models.model import Model, scaled
 from jaxfwd.simulation.basket import BasketOf, BasketSampler, Control, Growths, Part, Strikes, parts_of
-from jaxfwd.simulation.engine import Sampling, Scene, estimate, mean_of_batches, observe
-from jaxfwd.simulation.state import Forwards, Shape
+from jaxfwd.simulation.engine import PathSpec, Sampling, estimate, mean_of_batches, observe
+from jaxfwd.simulation.state import Forwards, PathShape
 
 _FORWARD_BUMP, _SCALE_BUMP = 0.005, 0.02
 _SYMMETRIC = ("initial", "diffusion", "constant_drift", "size", "feedback")
@@ -58,19 +58,19 @@ def _to_forwards(strikes: Strikes, grown: Array, control: Control | None) -> lis
 def _greeks(
     growths: Growths,
     to_model: bool,
-    scene: Scene,
+    spec: PathSpec,
     key: PRNGKeyArray,
-    shape: Shape,
+    shape: PathShape,
     weights: PyTree,
     strikes: Strikes,
     price: Float[Array, "options 1"],
 ) -> Float[Array, "derivatives options paths"]:
     if not to_model:
-        return jnp.stack(_to_forwards(strikes, *growths(observe(scene, key, shape)[0], weights)))
+        return jnp.stack(_to_forwards(strikes, *growths(observe(spec, key, shape)[0], weights)))
 
     def moved(scale: Array, delay: Array) -> tuple[Array, list[Array]]:
-        stop, times = (years + delay * (years > 0) for years in (scene.stop, scene.times))
-        forwards = observe(scene._replace(model=scaled(scene.model, scale), stop=stop, times=times), key, shape)[0]
+        stop, times = (years + delay * (years > 0) for years in (spec.stop, spec.times))
+        forwards = observe(spec._replace(model=scaled(spec.model, scale), stop=stop, times=times), key, shape)[0]
         grown = growths(forwards, weights)
         return _weighted(strikes.payoffs(*grown), forwards, price), _to_forwards(strikes, *grown)
 
@@ -78,8 +78,10 @@ def _greeks(
         return jax.jvp(moved, (direction[0], jnp.zeros(())), (direction[1], direction[2]), has_aux=True)[1:]
 
     (scale, lower, higher, expiry), to_forwards = jax.vmap(along)(jnp.asarray(_DIRECTIONS.copy()))
-    bends = (higher - lower, to_forwards[0][2] - to_forwards[0][1])
-    return jnp.stack([*(each[0] for each in to_forwards), scale, *(each / (2 * _SCALE_BUMP) for each in bends), expiry])
+    differences = (higher - lower, to_forwards[0][2] - to_forwards[0][1])
+    return jnp.stack(
+        [*(each[0] for each in to_forwards), scale, *(each / (2 * _SCALE_BUMP) for each in differences), expiry]
+    )
 
 
 def simulated_greeks(
@@ -98,9 +100,9 @@ def simulated_greeks(
             deltas = part.certain_deltas()
             found[0, 0, rows], found[0, 2, rows] = deltas[0], deltas[1:].sum(axis=0)
             continue
-        scene, shape = basket.setting(model, sampling, "forward" if to_model else None)
+        spec, shape = basket.setting(model, sampling, "forward" if to_model else None)
         terms = (basket.weights, strikes, (prices / discount)[rows, None])
-        sampled = estimate(scene, terms, BasketSampler(_greeks, basket.growths, to_model), shape, sampling)
+        sampled = estimate(spec, terms, BasketSampler(_greeks, basket.growths, to_model), shape, sampling)
         found[..., rows] = sampled.value, sampled.error
     return found * discount
 
@@ -108,22 +110,22 @@ def simulated_greeks(
 def _position(
     growths: Growths,
     _: bool,
-    scene: Scene,
+    spec: PathSpec,
     key: PRNGKeyArray,
-    shape: Shape,
+    shape: PathShape,
     weights: PyTree,
     strikes: Strikes,
     price: Float[Array, "options 1"],
     held: Float[Array, " options"],
 ) -> Position:
     def value(model: Model, moves: Float[Array, " legs"]) -> Array:
-        forwards = observe(scene._replace(model=model), key, shape)[0]
+        forwards = observe(spec._replace(model=model), key, shape)[0]
         payoffs = strikes._replace(forwards=strikes.forwards + moves[:, None, None]).payoffs(
             *growths(forwards, weights)
         )
         return held @ jnp.mean(_weighted(payoffs, forwards, price), axis=1)
 
-    gradient, deltas = jax.grad(value, (0, 1))(scene.model, jnp.zeros(len(strikes.forwards)))
+    gradient, deltas = jax.grad(value, (0, 1))(spec.model, jnp.zeros(len(strikes.forwards)))
     return Position(
         jax.tree.map_with_path(
             lambda path, leaf: (leaf + leaf.T) / 2 if path[-1].name in _SYMMETRIC else leaf, gradient
@@ -142,6 +144,6 @@ def position_of(
     if certain:
         nothing = Position(jax.tree.map(np.zeros_like, model), np.zeros(len(basket.shares)))
         return nothing._replace(deltas=part.certain_deltas() @ held), nothing
-    scene, shape = basket.setting(model, sampling, "reverse")
+    spec, shape = basket.setting(model, sampling, "reverse")
     terms = (basket.weights, strikes, (prices[rows] / discount)[:, None], held)
-    return mean_of_batches(scene, terms, BasketSampler(_position, basket.growths), shape, sampling)
+    return mean_of_batches(spec, terms, BasketSampler(_position, basket.growths), shape, sampling)

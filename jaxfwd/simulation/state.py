@@ -15,12 +15,12 @@ Carry = TypeVar("Carry")
 Derivative = Literal["forward", "reverse"] | None
 
 # A self-exciting path can outrun any budget. It ends as NaN, which marks the result as failed.
-MOST_EVENTS = 200_000
+MAX_EVENTS = 200_000
 # For derivatives, jumps are drawn this much more often a year, so that a stream of no intensity has them too.
 _EXTRA_RATE = 0.05
 
 
-class Shape(NamedTuple):
+class PathShape(NamedTuple):
     """What fixes the compiled program: the paths in a batch, the Wishart scheme, and what else is wanted."""
 
     paths: int
@@ -86,7 +86,7 @@ def fired_size(law: str, level: Array, rate: Array, uniform: Array) -> tuple[Arr
     return fires, jnp.where(fires, 1 if law == "fixed" else -jnp.log(uniform), 0)
 
 
-def odds(fires: Array, rate: Array, drawn_at: Array) -> Array:
+def likelihood_ratio(fires: Array, rate: Array, drawn_at: Array) -> Array:
     """What a jump, if there is one, multiplies the likelihood by."""
     return jnp.where(fires, rate / jnp.where(fires, drawn_at, 1), 1)
 

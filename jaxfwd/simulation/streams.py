@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxfwd.models.stream import JumpStream
 from jaxfwd.runtime.sums import total
-from jaxfwd.simulation.state import MOST_EVENTS, Shape, fired_size, odds, stretch_of
+from jaxfwd.simulation.state import MAX_EVENTS, PathShape, fired_size, likelihood_ratio, stretch_of
 
 _Carry = tuple[Float[Array, " paths"], Float[Array, "n n paths"], Float[Array, "contracts paths"], Array, Array]
 
@@ -17,7 +17,7 @@ def jumps_within(
     length: Float[Array, ""],
     matrices: Float[Array, "n n paths"],
     key: PRNGKeyArray,
-    shape: Shape,
+    shape: PathShape,
 ) -> tuple[Float[Array, "n n paths"], Float[Array, "contracts paths"], Float[Array, " paths"]]:
     """The covariance after `length` years, the compensated change in each log price, and the likelihood."""
     stretch = stretch_of(length)
@@ -38,7 +38,7 @@ def jumps_within(
             matrices += size * stream.size[..., None]
             change += size * jump - elapsed * rate * stream.compensator(jump)
             if shape.derivative:
-                likelihood *= odds(fires, rate, drawn_at) * jnp.exp((drawn_at - rate) * elapsed)
+                likelihood *= likelihood_ratio(fires, rate, drawn_at) * jnp.exp((drawn_at - rate) * elapsed)
             level -= drawn_at
         return left - elapsed, matrices, change, likelihood, count + 1
 
@@ -51,6 +51,6 @@ def jumps_within(
         jnp.int32(0),
     )
     left, matrices, change, likelihood, _ = shape.repeat(
-        lambda c: (c[0] > 0).any() & (c[4] < MOST_EVENTS), one_event, first
+        lambda c: (c[0] > 0).any() & (c[4] < MAX_EVENTS), one_event, first
     )
     return matrices, jnp.where(left > 0, jnp.nan, change), likelihood

@@ -10,8 +10,8 @@ from jaxfwd.market.result import Result, Status
 from jaxfwd.market.volatility import intrinsic_value
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.chunks import take
-from jaxfwd.simulation.engine import Sampling, Scene, estimate, observe, padded, scene_of, shape_of
-from jaxfwd.simulation.state import Shape
+from jaxfwd.simulation.engine import PathSpec, Sampling, estimate, observe, padded, path_spec, shape_of
+from jaxfwd.simulation.state import PathShape
 
 _GROUP_SIZES = (1, 4, 12)
 
@@ -24,8 +24,8 @@ def conditional_price(mean: Array, variance: Array, strike: Array, is_call: Arra
     return jnp.maximum(jnp.where(is_call, forward - strike, strike - forward), 0) + extra
 
 
-def conditional_payoffs(scene: Scene, key: PRNGKeyArray, shape: Shape, terms: tuple[Array, Array]) -> Array:
-    forwards, (moneyness, is_call) = observe(scene, key, shape)[0], terms
+def conditional_payoffs(spec: PathSpec, key: PRNGKeyArray, shape: PathShape, terms: tuple[Array, Array]) -> Array:
+    forwards, (moneyness, is_call) = observe(spec, key, shape)[0], terms
     return conditional_price(
         forwards.mean[-1, :, None], forwards.variance[-1, :, None], moneyness[..., None], is_call[..., None]
     )
@@ -46,9 +46,9 @@ def simulate_vanillas(model: Model, options: Options, sampling: Sampling) -> Res
         rows = padded(np.arange(first, min(first + _GROUP_SIZES[-1], len(blocks.group))), _GROUP_SIZES)
         members, slices = blocks.options[rows, :width], blocks.group[rows]
         expiry = np.maximum(schedule.expiry[slices], 0)
-        scene = scene_of(model, expiry, take(schedule.delivery, slices), expiry, sampling)
+        spec = path_spec(model, expiry, take(schedule.delivery, slices), expiry, sampling)
         terms = (strike[members] / forward[members], is_call[members])
-        result = estimate(scene, terms, conditional_payoffs, shape_of(model, len(rows)), sampling)
+        result = estimate(spec, terms, conditional_payoffs, shape_of(model, len(rows)), sampling)
         value[members], error[members], status[members] = result.value, result.error, result.status
 
     expired, certain = options.expiry < 0, (options.expiry == 0) | ((strike == 0) & ~is_call)

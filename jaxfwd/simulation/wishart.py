@@ -23,12 +23,12 @@ from jaxfwd.models.wishart import WishartCovariance
 from jaxfwd.runtime import checks
 from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.sums import total
-from jaxfwd.simulation.state import Forwards, Interval, Shape, cholesky, gaussian_vector, normals
+from jaxfwd.simulation.state import Forwards, Interval, PathShape, cholesky, gaussian_vector, normals
 from jaxfwd.simulation.streams import jumps_within
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
-_LEAST_NOISE, _STEADY_DEGREES = 1e-5, 0.05
+_MIN_NOISE, _STEADY_DEGREES = 1e-5, 0.05
 _Matrices = Float[Array, "n n paths"]
 
 
@@ -117,7 +117,7 @@ def _off_the_boundary(covariance: WishartCovariance, absorbed: Array | int) -> t
     So every direction gets a trace of noise, and a few of the degrees flow in steadily, which changes no law.
     """
     fixed = jax.lax.stop_gradient(covariance)
-    floor = _LEAST_NOISE * (jnp.trace(fixed.diffusion) + jnp.trace(fixed.initial)) * jnp.eye(fixed.factors)
+    floor = _MIN_NOISE * (jnp.trace(fixed.diffusion) + jnp.trace(fixed.initial)) * jnp.eye(fixed.factors)
     absorbed = jnp.maximum(absorbed - _STEADY_DEGREES, jnp.minimum(fixed.factors - 1 - fixed.degrees, absorbed))
     return eqx.tree_at(lambda c: c.diffusion, covariance, covariance.diffusion + floor), absorbed
 
@@ -175,7 +175,7 @@ def _matrix_step(
 
 
 def advance(
-    model: Model, interval: Interval, state: State, forwards: Forwards, key: PRNGKeyArray, shape: Shape
+    model: Model, interval: Interval, state: State, forwards: Forwards, key: PRNGKeyArray, shape: PathShape
 ) -> tuple[State, Forwards]:
     covariance, rows = model.covariance, shape.rows
     assert isinstance(covariance, WishartCovariance)

@@ -5,7 +5,7 @@ import scipy
 
 from jaxfwd.market.kinds.kind import Kind, Quoted, Rows
 
-LEAST_DELTA = 0.01
+MIN_DELTA = 0.01
 
 
 class Vanilla(Kind):
@@ -19,5 +19,5 @@ class Vanilla(Kind):
             call_delta = scipy.special.ndtr(np.log(quoted.underlying / quoted.strike) / deviation + deviation / 2)
         return {
             "at the minimum tick": quoted.time_value <= 1.01 * quoted.tick,
-            "far in the wings (delta under 1%)": np.minimum(call_delta, 1 - call_delta) < LEAST_DELTA,
+            "far in the wings (delta under 1%)": np.minimum(call_delta, 1 - call_delta) < MIN_DELTA,
         }

@@ -12,7 +12,7 @@ from jaxfwd.models.model import Model
 Legs = Float[np.ndarray, " legs"]
 
 
-class Holdings(NamedTuple):
+class PositionRisk(NamedTuple):
     """The `delta` to each leg that delivers from `first` to `last`, and the `gradient` to the model.
 
     A contract may be several legs, and a leg of NaN is none. The errors are those of simulation.
@@ -26,17 +26,17 @@ class Holdings(NamedTuple):
     gradient_error: Model
 
 
-def nothing_held(gradient: Model) -> Holdings:
-    return Holdings(*np.zeros((4, 0)), gradient, jax.tree.map(np.zeros_like, gradient))  # type: ignore[call-arg]
+def no_position_risk(gradient: Model) -> PositionRisk:
+    return PositionRisk(*np.zeros((4, 0)), gradient, jax.tree.map(np.zeros_like, gradient))  # type: ignore[call-arg]
 
 
-def exact_holdings(options: Options, deltas: Float[np.ndarray, "legs options"], gradient: Model) -> Holdings:
+def exact_position_risk(options: Options, deltas: Float[np.ndarray, "legs options"], gradient: Model) -> PositionRisk:
     first, last = np.concatenate(options.contracts[: len(deltas)], axis=1)
     delta = (np.asarray(options.quantity) * deltas).ravel()
-    return nothing_held(gradient)._replace(first=first, last=last, delta=delta, delta_error=np.zeros(len(delta)))
+    return no_position_risk(gradient)._replace(first=first, last=last, delta=delta, delta_error=np.zeros(len(delta)))
 
 
-def joined_holdings(parts: list[Holdings]) -> Holdings:
+def summed_position_risk(parts: list[PositionRisk]) -> PositionRisk:
     """All simulations share their draws, so their errors add up in full."""
     legs = (np.concatenate(column) for column in zip(*(part[:4] for part in parts)))
-    return Holdings._make([*legs, *jax.tree.map(lambda *each: sum(each), *(part[4:] for part in parts))])
+    return PositionRisk._make([*legs, *jax.tree.map(lambda *each: sum(each), *(part[4:] for part in parts))])

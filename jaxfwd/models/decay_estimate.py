@@ -17,15 +17,15 @@ from jaxfwd.models.stream import Matrix
 from jaxfwd.runtime.sums import computed_once, contracted, small_product
 
 _TIMES = 8
-_LEAST_VARIANCE = 1e-24
+_MIN_VARIANCE = 1e-24
 
 
-class Survey(NamedTuple):
-    """`|Φ(½ + iu)|` falls like `exp(−steady_variance · u² / 2)` at first and like `exp(−slope · u)` at last."""
+class DecayEstimate(NamedTuple):
+    """`|Φ(½ + iu)|` falls like `exp(−steady_variance · u² / 2)` at first and like `exp(−tail_rate · u)` at last."""
 
     variance: Float[Array, ""]
     steady_variance: Float[Array, ""]
-    slope: Float[Array, ""]
+    tail_rate: Float[Array, ""]
     means: Float[Array, "times factors factors"]
 
 
@@ -44,7 +44,7 @@ def mean_covariance(model: Model, exposure: Exposure, expiry: Array) -> Float[Ar
     return expiry * jnp.mean(loadings @ means @ loadings.mT + (jumps * rates[:, None]) @ jumps.mT, axis=0)
 
 
-def _tail_slope(model: Model, noise: Diffusion | None, loadings: Float[Array, "times factors"], step: Array) -> Array:
+def _tail_rate(model: Model, noise: Diffusion | None, loadings: Float[Array, "times factors"], step: Array) -> Array:
     if noise is None:
         # Jumps only add variance, so the transform falls at least as fast as a Gaussian one.
         return jnp.full((), jnp.inf)
@@ -58,7 +58,7 @@ def _tail_slope(model: Model, noise: Diffusion | None, loadings: Float[Array, "t
     return root[0] * along(model.covariance.initial)[0] + step * jnp.sum(root * along(model.covariance.steady_inflow()))
 
 
-def survey(model: Model, noise: Diffusion | None, exposure: Exposure, expiry: Array) -> Survey:
+def estimate_decay(model: Model, noise: Diffusion | None, exposure: Exposure, expiry: Array) -> DecayEstimate:
     """`noise` is the model's own, which costs too much to work out for each slice."""
     covariance, step = model.covariance, expiry / _TIMES
     loadings, jumps = _along_the_way(model, exposure, expiry)
@@ -71,7 +71,7 @@ def survey(model: Model, noise: Diffusion | None, exposure: Exposure, expiry: Ar
     if covariance.streams:
         steady = variance_along(mean_path(covariance, lambda _: covariance.steady_inflow(), step, _TIMES))
         variance += step * jnp.sum(jax.vmap(covariance.price_jump_rates)(means) * jumps**2)
-    variance, steady = (jnp.clip(jnp.nan_to_num(x, nan=1.0), _LEAST_VARIANCE, 1e6) for x in (variance, steady))
-    slope = jnp.maximum(_tail_slope(model, noise, loadings, step), 1e-15)
+    variance, steady = (jnp.clip(jnp.nan_to_num(x, nan=1.0), _MIN_VARIANCE, 1e6) for x in (variance, steady))
+    tail_rate = jnp.maximum(_tail_rate(model, noise, loadings, step), 1e-15)
     means = jnp.concatenate([covariance.initial[None], jnp.clip(jnp.nan_to_num(means), -1e12, 1e12)])
-    return Survey(variance, jnp.minimum(steady, variance), slope, means)
+    return DecayEstimate(variance, jnp.minimum(steady, variance), tail_rate, means)

@@ -17,31 +17,31 @@ from jaxfwd.fourier import filon
 from jaxfwd.fourier.grid import Grid, Segment, summed_over_points
 from jaxfwd.fourier.nodes import NODES
 from jaxfwd.runtime.arrays import constant
-from jaxfwd.runtime.split_complex import Split
+from jaxfwd.runtime.split_complex import SplitComplex
 from jaxfwd.runtime.sums import looped_product
 
 
-class Spectrum(NamedTuple):
-    """All that the strikes need. `opens` marks the first segment, which brings the control variate's price."""
+class Integrand(NamedTuple):
+    """All that the strikes need. `is_first` marks the first segment, which brings the control variate's price."""
 
     panels: filon.Panels
     log_mean: Float[Array, ""]
     deviation: Float[Array, ""]
     damping: Float[Array, ""]
-    opens: Bool[Array, ""]
+    is_first: Bool[Array, ""]
 
 
 class Errors(NamedTuple):
     """Estimated errors in the integral, by source; they add up over segments. A failed solve is infinite."""
 
     solver: Float[Array, "*slices"]
-    resolution: Float[Array, "*slices"]
+    interpolation: Float[Array, "*slices"]
     tail: Float[Array, "*slices"]
     rounding: Float[Array, "*slices"]
     mean: Float[Array, "*slices"]
 
     def in_integral(self) -> Float[Array, "*slices"]:
-        return self.solver + self.resolution + self.tail + self.rounding
+        return self.solver + self.interpolation + self.tail + self.rounding
 
     def total(self) -> Float[Array, "*slices"]:
         return self.in_integral() + self.mean
@@ -51,62 +51,66 @@ class _Exponents(NamedTuple):
     """`smooth` is interpolated from the nodes; the other two are `log Φ` and `log Φ_Black` at the points."""
 
     log_mean: Float[Array, ""]
-    smooth: Split
-    model: Split
-    black: Split
+    smooth: SplitComplex
+    model: SplitComplex
+    black: SplitComplex
 
 
-def _exponents(segment: Segment, grid: Grid, solved: Split) -> _Exponents:
+def _exponents(segment: Segment, grid: Grid, solved: SplitComplex) -> _Exponents:
     log_mean = jnp.sum(solved.re[NODES : NODES + 1])
     smooth = (solved[:NODES] - grid.node_z * log_mean) * grid.node_factor.reciprocal()
     model = grid.interpolate(smooth) * grid.factor + grid.z * log_mean
-    black = grid.z * log_mean - (grid.z - grid.z * grid.z) * (segment.outline.variance / 2)
+    black = grid.z * log_mean - (grid.z - grid.z * grid.z) * (segment.envelope.variance / 2)
     # Where the interpolant is poor it may overflow; the error estimate is then large, and must stay finite.
-    return _Exponents(log_mean, smooth, Split(jnp.minimum(model.re, 60), model.im), black)
+    return _Exponents(log_mean, smooth, SplitComplex(jnp.minimum(model.re, 60), model.im), black)
 
 
-def spectrum_of(segment: Segment, grid: Grid, solved: Split) -> Spectrum:
+def integrand_of(segment: Segment, grid: Grid, solved: SplitComplex) -> Integrand:
     """`solved` is `log Φ` at the nodes and then, unless the forward is a martingale, at `z = 1`."""
     log_mean, _, model, black = _exponents(segment, grid, solved)
     model, black, z = jax.tree.map(lambda values: values.reshape(filon.PANELS, -1), (model, black, grid.z))
-    turn = filon.turn_of(jax.lax.stop_gradient(model.im))
-    own_phase = Split(jnp.zeros(()), turn[:, None] * constant(filon.ABSCISSAE))
-    calm = ((model - own_phase).exp() - (black - own_phase).exp()).computed_once() * (z - z * z).reciprocal()
-    panels = filon.Panels(grid.centre, grid.half_width, turn / grid.half_width, filon.legendre_series(calm) / jnp.pi)
-    outline = segment.outline
-    return Spectrum(panels, log_mean, jnp.sqrt(outline.variance), outline.damping, segment.number == 0)
+    phase = filon.phase_change(jax.lax.stop_gradient(model.im))
+    own_phase = SplitComplex(jnp.zeros(()), phase[:, None] * constant(filon.ABSCISSAE))
+    demodulated = ((model - own_phase).exp() - (black - own_phase).exp()).computed_once() * (z - z * z).reciprocal()
+    panels = filon.Panels(
+        grid.centre, grid.half_width, phase / grid.half_width, filon.legendre_series(demodulated) / jnp.pi
+    )
+    envelope = segment.envelope
+    return Integrand(panels, log_mean, jnp.sqrt(envelope.variance), envelope.damping, segment.number == 0)
 
 
 def to_nodes(
-    segment: Segment, grid: Grid, solved: Split, to_legendre: Float[Array, "degrees 2 panels values"]
+    segment: Segment, grid: Grid, solved: SplitComplex, to_legendre: Float[Array, "degrees 2 panels values"]
 ) -> Float[Array, "2 nodes values"]:
-    """From the derivatives of some values to a spectrum's coefficients, to those to `log Φ` at its nodes."""
+    """From the derivatives of some values to an integrand's coefficients, to those to `log Φ` at its nodes."""
     model, interpolate, count = _exponents(segment, grid, solved).model, grid.interpolate, to_legendre.shape[-1]
-    turn = filon.turn_of(jax.lax.stop_gradient(model.im).reshape(filon.PANELS, -1))
-    own_phase = Split(jnp.zeros(()), (turn[:, None] * constant(filon.ABSCISSAE)).ravel())
+    phase = filon.phase_change(jax.lax.stop_gradient(model.im).reshape(filon.PANELS, -1))
+    own_phase = SplitComplex(jnp.zeros(()), (phase[:, None] * constant(filon.ABSCISSAE)).ravel())
     # The derivative of the integrand to the smooth function.
     gain = ((model - own_phase).exp().computed_once() * grid.factor * (grid.z - grid.z * grid.z).reciprocal()) * (
         1 / jnp.pi
     )
     to_points = looped_product(constant(filon.TO_LEGENDRE), to_legendre.reshape(filon.POINTS, -1))
     re, im = to_points.reshape(filon.POINTS, 2, filon.PANELS, count).transpose(1, 2, 0, 3).reshape(2, -1, count)
-    to_smooth = Split(re, -im) * gain.computed_once()[:, None]
+    to_smooth = SplitComplex(re, -im) * gain.computed_once()[:, None]
     odd = [jnp.where(interpolate.mirrored, each, 1)[:, None] for each in (interpolate.points, interpolate.positions)]
     found = looped_product(interpolate.matrix.T, jnp.concatenate([to_smooth.re, to_smooth.im * odd[0]], axis=1))
-    to_solved = Split(found[:, :count], found[:, count:] / odd[1]) * grid.node_factor.reciprocal()[:, None]
+    to_solved = SplitComplex(found[:, :count], found[:, count:] / odd[1]) * grid.node_factor.reciprocal()[:, None]
     return jnp.stack([to_solved.re, -to_solved.im])
 
 
-def errors_of(segment: Segment, grid: Grid, solved: Split, error: Float[Array, " lanes"], spectrum: Spectrum) -> Errors:
+def errors_of(
+    segment: Segment, grid: Grid, solved: SplitComplex, error: Float[Array, " lanes"], integrand: Integrand
+) -> Errors:
     """`error` is that of `solved`."""
     log_mean, smooth, model, black = _exponents(segment, grid, solved)
-    modulus, count = jnp.exp(model.re), segment.effort.segments
+    modulus, count = jnp.exp(model.re), segment.resolution.segments
     last_node = jnp.exp(solved.re[NODES - 1]) + jnp.exp(black.re[-1])
-    size = grid.measure * (modulus + jnp.exp(black.re)) * (1 + model.magnitude()) / grid.factor.magnitude()
+    size = grid.quadrature_weights * (modulus + jnp.exp(black.re)) * (1 + model.magnitude()) / grid.factor.magnitude()
     errors = Errors(
         solver=jnp.sum(grid.influence(modulus) * error[:NODES]),
-        resolution=summed_over_points(grid.measure * modulus * grid.interpolate.error(smooth))
-        + spectrum.panels.error(),
+        interpolation=summed_over_points(grid.quadrature_weights * modulus * grid.interpolate.error(smooth))
+        + integrand.panels.error(),
         tail=jnp.where(segment.number == count - 1, last_node / (jnp.pi * grid.cutoff), 0),
         rounding=4 * jnp.finfo(size.dtype).eps * summed_over_points(size),
         mean=jnp.sum(error[NODES : NODES + 1]) * jnp.exp(log_mean) / count,

@@ -1,0 +1,61 @@
+"""The name under which a program is cached, and whether that name covers all the code in it."""
+
+import dataclasses
+import hashlib
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
+
+from jaxfwd.runtime import cache
+from jaxfwd.runtime.bundles import Bundle
+from jaxfwd.runtime.settings import hardware, versions
+
+# Their code is covered by `versions()`.
+_VERSIONED_PACKAGES = ("jaxfwd", "optax")
+# JAX's settings that say where things are kept or run, and change no trace.
+_INCIDENTAL = re.compile("cache|jax_default_device|jax_platforms|traceback|preemption|log|most_optimizations")
+
+
+class ProgramName(NamedTuple):
+    """If the program `has_user_code`, the same `text` may stand for other code tomorrow."""
+
+    text: str
+    has_user_code: bool
+
+
+def is_user_code(function_or_class: object) -> bool:
+    return str(function_or_class.__module__).partition(".")[0] not in _VERSIONED_PACKAGES
+
+
+def _described(value: object, code: list[object]) -> object:
+    """`value` without any address. Every function and class in it is added to `code`."""
+    if value is None or isinstance(value, str | int | float | np.dtype) or value is int or value is float:
+        return value
+    if isinstance(value, PyTreeDef):
+        return _described(value.unflatten([0] * value.num_leaves), code)
+    if isinstance(value, Bundle):
+        return _described(value.contents.structure, code), value.contents.types
+    if type(value) in (tuple, list, dict):
+        parts = value.items() if isinstance(value, dict) else value
+        return [type(value).__name__, *(_described(part, code) for part in parts)]  # type: ignore[attr-defined]
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
+        return _described(type(value), code), _described(fields, code)
+    if hasattr(value, "__qualname__"):
+        code.append(value)
+        return value.__module__, value.__qualname__
+    return _described(type(value), code), _described([*value], code) if isinstance(value, tuple) else repr(value)
+
+
+def program_name(function: Callable, identity: tuple, device: jax.Device) -> ProgramName:
+    """`identity` holds the structure and types of the arguments, and the constants."""
+    code: list[object] = []
+    parts = _described((function, identity), code)
+    settings = sorted((name, str(value)) for name, value in jax.config.values.items() if not _INCIDENTAL.search(name))
+    digest = hashlib.blake2b(repr((parts, settings, versions(), hardware(device))).encode(), digest_size=16)
+    text = f"{cache.PREFIX}{function.__name__.strip('_')}_{digest.hexdigest()}"
+    return ProgramName(text, any(map(is_user_code, code)))
