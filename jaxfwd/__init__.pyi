@@ -1,4 +1,5 @@
 from .book.accuracy import Budget as Budget
+from .book.curve import correlation as correlation
 from .book.greeks import Greeks as Greeks
 from .book.greeks import greeks as greeks
 from .book.risk import Risk as Risk
@@ -12,6 +13,7 @@ from .fitting.estimate import Estimate as Estimate
 from .fitting.estimate import estimate as estimate
 from .fitting.fit import Fit as Fit
 from .fitting.history import History as History
+from .fitting.loss_term import AbstractLossTerm as AbstractLossTerm
 from .fitting.vega import risk as risk
 from .io.curve_file import read_curve as read_curve
 from .io.history_file import read_history as read_history
@@ -19,18 +21,21 @@ from .io.model_file import load_model as load_model
 from .io.model_file import save_model as save_model
 from .io.options_file import read_options as read_options
 from .io.quotes_file import read_quotes as read_quotes
-from .io.source import Dialect as Dialect
+from .io.tables.source import Dialect as Dialect
 from .market.curves import FuturesCurve as FuturesCurve
 from .market.curves import NelsonSiegelCurve as NelsonSiegelCurve
 from .market.options import Options as Options
+from .market.products.product import AbstractProduct as AbstractProduct
 from .market.quotes import Quotes as Quotes
 from .market.result import Result as Result
 from .market.result import Status as Status
 from .market.volatility import implied_vol as implied_vol
+from .models.covariance import AbstractCovariance as AbstractCovariance
 from .models.exponential import ExponentialLoadings as ExponentialLoadings
 from .models.fitted import Fitted as Fitted
 from .models.jump import JumpCovariance as JumpCovariance
 from .models.laguerre import LaguerreLoadings as LaguerreLoadings
+from .models.loadings import AbstractLoadings as AbstractLoadings
 from .models.marks import Marks as Marks
 from .models.model import Model as Model
 from .models.presets import heston as heston

@@ -2,7 +2,15 @@
 
 
 class InputError(ValueError):
-    """Input that jaxfwd refuses. The message names the field, the rule and the value."""
+    """Input that jaxfwd refuses. The message names the field, the rule and the value.
+
+    Examples:
+        >>> try:
+        ...     jaxfwd.Options(expiry=0.5, forward=[70.0, -1.0], strike=70.0)
+        ... except jaxfwd.InputError as error:
+        ...     print(error)
+        forward[1]: must be positive, but is -1
+    """
 
 
 class RowError(InputError):

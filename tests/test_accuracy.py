@@ -66,6 +66,6 @@ def test_a_feedback_of_zeros_is_no_feedback(name):
     spec = spec_of(name)
     spec["covariance"]["jumps"][0]["feedback"] = np.zeros((5, 5)).tolist()
     general = model_from(spec)
-    assert model.covariance.is_linear and not general.covariance.is_linear
+    assert model.covariance.streams[0].feedback is None and general.covariance.streams[0].feedback is not None
     linear, reference = (jaxfwd.price(each, options, tolerance=1e-11).value for each in (model, general))
     np.testing.assert_allclose(linear / options.forward, reference / options.forward, rtol=0, atol=1e-11)

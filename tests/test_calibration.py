@@ -1,7 +1,5 @@
 """Calibration of a given model, and the search behind every fit."""
 
-import doctest
-import importlib
 import re
 
 import equinox as eqx
@@ -10,7 +8,7 @@ import numpy as np
 import optax
 import polars as pl
 import pytest
-from helpers import ROOT, case, model_from, run
+from helpers import case, model_from, run
 from hypothesis import given
 from hypothesis import strategies as st
 from random_models import STRUCTURES, random_model
@@ -168,17 +166,3 @@ def test_a_low_rank_model_stays_low_rank_and_single_entries_freeze():
     assert (moved.loadings.weights == model.loadings.weights).sum() == 1
     with pytest.raises(jaxfwd.InputError, match="no parameter 'kappa'"):
         Parameters(model, ["kappa"])
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/scale.md"])
-def test_the_worked_examples_run(page, monkeypatch):
-    monkeypatch.chdir(ROOT)
-    blocks, names = (re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL), {})
-    exec("\n".join(blocks), names)
-    assert names["result"].ok.all()
-
-
-@pytest.mark.parametrize("module", ["jaxfwd.book.valuation", "jaxfwd.market.options", "jaxfwd.models.marks"])
-def test_docstring_examples(module):
-    outcome = doctest.testmod(importlib.import_module(module))
-    assert outcome.attempted and not outcome.failed

@@ -5,8 +5,10 @@ import ast
 import pytest
 from helpers import ROOT
 
-from jaxfwd.market.kinds import KINDS
+from jaxfwd.market.products.product import PRODUCTS
+from jaxfwd.runtime.naming import is_user_code
 
+BUILT_IN = {name for name, product in PRODUCTS.items() if not is_user_code(product)}
 ORDER = ["errors", "runtime", "market", "models", "riccati", "fourier", "products", "simulation", "book", "fitting"]
 ORDER += ["io", "report", "cli"]
 STRANGERS = {"fourier": {"models", "riccati"}, "simulation": {"riccati", "fourier", "products"}}
@@ -52,15 +54,18 @@ def test_only_a_products_own_files_ask_for_it(folder):
     """The public properties of `Options` and `Quotes` that name one are defined in `market`, and are for users."""
     public = {"is_vanilla", "is_spread", "used_vanillas", "used_spreads"}
     for name, node in nodes_in(folder):
-        if not name.startswith(tuple(KINDS)):
+        if not name.startswith(tuple(BUILT_IN)):
             assert getattr(node, "attr", None) not in public or (folder, name) == ("market", "quotes.py"), name
             if isinstance(node, ast.Compare):
-                assert not KINDS.keys() & {each.value for each in ast.walk(node) if isinstance(each, ast.Constant)}, (
-                    name
-                )
+                assert not BUILT_IN & {each.value for each in ast.walk(node) if isinstance(each, ast.Constant)}, name
 
 
 @pytest.mark.parametrize("folder", ORDER[1:])
 def test_no_private_or_experimental_part_of_jax_is_imported(folder):
     for name, (package, *inside) in imports_in(folder):
         assert package != "jaxlib" and not (package == "jax" and {"_src", "experimental"} & set(inside)), name
+
+
+def test_the_general_readers_know_no_vendor():
+    for name, (_, *inside) in imports_in("io/tables"):
+        assert inside[:2] != ["io", "vendors"], name

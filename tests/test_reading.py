@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 
 import jaxfwd
 from jaxfwd import Dialect, InputError
-from jaxfwd.io.source import Source
-from jaxfwd.io.table import Layout, read_table
-from jaxfwd.io.tidy_csv import tidy_body
+from jaxfwd.io.tables.source import Source
+from jaxfwd.io.tables.table import Layout, read_table
+from jaxfwd.io.tables.tidy_csv import tidy_body
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -220,8 +220,8 @@ def test_the_quick_reader_finds_what_the_careful_one_does(rows, end):
 
     def read(tidy_body):
         with (
-            mock.patch("jaxfwd.io.source.read_bytes", lambda *_: content),
-            mock.patch("jaxfwd.io.table.tidy_body", tidy_body),
+            mock.patch("jaxfwd.io.tables.source.read_bytes", lambda *_: content),
+            mock.patch("jaxfwd.io.tables.table.tidy_body", tidy_body),
         ):
             try:
                 found = read_table(Source("book.csv"), Layout(("expiry", "strike"), ("expiry", "strike")))

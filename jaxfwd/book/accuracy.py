@@ -1,4 +1,4 @@
-"""How accurate a price should be, and how much work a traced call may spend on it."""
+"""How accurate a price should be, and the limits on the solves of a traced call."""
 
 import dataclasses
 from typing import Literal, NamedTuple
@@ -15,10 +15,16 @@ Mode = Literal["reverse", "forward"]
 
 @dataclasses.dataclass(frozen=True)
 class Budget:
-    """The most effort that a slice may get inside a JAX transformation. What it does not need costs only memory.
+    """The limits on one slice's solve inside a JAX transformation. What it does not need costs only memory.
 
-    Each of up to `segments` solves the Riccati system at 16 frequencies, in up to `steps` steps.
-    Raise `segments` for the status `tolerance_not_met`, and `steps` for `solver_failed`.
+    Args:
+        segments: The most solves of the Riccati system, each at 16 frequencies. Raise it for the status
+            `tolerance_not_met`.
+        steps: The most steps in each solve. Raise it for the status `solver_failed`.
+
+    Examples:
+        >>> jaxfwd.Budget(segments=24)
+        Budget(segments=24, steps=1024)
     """
 
     segments: int = 12

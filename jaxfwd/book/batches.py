@@ -1,6 +1,6 @@
 """Running a product's program over a book: group, pad, and solve again the few slices that need higher limits.
 
-Inside a JAX transformation the whole book is one batch, and the budget is all the effort that a slice gets.
+Inside a JAX transformation the whole book is one batch, and the limits are those of the budget.
 """
 
 import functools

@@ -3,17 +3,21 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxfwd.book.padding import with_padded_marks
+from jaxfwd.book.valuation import prepared
 from jaxfwd.market.dates import DAYS_A_YEAR, calendar_month, date_after, day_numbers
+from jaxfwd.market.options import Options
 from jaxfwd.market.schedule import Schedule
 from jaxfwd.models.calendar import with_record
 from jaxfwd.models.curve_statistics import correlation_of, return_covariance
 from jaxfwd.models.model import Model
 from jaxfwd.models.moments import mean_path
+from jaxfwd.runtime.annotations import Date, Times
 from jaxfwd.runtime.chunks import call
 from jaxfwd.runtime.programs import unoptimised_on_cpu
+from jaxfwd.runtime.transfer import on_device
 
 _POINTS, _MONTHS = 96, 36
 
@@ -63,3 +67,31 @@ def deliveries_covered(schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
     """Times to delivery from today to the last contract of a book, and their calendar months."""
     lags = np.linspace(0, max(schedule.last.max(), 0.25), _POINTS)
     return lags, calendar_month(date_after(schedule.today[0], lags)) if schedule.is_dated else np.zeros(_POINTS, int)
+
+
+def correlation(
+    model: Model, deliveries: Times, *, valuation_date: Date | None = None
+) -> Float[Array, "deliveries deliveries"]:
+    """The correlation of the forwards' returns today, with seasonality, marks and price jumps counted.
+
+    It works under `jit`, `grad` and `vmap` over the model, and so in a term of the loss.
+
+    Args:
+        model: The model.
+        deliveries: D delivery dates, or years from today.
+        valuation_date: Today's date. By default that of the model's `fitted`, if it needs one.
+
+    Returns:
+        A matrix of shape D × D.
+
+    Examples:
+        >>> loadings = jaxfwd.ExponentialLoadings(level=[1.0, 0.0], amplitude=[0.0, 1.0], decay=[0.0, 2.0])
+        >>> still = jaxfwd.JumpCovariance([[0.04, 0.0], [0.0, 0.04]], [[0.0, 0.0], [0.0, 0.0]])
+        >>> f"{jaxfwd.correlation(jaxfwd.Model(loadings, still), [0.0, 5.0])[0, 1]:.3f}"
+        '0.707'
+    """
+    contracts = Options(expiry=0.0, delivery=deliveries, valuation_date=valuation_date, forward=1.0, strike=1.0)
+    model, contracts = prepared(model, contracts)
+    schedule = contracts.schedule
+    lags, months = (each[schedule.slice_of] for each in (schedule.first, schedule.delivery.months[:, 0]))
+    return on_device(call(_todays_statistics, model, (lags, months, day_numbers(schedule.today[0])))[1])

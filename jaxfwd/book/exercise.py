@@ -19,7 +19,8 @@ from jaxfwd.book.vanillas import (
     vanilla_position_risk,
 )
 from jaxfwd.market import american, black
-from jaxfwd.market.options import Options, of_kind
+from jaxfwd.market.options import Options, of_product
+from jaxfwd.market.products.product import exercise_changes_payoff
 from jaxfwd.market.result import Result, Status
 from jaxfwd.market.volatility import carry, intrinsic_value, on_rows
 from jaxfwd.models.model import Model
@@ -27,7 +28,7 @@ from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.runtime.arrays import active_namespace, immutable, is_transforming
 from jaxfwd.runtime.chunks import take
 
-Pricer = Callable[[Model, Options, Accuracy], Result]
+EuropeanPrice = Callable[[Model, Options, Accuracy], Result]
 
 # Both are shares of the forward. The first is that of the premium under Black's own model.
 _METHOD_ERROR, _TIMING_TOLERANCE = 2e-6, 1e-4
@@ -68,7 +69,7 @@ def _of_american(function: Callable[..., Array], options: Options, european: Res
     return on_rows(function, options.is_american, *arrays)
 
 
-def _early_share(model: Model, options: Options, price: Pricer) -> Float[Array, " options"]:
+def _early_share(model: Model, options: Options, price: EuropeanPrice) -> Float[Array, " options"]:
     """The share of each option's variance that comes in the first half of its life."""
     schedule, xp = options.schedule, active_namespace()
     terms = {"delivery": schedule.first, "delivery_end": schedule.last, "valuation_date": schedule.today}
@@ -79,7 +80,7 @@ def _early_share(model: Model, options: Options, price: Pricer) -> Float[Array, 
     return xp.nan_to_num(xp.clip(half / xp.maximum(whole, 1e-30), 0, 1) ** 2, nan=1)[schedule.slice_of]
 
 
-def with_premium(model: Model, options: Options, european: Result, price: Pricer = price_vanillas) -> Result:
+def with_premium(model: Model, options: Options, european: Result, price: EuropeanPrice = price_vanillas) -> Result:
     """The error covers the smile, and variance that comes earlier or later than in Black's model."""
     if not options.is_american.any():
         return european
@@ -100,13 +101,13 @@ def with_premium(model: Model, options: Options, european: Result, price: Pricer
 
 
 def without_premium(options: Options, european: Result) -> Result:
-    """For the other products. With no interest to earn, early exercise gains nothing, unless it cuts an average."""
+    """For the other products. With no interest to earn, early exercise gains nothing, unless it changes the payoff."""
     if not options.is_american.any():
         return european
     xp, interest = active_namespace(), carry(options)
-    matters = (interest > 0) | (options.is_american & of_kind(options, lambda kind: kind.exercise_changes_payoff))
+    matters = (interest > 0) | (options.is_american & of_product(options, exercise_changes_payoff))
     status = xp.where(matters & european.ok, Status.EARLY_EXERCISE_NOT_PRICED.value, european.status)
-    return Result(european.value, european.error + xp.expm1(interest) * european.value, status)
+    return Result(european.value, european.error + xp.expm1(interest) * abs(european.value), status)
 
 
 def price_with_exercise(model: Model, options: Options, accuracy: Accuracy) -> Result:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, final
+from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
 import jax
@@ -10,18 +10,24 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.book.accuracy import Budget, accuracy_of
-from jaxfwd.book.products import Product, by_product, is_simulated
+from jaxfwd.book.pricer import Pricer
+from jaxfwd.book.pricers import by_product, is_simulated
 from jaxfwd.book.valuation import prepared, require_same_job
 from jaxfwd.errors import InputError
 from jaxfwd.market.dates import DAYS_A_YEAR
+from jaxfwd.market.frames import as_frame
 from jaxfwd.market.options import Options, quoted_in
 from jaxfwd.market.result import Result
 from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.model import Model
 from jaxfwd.products.sensitivities import Derivatives
+from jaxfwd.runtime.annotations import Number
 from jaxfwd.runtime.arrays import active_namespace
 from jaxfwd.runtime.transfer import on_device
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
+
+if TYPE_CHECKING:
+    import polars as pl
 
 GREEKS = ("delta", "gamma", "vega", "theta", "rho", "vanna", "volga", "delta2")
 _NEED_THE_MODEL = {"vega", "theta", "vanna", "volga"}
@@ -31,17 +37,28 @@ _Column = Float[Array, "*options"] | None
 
 @final
 class Greeks(eqx.Module):
-    """For one unit of each option, in the currency of its price. What was not asked for is `None`.
+    """Each option's sensitivities, for one unit of it and in the currency of its price.
 
-    - `delta`, `gamma`: per unit of the option's forward. `delta2`: per unit of `forward2`, or 0 without one;
-      for an average, of all its later contracts together.
-    - `vega`: every loading is scaled by `1 + 0.01 / σ`, with `σ` the option's implied volatility. That is
-      one volatility point in Black's model. Price jumps stay. `vanna` and `volga` are per the same point.
-    - `theta`: one calendar day passes. Dates, forwards, the covariance and the interest rate stay.
-    - `rho`: the continuously compounded rate rises by 0.01. Forwards stay.
+    What was not asked for is `None`. The Greeks of a price that is NaN are NaN.
 
-    `price` carries the status. The Greeks of a price that is NaN are NaN. If the book holds averages or swaps,
-    `errors` has the standard error of each Greek.
+    Attributes:
+        price: The prices, which carry the statuses.
+        delta: Per unit of the option's forward.
+        gamma: Per unit of the forward, squared.
+        vega: Per volatility point: every loading is scaled by `1 + 0.01 / σ`, with `σ` the option's implied
+            volatility. Price jumps stay.
+        theta: For one calendar day that passes. Dates, forwards, the covariance and the interest rate stay.
+        rho: For a rise of 0.01 in the continuously compounded rate. Forwards stay.
+        vanna: Per volatility point and unit of the forward.
+        volga: Per volatility point, squared.
+        delta2: Per unit of `forward2`, or 0 without one. For an average, of all its later contracts together.
+        errors: The standard error of each Greek, if the book holds averages or swaps.
+
+    Examples:
+        >>> model = jaxfwd.heston(v0=0.04, kappa=4.0, theta=0.25, sigma=1.0, rho=-0.5)
+        >>> found = jaxfwd.greeks(model, jaxfwd.Options(expiry=1.0, forward=100.0, strike=100.0), ["delta"])
+        >>> f"{found.delta[0]:.2f}", found.vega
+        ('0.62', None)
     """
 
     price: Result
@@ -54,6 +71,21 @@ class Greeks(eqx.Module):
     volga: _Column
     delta2: _Column
     errors: "Greeks | None" = None
+
+    def to_frame(self) -> "pl.DataFrame":
+        """The prices and Greeks as a table.
+
+        Returns:
+            The frame of `Result.to_frame`, with a column for each Greek, and any `delta_error` and so on.
+
+        Examples:
+            >>> options = jaxfwd.Options(expiry=1.0, forward=100.0, strike=100.0)
+            >>> jaxfwd.greeks(jaxfwd.heston(0.04, 4.0, 0.25, 1.0, -0.5), options, ["delta"]).to_frame().columns
+            ['value', 'error', 'status', 'delta']
+        """
+        errors = {f"{name}_error": getattr(self.errors, name, None) for name in GREEKS}
+        columns = {name: getattr(self, name) for name in GREEKS} | errors
+        return self.price.to_frame().hstack(as_frame(columns))
 
 
 def _in_desk_units(options: Options, raw: Derivatives, value: Any) -> dict[str, Any]:
@@ -83,14 +115,30 @@ def greeks(
     options: Options,
     which: Sequence[str] = GREEKS,
     *,
-    tolerance: Any = None,
+    tolerance: Number | None = None,
     paths: int = DEFAULT_PATHS,
     seed: int = 0,
     budget: Budget | None = None,
 ) -> Greeks:
-    """Prices and the Greeks named in `which`. Delta, gamma and rho cost little more than the price alone.
+    """Prices and their Greeks, by automatic differentiation.
 
-    `paths` and `seed` serve the products that are simulated.
+    Args:
+        model: The model.
+        options: The book.
+        which: The names of the fields of `Greeks` to compute. Delta, gamma and rho cost little more than the price.
+        tolerance: That of the prices, as for `price`.
+        paths: How many paths the simulated products take.
+        seed: That of their random numbers.
+        budget: As for `price`.
+
+    Returns:
+        One entry for each option in each Greek.
+
+    Examples:
+        >>> model = jaxfwd.heston(v0=0.04, kappa=4.0, theta=0.25, sigma=1.0, rho=-0.5)
+        >>> options = jaxfwd.Options(expiry=1.0, forward=100.0, strike=100.0, type=["call", "put"])
+        >>> print(jaxfwd.greeks(model, options, ["delta", "gamma"]).delta.round(2))
+        [ 0.62 -0.38]
     """
     require_same_job(model, options, tolerance, paths, seed)
     model, options = prepared(model, options)
@@ -103,8 +151,8 @@ def greeks(
     to_model = bool(_NEED_THE_MODEL.intersection(which))
     has_errors = is_simulated(options)
 
-    def differentiated(product: Product, part: Options) -> tuple[Derivatives, Derivatives | None]:
-        raw, errors = product.derivatives(model, part, accuracy, sampling, to_model)
+    def differentiated(pricer: Pricer, part: Options) -> tuple[Derivatives, Derivatives | None]:
+        raw, errors = pricer.derivatives(model, part, accuracy, sampling, to_model)
         if has_errors and errors is None:
             errors = jax.tree.map(np.zeros_like, raw)._replace(
                 result=raw.result, typical_deviation=raw.typical_deviation

@@ -15,8 +15,9 @@ from jaxfwd.market.result import Result, Status
 from jaxfwd.market.schedule import Schedule, each_alone
 from jaxfwd.models.calendar import dated
 from jaxfwd.models.model import Model
-from jaxfwd.products.batch import Dates
+from jaxfwd.products import batch
 from jaxfwd.products.transform import Request, transforms
+from jaxfwd.runtime.annotations import ComplexNumbers, Dates, Number, Times
 from jaxfwd.runtime.arrays import active_namespace
 from jaxfwd.runtime.chunks import take
 
@@ -31,7 +32,7 @@ def _evaluate(
     u2: ArrayLike | None,
     accuracy: Accuracy,
 ) -> Result:
-    dates = take(Dates(schedule.expiry, schedule.delivery), slices)
+    dates = take(batch.Dates(schedule.expiry, schedule.delivery), slices)
     request = Request(model, accuracy.tolerance, u2)  # type: ignore[arg-type]
     job = PricingJob(request, dates, z + 0j, each_alone(len(slices)), model.covariance.factors)
     return for_each_option(_TRANSFORMS, job, accuracy.budget)
@@ -39,25 +40,50 @@ def _evaluate(
 
 def transform(
     model: Model,
-    z: Any,
-    expiry: Any,
-    delivery: Any = None,
+    z: ComplexNumbers,
+    expiry: Times,
+    delivery: Times | None = None,
     *,
-    u2: Any = None,
-    delivery_end: Any = None,
-    valuation_date: Any = None,
-    tolerance: Any = None,
+    u2: ComplexNumbers | None = None,
+    delivery_end: Times | None = None,
+    valuation_date: Dates | None = None,
+    tolerance: Number | None = None,
     budget: Budget | None = None,
     mode: Mode = "reverse",
 ) -> Result:
-    """`E[(F(T, τ) / F(0, τ))^z · exp(−tr(u2 Y(T)))]`, for complex `z` and a complex symmetric N × N `u2`.
+    """The joint transform `E[(F(T, τ) / F(0, τ))^z · exp(−tr(u2 Y(T)))]`.
 
-    `z` and the dates broadcast against each other. Where the expectation is infinite, the value is NaN and
-    the status is `MOMENT_EXPLOSION`. `tolerance` is absolute up to a value of 1, and relative above.
+    `z` and the times broadcast against each other. A time is a date or a number of years, as in `Options`.
+
+    Args:
+        model: The model.
+        z: Complex exponents, of any shape.
+        expiry: `T`.
+        delivery: `τ`. By default the expiry.
+        u2: A complex symmetric matrix of shape N × N. Zero by default.
+        delivery_end: The last day, for a contract that delivers over a period.
+        valuation_date: Today's date.
+        tolerance: The error allowed: absolute up to a value of 1, and relative above.
+        budget: As for `price`.
+        mode: As for `price`.
+
+    Returns:
+        Complex values of the broadcast shape. Where the expectation is infinite, the value is NaN and the status is
+            `MOMENT_EXPLOSION`.
+
+    Examples:
+        >>> found = jaxfwd.transform(jaxfwd.heston(0.04, 4.0, 0.25, 1.0, -0.5), z=[1.0, 50.0], expiry=1.0)
+        >>> f"{found.value[0].real:.6f}", found.reasons.tolist()
+        ('1.000000', ['ok', 'moment_explosion'])
     """
     xp = active_namespace()
     z = xp.asarray(z)
-    dates = {"expiry": expiry, "delivery": delivery, "delivery_end": delivery_end, "valuation_date": valuation_date}
+    dates: dict[str, Any] = {
+        "expiry": expiry,
+        "delivery": delivery,
+        "delivery_end": delivery_end,
+        "valuation_date": valuation_date,
+    }
     dates = {name: value for name, value in dates.items() if value is not None}
     shape = np.broadcast_shapes(z.shape, *map(np.shape, dates.values()))
     flat: dict[str, Any] = {name: np.broadcast_to(value, shape).ravel() for name, value in dates.items()}
@@ -77,9 +103,30 @@ def transform(
 
 
 def forward_moment(
-    model: Model, options: Options, *, tolerance: Any = None, budget: Budget | None = None, mode: Mode = "reverse"
+    model: Model,
+    options: Options,
+    *,
+    tolerance: Number | None = None,
+    budget: Budget | None = None,
+    mode: Mode = "reverse",
 ) -> Result:
-    """`E F(T, τ)` of each option's contract: today's forward under the martingale drift, but not under `fixed_lag`."""
+    """The mean of each option's contract at its expiry. Under the martingale drift that is today's forward.
+
+    Args:
+        model: The model.
+        options: The book. Its strikes play no part.
+        tolerance: The error allowed, as a share of the forward.
+        budget: As for `price`.
+        mode: As for `price`.
+
+    Returns:
+        `E F(T, τ)` for each option, in units of price.
+
+    Examples:
+        >>> options = jaxfwd.Options(expiry=1.0, forward=70.0, strike=70.0)
+        >>> print(jaxfwd.forward_moment(jaxfwd.heston(0.04, 4.0, 0.25, 1.0, -0.5), options).value.round(6))
+        [70.]
+    """
     model, options = dated(model, options)
     schedule, xp = options.schedule, active_namespace()
     slices, accuracy = np.arange(len(schedule)), accuracy_of(tolerance, budget, mode)

@@ -1,20 +1,23 @@
 """`price`: the value of every option in a book."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
 
 from jaxfwd.book.accuracy import Budget, Mode, accuracy_of
 from jaxfwd.book.padding import with_padded_marks
-from jaxfwd.book.products import by_product, sole_product
+from jaxfwd.book.pricer import Pricer
+from jaxfwd.book.pricers import by_product, sole_pricer
 from jaxfwd.errors import InputError
+from jaxfwd.market.curves import AbstractCurve
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.models.calendar import dated
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.agreement import require_agreement, spans_processes
+from jaxfwd.runtime.annotations import Matrix, Number
 from jaxfwd.runtime.arrays import active_namespace, is_transforming
 from jaxfwd.runtime.transfer import on_device
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
@@ -30,11 +33,11 @@ def _check_types(model: Model, options: Options) -> None:
         raise InputError(f"options must be jaxfwd.Options, not {kind}; Options.from_frame converts a DataFrame")
 
 
-def require_same_job(model: Model, options: Options, *settings: Any) -> None:
+def require_same_job(model: Model, options: Options, *settings: object) -> None:
     if spans_processes():
         _check_types(model, options)
         dates = (options.expiry, options.valuation_date, options.contracts, options.is_american, options.product)
-        require_agreement(model, model.drift, options, dates, settings)
+        require_agreement(model, model.drift, options, options.terms and options.terms.products, dates, settings)
 
 
 def prepared(model: Model, options: Options) -> tuple[Model, Options]:
@@ -47,7 +50,7 @@ def price(
     model: Model,
     options: Options,
     *,
-    tolerance: Any = None,
+    tolerance: Number | None = None,
     method: Method = "fourier",
     paths: int = DEFAULT_PATHS,
     seed: int = 0,
@@ -56,20 +59,31 @@ def price(
     budget: Budget | None = None,
     mode: Mode = "reverse",
 ) -> Result:
-    """Discounted prices, each with an estimated absolute error and a status.
+    """Discounted prices, each with an estimated error and a status.
 
-    - `tolerance`: the error allowed, as a share of the forward. 1e-8 by default, and 2e-5 in float32.
-    - `method="mc"` simulates `paths` paths from `seed`, and `error` is then the standard error.
-      `steps_per_year` overrides its time step.
-    - `damping`: integrate on the paper's contour `Re z = ν`, above 1 for calls and below 0 for puts.
-    - `budget`: the most effort for a slice inside `jit`, `grad` or `vmap`. A plain call goes as far as it needs to.
-    - `mode`: accepted, and changes nothing. Every derivative works in either mode.
+    It works under `jit`, `grad` and `vmap`, except where it simulates.
 
-    >>> import jaxfwd
-    >>> model = jaxfwd.heston(v0=0.04, kappa=4.0, theta=0.25, sigma=1.0, rho=-0.5)
-    >>> result = jaxfwd.price(model, jaxfwd.Options(expiry=1.0, forward=100.0, strike=100.0))
-    >>> f"{result.value[0]:.3f} {result.reasons[0]}"
-    '16.845 ok'
+    Args:
+        model: The model.
+        options: The book.
+        tolerance: The error allowed, as a share of the forward, or of a digital's payout. By default 1e-8, but 1e-6
+            for spreads and 2e-5 in float32.
+        method: `"mc"` simulates, and `error` is then the standard error.
+        paths: How many paths a simulation takes.
+        seed: That of its random numbers, from 0 to 2³² − 1.
+        steps_per_year: Overrides its time step.
+        damping: Integrate on the paper's contour `Re z = damping`, above 1 for calls and below 0 for puts.
+        budget: The limits on a solve inside a JAX transformation. A plain call raises them as it needs to.
+        mode: Accepted, and changes nothing. Every derivative works in either mode.
+
+    Returns:
+        One entry for each option, in the currency of its forward and for one unit.
+
+    Examples:
+        >>> model = jaxfwd.heston(v0=0.04, kappa=4.0, theta=0.25, sigma=1.0, rho=-0.5)
+        >>> result = jaxfwd.price(model, jaxfwd.Options(expiry=1.0, forward=100.0, strike=100.0))
+        >>> f"{result.value[0]:.3f} {result.reasons[0]}"
+        '16.845 ok'
     """
     require_same_job(model, options, tolerance, method, paths, seed, steps_per_year, damping)
     model, options = prepared(model, options)
@@ -79,33 +93,49 @@ def price(
     if not len(options):
         return on_device(Result(np.zeros(0), np.zeros(0), np.zeros(0, np.int32)))
     if damping is not None:
-        if method == "mc" or not ((product := sole_product(options)) and product.damped):
+        if method == "mc" or not ((pricer := sole_pricer(options)) and pricer.damped):
             raise InputError("damping applies to plain calls and puts by the Fourier method")
-        return on_device(product.damped(model, options, accuracy, damping))
+        return on_device(pricer.damped(model, options, accuracy, damping))
 
-    def priced(product: Any, part: Options) -> Result:
+    def priced(pricer: Pricer, part: Options) -> Result:
         return (
-            product.simulate(model, part, sampling)
-            if method == "mc"
-            else product.price(model, part, accuracy, sampling)
+            pricer.simulate(model, part, sampling) if method == "mc" else pricer.price(model, part, accuracy, sampling)
         )
 
     return on_device(by_product(options, priced))
 
 
 def price_scenarios(
-    models: Model | Sequence[Model], options: Options, *, forwards: Any = None, tolerance: Any = None
+    models: Model | Sequence[Model],
+    options: Options,
+    *,
+    forwards: Matrix | Sequence[Number | AbstractCurve] | None = None,
+    tolerance: Number | None = None,
 ) -> Result:
-    """One book of calls and puts under many models, many curves, or both, with one row for each scenario.
+    """One book of calls and puts under many models, many curves, or both.
 
-    `forwards` holds a scenario's curve, or its forward for each option. Scenarios under one model share their
-    Riccati solves. With several models and several forwards, the two are taken in pairs.
+    Scenarios under one model share their Riccati solves. Several models and several forwards are taken in pairs.
+
+    Args:
+        models: One model, or one for each scenario.
+        options: The book.
+        forwards: For each scenario a curve, or a forward for each option. By default the book's own.
+        tolerance: As for `price`.
+
+    Returns:
+        Arrays of shape scenarios × options.
+
+    Examples:
+        >>> model = jaxfwd.heston(v0=0.04, kappa=4.0, theta=0.25, sigma=1.0, rho=-0.5)
+        >>> options = jaxfwd.Options(expiry=1.0, forward=100.0, strike=100.0)
+        >>> print(jaxfwd.price_scenarios(model, options, forwards=[90.0, 100.0, 110.0]).value[:, 0].round(1))
+        [11.1 16.8 23.5]
     """
     listed = [models] if isinstance(models, Model) else list(models)
     for model in listed:
         _check_types(model, options)
     books = [options] if forwards is None else [options.with_forward(forward) for forward in forwards]
-    if not (listed and books and len(options) and (product := sole_product(options)) and product.scenarios):
+    if not (listed and books and len(options) and (pricer := sole_pricer(options)) and pricer.scenarios):
         raise InputError("price_scenarios needs at least one scenario and a book of plain calls and puts")
     if 1 not in (len(listed), len(books)) and len(listed) != len(books):
         raise InputError(f"there are {len(listed)} models but {len(books)} forwards; give one of either, or pairs")
@@ -115,5 +145,5 @@ def price_scenarios(
     for model, group in zip(listed, groups):
         require_same_job(model, group[0], [book.forward for book in group], tolerance)
     firsts = [prepared(model, group[0]) for model, group in zip(listed, groups)]
-    results = [product.scenarios(model, [first, *group[1:]], accuracy) for (model, first), group in zip(firsts, groups)]
+    results = [pricer.scenarios(model, [first, *group[1:]], accuracy) for (model, first), group in zip(firsts, groups)]
     return on_device(jax.tree.map(lambda *rows: active_namespace().concatenate(rows), *results))

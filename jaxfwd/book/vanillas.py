@@ -1,4 +1,4 @@
-"""A book of calls and puts, handed to the programs of `products.vanilla`."""
+"""A book of one payoff on one forward, handed to the programs of `products.vanilla`."""
 
 import functools
 
@@ -11,7 +11,7 @@ from jaxfwd.book.batches import MAX_ADJOINT_STEPS, Pipeline, for_each_option, we
 from jaxfwd.book.packing import PricingJob
 from jaxfwd.book.position_risk import PositionRisk, exact_position_risk
 from jaxfwd.errors import InputError
-from jaxfwd.market.options import Options
+from jaxfwd.market.options import Options, payoff_of
 from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import members_of
 from jaxfwd.models.model import Model
@@ -29,7 +29,7 @@ _RISK = _JACOBIAN._replace(function=functools.partial(sensitivities.with_jacobia
 
 def job_of(model: Model, options: Options, tolerance: ArrayLike, damping: float | None = None) -> PricingJob:
     schedule = options.schedule
-    market = vanilla.Market(options.forward, options.strike, options.discount, options.is_call)
+    market = vanilla.Market(options.forward, options.strike, options.discount, payoff_of(options))
     dates = Dates(schedule.expiry, schedule.delivery)
     return PricingJob(
         vanilla.Pricing(model, tolerance, damping),  # type: ignore[arg-type]

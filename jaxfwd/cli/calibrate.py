@@ -18,7 +18,7 @@ from jaxfwd.fitting.fit import Fit, correlation_note
 from jaxfwd.io.history_file import read_history
 from jaxfwd.io.model_file import model_text
 from jaxfwd.io.output import price_columns, result_frame, write_frame
-from jaxfwd.io.text import notes
+from jaxfwd.io.tables.text import notes
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.files import replacing_all
 from jaxfwd.runtime.threads import in_background

@@ -7,7 +7,7 @@ from jaxfwd.cli.outputs import check_writable, write_text
 from jaxfwd.fitting.estimate import MAX_FACTORS, estimate
 from jaxfwd.io.history_file import read_history
 from jaxfwd.io.model_file import model_text
-from jaxfwd.io.text import notes
+from jaxfwd.io.tables.text import notes
 
 
 def run(arguments: argparse.Namespace) -> bool:

@@ -7,7 +7,7 @@ from pathlib import Path
 from jaxfwd.errors import InputError
 from jaxfwd.io.model_file import load_model
 from jaxfwd.io.options_file import Curve, OptionsFile, read_options_file
-from jaxfwd.io.source import Dialect
+from jaxfwd.io.tables.source import Dialect
 from jaxfwd.market.curves import NelsonSiegelCurve
 from jaxfwd.market.dates import as_dates
 from jaxfwd.models.model import Drift, Model

@@ -50,7 +50,7 @@ def _run(arguments: argparse.Namespace, is_process: bool) -> int:
     if is_process:
         gc.freeze()
         gc.enable()
-    with importlib.import_module("jaxfwd.io.text").digests_of_files(bool(hosts)) as arguments.digests:
+    with importlib.import_module("jaxfwd.io.tables.text").digests_of_files(bool(hosts)) as arguments.digests:
         status = DONE if command.run(arguments) else NOT_OK
     return hosts.finish(status) if hosts else status
 

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from jaxfwd.errors import InputError
 from jaxfwd.io.output import write_frame
-from jaxfwd.io.text import notes
+from jaxfwd.io.tables.text import notes
 from jaxfwd.market.result import Result, Status
 from jaxfwd.runtime.chunks import observed_by
 from jaxfwd.runtime.files import descriptor_of, replacing, write_atomically

@@ -11,6 +11,8 @@ from jaxfwd.cli.outputs import all_ok, check_writable, chunk_progress, write_tab
 from jaxfwd.errors import InputError
 from jaxfwd.io.options_file import priceable
 from jaxfwd.io.output import price_columns, result_frame
+from jaxfwd.market.options import of_underlying
+from jaxfwd.market.underlyings import ONE_FORWARD
 from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.calendar import dated
 from jaxfwd.runtime.programs import precompile
@@ -34,10 +36,8 @@ def run(arguments: argparse.Namespace) -> bool:
     with chunk_progress(arguments.quiet):
         if arguments.greeks:
             found = greeks(model, options, **settings)
-            result = found.price
-            sensitivities = {
-                name: getattr(found, name) for name in GREEKS if name != "delta2" or options.forward2 is not None
-            }
+            result, has_second_leg = found.price, of_underlying(options, lambda each: each is not ONE_FORWARD).any()
+            sensitivities = {name: getattr(found, name) for name in GREEKS if name != "delta2" or has_second_leg}
             if found.errors is not None:
                 sensitivities |= {f"{name}_error": getattr(found.errors, name) for name in sensitivities}
         else:

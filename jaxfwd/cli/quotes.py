@@ -12,8 +12,8 @@ from jaxfwd.io.listed_file import read_listed
 from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.quotes_file import joined_quotes, quotes_of
 from jaxfwd.io.symbols import Symbols, known_names
-from jaxfwd.io.table import Table
-from jaxfwd.io.text import notes
+from jaxfwd.io.tables.table import Table
+from jaxfwd.io.tables.text import notes
 from jaxfwd.io.understood import understood
 from jaxfwd.market.quotes import WILD, Quotes
 

@@ -2,19 +2,21 @@
 
 import re
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import jax
 import numpy as np
 
-from jaxfwd.book.padded_size import without_padding
+from jaxfwd.book.padding import without_padding
 from jaxfwd.book.valuation import price
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.fit import Fit
 from jaxfwd.fitting.history import History, correlation_target
+from jaxfwd.fitting.loss_term import AbstractLossTerm, checked_terms
 from jaxfwd.fitting.marking import with_marks_at_quotes
 from jaxfwd.fitting.objective import Evaluation, Objective
 from jaxfwd.fitting.plausibility import implausibility_warnings
+from jaxfwd.fitting.price_quotes import missed_prices
 from jaxfwd.fitting.problem import FitSettings, fit_problem
 from jaxfwd.fitting.search import PATIENCE, Search, compiled_optimiser, first_step, search
 from jaxfwd.fitting.spread_quotes import missed_spreads, spread_rms
@@ -55,7 +57,7 @@ def _undetermined(objective: Objective, point: Evaluation) -> tuple[str, ...]:
 
 
 def _iterate(
-    search: Search, best: Evaluation, iterations: int, limit: int, progress: Callable[[int, float], Any] | None
+    search: Search, best: Evaluation, iterations: int, limit: int, progress: Callable[[int, float], object] | None
 ) -> tuple[Evaluation, int, bool, str]:
     try:
         while iterations < limit:
@@ -71,7 +73,7 @@ def _iterate(
 
 
 def _minimised(
-    objective: Objective, optimiser: Choice, limit: int, progress: Callable[[int, float], Any] | None
+    objective: Objective, optimiser: Choice, limit: int, progress: Callable[[int, float], object] | None
 ) -> tuple[Evaluation, int, bool, str]:
     """Calls and puts are fitted first, as they cost a tenth of what spreads do."""
     vanillas, whole = objective.first_stage(), objective
@@ -108,7 +110,8 @@ def _start_compiling(objective: Objective, optimiser: Choice, model: Model, opti
 
 def check_quotes(quotes: Quotes) -> None:
     if not isinstance(quotes, Quotes):
-        raise InputError(f"quotes must be jaxfwd.Quotes, such as read_quotes returns, not {type(quotes).__name__}")
+        kind = type(quotes).__name__
+        raise InputError(f"quotes must be jaxfwd.Quotes, such as read_quotes or Quotes.from_frame returns, not {kind}")
     if working_dtype() != np.float64:
         raise InputError(
             'calibration needs float64: call jax.config.update("jax_enable_x64", True), or drop --precision'
@@ -119,10 +122,12 @@ def check_quotes(quotes: Quotes) -> None:
         )
         raise InputError(f"no quote is left to fit; set aside: {reasons}")
     if not smile_quotes(quotes).any():
-        raise InputError("spreads alone do not fix a model; give the quotes of calls and puts on their contracts too")
+        raise InputError("spreads or other payoffs alone do not fix a model; give the quotes of calls and puts too")
     if len(np.unique(quotes.options.schedule.today)) > 1:
         raise InputError("the quotes have several valuation dates; calibrate one day at a time")
-    require_agreement(quotes.options, quotes.options.contracts, quotes.market_vol, quotes.weight, quotes.used)
+    require_agreement(
+        quotes.options, quotes.options.contracts, quotes.market_vol, quotes.price, quotes.weight, quotes.used
+    )
 
 
 def _check(quotes: Quotes, kind: str, factors: int, regularisation: float) -> None:
@@ -168,33 +173,49 @@ def calibrate(
     regularisation: float = 1.0,
     history: History | None = None,
     marks_only: bool = False,
+    loss_terms: Iterable[AbstractLossTerm] = (),
     optimiser: Choice = "lm",
     max_iterations: int = 400,
-    progress: Callable[[int, float], Any] | None = None,
+    progress: Callable[[int, float], object] | None = None,
 ) -> Fit:
-    """Fit `model`, or else a `kind` of model with `factors` factors that is read off the quotes.
+    """Fit a model to one day's quotes. It needs float64. Nothing is random: the same input gives the same fit.
 
-    The quotes may hold spreads beside calls and puts. Those then outrank the history.
+    Args:
+        quotes: Calls and puts, and any spreads or other payoffs beside them.
+        model: Where to start. By default a model with marks whose level and skew are read off the quotes.
+        kind: The covariance process of that default start.
+        factors: Its number of factors.
+        freeze: Parameters to leave as they are, such as `"loadings"`, `"degrees"` or `"decay[0]"`.
+        robust: Errors above half a volatility point count linearly, so a bad quote has less effect.
+        regularisation: Scales the priors on the dynamics and the marks. 0 turns them off.
+        history: Futures prices, to whose spreads' volatilities the model is matched. Spread quotes outrank it.
+        marks_only: The daily refit. The dynamics of `model` stay, and its marks move as little as the quotes allow.
+        loss_terms: Terms of your own, which are added to the loss.
+        optimiser: `"lm"` (Levenberg–Marquardt, the fastest), `"lbfgs"` (preconditioned), or any Optax optimiser.
+        max_iterations: The most steps that the search takes.
+        progress: Called after each step with its number and the error in volatility points. Ctrl-C stops the search
+            and keeps the best model.
 
-    - `freeze`: parameters to leave as they are, such as `"loadings"`, `"degrees"` or `"decay[0]"`.
-    - `robust`: errors above half a point count linearly, so a bad quote pulls less.
-    - `regularisation`: scales the priors on the dynamics and the marks; 0 turns them off.
-    - `history`: futures prices, whose spreads' volatilities the model is held near.
-    - `marks_only`: the daily refit. The dynamics of `model` stay, and its marks move as little as the quotes allow.
-    - `optimiser`: `"lm"` (Levenberg–Marquardt, the fastest), `"lbfgs"` (preconditioned), or any Optax optimiser.
-    - `progress(iteration, rms)` is called after each step. Ctrl-C stops the search and keeps the best model.
+    Returns:
+        The model, and how well and how surely it fits.
 
-    Nothing is random: the same input gives the same fit.
+    Examples:
+        >>> options = jaxfwd.Options(expiry=[0.5] * 3 + [1.0] * 3, forward=70.0, strike=[60.0, 70.0, 80.0] * 2)
+        >>> quotes = jaxfwd.Quotes(options, implied_vol=[0.34, 0.31, 0.29, 0.33, 0.305, 0.29])
+        >>> fit = jaxfwd.calibrate(quotes, jaxfwd.heston(v0=0.09, kappa=1.5, theta=0.09, sigma=0.5, rho=-0.4))
+        >>> fit.ok, fit.rms < 0.1
+        (True, True)
     """
     _check(quotes, kind, factors, regularisation)
     if isinstance(optimiser, str) and optimiser not in PATIENCE:
         raise InputError(f'optimiser must be "lm", "lbfgs" or an Optax optimiser, not {optimiser!r}')
-    require_agreement(model, kind, factors, regularisation, robust, marks_only, history and history.moves)
+    loss_terms = checked_terms(loss_terms)
+    require_agreement(model, loss_terms, kind, factors, regularisation, robust, marks_only, history and history.moves)
     given, freeze = model, [freeze] if isinstance(freeze, str) else list(freeze)
     model, start, freeze = _first_model(quotes, given, kind, factors, freeze, marks_only)
     # A model that comes without marks has no way to match its quotes but the timing of its variance.
     constrains_timing = given is None or model.marks is not None
-    settings = FitSettings(freeze, robust, regularisation, marks_only, constrains_timing)
+    settings = FitSettings(freeze, robust, regularisation, marks_only, constrains_timing, loss_terms)
     objective, months, pairs, past = fit_problem(quotes, model, settings, history)
     _start_compiling(objective, optimiser, model, quotes.options)
     best, iterations, converged, reason = _minimised(objective, optimiser, max_iterations, progress)
@@ -208,7 +229,7 @@ def calibrate(
     if not np.isnat(months.today) and (given is None or given.fitted is not None or model.marks is not None):
         fitted = with_record(fitted, Fitted(months.today, source))
     prices, vols = _repriced(fitted, quotes.options)
-    if lost := int(np.isnan(vols[quotes.used]).sum()):
+    if lost := int(np.isnan(vols[quotes.used & ~np.isnan(quotes.market_vol)]).sum()):
         converged, reason = False, f"{lost} quotes are too small to have a volatility under the model; leave them out"
     implausible = implausibility_warnings(best.statistics, best.timing, months, constrains_timing)
     remarks = {_UNDATED: given is None and model.marks is None, _SHORT_HISTORY: history is not None and past is None}
@@ -225,7 +246,12 @@ def calibrate(
         free_parameters=int(objective.parameters.coordinates.free.sum()),
         undetermined=_undetermined(objective, best),
         correlation_target=None if history is None else correlation_target(history),
-        warnings=(*implausible, *missed_spreads(quotes, vols), *filter(remarks.get, remarks)),
+        warnings=(
+            *implausible,
+            *missed_spreads(quotes, vols),
+            *missed_prices(quotes, np.asarray(prices.value)),
+            *filter(remarks.get, remarks),
+        ),
         implausible=implausible,
         correlation_source=source,
         model_spreads=SpreadRatios(months, pairs, np.array(best.statistics.spread_ratio[0, : len(pairs.near)])),

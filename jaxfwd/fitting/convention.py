@@ -1,4 +1,4 @@
-"""How one product's quotes are priced and judged in a fit."""
+"""How one kind of quote is compared with the model's price."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,29 +8,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfwd.book.accuracy import Accuracy
 from jaxfwd.market.options import Options
-from jaxfwd.market.result import Result
-from jaxfwd.models.model import Model
+from jaxfwd.market.volatility import intrinsic_value, underlying
 
 Column = Float[np.ndarray, " quotes"]
 
 
 class QuoteConvention(NamedTuple):
-    """`residuals` is `pseudo_huber` of the product's errors. `tolerance(options, vols)` is that of its prices.
+    """`residuals` is `pseudo_huber` of the errors, and `tolerance(options, vols)` that of the prices.
 
-    An error of 1 counts as `weight` points, and errors above the `huber_delta` count linearly.
-    One that `is_relative` is in the logarithm of the volatility, and the others are in points.
+    `market(options, vols, prices)` gives the columns that the errors take after the model's undiscounted price. An
+    error of 1 counts as `weight` volatility points, and errors above `huber_delta` count linearly. One that
+    `is_relative` is in the logarithm of the volatility. Only some quotes say how deliveries move together.
     """
 
-    price: Callable[[Model, Options, Accuracy], Result]
-    jacobian: Callable[[Model, Options, Accuracy, bool], tuple[Result, np.ndarray]]
+    market: Callable[[Options, Column, Column], tuple[Column, ...]]
     residuals: Callable[..., Array]
     tolerance: Callable[[Options, Column], float]
     weight: float
     huber_delta: float
     is_relative: bool = False
     fixes_correlation: bool = False
+
+
+def volatility_columns(options: Options, vols: Column, prices: Column) -> tuple[Column, ...]:
+    return intrinsic_value(options), underlying(options), np.asarray(options.strike), options.expiry, vols
 
 
 def pseudo_huber(errors: Callable[..., Array], arrays: tuple[Array, ...]) -> Float[Array, "quotes 3"]:

@@ -19,10 +19,18 @@ _DECAY_RANGE = (0.02, 20.0)
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    """`model` holds its covariance constant at the mean, since returns alone say little about its dynamics.
+    """What `estimate` returns.
 
-    `explained` is the share of the returns' variance in each principal component. The errors are the largest
-    over the positions fitted: absolute in correlation, and relative in volatility.
+    Attributes:
+        model: Its covariance is constant at the mean, since returns alone say little about its dynamics.
+        explained: The share of the returns' variance in each principal component.
+        correlation_error: The largest error in a correlation, over the positions on the curve that were fitted.
+        volatility_error: The largest error in a volatility, as a share of it.
+
+    Examples:
+        >>> found = jaxfwd.estimate(jaxfwd.read_history("calibration/oil/history.csv"), factors=2)
+        >>> bool(found.explained[0] > 0.9), found.correlation_error < 0.05
+        (True, True)
     """
 
     model: Model
@@ -43,7 +51,19 @@ def _loadings(amplitude: np.ndarray, decay: np.ndarray, lags: np.ndarray) -> np.
 
 
 def estimate(history: History, factors: int = 3) -> Estimate:
-    """Fit exponential loadings and a covariance to the correlations and volatilities of daily returns."""
+    """Fit exponential loadings and a covariance to the correlations and volatilities of daily returns.
+
+    Args:
+        history: The futures prices.
+        factors: N, from 1 to 6.
+
+    Returns:
+        A model with no smile, and how well it fits.
+
+    Examples:
+        >>> jaxfwd.estimate(jaxfwd.read_history("calibration/oil/history.csv"), factors=2).model.loadings.factors
+        2
+    """
     columns = history.fitted_columns()
     if factors not in range(1, min(MAX_FACTORS, len(columns)) + 1):
         raise InputError(f"factors must be from 1 to {min(MAX_FACTORS, len(columns))} for this history, not {factors}")

@@ -1,14 +1,19 @@
 """The outcome of a calibration."""
 
 import dataclasses
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxfwd.fitting.history import CorrelationTarget
 from jaxfwd.fitting.spread_ratios import SpreadRatios
+from jaxfwd.market.frames import as_frame
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.market.result import Result
 from jaxfwd.models.model import Model
+
+if TYPE_CHECKING:
+    import polars as pl
 
 _SOURCES = {
     "prior": "the prior alone, so spreads are rough; fit a history of futures prices too (--history)",
@@ -19,14 +24,34 @@ _SOURCES = {
 
 @dataclasses.dataclass(frozen=True)
 class Fit:
-    """A calibrated `model`. `prices` and `model_vol` are for every quote, used or not, at the default tolerance.
+    """What `calibrate` returns.
 
-    `rms` is the unweighted root-mean-square error of the calls and puts used, in volatility points, and `spread_rms`
-    that in the logarithm of any spreads' normal volatilities. `undetermined` names the parameters that others can
-    stand in for, so that their fitted values mean little on their own.
-    `warnings` are reasons for care, and those that are also in `implausible` keep the fit from being `ok`.
-    `correlation_source` is what fixed the correlation across deliveries, such as `"prior"` or `"history"`.
-    `model_spreads` and `history_spreads` hold the volatilities of calendar spreads, relative to their first leg's.
+    Attributes:
+        model: The fitted model.
+        quotes: What it was fitted to.
+        prices: The model's price for every quote, used or not, at the default tolerance.
+        model_vol: The volatility of each of those prices, in the units of `quotes.market_vol`.
+        rms: The unweighted root-mean-square error of the calls and puts used, in volatility points.
+        converged: Whether the search stopped because it could gain no more.
+        reason: Why it stopped.
+        iterations: How many steps it took.
+        start: A description of the starting model.
+        free_parameters: How many numbers were fitted.
+        undetermined: The parameters that others can stand in for, so that their values mean little on their own.
+        correlation_target: The history's correlations by time to delivery, if there was one.
+        warnings: Reasons for care.
+        implausible: Those of the warnings that keep the fit from being `ok`.
+        correlation_source: What fixed the correlation across deliveries, such as `"prior"` or `"history"`.
+        model_spreads: The volatilities of calendar spreads under the model, as shares of their first leg's.
+        history_spreads: The same in the history.
+        spread_rms: The root-mean-square error in the logarithm of any spread quotes' normal volatilities.
+
+    Examples:
+        >>> options = jaxfwd.Options(expiry=[0.5] * 3 + [1.0] * 3, forward=70.0, strike=[60.0, 70.0, 80.0] * 2)
+        >>> quotes = jaxfwd.Quotes(options, implied_vol=[0.34, 0.31, 0.29, 0.33, 0.305, 0.29])
+        >>> fit = jaxfwd.calibrate(quotes, jaxfwd.heston(0.09, 1.5, 0.09, 0.5, -0.4), max_iterations=1)
+        >>> fit.converged, fit.reason
+        (False, 'it reached the limit of 1 iterations')
     """
 
     model: Model
@@ -53,6 +78,20 @@ class Fit:
         """Whether the search converged on plausible dynamics, and every quote used was repriced to tolerance."""
         repriced = np.isfinite(self.rms) and np.asarray(self.prices.ok)[self.quotes.used].all()
         return bool(self.converged and repriced and not self.implausible)
+
+    def to_frame(self) -> "pl.DataFrame":
+        """Every quote beside the model's price for it.
+
+        Returns:
+            The frame of `Quotes.to_frame`, with `model_price`, `model_vol`, `error` and `status`.
+
+        Examples:
+            >>> quotes = jaxfwd.Quotes(jaxfwd.Options(expiry=0.5, forward=70.0, strike=70.0), implied_vol=0.3)
+            >>> jaxfwd.calibrate(quotes, jaxfwd.heston(0.09, 1.5, 0.09, 0.5, -0.4)).to_frame()["status"].to_list()
+            ['ok']
+        """
+        model = {"model_price": self.prices.value, "model_vol": self.model_vol, "error": self.prices.error}
+        return self.quotes.to_frame().hstack(as_frame(model | {"status": self.prices.reasons}))
 
 
 def correlation_note(fit: Fit) -> str:

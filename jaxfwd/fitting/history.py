@@ -1,6 +1,6 @@
 """Daily futures returns, contract by contract, and their covariance by distance from delivery."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -8,7 +8,9 @@ from jaxtyping import Float, Int
 from jaxfwd.errors import InputError, RowError
 from jaxfwd.market import columns
 from jaxfwd.market.dates import DAYS_A_YEAR, as_dates, calendar_month
+from jaxfwd.market.frames import arguments_in
 from jaxfwd.market.schedule import distinct_rows
+from jaxfwd.runtime.annotations import Dates, Frame, Vector
 from jaxfwd.runtime.arrays import floats
 
 _TRADING_DAYS = 252
@@ -26,16 +28,36 @@ class CorrelationTarget(NamedTuple):
 
 
 class History:
-    """Futures prices: one `date`, `delivery` date and `price` a row, in any order. A period has a `delivery_end`.
+    """A history of futures prices, with one entry of each argument for each price, in any order.
 
-    A return is taken within one contract, from one date to the next. `moves` has a row for each pair of `dates` and a
-    column for each contract, with NaN where there is no return. Those of the shortest contracts are also filed by
-    position on the curve, 0 being the front, in `returns`, `lags` and `months`. `notes` reports what was left out.
+    A return is taken within one contract, from one date to the next.
+
+    Args:
+        date: The day of the price.
+        delivery: The contract's last trading day, or its first day of delivery.
+        price: Its price. One that is blank, zero or negative is left out.
+        delivery_end: Its last day of delivery, if it delivers over a period.
+
+    Attributes:
+        moves: Log returns, with a row for each pair of `dates` and a column for each contract. NaN is none.
+        returns: Those of the shortest contracts, with a column for each position on the curve, from the front.
+        lags: The years to delivery of each of those returns.
+        notes: What was left out.
+
+    Examples:
+        >>> import numpy as np
+        >>> days = np.busday_offset("2026-01-05", np.arange(30)).repeat(2)
+        >>> prices = 70 * np.exp(0.02 * np.random.default_rng(0).normal(size=(30, 2)).cumsum(axis=0))
+        >>> jaxfwd.History(days, ["2026-06-22", "2026-07-21"] * 30, prices.ravel()).returns.shape
+        (29, 2)
     """
 
-    def __init__(self, date: Any, delivery: Any, price: Any, delivery_end: Any = None) -> None:
-        date, delivery, price = as_dates(date, "date"), as_dates(delivery, "delivery"), floats(price, "price")
-        end = delivery if delivery_end is None else as_dates(delivery_end, "delivery_end")
+    def __init__(self, date: Dates, delivery: Dates, price: Vector, delivery_end: Dates | None = None) -> None:
+        first = as_dates(delivery, "delivery")
+        last = first if delivery_end is None else as_dates(delivery_end, "delivery_end")
+        self._take_returns(as_dates(date, "date"), first, last, floats(price, "price"))
+
+    def _take_returns(self, date: np.ndarray, delivery: np.ndarray, end: np.ndarray, price: np.ndarray) -> None:
         if not date.ndim == 1 or not date.shape == delivery.shape == price.shape == end.shape:
             raise InputError("a history needs one date, delivery and price in each row")
         columns.require(~np.isnat(date), "date", "is missing")
@@ -79,6 +101,24 @@ class History:
         }
         self.notes = tuple(f"{count:,} {what}" for what, count in counts.items() if count)
 
+    @classmethod
+    def from_frame(cls, frame: Frame) -> "History":
+        """A history from columns that are named like the arguments. `read_history` also takes other layouts.
+
+        Args:
+            frame: A pandas or Polars DataFrame, or a dictionary of columns.
+
+        Returns:
+            The history.
+
+        Examples:
+            >>> import polars as pl
+            >>> jaxfwd.History.from_frame(pl.read_csv("calibration/oil/history.csv")).notes
+            ()
+        """
+        names = ("date", "delivery", "price", "delivery_end")
+        return cls(**arguments_in(frame, names, names[:3], {}))
+
     def _file_by_position(self, contracts: np.ndarray, moves: np.ndarray) -> int:
         """Returns how many positions have too few returns."""
         days = self.dates
@@ -114,6 +154,7 @@ class History:
         return self.returns_a_year * (returns.T @ returns) / np.maximum(seen.T @ seen, 1)
 
     def correlation(self) -> np.ndarray:
+        """That of each two positions, likewise."""
         seen, returns = np.isfinite(self.returns).astype(float), np.nan_to_num(self.returns)
         squares = (returns**2).T @ seen
         return returns.T @ returns / np.sqrt(np.maximum(squares * squares.T, 1e-300))

@@ -1,20 +1,19 @@
 """The calibration loss: half the sum of the squared residuals of the quotes and of every other term."""
 
 import copy
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
 from jaxfwd.book.accuracy import accuracy_of
 from jaxfwd.book.vanillas import price_jacobian, price_vanillas
+from jaxfwd.fitting.loss_term import READS, AbstractLossTerm, Prior, Trial
 from jaxfwd.fitting.parameters import Coordinates, Parameters, is_admissible
 from jaxfwd.fitting.probes import CurveStatistics, Months, statistics_of
 from jaxfwd.fitting.quote_errors import QuoteErrors
-from jaxfwd.fitting.terms import MEASURE_TERMS, MODEL_TERMS, TIMING_TERMS, Prior, Trial
 from jaxfwd.fitting.timing import TOLERANCE, VarianceTiming, timing_of, timing_options
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.chunks import call, in_parallel
@@ -23,6 +22,7 @@ from jaxfwd.runtime.tables import flattened
 
 Vector = Float[np.ndarray, " free"]
 Matrix = Float[np.ndarray, "free free"]
+Terms = tuple[AbstractLossTerm, ...]
 
 # The search's vector is padded to a multiple of this, so that freezing a parameter compiles nothing.
 _PADDED_TO = 256
@@ -61,69 +61,73 @@ class _ResidualBlock(NamedTuple):
 
 
 def _block(residuals: np.ndarray, slopes: np.ndarray) -> _ResidualBlock:
-    """Most terms are padding or at rest."""
+    """Most residuals are padding, or of a limit that is not reached."""
     has_derivative = np.asarray(slopes.any(axis=1))
     return _ResidualBlock(residuals, has_derivative, slopes[has_derivative])
 
 
-def _residuals(terms: tuple[Callable, ...], subject: PyTree, prior: Prior) -> Array:
-    return jnp.concatenate([term(subject, prior).ravel() for term in terms])
+def _residuals(terms: Terms, trial: Trial) -> Array:
+    return jnp.concatenate([jnp.ravel(term.residuals(trial)) for term in terms])
 
 
-def _trial(coordinates: Coordinates, vector: Array, parameters: Parameters) -> Trial:
+def _model_trial(coordinates: Coordinates, prior: Prior, vector: Array, parameters: Parameters) -> Trial:
     dynamics, marks = jnp.split(vector, [parameters.dynamics])
-    return Trial(parameters.decode(coordinates, dynamics, marks), dynamics - coordinates.start[: len(dynamics)])
+    return Trial(prior, parameters.decode(coordinates, dynamics, marks), dynamics - coordinates.start[: len(dynamics)])
 
 
-def _model_terms(coordinates: Coordinates, prior: Prior, vector: Array, *, parameters: Parameters) -> tuple:
-    """The slopes of the model's leaves, laid end to end, and of the residuals; then the model and the residuals."""
+def _model_terms(
+    terms: Terms, prior: Prior, coordinates: Coordinates, vector: Array, *, parameters: Parameters
+) -> tuple:
+    """The Jacobians of the model's leaves, laid end to end, and of the residuals; then the model and the residuals."""
 
     def outputs(vector: Array) -> tuple[tuple[Array, Array], tuple[Model, Array]]:
-        trial = _trial(coordinates, vector, parameters)
-        residuals = _residuals(MODEL_TERMS, trial, prior)
+        trial = _model_trial(coordinates, prior, vector, parameters)
+        residuals = _residuals(terms, trial)
         return (flattened(trial.model, 0)[0], residuals), (trial.model, residuals)
 
     return jax.jacfwd(outputs, has_aux=True)(vector)
 
 
-def _statistics_terms(model: Model, prior: Prior) -> tuple[CurveStatistics, Array, Array]:
+def _statistics_terms(terms: Terms, prior: Prior, model: Model) -> tuple[CurveStatistics, Array, Array]:
     """With the residuals, and whether any responds to a small change in the statistics."""
     statistics = statistics_of(model, prior.probes)
     # No two entries change alike, so that no term is blind to the change.
     change = jax.tree.map(lambda each: jnp.sqrt(jnp.arange(1.0, each.size + 1)).reshape(each.shape), statistics)
-    residuals, slopes = jax.jvp(lambda at: _residuals(MEASURE_TERMS, at, prior), (statistics,), (change,))
+    residuals, slopes = jax.jvp(lambda at: _residuals(terms, Trial(prior, statistics=at)), (statistics,), (change,))
     return statistics, residuals, jnp.any(slopes != 0)
 
 
 def _statistics_jacobian(
-    coordinates: Coordinates, prior: Prior, vector: Array, *, parameters: Parameters, of_marks: bool
+    terms: Terms, prior: Prior, coordinates: Coordinates, vector: Array, *, parameters: Parameters, of_marks: bool
 ) -> Array:
     """To the dynamics or to the marks. Taken apart, the many derivatives to the marks skip most of the work."""
 
     def residuals(dynamics: Array, marks: Array) -> Array:
-        return _residuals(
-            MEASURE_TERMS, statistics_of(parameters.decode(coordinates, dynamics, marks), prior.probes), prior
-        )
+        statistics = statistics_of(parameters.decode(coordinates, dynamics, marks), prior.probes)
+        return _residuals(terms, Trial(prior, statistics=statistics))
 
     return jax.jacfwd(residuals, int(of_marks))(*jnp.split(vector, [parameters.dynamics]))
 
 
-def _timing(prices: Array, prior: Prior) -> tuple[Array, tuple[VarianceTiming, Array]]:
+def _timing_residuals(terms: Terms, prior: Prior, prices: Array) -> tuple[Array, tuple[VarianceTiming, Array]]:
     timing = timing_of(prices, prior.probes)
-    residuals = _residuals(TIMING_TERMS, timing, prior)
+    residuals = _residuals(terms, Trial(prior, timing=timing))
     return residuals, (timing, residuals)
 
 
 @unoptimised_on_cpu
-def _timing_terms(prices: Array, prior: Prior) -> tuple[Array, tuple[VarianceTiming, Array]]:
-    return jax.jacfwd(_timing, has_aux=True)(prices, prior)
+def _timing_terms(terms: Terms, prior: Prior, prices: Array) -> tuple[Array, tuple[VarianceTiming, Array]]:
+    return jax.jacfwd(_timing_residuals, 2, has_aux=True)(terms, prior, prices)
 
 
 class Objective:
     """A function of the free parameters. It runs on programs of fixed size, so new quotes compile nothing."""
 
-    def __init__(self, quotes: list[QuoteErrors], parameters: Parameters, prior: Prior, months: Months) -> None:
+    def __init__(
+        self, quotes: list[QuoteErrors], terms: Terms, parameters: Parameters, prior: Prior, months: Months
+    ) -> None:
         self.quotes, self.parameters, self.prior = quotes, parameters, prior
+        self._terms = {reads: tuple(term for term in terms if term.reads == reads) for reads in READS}
         self._unquoted, self._accuracy = timing_options(months), accuracy_of(TOLERANCE)
         self._unquoted_padding = (0, 2 * len(prior.probes.active) - len(self._unquoted))
         self._free = np.flatnonzero(parameters.coordinates.free)
@@ -148,20 +152,20 @@ class Objective:
         return whole
 
     def _model_at(self, vector: Vector) -> tuple[Model, Float[np.ndarray, "leaves free"], _ResidualBlock]:
-        given = self.parameters.coordinates, self.prior, self._whole(vector)
+        given = self._terms["model"], self.prior, self.parameters.coordinates, self._whole(vector)
         (to_leaves, slopes), (model, residuals) = call(_model_terms, *given, parameters=self.parameters)
         return model, to_leaves[:, self._free], _block(residuals, slopes[:, self._free])
 
     def statistics_of(self, model: Model) -> CurveStatistics:
-        return call(_statistics_terms, model, self.prior)[0]
+        return call(_statistics_terms, self._terms["statistics"], self.prior, model)[0]
 
     def _statistics_at(self, model: Model, vector: Vector) -> tuple[CurveStatistics, _ResidualBlock]:
-        statistics, residuals, any_is_active = call(_statistics_terms, model, self.prior)
+        statistics, residuals, any_is_active = call(_statistics_terms, self._terms["statistics"], self.prior, model)
         slopes, dynamics = np.zeros((len(residuals), len(self._free))), self.parameters.dynamics
         any_is_active = any_is_active or self.prior.ratio_weights.any() or self.prior.ratio_step_weights.any()
         for of_marks in (False, True):
             if any_is_active and (own := (self._free >= dynamics) == of_marks).any():
-                given = self.parameters.coordinates, self.prior, self._whole(vector)
+                given = self._terms["statistics"], self.prior, self.parameters.coordinates, self._whole(vector)
                 found = call(_statistics_jacobian, *given, parameters=self.parameters, of_marks=of_marks)
                 slopes[:, own] = found[:, self._free[own] - of_marks * dynamics]
         return statistics, _block(residuals, slopes)
@@ -171,7 +175,9 @@ class Objective:
     ) -> tuple[VarianceTiming, _ResidualBlock]:
         """Only the prices that a term depends on are differentiated."""
         prices = price_vanillas(model, self._unquoted, self._accuracy, raise_limits=raise_limits).value
-        to_prices, (timing, residuals) = call(_timing_terms, np.pad(prices, self._unquoted_padding, "edge"), self.prior)
+        to_prices, (timing, residuals) = call(
+            _timing_terms, self._terms["timing"], self.prior, np.pad(prices, self._unquoted_padding, "edge")
+        )
         differentiated, slopes = np.flatnonzero(to_prices[:, : len(prices)].any(axis=0)), np.zeros((len(residuals), 0))
         if len(differentiated):
             jacobian = price_jacobian(model, self._unquoted[differentiated], self._accuracy, raise_limits)[1]
@@ -220,14 +226,14 @@ class Objective:
 
     def traced_loss(self, vector: Array) -> Array:
         """The same loss as a pure JAX function, for optimisers that evaluate it themselves."""
-        coordinates = self.parameters.coordinates
+        coordinates, prior, terms = self.parameters.coordinates, self.prior, self._terms
         whole = jnp.asarray(coordinates.start).at[self._free].set(vector[: len(self._free)])
-        trial = _trial(coordinates, whole, self.parameters)
-        statistics = statistics_of(trial.model, self.prior.probes)
-        penalties = _residuals(MODEL_TERMS, trial, self.prior), _residuals(MEASURE_TERMS, statistics, self.prior)
-        prices = jnp.pad(
-            price_vanillas(trial.model, self._unquoted, self._accuracy).value, self._unquoted_padding, "edge"
-        )
-        misses = [kind.traced(trial.model) for kind in self.quotes]
-        residuals = jnp.concatenate([*misses, _timing(prices, self.prior)[0], *penalties])
-        return residuals @ residuals / 2
+        trial = _model_trial(coordinates, prior, whole, self.parameters)
+        prices = price_vanillas(trial.model, self._unquoted, self._accuracy).value
+        parts = [
+            *(kind.traced(trial.model) for kind in self.quotes),
+            _residuals(terms["model"], trial),
+            _residuals(terms["statistics"], Trial(prior, statistics=statistics_of(trial.model, prior.probes))),
+            _timing_residuals(terms["timing"], prior, jnp.pad(prices, self._unquoted_padding, "edge"))[0],
+        ]
+        return sum(part @ part for part in parts) / 2  # type: ignore[return-value]

@@ -1,7 +1,7 @@
 """A model's free parameters as one unconstrained vector, every value of which is an admissible model."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
@@ -9,14 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfwd.book.padded_size import with_padded_marks
+from jaxfwd.book.padding import with_padded_marks
 from jaxfwd.errors import InputError
 from jaxfwd.fitting import transforms
+from jaxfwd.models.constraints import Constraint
 from jaxfwd.models.model import Model
-from jaxfwd.models.wishart import WishartCovariance
+from jaxfwd.models.stream import JumpStream
 
-_SEMIDEFINITE = {"initial", "diffusion", "constant_drift", "size", "feedback"}
-_POSITIVE = {"alpha", "decay", "intensity", "price_decay", "factors", "jumps"}
+_CONSTRAINTS = {
+    "positive": transforms.POSITIVE,
+    "semidefinite": transforms.SEMIDEFINITE,
+    "unit_ball": transforms.UNIT_BALL,
+    "fixed": transforms.FIXED,
+}
+_CONSTRAINTS_WITH_A_NUMBER: dict[str, Callable] = {"above": transforms.above, "rank": transforms.of_rank}
 
 
 class _Leaf(NamedTuple):
@@ -34,31 +40,49 @@ class Coordinates(NamedTuple):
     free: Bool[np.ndarray, " parameters"]
 
 
+def _name_of(path: jax.tree_util.KeyPath) -> str:
+    return jax.tree_util.keystr(path).lstrip(".")
+
+
 def named_leaves(model: Model) -> dict[str, np.ndarray]:
     """Each parameter under its path in the model file, such as `covariance.jumps[0].size`."""
     leaves = jax.tree.flatten_with_path(model)[0]
-    return {jax.tree_util.keystr(path).lstrip("."): np.asarray(leaf, dtype=np.float64) for path, leaf in leaves}
+    return {_name_of(path): np.asarray(leaf, dtype=np.float64) for path, leaf in leaves}
 
 
-def _is_low_rank(model: Model) -> bool:
-    covariance = model.covariance
-    return isinstance(covariance, WishartCovariance) and float(covariance.degrees) < covariance.factors - 1
+def _stream_transforms(stream: JumpStream, is_marked: bool) -> dict[str, transforms.Transform]:
+    price_jump = transforms.BELOW_ONE if stream.law == "exponential" else transforms.SMALL
+    if is_marked and stream.price_jump:
+        # At zero a jump and all its marks lose their gradient, and the search would never leave.
+        price_jump = transforms.POSITIVE if stream.price_jump > 0 else transforms.NEGATIVE
+    matrices = dict.fromkeys(("size", "feedback"), transforms.SEMIDEFINITE)
+    return matrices | dict.fromkeys(("intensity", "price_decay"), transforms.POSITIVE) | {"price_jump": price_jump}
 
 
-def _transform_of(name: str, model: Model) -> transforms.Transform:
-    field, covariance = name.rsplit(".")[-1], model.covariance
-    if field == "initial" and _is_low_rank(model):
-        return transforms.of_rank(int(covariance.degrees))  # type: ignore[attr-defined]
-    if field == "price_jump":
-        stream = covariance.jumps[int(re.findall(r"\d+", name)[0])]  # type: ignore[attr-defined]
-        if model.marks is not None and stream.price_jump:
-            # At zero a jump and all its marks lose their gradient, and the search would never leave.
-            return transforms.POSITIVE if stream.price_jump > 0 else transforms.NEGATIVE
-        return transforms.BELOW_ONE if stream.law == "exponential" else transforms.SMALL
-    special = {"degrees": transforms.above(covariance.factors - 1), "leverage": transforms.UNIT_BALL}
-    if field in _SEMIDEFINITE:
-        return transforms.SEMIDEFINITE
-    return transforms.POSITIVE if field in _POSITIVE else special.get(field, transforms.REAL)
+def _transform_of(constraint: Constraint, where: str) -> transforms.Transform:
+    match constraint:
+        case str() if constraint in _CONSTRAINTS:
+            return _CONSTRAINTS[constraint]
+        case (str() as name, number) if name in _CONSTRAINTS_WITH_A_NUMBER:
+            return _CONSTRAINTS_WITH_A_NUMBER[name](number)
+    known = ", ".join([*map(repr, _CONSTRAINTS), *(f"({name!r}, number)" for name in _CONSTRAINTS_WITH_A_NUMBER)])
+    raise InputError(f"{where} has the constraint {constraint!r}; choose from {known}")
+
+
+def _transforms_of(model: Model) -> dict[str, transforms.Transform]:
+    """For each of the `named_leaves`."""
+    found = dict.fromkeys(named_leaves(model), transforms.REAL)
+    given = {"marks.days": transforms.FIXED, "marks.factors": transforms.POSITIVE, "marks.jumps": transforms.POSITIVE}
+    for path, node in jax.tree.flatten_with_path(model, is_leaf=lambda node: isinstance(node, JumpStream))[0]:
+        if isinstance(node, JumpStream):
+            own = _stream_transforms(node, model.marks is not None)
+            given |= {f"{_name_of(path)}.{field}": transform for field, transform in own.items()}
+    for name, part in (("loadings", model.loadings), ("covariance", model.covariance)):
+        for field, constraint in part.constraints().items():
+            if f"{name}.{field}" not in found:
+                raise InputError(f"{type(part).__name__}.constraints names {field!r}, which is not one of its arrays")
+            given[f"{name}.{field}"] = _transform_of(constraint, f"{type(part).__name__}.{field}")
+    return {name: given.get(name, transform) for name, transform in found.items()}
 
 
 def _labels(name: str, value: np.ndarray, transform: transforms.Transform, count: int) -> list[str]:
@@ -70,14 +94,6 @@ def _labels(name: str, value: np.ndarray, transform: transforms.Transform, count
 def _covers(pattern: str, label: str) -> bool:
     """Whether `pattern` is a run of whole parts of `label`, as `decay` and `loadings` are of `loadings.decay[0]`."""
     return re.search(rf"(^|\.){re.escape(pattern)}($|[.\[])", label) is not None
-
-
-def _fixed_by_structure(model: Model) -> list[str]:
-    if _is_low_rank(model):
-        # A degree below N − 1 must stay whole, and allows no inflow.
-        return ["degrees", "constant_drift", "size"]
-    streams = model.covariance.streams if isinstance(model.covariance, WishartCovariance) else ()
-    return [f"jumps[{index}].size" for index, stream in enumerate(streams) if not np.any(stream.size)]
 
 
 def is_admissible(model: Model) -> bool:
@@ -95,13 +111,13 @@ class Parameters:
     """
 
     def __init__(self, model: Model, freeze: Iterable[str] = ()) -> None:
-        patterns, fixed, template = list(freeze), _fixed_by_structure(model), jax.device_get(with_padded_marks(model))
-        self._leaves, self.labels, starts, free = [], [], [], []
+        patterns, template = list(freeze), jax.device_get(with_padded_marks(model))
+        self._leaves, self.labels, starts, free, transform_of = [], [], [], [], _transforms_of(template)
         for name, value in named_leaves(template).items():
-            transform = _transform_of(name, model)
-            encoded = np.zeros(0) if name == "marks.days" else transform.encode(value)
-            labels = _labels(name, value, transform, len(encoded))[: len(encoded)]
-            moves = np.array([not any(_covers(each, label) for each in patterns + fixed) for label in labels], bool)
+            transform = transform_of[name]
+            encoded = transform.encode(value)
+            labels = _labels(name, value, transform, len(encoded))
+            moves = np.array([not any(_covers(each, label) for each in patterns) for label in labels], bool)
             if model.marks is not None and name.startswith("marks.") and len(encoded):
                 moves &= ((value > 0) & (np.arange(value.shape[1]) < len(model.marks.days))).ravel()
             self._leaves.append(_Leaf(name, value.shape, transform, len(encoded)))
@@ -109,7 +125,7 @@ class Parameters:
             starts.append(encoded)
             free.append(moves)
         for pattern in patterns:
-            if not any(_covers(pattern, label) for label in self.labels):
+            if not any(_covers(pattern, label) for label in (*self.labels, *transform_of)):
                 names = ", ".join(leaf.name for leaf in self._leaves if leaf.size)
                 raise InputError(
                     f"there is no parameter {pattern!r} to freeze; choose from {names}. "
@@ -119,13 +135,8 @@ class Parameters:
         if not self.coordinates.free.any():
             raise InputError("every parameter is frozen, so there is nothing to fit")
         self.dynamics = sum(not label.startswith("marks.") for label in self.labels)
-        self._description = repr(
-            [
-                (*leaf[:2], leaf.size, leaf.transform is transforms.NEGATIVE, leaf.transform is transforms.POSITIVE)
-                for leaf in self._leaves
-            ]
-        )
-        self._description += f"{jax.tree.structure(template)} {_is_low_rank(model)}"
+        leaves = [(*leaf[:2], leaf.size, leaf.transform.name) for leaf in self._leaves]
+        self._description = f"{leaves} {jax.tree.structure(template)}"
 
     def __repr__(self) -> str:
         return self._description

@@ -9,19 +9,20 @@ import numpy as np
 
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.history import History
+from jaxfwd.fitting.loss_term import AbstractLossTerm, Prior
 from jaxfwd.fitting.marking import mark_weights
 from jaxfwd.fitting.objective import Objective
 from jaxfwd.fitting.parameters import Parameters
 from jaxfwd.fitting.probes import Months, Pairs, month_pairs, months_of, padded_sizes, probes_of
 from jaxfwd.fitting.quote_errors import quote_errors
 from jaxfwd.fitting.spread_ratios import SpreadRatios, spread_ratios
-from jaxfwd.fitting.terms import Prior
+from jaxfwd.fitting.terms import BUILT_IN_TERMS
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.market.schedule import Schedule
 from jaxfwd.models.model import Model
 
 MAX_PARAMETERS = 2000
-# A refit holds yesterday's marks and spread ratios this many times more firmly than a full fit holds its own.
+# In a refit, yesterday's marks and spread ratios weigh this many times as much as a full fit's own targets.
 _REFIT_MARK_WEIGHT, _REFIT_RATIO_WEIGHT = 2.0, 3.0
 # Beside quotes of spreads, the history keeps this share of its weight.
 _HISTORY_SHARE_BESIDE_SPREADS = 0.5
@@ -37,10 +38,11 @@ class FitSettings(NamedTuple):
     regularisation: float = 1.0
     marks_only: bool = False
     constrains_timing: bool = True
+    loss_terms: tuple[AbstractLossTerm, ...] = ()
 
 
 class FitProblem(NamedTuple):
-    """The objective measures the spreads of these `pairs` of `months`, and may hold them near a `history`."""
+    """The objective measures the spreads of these `pairs` of `months`, and may match them to a `history`."""
 
     objective: Objective
     months: Months
@@ -51,7 +53,7 @@ class FitProblem(NamedTuple):
 def _prior(
     model: Model, centre: Model, schedule: Schedule, months: Months, pairs: Pairs, settings: FitSettings
 ) -> Prior:
-    """With no spread ratio to hold yet."""
+    """With no target for any spread ratio yet."""
     weights = np.zeros(0), np.zeros(0)
     if model.marks is not None and centre.marks is not None:
         strength_factor = settings.regularisation * (_REFIT_MARK_WEIGHT if settings.marks_only else 1)
@@ -75,7 +77,7 @@ def _prior(
 
 
 def _with_ratio_targets(prior: Prior, ratios: np.ndarray, weight: float) -> Prior:
-    """With the spread ratio of each pair held near `ratios`. A second row holds it without jumps too."""
+    """With `ratios` as the targets of the pairs' spread ratios. A second row is for the ratios without jumps."""
     padding = [(0, padded_size - used) for padded_size, used in zip(prior.ratios.shape, ratios.shape)]
     weights = np.full(ratios.shape, weight / np.sqrt(max(ratios.size, 1)))
     return prior._replace(ratios=np.pad(ratios, padding, constant_values=1), ratio_weights=np.pad(weights, padding))
@@ -101,7 +103,7 @@ def fit_problem(quotes: Quotes, model: Model, settings: FitSettings, history: Hi
     past = past if past is not None and len(past.ratios) else None
     pairs = month_pairs(months) if past is None else past.pairs
     prior = _prior(model, template, schedule, months, pairs, settings)
-    objective = Objective(errors, parameters, prior, months)
+    objective = Objective(errors, (*BUILT_IN_TERMS, *settings.loss_terms), parameters, prior, months)
     share = _HISTORY_SHARE_BESIDE_SPREADS if objective.quotes_fix_correlation else 1
     if past is not None:
         objective.prior = _with_ratio_targets(prior, past.ratios[None], past.weight * share)

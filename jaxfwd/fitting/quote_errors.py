@@ -5,20 +5,27 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfwd.book.accuracy import accuracy_of
+from jaxfwd.book.pricers import european_pricer
 from jaxfwd.fitting.convention import Column, QuoteConvention
+from jaxfwd.fitting.price_quotes import PRICE_CONVENTION
 from jaxfwd.fitting.spread_quotes import SPREAD_CONVENTION
 from jaxfwd.fitting.vanilla_quotes import VANILLA_CONVENTION
-from jaxfwd.market.options import Options, kinds_in
+from jaxfwd.market.options import Options, products_in
+from jaxfwd.market.products.product import AbstractProduct, quotation_of
 from jaxfwd.market.quotes import Quotes
-from jaxfwd.market.volatility import intrinsic_value, underlying
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import immutable
 from jaxfwd.runtime.chunks import on_arrays
+from jaxfwd.simulation.engine import sampling_of
 
-CONVENTIONS = {"vanilla": VANILLA_CONVENTION, "spread": SPREAD_CONVENTION}
+_CONVENTIONS: dict[str | None, QuoteConvention] = {
+    "black": VANILLA_CONVENTION,
+    "normal": SPREAD_CONVENTION,
+    "price": PRICE_CONVENTION,
+}
 # A trial whose prices are worse than this share of the forward is rejected.
 _MAX_PRICE_ERROR = 3e-4
-# A robust fit moves each knee down to this share of itself.
+# A robust fit moves each `huber_delta` down to this share of itself.
 _ROBUST_DELTA_SHARE = 1 / 6
 
 
@@ -33,40 +40,39 @@ def _weights(quotes: Quotes, rows: Bool[np.ndarray, " all"], is_relative: bool) 
 
 
 class QuoteErrors:
-    """Of the `rows` of `quotes`, which are of one product."""
+    """Of the `rows` of `quotes`, which are of one `product`."""
 
-    def __init__(
-        self, quotes: Quotes, rows: Bool[np.ndarray, " all"], convention: QuoteConvention, robust: bool
-    ) -> None:
-        options, vols, self.rows, self.convention = quotes.options[rows], quotes.market_vol[rows], rows, convention
-        # Under the martingale drift, an option's time value is the undiscounted out-of-the-money price.
+    def __init__(self, quotes: Quotes, rows: Bool[np.ndarray, " all"], product: AbstractProduct, robust: bool) -> None:
+        options, self._vols, self.rows = quotes.options[rows], quotes.market_vol[rows], rows
+        self._pricer, self.convention = european_pricer(product), (convention := _CONVENTIONS[quotation_of(product)])
         self.options: Options = eqx.tree_at(lambda o: o.discount, options, immutable(np.ones(len(options))))
-        self._intrinsic, self._forward = intrinsic_value(options), np.asarray(options.forward)
         scale = convention.weight * np.sqrt(_weights(quotes, rows, convention.is_relative))
         huber_delta = np.full(len(options), float(convention.huber_delta * (_ROBUST_DELTA_SHARE if robust else 1)))
-        self._market = (underlying(options), np.asarray(options.strike), options.expiry, vols, scale, huber_delta)
-        self._accuracy = accuracy_of(convention.tolerance(options, vols))
+        self._market = (*convention.market(options, self._vols, quotes.price[rows]), scale, huber_delta)
+        self._accuracy = accuracy_of(convention.tolerance(options, self._vols))
 
     def at(self, model: Model, raise_limits: bool) -> tuple[Column, Column, Float[np.ndarray, "quotes leaves"]]:
         """The plain errors, the residuals, and their derivatives to the model. Without a price they are NaN."""
-        prices, jacobian = self.convention.jacobian(model, self.options, self._accuracy, raise_limits)
-        value = np.where(prices.error <= _MAX_PRICE_ERROR * self._forward, prices.value, np.nan)
-        residuals, slopes, errors = on_arrays(self.convention.residuals, value - self._intrinsic, *self._market).T
+        assert self._pricer.jacobian is not None
+        prices, jacobian = self._pricer.jacobian(model, self.options, self._accuracy, raise_limits)
+        value = np.where(prices.error <= _MAX_PRICE_ERROR * np.asarray(self.options.forward), prices.value, np.nan)
+        residuals, slopes, errors = on_arrays(self.convention.residuals, value, *self._market).T
         return errors, residuals, slopes[:, None] * jacobian
 
     def loss_derivatives(self, errors: Column) -> tuple[Column, Column, Column]:
         """The residual's slope and the loss's second derivative to each error, and the error's slope to its quote."""
-        *_, market_vol, scale, huber_delta = self._market
+        *_, scale, huber_delta = self._market
         root = np.sqrt(1 + (errors / huber_delta) ** 2)
-        to_quote = -1 / market_vol if self.convention.is_relative else np.full(len(errors), -100.0)
+        to_quote = -1 / self._vols if self.convention.is_relative else np.full(len(errors), -100.0)
         return scale * np.sqrt((1 + root) / 2) / root, scale**2 / root**3, to_quote
 
     def traced(self, model: Model) -> Float[Array, " quotes"]:
-        prices = self.convention.price(model, self.options, self._accuracy)
-        return self.convention.residuals(prices.value - self._intrinsic, *self._market)[:, 0]
+        prices = self._pricer.price(model, self.options, self._accuracy, sampling_of())
+        return self.convention.residuals(prices.value, *self._market)[:, 0]
 
 
 def quote_errors(quotes: Quotes, robust: bool) -> list[QuoteErrors]:
     """For each product that has any. Calls and puts come first."""
-    used = ((kind, rows & quotes.used) for kind, rows in kinds_in(quotes.options))
-    return [QuoteErrors(quotes, rows, CONVENTIONS[kind.name], robust) for kind, rows in used if rows.any()]
+    used = [(product, rows & quotes.used) for product, rows in products_in(quotes.options) if quotes.used[rows].any()]
+    used.sort(key=lambda each: [*_CONVENTIONS].index(quotation_of(each[0])))
+    return [QuoteErrors(quotes, rows, product, robust) for product, rows in used]

@@ -4,13 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfwd.book.spreads import price_spreads, spread_jacobian
-from jaxfwd.fitting.convention import Column, QuoteConvention, pseudo_huber
+from jaxfwd.fitting.convention import Column, QuoteConvention, pseudo_huber, volatility_columns
 from jaxfwd.market import bachelier
 from jaxfwd.market.dates import DAYS_A_YEAR
-from jaxfwd.market.kinds.spread import LAST_DAYS
 from jaxfwd.market.options import Options
 from jaxfwd.market.quotes import Quotes
+from jaxfwd.market.underlyings.spread import LAST_DAYS
 from jaxfwd.market.volatility import underlying
 from jaxfwd.runtime.chunks import on_arrays
 from jaxfwd.runtime.programs import unoptimised_on_cpu
@@ -20,9 +19,11 @@ _TOLERANCE_SHARE, _TOLERANCES = 0.2, (1e-6, 1e-4)
 _WORST_FACTOR = 2
 
 
-def _log_errors(value: Array, forward: Array, strike: Array, years: Array, market_vol: Array) -> Array:
+def _log_errors(
+    price: Array, intrinsic: Array, forward: Array, strike: Array, years: Array, market_vol: Array
+) -> Array:
     """Below a floor the volatility goes on along its tangent, so a far start still has a slope."""
-    distance, quoted = jnp.abs(forward - strike), market_vol * jnp.sqrt(years)
+    value, distance, quoted = price - intrinsic, jnp.abs(forward - strike), market_vol * jnp.sqrt(years)
     held = jnp.maximum(value, bachelier.time_value(distance, quoted) / 10)
     deviation = bachelier.implied_deviation(held, distance)
     return jnp.log(deviation / quoted) + (value - held) / (deviation * bachelier.vega(distance, deviation))
@@ -40,7 +41,7 @@ def _tolerance(options: Options, vols: Column) -> float:
 
 
 SPREAD_CONVENTION = QuoteConvention(
-    price_spreads, spread_jacobian, _spread_residuals, _tolerance, 2, 0.5, is_relative=True, fixes_correlation=True
+    volatility_columns, _spread_residuals, _tolerance, 2, 0.5, is_relative=True, fixes_correlation=True
 )
 
 

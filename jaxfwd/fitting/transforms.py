@@ -17,13 +17,14 @@ _ROOT_UNIT = 0.3
 class Transform(NamedTuple):
     """`elementwise` transforms let single entries be frozen."""
 
+    name: str
     encode: Callable[[np.ndarray], np.ndarray]
     decode: Callable[[Array, tuple[int, ...]], Array]
     elementwise: bool
 
 
-def _elementwise(encode: Callable[[np.ndarray], np.ndarray], decode: Callable[[Array], Array]) -> Transform:
-    return Transform(lambda value: np.ravel(encode(value)), lambda free, shape: decode(free).reshape(shape), True)
+def _elementwise(name: str, encode: Callable[[np.ndarray], np.ndarray], decode: Callable[[Array], Array]) -> Transform:
+    return Transform(name, lambda value: np.ravel(encode(value)), lambda free, shape: decode(free).reshape(shape), True)
 
 
 def _inverse_softplus(value: np.ndarray) -> np.ndarray:
@@ -33,7 +34,9 @@ def _inverse_softplus(value: np.ndarray) -> np.ndarray:
 
 def above(least: float) -> Transform:
     return _elementwise(
-        lambda value: np.log(np.where(value > least, value - least, _BOUNDARY_MARGIN)), lambda x: least + jnp.exp(x)
+        f"above {least}",
+        lambda value: np.log(np.where(value > least, value - least, _BOUNDARY_MARGIN)),
+        lambda x: least + jnp.exp(x),
     )
 
 
@@ -47,7 +50,7 @@ def of_rank(rank: int) -> Transform:
     def decode(free: Array, shape: tuple[int, ...]) -> Array:
         return _gram(free.reshape(shape[0], rank))
 
-    return Transform(encode, decode, False)
+    return Transform(f"rank {rank}", encode, decode, False)
 
 
 def _gram(root: Array) -> Array:
@@ -63,15 +66,23 @@ def _to_cholesky(matrix: np.ndarray) -> np.ndarray:
 
 
 def _to_ball(vector: np.ndarray) -> np.ndarray:
-    return vector / np.sqrt(max(1 - vector @ vector, 1e-6))
+    return vector.ravel() / np.sqrt(max(1 - np.sum(vector**2), 1e-6))
 
 
-REAL = _elementwise(lambda value: value, lambda free: free)
-SMALL = _elementwise(lambda value: value / _ROOT_UNIT, lambda free: free * _ROOT_UNIT)
+FIXED = Transform("fixed", lambda value: np.zeros(0), lambda free, shape: free, False)
+REAL = _elementwise("real", lambda value: value, lambda free: free)
+SMALL = _elementwise("small", lambda value: value / _ROOT_UNIT, lambda free: free * _ROOT_UNIT)
 POSITIVE = above(0)
-NEGATIVE = _elementwise(lambda value: np.log(-value), lambda free: -jnp.exp(free))
-BELOW_ONE = _elementwise(lambda value: _inverse_softplus(1 - value), lambda free: 1 - jax.nn.softplus(free))
-SEMIDEFINITE = Transform(
-    _to_cholesky, lambda free, shape: _gram(jnp.zeros(shape).at[np.tril_indices(shape[0])].set(free)), False
+NEGATIVE = _elementwise("negative", lambda value: np.log(-value), lambda free: -jnp.exp(free))
+BELOW_ONE = _elementwise(
+    "below one", lambda value: _inverse_softplus(1 - value), lambda free: 1 - jax.nn.softplus(free)
 )
-UNIT_BALL = Transform(_to_ball, lambda free, shape: free * jax.lax.rsqrt(1 + free @ free), False)
+SEMIDEFINITE = Transform(
+    "semidefinite",
+    _to_cholesky,
+    lambda free, shape: _gram(jnp.zeros(shape).at[np.tril_indices(shape[0])].set(free)),
+    False,
+)
+UNIT_BALL = Transform(
+    "unit ball", _to_ball, lambda free, shape: (free * jax.lax.rsqrt(1 + free @ free)).reshape(shape), False
+)

@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfwd.book.vanillas import price_jacobian, price_vanillas
-from jaxfwd.fitting.convention import QuoteConvention, pseudo_huber
+from jaxfwd.fitting.convention import QuoteConvention, pseudo_huber, volatility_columns
 from jaxfwd.market import black
 from jaxfwd.runtime.programs import unoptimised_on_cpu
 
@@ -12,9 +11,11 @@ from jaxfwd.runtime.programs import unoptimised_on_cpu
 _TOLERANCE = 1e-7
 
 
-def _vol_errors(value: Array, forward: Array, strike: Array, years: Array, market_vol: Array) -> Array:
+def _vol_errors(
+    price: Array, intrinsic: Array, forward: Array, strike: Array, years: Array, market_vol: Array
+) -> Array:
     """Below a floor the volatility goes on along its tangent, so a far start still has a slope."""
-    quoted = black.time_value(forward, strike, market_vol * jnp.sqrt(years))
+    value, quoted = price - intrinsic, black.time_value(forward, strike, market_vol * jnp.sqrt(years))
     floor = jnp.clip(quoted / 30, _TOLERANCE / 100 * forward, 1e-5 * forward)
     held = jnp.clip(value, floor, jnp.maximum(0.999 * jnp.minimum(forward, strike), quoted))
     deviation = black.implied_deviation(held, forward, strike)
@@ -27,5 +28,5 @@ def _vanilla_residuals(*arrays: Array) -> Float[Array, "quotes 3"]:
 
 
 VANILLA_CONVENTION = QuoteConvention(
-    price_vanillas, price_jacobian, _vanilla_residuals, lambda *_: _TOLERANCE, weight=1, huber_delta=3
+    volatility_columns, _vanilla_residuals, lambda *_: _TOLERANCE, weight=1, huber_delta=3
 )

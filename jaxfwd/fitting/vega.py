@@ -17,6 +17,7 @@ from jaxfwd.market.quotes import Quotes
 from jaxfwd.models.calendar import with_record
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.model import Model
+from jaxfwd.runtime.annotations import Number
 from jaxfwd.simulation.engine import DEFAULT_PATHS
 
 _POINT = 0.01
@@ -71,11 +72,14 @@ def _vega_ladder(
         whole[tuple(map(slice, slope.shape))] = slope
     quote_sensitivity = objective.quote_sensitivity(point, np.concatenate([each.ravel() for each in padded]))
     rows = np.concatenate([np.flatnonzero(errors.rows) for errors in objective.quotes])
+    # A quote that is fitted by its price is in no smile, and stays as it is.
+    in_smile = ~np.isnan(quotes.market_vol[rows])
+    rows, slopes = rows[in_smile], quote_sensitivity.slopes[in_smile]
     members, smile = (fitted := quotes.options[rows]).underlyings()
     blank = np.full(len(rows), np.nan)
     (first, last), (first2, last2) = (*fitted.contracts, (blank, blank))[:2]
     terms = (column[members] for column in (fitted.expiry, first, last, first2, last2))
-    ladder = VegaLadder._make([*terms, _POINT * np.bincount(smile, quote_sensitivity.slopes)])
+    ladder = VegaLadder._make([*terms, _POINT * np.bincount(smile, slopes)])
     return ladder, _refit_warnings(model, options, quotes, has_its_marks, quote_sensitivity.move)
 
 
@@ -84,16 +88,31 @@ def risk(
     options: Options,
     *,
     quotes: Quotes | None = None,
-    tolerance: Any = None,
+    tolerance: Number | None = None,
     paths: int = DEFAULT_PATHS,
     seed: int = 0,
 ) -> Risk:
-    """The value, the delta ladder and the gradient to every model parameter, from one adjoint sweep.
+    """A book's value, its delta ladder and its gradient to every model parameter, from one adjoint sweep.
 
-    The ladder is by pillar if the options were built on a `FuturesCurve`, and otherwise by contract. With the
-    `quotes` that the model was fitted to, there is a `vega_ladder` too. If any option has no price, the totals are NaN.
+    Args:
+        model: The model.
+        options: The book, with its quantities. If it was built on a `FuturesCurve`, the ladder is by that curve's
+            contracts, and otherwise by its own.
+        quotes: Those that the model was fitted to. With them there is a `vega_ladder` too.
+        tolerance: As for `price`.
+        paths: How many paths the simulated products take.
+        seed: That of their random numbers.
+
+    Returns:
+        The totals, which are NaN if any option has no price.
+
+    Examples:
+        >>> options = jaxfwd.Options(expiry=1.0, forward=100.0, strike=100.0, quantity=1000)
+        >>> found = jaxfwd.risk(jaxfwd.heston(0.04, 4.0, 0.25, 1.0, -0.5), options)
+        >>> f"{found.value:.0f}", found.ladder.delta.round(-1).tolist()
+        ('16845', [620.0])
     """
-    settings = {"tolerance": tolerance, "paths": paths, "seed": seed}
+    settings: dict[str, Any] = {"tolerance": tolerance, "paths": paths, "seed": seed}
     if quotes is None:
         return book_risk(model, options, **settings)
     check_quotes(quotes)

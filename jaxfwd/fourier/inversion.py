@@ -23,11 +23,11 @@ class Blocks(NamedTuple):
 def capped_mean_contribution(integrand: Integrand, forward: Array, strike: Array) -> Float[Array, " strikes"]:
     """One segment's contribution to `E min(F(T), K)`."""
     has_strike = strike > 0
-    strike = jnp.where(has_strike, strike, forward)
+    below_zero, strike = jnp.where(integrand.is_first, strike, 0), jnp.where(has_strike, strike, forward)
     k = jnp.log(strike / forward)
     control = black.capped_mean(forward * jnp.exp(integrand.log_mean), strike, integrand.deviation)
     correction = forward * jnp.exp((1 - integrand.damping) * k) * integrand.panels.integral(k)
-    return jnp.where(has_strike, jnp.where(integrand.is_first, control, 0) + correction, 0)
+    return jnp.where(has_strike, jnp.where(integrand.is_first, control, 0) + correction, below_zero)
 
 
 def sum_over_segments(

@@ -26,6 +26,9 @@ class SlotLayout(NamedTuple):
     resolution: Resolution
     max_segments: Int[Array, ""]
 
+    def cutoffs(self) -> Float[Array, " slices"]:
+        return self.envelope.cutoff() * self.resolution.cutoff_factor
+
     def owners(self, slots: int) -> Int[Array, " slots"]:
         return jnp.minimum(jnp.arange(slots, dtype=jnp.int32) // self.max_segments, len(self.resolution.segments) - 1)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfwd.io.date_spellings import full_year, month_number
+from jaxfwd.io.tables.date_spellings import full_year, month_number
 from jaxfwd.market.listed import MONTH_CODES, Listed
 
 # Exchanges' prefixes, vendors' suffixes, and an option's side and strike.

@@ -6,11 +6,11 @@ import numpy as np
 import polars as pl
 
 from jaxfwd.errors import InputError
-from jaxfwd.io.cells import Cells
 from jaxfwd.io.codes import Code, code_of
 from jaxfwd.io.listed_file import HOW_TO_ADD
-from jaxfwd.io.table import Table
-from jaxfwd.io.text import notes
+from jaxfwd.io.tables.cells import Cells
+from jaxfwd.io.tables.table import Table
+from jaxfwd.io.tables.text import notes
 from jaxfwd.market import columns
 from jaxfwd.market.dates import NO_DATE, as_dates, as_years
 from jaxfwd.market.listed import Day, Future, Listed, Option, future_of, last_day

@@ -1,31 +1,29 @@
 """Futures prices from a file: today's curve."""
 
-import os
-from typing import Any
-
 import numpy as np
 
-from jaxfwd.io.cells import Cells
+from jaxfwd.io.column_choice import with_chosen_columns
 from jaxfwd.io.contracts import futures_of, valuation_dates, with_months_as_codes, years_of
-from jaxfwd.io.exchanges import settlements_in
-from jaxfwd.io.sense import with_sense
-from jaxfwd.io.settlements import futures_curve
-from jaxfwd.io.source import Dialect, Source
 from jaxfwd.io.symbols import Symbols, picked_rows, symbols_of, wanted_of
-from jaxfwd.io.table import Layout, read_table
-from jaxfwd.io.text import notes
+from jaxfwd.io.tables.cells import Cells
+from jaxfwd.io.tables.source import Dialect, Source
+from jaxfwd.io.tables.table import Layout, read_table
+from jaxfwd.io.tables.text import notes
+from jaxfwd.io.vendors.formats import settlements_in
+from jaxfwd.io.vendors.settlements import futures_curve
 from jaxfwd.market import columns
 from jaxfwd.market.curves import FuturesCurve
 from jaxfwd.market.dates import as_dates
+from jaxfwd.runtime.annotations import Date, FilePath, Frame
 
 _LAYOUT = Layout(
     ("delivery", "delivery_end", "valuation_date", "price", "forward", "contract", "symbol"), ("delivery|contract",)
 )
 
 
-def _read_rows(source: Source, wanted: tuple[str, ...], date: Any) -> FuturesCurve:
+def _read_rows(source: Source, wanted: tuple[str, ...], date: Date | None) -> FuturesCurve:
     listed = source.listed
-    table = with_sense(read_table(source, _LAYOUT), _LAYOUT, listed)
+    table = with_chosen_columns(read_table(source, _LAYOUT), _LAYOUT, listed)
     table, symbols, _ = picked_rows(table, symbols_of(table, listed), wanted, listed, is_strict=True)
     table = with_months_as_codes(table, listed)
     cells, present = Cells(table), table.places
@@ -53,11 +51,23 @@ def as_of(curve: FuturesCurve, today: np.datetime64, name: str) -> FuturesCurve:
 
 
 def read_curve(
-    path: str | os.PathLike, *, date: Any = None, dialect: Dialect | None = None, symbol: Symbols = None
+    path: FilePath | Frame, *, date: Date | None = None, dialect: Dialect | None = None, symbol: Symbols = None
 ) -> FuturesCurve:
-    """A curve from the columns `delivery` (or `contract`) and `price` (or `forward`), with `delivery_end` for periods.
+    """Read a curve from the columns `delivery` (or `contract`), `price` (or `forward`) and any `delivery_end`.
 
-    The file may also be an exchange's settlements, of which `symbol` picks one future. `date` is that of the options.
+    Args:
+        path: A CSV, Excel or Parquet file, an exchange's settlements, or a DataFrame.
+        date: The valuation date of the options, from which the curve then counts its years.
+        dialect: What the file cannot say for itself.
+        symbol: Picks one listed future, such as `"CL"`.
+
+    Returns:
+        The curve.
+
+    Examples:
+        >>> frame = {"Contract": ["CLM26", "CLN26"], "Settle": [70.0, 69.5]}
+        >>> print(jaxfwd.read_curve(frame, date="2026-01-15").to_frame()["delivery"][0])
+        2026-05-19
     """
     source, today = Source(path, dialect), as_dates(date, "the valuation date").flat[0]
     found, wanted = settlements_in(source), wanted_of(symbol)

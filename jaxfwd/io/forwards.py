@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from jaxfwd.errors import InputError
-from jaxfwd.io.cells import Cells
 from jaxfwd.io.contracts import Contracts
-from jaxfwd.io.table import Table
-from jaxfwd.io.text import notes
+from jaxfwd.io.tables.cells import Cells
+from jaxfwd.io.tables.table import Table
+from jaxfwd.io.tables.text import notes
 from jaxfwd.market import columns
 from jaxfwd.market.curves import SAME_DAY, AbstractCurve, FuturesCurve
 from jaxfwd.market.dates import DAYS_A_YEAR, as_years

@@ -1,16 +1,15 @@
 """Futures prices from a file: their history."""
 
-import os
-
 from jaxfwd.fitting.history import History
-from jaxfwd.io.by_rank import is_by_rank, read_by_rank
-from jaxfwd.io.cells import Cells
+from jaxfwd.io.column_choice import with_chosen_columns
 from jaxfwd.io.contracts import futures_of, with_months_as_codes
-from jaxfwd.io.sense import with_sense
-from jaxfwd.io.source import Dialect, Source
 from jaxfwd.io.symbols import Symbols, picked_rows, symbols_of, wanted_of
-from jaxfwd.io.table import Layout, read_table
-from jaxfwd.io.text import notes
+from jaxfwd.io.tables.cells import Cells
+from jaxfwd.io.tables.source import Dialect, Source
+from jaxfwd.io.tables.table import Layout, read_table
+from jaxfwd.io.tables.text import notes
+from jaxfwd.io.vendors.by_rank import is_by_rank, read_by_rank
+from jaxfwd.runtime.annotations import FilePath, Frame
 
 _LAYOUT = Layout(
     ("date", "delivery", "price", "delivery_end", "contract", "symbol"), ("date", "price", "delivery|contract")
@@ -19,7 +18,7 @@ _LAYOUT = Layout(
 
 def _read_rows(source: Source, wanted: tuple[str, ...]) -> History:
     listed = source.listed
-    table = with_sense(read_table(source, _LAYOUT), _LAYOUT, listed)
+    table = with_chosen_columns(read_table(source, _LAYOUT), _LAYOUT, listed)
     table, symbols, _ = picked_rows(table, symbols_of(table, listed), wanted, listed, is_strict=True)
     table = with_months_as_codes(table, listed)
     cells = Cells(table)
@@ -33,14 +32,26 @@ def _read_rows(source: Source, wanted: tuple[str, ...]) -> History:
         return History(days, first, cells.numbers("price"), last)
 
 
-def read_history(path: str | os.PathLike, *, dialect: Dialect | None = None, symbol: Symbols = None) -> History:
-    """A history from the columns `date`, `delivery` (a last trading day, or a period's first day) and `price`.
+def read_history(path: FilePath | Frame, *, dialect: Dialect | None = None, symbol: Symbols = None) -> History:
+    """Read a history from the columns `date`, `delivery` (or `contract`), `price` and any `delivery_end`.
 
-    Contracts that deliver over a period have `delivery_end` too. A listed future may instead have a column for each
-    rank, such as `CL01`. `symbol` picks one commodity of several.
+    A listed future may instead have a column for each rank, such as `CL01`.
+
+    Args:
+        path: A CSV, Excel or Parquet file, or a DataFrame.
+        dialect: What the file cannot say for itself.
+        symbol: Picks one commodity of several.
+
+    Returns:
+        The history.
+
+    Examples:
+        >>> history = jaxfwd.read_history("calibration/oil/history.csv")
+        >>> bool(history.correlation()[5, 6] > 0.9)
+        True
     """
     source = Source(path, dialect)
     history = (read_by_rank if is_by_rank(source) else _read_rows)(source, wanted_of(symbol))
     for note in history.notes:
-        notes.warning("%s: %s", path, note)
+        notes.warning("%s: %s", source.path, note)
     return history

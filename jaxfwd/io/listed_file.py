@@ -11,7 +11,7 @@ from importlib import resources
 from typing import Any
 
 from jaxfwd.errors import InputError
-from jaxfwd.io.text import encoding_of, read_bytes
+from jaxfwd.io.tables.text import encoding_of, read_bytes
 from jaxfwd.market import holidays
 from jaxfwd.market.listed import MONTH_CODES, WEEKDAY_NAMES, Future, Listed, Option, Rule
 

@@ -5,7 +5,6 @@ import datetime
 import difflib
 import inspect
 import json
-import os
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -14,7 +13,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxfwd.errors import InputError
-from jaxfwd.io.text import encoding_of, read_bytes
+from jaxfwd.io.tables.text import encoding_of, read_bytes
 from jaxfwd.models.exponential import ExponentialLoadings
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.jump import JumpCovariance
@@ -23,6 +22,7 @@ from jaxfwd.models.marks import Marks
 from jaxfwd.models.model import Model
 from jaxfwd.models.stream import JumpStream
 from jaxfwd.models.wishart import WishartCovariance
+from jaxfwd.runtime.annotations import FilePath
 from jaxfwd.runtime.files import write_atomically
 
 FORMATS = (1, 2)
@@ -106,8 +106,23 @@ def _format_of(model: Model) -> int:
     return 2 if has_both or model.marks is not None or model.fitted is not None else 1
 
 
-def load_model(path: str | os.PathLike) -> Model:
-    """Read a model file. An unknown key, an inadmissible parameter or a newer format is refused by name."""
+def load_model(path: FilePath) -> Model:
+    """Read a model file of any release so far.
+
+    Args:
+        path: A JSON file, as `save_model` writes.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: For an unknown key, an inadmissible parameter or a newer format, each by name.
+
+    Examples:
+        >>> jaxfwd.save_model(jaxfwd.preset("bns", factors=2), "bns.json")
+        >>> type(jaxfwd.load_model("bns.json").covariance).__name__
+        'JumpCovariance'
+    """
     content = read_bytes(path, _MAX_BYTES)
     text = content.decode(encoding_of(content, path)).strip("\ufeff\x1a\x00 \r\n")
     try:
@@ -157,11 +172,29 @@ def json_text(plain: Any) -> str:
 
 def model_text(model: Model) -> str:
     """The file's content. A model that could not be loaded again, such as one edited out of bounds, is refused."""
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a jaxfwd.Model, not {type(model).__name__}")
+    for name, part in (("loadings", model.loadings), ("covariance", model.covariance)):
+        if type(part) not in _KIND_OF:
+            raise InputError(
+                f"a model file cannot hold {name} of your own class {type(part).__name__}; "
+                "keep the model's arrays with equinox.tree_serialise_leaves"
+            )
     plain = as_plain(model)
     _built(Model, plain, "")
     return json_text({"format": _format_of(model)} | plain)
 
 
-def save_model(model: Model, path: str | os.PathLike) -> None:
-    """Write a model file, atomically and without losing a bit."""
+def save_model(model: Model, path: FilePath) -> None:
+    """Write a model file, atomically and without losing a bit, in the oldest format that holds the model.
+
+    Args:
+        model: A model of built-in loadings and covariance. A subclass of your own is refused by name.
+        path: The JSON file to write or replace.
+
+    Examples:
+        >>> jaxfwd.save_model(jaxfwd.heston(0.04, 4.0, 0.25, 1.0, -0.5), "heston.json")
+        >>> print(jaxfwd.load_model("heston.json").covariance.initial)
+        [[0.04]]
+    """
     write_atomically(path, model_text(model).encode())

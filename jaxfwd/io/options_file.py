@@ -1,15 +1,15 @@
 """Options from a file. One reader serves pricing and calibration."""
 
 import datetime
-import os
-from typing import Any, NamedTuple
+import functools
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import polars as pl
 
 from jaxfwd.errors import InputError
 from jaxfwd.io import forwards
-from jaxfwd.io.cells import Cells
+from jaxfwd.io.column_choice import with_chosen_columns
 from jaxfwd.io.contracts import (
     Contracts,
     contracts_of,
@@ -20,24 +20,26 @@ from jaxfwd.io.contracts import (
     years_of,
 )
 from jaxfwd.io.curve_file import as_of, read_curve
-from jaxfwd.io.date_spellings import moment_of
-from jaxfwd.io.eex_rows import is_eex, read_eex
-from jaxfwd.io.exchanges import settlements_in
-from jaxfwd.io.headers import ALIASES
-from jaxfwd.io.sense import with_sense
-from jaxfwd.io.settlements import options_table
-from jaxfwd.io.source import Dialect, Source
 from jaxfwd.io.symbols import Picked, Symbols, known_names, picked_rows, symbols_of, wanted_of
-from jaxfwd.io.table import Layout, Table, read_table
-from jaxfwd.io.text import notes
+from jaxfwd.io.tables.cells import Cells
+from jaxfwd.io.tables.date_spellings import moment_of
+from jaxfwd.io.tables.headers import ALIASES, normalised
+from jaxfwd.io.tables.source import Dialect, Source
+from jaxfwd.io.tables.table import Layout, Table, read_table
+from jaxfwd.io.tables.text import notes
+from jaxfwd.io.vendors.eex_rows import is_eex, read_eex
+from jaxfwd.io.vendors.formats import settlements_in
+from jaxfwd.io.vendors.settlements import options_table
 from jaxfwd.market import columns
 from jaxfwd.market.curves import AbstractCurve, FuturesCurve
 from jaxfwd.market.dates import DAYS_A_YEAR, NO_DATE, as_years, date_after, in_last_hours, years_within_a_day
 from jaxfwd.market.listed import Listed, Option
-from jaxfwd.market.options import MAX_YEARS, NUMBER_FIELDS, TIME_FIELDS, WORD_FIELDS, Options, of_kind
+from jaxfwd.market.options import MAX_YEARS, NUMBER_FIELDS, TIME_FIELDS, WORD_FIELDS, Options, of_underlying
+from jaxfwd.market.products.column import with_fields
 from jaxfwd.market.volatility import underlying
+from jaxfwd.runtime.annotations import Date, FilePath, Frame
 
-Curve = AbstractCurve | str | os.PathLike | None
+Curve: TypeAlias = AbstractCurve | FilePath | Frame | None
 _LAYOUT = Layout(tuple(field for field in ALIASES if field != "date"), ("expiry|contract|delivery", "strike"))
 
 
@@ -58,7 +60,7 @@ def _picked(source: Source, wanted: tuple[str, ...], needs_rate: bool, is_strict
         return picked_rows(table, table.text("symbol"), (), listed, is_strict)
     if is_eex(source):
         return picked_rows(*read_eex(source, _LAYOUT), wanted, listed, is_strict)
-    table = with_sense(read_table(source, _LAYOUT), _LAYOUT, listed)
+    table = with_chosen_columns(read_table(source, _LAYOUT), _LAYOUT, listed)
     return picked_rows(table, symbols_of(table, listed), wanted, listed, is_strict)
 
 
@@ -97,6 +99,11 @@ def _listed_terms(table: Table, symbols: pl.Series, listed: Listed, fields: dict
     return {"exercise": np.where(symbols.is_in(american), "american", "european")}
 
 
+def _numbers_under(table: Table, header: str) -> np.ndarray | None:
+    places = [place for place, each in enumerate(table.headers) if normalised(each) == normalised(header)]
+    return Cells(table.with_places(table.places | {header: places[0]})).numbers(header) if places else None
+
+
 def _last_hours(table: Table, cells: Cells, fields: dict[str, Any], date: Any) -> dict[str, np.ndarray]:
     rows = np.flatnonzero(abs(fields["expiry"]) < 2.5 / DAYS_A_YEAR)
     if not len(rows) or "expiry" not in table.places or np.isnat(today := fields["valuation_date"][rows[0]]):
@@ -110,7 +117,10 @@ def _last_hours(table: Table, cells: Cells, fields: dict[str, Any], date: Any) -
 
 def _warn_of_units(table: Table, options: Options, has_forward: np.ndarray) -> None:
     strike = abs(np.asarray(options.strike))
-    least, most = of_kind(options, lambda kind: kind.least_strike), of_kind(options, lambda kind: kind.most_strike)
+    least, most = (
+        of_underlying(options, lambda each: each.min_strike),
+        of_underlying(options, lambda each: each.max_strike),
+    )
     ratio, counts = strike / np.asarray(options.forward), (strike > 0) & has_forward & (options.expiry >= 0)
     is_far = counts & ((ratio < least) | (ratio > most))
     if is_far.any():
@@ -128,13 +138,13 @@ def _curve_of(curve: Curve, source: Source, today: np.ndarray, symbol: Symbols) 
     if curve is not None and not (is_one_day := np.isnat(today).all() or (today == today[0]).all()):
         notes.warning("%s: has several valuation dates, and one curve serves them all", source.path)
     day = today[0] if curve is not None and is_one_day else NO_DATE
-    if isinstance(curve, str | os.PathLike):
+    if not isinstance(curve, AbstractCurve | None):
         return read_curve(curve, date=day, dialect=source.dialect.for_another_file(), symbol=symbol)
     return as_of(curve, day, "the curve") if isinstance(curve, FuturesCurve) else curve
 
 
 def read_options_file(
-    path: str | os.PathLike,
+    path: FilePath | Frame,
     date: Any,
     rate: float | None,
     curve: Curve,
@@ -157,6 +167,8 @@ def read_options_file(
         fields |= {field: years_of(cells, field, today) for field in TIME_FIELDS if field in present}
         fields |= {field: cells.numbers(field) for field in NUMBER_FIELDS if field in present}
         fields |= {field: cells.words(field) for field in WORD_FIELDS if field in present}
+        if "product" in fields:
+            fields["product"] = with_fields(fields["product"], functools.partial(_numbers_under, table))
         contracts, from_code = None, np.isnan(fields["delivery"]) & ("contract" in present)
         if "delivery" in present:
             # A blank beside other deliveries is a code's month only where there is a code, and a date to count from.
@@ -197,17 +209,29 @@ def priceable(file: OptionsFile) -> Options:
 
 
 def read_options(
-    path: str | os.PathLike,
+    path: FilePath | Frame,
     *,
-    date: Any = None,
+    date: Date | None = None,
     rate: float | None = None,
     curve: Curve = None,
     dialect: Dialect | None = None,
     symbol: Symbols = None,
 ) -> Options:
-    """Options from a CSV, Excel or Parquet file, or from an exchange's settlements, in the order of the rows.
+    """Read a book. Columns are recognised by the names that exchanges, vendors and people give them.
 
-    `date` and `rate` stand in for missing columns, and `curve`, or a file of one, replaces the forwards.
-    `symbol` picks products, such as `"LO,WA"`.
+    Args:
+        path: A CSV, Excel or Parquet file, an exchange's settlements, or a DataFrame.
+        date: The valuation date, where there is no column for it.
+        rate: The continuously compounded interest rate as a fraction a year, where there is no discount or rate.
+        curve: A curve, or a file or frame of one, which replaces the forwards.
+        dialect: What the file cannot say for itself.
+        symbol: Picks listed products, such as `"LO,WA"`.
+
+    Returns:
+        The options, in the order of the rows.
+
+    Examples:
+        >>> len(jaxfwd.read_options("calibration/oil/book.csv"))
+        5
     """
     return priceable(read_options_file(path, date, rate, curve, dialect, symbol))

@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 import polars as pl
 
-from jaxfwd.io.table import Table
+from jaxfwd.io.tables.table import Table
 from jaxfwd.market.result import Result, Status
 
 # A spreadsheet runs a cell that starts like a formula. Plain numbers, such as -0.5, are safe.

@@ -1,23 +1,21 @@
 """Market quotes from a file of options."""
 
-import os
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxfwd.errors import InputError
-from jaxfwd.io.cells import Cells
 from jaxfwd.io.options_file import Curve, OptionsFile, read_options_file
-from jaxfwd.io.source import Dialect
 from jaxfwd.io.symbols import Symbols, wanted_of
-from jaxfwd.io.table import Table
-from jaxfwd.io.text import notes
+from jaxfwd.io.tables.cells import Cells
+from jaxfwd.io.tables.source import Dialect
+from jaxfwd.io.tables.table import Table
+from jaxfwd.io.tables.text import notes
 from jaxfwd.market.options import quoted_in
-from jaxfwd.market.quotes import Quotes, joined
+from jaxfwd.market.quotes import QUOTE_FIELDS, Quotes, joined
+from jaxfwd.runtime.annotations import Date, FilePath, Frame
 
 MAX_QUOTES = 100_000
-_QUOTES = ("price", "implied_vol", "bid", "ask", "weight")
 
 
 def _volatilities(table: Table, cells: Cells, is_normal: np.ndarray) -> np.ndarray:
@@ -42,7 +40,7 @@ def _volatilities(table: Table, cells: Cells, is_normal: np.ndarray) -> np.ndarr
 
 
 def quote_columns(table: Table, cells: Cells, is_normal: np.ndarray) -> dict[str, np.ndarray]:
-    found = {field: cells.quotes(field) for field in _QUOTES if field in table.places}
+    found = {field: cells.quotes(field) for field in QUOTE_FIELDS if field in table.places}
     if "implied_vol" in found:
         raw, found["implied_vol"] = found["implied_vol"], _volatilities(table, cells, is_normal)
         if "bid" in found and "ask" in found and np.mean((found["bid"] <= raw) & (raw <= found["ask"])) > 0.5:
@@ -78,18 +76,34 @@ def joined_quotes(files: Sequence[OptionsFile], screen: bool, symbol: Symbols) -
 
 
 def read_quotes(
-    path: str | os.PathLike,
-    *more: str | os.PathLike,
-    date: Any = None,
+    path: FilePath | Frame,
+    *more: FilePath | Frame,
+    date: Date | None = None,
     rate: float | None = None,
     curve: Curve = None,
     dialect: Dialect | None = None,
     screen: bool = True,
     symbol: Symbols = None,
 ) -> Quotes:
-    """As `read_options`, with the file's `price` or `implied_vol`, `bid`, `ask` and `weight`.
+    """Read quotes: the columns of `read_options`, with `price` or `implied_vol`, `bid`, `ask` and `weight`.
 
-    The rows of any `more` files follow. All must be of one commodity.
+    Args:
+        path: A CSV, Excel or Parquet file, an exchange's settlements, or a DataFrame.
+        *more: Further ones, whose rows follow. All must be of one commodity.
+        date: The valuation date, where there is no column for it.
+        rate: The continuously compounded interest rate as a fraction a year, where there is no discount or rate.
+        curve: A curve, or a file or frame of one, which replaces the forwards.
+        dialect: What the file cannot say for itself.
+        screen: If false, only the quotes that cannot be fitted at all are set aside.
+        symbol: Picks listed products, such as `"LO,WA"`.
+
+    Returns:
+        The quotes, in the order of the rows.
+
+    Examples:
+        >>> quotes = jaxfwd.read_quotes("calibration/oil/quotes.csv")
+        >>> len(quotes), int(quotes.used.sum())
+        (108, 108)
     """
     symbol = wanted_of(symbol)
     files = [read_options_file(each, date, rate, curve, dialect, symbol, is_strict=True) for each in (path, *more)]

@@ -10,10 +10,10 @@ import polars as pl
 
 from jaxfwd.errors import InputError
 from jaxfwd.io.codes import code_of
-from jaxfwd.io.headers import normalised
 from jaxfwd.io.listed_file import HOW_TO_ADD
-from jaxfwd.io.table import Table
-from jaxfwd.io.text import notes
+from jaxfwd.io.tables.headers import normalised
+from jaxfwd.io.tables.table import Table
+from jaxfwd.io.tables.text import notes
 from jaxfwd.market.listed import Future, Listed, Option, future_of
 
 Symbols = str | Iterable[str] | None

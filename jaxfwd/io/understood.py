@@ -5,36 +5,30 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxfwd.io.cells import Cells
-from jaxfwd.io.headers import ALIASES, normalised
 from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.quotes_file import quote_columns
-from jaxfwd.market.dates import DAYS_A_YEAR, date_after
+from jaxfwd.io.tables.cells import Cells
+from jaxfwd.io.tables.headers import ALIASES, normalised
+from jaxfwd.market.dates import as_dates_if_whole
 from jaxfwd.market.options import quoted_in
 from jaxfwd.market.quotes import Quotes
-
-
-def _when(years: np.ndarray, today: np.ndarray) -> np.ndarray:
-    """Dates, unless that would lose a time of day."""
-    days = np.nan_to_num(years) * DAYS_A_YEAR
-    if np.isnat(today).any() or not np.allclose(days, np.rint(days), rtol=0, atol=1e-9):
-        return years
-    return np.where(np.isnan(years), np.datetime64("NaT"), date_after(today, np.nan_to_num(years)))
 
 
 def _standard(file: OptionsFile) -> dict[str, Any]:
     table, options, fields, today = file.table, file.options, file.fields, file.options.valuation_date
     found: dict[str, Any] = {} if np.isnat(today).all() else {"valuation_date": today}
     found |= {name: table.text(name) for name in ("symbol", "contract") if name in table.places}
-    found["expiry"] = _when(options.expiry, today)
+    found["expiry"] = as_dates_if_whole(options.expiry, today)
     for leg, (first, last), forward in zip(("", "2"), options.contracts, (options.forward, options.forward2)):
-        found[f"delivery{leg}"] = _when(first, today)
-        found |= {f"delivery_end{leg}": _when(last, today)} if (last > first).any() else {}
+        found[f"delivery{leg}"] = as_dates_if_whole(first, today)
+        found |= {f"delivery_end{leg}": as_dates_if_whole(last, today)} if (last > first).any() else {}
         found[f"forward{leg}"] = np.where(file.has_forward & ~np.isnan(first), np.asarray(forward), np.nan)
     found |= {"strike": options.strike, "type": np.where(options.is_call, "call", "put")}
     found |= quote_columns(table, Cells(table), quoted_in(options, "normal"))
     found |= {"discount": options.discount, "exercise": np.where(options.is_american, "american", "european")}
-    found |= {name: _when(fields[name], today) for name in ("payment_date", "average_start") if name in fields}
+    found |= {
+        name: as_dates_if_whole(fields[name], today) for name in ("payment_date", "average_start") if name in fields
+    }
     found |= {"product": options.product} if "product" in fields else {}
     further = (name for name in ("rate", "quantity", "fixed_average", "calendar") if name in fields)
     return found | {name: np.broadcast_to(fields[name], len(options)) for name in further}

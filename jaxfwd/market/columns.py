@@ -49,11 +49,11 @@ def require_positive(values: Any, field: str) -> None:
 def coded(values: np.ndarray, field: str, codes: dict[str, int], expected: str) -> np.ndarray:
     """The code of each word, whatever its letter case."""
     values = values.astype(str)
-    result = np.full(len(values), -1, dtype=np.int8)
+    result = np.full(len(values), -1, dtype=np.int16)
     for word, code in codes.items():
         result[values == word] = code
     odd = np.flatnonzero(result < 0)
     words, positions = np.unique(values[odd], return_inverse=True)
-    result[odd] = np.array([codes.get(word.strip().lower(), -1) for word in words], dtype=np.int8)[positions]
+    result[odd] = np.array([codes.get(word.strip().lower(), -1) for word in words], dtype=np.int16)[positions]
     require(result >= 0, field, f"must be {expected}", values)
     return result

@@ -1,17 +1,22 @@
 """Today's forward curve."""
 
 import abc
-from typing import Any, final
+from typing import TYPE_CHECKING, final
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.errors import InputError, RowError
-from jaxfwd.market.dates import DAYS_A_YEAR, as_dates, as_years
+from jaxfwd.market.dates import DAYS_A_YEAR, as_dates, as_dates_if_whole, as_years
+from jaxfwd.market.frames import arguments_in, as_frame
 from jaxfwd.market.schedule import count_days
+from jaxfwd.runtime.annotations import Date, Frame, Number, Numbers, Times
 from jaxfwd.runtime.arrays import floats, immutable, is_traced, namespace
 from jaxfwd.runtime.precision import precisely
+
+if TYPE_CHECKING:
+    import polars as pl
 
 # Times that differ by less than this are the same day, however they were rounded.
 SAME_DAY = 0.01 / DAYS_A_YEAR
@@ -33,6 +38,17 @@ class FuturesCurve(AbstractCurve):
 
     Without `delivery_end`, prices are interpolated linearly between deliveries. With it, a listed contract
     has its own price, and any other day has the price of the shortest contract that delivers on it.
+
+    Args:
+        delivery: Each contract's last trading day, or its first day of delivery: dates, or years from today.
+        price: Its positive price. One for each delivery.
+        delivery_end: Its last day of delivery, if it delivers over a period.
+        valuation_date: Today's date, which dates need.
+
+    Examples:
+        >>> curve = jaxfwd.FuturesCurve(delivery=[0.5, 1.0], price=[70.0, 68.0])
+        >>> print(jaxfwd.Options(expiry=0.75, strike=70.0, curve=curve).forward)
+        [69.]
     """
 
     price: Float[Array, " pillars"]
@@ -40,7 +56,9 @@ class FuturesCurve(AbstractCurve):
     delivery_end: tuple[float, ...] = eqx.field(static=True)
     valuation_date: str = eqx.field(static=True)
 
-    def __init__(self, delivery: Any, price: Any, delivery_end: Any = None, valuation_date: Any = None) -> None:
+    def __init__(
+        self, delivery: Times, price: Numbers, delivery_end: Times | None = None, valuation_date: Date | None = None
+    ) -> None:
         today = as_dates(valuation_date, "valuation_date")
         first = np.atleast_1d(as_years(delivery, today, "delivery"))
         last = first if delivery_end is None else np.atleast_1d(as_years(delivery_end, today, "delivery_end"))
@@ -60,6 +78,43 @@ class FuturesCurve(AbstractCurve):
         self.price = immutable(prices)
         self.delivery, self.delivery_end = tuple(first.tolist()), tuple(last.tolist())
         self.valuation_date = "" if today.ndim or np.isnat(today) else str(today)
+
+    @classmethod
+    def from_frame(cls, frame: Frame, **defaults: Times) -> "FuturesCurve":
+        """A curve from columns that are named like the arguments. `read_curve` also takes other names.
+
+        Args:
+            frame: A pandas or Polars DataFrame, or a dictionary of columns. A `valuation_date` must be one day.
+            **defaults: Arguments for which it has no column.
+
+        Returns:
+            One contract for each row.
+
+        Examples:
+            >>> frame = {"delivery": ["2026-03-20", "2026-04-21"], "price": [70.0, 69.5]}
+            >>> print(jaxfwd.FuturesCurve.from_frame(frame, valuation_date="2026-01-15").price)
+            [70.  69.5]
+        """
+        names = ("delivery", "price", "delivery_end", "valuation_date")
+        arguments = arguments_in(frame, names, names[:2], defaults)
+        if len(days := np.unique(as_dates(arguments.pop("valuation_date", None), "valuation_date"))) > 1:
+            raise InputError(f"valuation_date must be the same day in every row, but has {days[0]} and {days[1]}")
+        return cls(**arguments, valuation_date=days[0] if len(days) else None)
+
+    def to_frame(self) -> "pl.DataFrame":
+        """The curve as a table that `from_frame` reads again.
+
+        Returns:
+            A Polars frame with a row for each contract.
+
+        Examples:
+            >>> jaxfwd.FuturesCurve([0.5, 1.0], [70.0, 68.0]).to_frame().columns
+            ['delivery', 'price']
+        """
+        today = np.full(len(self.delivery), self.valuation_date, "datetime64[D]")
+        first, last = (as_dates_if_whole(np.array(years), today) for years in (self.delivery, self.delivery_end))
+        dates = {"valuation_date": today if self.valuation_date else None, "delivery": first}
+        return as_frame(dates | {"delivery_end": None if self.lists_futures else last, "price": self.price})
 
     def seen_from(self, today: np.datetime64) -> "FuturesCurve":
         """The same contracts and prices, with their years counted from another day."""
@@ -104,14 +159,26 @@ class FuturesCurve(AbstractCurve):
 
 @final
 class NelsonSiegelCurve(AbstractCurve):
-    """`log F(0, x) = level + slope · exp(−x / scale) + curvature · (x / scale) · exp(−x / scale)`."""
+    """`log F(0, x) = level + slope · exp(−x / scale) + curvature · (x / scale) · exp(−x / scale)`, for `x` years.
+
+    Args:
+        level: The log price far from today.
+        slope: What is added to that today.
+        curvature: The size of the hump between them.
+        scale: Its distance from today, in years. Positive.
+
+    Examples:
+        >>> curve = jaxfwd.NelsonSiegelCurve(level=4.2, slope=0.1, curvature=0.0, scale=2.0)
+        >>> print(jaxfwd.Options(expiry=[0.0, 10.0], strike=70.0, curve=curve).forward.round(1))
+        [73.7 66.7]
+    """
 
     level: Float[Array, ""]
     slope: Float[Array, ""]
     curvature: Float[Array, ""]
     scale: Float[Array, ""]
 
-    def __init__(self, level: Any, slope: Any, curvature: Any, scale: Any) -> None:
+    def __init__(self, level: Number, slope: Number, curvature: Number, scale: Number) -> None:
         given = {"level": level, "slope": slope, "curvature": curvature, "scale": scale}
         for name, value in given.items():
             number = floats(value, name)

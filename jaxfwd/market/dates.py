@@ -114,3 +114,11 @@ def day_numbers(dates: np.ndarray | np.datetime64) -> np.ndarray:
 def calendar_month(dates: np.ndarray) -> np.ndarray:
     """0 for January to 11 for December."""
     return dates.astype("datetime64[M]").astype(np.int64) % 12
+
+
+def as_dates_if_whole(years: np.ndarray, today: np.ndarray) -> np.ndarray:
+    """The dates so many `years` ahead, unless that would lose a time of day. Then the years."""
+    days = np.nan_to_num(years) * DAYS_A_YEAR
+    if np.isnat(today).any() or not np.allclose(days, np.rint(days), rtol=0, atol=1e-9):
+        return years
+    return np.where(np.isnan(years), NO_DATE, date_after(today, np.nan_to_num(years)))

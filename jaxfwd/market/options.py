@@ -1,8 +1,9 @@
 """A book of options."""
 
+import dataclasses
 import inspect
-from collections.abc import Callable
-from typing import Any, final
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
 import numpy as np
@@ -11,13 +12,21 @@ from jaxtyping import Array, Bool, Float
 from jaxfwd.errors import InputError
 from jaxfwd.market import columns
 from jaxfwd.market.curves import SAME_DAY, AbstractCurve, FuturesCurve
-from jaxfwd.market.dates import as_dates, as_years, by_the_clock
-from jaxfwd.market.kinds import DEFAULT_KIND
-from jaxfwd.market.kinds.kind import Kind
+from jaxfwd.market.dates import as_dates, as_dates_if_whole, as_years, by_the_clock
+from jaxfwd.market.frames import arguments_in, as_frame, headers_of
+from jaxfwd.market.products.calls_and_puts import VANILLA
+from jaxfwd.market.products.column import with_fields
+from jaxfwd.market.products.payoff import Payoff
+from jaxfwd.market.products.product import AbstractProduct, quotation_of, underlying_of
 from jaxfwd.market.schedule import Schedule, distinct_rows
 from jaxfwd.market.settlement import Settlement, settlement_of
 from jaxfwd.market.terms import Terms
+from jaxfwd.market.underlyings.underlying import Underlying
+from jaxfwd.runtime.annotations import Dates, Frame, Numbers, Series, Times, Words
 from jaxfwd.runtime.arrays import floats, immutable, namespace
+
+if TYPE_CHECKING:
+    import polars as pl
 
 MAX_YEARS = 200
 MAX_DELIVERY_YEARS = 10
@@ -25,6 +34,7 @@ OPTION_TYPES = {"call": 1, "put": 0, "c": 1, "p": 0}
 TIME_FIELDS = ("expiry", "delivery", "delivery_end", "delivery2", "delivery_end2", "average_start", "payment_date")
 NUMBER_FIELDS = ("strike", "forward", "discount", "rate", "quantity", "forward2", "fixed_average")
 WORD_FIELDS = ("type", "product", "calendar", "exercise")
+_FIRST_COLUMNS = ("valuation_date", "product", "expiry", "delivery", "delivery_end", "forward", "strike", "type")
 _FURTHER_TERMS = {"product", "forward2", "delivery2", "average_start"}
 
 
@@ -58,24 +68,39 @@ def _forwards(
 
 @final
 class Options(eqx.Module):
-    """Calls and puts on forwards. Each argument is one value, or an array with one for each option.
+    """A book of options. Each argument is one value for all, or an array with one for each option.
 
-    `expiry`, `delivery` and `delivery_end` are dates, which need `valuation_date`, or years from today.
-    `delivery` defaults to `expiry`; `delivery_end` is the last day of a contract that delivers over a period.
-    Today's prices come from `forward`, or from `curve` if that is given. `discount` is the factor to expiry;
-    where it is absent, `rate` discounts from `payment_date`, or else from `expiry`. `exercise` is `"european"` or
-    `"american"`.
+    A time is a date, which needs `valuation_date`, or a number of years from today. Forwards, strikes, discounts
+    and quantities can be traced and differentiated. Times cannot.
 
-    `product` is `"vanilla"`, `"spread"`, `"average"` or `"swap"`; the first three are also told by their terms.
-    A spread pays on `F − F2`, with the second contract in `delivery2`, `delivery_end2` and `forward2`. An average
-    fixes on the business days of its `calendar` from `average_start` to `expiry`: on the first contract up to its
-    `delivery`, then on the second, and then on those of a `FuturesCurve`. `fixed_average` is the mean of the fixings
-    before today. A swap option pays on the arithmetic mean of the delivery days' forwards.
+    Args:
+        expiry: The time of expiry.
+        strike: In units of price. Only a spread's may be negative.
+        forward: Today's price of the contract, unless there is a `curve`.
+        type: `"call"` or `"put"`.
+        delivery: The time of a future's last trade, or of the first day of delivery. By default the expiry.
+        delivery_end: The time of the last day, for a contract that delivers over a period.
+        valuation_date: Today's date.
+        discount: The discount factor to payment. By default it comes from `rate`, or is 1.
+        rate: The continuously compounded interest rate, as a fraction a year.
+        quantity: The size of the position, in units of the underlying. Only `risk` uses it.
+        curve: Gives every forward, in place of `forward` and `forward2`.
+        product: `"vanilla"`, `"digital"`, `"spread"`, `"average"`, `"swap"`, or an `AbstractProduct`. A spread and an
+            average are also told by their terms.
+        forward2: Today's price of the second contract.
+        delivery2: The delivery of the contract that a spread subtracts, or that an average rolls to after `delivery`.
+            After that one, an average rolls through the futures of a `FuturesCurve`.
+        delivery_end2: Its last day, if it delivers over a period.
+        average_start: The time of an average's first fixing. Its last is at `expiry`.
+        fixed_average: The mean of the fixings before today, in units of price.
+        calendar: The exchange on whose business days an average fixes, such as `"NYMEX"`. By default all weekdays.
+        exercise: `"european"` or `"american"`.
+        payment_date: The time from which `rate` discounts. By default the expiry.
 
-    Prices, strikes, discounts and quantities can be traced and differentiated. Dates cannot.
-
-    >>> len(Options(expiry=0.5, delivery=0.55, forward=60.0, strike=[55, 65], type=["put", "call"]))
-    2
+    Examples:
+        >>> options = jaxfwd.Options(expiry=0.5, delivery=0.55, forward=60.0, strike=[55, 65], type=["put", "call"])
+        >>> len(options), len(options[options.is_call])
+        (2, 1)
     """
 
     forward: Float[Array, " options"]
@@ -93,26 +118,26 @@ class Options(eqx.Module):
     def __init__(
         self,
         *,
-        expiry: Any,
-        strike: Any,
-        forward: Any = None,
-        type: Any = "call",
-        delivery: Any = None,
-        delivery_end: Any = None,
-        valuation_date: Any = None,
-        discount: Any = None,
-        rate: Any = None,
-        quantity: Any = 1.0,
+        expiry: Times,
+        strike: Numbers,
+        forward: Numbers | None = None,
+        type: Words = "call",
+        delivery: Times | None = None,
+        delivery_end: Times | None = None,
+        valuation_date: Dates | None = None,
+        discount: Numbers | None = None,
+        rate: Numbers | None = None,
+        quantity: Numbers = 1.0,
         curve: AbstractCurve | None = None,
-        product: Any = None,
-        forward2: Any = None,
-        delivery2: Any = None,
-        delivery_end2: Any = None,
-        average_start: Any = None,
-        fixed_average: Any = None,
-        calendar: Any = None,
-        exercise: Any = None,
-        payment_date: Any = None,
+        product: Words | AbstractProduct | Sequence[str | AbstractProduct] | None = None,
+        forward2: Numbers | None = None,
+        delivery2: Times | None = None,
+        delivery_end2: Times | None = None,
+        average_start: Times | None = None,
+        fixed_average: Numbers | None = None,
+        calendar: Words | None = None,
+        exercise: Words | None = None,
+        payment_date: Times | None = None,
     ) -> None:
         given = _as_columns(locals())
         years = given["expiry"]
@@ -126,14 +151,14 @@ class Options(eqx.Module):
         second = fixed = None
         if terms is not None:
             terms.check(given, (first, last), strip is not None)
-            rolls, has_second = terms.of_kind(lambda kind: kind.rolls), terms.first2 >= 0
-            signed = terms.of_kind(lambda kind: kind.volatility == "normal")
+            rolls, has_second = terms.of_underlying(lambda each: each.rolls), terms.first2 >= 0
+            signed = terms.of_underlying(lambda each: each.volatility == "normal")
             _check_contract(np.where(rolls, terms.first2, years), terms.first2, terms.last2, "2")
             if "forward2" in given:
                 columns.require(
                     ~(given["forward2"] > 0) | ~np.isnan(terms.first2), "delivery2", "must come with forward2"
                 )
-            if terms.of_kind(lambda kind: kind is not DEFAULT_KIND).any():
+            if any(each.name != VANILLA.name for each in terms.products):
                 second = immutable(_forwards(given.get("forward2"), curve, terms.first2, terms.last2, has_second, "2"))
                 fixed = immutable(columns.or_default(given.get("fixed_average"), np.zeros(len(years))))
         _check_contract(np.where(rolls, first, years), first, last)
@@ -154,15 +179,57 @@ class Options(eqx.Module):
         self.terms = None if second is None else terms
 
     @classmethod
-    def from_frame(cls, frame: Any, **defaults: Any) -> "Options":
-        """Options from a pandas or Polars DataFrame, or a dictionary, whose columns are named like the arguments."""
-        names = inspect.signature(cls.__init__).parameters
-        present = frame.columns if hasattr(frame, "columns") else frame
-        arguments: dict[str, Any] = defaults | {name: frame[name] for name in present if name in names}
-        for name in ("expiry", "strike"):
-            if name not in arguments:
-                raise InputError(f"the frame has no {name} column; it has {', '.join(map(str, present))}")
+    def from_frame(cls, frame: Frame, **defaults: Times | AbstractCurve | AbstractProduct) -> "Options":
+        """Options from columns that are named like the arguments. `read_options` also takes other names.
+
+        Args:
+            frame: A pandas or Polars DataFrame, or a dictionary of columns. Other columns are passed over.
+            **defaults: Arguments for which it has no column.
+
+        Returns:
+            One option for each row.
+
+        Examples:
+            >>> frame = {"expiry": [0.5, 1.0], "strike": [60.0, 65.0]}
+            >>> print(jaxfwd.Options.from_frame(frame, forward=62.0).forward)
+            [62. 62.]
+        """
+        arguments = arguments_in(frame, inspect.signature(cls).parameters, ("expiry", "strike"), defaults)
+
+        def numbers(name: str) -> np.ndarray | None:
+            return np.broadcast_to(floats(frame[name], name), stated.shape) if name in headers_of(frame) else None
+
+        if "product" in arguments:
+            stated = np.asarray(arguments["product"])
+            stated = columns.repeated(
+                stated, columns.common_length({name: np.asarray(frame[name]) for name in headers_of(frame)})
+            )
+            arguments["product"] = with_fields(stated, numbers)
         return cls(**arguments)
+
+    def to_frame(self) -> "pl.DataFrame":
+        """The options as a table that `from_frame` reads again.
+
+        Returns:
+            A Polars frame with a row for each option. Times are dates if every one is a whole day, and else years.
+
+        Examples:
+            >>> jaxfwd.Options(expiry=0.5, forward=60.0, strike=[55, 65]).to_frame()["strike"].to_list()
+            [55.0, 65.0]
+        """
+        found, today = self._arguments(), self.valuation_date
+        found |= {name: as_dates_if_whole(found[name], today) for name in TIME_FIELDS if name in found}
+        found |= {
+            "type": np.where(self.is_call, "call", "put"),
+            "valuation_date": None if np.isnat(today).all() else today,
+        }
+        if "exercise" in found:
+            found["exercise"] = np.where(self.is_american, "american", "european")
+        if self.terms is not None:
+            found["product"] = self.product
+            for name in dict.fromkeys(field.name for each in self.terms.products for field in dataclasses.fields(each)):
+                found[name] = self.terms.of_product(lambda product, name=name: getattr(product, name, np.nan))  # type: ignore[misc]
+        return as_frame({name: found.pop(name) for name in _FIRST_COLUMNS if name in found} | found)
 
     def __len__(self) -> int:
         return len(self.schedule.slice_of)
@@ -174,6 +241,7 @@ class Options(eqx.Module):
 
     @property
     def valuation_date(self) -> np.ndarray:
+        """Each option's, as `datetime64[D]`. NaT is none."""
         return self.schedule.today[self.schedule.slice_of]
 
     @property
@@ -183,15 +251,18 @@ class Options(eqx.Module):
 
     @property
     def is_american(self) -> np.ndarray:
+        """Whether each option may be exercised early."""
         return np.zeros(len(self), dtype=bool) if self.settlement is None else self.settlement.is_american
 
     @property
     def is_vanilla(self) -> bool:
+        """Whether the book holds only calls and puts on one forward."""
         return self.terms is None
 
     @property
     def product(self) -> np.ndarray:
-        return np.full(len(self), DEFAULT_KIND.name) if self.terms is None else self.terms.product
+        """The name of each option's product."""
+        return np.full(len(self), VANILLA.name) if self.terms is None else self.terms.product
 
     @property
     def contracts(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -228,24 +299,39 @@ class Options(eqx.Module):
         if self.settlement is not None:
             arguments |= {"exercise": np.where(self.is_american, "a", "e"), "payment_date": self.payment}
         if terms is not None:
-            arguments |= {"product": terms.product, "delivery2": terms.first2, "delivery_end2": terms.last2}
+            arguments |= {
+                "product": terms.of_product(lambda product: product),
+                "delivery2": terms.first2,
+                "delivery_end2": terms.last2,
+            }
             arguments |= {"average_start": terms.start, "fixed_average": xp.asarray(self.fixed_average)}
             arguments["calendar"] = terms.calendar
             arguments["forward2"] = xp.where(np.isnan(terms.first2), np.nan, xp.asarray(self.forward2))
         return arguments
 
     def _rebuilt(self, arguments: dict[str, Any], is_call: Any) -> "Options":
-        curve = {"curve": self.curve} if self._needs_curve else {}
+        curve: dict[str, Any] = {"curve": self.curve} if self._needs_curve else {}
         return eqx.tree_at(lambda options: options.is_call, Options(**curve | arguments), immutable(is_call))
 
-    def __getitem__(self, rows: Any) -> "Options":
+    def __getitem__(self, rows: int | slice | Sequence[int] | Series) -> "Options":
         """The options picked by a slice, a mask or row numbers."""
-        rows = np.atleast_1d(np.arange(len(self))[rows])
+        rows = np.atleast_1d(np.arange(len(self))[rows])  # type: ignore[index]
         picked = {name: column[rows] for name, column in self._arguments().items()}
         return self._rebuilt(picked, namespace(self).asarray(self.is_call)[rows])
 
-    def with_forward(self, forward: Any) -> "Options":
-        """The same options on another curve, or with another `forward` for each."""
+    def with_forward(self, forward: Numbers | AbstractCurve) -> "Options":
+        """The same options at other prices of their contracts.
+
+        Args:
+            forward: A curve, or one forward for all, or one for each option.
+
+        Returns:
+            A new book.
+
+        Examples:
+            >>> print(jaxfwd.Options(expiry=0.5, forward=60.0, strike=55.0).with_forward(63.0).forward)
+            [63.]
+        """
         if isinstance(forward, AbstractCurve):
             return self._rebuilt(self._arguments() | {"curve": forward}, self.is_call)
         if self._needs_curve:
@@ -257,31 +343,45 @@ class Options(eqx.Module):
         return eqx.tree_at(lambda o: (o.forward, o.curve), self, (immutable(given), None), is_leaf=lambda x: x is None)
 
 
-def kinds_in(options: Options) -> list[tuple[Kind, Bool[np.ndarray, " options"]]]:
-    """Each kind of contract in a book, with its rows."""
-    if options.terms is None:
-        return [(DEFAULT_KIND, np.ones(len(options), dtype=bool))]
-    return [(kind, rows) for kind, rows in options.terms.kinds() if rows.any()]
+def products_in(options: Options) -> list[tuple[AbstractProduct, Bool[np.ndarray, " options"]]]:
+    """Each product in a book, with its rows. Those that differ only in their numbers count as one."""
+    return [(VANILLA, np.ones(len(options), dtype=bool))] if options.terms is None else options.terms.groups()
 
 
-def of_kind(options: Options, fact: Callable[[Kind], object]) -> np.ndarray:
-    """A fact about the kind of each option."""
-    return np.full(len(options), fact(DEFAULT_KIND)) if options.terms is None else options.terms.of_kind(fact)
+def of_product(options: Options, fact: Callable[[AbstractProduct], object]) -> np.ndarray:
+    """A fact about the product of each option."""
+    return np.full(len(options), fact(VANILLA)) if options.terms is None else options.terms.of_product(fact)
 
 
-def quoted_in(options: Options, volatility: str) -> Bool[np.ndarray, " options"]:
-    return of_kind(options, lambda kind: kind.volatility == volatility)
+def of_underlying(options: Options, fact: Callable[[Underlying], object]) -> np.ndarray:
+    return of_product(options, lambda product: fact(underlying_of(product)))
+
+
+def quoted_in(options: Options, quotation: str) -> Bool[np.ndarray, " options"]:
+    return of_product(options, lambda product: quotation_of(product) == quotation)
+
+
+def payoff_of(options: Options) -> Payoff:
+    """Of a book of one product. All calls and puts have the same, and so share their programs."""
+    if options.terms is None or options.terms.products[0].is_call_or_put:
+        return Payoff(VANILLA, options.is_call)
+    return Payoff(options.terms.stacked_product(), options.is_call)
+
+
+def with_terms(options: Options, is_call: Bool[Array, " options"], **changes: object) -> Options:
+    """With these arguments changed."""
+    return options._rebuilt(options._arguments() | changes, is_call)
 
 
 def as_european(options: Options) -> Options:
     if not options.is_american.any():
         return options
-    return options._rebuilt(options._arguments() | {"exercise": None}, options.is_call)
+    return with_terms(options, options.is_call, exercise=None)
 
 
 def joined_options(parts: list[Options]) -> Options:
     """One book after another."""
-    tables = [part._arguments() | {"product": part.product} for part in parts]
+    tables = [{"product": part.product} | part._arguments() for part in parts]
     names = dict.fromkeys(name for table in tables for name in table)
     blanks = [{name: np.full(len(part), "" if name in WORD_FIELDS else np.nan) for name in names} for part in parts]
     whole = {name: np.concatenate([(blank | table)[name] for blank, table in zip(blanks, tables)]) for name in names}

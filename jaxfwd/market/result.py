@@ -1,19 +1,30 @@
 """Prices that say how far they can be trusted."""
 
 import enum
-from typing import Any, final
+from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from jaxfwd.market.frames import as_frame
 from jaxfwd.runtime.arrays import namespace
+
+if TYPE_CHECKING:
+    import polars as pl
 
 
 class Status(enum.IntEnum):
-    """Whether a number met its tolerance, and if not, why."""
+    """Whether a number met its tolerance, and if not, why.
+
+    Examples:
+        >>> options = jaxfwd.Options(expiry=-0.1, delivery=0.5, forward=100.0, strike=100.0)
+        >>> jaxfwd.Status(int(jaxfwd.price(jaxfwd.heston(0.04, 4.0, 0.25, 1.0, -0.5), options).status[0])).name
+        'EXPIRED'
+    """
 
     OK = 0
+    """The estimated error is within the tolerance."""
     TOLERANCE_NOT_MET = 1
     """The value is the best that was reached, and `error` estimates how far off it is."""
     SOLVER_FAILED = 2
@@ -25,7 +36,7 @@ class Status(enum.IntEnum):
     FEW_PATHS = 5
     """Too few simulated paths paid anything for the standard error to be trusted."""
     EARLY_EXERCISE_NOT_PRICED = 6
-    """An American spread, average or swap. The value is that of the European one."""
+    """An American option that is no call or put on one forward. The value is that of the European one."""
 
 
 def status_names(status: Any) -> np.ndarray:
@@ -34,7 +45,19 @@ def status_names(status: Any) -> np.ndarray:
 
 @final
 class Result(eqx.Module):
-    """One `value`, estimated absolute `error` and `status` code for each option, in the book's order."""
+    """Numbers that say how far they can be trusted. Each array has one entry for each option, in the book's order.
+
+    Attributes:
+        value: A discounted price, or a value of the transform.
+        error: Its estimated absolute error, or the standard error of a simulation.
+        status: The code of a `Status`. It is an integer so that it passes through `jit`.
+
+    Examples:
+        >>> options = jaxfwd.Options(expiry=1.0, forward=100.0, strike=[90.0, 110.0])
+        >>> result = jaxfwd.price(jaxfwd.heston(0.04, 4.0, 0.25, 1.0, -0.5), options)
+        >>> print(result.ok, result.error.max() < 1e-6)
+        [ True  True] True
+    """
 
     value: Inexact[Array | np.ndarray, "*options"]
     error: Float[Array | np.ndarray, "*options"]
@@ -42,9 +65,27 @@ class Result(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, "*options"]:
+        """Whether each status is `OK`."""
         return namespace(self.status).asarray(self.status) == Status.OK.value
 
     @property
     def reasons(self) -> np.ndarray:
         """Each status as text, such as `"ok"`. Not available inside a JAX transformation."""
         return status_names(self.status)
+
+    def to_frame(self) -> "pl.DataFrame":
+        """The result as a table, which `Options.to_frame().hstack(...)` sets beside its book.
+
+        Returns:
+            A Polars frame of `value`, `error` and `status` as text. A complex value's imaginary part is `value_imag`.
+                Scenarios follow one another, numbered in a first column `scenario`.
+
+        Examples:
+            >>> options = jaxfwd.Options(expiry=1.0, forward=100.0, strike=[90.0, 110.0])
+            >>> jaxfwd.price(jaxfwd.heston(0.04, 4.0, 0.25, 1.0, -0.5), options).to_frame()["status"].to_list()
+            ['ok', 'ok']
+        """
+        value = np.asarray(self.value)
+        first = {"scenario": np.indices(value.shape)[0] if value.ndim > 1 else None}
+        parts = {"value": value.real, "value_imag": value.imag if np.iscomplexobj(value) else None}
+        return as_frame(first | parts | {"error": self.error, "status": self.reasons})

@@ -2,19 +2,22 @@
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from jaxfwd.market import columns
 from jaxfwd.market.curves import SAME_DAY, FuturesCurve
-from jaxfwd.market.kinds import KINDS
-from jaxfwd.market.kinds.kind import Column, Given, Kind, Rows
+from jaxfwd.market.products.column import products_of
+from jaxfwd.market.products.product import AbstractProduct, underlying_of
 from jaxfwd.market.schedule import ByContent
+from jaxfwd.market.underlyings import ONE_FORWARD, UNDERLYINGS
+from jaxfwd.market.underlyings.underlying import Column, Given, Rows, Underlying
 
 
 class Terms(ByContent):
     """For each option: its product, its second contract and the start of its average, in years or NaN.
 
-    `calendar` is that of the average, in lower case.
+    `calendar` is that of the average, in lower case. `products` are the distinct ones, and `product` holds names.
     """
 
     def __init__(self, given: Given) -> None:
@@ -22,42 +25,53 @@ class Terms(ByContent):
         self.first2 = given.get("delivery2", blank)
         self.last2 = columns.or_default(given.get("delivery_end2"), self.first2)
         self.start = given.get("average_start", blank)
-        evident = np.zeros(len(blank), int)
-        for code, kind in enumerate(KINDS.values()):
-            evident[kind.is_evident(self)] = code
-        codes = {name: code for code, name in enumerate(KINDS)} | dict.fromkeys(("", "nan", "none"), len(KINDS))
-        stated = columns.coded(
-            given.get("product", np.full(len(blank), "")), "product", codes, f"one of {', '.join(KINDS)}"
-        )
-        self._codes = np.where(stated == len(KINDS), evident, stated)
-        self.product = self.of_kind(lambda kind: kind.name)
+        evident = {name: each.is_evident(self) | (each is ONE_FORWARD) for name, each in UNDERLYINGS.items()}
+        self.products, self._codes = products_of(given.get("product", np.full(len(blank), "")), evident)
+        self.product = self.of_product(lambda product: product.name)
         named = np.char.lower(np.char.strip(given.get("calendar", np.full(len(blank), "")).astype(str)))
-        self.calendar = np.where(self.of_kind(lambda kind: kind.has_calendar), named, "")
+        self.calendar = np.where(self.of_underlying(lambda each: each.has_calendar), named, "")
 
     def _content(self) -> tuple[np.ndarray, ...]:
-        return self.product, self.first2, self.last2, self.start, self.calendar
+        # A class that is defined again keeps its name.
+        numbers, structure = jax.tree.flatten(self.products)
+        classes = np.array(repr((structure, [id(type(each)) for each in self.products])))
+        return classes, np.array(numbers, float), self._codes, self.first2, self.last2, self.start, self.calendar
 
-    def of_kind(self, fact: Callable[[Kind], object]) -> np.ndarray:
-        return np.array([fact(kind) for kind in KINDS.values()])[self._codes]
+    def of_product(self, fact: Callable[[AbstractProduct], object]) -> np.ndarray:
+        facts = [fact(product) for product in self.products]
+        return np.array(facts, None if facts else bool)[self._codes]
 
-    def kinds(self) -> list[tuple[Kind, Rows]]:
-        """Every kind, with its options."""
-        return [(kind, self._codes == code) for code, kind in enumerate(KINDS.values())]
+    def of_underlying(self, fact: Callable[[Underlying], object]) -> np.ndarray:
+        return self.of_product(lambda product: fact(underlying_of(product)))
+
+    def groups(self) -> list[tuple[AbstractProduct, Rows]]:
+        """Products that differ only in their numbers: one of them, and the rows of them all."""
+        structures: list[object] = [*map(jax.tree.structure, self.products)]
+        examples = dict(zip(structures, self.products))
+        return [(each, np.array([own == key for own in structures])[self._codes]) for key, each in examples.items()]
+
+    def stacked_product(self) -> AbstractProduct:
+        """The product of a book that is one of its `groups`, with each field as a column."""
+        return jax.tree.map(lambda *numbers: np.array(numbers, float)[self._codes], *self.products)
+
+    def _underlyings(self) -> list[tuple[Underlying, Rows]]:
+        names = self.of_underlying(lambda each: [*UNDERLYINGS].index(each.name))
+        return [(each, names == number) for number, each in enumerate(UNDERLYINGS.values())]
 
     def outlasts_second(self, expiry: Column) -> Rows:
-        return self.of_kind(lambda kind: kind.rolls) & (self.first2 < expiry - SAME_DAY)
+        return self.of_underlying(lambda each: each.rolls) & (self.first2 < expiry - SAME_DAY)
 
     def completed(self, given: Given, curve: FuturesCurve) -> Given:
         """With the contracts that a strip of futures supplies."""
-        for kind, rows in self.kinds():
-            given = given | kind.complete(self, rows, given, curve)
+        for underlying, rows in self._underlyings():
+            given = given | underlying.complete(self, rows, given, curve)
             self.first2 = given.get("delivery2", self.first2)
         self.last2 = columns.or_default(self.last2, self.first2)
         return given
 
     def check(self, given: Given, contract: tuple[Column, Column], has_strip: bool) -> None:
-        nouns = " or ".join(kind.noun for kind in KINDS.values() if kind.has_second_contract)
-        is_allowed = np.isnan(self.first2) | self.of_kind(lambda kind: kind.has_second_contract)
+        nouns = " or ".join(each.noun for each in UNDERLYINGS.values() if each.has_second_contract)
+        is_allowed = np.isnan(self.first2) | self.of_underlying(lambda each: each.has_second_contract)
         columns.require(is_allowed, "delivery2", f"applies only to {nouns}; clear it")
-        for kind, rows in self.kinds():
-            kind.check(self, rows, given, contract, has_strip)
+        for underlying, rows in self._underlyings():
+            underlying.check(self, rows, given, contract, has_strip)

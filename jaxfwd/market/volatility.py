@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxfwd.market import american, bachelier, black
-from jaxfwd.market.options import Options, of_kind, quoted_in
+from jaxfwd.market.options import Options, of_product, of_underlying, quoted_in
+from jaxfwd.market.products.product import prices_early_exercise
 from jaxfwd.market.result import Result
+from jaxfwd.runtime.annotations import Numbers
 from jaxfwd.runtime.arrays import active_namespace, is_transforming, namespace, working_dtype
 from jaxfwd.runtime.chunks import on_arrays
 from jaxfwd.runtime.transfer import on_device
@@ -26,7 +28,7 @@ def underlying(options: Options) -> Any:
     forward = xp.asarray(options.forward)
     if options.forward2 is None:
         return forward
-    return forward + xp.asarray(options.forward2) * of_kind(options, lambda kind: kind.second_weight)
+    return forward + xp.asarray(options.forward2) * of_underlying(options, lambda each: each.second_weight)
 
 
 def intrinsic_value(options: Options) -> Any:
@@ -45,7 +47,7 @@ def carry(options: Options) -> Any:
 
 def _with_early_exercise(options: Options, excess: Any, error: Any, deviation: Any) -> Any:
     """`deviation`, with those of American calls and puts replaced."""
-    xp, is_priced = active_namespace(), of_kind(options, lambda kind: kind.prices_early_exercise)
+    xp, is_priced = active_namespace(), of_product(options, prices_early_exercise)
     rows = options.is_american & is_priced & (options.expiry > 0)
     forward, strike, interest = xp.asarray(options.forward), xp.asarray(options.strike), carry(options)
     if not rows.any() or not (is_transforming() or (interest > 0).any()):
@@ -57,12 +59,21 @@ def _with_early_exercise(options: Options, excess: Any, error: Any, deviation: A
     return xp.where(rows, on_rows(american.implied_deviation, rows, excess, pays, costs, interest), deviation)
 
 
-def implied_vol(options: Options, prices: Result | Any) -> Array:
-    """The Black volatility, a fraction a year, that gives each price at the option's forward and discount.
+def implied_vol(options: Options, prices: Result | Numbers) -> Float[Array, " options"]:
+    """The volatility that gives each price at the option's forward and discount. Early exercise is allowed for.
 
-    An American call or put is valued with early exercise. For a spread it is the normal volatility, in units of
-    price a year. It is NaN for averages and swaps, where no single volatility gives the price, and where the time
-    value is within the `error` of `prices`.
+    Args:
+        options: The book.
+        prices: A `Result`, or a discounted price for each option.
+
+    Returns:
+        For a call or put, Black's volatility as a fraction a year; for a spread, the normal one in units of price
+            a year. It is NaN for other products, and where the time value is within the `error` of `prices`.
+
+    Examples:
+        >>> options = jaxfwd.Options(expiry=1.0, forward=100.0, strike=100.0)
+        >>> f"{jaxfwd.implied_vol(options, [7.9656])[0]:.4f}"
+        '0.2000'
     """
     xp = active_namespace()
     value, error = (prices.value, prices.error) if isinstance(prices, Result) else (prices, 0.0)

@@ -2,25 +2,31 @@
 
 import dataclasses
 import datetime
-from typing import Any
 
 import numpy as np
 
 from jaxfwd.errors import InputError
 from jaxfwd.market.dates import as_dates
+from jaxfwd.runtime.annotations import Date
 
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Fitted:
-    """The `date` of the quotes, and what fixed the `correlation` across deliveries, such as `"history"`.
+    """What a model was fitted to.
 
-    A book without a valuation date counts its years from `date`.
+    Args:
+        date: The date of the quotes. A book without a valuation date counts its years from it.
+        correlation: What fixed the correlation across deliveries, such as `"history"`.
+
+    Examples:
+        >>> jaxfwd.Fitted("2026-01-15", correlation="history").date
+        datetime.date(2026, 1, 15)
     """
 
     date: datetime.date
     correlation: str | None
 
-    def __init__(self, date: Any, correlation: str | None = None) -> None:
+    def __init__(self, date: Date, correlation: str | None = None) -> None:
         day = as_dates(date, "date")
         if day.ndim or np.isnat(day):
             raise InputError(f"date must be one date, such as 2026-03-27, not {date!r}")

@@ -1,16 +1,29 @@
 """The pure-jump covariance process, with state-dependent intensities and price jumps."""
 
-from collections.abc import Sequence
-from typing import Any, final
+from collections.abc import Mapping, Sequence
+from typing import final
 
+from jaxfwd.models.constraints import Constraint
 from jaxfwd.models.covariance import AbstractCovariance
 from jaxfwd.models.stream import JumpStream, Matrix, checked_streams
-from jaxfwd.runtime import checks
+from jaxfwd.runtime import annotations, checks
 
 
 @final
 class JumpCovariance(AbstractCovariance):
-    """`dY = (b + YA + AᵀY) dt + Σ_k J · size_k dN_k`, with one `JumpStream` for each `k`."""
+    """`dY = (b + YA + AᵀY) dt + Σ_k J · size_k dN_k`, with one `JumpStream` for each `k`.
+
+    Args:
+        initial: `Y(0)`, in variance a year. Positive semidefinite, of shape N × N.
+        linear_drift: `A`, a rate a year. Shape N × N.
+        jumps: The streams. With none, `Y` is deterministic and prices are Black's.
+        constant_drift: `b`, in variance a year squared. Positive semidefinite, of shape N × N; zero by default.
+
+    Examples:
+        >>> stream = jaxfwd.JumpStream(size=[[0.05]], intensity=2.0)
+        >>> jaxfwd.JumpCovariance(initial=[[0.09]], linear_drift=[[-1.0]], jumps=[stream]).factors
+        1
+    """
 
     initial: Matrix
     linear_drift: Matrix
@@ -18,7 +31,11 @@ class JumpCovariance(AbstractCovariance):
     constant_drift: Matrix
 
     def __init__(
-        self, initial: Any, linear_drift: Any, jumps: Sequence[JumpStream] = (), constant_drift: Any = None
+        self,
+        initial: annotations.Matrix,
+        linear_drift: annotations.Matrix,
+        jumps: Sequence[JumpStream] = (),
+        constant_drift: annotations.Matrix | None = None,
     ) -> None:
         self.initial = checks.semidefinite(initial, "initial", None)
         size = len(self.initial)
@@ -30,5 +47,5 @@ class JumpCovariance(AbstractCovariance):
     def streams(self) -> tuple[JumpStream, ...]:
         return self.jumps
 
-    def steady_inflow(self) -> Matrix:
-        return self.constant_drift
+    def constraints(self) -> Mapping[str, Constraint]:
+        return {"initial": "semidefinite", "constant_drift": "semidefinite"}

@@ -1,6 +1,7 @@
 """Laguerre loadings: an orthonormal basis of the Filipović space, as in the paper."""
 
-from typing import Any, final
+from collections.abc import Mapping
+from typing import final
 
 import equinox as eqx
 import jax
@@ -8,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfwd.models.loadings import AbstractBasis, AbstractLoadings, Scalar
+from jaxfwd.models.constraints import Constraint
+from jaxfwd.models.loadings import AbstractLoadings, Scalar
 from jaxfwd.runtime import checks
+from jaxfwd.runtime.annotations import Matrix, Number
 
 
 @final
-class _Integrals(AbstractBasis):
+class _Integrals(eqx.Module):
     alpha: Scalar
     terms: int = eqx.field(static=True)
 
@@ -38,15 +41,24 @@ class _Integrals(AbstractBasis):
 
 @final
 class LaguerreLoadings(AbstractLoadings):
-    """`ℓ(x) = weights · (f_1(x), …, f_M(x))`, with `weights` of shape N × M.
+    """`ℓ(x) = weights · (f_1(x), …, f_M(x))`, with `x` the years to delivery.
 
     `f_1 = 1` and `f_{k+2}(x) = ∫₀ˣ L_k(s) exp(−(alpha + 1) s / 2) ds`, with `L_k` the Laguerre polynomials.
+
+    Args:
+        alpha: The rate a year in the Filipović space's weight `exp(alpha · x)`, at least 0.
+        weights: The weight of each of M basis functions in each of N loadings. Shape N × M.
+
+    Examples:
+        >>> loadings = jaxfwd.LaguerreLoadings(alpha=1.0, weights=[[1.0, -0.5]])
+        >>> print(loadings(0.0), loadings(30.0).round(3))
+        [1.] [0.5]
     """
 
     alpha: Scalar
     weights: Float[Array, "factors terms"]
 
-    def __init__(self, alpha: Any, weights: Any) -> None:
+    def __init__(self, alpha: Number, weights: Matrix) -> None:
         self.alpha = checks.non_negative(alpha, "alpha")
         self.weights = checks.parameter(weights, "weights", (None, None))
 
@@ -54,16 +66,24 @@ class LaguerreLoadings(AbstractLoadings):
     def factors(self) -> int:
         return self.weights.shape[-2]
 
-    @property
-    def basis(self) -> _Integrals:
+    def basis_function(self) -> _Integrals:
         return _Integrals(self.alpha, self.weights.shape[1])
 
-    def features(self, lag: Scalar) -> Float[Array, " features"]:
-        return jnp.concatenate(self.basis.functions(lag))
+    def basis(self, time: Scalar) -> Float[Array, "1 terms"]:
+        return self.basis_function()(time)
 
-    def coefficients(self, features: Float[Array, "factors features"]) -> Float[Array, "factors terms"]:
+    def coefficients(self, lag: Scalar) -> Float[Array, "factors terms"]:
+        return self.mean_coefficients(jnp.reshape(lag, 1), jnp.ones((self.factors, 1)))
+
+    def mean_coefficients(
+        self, lags: Float[Array, " days"], weights: Float[Array, "factors days"]
+    ) -> Float[Array, "factors terms"]:
+        integrals, rises = (weights @ each for each in jax.vmap(self.basis_function().functions)(lags))
         # L_k(lag + s) = Σ_j L_j(s) (L_{k−j} − L_{k−j−1})(lag), so a shift is a product with a Hankel matrix of weights.
-        (integrals, rises), index = jnp.split(features, 2, axis=1), np.arange(self.weights.shape[1])
+        index = np.arange(self.weights.shape[1])
         hankel = jnp.pad(self.weights, ((0, 0), (0, len(index))))[:, index[1:, None] + index]
         constant = jnp.sum(self.weights * integrals, axis=1, keepdims=True)
         return jnp.concatenate([constant, jnp.einsum("njd,nd->nj", hankel, rises)], axis=1)
+
+    def constraints(self) -> Mapping[str, Constraint]:
+        return {"alpha": "positive"}

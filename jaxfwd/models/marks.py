@@ -1,6 +1,6 @@
 """A desk's marks: multipliers that depend on the delivery date alone."""
 
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -11,26 +11,33 @@ from jaxtyping import Array, Float
 from jaxfwd.errors import InputError
 from jaxfwd.market.dates import as_dates, day_numbers
 from jaxfwd.runtime import checks
+from jaxfwd.runtime.annotations import Dates, Matrix
 
 MAX_DATES = 1000
 
 
 @final
 class Marks(eqx.Module):
-    """`factors` (N × D) multiply the loadings, and `jumps` (a row for each stream) the price jumps.
+    """A desk's marks: multipliers that are linear in the delivery date between `dates`, and flat outside them.
 
-    They are linear in the delivery date between the D increasing `dates`, and flat outside them. Either may be
-    left out, and then counts as ones. `days` holds the dates as days since 1970, and carries no derivative.
+    Args:
+        dates: D increasing delivery dates.
+        factors: Multiply each loading. Shape N × D; ones by default.
+        jumps: Multiply each stream's price jump. Shape streams × D; ones by default.
 
-    >>> Marks(["2026-04-15", "2026-07-20"], factors=[[1.2, 0.9]]).dates.tolist()
-    [datetime.date(2026, 4, 15), datetime.date(2026, 7, 20)]
+    Attributes:
+        days: The dates as days since 1970. They carry no derivative.
+
+    Examples:
+        >>> jaxfwd.Marks(["2026-04-15", "2026-07-20"], factors=[[1.2, 0.9]]).dates.tolist()
+        [datetime.date(2026, 4, 15), datetime.date(2026, 7, 20)]
     """
 
     days: Float[Array, " dates"]
     factors: Float[Array, "factors dates"] | None
     jumps: Float[Array, "streams dates"] | None
 
-    def __init__(self, dates: Any, factors: Any = None, jumps: Any = None) -> None:
+    def __init__(self, dates: Dates, factors: Matrix | None = None, jumps: Matrix | None = None) -> None:
         given = as_dates(dates, "dates")
         if given.ndim != 1 or not 1 <= len(given) <= MAX_DATES or np.isnat(given).any():
             raise InputError(f"dates must be a list of 1 to {MAX_DATES:,} dates, such as 2026-03-27")
@@ -46,6 +53,7 @@ class Marks(eqx.Module):
 
     @property
     def dates(self) -> np.ndarray:
+        """The marked dates, as `datetime64[D]`."""
         return np.rint(np.asarray(self.days)).astype("datetime64[D]")
 
     def at(self, days: Float[Array, " days"]) -> tuple[Float[Array, "#factors #days"], Float[Array, "#streams #days"]]:

@@ -1,10 +1,9 @@
 """A forward-curve model, and how it acts on one contract."""
 
 import functools
-from typing import Any, Literal, NamedTuple, final
+from typing import Literal, NamedTuple, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,7 +15,11 @@ from jaxfwd.models.covariance import AbstractCovariance
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.loadings import AbstractLoadings, Scalar
 from jaxfwd.models.marks import Marks
+from jaxfwd.models.standard_form import standard_form
+from jaxfwd.models.subclasses import checked_covariance, checked_loadings
 from jaxfwd.runtime import checks
+from jaxfwd.runtime.annotations import Matrix, Number
+from jaxfwd.runtime.naming import is_user_code
 
 Drift = Literal["martingale", "fixed_lag"]
 
@@ -32,9 +35,20 @@ class Exposure(NamedTuple):
 class Model(eqx.Module):
     """`d log F(t, τ) = −½ ℓᵀ Y m dt + ℓᵀ √Y dW + compensated price jumps`, with `ℓ = loadings(τ − t)`.
 
-    `Y` follows `covariance`. `seasonality` (N × 12, January first) scales `ℓ` by the month of delivery, and
-    `marks` scale `ℓ` and the price jumps by the date of delivery. Under the `"martingale"` drift `m = ℓ`; under the
-    paper's `"fixed_lag"` drift `m` is `ℓ` at the option's expiry. `fitted` records what the model was fitted to.
+    Args:
+        loadings: `ℓ`, with N factors.
+        covariance: The process of the N × N matrix `Y`.
+        seasonality: Multiplies `ℓ` by the month of delivery. Shape N × 12, January first.
+        drift: Under `"martingale"`, `m = ℓ`. Under the paper's `"fixed_lag"`, `m` is `ℓ` at the option's expiry.
+        marks: Multiply `ℓ` and the price jumps by the date of delivery.
+        fitted: What the model was fitted to.
+
+    Examples:
+        >>> loadings = jaxfwd.ExponentialLoadings(level=[0.6], amplitude=[0.4], decay=[1.5])
+        >>> covariance = jaxfwd.WishartCovariance([[0.16]], [[-1.0]], [[0.1]], degrees=3.0, leverage=[-0.3])
+        >>> options = jaxfwd.Options(expiry=0.5, delivery=[0.5, 2.0], forward=70.0, strike=70.0)
+        >>> print(jaxfwd.price(jaxfwd.Model(loadings, covariance), options).value.round(2))
+        [6.62 4.75]
     """
 
     loadings: AbstractLoadings
@@ -48,7 +62,7 @@ class Model(eqx.Module):
         self,
         loadings: AbstractLoadings,
         covariance: AbstractCovariance,
-        seasonality: Any = None,
+        seasonality: Matrix | None = None,
         drift: Drift = "martingale",
         marks: Marks | None = None,
         fitted: Fitted | None = None,
@@ -57,6 +71,8 @@ class Model(eqx.Module):
             raise InputError("Model takes loadings, such as ExponentialLoadings, and then a covariance process")
         if drift not in ("martingale", "fixed_lag"):
             raise InputError(f'drift must be "martingale" or "fixed_lag", not {drift!r}')
+        loadings = checked_loadings(loadings) if is_user_code(type(loadings)) else loadings
+        covariance = checked_covariance(covariance) if is_user_code(type(covariance)) else covariance
         size = covariance.factors
         if loadings.factors != size:
             raise InputError(f"loadings has {loadings.factors} factors but covariance has {size}; they must agree")
@@ -104,9 +120,8 @@ def exposure_of(model: Model, delivery: Delivery) -> Exposure:
     scales, jump_scales = jnp.ones((2, 1, 1))
     if model.marks is not None:
         scales, jump_scales = model.marks.at(delivery.day + offsets * DAYS_A_YEAR)
-    features = (season * scales * weights) @ jax.vmap(model.loadings.features, out_axes=1)(lags).T
     jumps = sizes * ((jump_scales * jnp.exp(-decays[:, None] * lags)) @ weights)
-    return Exposure(model.loadings.coefficients(features), jumps)
+    return Exposure(model.loadings.mean_coefficients(lags, season * scales * weights), jumps)
 
 
 def loadings_at(model: Model, exposure: Exposure, time: Scalar) -> Float[Array, "*legs factors"]:
@@ -119,8 +134,12 @@ def price_jumps_at(model: Model, exposure: Exposure, time: Scalar) -> Float[Arra
     return exposure.jumps * jnp.exp(-model.covariance.price_jumps()[1] * time)
 
 
-def scaled(model: Model, factor: Any) -> Model:
+def scaled(model: Model, factor: Number) -> Model:
     """The model with every loading multiplied by `factor`."""
     ones = jnp.ones((model.covariance.factors, 12))
     seasonality = factor * (ones if model.seasonality is None else model.seasonality)
     return Model(model.loadings, model.covariance, seasonality, model.drift, model.marks)
+
+
+def in_standard_form(model: Model) -> Model:
+    return eqx.tree_at(lambda model: model.covariance, model, standard_form(model.covariance))

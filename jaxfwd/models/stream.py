@@ -1,14 +1,14 @@
 """A stream of jumps in the covariance and in prices."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, final
+from typing import Literal, final
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfwd.errors import InputError
-from jaxfwd.runtime import checks
+from jaxfwd.runtime import annotations, checks
 from jaxfwd.runtime.split_complex import SplitComplex
 
 Matrix = Float[Array, "factors factors"]
@@ -40,11 +40,23 @@ class Law(eqx.Module):
 
 @final
 class JumpStream(eqx.Module):
-    """Jumps at the rate `intensity + tr(feedback Y)`.
+    """Jumps of the covariance and of prices, at the rate `intensity + tr(feedback Y)`.
 
-    Each adds `J · size` to `Y` and `J · price_jump · exp(−price_decay · (τ − t))` to `log F(t, τ)`. `J` is 1
-    under the `"fixed"` law and a unit exponential under `"exponential"`. Leaving `feedback` out is faster;
-    pass zeros instead to get a gradient to it.
+    Each adds `J · size` to `Y` and `J · price_jump · exp(−price_decay · (τ − t))` to `log F(t, τ)`.
+
+    Args:
+        size: In variance a year. Positive semidefinite, of shape N × N. Zeros move prices only.
+        intensity: Jumps a year, at least 0.
+        feedback: Further jumps a year for each unit of `Y`. Positive semidefinite, of shape N × N. Leaving it out
+            is faster; pass zeros to get a gradient to it.
+        law: `J` is 1 under `"fixed"`, and a unit exponential under `"exponential"`.
+        price_jump: The jump in the log price at delivery. Below 1 under the exponential law.
+        price_decay: The rate a year at which that fades with the time to delivery, at least 0.
+
+    Examples:
+        >>> spikes = jaxfwd.JumpStream([[0.0]], intensity=0.5, law="exponential", price_jump=0.2, price_decay=3.0)
+        >>> float(spikes.intensity)
+        0.5
     """
 
     size: Matrix
@@ -56,12 +68,12 @@ class JumpStream(eqx.Module):
 
     def __init__(
         self,
-        size: Any,
-        intensity: Any,
-        feedback: Any = None,
+        size: annotations.Matrix,
+        intensity: annotations.Number,
+        feedback: annotations.Matrix | None = None,
         law: Literal["fixed", "exponential"] = "fixed",
-        price_jump: Any = 0.0,
-        price_decay: Any = 0.0,
+        price_jump: annotations.Number = 0.0,
+        price_decay: annotations.Number = 0.0,
     ) -> None:
         if law not in ("fixed", "exponential"):
             raise InputError(f'law must be "fixed" or "exponential", not {law!r}')

@@ -1,17 +1,16 @@
 """The Wishart covariance process, with leverage and jumps."""
 
-from collections.abc import Sequence
-from typing import Any, final
+from collections.abc import Mapping, Sequence
+from typing import final
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.errors import InputError
-from jaxfwd.models.covariance import AbstractCovariance, Diffusion
+from jaxfwd.models.constraints import Constraint
+from jaxfwd.models.covariance import AbstractCovariance
 from jaxfwd.models.stream import JumpStream, Matrix, checked_streams
-from jaxfwd.models.symmetric import square_root, symmetrised
-from jaxfwd.runtime import checks
+from jaxfwd.runtime import annotations, checks
 
 
 def _check_leverage(leverage: np.ndarray) -> None:
@@ -33,9 +32,23 @@ def _check_degrees(degrees: np.ndarray, initial: np.ndarray, *inflows: np.ndarra
 class WishartCovariance(AbstractCovariance):
     """`dY = (b + nQ + YA + AᵀY) dt + √Y dB √Q + √Q dBᵀ √Y`, and `dW = dB ρ + √(1 − ρᵀρ) dZ` drives prices.
 
-    `Q` is `diffusion`, `n` is `degrees`, `ρ` is `leverage`, `A` is `linear_drift` and `b` is `constant_drift`.
-    It needs `ρᵀρ ≤ 1`, and `n ≥ N − 1` unless `n` is whole, `rank Y(0) ≤ n`, and `b` and every jump's size are 0.
-    `jumps` act as they do in `JumpCovariance`.
+    Args:
+        initial: `Y(0)`, in variance a year. Positive semidefinite, of shape N × N.
+        linear_drift: `A`, a rate a year. Shape N × N.
+        diffusion: `Q`, in variance a year squared. Positive semidefinite, of shape N × N.
+        degrees: `n`, at least N − 1. A smaller one must be whole and at least the rank of `initial`, and `b` and
+            every jump's size must then be zero.
+        leverage: `ρ`, of shape N and of length at most 1. Zero by default.
+        constant_drift: `b`, in variance a year squared. Positive semidefinite, of shape N × N; zero by default.
+        jumps: Streams of jumps, as in `JumpCovariance`.
+
+    Examples:
+        >>> import numpy as np
+        >>> covariance = jaxfwd.WishartCovariance(
+        ...     initial=0.04 * np.eye(2), linear_drift=-np.eye(2), diffusion=0.02 * np.eye(2), degrees=3.0
+        ... )
+        >>> covariance.factors
+        2
     """
 
     initial: Matrix
@@ -48,12 +61,12 @@ class WishartCovariance(AbstractCovariance):
 
     def __init__(
         self,
-        initial: Any,
-        linear_drift: Any,
-        diffusion: Any,
-        degrees: Any,
-        leverage: Any = None,
-        constant_drift: Any = None,
+        initial: annotations.Matrix,
+        linear_drift: annotations.Matrix,
+        diffusion: annotations.Matrix,
+        degrees: annotations.Number,
+        leverage: annotations.Vector | None = None,
+        constant_drift: annotations.Matrix | None = None,
         jumps: Sequence[JumpStream] = (),
     ) -> None:
         self.initial = checks.semidefinite(initial, "initial", None)
@@ -74,9 +87,18 @@ class WishartCovariance(AbstractCovariance):
     def streams(self) -> tuple[JumpStream, ...]:
         return self.jumps
 
-    def diffusive_noise(self) -> Diffusion:
-        matrix = symmetrised(jnp.asarray(self.diffusion))
-        return Diffusion(matrix, square_root(matrix) @ self.leverage)
+    def wishart_noise(self) -> tuple[Matrix, Float[Array, ""], Float[Array, " factors"]]:
+        return self.diffusion, self.degrees, self.leverage
 
-    def steady_inflow(self) -> Matrix:
-        return self.constant_drift + self.degrees * self.diffusion
+    def constraints(self) -> Mapping[str, Constraint]:
+        sizes = {f"jumps[{index}].size": stream.size for index, stream in enumerate(self.jumps)}
+        found: dict[str, Constraint] = {"diffusion": "semidefinite", "leverage": "unit_ball"}
+        if float(self.degrees) < self.factors - 1:
+            # Such degrees must stay whole, and allow no inflow.
+            fixed = ["degrees", "constant_drift", *sizes]
+            found["initial"] = ("rank", int(self.degrees))
+        else:
+            fixed = [name for name, size in sizes.items() if not np.any(size)]
+            found |= {"initial": "semidefinite", "constant_drift": "semidefinite"}
+            found["degrees"] = ("above", self.factors - 1)
+        return found | dict.fromkeys(fixed, "fixed")

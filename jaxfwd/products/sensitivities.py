@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxfwd.fourier.integrand import Integrand
 from jaxfwd.fourier.inversion import sum_over_segments
+from jaxfwd.market.products.payoff import Payoff
 from jaxfwd.market.result import Result
 from jaxfwd.products import vanilla
 from jaxfwd.products.batch import Batch, LimitsReached
@@ -64,8 +65,8 @@ def _with_model_dependent(integrand: Integrand, dependent: _ModelDependent) -> I
     return integrand._replace(panels=integrand.panels._replace(legendre=dependent[0]), log_mean=dependent[1])
 
 
-def _delta_and_gamma(integrand: Integrand, prices: tuple[Array, ...], is_call: Array) -> Float[Array, "width 2"]:
-    slopes = taylor(lambda forward: vanilla.contribution(integrand, (forward, prices[1]), is_call), prices[0])[1:]
+def _delta_and_gamma(integrand: Integrand, prices: tuple[Array, ...], payoff: Payoff) -> Float[Array, "width 2"]:
+    slopes = taylor(lambda forward: vanilla.contribution(integrand, (forward, prices[1]), payoff), prices[0])[1:]
     return jnp.stack(slopes, axis=-1)
 
 
@@ -75,7 +76,7 @@ def _is_unexpired(batch: Batch) -> Array:
 
 def _delta(batch: Batch, undiscounted: Array) -> Array:
     market = batch.columns
-    at_expiry = market.is_call - (1 + jnp.sign(market.strike - market.forward)) / 2
+    at_expiry = taylor(lambda forward: market.payoff.at_expiry(forward, market.strike), market.forward)[1]
     return market.discount * jnp.where(_is_unexpired(batch), undiscounted, at_expiry)
 
 
@@ -97,12 +98,12 @@ def _to_model(
     changes = map_active(of_segment, in_use)
 
     def of_block(block: Array, slot: Array) -> Array:
-        ((forward, strike), is_call), integrand = row_of(terms[1:], block), row_of(segments.integrands, slot)
+        ((forward, strike), payoff), integrand = row_of(terms[1:], block), row_of(segments.integrands, slot)
         dependent, first, second = row_of(changes, slot)
 
         def scale_and_expiry(forward: Array) -> tuple[Array, Array]:
             def contribution(dependent: _ModelDependent) -> Array:
-                return vanilla.contribution(_with_model_dependent(integrand, dependent), (forward, strike), is_call)
+                return vanilla.contribution(_with_model_dependent(integrand, dependent), (forward, strike), payoff)
 
             return jax.vmap(functools.partial(along_curve, contribution, dependent))(first, second)[1:]
 

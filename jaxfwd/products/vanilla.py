@@ -1,22 +1,37 @@
-"""Calls and puts by Fourier inversion."""
+"""Payoffs on one forward by Fourier inversion: calls, puts, and whatever those replicate."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfwd.fourier.grid import Envelope
 from jaxfwd.fourier.integrand import Integrand
 from jaxfwd.fourier.inversion import capped_mean_contribution
 from jaxfwd.fourier.nodes import NODES
+from jaxfwd.market.products.payoff import Payoff
 from jaxfwd.market.result import Result, Status
 from jaxfwd.models.model import Model
 from jaxfwd.products.batch import Batch, LimitsReached
 from jaxfwd.products.exposures import lane_count
 from jaxfwd.products.payoffs import Terms, payoff_values, with_derivatives
-from jaxfwd.products.slices import Lanes, Round, Slices, Solved, SolvedSegments, first_round, slices_of, solve_slices
+from jaxfwd.products.slices import (
+    CENTRAL,
+    Lanes,
+    Round,
+    Slices,
+    Solved,
+    SolvedSegments,
+    first_round,
+    slices_of,
+    solve_slices,
+)
 from jaxfwd.riccati.solver import System
+from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.programs import attach_derivatives, program
+from jaxfwd.runtime.split_complex import rotation
 from jaxfwd.runtime.tables import with_derivative_of
 from jaxfwd.runtime.tiles import map_active, row_of
 
@@ -24,6 +39,10 @@ Column = Float[Array, "*blocks width"]
 
 # Beyond this, a strike's own no-arbitrage bounds are soon tighter than any integral.
 _MAX_AMPLIFICATION = 1e5
+# The shares of the cut-off at which a payoff's response is tried, in no simple ratio.
+_FREQUENCIES = np.array([1, 0.79, 0.61, 0.43, 0.23, 0.11, 0.03, 0])
+# A refinement may raise the cut-off, and with it what an error costs a payoff that has a step.
+_CUTOFF_MARGIN = 2.0
 
 
 class Pricing(NamedTuple):
@@ -42,13 +61,36 @@ class Market(NamedTuple):
     forward: Column
     strike: Column
     discount: Column
-    is_call: Bool[Array, "*blocks width"]
+    payoff: Payoff
+
+    def unit(self) -> Column:
+        return jnp.broadcast_to(self.payoff.product.unit(self.forward), self.forward.shape)
 
 
-def _amplification(market: Market, damping: Array | None) -> Column:
-    """An error in a slice's integral reaches an option times this and its forward."""
-    ratio = market.strike / market.forward
-    return jnp.sqrt(ratio) if damping is None else jnp.where(ratio > 0, ratio, 1) ** (1 - damping) * (ratio > 0)
+def _amplification(market: Market, damping: Array | None, cutoff: Float[Array, ""]) -> Column:
+    """An error in a slice's integral, at any frequency up to the `cutoff`, reaches an option times this and its unit.
+
+    That is the largest value that its payoff takes when the calls and puts are one wave in the log strike.
+    """
+    forward, strike, _, payoff = market
+
+    def amplitude(strike: Column) -> Column:
+        ratio = jnp.where(strike > 0, strike / forward, 1)
+        return jnp.where(strike > 0, jnp.sqrt(ratio) if damping is None else ratio ** (1 - damping), 0)
+
+    if payoff.product.is_call_or_put:
+        return amplitude(strike)
+
+    def response(frequency: Array, phase: Array) -> Column:
+        def wave(strike: Column, _: Array) -> Column:
+            angle = frequency * jnp.log(jnp.where(strike > 0, strike / forward, 1)) + phase
+            return forward * amplitude(strike) * rotation(angle).re
+
+        return payoff.value(wave, strike) - payoff.cash(strike)  # type: ignore[arg-type]
+
+    frequencies = cutoff * constant(_FREQUENCIES)
+    cosine, sine = jax.vmap(jax.vmap(response, (0, None)), (None, 0))(frequencies, jnp.array([0, jnp.pi / 2]))
+    return jnp.sqrt(jnp.max(cosine**2 + sine**2, axis=0)) / market.unit()
 
 
 @program
@@ -56,26 +98,35 @@ def _set_up(pricing: Pricing, batch: Batch, *, slots: int, tightening: float) ->
     """Each slice is solved as accurately as its most demanding strike needs. The last result is for `_finish`."""
     system, slices = slices_of(pricing.model, batch.groups, batch.active, batch.limits.steps)
     blocks, market, tolerance, damping = batch.blocks, *jax.lax.stop_gradient((batch.columns, *pricing[1:]))
-    worst = map_active(lambda block: jnp.max(_amplification(row_of(market, block), damping)), blocks.active)
-    worst = jnp.clip(jax.ops.segment_max(worst, blocks.owner, len(batch.active)), 1, _MAX_AMPLIFICATION)
-    target = jnp.maximum(0.9 * tolerance / (tightening * worst), jnp.finfo(worst.dtype).eps)
+    cutoffs = _CUTOFF_MARGIN * Envelope(CENTRAL, tolerance / _MAX_AMPLIFICATION, *slices.decay).cutoff()  # type: ignore[arg-type]
+
+    def worst_in(block: Array) -> Array:
+        return jnp.max(_amplification(row_of(market, block), damping, row_of(cutoffs, row_of(blocks.owner, block))))
+
+    worst = jax.ops.segment_max(map_active(worst_in, blocks.active), blocks.owner, len(batch.active))
+    target = 0.9 * tolerance / (tightening * jnp.clip(worst, 1, _MAX_AMPLIFICATION))
+    target = jnp.maximum(target, jnp.finfo(target.dtype).eps)
     first = first_round(slices, target, damping, batch.active, batch.limits.segments, (slots, sum(pricing.lanes)))
     return system, slices, first, (blocks, market, batch.groups.expiry, (tolerance, damping))
 
 
-def contribution(integrand: Integrand, prices: tuple[Array, ...], is_call: Array) -> Float[Array, " width"]:
-    """One segment's share of the undiscounted price. `prices` are the forward and the strike."""
+def contribution(integrand: Integrand, prices: tuple[Array, ...], payoff: Payoff) -> Float[Array, " width"]:
+    """What one segment adds to the undiscounted price. `prices` are the forward and the strike."""
     forward, strike = prices
-    cap = jnp.where(is_call, forward * jnp.exp(integrand.log_mean), strike)
-    return jnp.where(integrand.is_first, cap, 0) - capped_mean_contribution(integrand, forward, strike)
+
+    def vanilla(strike: Array, is_call: Array) -> Array:
+        most = jnp.where(is_call, forward * jnp.exp(integrand.log_mean), strike)
+        return jnp.where(integrand.is_first, most, 0) - capped_mean_contribution(integrand, forward, strike)
+
+    return payoff.value(vanilla, strike) - jnp.where(integrand.is_first, 0, payoff.cash(strike))  # type: ignore[arg-type]
 
 
 def terms_of(batch: Batch) -> Terms:
-    return Terms(batch.blocks, (batch.columns.forward, batch.columns.strike), batch.columns.is_call)
+    return Terms(batch.blocks, (batch.columns.forward, batch.columns.strike), batch.columns.payoff)
 
 
 def intrinsic(market: Market) -> Column:
-    return jnp.where(market.is_call, market.forward, market.strike) - jnp.minimum(market.forward, market.strike)
+    return market.payoff.at_expiry(market.forward, market.strike)
 
 
 class _Outcome(NamedTuple):
@@ -85,6 +136,7 @@ class _Outcome(NamedTuple):
     mean: Float[Array, "*slices"]
     integral_error: Float[Array, "*slices"]
     mean_error: Float[Array, "*slices"]
+    cutoff: Float[Array, "*slices"]
 
 
 def _outcomes(expiry: Float[Array, " slices"], segments: SolvedSegments, exploded: Bool[Array, " slices"]) -> _Outcome:
@@ -95,17 +147,21 @@ def _outcomes(expiry: Float[Array, " slices"], segments: SolvedSegments, explode
     status = jnp.where(expiry < 0, Status.EXPIRED.value, jnp.where(segments.failed(), failure, 0))
     running = ~segments.failed() & (expiry > 0)
     mean, *parts = (jnp.where(running, x, 0) for x in (segments.log_mean(), errors.in_integral(), errors.mean))
-    return _Outcome(status, jnp.exp(mean), parts[0], jnp.where(status, jnp.inf, parts[1]))
+    return _Outcome(
+        status, jnp.exp(mean), parts[0], jnp.where(status, jnp.inf, parts[1]), segments.refinement.layout.cutoffs()
+    )
 
 
 def _to_result(market: Market, value: Column, outcome: _Outcome, tolerance: Array, damping: Array | None) -> Result:
-    forward, strike, discount, is_call = market
-    mean = forward * outcome.mean
-    cap, ceiling = jnp.where(is_call, mean, strike), jnp.minimum(mean, strike)
-    value = jnp.where(outcome.status, jnp.nan, discount * jnp.clip(value, cap - ceiling, cap))
-    error = jnp.minimum(forward * _amplification(market, damping) * outcome.integral_error, ceiling)
-    error = discount * (error + forward * outcome.mean_error + 4 * jnp.finfo(error.dtype).eps * cap)
-    met = (error <= tolerance * forward) & jnp.isfinite(value)
+    (forward, strike, discount, (product, is_call)), unit = market, market.unit()
+    low, high = product.bounds(forward * outcome.mean, strike, is_call)
+    amplification = _amplification(market, damping, outcome.cutoff)
+    error = jnp.minimum(unit * amplification * outcome.integral_error, high - low)
+    error += unit * outcome.mean_error * (1 if product.is_call_or_put else jnp.maximum(amplification, 1))
+    size = jnp.where(jnp.isfinite(high), jnp.abs(high), jnp.abs(jnp.nan_to_num(value)) + unit)
+    error = discount * (error + 4 * jnp.finfo(error.dtype).eps * size)
+    value = jnp.where(outcome.status, jnp.nan, discount * jnp.clip(value, low, high))
+    met = (error <= tolerance * unit) & jnp.isfinite(value)
     status = jnp.where(met, 0, jnp.maximum(outcome.status, Status.TOLERANCE_NOT_MET.value))
     return Result(value, error, status.astype(jnp.int32))
 
@@ -117,7 +173,7 @@ def _finish(
     blocks, columns, expiry, accuracy = given
     blocks, (dt_min_reached, limits_reached) = blocks._replace(active=blocks.active & is_last), segments.failures()
     values = payoff_values(
-        segments, Terms(blocks, (columns.forward, columns.strike), columns.is_call), contribution=contribution
+        segments, Terms(blocks, (columns.forward, columns.strike), columns.payoff), contribution=contribution
     )
     # A martingale has every moment between 0 and 1, so there a collapsed step is the solver's own failure.
     of_slices = _outcomes(expiry, segments, dt_min_reached & (sum(lanes) > NODES)), expiry == 0

@@ -31,7 +31,20 @@ def start_compiling(fit: Fit) -> None:
 
 
 def plot_curve(fit: Fit) -> Figure:
-    """Today's volatility of each delivery, and their correlation."""
+    """Today's volatility of each delivery, and their correlation.
+
+    Args:
+        fit: What `calibrate` returned.
+
+    Returns:
+        A Matplotlib figure.
+
+    Examples:
+        >>> quotes = jaxfwd.Quotes(jaxfwd.Options(expiry=0.5, forward=70.0, strike=[65, 75]), implied_vol=[0.31, 0.3])
+        >>> fit = jaxfwd.calibrate(quotes, jaxfwd.heston(0.09, 1.5, 0.09, 0.5, -0.4))
+        >>> len(jaxfwd.report.plot_curve(fit).axes)
+        3
+    """
     lags, variance, correlation = _curve(fit)
     figure = Figure((WIDTH, 3.7))
     left, right = figure.subplots(1, 2, gridspec_kw={"left": 0.07, "right": 0.98, "bottom": 0.14, "top": 0.96})

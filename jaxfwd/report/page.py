@@ -135,7 +135,22 @@ def _dynamics(fit: Fit) -> list[Future[str]]:
 
 
 def report_html(fit: Fit, title: str = "Calibration", rows: Sequence[object] | None = None) -> str:
-    """The page. `rows` are the labels under which the quotes are listed, such as their lines in a file."""
+    """The report that `jaxfwd calibrate` writes.
+
+    Args:
+        fit: What `calibrate` returned.
+        title: The page's heading.
+        rows: A label for each quote, such as its line in a file. By default its position.
+
+    Returns:
+        One self-contained HTML page.
+
+    Examples:
+        >>> quotes = jaxfwd.Quotes(jaxfwd.Options(expiry=0.5, forward=70.0, strike=[65, 75]), implied_vol=[0.31, 0.3])
+        >>> fit = jaxfwd.calibrate(quotes, jaxfwd.heston(0.09, 1.5, 0.09, 0.5, -0.4))
+        >>> "Root-mean-square error" in jaxfwd.report.report_html(fit)
+        True
+    """
     dynamics.start_compiling(fit)
     smiles = len(np.unique(fit.quotes.options.schedule.slice_of[smile_quotes(fit.quotes)]))
     sample = f" {plots.MAX_SMILES} of the {smiles} smiles are shown." if smiles > plots.MAX_SMILES else ""

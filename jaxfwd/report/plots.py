@@ -70,7 +70,21 @@ def smile_panels(fit: Fit, used: np.ndarray, most: int, title: Callable[[int], s
 
 
 def plot_smiles(fit: Fit, most: int = MAX_SMILES) -> Figure:
-    """Market and model volatility by strike, for up to `most` smiles spread evenly over the expiries."""
+    """Market and model volatility by strike, with a panel for each expiry on each contract.
+
+    Args:
+        fit: What `calibrate` returned.
+        most: The most panels. They are spread evenly over the expiries.
+
+    Returns:
+        A Matplotlib figure.
+
+    Examples:
+        >>> quotes = jaxfwd.Quotes(jaxfwd.Options(expiry=0.5, forward=70.0, strike=[65, 75]), implied_vol=[0.31, 0.3])
+        >>> fit = jaxfwd.calibrate(quotes, jaxfwd.heston(0.09, 1.5, 0.09, 0.5, -0.4))
+        >>> len(jaxfwd.report.plot_smiles(fit).axes)
+        1
+    """
     options = fit.quotes.options
 
     def title(row: int) -> str:
@@ -82,7 +96,20 @@ def plot_smiles(fit: Fit, most: int = MAX_SMILES) -> Figure:
 
 
 def plot_term_structure(fit: Fit) -> Figure:
-    """At-the-money volatility by expiry, read off the market's and the model's smiles in the same way."""
+    """At-the-money volatility by expiry, read off the market's and the model's smiles in the same way.
+
+    Args:
+        fit: What `calibrate` returned.
+
+    Returns:
+        A Matplotlib figure.
+
+    Examples:
+        >>> quotes = jaxfwd.Quotes(jaxfwd.Options(expiry=0.5, forward=70.0, strike=[65, 75]), implied_vol=[0.31, 0.3])
+        >>> fit = jaxfwd.calibrate(quotes, jaxfwd.heston(0.09, 1.5, 0.09, 0.5, -0.4))
+        >>> len(jaxfwd.report.plot_term_structure(fit).axes)
+        1
+    """
     used = smile_quotes(fit.quotes)
     both = (fit.quotes.market_vol[used], np.nan_to_num(fit.model_vol[used], nan=1e-9))
     market, model = (smiles_of(fit.quotes.options[used], vols) for vols in both)
@@ -97,7 +124,20 @@ def plot_term_structure(fit: Fit) -> Figure:
 
 
 def plot_residuals(fit: Fit) -> Figure:
-    """Model less market volatility for every quote used, by expiry and moneyness."""
+    """Model less market volatility for every quote used, by expiry and moneyness.
+
+    Args:
+        fit: What `calibrate` returned.
+
+    Returns:
+        A Matplotlib figure.
+
+    Examples:
+        >>> quotes = jaxfwd.Quotes(jaxfwd.Options(expiry=0.5, forward=70.0, strike=[65, 75]), implied_vol=[0.31, 0.3])
+        >>> fit = jaxfwd.calibrate(quotes, jaxfwd.heston(0.09, 1.5, 0.09, 0.5, -0.4))
+        >>> len(jaxfwd.report.plot_residuals(fit).axes)
+        2
+    """
     used, options = smile_quotes(fit.quotes), fit.quotes.options
     expiry, vol = options.expiry[used], fit.quotes.market_vol[used]
     moneyness = np.log(np.asarray(options.strike)[used] / np.asarray(options.forward)[used]) / (vol * np.sqrt(expiry))

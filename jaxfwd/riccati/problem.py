@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfwd.models.covariance import Diffusion
-from jaxfwd.models.loadings import AbstractBasis
+from jaxfwd.models.loadings import Basis
 from jaxfwd.models.model import Exposure, Model
 from jaxfwd.models.stream import Law, Matrix
 from jaxfwd.models.symmetric import symmetrised
@@ -69,7 +69,7 @@ class Covariance(NamedTuple):
 class TimeDependence(eqx.Module):
     """How a contract's exposure changes with the time to expiry."""
 
-    basis: AbstractBasis
+    basis: Basis
     price_decays: Float[Array, " streams"]
     is_fixed_lag: bool = eqx.field(static=True)
 
@@ -124,7 +124,9 @@ def dynamics_of(model: Model, noise: Diffusion | None, whitening: Whitening) -> 
     return Dynamics(
         Covariance(drift, whitening.of_covariance(process.steady_inflow()), whitened, streams),
         TimeDependence(
-            jax.tree.map(jnp.asarray, model.loadings.basis), process.price_jumps()[1], model.drift == "fixed_lag"
+            jax.tree.map(jnp.asarray, model.loadings.basis_function()),
+            process.price_jumps()[1],
+            model.drift == "fixed_lag",
         ),
         whitening.of_covariance(process.initial),
     )

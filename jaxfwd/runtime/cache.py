@@ -64,10 +64,20 @@ def _keep_in(folder: Path | None, jax_folder: str | None) -> None:
 
 
 def enable_cache(folder: str | os.PathLike | None = None) -> Path | None:
-    """Keep compiled programs in `folder`: by default `$JAXFWD_CACHE`, or `jaxfwd` in the user's cache folder.
+    """Keep compiled programs between runs.
 
     This turns on JAX's persistent cache for the whole process, in that folder unless it has one already. The files
-    hold executable code, so a folder that others can write to is not used. Returns the folder, or `None` if none is.
+    hold executable code, so a folder that others can write to is not used.
+
+    Args:
+        folder: By default `$JAXFWD_CACHE`, or else `jaxfwd` in the user's cache folder.
+
+    Returns:
+        The folder, or `None` if none is used.
+
+    Examples:
+        >>> jaxfwd.enable_cache().is_dir()
+        True
     """
     usable, theirs = _usable(folder or os.environ.get("JAXFWD_CACHE")), jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
     theirs = None if _folder and theirs == str(_folder) else theirs

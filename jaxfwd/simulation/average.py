@@ -5,9 +5,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.market.curves import SAME_DAY
-from jaxfwd.market.kinds.average import fixing_times
 from jaxfwd.market.options import Options
 from jaxfwd.market.schedule import delivery_days
+from jaxfwd.market.underlyings.average import fixing_times
 from jaxfwd.simulation.basket import Basket, Control
 from jaxfwd.simulation.engine import padded
 from jaxfwd.simulation.state import Forwards

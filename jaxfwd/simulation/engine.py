@@ -13,7 +13,8 @@ from jaxfwd.errors import InputError
 from jaxfwd.market.result import Result, Status
 from jaxfwd.market.schedule import Delivery
 from jaxfwd.models.jump import JumpCovariance
-from jaxfwd.models.model import Model, exposure_of, loadings_at
+from jaxfwd.models.model import Model, exposure_of, in_standard_form, loadings_at
+from jaxfwd.models.standard_form import standard_form
 from jaxfwd.models.wishart import WishartCovariance
 from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.runtime.chunks import call, run_each, take
@@ -81,8 +82,9 @@ def path_spec(model: Model, stop: np.ndarray, delivery: Delivery, times: np.ndar
         raise InputError(
             "Monte Carlo chooses its scheme from the parameters, so it cannot run inside a JAX transformation"
         )
-    speed = _SCHEMES[type(model.covariance)].speed(model.covariance) + 2 * _loading_speed(model)
-    if isinstance(model.covariance, JumpCovariance):
+    covariance = standard_form(model.covariance)
+    speed = _SCHEMES[type(covariance)].speed(covariance) + 2 * _loading_speed(model)
+    if isinstance(covariance, JumpCovariance):
         # These steps only bound the reach of a Taylor polynomial, so they can be long, but no longer than this.
         return PathSpec(
             model, stop, delivery, times, np.full(len(times), 1 / max(speed + 1, sampling.steps_per_year or 0))
@@ -95,7 +97,7 @@ def path_spec(model: Model, stop: np.ndarray, delivery: Delivery, times: np.ndar
 def shape_of(
     model: Model, contracts: int, times: int = 1, *, noise: bool = False, derivative: Derivative = None
 ) -> PathShape:
-    covariance = model.covariance
+    covariance = standard_form(model.covariance)
     # The factor scheme holds only for whole degrees, and so has no derivative to them.
     has_factor = isinstance(covariance, WishartCovariance) and derivative != "reverse"
     is_large = covariance.factors * max(covariance.factors, contracts) > 100 or contracts * times > 500
@@ -105,7 +107,7 @@ def shape_of(
 
 def observe(spec: PathSpec, key: PRNGKeyArray, shape: PathShape) -> tuple[Forwards, Array]:
     """The forwards and the covariance at each time, which is the first axis."""
-    model = spec.model
+    model = in_standard_form(spec.model)
     scheme = _SCHEMES[type(model.covariance)]
     exposures = jax.vmap(functools.partial(exposure_of, model))
     anchor = loadings_at(model, exposures(spec.delivery), jnp.zeros(())) if model.drift == "fixed_lag" else None

@@ -13,6 +13,7 @@ from jaxfwd.market.dates import as_dates, as_years
 from jaxfwd.market.options import Options
 from jaxfwd.models.calendar import dated
 from jaxfwd.models.model import Model
+from jaxfwd.runtime.annotations import Date, Numbers, Times
 from jaxfwd.runtime.chunks import take
 from jaxfwd.simulation.engine import PathSpec, batches, observe, path_spec, sample_batch, sampling_of, shape_of
 from jaxfwd.simulation.state import PathShape
@@ -22,7 +23,19 @@ _MAX_NUMBERS = 10**9
 
 @final
 class Paths(eqx.Module):
-    """Simulated paths as NumPy arrays. `times` and `deliveries` are in years."""
+    """Simulated paths, as NumPy arrays.
+
+    Attributes:
+        times: Years to each observation.
+        deliveries: Years to each delivery.
+        forward: Prices, of shape paths × times × deliveries.
+        covariance: `Y`, of shape paths × times × N × N.
+
+    Examples:
+        >>> model = jaxfwd.heston(v0=0.04, kappa=4.0, theta=0.25, sigma=1.0, rho=-0.5)
+        >>> jaxfwd.simulate(model, times=[0.5, 1.0], deliveries=[1.0], paths=1000).covariance.shape
+        (1000, 2, 1, 1)
+    """
 
     times: Float[np.ndarray, " times"]
     deliveries: Float[np.ndarray, " deliveries"]
@@ -37,27 +50,46 @@ def _growth_and_covariance(spec: PathSpec, key: PRNGKeyArray, shape: PathShape, 
 
 def simulate(
     model: Model,
-    times: Any,
-    deliveries: Any,
-    forward: Any = 1.0,
+    times: Times,
+    deliveries: Times,
+    forward: Numbers | AbstractCurve = 1.0,
     *,
-    delivery_end: Any = None,
-    valuation_date: Any = None,
+    delivery_end: Times | None = None,
+    valuation_date: Date | None = None,
     paths: int = 10_000,
     seed: int = 0,
     steps_per_year: float | None = None,
 ) -> Paths:
-    """Paths of `F(t, τ)` and `Y(t)` at rising `times`, for each of the `deliveries`.
+    """Paths of the forwards `F(t, τ)` and of the covariance `Y(t)`.
 
-    Both are years, or dates with a `valuation_date`. `forward` is today's price of each delivery, or a curve.
     A forward stays at its last value once its delivery has begun. Under the `fixed_lag` drift, the lag is
     the one at the last of the `times`.
+
+    Args:
+        model: The model.
+        times: Rising dates, or years from today, at which the paths are observed.
+        deliveries: Each contract's last trading day or first day of delivery, likewise.
+        forward: Today's price of each contract, or one for all, or a curve.
+        delivery_end: Each contract's last day, if it delivers over a period.
+        valuation_date: Today's date, which dates need.
+        paths: How many paths to draw.
+        seed: That of the random numbers, from 0 to 2³² − 1.
+        steps_per_year: Overrides the time step.
+
+    Returns:
+        The paths.
+
+    Examples:
+        >>> model = jaxfwd.heston(v0=0.04, kappa=4.0, theta=0.25, sigma=1.0, rho=-0.5)
+        >>> paths = jaxfwd.simulate(model, times=[0.5, 1.0], deliveries=[1.0], forward=70.0)
+        >>> paths.forward.shape, bool(abs(paths.forward[:, -1].mean() - 70) < 1)
+        ((10000, 2, 1), True)
     """
     sampling = sampling_of(paths, seed, steps_per_year)
     times = np.atleast_1d(as_years(times, as_dates(valuation_date, "valuation_date"), "times"))
     if times.ndim != 1 or not len(times) or not (np.diff(times, prepend=0) >= 0).all() or times[-1] > 200:
         raise InputError("times must be a list of rising times, from today to at most 200 years")
-    today = {"curve": forward} if isinstance(forward, AbstractCurve) else {"forward": forward}
+    today: dict[str, Any] = {"curve": forward} if isinstance(forward, AbstractCurve) else {"forward": forward}
     contracts = Options(
         expiry=0.0, delivery=deliveries, delivery_end=delivery_end, valuation_date=valuation_date, strike=0.0, **today
     )

@@ -7,13 +7,15 @@ path, so those are differences of the first ones.
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxfwd.market.options import Options
-from jaxfwd.models.model import Model, scaled
+from jaxfwd.models.model import Model, in_standard_form, scaled
+from jaxfwd.models.symmetric import symmetrised
 from jaxfwd.simulation.basket import BasketOf, BasketSampler, Control, Growths, Part, Strikes, parts_of
 from jaxfwd.simulation.engine import PathSpec, Sampling, estimate, mean_of_batches, observe
 from jaxfwd.simulation.state import Forwards, PathShape
@@ -107,6 +109,15 @@ def simulated_greeks(
     return found * discount
 
 
+def _symmetrised(model: Model) -> Model:
+    """The same numbers, through which the gradient to a symmetric matrix comes out symmetric."""
+    model = in_standard_form(model)
+    covariance = jax.tree.map_with_path(
+        lambda path, leaf: symmetrised(leaf) if path[-1].name in _SYMMETRIC else leaf, model.covariance
+    )
+    return eqx.tree_at(lambda model: model.covariance, model, covariance)
+
+
 def _position(
     growths: Growths,
     _: bool,
@@ -119,19 +130,13 @@ def _position(
     held: Float[Array, " options"],
 ) -> Position:
     def value(model: Model, moves: Float[Array, " legs"]) -> Array:
-        forwards = observe(spec._replace(model=model), key, shape)[0]
+        forwards = observe(spec._replace(model=_symmetrised(model)), key, shape)[0]
         payoffs = strikes._replace(forwards=strikes.forwards + moves[:, None, None]).payoffs(
             *growths(forwards, weights)
         )
         return held @ jnp.mean(_weighted(payoffs, forwards, price), axis=1)
 
-    gradient, deltas = jax.grad(value, (0, 1))(spec.model, jnp.zeros(len(strikes.forwards)))
-    return Position(
-        jax.tree.map_with_path(
-            lambda path, leaf: (leaf + leaf.T) / 2 if path[-1].name in _SYMMETRIC else leaf, gradient
-        ),
-        deltas,
-    )
+    return Position(*jax.grad(value, (0, 1))(spec.model, jnp.zeros(len(strikes.forwards))))
 
 
 def position_of(

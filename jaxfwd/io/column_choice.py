@@ -1,0 +1,125 @@
+"""Which column holds which field. A name that could mean something else counts only if the values agree."""
+
+import re
+from collections.abc import Callable, Collection
+
+import numpy as np
+
+from jaxfwd.errors import InputError
+from jaxfwd.io.codes import code_of
+from jaxfwd.io.tables.cells import Cells
+from jaxfwd.io.tables.headers import normalised
+from jaxfwd.io.tables.table import Layout, Table, places_of
+from jaxfwd.io.tables.text import notes
+from jaxfwd.market.listed import Listed
+from jaxfwd.market.options import OPTION_TYPES
+from jaxfwd.market.products.product import PRODUCTS
+from jaxfwd.market.settlement import STYLES
+
+_SAMPLE = 2000
+_PRICES = {"price", "bid", "ask"}
+# These say what they are, so a bad value under one is an error and not another kind of column.
+_PLAIN_NAMES = re.compile(r"implied|price$|^(iv|ivol|impvol|settle|putcall|callput|discountfactor|exercisestyle|qty)$")
+
+
+def _most(table: Table, field: str, is_good: Callable[[str], object]) -> bool:
+    cells = [cell for cell in table.text(field).str.to_lowercase() if cell]
+    verdicts = {cell: bool(is_good(cell)) for cell in set(cells)}
+    return 2 * sum(verdicts[cell] for cell in cells) >= len(cells)
+
+
+def _values(table: Table, field: str) -> np.ndarray:
+    values = Cells(table).numbers(field)
+    return values[~np.isnan(values)]
+
+
+def _is_volume(table: Table) -> bool:
+    """Whole numbers under the name Vol, unless they are the only quotes and could be percent."""
+    header, text = table.headers[table.places["implied_vol"]], table.text("implied_vol")
+    if normalised(header) != "vol" or "%" in header or text.str.ends_with("%").any() or table.dialect.vol_unit:
+        return False
+    if text.str.contains(r"^\d{1,3}([,.]\d{3}){2,}$|(?i)^[\d.,]+ ?[km]$").any():
+        return True
+    if not text.str.contains(r"^([^\d]*|\d+([.,]0*)?|[1-9]\d{0,2}[, '’]\d{3})$").all():
+        return False
+    return bool(_PRICES & table.places.keys()) or bool(_values(table, "implied_vol").max(initial=0) > 500)
+
+
+def _is_payment(table: Table) -> bool:
+    """A settlement date is as often the day of the prices, or that of the premium."""
+    if "expiry" not in table.places or not _most(
+        table, "payment_date", re.compile(r"\d.*[-/. ].*[-/. ]|^\d{5}").search
+    ):
+        return False
+    paid, expiry = (Cells(table).times(field).dates for field in ("payment_date", "expiry"))
+    return bool((paid >= expiry).any() and not (paid < expiry).any())
+
+
+def _values_fit(table: Table, field: str, listed: Listed) -> bool:
+    name = normalised(table.headers[table.places[field]])
+    is_exact = name == normalised(field)
+
+    def has_any(words: Collection[str]) -> bool:
+        return bool(table.text(field).str.to_lowercase().is_in([word for word in words if word]).any())
+
+    if field == "contract":
+        return any(code_of(cell, listed) for cell in table.text(field).unique())
+    if field == "product":
+        return has_any(tuple(PRODUCTS))
+    if field == "type":
+        return has_any(OPTION_TYPES) or not (has_any([*STYLES, "option", "opt", "future"]) or name != "type")
+    if field == "exercise":
+        is_worded = _most(table, field, lambda cell: not re.search(r"\d", cell))
+        return is_worded if name.startswith("exercise") else has_any(set(STYLES) - {"nan", "none"})
+    if is_exact or _PLAIN_NAMES.search(name):
+        return True
+    if field == "payment_date":
+        return name.startswith("pay") if name != "payment" and "settle" not in name else _is_payment(table)
+    if field in ("expiry", "delivery", "delivery_end", "delivery_end2", "valuation_date", "date"):
+        return name not in ("date", "maturity") or _most(table, field, re.compile(r"\d").search)
+    if not Cells(table).look_like_numbers(field) or (field == "implied_vol" and _is_volume(table)):
+        return False
+    return field != "discount" or bool(np.median([*_values(table, field), 1]) <= 1.5)
+
+
+def with_chosen_columns(table: Table, layout: Layout, listed: Listed) -> Table:
+    """Says which column it took for what, and which it passed over."""
+    step = -(-len(table.lines) // _SAMPLE)
+    sample, headers = table.take(np.arange(0, len(table.lines), step)), table.headers
+    refused: set[tuple[str, int]] = set()
+    while True:
+        found = places_of(table.path, headers, layout, table.dialect, refused)
+        places = {field: candidates[0] for field, candidates in found.items()}
+        # A rare product, such as one swap in a long book, may miss the sample.
+        doubted = {
+            (field, at)
+            for field in found.keys() - table.dialect.columns.keys()
+            for at in found[field]
+            if not _values_fit(
+                (table if field == "product" else sample).with_places(places | {field: at}), field, listed
+            )
+        }
+        if not doubted:
+            break
+        refused |= doubted
+    for field, candidates in found.items():
+        if len(candidates) > 1 and field != "contract":
+            twins = " and ".join(repr(headers[at]) for at in candidates)
+            raise InputError(f"{table.path}: the columns {twins} could each be {field}; rename all but one")
+    if renamed := [
+        f"{headers[at]} as {field}" for field, at in places.items() if normalised(headers[at]) != normalised(field)
+    ]:
+        notes.info("%s: reading %s", table.path, ", ".join(renamed))
+    for field, at in sorted(refused):
+        is_moot = (
+            field in places
+            or at in places.values()
+            or field == "product"
+            or (field == "contract" and "delivery" in places)
+        )
+        if not is_moot:
+            (notes.warning if field == "quantity" else notes.info)(
+                "%s: the column %s is not read as %s, since values such as %r do not fit; --column %s=HEADER insists",
+                *(table.path, headers[at], field, next((cell for cell in sample.column(at) if cell), "")[:30], field),
+            )
+    return table.with_places(places)

@@ -1,0 +1,178 @@
+"""Finding the table in a CSV, Excel or Parquet file: its header, its rows as text, and their line numbers."""
+
+import contextlib
+import dataclasses
+import itertools
+import re
+from collections.abc import Collection, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jaxfwd.errors import InputError, RowError
+from jaxfwd.io.tables.headers import check_chosen, normalised, recognised
+from jaxfwd.io.tables.source import MAX_COLUMNS, MAX_ROWS, Dialect, Row, Source
+from jaxfwd.io.tables.text import notes
+from jaxfwd.io.tables.tidy_csv import tidy_body
+from jaxfwd.io.tables.workbook import Typed
+
+# As Excel shows them in any language, such as #N/A, #DIV/0! and #WERT!
+FORMULA_ERROR = r"(?i)^(#n/?[adv]\b.*|#[\w/¡¿]+[!?]|err:\d+)$"
+_BATCH = 20_000
+
+
+class Layout(NamedTuple):
+    """The `fields` that a kind of file may have, and those that it must. `"a|b"` requires either."""
+
+    fields: tuple[str, ...]
+    required: tuple[str, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """`cells` has one column for each of `headers`, and `places` says which holds each field.
+
+    `typed` is like `cells`, with the value of each that a workbook holds as a number.
+    """
+
+    path: str
+    headers: list[str]
+    cells: pl.DataFrame
+    lines: np.ndarray
+    places: dict[str, int]
+    dialect: Dialect
+    separator: str = ""
+    typed: np.ndarray | None = None
+
+    def column(self, place: int) -> pl.Series:
+        return self.cells.to_series(place).cast(pl.String).fill_null("").str.strip_chars()
+
+    def text(self, field: str) -> pl.Series:
+        return self.column(self.places[field])
+
+    def with_places(self, places: Mapping[str, int]) -> "Table":
+        return dataclasses.replace(self, places=dict(places))
+
+    def take(self, rows: np.ndarray) -> "Table":
+        typed = None if self.typed is None else self.typed[rows]
+        return dataclasses.replace(self, cells=self.cells[rows], lines=self.lines[rows], typed=typed)
+
+    def fault(self, row: int, field: str, problem: str) -> InputError:
+        header = self.headers[self.places[field]] if field in self.places else field
+        column = field if normalised(header) == normalised(field) else f"{header} ({field})"
+        return InputError(f"{self.path}, row {self.lines[row]}, column {column}: {problem}")
+
+    @contextlib.contextmanager
+    def located(self) -> Iterator[None]:
+        """Give errors about arrays this file's name and row numbers."""
+        try:
+            yield
+        except RowError as error:
+            raise self.fault(error.row, error.field, error.problem) from None
+        except InputError as error:
+            raise (error if str(error).startswith(self.path) else InputError(f"{self.path}: {error}")) from None
+
+
+def _header(head: list[Row], layout: Layout, dialect: Dialect) -> tuple[int, int, list[str]]:
+    """The number of fields, the line and the cells of the first row that names the most fields."""
+    scored = [(len(recognised(row[:MAX_COLUMNS], layout.fields, dialect.columns)), line, row) for line, row in head]
+    return max(scored, key=lambda entry: (entry[0], -entry[1]), default=(0, 0, []))
+
+
+def places_of(
+    path: str, headers: list[str], layout: Layout, dialect: Dialect, refused: Collection[tuple[str, int]] = ()
+) -> dict[str, list[int]]:
+    """The columns that could hold each field, other than those `refused` for it."""
+    if len(headers) > MAX_COLUMNS:
+        raise InputError(f"{path}: has {len(headers):,} columns; the limit is {MAX_COLUMNS}")
+    found = recognised(headers, layout.fields, dialect.columns, refused)
+    for field, *others in (each.split("|") for each in (*dialect.columns, *layout.required)):
+        if not found.keys() & {field, *others}:
+            seen = ", ".join(headers)[:300] or "nothing"
+            raise InputError(
+                f"{path}: has no {dialect.columns.get(field, field)} column (its header has {seen}); "
+                f"add one, or name it with --column {field}=HEADER"
+            )
+    return found
+
+
+def _is_remark(row: list[str], keys: list[int]) -> bool:
+    """Whether a row is a note or a total. A row of data with one bad cell is not."""
+    if any(re.match(FORMULA_ERROR, row[place].strip()) for place in keys if place < len(row)):
+        return False
+    numeric = [place < len(row) and bool(re.search(r"\d", row[place])) for place in keys]
+    first = next(cell for cell in row if cell.strip()).strip().lower()
+    filled = sum(bool(cell.strip()) for cell in row)
+    is_total = first.startswith(("total", "sum", "grand total", "subtotal")) and not all(numeric)
+    return (
+        is_total or not any(numeric) or (filled <= 2 and not all(numeric) and bool(re.search("[a-z]{3}|rows", first)))
+    )
+
+
+def _body(
+    path: str, rows: Iterator[Row], headers: list[str], places: dict[str, int], keys: list[int]
+) -> tuple[pl.DataFrame, np.ndarray]:
+    width, needed = len(headers), max(places.values()) + 1
+    schema = {str(place): pl.String for place in range(width)}
+    frames, lines, count = [], [], 0
+    while batch := list(itertools.islice(rows, _BATCH)):
+        kept = []
+        for line, row in batch:
+            if not (
+                len(row) == width and row[keys[0]][:1].isdigit() and row[keys[-1]][:1].isdigit() and row[0][:1] != "#"
+            ):
+                if not "".join(row).strip(" \t\x1a\x00\xa0") or [cell.strip() for cell in row[:width]] == headers:
+                    continue
+                is_comment = row[0].startswith("#") and not re.match(FORMULA_ERROR, row[0].strip())
+                if (is_comment and (len(row) != width or 0 in places.values())) or _is_remark(row, keys):
+                    notes.info("%s, row %d: is not data, and is skipped: %.60r", path, line, " ".join(row).strip())
+                    continue
+                if len(row) < needed or any(cell.strip() for cell in row[width:]):
+                    raise InputError(
+                        f"{path}, row {line}: has {len(row)} cells but the header has {width}; "
+                        "look for a missing cell, an unclosed quote, or a comma in a cell without quotes"
+                    )
+                row = (row + [""] * width)[:width]
+            kept.append((line, row))
+        if (count := count + len(kept)) > MAX_ROWS:
+            raise InputError(f"{path}: has more than {MAX_ROWS:,} rows; split it")
+        if kept:
+            lines.append(np.array([line for line, _ in kept]))
+            frames.append(pl.DataFrame(dict(zip(schema, zip(*(row for _, row in kept)))), schema=schema))
+    if not frames:
+        raise InputError(f"{path}: has a header but no rows")
+    return pl.concat(frames), np.concatenate(lines)
+
+
+def _typed(sheet: list[list[str]], lines: np.ndarray, places: list[int]) -> np.ndarray:
+    rows = (sheet[line - 1] for line in lines)
+    return np.array([[cell.value if isinstance(cell := row[at], Typed) else np.nan for at in places] for row in rows])
+
+
+def read_table(source: Source, layout: Layout, columns: Mapping[str, str] | None = None) -> Table:
+    """A format that knows its own `columns` names them. Each field is at its likeliest column, for `column_choice`."""
+    path, dialect = source.path, source.dialect
+    dialect = dataclasses.replace(dialect, columns={**(columns or {}), **dialect.columns})
+    check_chosen(dialect.columns, layout.fields)
+    found = {reading: _header(head, layout, dialect) for reading, head in source.heads.items()}
+    reading = max(found, key=lambda reading: found[reading][0])
+    count, header_line, headers = found[reading]
+    if source.is_workbook and count and len(best := [name for name in found if found[name][0] == count]) > 1:
+        raise InputError(f"{path}: the sheets {', '.join(best)} each hold such a table; choose one with --sheet")
+    headers = [header.strip().strip("\ufeff") for header in headers]
+    places = {field: at[0] for field, at in places_of(path, headers, layout, dialect).items()}
+    if source.has_frame:
+        return Table(path, headers, source.frame, np.arange(len(source.frame)) + 1, places, dialect)
+    keys = [next(places[field] for field in each.split("|") if field in places) for each in layout.required]
+    is_utf8 = source.encoding == "utf-8-sig"
+    cells = tidy_body(source.content, reading, header_line, len(headers), keys) if is_utf8 else None
+    if cells is None or len(cells) > MAX_ROWS:
+        body = itertools.dropwhile(lambda entry: entry[0] <= header_line, source.rows(reading))
+        cells, lines = _body(path, body, headers, places, keys)
+    else:
+        lines = header_line + 1 + np.arange(len(cells))
+    named = [place for place, header in enumerate(headers) if header or (cells.to_series(place) != "").any()]
+    places = {field: named.index(place) for field, place in places.items()}
+    separator, typed = ("", _typed(source.sheets[reading], lines, named)) if source.is_workbook else (reading, None)
+    return Table(path, [headers[at] for at in named], cells[:, named], lines, places, dialect, separator, typed)

@@ -1,0 +1,1 @@
+"""The formats of particular exchanges and data vendors, one file for each."""

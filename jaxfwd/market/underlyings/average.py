@@ -1,0 +1,67 @@
+"""The mean of the front future's daily prices."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxfwd.market import columns, holidays
+from jaxfwd.market.curves import SAME_DAY, FuturesCurve
+from jaxfwd.market.dates import DAYS_A_YEAR, date_after
+from jaxfwd.market.underlyings.underlying import Column, Given, Rows, Underlying
+
+if TYPE_CHECKING:
+    from jaxfwd.market.terms import Terms
+
+_LONGEST = 10
+
+
+def fixing_times(terms: "Terms", row: int, expiry: float, today: np.datetime64) -> np.ndarray:
+    """Years from today to each fixing. Those before today are negative."""
+    first, last = date_after(np.asarray(today), np.array([terms.start[row], expiry]))
+    return (holidays.business_days(first, last, terms.calendar[row]) - today) / np.timedelta64(DAYS_A_YEAR, "D")
+
+
+class Average(Underlying):
+    name, noun = "average", "an average"
+    not_fitted = "an average or a swap"
+    has_second_contract = rolls = has_calendar = exercise_changes_payoff = True
+
+    def is_evident(self, terms: "Terms") -> Rows:
+        return ~np.isnan(terms.start)
+
+    def complete(self, terms: "Terms", rows: Rows, given: Given, curve: FuturesCurve) -> Given:
+        """The first two contracts come from the `curve` unless they are named."""
+        running, front = rows & (given["expiry"] >= 0), curve.next_delivery(np.maximum(terms.start, 0))
+        first = columns.or_default(given.get("delivery"), np.where(running, front, np.nan))
+        following = curve.next_delivery(np.maximum(first + 2 * SAME_DAY, 0))
+        second = columns.or_default(terms.first2, np.where(running & (first < given["expiry"]), following, np.nan))
+        is_short = running & np.isnan(curve.next_delivery(given["expiry"]))
+        columns.require(
+            ~is_short, "expiry", "is after the curve's last contract; add the futures that the average fixes on"
+        )
+        return {"delivery": first, "delivery2": second}
+
+    def check(self, terms: "Terms", rows: Rows, given: Given, contract: tuple[Column, Column], has_strip: bool) -> None:
+        """Only if it `has_strip` of futures can an average roll through more than two."""
+        (first, last), expiry, today = contract, given["expiry"], given["valuation_date"]
+        second, length = ~np.isnan(terms.first2), expiry - terms.start
+        columns.require(np.isnan(terms.start) != rows, "average_start", "must be given for an average, and only then")
+        columns.require(~rows | ~np.isnat(today), "valuation_date", "is needed to count an average's fixings")
+        columns.require(~rows | (first == last), "delivery_end", "does not apply to an average of futures; clear it")
+        within = f"must be on or before expiry, the last fixing, by at most {_LONGEST} years"
+        columns.require(~rows | ((length >= 0) & (length <= _LONGEST + 0.01)), "average_start", within)
+        rolls = (
+            "is missing; the front future stops trading before the last fixing, so name the next one or give --curve"
+        )
+        columns.require(~rows | second | (first >= expiry), "delivery2", rolls)
+        columns.require(~(rows & second) | (terms.first2 > first), "delivery2", "must be after delivery")
+        more = "stops trading before the last fixing; give --curve for the futures after it"
+        columns.require(~terms.outlasts_second(expiry) | has_strip, "delivery2", more)
+        known = np.isin(terms.calendar, [*filter(holidays.is_known, np.unique(terms.calendar))])
+        columns.require(known, "calendar", f"must be blank or one of {holidays.EXAMPLES}", terms.calendar)
+        fixed = given.get("fixed_average", np.full(len(expiry), np.nan))
+        for row in np.flatnonzero(rows & (expiry >= 0)).tolist():
+            times, others = fixing_times(terms, row, expiry[row], today[row]), np.arange(len(expiry)) != row
+            columns.require(others | (len(times) > 0), "average_start", "leaves no business day to fix on")
+            past = "is missing; give the mean of the fixings before the valuation date"
+            columns.require(others | (times[0] >= 0) | (abs(fixed[row]) < np.inf), "fixed_average", past)
