@@ -9,7 +9,9 @@ _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>'
 
 
 def _mathml(formula: re.Match[str]) -> str:
-    return convert(html.unescape(formula[2]).strip(), display="block" if formula[1] == "div" else "inline")
+    # The converter leaves no space round an operator's name.
+    latex = html.unescape(formula[2]).strip().replace(r"\log", r"\,\log\,")
+    return convert(latex, display="block" if formula[1] == "div" else "inline")
 
 
 def on_page_content(content: str, **_: object) -> str:

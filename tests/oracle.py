@@ -8,6 +8,7 @@ import itertools
 import numpy as np
 from numpy.polynomial import Chebyshev, laguerre, legendre
 from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicSpline
 from scipy.special import loggamma
 
 _X, _W = legendre.leggauss(48)
@@ -155,3 +156,25 @@ def spread_calls(spec, expiry, lags, forward2, strikes):
 
 def _largest_jump(spec):
     return 2 * max((abs(jump.get("price_jump", 0)) for jump in spec["covariance"].get("jumps", [])), default=0)
+
+
+def american_with_jumps(vol, intensity, jump, expiry, rate, strikes, sign, dates=200):
+    """On a forward of 1 under a flat `vol` and exponential price jumps, by convolution on a grid of log prices.
+
+    Two Bermudan prices are extrapolated. `sign` is 1 for a call and −1 for a put.
+    """
+    x, step = np.linspace(-9, 9, 1 << 13, endpoint=False, retstep=True)
+    # A call is convolved per unit of the forward, so that it stays bounded.
+    tilt = (1 + sign) / 2
+    z = tilt + 2j * np.pi * np.fft.rfftfreq(len(x), step)
+    exponent = vol**2 / 2 * (z * z - z) + intensity * (1 / (1 - z * jump) - 1 - z * jump / (1 - jump)) - rate
+    payoff = np.maximum(sign * (np.exp(x) - 1), 0) * np.exp(-tilt * x)
+
+    def bermudan(count):
+        value, one_step = payoff, np.exp(exponent * expiry / count)
+        for _ in range(count):
+            held = np.fft.irfft(np.fft.rfft(value) * one_step)
+            value = np.where(np.abs(x) > 7, payoff, np.maximum(held, payoff))
+        return CubicSpline(x, value)(-np.log(strikes)) * strikes ** (1 - tilt)
+
+    return 2 * bermudan(dates) - bermudan(dates // 2)

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import numpy as np
+import oracle
 import pytest
 import QuantLib as ql
 from helpers import approx, case, constant_model, run, table
@@ -90,6 +91,26 @@ def test_the_error_covers_variance_that_comes_early_or_late(growth):
     exact = by_quantlib(rows, ql.FdBlackScholesVanillaEngine(black_process(curve), 365, 800))
     found = jaxfwd.price(model, jaxfwd.Options(**terms))
     assert (abs(found.value - exact) <= found.error + 1e-5 * FORWARD).all()
+
+
+def flat_with_jumps(vol, intensity, jump):
+    stream = jaxfwd.JumpStream([[0.0]], intensity, law="exponential", price_jump=jump)
+    return jaxfwd.Model(FLAT.loadings, jaxfwd.JumpCovariance([[vol**2]], [[0.0]], [stream]))
+
+
+def test_the_error_covers_price_jumps():
+    far_call = jaxfwd.Options(expiry=0.25, forward=70, strike=140, rate=0.05, exercise="american")
+    found = jaxfwd.price(flat_with_jumps(0.3, 1.0, 0.3), far_call)
+    assert found.value[0] + found.error[0] > 1.5575 and found.error[0] < 0.02
+    rng = np.random.default_rng(0)
+    for _ in range(16):
+        jumps = rng.uniform(0.1, 0.6), np.exp(rng.uniform(-3, 1)), rng.choice([-1, 1]) * rng.uniform(0.03, 0.45)
+        expiry, rate, sign = np.exp(rng.uniform(-3.5, 0.7)), rng.uniform(0.01, 0.08), rng.choice([-1, 1])
+        strikes = np.append(np.exp(jumps[0] * expiry**0.5 * np.arange(-2, 3)), [0.5, 0.7, 1.4, 2])
+        side = {"type": "call" if sign > 0 else "put", "exercise": "american"}
+        options = jaxfwd.Options(expiry=expiry, forward=1, strike=strikes, rate=rate, **side)
+        found = jaxfwd.price(flat_with_jumps(*jumps), options)
+        assert (abs(found.value - oracle.american_with_jumps(*jumps, expiry, rate, strikes, sign)) <= found.error).all()
 
 
 def test_greeks_follow_the_price():

@@ -87,12 +87,19 @@ def test_a_folder_that_others_can_write_to_is_not_used(caplog, tmp_path, restore
     assert jaxfwd.enable_cache(tmp_path) == tmp_path
 
 
+def test_jaxs_own_folder_must_be_private_too(caplog, tmp_path, shared_programs, restored_cache):
+    tmp_path.chmod(0o777)
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
+    assert jaxfwd.enable_cache() == shared_programs and jax.config.jax_compilation_cache_dir == str(shared_programs)
+    assert f"{tmp_path}: others can write" in caplog.text
+
+
 def test_the_least_recently_used_programs_go_first(monkeypatch, tmp_path):
     names = ["jaxfwd_old.trace", "notes.txt", "jit_jaxfwd_new-1-cache"]
     for age, name in enumerate(names):
         (tmp_path / name).write_bytes(bytes(60))
         os.utime(tmp_path / name, (age, age))
-    monkeypatch.setattr(cache, "_MOST_BYTES", 100)
+    monkeypatch.setattr(cache, "_MAX_BYTES", 100)
     cache.evict(tmp_path)
     assert {path.name for path in tmp_path.iterdir()} == set(names[1:])
 

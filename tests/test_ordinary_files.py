@@ -226,7 +226,7 @@ def test_a_compressed_file(pack, monkeypatch, tmp_path):
     path.write_bytes(pack(content)[:-20])
     with pytest.raises(InputError, match="cannot be unpacked"):
         jaxfwd.read_options(path)
-    monkeypatch.setattr("jaxfwd.io.tables.compressed.MOST_UNPACKED", 1 << 20)
+    monkeypatch.setattr("jaxfwd.io.tables.compressed.MAX_UNPACKED", 1 << 20)
     path.write_bytes(pack(content * 20_000))
     with pytest.raises(InputError, match="more than the limit of 1 MB"):
         jaxfwd.read_options(path)

@@ -81,7 +81,7 @@ def _early_share(model: Model, options: Options, price: EuropeanPrice) -> Float[
 
 
 def with_premium(model: Model, options: Options, european: Result, price: EuropeanPrice = price_vanillas) -> Result:
-    """The error covers the smile, and variance that comes earlier or later than in Black's model."""
+    """The error covers the smile, price jumps, and variance that comes earlier or later than in Black's model."""
     if not options.is_american.any():
         return european
     xp = active_namespace()
@@ -95,7 +95,10 @@ def with_premium(model: Model, options: Options, european: Result, price: Europe
     # A smile may move a premium by all of itself, but by less as the price turns into intrinsic value.
     open_share = xp.clip(1 - discount * intrinsic_value(options) / xp.maximum(value, 1e-30), 0, 1)
     model_error = premium * xp.sqrt(open_share) + xp.where(lead > 0, lead * above, -lead * below)
-    error = european.error * growth + xp.minimum(model_error, xp.maximum(above, below))
+    # Price jumps can take it to either bound.
+    has_price_jumps = xp.any(xp.asarray([stream.price_jump for stream in model.covariance.streams]) != 0)
+    bound = xp.maximum(above, below)
+    error = european.error * growth + xp.where(has_price_jumps, bound, xp.minimum(model_error, bound))
     error += _METHOD_ERROR * xp.asarray(options.forward) * (interest > 0)
     return Result(value + premium, error, european.status)
 

@@ -17,7 +17,7 @@ from jaxfwd.fitting.calibrate import calibrate
 from jaxfwd.fitting.fit import Fit, correlation_note
 from jaxfwd.io.history_file import read_history
 from jaxfwd.io.model_file import model_text
-from jaxfwd.io.output import price_columns, result_frame, write_frame
+from jaxfwd.io.output import price_columns, result_frame, with_plain_types, write_frame
 from jaxfwd.io.tables.text import notes
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.files import replacing_all
@@ -41,7 +41,7 @@ def _frames(fit: Fit, source: QuotesSource, is_named: bool) -> tuple[pl.DataFram
 def _stacked(frames: tuple[pl.DataFrame, ...], results: int) -> pl.DataFrame:
     """With every file's columns, and then the last so many of the first, which are the `results`."""
     last = frames[0].columns[-results:]
-    return pl.concat(frames, how="diagonal_relaxed").select(pl.exclude(last), *last)
+    return pl.concat(map(with_plain_types, frames), how="diagonal_relaxed").select(pl.exclude(last), *last)
 
 
 def _write(fit: Fit, sources: list[QuotesSource], folder: Path) -> None:

@@ -13,7 +13,7 @@ import polars as pl
 from tqdm import tqdm
 
 from jaxfwd.errors import InputError
-from jaxfwd.io.output import write_frame
+from jaxfwd.io.output import with_plain_types, write_frame
 from jaxfwd.io.tables.text import notes
 from jaxfwd.market.result import Result, Status
 from jaxfwd.runtime.chunks import observed_by
@@ -69,7 +69,7 @@ def write_table(frame: pl.DataFrame, path: str | None) -> None:
     elif sys.stdout.isatty():
         hidden: dict[str, Any] = {"tbl_hide_column_data_types": True, "tbl_hide_dataframe_shape": True}
         with pl.Config(tbl_rows=60, tbl_cols=-1, tbl_formatting="NOTHING", tbl_width_chars=-1, **hidden):
-            print(frame.with_columns(pl.col(pl.String).str.replace_all(r"\p{Cc}", " ")))
+            print(with_plain_types(frame).with_columns(pl.col(pl.String).str.replace_all(r"\p{Cc}", " ")))
     else:
         write_frame(frame, sys.stdout.buffer)
         sys.stdout.flush()

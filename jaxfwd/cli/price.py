@@ -11,6 +11,7 @@ from jaxfwd.cli.outputs import all_ok, check_writable, chunk_progress, write_tab
 from jaxfwd.errors import InputError
 from jaxfwd.io.options_file import priceable
 from jaxfwd.io.output import price_columns, result_frame
+from jaxfwd.io.understood import looked_up_columns
 from jaxfwd.market.options import of_underlying
 from jaxfwd.market.underlyings import ONE_FORWARD
 from jaxfwd.market.volatility import implied_vol
@@ -42,6 +43,6 @@ def run(arguments: argparse.Namespace) -> bool:
                 sensitivities |= {f"{name}_error": getattr(found.errors, name) for name in sensitivities}
         else:
             result = price(model, options, method=arguments.method, **settings)
-        columns = price_columns(result, implied_vol(options, result)) | sensitivities
+        columns = price_columns(result, implied_vol(options, result)) | sensitivities | looked_up_columns(file, options)
     write_table(result_frame(file.table, columns), arguments.output)
     return all_ok(result, file.table.lines)

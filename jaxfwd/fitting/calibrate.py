@@ -27,7 +27,7 @@ from jaxfwd.market.options import Options, as_european
 from jaxfwd.market.quotes import Quotes, smile_quotes
 from jaxfwd.market.result import Result
 from jaxfwd.market.volatility import implied_vol
-from jaxfwd.models.calendar import with_record
+from jaxfwd.models.calendar import quotes_on_the_marks, with_record
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.agreement import require_agreement
@@ -212,6 +212,7 @@ def calibrate(
     loss_terms = checked_terms(loss_terms)
     require_agreement(model, loss_terms, kind, factors, regularisation, robust, marks_only, history and history.moves)
     given, freeze = model, [freeze] if isinstance(freeze, str) else list(freeze)
+    quotes = quotes_on_the_marks(given, quotes) if isinstance(given, Model) else quotes
     model, start, freeze = _first_model(quotes, given, kind, factors, freeze, marks_only)
     # A model that comes without marks has no way to match its quotes but the timing of its variance.
     constrains_timing = given is None or model.marks is not None

@@ -14,7 +14,7 @@ from jaxfwd.fitting.marking import with_marks_at_quotes
 from jaxfwd.fitting.problem import FitSettings, fit_problem
 from jaxfwd.market.options import Options
 from jaxfwd.market.quotes import Quotes
-from jaxfwd.models.calendar import with_record
+from jaxfwd.models.calendar import quotes_on_the_marks, with_record
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.annotations import Number
@@ -117,7 +117,7 @@ def risk(
         return book_risk(model, options, **settings)
     check_quotes(quotes)
     found = book_risk(model, options, **settings)
-    ladder, warnings = _vega_ladder(model, options, quotes, found, **settings)
+    ladder, warnings = _vega_ladder(model, options, quotes_on_the_marks(model, quotes), found, **settings)
     for warning in warnings:
         logging.getLogger("jaxfwd").warning("%s", warning)
     return dataclasses.replace(found, vega_ladder=ladder, warnings=tuple(warnings))

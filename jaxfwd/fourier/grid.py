@@ -23,6 +23,9 @@ _STEP_SHARE = 0.2
 _MAX_NODE_ERROR = 0.002
 # The most that one round tightens the solver's tolerance by.
 MAX_TIGHTENING = 100
+# Near expiry, nodes spaced by the variance alone would step over the jumps' part of the transform, and no error
+# estimate would see that. So their scale is at most this, over the size of a jump.
+_JUMP_SCALE = 6.0
 
 
 def summed_over_points(values: Float[Array, "*rows points"]) -> Float[Array, "*rows"]:
@@ -42,6 +45,7 @@ class Envelope(NamedTuple):
     variance: Float[Array, "*slices"]
     steady_variance: Float[Array, "*slices"]
     tail_rate: Float[Array, "*slices"]
+    jump_size: Float[Array, "*slices"]
 
     def decay(self, u: Array) -> Array:
         gaussian = self.steady_variance * u**2
@@ -94,9 +98,9 @@ class Grid(NamedTuple):
         )
 
 
-def _frequency_scale(variance: Array, count: Array) -> Array:
+def _frequency_scale(envelope: Envelope, count: Array) -> Array:
     """A slice that needs many segments has structure at low frequencies, from heavy tails or jumps."""
-    natural = 1.2 / jnp.sqrt(variance)
+    natural = jnp.minimum(1.2 / jnp.sqrt(envelope.variance), _JUMP_SCALE / envelope.jump_size)
     return jnp.maximum(natural / count, jnp.minimum(natural, 0.5))
 
 
@@ -108,7 +112,7 @@ def arcsinh(x: Array) -> Array:
 def grid_of(segment: Segment) -> Grid:
     envelope, resolution, number = segment
     cutoff = envelope.cutoff() * resolution.cutoff_factor
-    scale = jnp.minimum(_frequency_scale(envelope.variance, resolution.segments), cutoff / 3)
+    scale = jnp.minimum(_frequency_scale(envelope, resolution.segments), cutoff / 3)
     span = jnp.arcsinh(cutoff / scale) / resolution.segments
 
     def contour(u: Array) -> tuple[SplitComplex, SplitComplex, Array]:

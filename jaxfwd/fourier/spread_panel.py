@@ -32,6 +32,8 @@ _PHASE_RATE_MARGIN = 4
 _ERROR_SHARES_IN_T, _ERROR_SHARES_IN_Y = np.array([0.3, 0.01]), np.array([0.2, 0.1])
 # The solver's errors are largely smooth from node to node, and so cancel in a price as the exponents themselves do.
 _SOLVER_ERROR_SHARE = 0.2
+# As in `grid`, but these nodes are sparsest in the middle, where the jumps show.
+_JUMP_SCALE = 1.0
 
 
 class SpreadEnvelope(NamedTuple):
@@ -154,6 +156,7 @@ def tensor_of(spread_envelope: SpreadEnvelope, resolution: ByErrorSource, start:
     )
     natural = 2.4 * jax.lax.rsqrt(spread_envelope.along_y.variance)
     natural = jnp.maximum(natural / crowding, jnp.minimum(natural / 2, 1))
+    natural = jnp.minimum(natural, _JUMP_SCALE / spread_envelope.along_y.jump_size)
     scale = jnp.minimum(natural, jnp.minimum(cutoff, window_end))
     # Both sides of the pole always count.
     ends = jnp.stack([jnp.minimum(lowest, -_gamma_decay_length(spread_envelope)), jnp.maximum(highest, scale)])

@@ -28,6 +28,7 @@ _SPELLINGS = [
         r"(?P<number>0?[1-9]|1[0-2])[-/](?P<year>20\d\d)",
     )
 ]
+_BETWEEN_LEGS = re.compile(r"\s*[-–—−/:]\s*|\s+(?:(?i:vs?\.?|less)\s+)?")
 _ROLLING = re.compile(r"(?P<root>[A-Z][A-Z0-9]*?[A-Z]|[A-Z](?= ))(?:(?:[ ._]|C)?(?P<rank>\d\d?)!?|=F)")
 
 
@@ -79,3 +80,26 @@ def code_of(cell: str, listed: Listed) -> Code | None:
     if (rolling := rolling_code(text, listed)) and rolling.root in listed:
         return rolling
     return _dated_code(text) or _dated_code(_DECORATION.sub("", text)) or rolling
+
+
+class Legs(NamedTuple):
+    """Two codes in one cell. Unless both have a root, as `is_spread` says, they may be the ends of a strip."""
+
+    first: str
+    second: str
+    is_spread: bool
+
+
+def legs_of(cell: str, listed: Listed) -> Legs | None:
+    if len(cell) > 80 or code_of(cell, listed):
+        return None
+    for mark in _BETWEEN_LEGS.finditer(cell):
+        parts = cell[: mark.start()], cell[mark.end() :]
+        first, second = (code_of(part, listed) for part in parts)
+        if first and second and not (first.rank or second.rank):
+            return Legs(*parts, bool(first.root and second.root))
+    return None
+
+
+def first_leg_code(cell: str, listed: Listed) -> Code | None:
+    return code_of(legs.first if (legs := legs_of(cell, listed)) else cell, listed)

@@ -6,20 +6,21 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from jaxfwd.errors import InputError
-from jaxfwd.io.codes import code_of
+from jaxfwd.io.codes import first_leg_code
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.headers import normalised
 from jaxfwd.io.tables.table import Layout, Table, places_of
 from jaxfwd.io.tables.text import notes
 from jaxfwd.market.listed import Listed
 from jaxfwd.market.options import OPTION_TYPES
-from jaxfwd.market.products.product import PRODUCTS
 from jaxfwd.market.settlement import STYLES
+from jaxfwd.market.vocabulary import SIDES
 
 _SAMPLE = 2000
 _PRICES = {"price", "bid", "ask"}
 # These say what they are, so a bad value under one is an error and not another kind of column.
 _PLAIN_NAMES = re.compile(r"implied|price$|^(iv|ivol|impvol|settle|putcall|callput|discountfactor|exercisestyle|qty)$")
+_NO_SIDE = re.compile(r"tenor|term|maturity|horizon|bucket|dated|counterpart|cpty|client|customer|signal|rating|view")
 
 
 def _most(table: Table, field: str, is_good: Callable[[str], object]) -> bool:
@@ -62,12 +63,15 @@ def _values_fit(table: Table, field: str, listed: Listed) -> bool:
     def has_any(words: Collection[str]) -> bool:
         return bool(table.text(field).str.to_lowercase().is_in([word for word in words if word]).any())
 
-    if field == "contract":
-        return any(code_of(cell, listed) for cell in table.text(field).unique())
-    if field == "product":
-        return has_any(tuple(PRODUCTS))
+    if field == "contract" or (field == "contract2" and not is_exact):
+        return any(first_leg_code(cell, listed) for cell in table.text(field).unique())
+    if field == "side":
+        is_named = name.startswith(("buy", "sell", "long"))
+        return is_named or has_any(SIDES)
+    if field == "days_to_expiry" and "expiry" in table.places:
+        return False
     if field == "type":
-        return has_any(OPTION_TYPES) or not (has_any([*STYLES, "option", "opt", "future"]) or name != "type")
+        return has_any(OPTION_TYPES) or not (has_any([*STYLES, *SIDES, "option", "opt", "future"]) or name != "type")
     if field == "exercise":
         is_worded = _most(table, field, lambda cell: not re.search(r"\d", cell))
         return is_worded if name.startswith("exercise") else has_any(set(STYLES) - {"nan", "none"})
@@ -75,11 +79,25 @@ def _values_fit(table: Table, field: str, listed: Listed) -> bool:
         return True
     if field == "payment_date":
         return name.startswith("pay") if name != "payment" and "settle" not in name else _is_payment(table)
-    if field in ("expiry", "delivery", "delivery_end", "delivery_end2", "valuation_date", "date"):
+    if field in ("expiry", "average_start", "valuation_date", "date") or field.startswith("delivery"):
         return name not in ("date", "maturity") or _most(table, field, re.compile(r"\d").search)
     if not Cells(table).look_like_numbers(field) or (field == "implied_vol" and _is_volume(table)):
         return False
     return field != "discount" or bool(np.median([*_values(table, field), 1]) <= 1.5)
+
+
+def _unnamed_side(table: Table, places: dict[str, int]) -> dict[str, int]:
+    """A column that says only buy or sell, or long or short, under any other name."""
+    words, found = [word for word in SIDES if len(word) > 2], []
+    for place, header in enumerate(table.headers):
+        if place not in places.values() and not _NO_SIDE.search(normalised(header)):
+            is_side = (first := table.take(np.arange(min(len(table.lines), _SAMPLE))).column(place)).str.to_lowercase()
+            if is_side.is_in(words).any() and is_side.filter(first != "").is_in(list(SIDES)).mean() > 0.5:  # type: ignore[operator]
+                found.append(place)
+    if len(found) > 1:
+        twins = " and ".join(repr(table.headers[at]) for at in found)
+        raise InputError(f"{table.path}: the columns {twins} could each be side; name one with --column side=HEADER")
+    return {"side": found[0]} if found else {}
 
 
 def with_chosen_columns(table: Table, layout: Layout, listed: Listed) -> Table:
@@ -90,13 +108,15 @@ def with_chosen_columns(table: Table, layout: Layout, listed: Listed) -> Table:
     while True:
         found = places_of(table.path, headers, layout, table.dialect, refused)
         places = {field: candidates[0] for field, candidates in found.items()}
-        # A rare product, such as one swap in a long book, may miss the sample.
+        # A rare value, such as one sale or one spread in a long book, may miss the sample.
         doubted = {
             (field, at)
             for field in found.keys() - table.dialect.columns.keys()
             for at in found[field]
             if not _values_fit(
-                (table if field == "product" else sample).with_places(places | {field: at}), field, listed
+                (table if field in ("side", "contract2", "exercise") else sample).with_places(places | {field: at}),
+                field,
+                listed,
             )
         }
         if not doubted:
@@ -106,6 +126,8 @@ def with_chosen_columns(table: Table, layout: Layout, listed: Listed) -> Table:
         if len(candidates) > 1 and field != "contract":
             twins = " and ".join(repr(headers[at]) for at in candidates)
             raise InputError(f"{table.path}: the columns {twins} could each be {field}; rename all but one")
+    if "side" in layout.fields and "side" not in places:
+        places |= _unnamed_side(table, places)
     if renamed := [
         f"{headers[at]} as {field}" for field, at in places.items() if normalised(headers[at]) != normalised(field)
     ]:
@@ -114,7 +136,7 @@ def with_chosen_columns(table: Table, layout: Layout, listed: Listed) -> Table:
         is_moot = (
             field in places
             or at in places.values()
-            or field == "product"
+            or field == "days_to_expiry"
             or (field == "contract" and "delivery" in places)
         )
         if not is_moot:

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from jaxfwd.errors import InputError
-from jaxfwd.io.codes import Code, code_of
+from jaxfwd.io.codes import Code, code_of, first_leg_code
 from jaxfwd.io.listed_file import HOW_TO_ADD
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.table import Table
@@ -56,7 +56,7 @@ def with_months_as_codes(table: Table, listed: Listed) -> Table:
         return table
     # The first row settles most tables, and a long one is slow to search.
     for rows in (table.take(np.arange(len(table.lines[:1]))), table):
-        if not all(code_of(cell, listed) for cell in rows.text("delivery").unique()):
+        if not all(first_leg_code(cell, listed) for cell in rows.text("delivery").unique()):
             return table
     places = dict(table.places)
     places["contract"] = places.pop("delivery")
@@ -77,6 +77,7 @@ def _contract(code: Code, product: Future | Option | None, listed: Listed, today
     usual: Day = NO_DATE
     if isinstance(option, Option) and length == future.period:
         series = option.series(month)
+        # An option's own code names its series, and that of a future names the future.
         if isinstance(listed.get(code.root, product), Option):
             month = series.legs[0]
         usual = series.expiry if series.legs[0] == month else NO_DATE
@@ -86,12 +87,19 @@ def _contract(code: Code, product: Future | Option | None, listed: Listed, today
 
 
 def contracts_of(
-    table: Table, symbols: pl.Series, listed: Listed, today: np.ndarray, expiry: np.ndarray, needed: np.ndarray
+    table: Table,
+    text: pl.Series,
+    symbols: pl.Series,
+    listed: Listed,
+    today: np.ndarray,
+    expiry: np.ndarray,
+    needed: np.ndarray,
+    field: str = "contract",
 ) -> Contracts:
-    """From the contract column. A row that is not `needed` may hold any label."""
+    """From the codes in `text`, which is of that `field`. A row that is not `needed` may hold any label."""
     if np.isnat(today[needed]).any():
         raise InputError("the delivery month in the contract code needs a valuation_date (--date on the command line)")
-    text, found, rolling = table.text("contract"), [], {}
+    found, rolling = [], {}
     keys = (text.rank("dense"), symbols.rank("dense"), today.astype(np.int64), expiry.astype(np.int64), needed)
     members, group = distinct_rows(*map(np.asarray, keys))
     codes = {cell: code_of(cell, listed) for cell in text.unique()}
@@ -101,16 +109,14 @@ def contracts_of(
             contract = _contract(code, listed.get(symbols[row]), listed, today[row], expiry[row])
         end = last_day(contract.first.astype("datetime64[M]")) if np.isnat(contract.last) else contract.last
         if needed[row] and not code:
-            raise table.fault(
-                row, "contract", f"{text[row]!r} is not a futures code such as NGM20; add a delivery column"
-            )
+            raise table.fault(row, field, f"{text[row]!r} is not a futures code such as NGM20; add a delivery column")
         if needed[row] and code and (code.rank or np.isnat(contract.first)):
             rolling[text[row]] = (
                 "as delivering at expiry" if np.isnat(end) else f"as that of {contract.first.item():%B %Y}"
             )
         elif needed[row] and expiry[row] > end + _LATEST_EXPIRY:
             problem = f"{text[row]!r} is the contract of {contract.first.item():%B %Y}, before the expiry; correct one"
-            raise table.fault(row, "contract", problem)
+            raise table.fault(row, field, problem)
         found.append(contract)
     for ticker, reading in list(rolling.items())[:10]:
         notes.warning(
@@ -131,15 +137,15 @@ def require_expiry(table: Table, expiry: np.ndarray, symbols: pl.Series) -> None
         )
 
 
-def has_codes(table: Table, listed: Listed, rows: np.ndarray) -> np.ndarray:
-    """Which of the `rows`, a mask, have a code in the contract column."""
+def has_codes(text: pl.Series, listed: Listed, rows: np.ndarray) -> np.ndarray:
+    """Which of the `rows`, a mask, have a code in `text`."""
     if not rows.any():
         return rows
-    text = table.text("contract")
-    return text.is_in([cell for cell in text.filter(rows).unique() if code_of(cell, listed)]).to_numpy()
+    return rows & text.is_in([cell for cell in text.filter(rows).unique() if code_of(cell, listed)]).to_numpy()
 
 
 def futures_of(table: Table, symbols: pl.Series, listed: Listed, today: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each future's last trading day where that is known, or else its first day; and the last day of a period."""
-    found = contracts_of(table, symbols, listed, today, np.full(len(today), NO_DATE), np.ones(len(today), dtype=bool))
+    no_expiry, every = np.full(len(today), NO_DATE), np.ones(len(today), dtype=bool)
+    found = contracts_of(table, table.text("contract"), symbols, listed, today, no_expiry, every)
     return np.where(np.isnat(found.last_trade), found.first, found.last_trade), found.last

@@ -1,24 +1,46 @@
 """Futures prices from a file: today's curve."""
 
 import numpy as np
+import polars as pl
 
 from jaxfwd.io.column_choice import with_chosen_columns
-from jaxfwd.io.contracts import futures_of, valuation_dates, with_months_as_codes, years_of
+from jaxfwd.io.contracts import contracts_of, futures_of, valuation_dates, with_months_as_codes, years_of
 from jaxfwd.io.symbols import Symbols, picked_rows, symbols_of, wanted_of
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.source import Dialect, Source
-from jaxfwd.io.tables.table import Layout, read_table
+from jaxfwd.io.tables.table import Layout, Table, read_table
 from jaxfwd.io.tables.text import notes
 from jaxfwd.io.vendors.formats import settlements_in
 from jaxfwd.io.vendors.settlements import futures_curve
 from jaxfwd.market import columns
 from jaxfwd.market.curves import FuturesCurve
-from jaxfwd.market.dates import as_dates
+from jaxfwd.market.dates import NO_DATE, as_dates, date_after
+from jaxfwd.market.listed import Future, Listed
 from jaxfwd.runtime.annotations import Date, FilePath, Frame
 
+# A curve's date may miss the rule's by a holiday and a weekend.
+_NEAR_DAYS = 4
 _LAYOUT = Layout(
     ("delivery", "delivery_end", "valuation_date", "price", "forward", "contract", "symbol"), ("delivery|contract",)
 )
+
+
+def _coded_months(table: Table, symbols: pl.Series, listed: Listed, today: np.ndarray) -> np.ndarray | None:
+    if "contract" not in table.places or np.isnat(today[0]):
+        return None
+    no_expiry, none = np.full(len(today), NO_DATE), np.zeros(len(today), bool)
+    months = contracts_of(table, table.text("contract"), symbols, listed, today, no_expiry, none).first
+    return None if np.isnat(months).any() else months
+
+
+def with_months_of(curve: FuturesCurve, future: Future) -> FuturesCurve:
+    """If it has none, and each of its dates is within a few days of a last trade of that `future`."""
+    if curve.month or not (curve.valuation_date and curve.lists_futures and future.last_trade):
+        return curve
+    days = date_after(np.datetime64(curve.valuation_date), np.array(curve.delivery))
+    months, last_trades = future.ranked(days - _NEAR_DAYS, np.ones(len(days), int))
+    is_own = (abs(last_trades - days) <= np.timedelta64(_NEAR_DAYS, "D")).all()
+    return FuturesCurve(curve.delivery, curve.price, None, curve.valuation_date, months) if is_own else curve
 
 
 def _read_rows(source: Source, wanted: tuple[str, ...], date: Date | None) -> FuturesCurve:
@@ -38,7 +60,8 @@ def _read_rows(source: Source, wanted: tuple[str, ...], date: Date | None) -> Fu
         )
         if "delivery_end" in present:
             last = years_of(cells, "delivery_end", today)
-        return FuturesCurve(first, cells.numbers("forward" if "forward" in present else "price"), last, today[0])
+        prices = cells.numbers("forward" if "forward" in present else "price")
+        return FuturesCurve(first, prices, last, today[0], _coded_months(table, symbols, listed, today))
 
 
 def as_of(curve: FuturesCurve, today: np.datetime64, name: str) -> FuturesCurve:

@@ -1,11 +1,12 @@
 """Forwards for a file that has none: from a curve, or from put-call parity."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from jaxfwd.errors import InputError
-from jaxfwd.io.contracts import Contracts
+from jaxfwd.io.legs import Leg
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.table import Table
 from jaxfwd.io.tables.text import notes
@@ -43,20 +44,18 @@ def by_parity(table: Table, cells: Cells, fields: dict[str, Any]) -> dict[str, n
     return {"forward": forward} | ({"forward2": by_contract[others[0]]} if others and "forward2" not in fields else {})
 
 
-def _own_pillars(
-    path: str, curve: FuturesCurve, contracts: Contracts, fields: dict[str, Any], from_code: np.ndarray
-) -> np.ndarray:
+def _own_pillars(path: str, curve: FuturesCurve, leg: Leg, fields: dict[str, Any]) -> np.ndarray:
     """The delivery on the curve of the very contract that each row's code names, or NaN."""
-    first, last_trade = (
-        as_years(days, fields["valuation_date"], "delivery") for days in (contracts.first, contracts.last_trade)
-    )
+    (suffix, contracts, from_code), today = leg, fields["valuation_date"]
+    first, last_trade = (as_years(days, today, "delivery") for days in (contracts.first, contracts.last_trade))
+    delivery = fields.get(f"delivery{suffix}", np.full(len(today), np.nan))
 
     def within(years: np.ndarray, reach: float) -> np.ndarray:
         pillar = curve.next_delivery(np.nan_to_num(years - reach, nan=np.inf))
         return np.where(pillar <= years + reach, pillar, np.nan)
 
-    is_future = np.isnat(contracts.last) & ~(fields.get("delivery_end", first) > fields["delivery"])
-    stated = np.where(from_code, np.nan, within(fields["delivery"], SAME_DAY))
+    is_future = np.isnat(contracts.last) & ~(fields.get(f"delivery_end{suffix}", np.nan) > delivery)
+    stated = np.where(from_code, np.nan, within(delivery, SAME_DAY))
     # A last trade at the month's end is next to the first of the following month, so an exact date goes first.
     known = stated
     for years, reach in ((last_trade, SAME_DAY), (first, SAME_DAY), (last_trade, _NEAR)):
@@ -78,23 +77,32 @@ def _own_pillars(
     return np.where(is_future, np.where(is_likely, following, known), np.nan)
 
 
-def on_curve(
-    path: str, curve: AbstractCurve, contracts: Contracts | None, fields: dict[str, Any], from_code: np.ndarray
-) -> dict[str, Any]:
+def on_curve(path: str, curve: AbstractCurve, legs: list[Leg], fields: dict[str, Any]) -> dict[str, Any]:
     """Arguments for `Options`. A contract with a code gets its own price, and not a blend with its neighbour's."""
-    if contracts is None or not (isinstance(curve, FuturesCurve) and curve.lists_futures):
+    if not (isinstance(curve, FuturesCurve) and curve.lists_futures):
         return {"curve": curve}
-    pillar = _own_pillars(path, curve, contracts, fields, from_code)
-    delivery = columns.or_default(pillar, fields["delivery"])
-    if np.array_equal(delivery, fields["delivery"], equal_nan=True):
-        return {"curve": curve}
-    moved = {"delivery": delivery, "curve": curve}
-    if "delivery_end" in fields:
-        moved["delivery_end"] = np.where(np.isnan(pillar), fields["delivery_end"], np.nan)
+    lengths = [fields.get(f"delivery_end{leg}", np.nan) - fields.get(f"delivery{leg}", np.nan) for leg in ("", "2")]
+    if not curve.month and any(np.any(length > _SAME_MONTH / 2) for length in lengths):
+        notes.warning(
+            "%s: the curve does not say which month each future is of, so a strip's forward is interpolated between "
+            "their dates; add a contract column to the curve",
+            path,
+        )
+    moved: dict[str, Any] = {}
+    for leg in legs:
+        pillar, name, end = _own_pillars(path, curve, leg, fields), f"delivery{leg.suffix}", f"delivery_end{leg.suffix}"
+        if name in fields and not np.array_equal(
+            delivery := columns.or_default(pillar, fields[name]), fields[name], True
+        ):
+            moved |= {name: delivery} | (
+                {end: np.where(np.isnan(pillar), fields[end], np.nan)} if end in fields else {}
+            )
     # An average rolls along the curve, so there the contracts take the curve's dates.
-    if not np.isnan(fields.get("average_start", np.nan)).all():
-        return moved
-    priced = Options(**fields | moved | {"expiry": np.fmin(fields["expiry"], delivery)})
+    if not moved or not np.isnan(fields.get("average_start", np.nan)).all():
+        return moved | {"curve": curve}
+    earliest = functools.reduce(np.fmin, [moved[name] for name in ("delivery", "delivery2") if name in moved])
+    moved |= {"curve": curve, "expiry": np.fmin(fields["expiry"], earliest)}
+    priced = Options(**fields | moved)
     second = (
         {}
         if priced.forward2 is None

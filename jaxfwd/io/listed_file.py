@@ -41,6 +41,7 @@ _CHECKS: dict[str, _Check] = {
     "strike_scale": (lambda value: type(value) in (int, float) and 0 < value < 1e12, "a positive number"),
     "exercise": _one_of("european", "american"),
     "period": (lambda value: type(value) is int and value in (1, 3, 12), "1, 3 or 12"),
+    "ahead": _whole(0, 120),
     "spread": _whole(1, 120),
     "last_trade": _RULE,
     "expiry": _RULE,

@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 import polars as pl
 
-from jaxfwd.io.tables.table import Table
+from jaxfwd.io.tables.table import Table, as_strings
 from jaxfwd.market.result import Result, Status
 
 # A spreadsheet runs a cell that starts like a formula. Plain numbers, such as -0.5, are safe.
@@ -52,11 +52,17 @@ def result_frame(table: Table, results: Mapping[str, Any], rows: np.ndarray | No
     return pl.DataFrame(series)
 
 
+def with_plain_types(frame: pl.DataFrame) -> pl.DataFrame:
+    """With text for every column that is not of numbers, dates or truth values."""
+    kept = (pl.Boolean, pl.Date, pl.Datetime)
+    return pl.DataFrame([each if each.dtype.is_numeric() or each.dtype in kept else as_strings(each) for each in frame])
+
+
 def write_frame(frame: pl.DataFrame, target: Path | IO[bytes], parquet: bool = False) -> None:
     if parquet:
         frame.write_parquet(target)
         return
-    safe = [_for_csv(column) if column.dtype == pl.String else column for column in frame]
+    safe = [_for_csv(column) if column.dtype == pl.String else column for column in with_plain_types(frame)]
     names = as_text(pl.Series(frame.columns)).to_list()
     frame = pl.DataFrame(dict(zip(names, safe)))
     if isinstance(target, Path):

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxfwd.errors import InputError
 from jaxfwd.io.options_file import Curve, OptionsFile, read_options_file
+from jaxfwd.io.parity_check import warn_of_other_futures
 from jaxfwd.io.symbols import Symbols, wanted_of
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.source import Dialect
@@ -57,6 +58,7 @@ def quotes_of(file: OptionsFile, screen: bool = True) -> Quotes:
         quotes = Quotes(file.options, **known, screen=screen)
     reason = "no forward" if "forward" in file.table.places else "no forward: no call and put share a strike"
     quotes.set_aside[~file.has_forward & (file.options.expiry > 0)] = reason
+    warn_of_other_futures(file, quotes)
     return quotes
 
 

@@ -9,12 +9,14 @@ import numpy as np
 import polars as pl
 
 from jaxfwd.errors import InputError
-from jaxfwd.io.codes import code_of
+from jaxfwd.io.codes import first_leg_code
 from jaxfwd.io.listed_file import HOW_TO_ADD
 from jaxfwd.io.tables.headers import normalised
 from jaxfwd.io.tables.table import Table
 from jaxfwd.io.tables.text import notes
+from jaxfwd.market import vocabulary
 from jaxfwd.market.listed import Future, Listed, Option, future_of
+from jaxfwd.market.products.product import PRODUCTS
 
 Symbols = str | Iterable[str] | None
 _LABELS = "symbol productsymbol productcode root ticker underlyingsymbol underlying commodity product contract"
@@ -103,9 +105,12 @@ def check_one_commodity(where: str, held: Mapping[str, int], wanted: Collection[
 
 def _symbol(cell: str, listed: Listed, names_products: bool) -> str:
     text = " ".join(cell.upper().split())
-    code, first = code_of(text, listed), re.split(r"[ _:/-]", text)[0]
+    code, first = first_leg_code(text, listed), re.split(r"[ _:/-]", text)[0]
     name = code.root if code else text if text in listed else first if first in listed and len(first) > 1 else ""
-    if not name and not code and names_products and re.search("[A-Z]", text):
+    is_payoff = (
+        vocabulary.only_describes_an_option(words := vocabulary.words_of(cell)) or words.replace(" ", "_") in PRODUCTS
+    )
+    if not name and not code and names_products and re.search("[A-Z]", text) and not is_payoff:
         name = "" if re.search(r"\d", text) and len(text) > 5 else _NO_NAME.sub("", text).strip(" -_/")
     return listed[name].symbol if name in listed else name
 

@@ -10,7 +10,7 @@ from jaxfwd.io.quotes_file import quote_columns
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.headers import ALIASES, normalised
 from jaxfwd.market.dates import as_dates_if_whole
-from jaxfwd.market.options import quoted_in
+from jaxfwd.market.options import Options, quoted_in
 from jaxfwd.market.quotes import Quotes
 
 
@@ -30,7 +30,8 @@ def _standard(file: OptionsFile) -> dict[str, Any]:
         name: as_dates_if_whole(fields[name], today) for name in ("payment_date", "average_start") if name in fields
     }
     found |= {"product": options.product} if "product" in fields else {}
-    further = (name for name in ("rate", "quantity", "fixed_average", "calendar") if name in fields)
+    found |= {"quantity": options.quantity} if {"quantity", "side"} & fields.keys() else {}
+    further = (name for name in ("rate", "fixed_average", "calendar") if name in fields)
     return found | {name: np.broadcast_to(fields[name], len(options)) for name in further}
 
 
@@ -51,3 +52,15 @@ def understood(file: OptionsFile, quotes: Quotes) -> pl.DataFrame:
         {name: each if isinstance(each, pl.Series) else np.asarray(each) for name, each in (columns | results).items()}
     )
     return frame.fill_nan(None)
+
+
+def looked_up_columns(file: OptionsFile, options: Options) -> dict[str, np.ndarray]:
+    """Each date and forward that the file did not give. Beside a column of that field, its name ends in `_used`."""
+    today, found = options.valuation_date, {"expiry": as_dates_if_whole(options.expiry, options.valuation_date)}
+    for leg, (first, last), forward in zip(("", "2"), options.contracts, (options.forward, options.forward2)):
+        if not np.isnan(first).all():
+            found[f"delivery{leg}"] = as_dates_if_whole(first, today)
+            found[f"delivery_end{leg}"] = as_dates_if_whole(np.where(last > first, last, np.nan), today)
+            found[f"forward{leg}"] = np.where(file.has_forward & ~np.isnan(first), np.asarray(forward), np.nan)
+    taken = {*file.table.places, *file.table.headers}
+    return {name + "_used" * (name in taken): found[name] for name in file.looked_up if name in found}

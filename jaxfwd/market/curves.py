@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.errors import InputError, RowError
-from jaxfwd.market.dates import DAYS_A_YEAR, as_dates, as_dates_if_whole, as_years
+from jaxfwd.market.dates import DAYS_A_YEAR, as_dates, as_dates_if_whole, as_years, date_after
 from jaxfwd.market.frames import arguments_in, as_frame
 from jaxfwd.market.schedule import count_days
-from jaxfwd.runtime.annotations import Date, Frame, Number, Numbers, Times
+from jaxfwd.runtime.annotations import Date, Dates, Frame, Number, Numbers, Times
 from jaxfwd.runtime.arrays import floats, immutable, is_traced, namespace
 from jaxfwd.runtime.precision import precisely
 
@@ -26,6 +26,16 @@ def _days(first: float, last: float) -> np.ndarray:
     return np.linspace(first, last, int(count_days(np.array(first), np.array(last))))
 
 
+def _months(given: Dates | None, delivery: np.ndarray, today: np.ndarray) -> tuple[str, ...]:
+    """The first day of each, or none at all unless each future has a month of its own."""
+    days = date_after(today, delivery) if given is None else as_dates(given, "month")
+    if days.shape != delivery.shape:
+        raise InputError("a futures curve needs one month for each delivery, or none")
+    firsts = days.astype("datetime64[M]").astype("datetime64[D]")
+    is_known = not np.isnat(days).any() and (given is not None or (days == firsts).all())
+    return tuple(firsts.astype(str).tolist()) if is_known and len(np.unique(firsts)) == len(firsts) else ()
+
+
 class AbstractCurve(eqx.Module):
     @abc.abstractmethod
     def forward(self, first: np.ndarray, last: np.ndarray) -> Float[Array, " contracts"]:
@@ -38,12 +48,14 @@ class FuturesCurve(AbstractCurve):
 
     Without `delivery_end`, prices are interpolated linearly between deliveries. With it, a listed contract
     has its own price, and any other day has the price of the shortest contract that delivers on it.
+    If the `month` of each future is known, a period is a strip, at the mean price of its months' futures.
 
     Args:
         delivery: Each contract's last trading day, or its first day of delivery: dates, or years from today.
         price: Its positive price. One for each delivery.
         delivery_end: Its last day of delivery, if it delivers over a period.
         valuation_date: Today's date, which dates need.
+        month: Any day of the month that each future is named after. If all deliver on a first, that is the default.
 
     Examples:
         >>> curve = jaxfwd.FuturesCurve(delivery=[0.5, 1.0], price=[70.0, 68.0])
@@ -55,9 +67,15 @@ class FuturesCurve(AbstractCurve):
     delivery: tuple[float, ...] = eqx.field(static=True)
     delivery_end: tuple[float, ...] = eqx.field(static=True)
     valuation_date: str = eqx.field(static=True)
+    month: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
-        self, delivery: Times, price: Numbers, delivery_end: Times | None = None, valuation_date: Date | None = None
+        self,
+        delivery: Times,
+        price: Numbers,
+        delivery_end: Times | None = None,
+        valuation_date: Date | None = None,
+        month: Dates | None = None,
     ) -> None:
         today = as_dates(valuation_date, "valuation_date")
         first = np.atleast_1d(as_years(delivery, today, "delivery"))
@@ -78,6 +96,7 @@ class FuturesCurve(AbstractCurve):
         self.price = immutable(prices)
         self.delivery, self.delivery_end = tuple(first.tolist()), tuple(last.tolist())
         self.valuation_date = "" if today.ndim or np.isnat(today) else str(today)
+        self.month = _months(month, first, today) if self.valuation_date and self.lists_futures else ()
 
     @classmethod
     def from_frame(cls, frame: Frame, **defaults: Times) -> "FuturesCurve":
@@ -95,7 +114,7 @@ class FuturesCurve(AbstractCurve):
             >>> print(jaxfwd.FuturesCurve.from_frame(frame, valuation_date="2026-01-15").price)
             [70.  69.5]
         """
-        names = ("delivery", "price", "delivery_end", "valuation_date")
+        names = ("delivery", "price", "delivery_end", "valuation_date", "month")
         arguments = arguments_in(frame, names, names[:2], defaults)
         if len(days := np.unique(as_dates(arguments.pop("valuation_date", None), "valuation_date"))) > 1:
             raise InputError(f"valuation_date must be the same day in every row, but has {days[0]} and {days[1]}")
@@ -114,13 +133,20 @@ class FuturesCurve(AbstractCurve):
         today = np.full(len(self.delivery), self.valuation_date, "datetime64[D]")
         first, last = (as_dates_if_whole(np.array(years), today) for years in (self.delivery, self.delivery_end))
         dates = {"valuation_date": today if self.valuation_date else None, "delivery": first}
-        return as_frame(dates | {"delivery_end": None if self.lists_futures else last, "price": self.price})
+        return as_frame(
+            dates
+            | {
+                "delivery_end": None if self.lists_futures else last,
+                "month": np.array(self.month) if self.month else None,
+                "price": self.price,
+            }
+        )
 
     def seen_from(self, today: np.datetime64) -> "FuturesCurve":
         """The same contracts and prices, with their years counted from another day."""
         passed = float(as_years(today, as_dates(self.valuation_date, "valuation_date"), "valuation_date"))
         first, last = (np.array(years) - passed for years in (self.delivery, self.delivery_end))
-        return FuturesCurve(first, self.price, last, today)
+        return FuturesCurve(first, self.price, last, today, self.month or None)
 
     @property
     def lists_futures(self) -> bool:
@@ -142,6 +168,8 @@ class FuturesCurve(AbstractCurve):
             listed = (np.abs(starts - start) < SAME_DAY) & (np.abs(ends - end) < SAME_DAY)
             if listed.any():
                 row[listed.argmax()] = 1
+            elif self.month and end > start:
+                row[:] = self._strip_weights(days)
             elif (ends > starts).any():
                 covers = ((starts - SAME_DAY < days[:, None]) & (days[:, None] < ends + SAME_DAY))[:, by_length]
                 np.add.at(row, by_length[covers.argmax(axis=1)], np.where(covers.any(axis=1), 1, np.nan) / len(days))
@@ -151,6 +179,14 @@ class FuturesCurve(AbstractCurve):
             else:
                 row[:] = np.nan
         return weights
+
+    def _strip_weights(self, days: np.ndarray) -> np.ndarray:
+        """Each month counts by the share of its days that are delivered. NaN if one has no future."""
+        dates = date_after(np.datetime64(self.valuation_date), days)
+        months, counts = np.unique(dates.astype("datetime64[M]"), return_counts=True)
+        shares = counts / ((months + 1).astype("datetime64[D]") - months.astype("datetime64[D]")).astype(int)
+        is_own = months[:, None] == np.array(self.month, "datetime64[M]")
+        return shares / shares.sum() @ np.where(is_own.any(axis=1, keepdims=True), is_own, np.nan)
 
     @precisely
     def forward(self, first: np.ndarray, last: np.ndarray) -> Float[Array, " contracts"]:

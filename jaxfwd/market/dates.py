@@ -82,7 +82,9 @@ def years_within_a_day(now: datetime.datetime | None, then: datetime.datetime | 
 def in_last_hours(times: dict[str, Any], left: np.ndarray) -> dict[str, np.ndarray]:
     """The `times` that change if each expiry is `left` years away, where that is not NaN."""
     expiry, timed = times["expiry"], ~np.isnan(left)
-    later = {name: times.get(name) for name in ("delivery", "delivery_end", "delivery2", "payment_date")}
+    later = {
+        name: times.get(name) for name in ("delivery", "delivery_end", "delivery2", "delivery_end2", "payment_date")
+    }
     moved = {
         name: np.where(timed & (years >= expiry), np.maximum(years, left), years)
         for name, years in later.items()

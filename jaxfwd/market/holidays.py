@@ -2,6 +2,7 @@
 
 import datetime
 import functools
+import logging
 
 import numpy as np
 from jaxtyping import Shaped
@@ -23,8 +24,18 @@ def is_known(calendar: str) -> bool:
 
 
 @functools.cache
+def _warn_of_span(calendar: str, first: int, last: int) -> None:
+    message = "The holidays of the calendar %s are known from %d to %d only. In other years every weekday counts."
+    logging.getLogger("jaxfwd").warning(message, calendar.upper(), first, last)
+
+
+@functools.cache
 def _holidays(calendar: str, year: int) -> list[datetime.date]:
     import holidays
+
+    whole = holidays.financial_holidays(_CODES.get(calendar, calendar.upper()))
+    if not whole.start_year <= year <= whole.end_year:
+        _warn_of_span(calendar, whole.start_year, whole.end_year)
 
     def named(year: int) -> dict[datetime.date, str]:
         return holidays.financial_holidays(_CODES.get(calendar, calendar.upper()), years=year, language="en_US")

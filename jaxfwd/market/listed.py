@@ -70,6 +70,11 @@ class Future:
     option: str = ""
     aliases: tuple[str, ...] = ()
 
+    @property
+    def listed_months(self) -> str:
+        """A quarter or a year starts only in some."""
+        return "".join(code for code in MONTH_CODES[:: self.period or 1] if code in self.months) or self.months
+
     def delivery(self, month: Month) -> Day:
         """The last trading day, or the first day of the period. It is NaT before the rule held."""
         first = month.astype("datetime64[D]")
@@ -82,9 +87,9 @@ class Future:
 
     def ranked(self, days: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The month and the `delivery` of the contract with each rank on each day. Rank 1 is the front."""
-        span = 12 * (int(ranks.max()) + 1) // (12 // self.period if self.period else len(self.months)) + 12
+        span = 12 * (int(ranks.max()) + 1) // len(self.listed_months) + 12
         months = np.arange(days.min().astype("datetime64[M]") - 1, days.max().astype("datetime64[M]") + span)
-        listed = np.array([code in self.months for code in MONTH_CODES]) & (np.arange(12) % (self.period or 1) == 0)
+        listed = np.array([code in self.listed_months for code in MONTH_CODES])
         months = months[listed[months.astype(int) % 12]]
         ends = np.array([self.delivery(month) for month in months])
         # Contracts from before the rule held come first, and a day on which one may still trade has no ranks.
@@ -103,7 +108,7 @@ class Series(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Option:
-    """On the next of its `months`, less the future that is `spread` months later."""
+    """On the next of its `months` that is at least so many `ahead`, less the future that is `spread` months later."""
 
     symbol: str
     underlying: Future
@@ -112,12 +117,13 @@ class Option:
     strike_scale: float = 1
     spread: int = 0
     months: str = ""
+    ahead: int = 0
     aliases: tuple[str, ...] = ()
 
     def series(self, month: Month) -> Series:
         future = self.underlying
-        first = _next_of(self.months or future.months, month)
-        legs = (first, _next_of(future.months, first + self.spread)) if self.spread else (first,)
+        first = _next_of(self.months or future.listed_months, month + self.ahead)
+        legs = (first, _next_of(future.listed_months, first + self.spread)) if self.spread else (first,)
         if np.isnat(last_trade := future.delivery(first)):
             return Series(last_trade, legs)
         return Series(self.expiry.date(month, future.calendar.lower(), last_trade), legs)

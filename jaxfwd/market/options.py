@@ -2,23 +2,23 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfwd.errors import InputError
-from jaxfwd.market import columns
+from jaxfwd.errors import InputError, RowError
+from jaxfwd.market import columns, vocabulary
 from jaxfwd.market.curves import SAME_DAY, AbstractCurve, FuturesCurve
 from jaxfwd.market.dates import as_dates, as_dates_if_whole, as_years, by_the_clock
 from jaxfwd.market.frames import arguments_in, as_frame, headers_of
 from jaxfwd.market.products.calls_and_puts import VANILLA
 from jaxfwd.market.products.column import with_fields
 from jaxfwd.market.products.payoff import Payoff
-from jaxfwd.market.products.product import AbstractProduct, quotation_of, underlying_of
-from jaxfwd.market.schedule import Schedule, distinct_rows
+from jaxfwd.market.products.product import PRODUCTS, AbstractProduct, quotation_of, underlying_of
+from jaxfwd.market.schedule import LastTrades, Schedule, distinct_rows
 from jaxfwd.market.settlement import Settlement, settlement_of
 from jaxfwd.market.terms import Terms
 from jaxfwd.market.underlyings.underlying import Underlying
@@ -30,11 +30,23 @@ if TYPE_CHECKING:
 
 MAX_YEARS = 200
 MAX_DELIVERY_YEARS = 10
+_MAX_DISCOUNT = 2
 OPTION_TYPES = {"call": 1, "put": 0, "c": 1, "p": 0}
-TIME_FIELDS = ("expiry", "delivery", "delivery_end", "delivery2", "delivery_end2", "average_start", "payment_date")
+TIME_FIELDS = (
+    "expiry",
+    "delivery",
+    "delivery_end",
+    "delivery2",
+    "delivery_end2",
+    "average_start",
+    "payment_date",
+    "last_trade",
+    "last_trade2",
+)
 NUMBER_FIELDS = ("strike", "forward", "discount", "rate", "quantity", "forward2", "fixed_average")
-WORD_FIELDS = ("type", "product", "calendar", "exercise")
+WORD_FIELDS = ("type", "side", "product", "calendar", "exercise")
 _FIRST_COLUMNS = ("valuation_date", "product", "expiry", "delivery", "delivery_end", "forward", "strike", "type")
+_UNREAD_TERMS = {"side", "buy sell", "long short", "b s", "direction", "contract2", "style", "product", "exercise"}
 _FURTHER_TERMS = {"product", "forward2", "delivery2", "average_start"}
 
 
@@ -45,6 +57,16 @@ def _check_contract(expiry: np.ndarray, first: np.ndarray, last: np.ndarray, leg
     columns.require(~(last < first), f"delivery_end{leg}", f"is before delivery{leg}; swap them")
     longest = f"must be within {MAX_DELIVERY_YEARS} years of delivery{leg}"
     columns.require(~(last - first > MAX_DELIVERY_YEARS + 0.01), f"delivery_end{leg}", longest)
+
+
+def _seen_from(curve: AbstractCurve | None, today: np.ndarray) -> tuple[AbstractCurve | None, np.ndarray | float]:
+    """A dated contract keeps its price on another day. With several days, also each one's years from the curve's."""
+    if not (isinstance(curve, FuturesCurve) and curve.valuation_date and len(today)):
+        return curve, 0.0
+    years = np.nan_to_num(as_years(today, np.array(curve.valuation_date, "datetime64[D]"), "valuation_date"))
+    if not years.any():
+        return curve, 0.0
+    return (curve.seen_from(today[0]), 0.0) if (years == years[0]).all() else (curve, years)
 
 
 def _forwards(
@@ -96,6 +118,10 @@ class Options(eqx.Module):
         calendar: The exchange on whose business days an average fixes, such as `"NYMEX"`. By default all weekdays.
         exercise: `"european"` or `"american"`.
         payment_date: The time from which `rate` discounts. By default the expiry.
+        side: `"buy"` or `"sell"`, or `"long"` or `"short"`: the sign of a `quantity` that is not negative.
+        last_trade: A future's last trading day, where `delivery` only stands for its month. It takes the place of
+            `delivery` under a model whose marks are not on the first days of months.
+        last_trade2: The same for the second contract.
 
     Examples:
         >>> options = jaxfwd.Options(expiry=0.5, delivery=0.55, forward=60.0, strike=[55, 65], type=["put", "call"])
@@ -114,6 +140,7 @@ class Options(eqx.Module):
     schedule: Schedule = eqx.field(static=True)
     terms: Terms | None = eqx.field(static=True)
     settlement: Settlement | None = eqx.field(static=True)
+    last_trades: LastTrades | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -138,12 +165,18 @@ class Options(eqx.Module):
         calendar: Words | None = None,
         exercise: Words | None = None,
         payment_date: Times | None = None,
+        side: Words | None = None,
+        last_trade: Times | None = None,
+        last_trade2: Times | None = None,
     ) -> None:
         given = _as_columns(locals())
         years = given["expiry"]
-        columns.require(np.abs(years) <= MAX_YEARS, "expiry", f"must be a date or at most {MAX_YEARS} years", years)
+        columns.require(
+            np.abs(years) <= MAX_YEARS, "expiry", f"must be a date or at most {MAX_YEARS} years (not days)", years
+        )
+        curve, curve_years = _seen_from(curve, given["valuation_date"])
         terms = Terms(given) if _FURTHER_TERMS.intersection(given) else None
-        strip = curve if isinstance(curve, FuturesCurve) and curve.lists_futures else None
+        strip = curve if isinstance(curve, FuturesCurve) and curve.lists_futures and not np.any(curve_years) else None
         given = terms.completed(given, strip) if terms and strip else given
         first = columns.or_default(given.get("delivery"), years)
         last = columns.or_default(given.get("delivery_end"), first)
@@ -159,14 +192,32 @@ class Options(eqx.Module):
                     ~(given["forward2"] > 0) | ~np.isnan(terms.first2), "delivery2", "must come with forward2"
                 )
             if any(each.name != VANILLA.name for each in terms.products):
-                second = immutable(_forwards(given.get("forward2"), curve, terms.first2, terms.last2, has_second, "2"))
+                second = immutable(
+                    _forwards(
+                        given.get("forward2"),
+                        curve,
+                        terms.first2 + curve_years,
+                        terms.last2 + curve_years,
+                        has_second,
+                        "2",
+                    )
+                )
                 fixed = immutable(columns.or_default(given.get("fixed_average"), np.zeros(len(years))))
         _check_contract(np.where(rolls, first, years), first, last)
-        forward = _forwards(given.get("forward"), curve, first, last, (years >= 0) & (first >= 0), "")
+        forward = _forwards(
+            given.get("forward"), curve, first + curve_years, last + curve_years, (years >= 0) & (first >= 0), ""
+        )
 
         strike, quantity = given["strike"], given["quantity"]
         columns.require(((strike >= 0) | signed) & (abs(strike) < np.inf), "strike", "must be zero or positive", strike)
         columns.require(abs(quantity) < np.inf, "quantity", "must be a finite number", quantity)
+        if "side" in given:
+            columns.require(
+                quantity >= 0, "quantity", "must not be negative beside a side, which gives its sign", quantity
+            )
+            quantity = quantity * (2 * columns.coded(given["side"], "side", vocabulary.SIDES, "buy or sell") - 1)
+        trades = np.stack([given.get(name, np.full(len(years), np.nan)) for name in ("last_trade", "last_trade2")])
+        self.last_trades = None if np.isnan(trades).all() else LastTrades(trades)
         self.settlement = settlement = settlement_of(given)
         paid = years if settlement is None else years + settlement.delay
         discount = _discounts(given.get("discount"), given.get("rate"), paid)
@@ -174,7 +225,7 @@ class Options(eqx.Module):
         self.forward, self.strike, self.discount, self.quantity, self.is_call = map(
             immutable, (forward, strike, discount, quantity, is_call)
         )
-        self.forward2, self.fixed_average, self.curve = second, fixed, curve
+        self.forward2, self.fixed_average, self.curve = second, fixed, None if np.any(curve_years) else curve
         self.schedule = Schedule(years, first, last, given["valuation_date"])
         self.terms = None if second is None else terms
 
@@ -183,7 +234,8 @@ class Options(eqx.Module):
         """Options from columns that are named like the arguments. `read_options` also takes other names.
 
         Args:
-            frame: A pandas or Polars DataFrame, or a dictionary of columns. Other columns are passed over.
+            frame: A pandas or Polars DataFrame, or a dictionary of columns. Any other column is passed over,
+                unless it would change a contract.
             **defaults: Arguments for which it has no column.
 
         Returns:
@@ -195,6 +247,8 @@ class Options(eqx.Module):
             [62. 62.]
         """
         arguments = arguments_in(frame, inspect.signature(cls).parameters, ("expiry", "strike"), defaults)
+
+        _refuse_unread_terms(frame, inspect.signature(cls).parameters)
 
         def numbers(name: str) -> np.ndarray | None:
             return np.broadcast_to(floats(frame[name], name), stated.shape) if name in headers_of(frame) else None
@@ -298,6 +352,8 @@ class Options(eqx.Module):
         arguments |= {"expiry": self.expiry, "valuation_date": self.valuation_date}
         if self.settlement is not None:
             arguments |= {"exercise": np.where(self.is_american, "a", "e"), "payment_date": self.payment}
+        if self.last_trades is not None:
+            arguments |= dict(zip(("last_trade", "last_trade2"), self.last_trades.years))
         if terms is not None:
             arguments |= {
                 "product": terms.of_product(lambda product: product),
@@ -409,12 +465,31 @@ def _as_columns(arguments: dict[str, Any]) -> dict[str, Any]:
     return given | by_the_clock(given, arguments["valuation_date"], arguments["expiry"])
 
 
+def _refuse_unread_terms(frame: Frame, read: Collection[str]) -> None:
+    fields = {field.name for product in PRODUCTS.values() for field in dataclasses.fields(product)}
+    for header in (each for each in headers_of(frame) if each not in read and each not in fields):
+        column, words = np.asarray(frame[header]).ravel(), vocabulary.words_of(str(header))
+        if not (vocabulary.is_further_term(words) or words in _UNREAD_TERMS):
+            continue
+        for row, cell in enumerate(map(str, column)):
+            is_plain = words == "style" and vocabulary.words_of(cell) in ("european", "vanilla")
+            if vocabulary.is_filled(words, cell) and not is_plain:
+                fix = "would change the contract, but is no argument; use read_options, which reads or explains it"
+                raise RowError(row, str(header), fix)
+
+
 def _discounts(discount: Any, rate: Any, years: np.ndarray) -> Any:
-    if rate is None:
-        discount = np.ones(len(years)) if discount is None else discount
-    else:
-        known = namespace(rate).isnan(rate) | (abs(rate) <= 1)
-        columns.require(known, "rate", "must be a fraction a year, such as 0.03 for 3%", rate)
-        discount = columns.or_default(discount, namespace(rate).exp(-rate * years))
-    columns.require((discount > 0) & (discount <= 2), "discount", "must be a factor such as 0.98", discount)
+    if rate is not None:
+        xp = namespace(rate, discount)
+        is_stated = np.zeros(len(years), bool) if discount is None else ~xp.isnan(discount)
+        columns.require(
+            xp.isnan(rate) | (abs(rate) <= 1), "rate", "must be a fraction a year, such as 0.03 for 3%", rate
+        )
+        columns.require(~xp.isnan(rate) | (discount is not None), "rate", "is missing")
+        limit = f"gives a discount factor above the limit of {_MAX_DISCOUNT} over so many years"
+        columns.require(is_stated | ~(-rate * years > np.log(_MAX_DISCOUNT)), "rate", limit)
+        discount = columns.or_default(discount, xp.exp(-rate * years))
+    discount = np.ones(len(years)) if discount is None else discount
+    rule = f"must be a factor such as 0.98, and at most {_MAX_DISCOUNT}"
+    columns.require((discount > 0) & (discount <= _MAX_DISCOUNT), "discount", rule, discount)
     return discount

@@ -7,7 +7,7 @@ import hashlib
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxfwd.market.dates import DAYS_A_YEAR, calendar_month, date_after, day_numbers
 
@@ -110,6 +110,16 @@ class Schedule(ByContent):
     @functools.cached_property
     def is_dated(self) -> bool:
         return not np.isnat(self.today).any()
+
+
+class LastTrades(ByContent):
+    """For each leg of each option, the `years` to its future's last trade, or NaN if its delivery is as stated."""
+
+    def __init__(self, years: Float[np.ndarray, "2 options"]) -> None:
+        self.years = years
+
+    def _content(self) -> tuple[np.ndarray, ...]:
+        return (self.years,)
 
 
 class Members(NamedTuple):

@@ -33,5 +33,10 @@ def settlement_of(given: dict[str, Any]) -> Settlement | None:
     is_due = (delay > -SAME_DAY) & (delay <= _LONGEST_DELAY)
     columns.require(is_due, "payment_date", f"must be on or after expiry, by at most {_LONGEST_DELAY} years")
     styles = given.get("exercise", np.full(len(expiry), ""))
+    is_asian = np.char.lower(np.char.strip(styles.astype(str))) == "asian"
+    has_start = ~np.isnan(given.get("average_start", np.full(len(expiry), np.nan)))
+    columns.require(
+        has_start | ~is_asian, "average_start", "is missing, but the option is Asian; give its first fixing"
+    )
     is_american = columns.coded(styles, "exercise", STYLES, "european or american") == 1
     return Settlement(is_american, np.maximum(delay, 0)) if is_american.any() or (delay > 0).any() else None

@@ -1,5 +1,6 @@
 """The further terms of options that are not plain calls or puts."""
 
+import copy
 from collections.abc import Callable
 
 import jax
@@ -53,6 +54,13 @@ class Terms(ByContent):
     def stacked_product(self) -> AbstractProduct:
         """The product of a book that is one of its `groups`, with each field as a column."""
         return jax.tree.map(lambda *numbers: np.array(numbers, float)[self._codes], *self.products)
+
+    def with_second_delivery(self, years: Column) -> "Terms":
+        """Wherever that is not NaN."""
+        moved = copy.copy(self)
+        vars(moved).pop("_digest", None)
+        moved.first2, moved.last2 = (columns.or_default(years, days) for days in (self.first2, self.last2))
+        return moved
 
     def _underlyings(self) -> list[tuple[Underlying, Rows]]:
         names = self.of_underlying(lambda each: [*UNDERLYINGS].index(each.name))

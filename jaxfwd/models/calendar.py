@@ -4,23 +4,39 @@ import copy
 from typing import TypeVar
 
 import equinox as eqx
+import numpy as np
 
 from jaxfwd.errors import InputError
+from jaxfwd.market import columns
 from jaxfwd.market.options import Options
+from jaxfwd.market.quotes import Quotes
+from jaxfwd.market.schedule import Schedule
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.model import Model
 
 Module = TypeVar("Module", bound=eqx.Module)
 
 
-def _with_static(module: Module, name: str, value: object) -> Module:
+def with_static(module: Module, **values: object) -> Module:
     changed = copy.copy(module)
-    object.__setattr__(changed, name, value)
+    for name, value in values.items():
+        object.__setattr__(changed, name, value)
     return changed
 
 
 def with_record(model: Model, fitted: Fitted | None) -> Model:
-    return model if model.fitted == fitted else _with_static(model, "fitted", fitted)
+    return model if model.fitted == fitted else with_static(model, fitted=fitted)
+
+
+def on_the_marks(model: Model, options: Options) -> Options:
+    """With each future that is known only by its month on the kind of day that the model's marks are on."""
+    if options.last_trades is None or model.marks is None or model.marks.on_month_starts:
+        return options
+    own, second = np.maximum(options.last_trades.years, options.expiry)
+    first, last = (columns.or_default(own, days) for days in options.contracts[0])
+    schedule = Schedule(options.expiry, first, last, options.valuation_date)
+    terms = options.terms and options.terms.with_second_delivery(second)
+    return with_static(options, schedule=schedule, terms=terms, last_trades=None)
 
 
 def dated(model: Model, options: Options) -> tuple[Model, Options]:
@@ -31,5 +47,13 @@ def dated(model: Model, options: Options) -> tuple[Model, Options]:
                 f"the model has {'seasonality' if model.marks is None else 'marks'}, which needs calendar dates: "
                 "give a valuation_date (--date on the command line)"
             )
-        options = _with_static(options, "schedule", options.schedule.dated(model.fitted.date))
-    return with_record(model, None), options
+        options = with_static(options, schedule=options.schedule.dated(model.fitted.date))
+    return with_record(model, None), on_the_marks(model, options)
+
+
+def quotes_on_the_marks(model: Model, quotes: Quotes) -> Quotes:
+    if (options := on_the_marks(model, quotes.options)) is quotes.options:
+        return quotes
+    moved = copy.copy(quotes)
+    moved.options = options
+    return moved

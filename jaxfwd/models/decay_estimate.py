@@ -21,11 +21,15 @@ _MIN_VARIANCE = 1e-24
 
 
 class DecayEstimate(NamedTuple):
-    """`|Φ(½ + iu)|` falls like `exp(−steady_variance · u² / 2)` at first and like `exp(−tail_rate · u)` at last."""
+    """`|Φ(½ + iu)|` falls like `exp(−steady_variance · u² / 2)` at first and like `exp(−tail_rate · u)` at last.
+
+    Price jumps of up to `jump_size` shape it at frequencies of about the inverse of that.
+    """
 
     variance: Float[Array, ""]
     steady_variance: Float[Array, ""]
     tail_rate: Float[Array, ""]
+    jump_size: Float[Array, ""]
     means: Float[Array, "times factors factors"]
 
 
@@ -74,4 +78,6 @@ def estimate_decay(model: Model, noise: Diffusion | None, exposure: Exposure, ex
     variance, steady = (jnp.clip(jnp.nan_to_num(x, nan=1.0), _MIN_VARIANCE, 1e6) for x in (variance, steady))
     tail_rate = jnp.maximum(_tail_rate(model, noise, loadings, step), 1e-15)
     means = jnp.concatenate([covariance.initial[None], jnp.clip(jnp.nan_to_num(means), -1e12, 1e12)])
-    return DecayEstimate(variance, jnp.minimum(steady, variance), tail_rate, means)
+    return DecayEstimate(
+        variance, jnp.minimum(steady, variance), tail_rate, jnp.max(jnp.abs(jumps), initial=1e-15), means
+    )

@@ -27,6 +27,8 @@ class Marks(eqx.Module):
 
     Attributes:
         days: The dates as days since 1970. They carry no derivative.
+        on_month_starts: Whether most dates are the first of a month. If not, a future that a book names only by its
+            code delivers on its last trading day.
 
     Examples:
         >>> jaxfwd.Marks(["2026-04-15", "2026-07-20"], factors=[[1.2, 0.9]]).dates.tolist()
@@ -36,6 +38,7 @@ class Marks(eqx.Module):
     days: Float[Array, " dates"]
     factors: Float[Array, "factors dates"] | None
     jumps: Float[Array, "streams dates"] | None
+    on_month_starts: bool = eqx.field(static=True, repr=False)
 
     def __init__(self, dates: Dates, factors: Matrix | None = None, jumps: Matrix | None = None) -> None:
         given = as_dates(dates, "dates")
@@ -44,6 +47,7 @@ class Marks(eqx.Module):
         if len(late := np.flatnonzero(np.diff(day_numbers(given)) <= 0)):
             raise InputError(f"dates must increase, but {given[late[0] + 1]} follows {given[late[0]]}")
         self.days = checks.parameter(day_numbers(given), "dates", given.shape)
+        self.on_month_starts = bool(np.mean(given == given.astype("datetime64[M]")) > 2 / 3)
         self.factors, self.jumps = (
             None
             if rows is None or (isinstance(rows, list) and not rows)

@@ -121,7 +121,7 @@ def spread_envelope_of(
     most = jnp.sqrt(first / (gap + target**2))
     shear = jnp.clip((first + gap - second) / 2 / (gap + target**2), -most, most)
     size = -jnp.expm1(-jnp.maximum(ratio, 0) - jnp.sqrt(whole) - target)
-    envelope = Envelope(jnp.ones_like(target), target, whole, gap, rough.tail_rate[2])
+    envelope = Envelope(jnp.ones_like(target), target, whole, gap, rough.tail_rate[2], rough.jump_size[2])
     deviation, jumps = jnp.sqrt(jnp.minimum(rough.variance[0], 1)), jnp.array(bool(model.covariance.streams))
     is_fixed = [stream.law == "fixed" for stream in model.covariance.streams]
     oscillates = jnp.any(jnp.array(is_fixed, bool) & (legs.jumps[0] != legs.jumps[1]))

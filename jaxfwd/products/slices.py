@@ -44,7 +44,7 @@ class Lanes(NamedTuple):
 
 
 class Slices(NamedTuple):
-    """`decay` holds the last three fields of an `Envelope`."""
+    """`decay` holds the last four fields of an `Envelope`."""
 
     contracts: Contract
     state_scale: Float[Array, "slices factors"]
@@ -99,7 +99,7 @@ def slices_of(
     def estimated(index: Array) -> tuple[Array, tuple[Array, ...]]:
         expiry, legs = row_of(contracts, index)
         rough = estimate_decay(fixed_model, noise, take(legs, 0), expiry)
-        return whitening.state_scale(rough.means), rough[:3]
+        return whitening.state_scale(rough.means), rough[:-1]
 
     return found.system(max_steps), Slices(found.contracts, *map_active(estimated, active))
 

@@ -67,7 +67,7 @@ def enable_cache(folder: str | os.PathLike | None = None) -> Path | None:
     """Keep compiled programs between runs.
 
     This turns on JAX's persistent cache for the whole process, in that folder unless it has one already. The files
-    hold executable code, so a folder that others can write to is not used.
+    hold executable code, so a folder that others can write to is not used, be it JAX's own.
 
     Args:
         folder: By default `$JAXFWD_CACHE`, or else `jaxfwd` in the user's cache folder.
@@ -81,6 +81,8 @@ def enable_cache(folder: str | os.PathLike | None = None) -> Path | None:
     """
     usable, theirs = _usable(folder or os.environ.get("JAXFWD_CACHE")), jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
     theirs = None if _folder and theirs == str(_folder) else theirs
+    # A remote store has no owner to check.
+    theirs = theirs if not theirs or "://" in theirs or _usable(theirs) else None
     _keep_in(usable, theirs or (usable and str(usable)) or None)
     if usable:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

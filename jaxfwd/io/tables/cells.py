@@ -2,6 +2,7 @@
 
 import datetime
 import functools
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,14 +11,14 @@ import polars as pl
 
 from jaxfwd.io.tables import date_spellings
 from jaxfwd.io.tables.table import FORMULA_ERROR, Table
-from jaxfwd.market.dates import NO_DATE
+from jaxfwd.market.dates import DAYS_A_YEAR, NO_DATE
 from jaxfwd.market.options import NUMBER_FIELDS, TIME_FIELDS, WORD_FIELDS
 
 _BLANK = r"^([-–—]*|na|n/a|nan|null|none|nat)$"
 _TIME_FIELDS = (*TIME_FIELDS, "valuation_date", "date")
-_WORD_FIELDS = (*WORD_FIELDS, "contract", "symbol")
+_WORD_FIELDS = (*WORD_FIELDS, "contract", "contract2", "symbol")
 # A blank in one of these means a default. Every other field is a market price, which may be missing.
-_TERMS = (*_TIME_FIELDS, *NUMBER_FIELDS, "weight")
+_TERMS = (*_TIME_FIELDS, *NUMBER_FIELDS, "weight", "days_to_expiry")
 # Exchanges mark a price as an ask, a bid, a settlement or nominal, and one below the least tick as cabinet.
 _FLAG, _NO_PRICE = r"([\d½¼¾⅛⅜⅝⅞])\s?(?:[absn*]|\([absn]\))$", r"^(cab(inet)?\.?\s?[ab]?|#n/?[adv]\b.*)$"
 _FRACTION = r"^(?<sign>[+-]?)(?<whole>\d*|\d+(?:['’,]\d{3})+)"
@@ -26,6 +27,8 @@ _VULGAR = {"½": " 1/2", "¼": " 1/4", "¾": " 3/4", "⅛": " 1/8", "⅜": " 3/8
 _NO_QUOTE = (-1, -100, -9, -99, -999, -9999, -99999, -999999, -99.99, -999.99)
 # No smaller number is the spelling of a date.
 _MIN_YEAR = 1000
+_DAYS, _IN_DAYS = r"(?i)^(-?\d+(?:\.\d+)?) ?d(?:ays?)?$", re.compile(r"[(\[].*\b(days|d)[)\]]", re.IGNORECASE)
+_OTHER_UNIT = re.compile(r"[(\[](?:in )?(months|weeks|hours|(business|trading|working) days)[)\]]", re.IGNORECASE)
 
 
 def _fraction_pattern(mark: str, other: str) -> str:
@@ -155,7 +158,9 @@ class Cells:
         table = self._table
         if table.separator not in ("", ",") or table.dialect.decimal == "," or table.typed is not None:
             return None
-        values = table.cells.to_series(table.places[field]).cast(pl.Float64, strict=False).to_numpy()
+        if not ((column := table.cells.to_series(table.places[field])).dtype.is_numeric() or column.dtype == pl.String):
+            return None
+        values = column.cast(pl.Float64, strict=False).to_numpy()
         return values if np.isfinite(values).all() else None
 
     def numbers(self, field: str) -> np.ndarray:
@@ -191,7 +196,7 @@ class Cells:
     def _date(self, field: str, cell: str, row: int) -> datetime.date | None:
         takes_month = field.startswith("delivery") and "end" not in field
         try:
-            return date_spellings.date_of(cell, lambda: self._date_order, takes_month)
+            return date_spellings.date_of(cell, lambda: self._date_order, takes_month, self._table.epoch)
         except date_spellings.BadDate as error:
             raise self._table.fault(row, field, f"{cell!r} {error}") from None
 
@@ -200,12 +205,30 @@ class Cells:
 
         def moment(cell: str, at: int) -> datetime.datetime | None:
             day = self._date(field, cell, rows[at])
-            return None if day is None else date_spellings.moment_of(cell, day)
+            try:
+                return None if day is None else date_spellings.moment_of(cell, day)
+            except date_spellings.BadDate as error:
+                raise self._table.fault(rows[at], field, f"{cell!r} {error}") from None
 
         return by_distinct(self._table.text(field).gather(rows), moment, object).tolist()
 
+    def _days(self, field: str) -> np.ndarray | None:
+        """The column, if its header or each of its cells says that it counts days."""
+        table = self._table
+        header, text = table.headers[table.places[field]], table.text(field)
+        if unit := _OTHER_UNIT.search(header):
+            if self.look_like_numbers(field) and (self.numbers(field) < _MIN_YEAR).all():
+                raise table.fault(0, field, f"counts {unit[1].lower()}; give dates, calendar days or years")
+        elif _IN_DAYS.search(header) and self.look_like_numbers(field):
+            return self.numbers(field)
+        if text[:100].str.contains(_DAYS).any() and (text.str.contains(_DAYS) | (text == "")).all():
+            return text.str.extract(_DAYS).cast(pl.Float64).to_numpy()
+        return None
+
     def times(self, field: str) -> Times:
         table = self._table
+        if (counts := self._days(field)) is not None:
+            return Times(np.full(len(counts), NO_DATE), counts / DAYS_A_YEAR)
         if table.separator == "," and (years := self._plain_numbers(field)) is not None and years.max() < _MIN_YEAR:
             return Times(np.full(len(years), NO_DATE), self._unscaled(field, years))
         text = table.text(field)
@@ -227,4 +250,4 @@ class Cells:
         return dates
 
     def words(self, field: str) -> np.ndarray:
-        return by_distinct(self._table.text(field), lambda cell, row: cell.lower()[:24], str)
+        return by_distinct(self._table.text(field), lambda cell, row: cell.lower()[:60], str)

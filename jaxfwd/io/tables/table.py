@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import datetime
 import itertools
+import json
 import re
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
@@ -11,15 +13,21 @@ import numpy as np
 import polars as pl
 
 from jaxfwd.errors import InputError, RowError
+from jaxfwd.io.tables.date_spellings import EPOCH_1900, EPOCH_1904
 from jaxfwd.io.tables.headers import check_chosen, normalised, recognised
 from jaxfwd.io.tables.source import MAX_COLUMNS, MAX_ROWS, Dialect, Row, Source
 from jaxfwd.io.tables.text import notes
 from jaxfwd.io.tables.tidy_csv import tidy_body
-from jaxfwd.io.tables.workbook import Typed
+from jaxfwd.io.tables.workbook import Typed, counts_from_1904
 
 # As Excel shows them in any language, such as #N/A, #DIV/0! and #WERT!
 FORMULA_ERROR = r"(?i)^(#n/?[adv]\b.*|#[\w/¡¿]+[!?]|err:\d+)$"
 _BATCH = 20_000
+# The columns that a field comes from if it has none of its own.
+_IMPLIED_BY = dict.fromkeys(("delivery", "delivery_end"), ("contract",)) | {
+    **dict.fromkeys(("delivery2", "delivery_end2"), ("contract2", "contract")),
+    "expiry": ("days_to_expiry", "contract"),
+}
 
 
 class Layout(NamedTuple):
@@ -29,11 +37,22 @@ class Layout(NamedTuple):
     required: tuple[str, ...]
 
 
+def as_strings(column: pl.Series) -> pl.Series:
+    """Any type of column that Parquet holds. A duration is in days, and a list or a record is JSON."""
+    if column.dtype == pl.Duration:
+        return (column.dt.total_microseconds() / 86_400e6).cast(pl.String).str.strip_suffix(".0") + "d"
+    if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object):
+        cells = [None if cell is None else json.dumps(cell, default=str) for cell in column.to_list()]
+        return pl.Series(column.name, cells, pl.String)
+    return column.cast(pl.String)
+
+
 @dataclasses.dataclass(frozen=True)
 class Table:
     """`cells` has one column for each of `headers`, and `places` says which holds each field.
 
-    `typed` is like `cells`, with the value of each that a workbook holds as a number.
+    `typed` is like `cells`, with the value of each that a workbook holds as a number. Its serial dates count
+    from the `epoch`.
     """
 
     path: str
@@ -44,9 +63,10 @@ class Table:
     dialect: Dialect
     separator: str = ""
     typed: np.ndarray | None = None
+    epoch: datetime.date = EPOCH_1900
 
     def column(self, place: int) -> pl.Series:
-        return self.cells.to_series(place).cast(pl.String).fill_null("").str.strip_chars()
+        return as_strings(self.cells.to_series(place)).fill_null("").str.strip_chars()
 
     def text(self, field: str) -> pl.Series:
         return self.column(self.places[field])
@@ -59,7 +79,8 @@ class Table:
         return dataclasses.replace(self, cells=self.cells[rows], lines=self.lines[rows], typed=typed)
 
     def fault(self, row: int, field: str, problem: str) -> InputError:
-        header = self.headers[self.places[field]] if field in self.places else field
+        source = next((each for each in (field, *_IMPLIED_BY.get(field, ())) if each in self.places), None)
+        header = self.headers[self.places[source]] if source else field
         column = field if normalised(header) == normalised(field) else f"{header} ({field})"
         return InputError(f"{self.path}, row {self.lines[row]}, column {column}: {problem}")
 
@@ -165,6 +186,9 @@ def read_table(source: Source, layout: Layout, columns: Mapping[str, str] | None
     if source.has_frame:
         return Table(path, headers, source.frame, np.arange(len(source.frame)) + 1, places, dialect)
     keys = [next(places[field] for field in each.split("|") if field in places) for each in layout.required]
+    content = source.content
+    if source.is_text and content.count(b"\n", 0, len(content) - 1) + 1 - header_line > MAX_ROWS:
+        raise InputError(f"{path}: has more than {MAX_ROWS:,} rows; split it")
     is_utf8 = source.encoding == "utf-8-sig"
     cells = tidy_body(source.content, reading, header_line, len(headers), keys) if is_utf8 else None
     if cells is None or len(cells) > MAX_ROWS:
@@ -175,4 +199,5 @@ def read_table(source: Source, layout: Layout, columns: Mapping[str, str] | None
     named = [place for place, header in enumerate(headers) if header or (cells.to_series(place) != "").any()]
     places = {field: named.index(place) for field, place in places.items()}
     separator, typed = ("", _typed(source.sheets[reading], lines, named)) if source.is_workbook else (reading, None)
-    return Table(path, [headers[at] for at in named], cells[:, named], lines, places, dialect, separator, typed)
+    epoch = EPOCH_1904 if source.is_workbook and counts_from_1904(content) else EPOCH_1900
+    return Table(path, [headers[at] for at in named], cells[:, named], lines, places, dialect, separator, typed, epoch)

@@ -79,6 +79,23 @@ def _restore(rows: list[list[str]], archive: zipfile.ZipFile, part: str, percent
             rows[row][column] = _UNCOMPUTED
 
 
+def _unmerged(rows: list[list[str]], merged: list[tuple[tuple[int, int], tuple[int, int]]]) -> list[list[str]]:
+    """Each cell of a merged range gets its value. Words do not spread sideways, since those are titles and notes."""
+    for (top, left), (bottom, right) in merged:
+        value = rows[top][left] if top < len(rows) and left < len(rows[top]) else ""
+        end = left + 1 if re.search("[A-Za-z]{2}", value) else right + 1
+        for row in rows[top : bottom + 1]:
+            row[left:end] = [value] * len(row[left:end])
+    return rows
+
+
+def counts_from_1904(content: bytes) -> bool:
+    """Whether day 0 of an `.xlsx` workbook is the first of 1904, as in older Excel for the Mac."""
+    archive = zipfile.ZipFile(io.BytesIO(content)) if content.startswith(b"PK") else None
+    settings = archive.read("xl/workbook.xml") if archive and "xl/workbook.xml" in archive.namelist() else b""
+    return bool(re.search(rb"date1904=.(1|true)", settings))
+
+
 def sheets_of(content: bytes, path: str, wanted: str | None) -> dict[str, list[list[str]]]:
     import python_calamine
 
@@ -89,9 +106,9 @@ def sheets_of(content: bytes, path: str, wanted: str | None) -> dict[str, list[l
         workbook = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         if wanted is not None and wanted not in workbook.sheet_names:
             raise InputError(f"{path}: has no sheet {wanted!r}; it has {', '.join(workbook.sheet_names)}")
+        read = {name: workbook.get_sheet_by_name(name) for name in ([wanted] if wanted else workbook.sheet_names)}
         sheets = {
-            name: [[*map(_text, row)] for row in workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)]
-            for name in ([wanted] if wanted else workbook.sheet_names)
+            name: [[*map(_text, row)] for row in sheet.to_python(skip_empty_area=False)] for name, sheet in read.items()
         }
         if archive and "xl/workbook.xml" in archive.namelist():
             parts, percent = _sheet_parts(archive), _percent_styles(archive)
@@ -99,10 +116,10 @@ def sheets_of(content: bytes, path: str, wanted: str | None) -> dict[str, list[l
                 _restore(rows, archive, parts[name], percent)
         else:
             notes.warning(
-                "%s: in this format a formula's error reads as a blank, and a cell of 5%% as 0.05; "
-                "if it has either, save it as .xlsx or CSV",
+                "%s: in this format a formula's error reads as a blank, as may a merged cell; 5%% reads as 0.05; and "
+                "a date that shows as a number counts from 1900. If it has any of these, save it as .xlsx or CSV",
                 path,
             )
-        return sheets
+        return {name: _unmerged(rows, read[name].merged_cell_ranges or []) for name, rows in sheets.items()}
     except (python_calamine.CalamineError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError, KeyError) as error:
         raise InputError(f"{path}: is not a workbook that can be read ({error}); save it again, or as CSV") from None

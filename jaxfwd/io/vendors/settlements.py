@@ -171,4 +171,6 @@ def futures_curve(found: Settlements, wanted: Collection[str], today: Day) -> Fu
     if not (months := [month for month, price in prices.items() if price > 0 and not np.isnat(future.delivery(month))]):
         raise InputError(f"{path}: has no positive price of {future.symbol}")
     ends = [last_day(month, future.period) for month in months] if future.period else None
-    return FuturesCurve([*map(future.delivery, months)], [prices[month] for month in months], ends, day)
+    return FuturesCurve(
+        [*map(future.delivery, months)], [prices[month] for month in months], ends, day, np.array(months)
+    )

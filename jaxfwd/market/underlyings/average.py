@@ -45,7 +45,9 @@ class Average(Underlying):
         """Only if it `has_strip` of futures can an average roll through more than two."""
         (first, last), expiry, today = contract, given["expiry"], given["valuation_date"]
         second, length = ~np.isnan(terms.first2), expiry - terms.start
-        columns.require(np.isnan(terms.start) != rows, "average_start", "must be given for an average, and only then")
+        has_start = ~np.isnan(terms.start)
+        columns.require(has_start | ~rows, "average_start", "is missing, but this is an average; give its first fixing")
+        columns.require(~has_start | rows, "average_start", "applies only to an average; clear it")
         columns.require(~rows | ~np.isnat(today), "valuation_date", "is needed to count an average's fixings")
         columns.require(~rows | (first == last), "delivery_end", "does not apply to an average of futures; clear it")
         within = f"must be on or before expiry, the last fixing, by at most {_LONGEST} years"

@@ -1,0 +1,94 @@
+"""What desks call sides, products and their terms, so that none of them is passed over."""
+
+import re
+
+SIDES = dict.fromkeys("buy b bought bot buyer purchase long l kauf achat +1 1 bto btc".split(), 1)  # noqa: SIM905
+SIDES |= dict.fromkeys("sell s sold sld seller sale short write verkauf vente -1 sto stc".split(), 0)  # noqa: SIM905
+SIDES |= {f"{side} to {what}": SIDES[side] for side in ("buy", "sell") for what in ("open", "close")}
+SIDES["sell short"] = 0
+
+# Each pattern is searched for in `words_of` a cell.
+_SYNONYMS = {
+    "average": r"asians?|asiatisch\w*|apos?|tapos?|avg|averag(e|es|ing)|avro",
+    "digital": r"digitals?|digi|binary|binaries|(cash|all) or nothing",
+    "spread": r"spreads?|csos?",
+    "swap": r"^swaps?( options?)?$",
+}
+# Another payoff on the same row.
+_EXOTIC = (
+    r"barriers?|knock\w*|k[io]|d[kn][iot]|rk[io]|(up|down) (and )?(in|out)|(one|no|double) ?touch|touch|look ?backs?"
+    r"|(average|avg|floating) strike|geometric|asset or nothing|bermud\w+|canary|quantos?|compo|compound|chooser"
+    r"|cliquets?|ratchets?|swing|baskets?|rainbow|(best|worst) of|(ac|de)cumulators?|accruals?|tar[fn]s?|swaptions?"
+    r"|extend[ai]ble|cancell?able|callable|autocall\w*|forward start\w*|parisian|shout|capped|leveraged|exotics?"
+    r"|variance|crack|spark|dark|crush|heat rate|gap"
+)
+# Several options. A desk may well give this name to each of their rows, but not as the row's own product.
+_STRATEGY = (
+    r"straddles?|strangles?|collars?|fences?|butterfl\w+|fly|condors?|seagulls?|risk ?reversals?|(three|3) ?ways?"
+    r"|(call|put|bull|bear|ratio|vertical|diagonal) ?spreads?|^(caps?|floors?)$"
+)
+_PLAIN = (
+    r"(plain ?)?vanilla|plain|standard|regular|normal|simple|single|outright|listed|exchange|traded|otc|cleared"
+    r"|physical|financial|cash|settled|futures?|fut|forwards?|equity|premium|margined|style|options?|opt|fop|oof|on|price"
+    r"|in|out|calls?|puts?|c|p|long|short|european|euro|eur|eu|e|american|amer|am|a|na|nan|none|n|null"
+    r"|(dai|week|month|quarter|year)ly|day|week|month|quarter|season|year|cal|calendar|strip|serial|dated|base|peak|load"
+)
+_COMMODITIES = (
+    r"wti|brent|dubai|oman|crude|oil|gasoil|gas|natgas|diesel|ulsd|gasoline|rbob|jet|naphtha|propane|lng|henry|ttf|nbp"
+    r"|jkm|power|electricity|baseload|peakload|phelix|coal|carbon|eua|gold|silver|platinum|palladium|copper|alumin\w+"
+    r"|zinc|nickel|corn|wheat|soy\w*|sugar|coffee|cocoa|cotton|cattle|hogs?|energy|metals?|commodity"
+)
+# These are searched for in a header without its spaces and signs.
+_FURTHER_TERM = re.compile(
+    r"knock|barrier|rebate|trigger|touch|lookback|quanto|gearing|leverage|participation|heatrate|bermud|cliquet"
+    r"|^(k[io]|cap|floor)(level|price|strike|type)?$|^(is)?(asian|digital|binary|exotic)(flag)?$|payout|^cashamount$"
+    r"|^(strike|strikeprice|k|expiry|type|quantity|qty|commodity)[2-4]$|^(second|upper|lower|high|low|call|put)strike$"
+    r"|^(contract|delivery|forward|leg)[34]$|^ratio[12]?$|^exercise(dates|schedule)$"
+    r"|^(averag(e|ing)|avg|fixings?|asian)(period|window|dates?|days|freq\w*|method|type|count|start\w*|from)?$"
+)
+_NOT_A_TERM = {"average", "avg"}
+
+
+def words_of(cell: str) -> str:
+    """In lower case, with one space for any other sign and between the words of `KnockOut`."""
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", cell).lower()))
+
+
+def _search(pattern: str, words: str) -> str:
+    return found[0] if (found := re.search(rf"\b({pattern})\b", words)) else ""
+
+
+def _rest(words: str, *patterns: str) -> str:
+    return re.sub(rf"\b({'|'.join(patterns)}|\d+)\b", "", words).strip()
+
+
+def exotic_in(words: str) -> str:
+    return _search(_EXOTIC, words)
+
+
+def strategy_in(words: str) -> str:
+    return _search(_STRATEGY, words)
+
+
+def products_named_in(words: str) -> list[str]:
+    return [name for name, pattern in _SYNONYMS.items() if _search(pattern, words)]
+
+
+def only_describes_an_option(words: str) -> bool:
+    return not _rest(words, _EXOTIC, *_SYNONYMS.values(), _PLAIN)
+
+
+def names_a_commodity(words: str) -> bool:
+    return bool(_search(_COMMODITIES, words))
+
+
+def is_further_term(header: str) -> bool:
+    """Whether a column of this name, if it is filled, makes an option another contract."""
+    name = words_of(header).replace(" ", "")
+    return bool(_FURTHER_TERM.search(name)) and name not in _NOT_A_TERM
+
+
+def is_filled(header: str, cell: str) -> bool:
+    """A zero or a no leaves the contract as it is, and so does a ratio of 1."""
+    neutral = r"1(\.0*)?|100 ?%" if re.search("ratio|gearing|leverage|participation", header, re.I) else r"0([.,]0*)?"
+    return not re.fullmatch(rf"{neutral}|[-–—]*|n|no|nein|false|f|none|null|nan?|nat|n/a|<na>", cell.strip(), re.I)
