@@ -30,6 +30,7 @@ from .market.quotes import Quotes as Quotes
 from .market.result import Result as Result
 from .market.result import Status as Status
 from .market.volatility import implied_vol as implied_vol
+from .models.clock import Clock as Clock
 from .models.covariance import AbstractCovariance as AbstractCovariance
 from .models.exponential import ExponentialLoadings as ExponentialLoadings
 from .models.fitted import Fitted as Fitted

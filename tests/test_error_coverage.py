@@ -37,7 +37,8 @@ def test_averages_and_swaps_against_more_paths():
         model, options = model_from(fitted_spec(rng)), random_average(rng, product)
         own, tight = (jaxfwd.price(model, options, paths=paths, seed=paths) for paths in (2048, 16384))
         distances.append((abs(own.value - tight.value) / np.hypot(own.error, tight.error))[own.ok])
-    assert len(distances := np.concatenate(distances)) > 160 and (distances < 3).mean() >= 0.99
+    distances = np.concatenate(distances)
+    assert len(distances) > 160 and (distances < 3).mean() >= 0.99
 
 
 @pytest.fixture(scope="module")

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfwd.book.padding import with_padded_marks
+from jaxfwd.book.padding import with_padded_dates
 from jaxfwd.book.valuation import prepared
 from jaxfwd.market.dates import DAYS_A_YEAR, calendar_month, date_after, day_numbers
 from jaxfwd.market.options import Options
 from jaxfwd.market.schedule import Schedule
-from jaxfwd.models.calendar import with_record
+from jaxfwd.models.calendar import with_record, without_clock
 from jaxfwd.models.curve_statistics import correlation_of, return_covariance
 from jaxfwd.models.model import Model
 from jaxfwd.models.moments import mean_path
@@ -33,7 +33,7 @@ def variance_and_correlation(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of the returns on the valuation date of `schedule`."""
     return call(
-        _todays_statistics, with_padded_marks(with_record(model, None)), (lags, months, day_numbers(schedule.today[0]))
+        _todays_statistics, with_padded_dates(with_record(model, None)), (lags, months, day_numbers(schedule.today[0]))
     )
 
 
@@ -54,11 +54,16 @@ def _variance_paths(model: Model, contracts: tuple[Array, Array, Array]) -> tupl
 
 
 def variance_paths(model: Model, today: np.datetime64, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Times from today to each of the first few deliveries, and the mean variance of its forward then."""
+    """Times from today to each of the first few deliveries, and the mean variance of its forward then.
+
+    Every day is as long as any other.
+    """
     padded = np.resize(lags, _MONTHS)
     months = np.zeros(_MONTHS, int) if np.isnat(today) else calendar_month(date_after(today, padded))
     times, variances = call(
-        _variance_paths, with_padded_marks(with_record(model, None)), (padded, months, day_numbers(today))
+        _variance_paths,
+        with_padded_dates(without_clock(with_record(model, None))),
+        (padded, months, day_numbers(today)),
     )
     return times[: len(lags)], variances[: len(lags)]
 

@@ -150,12 +150,11 @@ def derivatives_with_exercise(model: Model, options: Options, accuracy: Accuracy
     )
     if raw.scale is None:
         return found
-    rate = carry(options) / np.where(options.expiry > 0, options.expiry, 1)
     return found._replace(
         scale=gain * raw.scale,
         scale_scale=gain * raw.scale_scale + value_curvature * raw.scale**2,
         forward_scale=gain * raw.forward_scale + raw.scale * (cross + value_curvature * raw.forward),
-        expiry=gain * raw.expiry + rate * found.carry,
+        expiry=gain * raw.expiry,
     )
 
 

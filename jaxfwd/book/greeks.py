@@ -14,11 +14,12 @@ from jaxfwd.book.pricer import Pricer
 from jaxfwd.book.pricers import by_product, is_simulated
 from jaxfwd.book.valuation import prepared, require_same_job
 from jaxfwd.errors import InputError
-from jaxfwd.market.dates import DAYS_A_YEAR
+from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
 from jaxfwd.market.frames import as_frame
 from jaxfwd.market.options import Options, quoted_in
 from jaxfwd.market.result import Result
-from jaxfwd.market.volatility import implied_vol
+from jaxfwd.market.volatility import carry, implied_vol
+from jaxfwd.models.clock import next_day
 from jaxfwd.models.model import Model
 from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.runtime.annotations import Number
@@ -47,7 +48,8 @@ class Greeks(eqx.Module):
         gamma: Per unit of the forward, squared.
         vega: Per volatility point: every loading is scaled by `1 + 0.01 / σ`, with `σ` the option's implied
             volatility. Price jumps stay.
-        theta: For one calendar day that passes. Dates, forwards, the covariance and the interest rate stay.
+        theta: For the next calendar day, as long as the model's clock makes it. Dates, forwards, the covariance and
+            the interest rate stay.
         rho: For a rise of 0.01 in the continuously compounded rate. Forwards stay.
         vanna: Per volatility point and unit of the forward.
         volga: Per volatility point, squared.
@@ -88,7 +90,7 @@ class Greeks(eqx.Module):
         return self.price.to_frame().hstack(as_frame(columns))
 
 
-def _in_desk_units(options: Options, raw: Derivatives, value: Any) -> dict[str, Any]:
+def _in_desk_units(model: Model, options: Options, raw: Derivatives, value: Any) -> dict[str, Any]:
     xp, expiry = active_namespace(), options.expiry
     columns = {
         "delta": raw.forward,
@@ -101,12 +103,14 @@ def _in_desk_units(options: Options, raw: Derivatives, value: Any) -> dict[str, 
     years = np.where(expiry > 0, expiry, 1)
     vol = xp.asarray(implied_vol(options, raw.result))
     point = _POINT / xp.where((vol > 0) & quoted_in(options, "black"), vol, raw.typical_deviation / np.sqrt(years))
-    carry = -xp.log(xp.asarray(options.discount)) / np.where(expiry > 0, options.payment, 1) * value * (expiry > 0)
+    rate = -xp.log(xp.asarray(options.discount)) / np.where(expiry > 0, options.payment, 1) * (expiry > 0)
+    interest, schedule = rate * value - carry(options) / years * raw.carry, options.schedule
+    day = next_day(model.clock, day_numbers(schedule.today))[schedule.slice_of]
     return columns | {
         "vega": raw.scale * point,
         "vanna": raw.forward_scale * point,
         "volga": raw.scale_scale * point**2,
-        "theta": (carry - raw.expiry) / DAYS_A_YEAR,
+        "theta": interest / DAYS_A_YEAR - day * raw.expiry,
     }
 
 
@@ -165,10 +169,10 @@ def greeks(
 
     raw, errors = by_product(options, differentiated)
     missing = 0 * raw.result.value
-    found = chosen(_in_desk_units(options, raw, raw.result.value))
+    found = chosen(_in_desk_units(model, options, raw, raw.result.value))
     if errors is not None:
         # Theta subtracts the derivative to the expiry, but errors add up.
         errors = errors._replace(expiry=None if errors.expiry is None else -errors.expiry)
-        columns = _in_desk_units(options, errors, raw.result.error)
+        columns = _in_desk_units(model, options, errors, raw.result.error)
         found = dataclasses.replace(found, errors=chosen({name: abs(column) for name, column in columns.items()}))
     return on_device(found)

@@ -1,7 +1,8 @@
-"""Marks in a few standard forms, so that a model with other dates compiles nothing."""
+"""Marks and clocks in a few standard forms, so that a model with other dates compiles nothing."""
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxfwd.models.calendar import with_static
 from jaxfwd.models.model import Model
@@ -11,23 +12,28 @@ _PADDED_TO = 48
 _FAR_DAY = 1e15
 
 
-def with_padded_marks(model: Model) -> Model:
+def _padded_days(days: Float[Array, " dates"]) -> Float[np.ndarray, " padded"]:
+    extra = -len(days) % _PADDED_TO if len(days) else _PADDED_TO
+    return np.append(days, _FAR_DAY * np.arange(1, extra + 1))
+
+
+def with_padded_dates(model: Model) -> Model:
     """For a book that is already `dated`."""
-    if model.marks is None:
-        return model
-    count = len(model.marks.days)
-    extra = -count % _PADDED_TO
-    marks = jax.tree.map(
-        lambda rows: np.asarray(rows)[..., np.minimum(np.arange(count + extra), count - 1)], model.marks
-    )
-    marks.days[count:] = _FAR_DAY * np.arange(1, extra + 1)
-    return with_static(model, marks=with_static(marks, on_month_starts=True))
+    marks, clock = model.marks, model.clock
+    if marks is not None:
+        days = _padded_days(marks.days)
+        taken = np.minimum(np.arange(len(days)), len(marks.days) - 1)
+        marks = jax.tree.map(lambda rows: np.asarray(rows)[..., taken], marks)
+        marks = with_static(marks, days=days, on_month_starts=True)
+    if clock is not None:
+        days = _padded_days(clock.days)
+        clock = with_static(clock, days=days, rates=np.append(clock.rates, np.ones(len(days) - len(clock.days))))
+    return model if marks is None and clock is None else with_static(model, marks=marks, clock=clock)
 
 
 def without_padding(padded: Model, original: Model) -> Model:
     """`padded`, or a gradient to it, in the shape of `original`."""
-    if original.marks is None:
-        return padded
-    leaves, structure = jax.tree.flatten(original.marks)
-    rows = [each[..., : like.shape[-1]] for each, like in zip(jax.tree.leaves(padded.marks), leaves)]
-    return with_static(padded, marks=jax.tree.unflatten(structure, rows))
+    leaves, structure = jax.tree.flatten((original.marks, original.clock))
+    pairs = zip(jax.tree.leaves((padded.marks, padded.clock)), leaves)
+    marks, clock = jax.tree.unflatten(structure, [each[tuple(map(slice, like.shape))] for each, like in pairs])
+    return with_static(padded, marks=marks, clock=clock)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxfwd.book.accuracy import Budget, Mode, accuracy_of
-from jaxfwd.book.padding import with_padded_marks
+from jaxfwd.book.padding import with_padded_dates
 from jaxfwd.book.pricer import Pricer
 from jaxfwd.book.pricers import by_product, sole_pricer
 from jaxfwd.errors import InputError
@@ -43,7 +43,7 @@ def require_same_job(model: Model, options: Options, *settings: object) -> None:
 def prepared(model: Model, options: Options) -> tuple[Model, Options]:
     _check_types(model, options)
     model, options = dated(model, options)
-    return model if is_transforming() else with_padded_marks(model), options
+    return model if is_transforming() else with_padded_dates(model), options
 
 
 def price(

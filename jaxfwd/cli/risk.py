@@ -78,8 +78,9 @@ def run(arguments: argparse.Namespace) -> bool:
     def plain(gradient: Model) -> dict[str, Any]:
         fields = as_plain(gradient)
         fields.pop("fitted", None)
-        if model.marks is not None:
-            fields["marks"]["dates"] = as_plain(model.marks.dates)
+        for name, part in (("marks", model.marks), ("clock", model.clock)):
+            if part is not None:
+                fields[name]["dates"] = as_plain(part.dates)
         return fields
 
     summary = {

@@ -10,6 +10,7 @@ import numpy as np
 from jaxfwd.book.padding import without_padding
 from jaxfwd.book.valuation import price
 from jaxfwd.errors import InputError
+from jaxfwd.fitting.clock_rates import USUAL_CLOSED, Days, event_days, with_rates_at_quotes
 from jaxfwd.fitting.fit import Fit
 from jaxfwd.fitting.history import History, correlation_target
 from jaxfwd.fitting.loss_term import AbstractLossTerm, checked_terms
@@ -27,10 +28,11 @@ from jaxfwd.market.options import Options, as_european
 from jaxfwd.market.quotes import Quotes, smile_quotes
 from jaxfwd.market.result import Result
 from jaxfwd.market.volatility import implied_vol
-from jaxfwd.models.calendar import quotes_on_the_marks, with_record
+from jaxfwd.models.calendar import dated_part, quotes_on_the_marks, with_record
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.agreement import require_agreement
+from jaxfwd.runtime.annotations import Dates
 from jaxfwd.runtime.arrays import immutable, working_dtype
 from jaxfwd.runtime.checks import MAX_FACTORS
 from jaxfwd.runtime.programs import precompile
@@ -43,7 +45,7 @@ Choice: TypeAlias = "Literal['lm', 'lbfgs'] | optax.GradientTransformation"
 # A move of one unit (a factor e in a rate, say) that shifts the fit by less than this many points is not seen.
 _MIN_SENSITIVITY = 0.01
 _INTERRUPTED = "interrupted"
-_UNDATED = "The quotes have no valuation date, so the model has no marks. Give one (--date) for a closer fit."
+_UNDATED = "The quotes have no valuation date, so the model has no marks or clock. Give one (--date) for a closer fit."
 _SHORT_HISTORY = "The history has too few returns of contracts a whole number of months apart, and was not used."
 
 
@@ -141,9 +143,9 @@ def _check(quotes: Quotes, kind: str, factors: int, regularisation: float) -> No
 
 
 def _first_model(
-    quotes: Quotes, model: Model | None, kind: Kind, factors: int, freeze: list[str], marks_only: bool
+    quotes: Quotes, model: Model | None, kind: Kind, factors: int, freeze: list[str], marks_only: bool, events: Days
 ) -> tuple[Model, str, list[str]]:
-    """The model to start from, with marks where they are wanted; its description; and what to freeze in it."""
+    """The model to start from, with marks and a clock where they are wanted; its description; and what to freeze."""
     options, start, wants_marks = quotes.options[quotes.used], "the model given", marks_only
     schedule = options.schedule
     if model is None:
@@ -156,8 +158,13 @@ def _first_model(
     elif not isinstance(model, Model):
         raise InputError(f"model must be a jaxfwd.Model, such as load_model returns, not {type(model).__name__}")
     wants_marks |= model.marks is not None
-    if (wants_marks or model.seasonality is not None) and not schedule.is_dated:
+    if (wants_marks or dated_part(model)) and not schedule.is_dated:
         raise InputError("the quotes need a valuation_date (--date on the command line) to refit this model")
+    if "clock" in freeze and len(events):
+        raise InputError("an event takes a rate of the clock, so do not freeze the clock too")
+    if "clock" not in freeze and (wants_marks or model.clock is not None or len(events)):
+        model = with_rates_at_quotes(model, options, events, 1.0 if marks_only else USUAL_CLOSED)
+    freeze = [name for name in freeze if name != "clock" or model.clock is not None]
     return with_record(with_marks_at_quotes(model, options) if wants_marks else model, None), start, freeze
 
 
@@ -173,6 +180,7 @@ def calibrate(
     regularisation: float = 1.0,
     history: History | None = None,
     marks_only: bool = False,
+    events: Dates = (),
     loss_terms: Iterable[AbstractLossTerm] = (),
     optimiser: Choice = "lm",
     max_iterations: int = 400,
@@ -182,14 +190,17 @@ def calibrate(
 
     Args:
         quotes: Calls and puts, and any spreads or other payoffs beside them.
-        model: Where to start. By default a model with marks whose level and skew are read off the quotes.
+        model: Where to start. By default a model with marks and a clock, whose level and skew are read off the quotes.
         kind: The covariance process of that default start.
         factors: Its number of factors.
-        freeze: Parameters to leave as they are, such as `"loadings"`, `"degrees"` or `"decay[0]"`.
+        freeze: Parameters to leave as they are, such as `"loadings"`, `"degrees"` or `"decay[0]"`. With `"clock"`, a
+            model that has none gets none.
         robust: Errors above half a volatility point count linearly, so a bad quote has less effect.
         regularisation: Scales the priors on the dynamics and the marks. 0 turns them off.
         history: Futures prices, to whose spreads' volatilities the model is matched. Spread quotes outrank it.
-        marks_only: The daily refit. The dynamics of `model` stay, and its marks move as little as the quotes allow.
+        marks_only: The daily refit. The dynamics of `model` stay, and its marks and its clock's rates move as little
+            as the quotes allow.
+        events: Days, such as that of a crop report, that get a rate of their own on the clock.
         loss_terms: Terms of your own, which are added to the loss.
         optimiser: `"lm"` (Levenberg–Marquardt, the fastest), `"lbfgs"` (preconditioned), or any Optax optimiser.
         max_iterations: The most steps that the search takes.
@@ -213,10 +224,12 @@ def calibrate(
     require_agreement(model, loss_terms, kind, factors, regularisation, robust, marks_only, history and history.moves)
     given, freeze = model, [freeze] if isinstance(freeze, str) else list(freeze)
     quotes = quotes_on_the_marks(given, quotes) if isinstance(given, Model) else quotes
-    model, start, freeze = _first_model(quotes, given, kind, factors, freeze, marks_only)
+    days = event_days(events, quotes.options[quotes.used])
+    require_agreement(days)
+    model, start, freeze = _first_model(quotes, given, kind, factors, freeze, marks_only, days)
     # A model that comes without marks has no way to match its quotes but the timing of its variance.
     constrains_timing = given is None or model.marks is not None
-    settings = FitSettings(freeze, robust, regularisation, marks_only, constrains_timing, loss_terms)
+    settings = FitSettings(freeze, robust, regularisation, marks_only, constrains_timing, loss_terms, days)
     objective, months, pairs, past = fit_problem(quotes, model, settings, history)
     _start_compiling(objective, optimiser, model, quotes.options)
     best, iterations, converged, reason = _minimised(objective, optimiser, max_iterations, progress)
@@ -227,12 +240,13 @@ def calibrate(
     elif marks_only and past is None:
         source = (given and given.fitted and given.fitted.correlation) or "the model given"
     fitted = jax.tree.map(lambda leaf: immutable(np.array(leaf)), without_padding(best.model, model))
-    if not np.isnat(months.today) and (given is None or given.fitted is not None or model.marks is not None):
+    if not np.isnat(months.today) and (given is None or given.fitted or model.marks or model.clock):
         fitted = with_record(fitted, Fitted(months.today, source))
     prices, vols = _repriced(fitted, quotes.options)
     if lost := int(np.isnan(vols[quotes.used & ~np.isnan(quotes.market_vol)]).sum()):
         converged, reason = False, f"{lost} quotes are too small to have a volatility under the model; leave them out"
-    implausible = implausibility_warnings(best.statistics, best.timing, months, constrains_timing)
+    statistics = objective.statistics_of(best.model)
+    implausible = implausibility_warnings(statistics, best.timing, months, constrains_timing)
     remarks = {_UNDATED: given is None and model.marks is None, _SHORT_HISTORY: history is not None and past is None}
     return Fit(
         model=fitted,
@@ -255,7 +269,7 @@ def calibrate(
         ),
         implausible=implausible,
         correlation_source=source,
-        model_spreads=SpreadRatios(months, pairs, np.array(best.statistics.spread_ratio[0, : len(pairs.near)])),
+        model_spreads=SpreadRatios(months, pairs, np.array(statistics.spread_ratio[0, : len(pairs.near)])),
         history_spreads=past,
         spread_rms=spread_rms(quotes, vols),
     )

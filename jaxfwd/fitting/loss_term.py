@@ -7,7 +7,7 @@ from typing import ClassVar, Literal, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.probes import CurveStatistics, Probes
@@ -18,31 +18,41 @@ Residuals = Float[Array, "*residuals"]
 READS = ("model", "statistics", "timing")
 
 
+class FrontLimits(NamedTuple):
+    """The ratio of a spread that `is_front` stays under a `multiple` of the usual one, unless it `is_quoted`."""
+
+    multiple: Float[Array | np.ndarray, " pairs"]
+    is_front: Bool[Array | np.ndarray, " pairs"]
+    is_quoted: Bool[Array | np.ndarray, " pairs"]
+
+
 class Prior(NamedTuple):
     """What the built-in terms keep a fit near, and with what weights. A weight of zero turns a term off.
 
     `strength` is the `regularisation`. The marks are kept near those of `centre`, with a weight for each date and
-    for each step between two.
+    for each step between two. So is the clock, with `rate_weights` on the logarithms of its rates.
     """
 
     centre: Model
     strength: Float[Array | np.ndarray, ""]
     mark_weights: Float[Array | np.ndarray, " dates"]
     step_weights: Float[Array | np.ndarray, " steps"]
+    rate_weights: Float[Array | np.ndarray, "terms rates"]
     timing_weight: Float[Array | np.ndarray, ""]
     probes: Probes
     ratios: Float[Array | np.ndarray, "2 pairs"]
     ratio_weights: Float[Array | np.ndarray, "2 pairs"]
     ratio_step_weights: Float[Array | np.ndarray, "2 steps"]
+    front: FrontLimits
 
 
 class Trial(NamedTuple):
     """One point of the search, as a term of the loss sees it. A field that the term does not `read` is `None`.
 
     Attributes:
-        prior: The fit's targets and weights. `prior.centre` is the starting model, with marks of 1 in a full fit,
-            and `prior.strength` is the `regularisation`.
-        model: The model that is tried. Its marks are padded with dates that no delivery reaches.
+        prior: The fit's targets and weights. `prior.centre` is the starting model, with marks and rates of 1 in a
+            full fit, and `prior.strength` is the `regularisation`.
+        model: The model that is tried. Its marks and clock are padded with dates that no delivery reaches.
         move: How far each free parameter of its dynamics is from the start, in the search's coordinates.
         statistics: The mean correlations and spread ratios of the months from the front to the last quote.
         timing: When each of those months' variance arrives, from the prices of options at the money.

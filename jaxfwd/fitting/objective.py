@@ -15,6 +15,7 @@ from jaxfwd.fitting.parameters import Coordinates, Parameters, is_admissible
 from jaxfwd.fitting.probes import CurveStatistics, Months, statistics_of
 from jaxfwd.fitting.quote_errors import QuoteErrors
 from jaxfwd.fitting.timing import TOLERANCE, VarianceTiming, timing_of, timing_options
+from jaxfwd.models.calendar import with_even_clock, without_clock
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.chunks import call, in_parallel
 from jaxfwd.runtime.programs import unoptimised_on_cpu
@@ -36,7 +37,6 @@ class Evaluation(NamedTuple):
 
     vector: Vector
     model: Model
-    statistics: CurveStatistics
     timing: VarianceTiming
     loss: float
     gradient: Vector
@@ -71,8 +71,8 @@ def _residuals(terms: Terms, trial: Trial) -> Array:
 
 
 def _model_trial(coordinates: Coordinates, prior: Prior, vector: Array, parameters: Parameters) -> Trial:
-    dynamics, marks = jnp.split(vector, [parameters.dynamics])
-    return Trial(prior, parameters.decode(coordinates, dynamics, marks), dynamics - coordinates.start[: len(dynamics)])
+    parts = parameters.split(vector)
+    return Trial(prior, parameters.decode(coordinates, parts), parts[0] - coordinates.start[: parameters.dynamics])
 
 
 def _model_terms(
@@ -98,15 +98,15 @@ def _statistics_terms(terms: Terms, prior: Prior, model: Model) -> tuple[CurveSt
 
 
 def _statistics_jacobian(
-    terms: Terms, prior: Prior, coordinates: Coordinates, vector: Array, *, parameters: Parameters, of_marks: bool
+    terms: Terms, prior: Prior, coordinates: Coordinates, vector: Array, *, parameters: Parameters, part: int
 ) -> Array:
     """To the dynamics or to the marks. Taken apart, the many derivatives to the marks skip most of the work."""
 
-    def residuals(dynamics: Array, marks: Array) -> Array:
-        statistics = statistics_of(parameters.decode(coordinates, dynamics, marks), prior.probes)
+    def residuals(*parts: Array) -> Array:
+        statistics = statistics_of(without_clock(parameters.decode(coordinates, parts)), prior.probes)
         return _residuals(terms, Trial(prior, statistics=statistics))
 
-    return jax.jacfwd(residuals, int(of_marks))(*jnp.split(vector, [parameters.dynamics]))
+    return jax.jacfwd(residuals, part)(*parameters.split(vector))
 
 
 def _timing_residuals(terms: Terms, prior: Prior, prices: Array) -> tuple[Array, tuple[VarianceTiming, Array]]:
@@ -143,7 +143,8 @@ class Objective:
         if len(self.quotes) == 1:
             return self
         reduced = copy.copy(self)
-        reduced.quotes = self.quotes[:1]
+        front = self.prior.front._replace(is_quoted=np.zeros_like(self.prior.front.is_quoted))
+        reduced.quotes, reduced.prior = self.quotes[:1], self.prior._replace(front=front)
         return reduced
 
     def _whole(self, vector: Vector) -> Float[np.ndarray, " parameters"]:
@@ -159,16 +160,19 @@ class Objective:
     def statistics_of(self, model: Model) -> CurveStatistics:
         return call(_statistics_terms, self._terms["statistics"], self.prior, model)[0]
 
-    def _statistics_at(self, model: Model, vector: Vector) -> tuple[CurveStatistics, _ResidualBlock]:
-        statistics, residuals, any_is_active = call(_statistics_terms, self._terms["statistics"], self.prior, model)
-        slopes, dynamics = np.zeros((len(residuals), len(self._free))), self.parameters.dynamics
+    def _statistics_at(self, model: Model, vector: Vector) -> _ResidualBlock:
+        """With all days alike, so that the clock answers to the quotes and is not bent to meet a history."""
+        even = with_even_clock(model)
+        _, residuals, any_is_active = call(_statistics_terms, self._terms["statistics"], self.prior, even)
+        slopes = np.zeros((len(residuals), len(self._free)))
         any_is_active = any_is_active or self.prior.ratio_weights.any() or self.prior.ratio_step_weights.any()
-        for of_marks in (False, True):
-            if any_is_active and (own := (self._free >= dynamics) == of_marks).any():
+        starts = np.cumsum([0, self.parameters.dynamics, self.parameters.marks])
+        for part, start in enumerate(starts[:2]):
+            if any_is_active and (own := np.searchsorted(starts, self._free, side="right") == part + 1).any():
                 given = self._terms["statistics"], self.prior, self.parameters.coordinates, self._whole(vector)
-                found = call(_statistics_jacobian, *given, parameters=self.parameters, of_marks=of_marks)
-                slopes[:, own] = found[:, self._free[own] - of_marks * dynamics]
-        return statistics, _block(residuals, slopes)
+                found = call(_statistics_jacobian, *given, parameters=self.parameters, part=part)
+                slopes[:, own] = found[:, self._free[own] - start]
+        return _block(residuals, slopes)
 
     def _timing_at(
         self, model: Model, to_leaves: np.ndarray, raise_limits: bool
@@ -193,10 +197,10 @@ class Objective:
             return [kind.at(model, raise_limits) for kind in self.quotes]
 
         @np.errstate(all="ignore")
-        def of_probes() -> list[tuple]:
-            return [self._statistics_at(model, vector), self._timing_at(model, to_leaves, raise_limits)]
+        def of_probes() -> tuple:
+            return self._statistics_at(model, vector), self._timing_at(model, to_leaves, raise_limits)
 
-        quoted, ((statistics, measured), (timing, timed)) = in_parallel(of_quotes, of_probes)
+        quoted, (measured, (timing, timed)) = in_parallel(of_quotes, of_probes)
         with np.errstate(all="ignore"):
             parts = [*(_block(misses, slopes @ to_leaves) for _, misses, slopes in quoted), own, measured, timed]
             loss = sum(part.residuals @ part.residuals for part in parts) / 2
@@ -206,9 +210,7 @@ class Objective:
             priced = np.isfinite(loss + np.trace(curvature)) and is_admissible(model)
             rms = float(np.sqrt(np.mean(quoted[0][0] ** 2)))
         errors = [(plain, slopes) for plain, _, slopes in quoted]
-        return Evaluation(
-            vector, model, statistics, timing, float(loss) if priced else np.inf, gradient, curvature, rms, errors
-        )
+        return Evaluation(vector, model, timing, float(loss) if priced else np.inf, gradient, curvature, rms, errors)
 
     def quote_sensitivity(self, point: Evaluation, gradient: Float[np.ndarray, " leaves"]) -> QuoteSensitivity:
         """Of a value with this `gradient` to the model, when the optimum at `point` follows the quotes."""
@@ -230,10 +232,11 @@ class Objective:
         whole = jnp.asarray(coordinates.start).at[self._free].set(vector[: len(self._free)])
         trial = _model_trial(coordinates, prior, whole, self.parameters)
         prices = price_vanillas(trial.model, self._unquoted, self._accuracy).value
+        statistics = statistics_of(without_clock(trial.model), prior.probes)
         parts = [
             *(kind.traced(trial.model) for kind in self.quotes),
             _residuals(terms["model"], trial),
-            _residuals(terms["statistics"], Trial(prior, statistics=statistics_of(trial.model, prior.probes))),
+            _residuals(terms["statistics"], Trial(prior, statistics=statistics)),
             _timing_residuals(terms["timing"], prior, jnp.pad(prices, self._unquoted_padding, "edge"))[0],
         ]
         return sum(part @ part for part in parts) / 2  # type: ignore[return-value]

@@ -1,7 +1,7 @@
 """A model's free parameters as one unconstrained vector, every value of which is an admissible model."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfwd.book.padding import with_padded_marks
+from jaxfwd.book.padding import with_padded_dates
 from jaxfwd.errors import InputError
 from jaxfwd.fitting import transforms
 from jaxfwd.models.constraints import Constraint
@@ -44,6 +44,10 @@ def _name_of(path: jax.tree_util.KeyPath) -> str:
     return jax.tree_util.keystr(path).lstrip(".")
 
 
+def _part_of(name: str) -> int:
+    return {"marks": 1, "clock": 2}.get(name.partition(".")[0], 0)
+
+
 def named_leaves(model: Model) -> dict[str, np.ndarray]:
     """Each parameter under its path in the model file, such as `covariance.jumps[0].size`."""
     leaves = jax.tree.flatten_with_path(model)[0]
@@ -73,6 +77,7 @@ def _transforms_of(model: Model) -> dict[str, transforms.Transform]:
     """For each of the `named_leaves`."""
     found = dict.fromkeys(named_leaves(model), transforms.REAL)
     given = {"marks.days": transforms.FIXED, "marks.factors": transforms.POSITIVE, "marks.jumps": transforms.POSITIVE}
+    given |= {"clock.days": transforms.FIXED, "clock.rates": transforms.POSITIVE, "clock.closed": transforms.POSITIVE}
     for path, node in jax.tree.flatten_with_path(model, is_leaf=lambda node: isinstance(node, JumpStream))[0]:
         if isinstance(node, JumpStream):
             own = _stream_transforms(node, model.marks is not None)
@@ -105,13 +110,13 @@ def is_admissible(model: Model) -> bool:
 
 
 class Parameters:
-    """`labels` names the parameter behind each entry of the vector: first the `dynamics`, and then the marks.
+    """`labels` names the parameter behind each entry of the vector: so many `dynamics`, so many `marks`, the clock.
 
     It compares and prints by structure alone, so that one compiled `decode` serves every model of that structure.
     """
 
     def __init__(self, model: Model, freeze: Iterable[str] = ()) -> None:
-        patterns, template = list(freeze), jax.device_get(with_padded_marks(model))
+        patterns, template = list(freeze), jax.device_get(with_padded_dates(model))
         self._leaves, self.labels, starts, free, transform_of = [], [], [], [], _transforms_of(template)
         for name, value in named_leaves(template).items():
             transform = transform_of[name]
@@ -120,6 +125,8 @@ class Parameters:
             moves = np.array([not any(_covers(each, label) for each in patterns) for label in labels], bool)
             if model.marks is not None and name.startswith("marks.") and len(encoded):
                 moves &= ((value > 0) & (np.arange(value.shape[1]) < len(model.marks.days))).ravel()
+            if model.clock is not None and name == "clock.rates":
+                moves &= np.arange(len(value)) < len(model.clock.days)
             self._leaves.append(_Leaf(name, value.shape, transform, len(encoded)))
             self.labels += labels
             starts.append(encoded)
@@ -134,7 +141,7 @@ class Parameters:
         self.coordinates = Coordinates(template, np.concatenate(starts), np.concatenate(free))
         if not self.coordinates.free.any():
             raise InputError("every parameter is frozen, so there is nothing to fit")
-        self.dynamics = sum(not label.startswith("marks.") for label in self.labels)
+        self.dynamics, self.marks = (sum(_part_of(label) == part for label in self.labels) for part in (0, 1))
         leaves = [(*leaf[:2], leaf.size, leaf.transform.name) for leaf in self._leaves]
         self._description = f"{leaves} {jax.tree.structure(template)}"
 
@@ -147,18 +154,20 @@ class Parameters:
     def __eq__(self, other: object) -> bool:
         return repr(self) == repr(other)
 
-    def decode(
-        self, coordinates: Coordinates, dynamics: Float[Array, " dynamics"], marks: Float[Array, " marks"]
-    ) -> Model:
-        """Frozen entries come from the template, bit for bit."""
+    def split(self, vector: Float[Array, " parameters"]) -> list[Array]:
+        """Into the dynamics, the marks and the clock."""
+        return jnp.split(vector, [self.dynamics, self.dynamics + self.marks])
+
+    def decode(self, coordinates: Coordinates, parts: Sequence[Array]) -> Model:
+        """From the `parts` that `split` gives. Frozen entries come from the template, bit for bit."""
         given, structure = jax.tree.flatten(coordinates.template)
         sizes = [leaf.size for leaf in self._leaves]
-        cut = sum(not leaf.name.startswith("marks.") for leaf in self._leaves)
-        entries = [*jax.lax.split(dynamics, sizes[:cut]), *(jax.lax.split(marks, sizes[cut:]) if sizes[cut:] else ())]
-        parts = zip(self._leaves, given, entries, jax.lax.split(coordinates.free, sizes))
+        own = [[leaf.size for leaf in self._leaves if _part_of(leaf.name) == part] for part in range(len(parts))]
+        entries = [each for part, sizes in zip(parts, own) if sizes for each in jax.lax.split(part, sizes)]
+        leaves = zip(self._leaves, given, entries, jax.lax.split(coordinates.free, sizes))
 
         def decoded(leaf: _Leaf, given: Array, entries: Array, free: Array) -> Array:
             free = free.reshape(leaf.shape) if leaf.transform.elementwise else free[0]
             return jnp.where(free, leaf.transform.decode(entries, leaf.shape), given)
 
-        return jax.tree.unflatten(structure, [decoded(*part) if part[0].size else part[1] for part in parts])
+        return jax.tree.unflatten(structure, [decoded(*each) if each[0].size else each[1] for each in leaves])

@@ -12,9 +12,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfwd.market.dates import DAYS_A_YEAR, calendar_month, date_after, day_numbers
 from jaxfwd.market.schedule import Delivery, Schedule
+from jaxfwd.models.clock import elapsed
 from jaxfwd.models.curve_statistics import correlation_of
 from jaxfwd.models.mean_covariance import Moves, covariance_matrix, final_variance, mean_covariance, moves_of, rates_of
 from jaxfwd.models.model import Model
+from jaxfwd.runtime.arrays import namespace
 from jaxfwd.runtime.sums import total
 
 MONTH = 1 / 12
@@ -22,7 +24,7 @@ EARLY = 0.25
 # An option expires about this long before its contract delivers.
 EXPIRY_LAG = 4 / DAYS_A_YEAR
 GAPS = (1, 2, 3, 6, 12)
-_MIN_YEARS_TO_DELIVERY, _MIN_REACH = 14 / DAYS_A_YEAR, 1.25
+_MIN_YEARS_TO_DELIVERY, _MIN_REACH = 1.5 / DAYS_A_YEAR, 1.25
 # Arrays are padded to a multiple of this many months, so that tomorrow's quotes compile nothing.
 _PADDED_TO, _MAX_MONTHS = 48, 96
 _SAMPLED_DAYS = 6
@@ -75,6 +77,11 @@ def is_one_month(first: np.ndarray, last: np.ndarray) -> np.ndarray:
     return last - first < 1.5 * MONTH
 
 
+def last_expiry(delivery: Float[Array | np.ndarray, " months"]) -> Float[Array | np.ndarray, " months"]:
+    """When a month's own option expires. In its last days that is halfway to delivery."""
+    return namespace(delivery).maximum(delivery - EXPIRY_LAG, delivery / 2)
+
+
 def _monthly_grid(anchors: np.ndarray) -> np.ndarray:
     """About a month apart, through as many of the increasing `anchors` as that allows."""
     grid = [anchors[0] - 12 * min(np.ceil(anchors[0]), _MAX_MONTHS) * MONTH]
@@ -118,8 +125,8 @@ def _delivery(months: Months, expiry: np.ndarray, near: np.ndarray, length: np.n
     in_year = (
         np.zeros(sampled.shape, int) if np.isnat(months.today) else calendar_month(date_after(months.today, sampled))
     )
-    day = day_numbers(months.today) + sampled[..., 0] * DAYS_A_YEAR
-    return Delivery(np.maximum(sampled[..., 0] - expiry, 0), spacing, np.full(first.shape, days), in_year, day)
+    lag, today = np.maximum(sampled[..., 0] - expiry, 0), np.full(first.shape, day_numbers(months.today))
+    return Delivery(lag, spacing, np.full(first.shape, days), in_year, today + sampled[..., 0] * DAYS_A_YEAR, today)
 
 
 def probes_of(months: Months, pairs: Pairs) -> Probes:
@@ -130,7 +137,7 @@ def probes_of(months: Months, pairs: Pairs) -> Probes:
         np.pad(part, (0, padded_pairs - len(part)), constant_values=fill) for part, fill in zip(pairs, (0, 0, 1))
     )
     starts = np.concatenate([own, near, following, near + gap, own])
-    expiry = np.append(np.tile(months.first[np.append(own, near)] - EXPIRY_LAG, 2), np.full(padded_size, EARLY))
+    expiry = np.append(np.tile(last_expiry(months.first[np.append(own, near)]), 2), np.full(padded_size, EARLY))
     length = np.pad(np.tile(np.append(np.ones(padded_size, int), length), 2), (0, padded_size), constant_values=1)
     return Probes(
         expiry,  # type: ignore[arg-type]
@@ -146,9 +153,9 @@ def _spread_ratio(own: Array, other: Array, shared: Array) -> Array:
 
 
 def statistics_of(model: Model, probes: Probes) -> CurveStatistics:
-    padded_size = len(probes.active)
-    count, moves = (len(probes.expiry) - padded_size) // 2, moves_of(model, probes.expiry, probes.contracts)
-    rates = rates_of(model, probes.expiry[count : 2 * count + 1])
+    padded_size, expiry = len(probes.active), elapsed(model.clock, probes.contracts.today[0], probes.expiry)
+    count, moves = (len(expiry) - padded_size) // 2, moves_of(model, expiry, probes.contracts)
+    rates = rates_of(model, expiry[count : 2 * count + 1])
 
     def part(index: tuple) -> Moves:
         return jax.tree.map(lambda each: each[..., *index], moves)

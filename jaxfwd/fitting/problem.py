@@ -3,13 +3,13 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from jaxfwd.errors import InputError
+from jaxfwd.fitting.clock_rates import Days, rate_weights
 from jaxfwd.fitting.history import History
-from jaxfwd.fitting.loss_term import AbstractLossTerm, Prior
+from jaxfwd.fitting.loss_term import AbstractLossTerm, FrontLimits, Prior
 from jaxfwd.fitting.marking import mark_weights
 from jaxfwd.fitting.objective import Objective
 from jaxfwd.fitting.parameters import Parameters
@@ -17,17 +17,22 @@ from jaxfwd.fitting.probes import Months, Pairs, month_pairs, months_of, padded_
 from jaxfwd.fitting.quote_errors import quote_errors
 from jaxfwd.fitting.spread_ratios import SpreadRatios, spread_ratios
 from jaxfwd.fitting.terms import BUILT_IN_TERMS
-from jaxfwd.market.quotes import Quotes
-from jaxfwd.market.schedule import Schedule
+from jaxfwd.market.dates import DAYS_A_YEAR
+from jaxfwd.market.quotes import Quotes, smile_quotes
+from jaxfwd.models.calendar import with_even_clock, with_static
 from jaxfwd.models.model import Model
 
 MAX_PARAMETERS = 2000
-# In a refit, yesterday's marks and spread ratios weigh this many times as much as a full fit's own targets.
+# In a refit, yesterday's marks, rates and spread ratios weigh this many times as much as a full fit's own targets.
 _REFIT_MARK_WEIGHT, _REFIT_RATIO_WEIGHT = 2.0, 3.0
 # Beside quotes of spreads, the history keeps this share of its weight.
 _HISTORY_SHARE_BESIDE_SPREADS = 0.5
 # Without a history, nothing says how far seasons set one month's spread apart from the next.
 _SMOOTHING_WITHOUT_HISTORY = 0.5
+# In its last days a spread's ratio may be this many times its target, or else that of the spreads that follow it.
+_FRONT_OVER_TARGET, _FRONT_OVER_FOLLOWING = 1.2, 1.3
+# That ceiling has doubled this many days before delivery, and is then soon out of reach.
+_FRONT_DAYS, _LAST_FRONT_DAY = 20, 45
 
 
 class FitSettings(NamedTuple):
@@ -39,6 +44,7 @@ class FitSettings(NamedTuple):
     marks_only: bool = False
     constrains_timing: bool = True
     loss_terms: tuple[AbstractLossTerm, ...] = ()
+    events: Days = np.zeros(0)
 
 
 class FitProblem(NamedTuple):
@@ -50,29 +56,34 @@ class FitProblem(NamedTuple):
     history: SpreadRatios | None
 
 
-def _prior(
-    model: Model, centre: Model, schedule: Schedule, months: Months, pairs: Pairs, settings: FitSettings
-) -> Prior:
+def _unmarked(model: Model) -> Model:
+    """With marks and rates of 1."""
+    clock = model.clock and with_static(model.clock, rates=np.ones_like(model.clock.rates))
+    return with_static(model, marks=jax.tree.map(np.ones_like, model.marks), clock=clock)
+
+
+def _prior(model: Model, padded: Model, quotes: Quotes, months: Months, pairs: Pairs, settings: FitSettings) -> Prior:
     """With no target for any spread ratio yet."""
-    weights = np.zeros(0), np.zeros(0)
-    if model.marks is not None and centre.marks is not None:
-        strength_factor = settings.regularisation * (_REFIT_MARK_WEIGHT if settings.marks_only else 1)
-        weights = tuple(strength_factor * each for each in mark_weights(model.marks, len(centre.marks.days), schedule))
-        if not settings.marks_only:
-            centre = eqx.tree_at(lambda model: model.marks, centre, jax.tree.map(np.ones_like, centre.marks))
+    of_marks, of_rates = (np.zeros(0), np.zeros(0)), np.zeros((0, 0))
+    if model.marks is not None and padded.marks is not None:
+        of_marks = mark_weights(model.marks, len(padded.marks.days), quotes.options[smile_quotes(quotes)].schedule)
+    if model.clock is not None and padded.clock is not None:
+        of_rates = rate_weights(model.clock, len(padded.clock.days), quotes.options[quotes.used], settings.events)
+    strength_factor = settings.regularisation * (_REFIT_MARK_WEIGHT if settings.marks_only else 1)
     padded_size, (strength, timing) = (
         (2, padded_sizes(months)[1]),
         np.array([settings.regularisation, settings.constrains_timing], float),
     )
     return Prior(
-        centre,
+        padded if settings.marks_only else _unmarked(padded),
         strength,
-        *weights,
+        *(strength_factor * weights for weights in (*of_marks, of_rates)),
         timing,
         probes_of(months, pairs),
         np.ones(padded_size),
         np.zeros(padded_size),
         np.zeros((2, padded_size[1] - 1)),
+        FrontLimits(np.ones(padded_size[1]), *np.zeros((2, padded_size[1]), bool)),
     )
 
 
@@ -91,27 +102,41 @@ def _with_ratio_smoothing(prior: Prior, pairs: Pairs, weight: float) -> Prior:
     return prior._replace(ratio_step_weights=weights)
 
 
+def _front_limits(prior: Prior, quotes: Quotes, months: Months, pairs: Pairs, has_targets: bool) -> FrontLimits:
+    """A ceiling that rises smoothly with the time to delivery, so that no day's fit differs much from the next's."""
+    days = months.first[pairs.near] * DAYS_A_YEAR
+    quoted_days = quotes.options.contracts[0][0][quotes.used_spreads] * DAYS_A_YEAR
+    limits = (
+        (_FRONT_OVER_TARGET if has_targets else _FRONT_OVER_FOLLOWING) * (1 + (days / _FRONT_DAYS) ** 4),
+        (days < _LAST_FRONT_DAY) & (pairs.gap == 1) & (pairs.length == 1),
+        (np.abs(days[:, None] - quoted_days) < 10).any(axis=1),
+    )
+    return FrontLimits(*(np.append(own, blank[len(days) :]) for own, blank in zip(limits, prior.front)))
+
+
 def fit_problem(quotes: Quotes, model: Model, settings: FitSettings, history: History | None = None) -> FitProblem:
     dynamics = ["loadings", "covariance", *["seasonality"] * (model.seasonality is not None)]
+    dynamics += ["clock.closed"] * (model.clock is not None)
     parameters = Parameters(model, [*settings.freeze, *dynamics * settings.marks_only])
     if (free := parameters.coordinates.free.sum()) > MAX_PARAMETERS:
         raise InputError(f"the model has {free:,} free parameters; freeze some to get to {MAX_PARAMETERS:,}")
     errors, template = quote_errors(quotes, settings.robust), parameters.coordinates.template
-    schedule = errors[0].options.schedule
-    months = months_of(schedule)
+    months = months_of(errors[0].options.schedule)
     past = None if history is None else spread_ratios(history, months)
     past = past if past is not None and len(past.ratios) else None
     pairs = month_pairs(months) if past is None else past.pairs
-    prior = _prior(model, template, schedule, months, pairs, settings)
+    prior = _prior(model, template, quotes, months, pairs, settings)
     objective = Objective(errors, (*BUILT_IN_TERMS, *settings.loss_terms), parameters, prior, months)
     share = _HISTORY_SHARE_BESIDE_SPREADS if objective.quotes_fix_correlation else 1
     if past is not None:
         objective.prior = _with_ratio_targets(prior, past.ratios[None], past.weight * share)
     elif settings.marks_only:
-        ratios = np.asarray(objective.statistics_of(template).spread_ratio)[:, : len(pairs.near)]
+        ratios = np.asarray(objective.statistics_of(with_even_clock(template)).spread_ratio)[:, : len(pairs.near)]
         objective.prior = _with_ratio_targets(prior, ratios, _REFIT_RATIO_WEIGHT * settings.regularisation * share)
     if objective.quotes_fix_correlation:
         objective.prior = _with_ratio_smoothing(
             objective.prior, pairs, settings.regularisation * (past.weight if past else _SMOOTHING_WITHOUT_HISTORY)
         )
+    has_targets = past is not None or settings.marks_only
+    objective.prior = objective.prior._replace(front=_front_limits(prior, quotes, months, pairs, has_targets))
     return FitProblem(objective, months, pairs, past)

@@ -27,6 +27,8 @@ _CONVENTIONS: dict[str | None, QuoteConvention] = {
 _MAX_PRICE_ERROR = 3e-4
 # A robust fit moves each `huber_delta` down to this share of itself.
 _ROBUST_DELTA_SHARE = 1 / 6
+# A smile weighs no more than so many quotes: an exchange lists the most strikes on the nearest expiries.
+_MAX_QUOTES_A_SMILE = 16
 
 
 def _weights(quotes: Quotes, rows: Bool[np.ndarray, " all"], is_relative: bool) -> Column:
@@ -36,6 +38,8 @@ def _weights(quotes: Quotes, rows: Bool[np.ndarray, " all"], is_relative: bool) 
     typical = np.median(width[width > 0]) if (width > 0).any() else 1.0
     # No quote is so sharp that it should outweigh dozens of others.
     weight = quotes.weight[rows] / np.maximum(np.where(width >= 0, width, typical), typical / 3) ** 2
+    smile = quotes.options[rows].underlyings()[1]
+    weight = weight / np.maximum(np.bincount(smile)[smile] / _MAX_QUOTES_A_SMILE, 1)
     return weight / weight.sum()
 
 

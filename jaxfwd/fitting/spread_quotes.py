@@ -9,7 +9,6 @@ from jaxfwd.market import bachelier
 from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.options import Options
 from jaxfwd.market.quotes import Quotes
-from jaxfwd.market.underlyings.spread import LAST_DAYS
 from jaxfwd.market.volatility import underlying
 from jaxfwd.runtime.chunks import on_arrays
 from jaxfwd.runtime.programs import unoptimised_on_cpu
@@ -51,8 +50,8 @@ def spread_rms(quotes: Quotes, model_vol: Column) -> float | None:
 
 
 def missed_spreads(quotes: Quotes, model_vol: Column) -> list[str]:
-    """A few such quotes hardly show in the mean error, and those in their last days are not in it at all."""
-    rows = np.flatnonzero(quotes.used_spreads | (quotes.set_aside == LAST_DAYS))
+    """A few such quotes hardly show in the mean error."""
+    rows = np.flatnonzero(quotes.used_spreads)
     ratio = model_vol[rows] / quotes.market_vol[rows]
     if not (missed := abs(np.log(ratio)) > np.log(_WORST_FACTOR)).any():
         return []
@@ -61,5 +60,5 @@ def missed_spreads(quotes: Quotes, model_vol: Column) -> list[str]:
     return [
         f"The model misses {missed.sum()} spread quotes by a factor above {_WORST_FACTOR}: one that expires in {days} "
         f"days has {ratio[worst]:.1f} times its quoted volatility. Do not price spreads on those contracts with this "
-        "fit. If a smile expires within days, a weight of 0 on it often cures this."
+        "fit."
     ]

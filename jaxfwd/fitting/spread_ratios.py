@@ -17,6 +17,8 @@ Sample = Float[np.ndarray, " returns"]
 _MIN_RETURNS = 15
 # A sample must reach back over this share of the option's life.
 _MIN_COVER = 0.7
+# A spread in its last days is measured over this many years before delivery.
+_MIN_LIFE = 14 / DAYS_A_YEAR
 # No return counts as more than this many times the median size at its distance from delivery.
 _MAX_RETURN_MULTIPLE = 5.0
 # A curve is seasonal if the log ratio of adjacent months varies by more than this between calendar months.
@@ -69,7 +71,7 @@ def _winsorised(returns: Sample, lag: Sample) -> Sample:
 
 def _ratio(returns: _Returns, life: float, day: float | None) -> float:
     """NaN if the history says too little."""
-    chosen = returns.lag <= life
+    chosen = returns.lag <= max(life, _MIN_LIFE)
     if day is not None:
         chosen &= np.abs((returns.day - day + _YEAR / 2) % _YEAR - _YEAR / 2) < _YEAR / 24
     near, spread, lag, _ = (part[chosen] for part in returns)

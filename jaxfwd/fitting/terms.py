@@ -14,6 +14,7 @@ _MARK_SIZE_WEIGHTS, _MARK_STEP_WEIGHTS = (0.15, 0.1, 0.05), (0.5, 0.3, 0.12)
 _CORRELATION_WEIGHT, _LIMIT_WEIGHT, _REVERSION_WEIGHT, _SEASON_WEIGHT = 10.0, 5.0, 1.0, 0.03
 _RATIO_WEIGHT, _RATIO_STEP_WEIGHT = 0.6, 2.0
 _START_WEIGHT, _START_WEIGHT_WITHOUT_MARKS = 0.03, 0.003
+_CLOSED_WEIGHT, _FRONT_WEIGHT = 0.1, 0.5
 _MIN_ADJACENT, _MAX_JUMP = 0.7, 0.5
 _EARLY_RANGE, _MAX_LATE, _MAX_STEP = (0.5, 1.05), 2.0, 1.2
 
@@ -53,6 +54,17 @@ class MarkSteps(AbstractLossTerm):
         )
 
 
+@final
+class ClockRates(AbstractLossTerm):
+    """One stretch of the calendar is about as volatile as the next, and a closed day is a short one."""
+
+    def residuals(self, trial: Trial) -> Residuals:
+        if (clock := trial.model.clock) is None or (centre := trial.prior.centre.clock) is None:
+            return jnp.zeros(0)
+        closed = _CLOSED_WEIGHT * trial.prior.strength * jnp.log(clock.closed / centre.closed)
+        return jnp.append(trial.prior.rate_weights @ jnp.log(clock.rates / centre.rates), closed)
+
+
 def _weight_a_month(prior: Prior) -> Array:
     return prior.strength / jnp.sqrt(jnp.sum(prior.probes.active))
 
@@ -80,7 +92,11 @@ class AdjacentFloor(AbstractLossTerm):
     reads = "statistics"
 
     def residuals(self, trial: Trial) -> Residuals:
-        return _LIMIT_WEIGHT * _weight_a_month(trial.prior) * jnp.maximum(_MIN_ADJACENT - trial.statistics.adjacent, 0)
+        return (
+            _CORRELATION_WEIGHT
+            * _weight_a_month(trial.prior)
+            * jnp.maximum(_MIN_ADJACENT - trial.statistics.adjacent, 0)
+        )
 
 
 def _log_distance_outside(value: Array, least: float, most: float) -> Array:
@@ -187,6 +203,20 @@ class SpreadRatioSteps(AbstractLossTerm):
 
 
 @final
+class FrontSpread(AbstractLossTerm):
+    """A smile that expires within days is no reason for its month to part from the next."""
+
+    reads = "statistics"
+
+    def residuals(self, trial: Trial) -> Residuals:
+        ratios, prior = trial.statistics.spread_ratio[0], trial.prior
+        following = jnp.exp(sum(jnp.roll(jnp.log(ratios), -ahead) for ahead in (2, 3, 4)) / 3)
+        ceilings = prior.front.multiple * jnp.where(prior.ratio_weights[0] > 0, prior.ratios[0], following)
+        weights = _FRONT_WEIGHT * prior.strength * (prior.front.is_front & ~prior.front.is_quoted)
+        return weights * _log_distance_outside(ratios / ceilings, 0, 1)
+
+
+@final
 class SeasonSteps(AbstractLossTerm):
     """A given seasonality changes smoothly, if at all."""
 
@@ -213,6 +243,7 @@ class DistanceFromStart(AbstractLossTerm):
 BUILT_IN_TERMS: tuple[AbstractLossTerm, ...] = (
     MarkSize(),
     MarkSteps(),
+    ClockRates(),
     CorrelationFloor(),
     AdjacentFloor(),
     EarlyVariance(),
@@ -222,6 +253,7 @@ BUILT_IN_TERMS: tuple[AbstractLossTerm, ...] = (
     JumpCeiling(),
     SpreadRatioTargets(),
     SpreadRatioSteps(),
+    FrontSpread(),
     SeasonSteps(),
     DistanceFromStart(),
 )

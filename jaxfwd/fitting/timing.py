@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.special import erfinv
 from jaxtyping import Array, Float
 
-from jaxfwd.fitting.probes import EARLY, EXPIRY_LAG, Months, Probes
+from jaxfwd.fitting.probes import EARLY, Months, Probes, last_expiry
 from jaxfwd.market.options import Options
 
 # This leaves a volatility good to about a thousandth of itself at worst.
@@ -30,7 +30,7 @@ class VarianceTiming(NamedTuple):
 
 def timing_options(months: Months) -> Options:
     """Two for each month: one that expires just before delivery, and one that expires early."""
-    last_day = months.first - EXPIRY_LAG
+    last_day = last_expiry(months.first)
     return Options(
         expiry=np.column_stack([last_day, np.minimum(last_day, EARLY)]).ravel(),
         delivery=months.first.repeat(2),
@@ -43,7 +43,7 @@ def timing_options(months: Months) -> Options:
 
 def timing_of(prices: Float[Array, " options"], probes: Probes) -> VarianceTiming:
     """From the prices of `timing_options`, padded to the length of the probes."""
-    last_day = probes.delivers - EXPIRY_LAG
+    last_day = last_expiry(probes.delivers)
     deviations = np.sqrt(8) * erfinv(jnp.clip(prices, 1e-12, 0.999))
     own, early = deviations[::2] / jnp.sqrt(last_day), deviations[1::2] / jnp.sqrt(jnp.minimum(last_day, EARLY))
     return VarianceTiming(

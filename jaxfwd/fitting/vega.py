@@ -10,6 +10,7 @@ import numpy as np
 from jaxfwd.book.risk import Risk, VegaLadder, book_risk
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.calibrate import check_quotes
+from jaxfwd.fitting.clock_rates import with_rates_at_quotes
 from jaxfwd.fitting.marking import with_marks_at_quotes
 from jaxfwd.fitting.problem import FitSettings, fit_problem
 from jaxfwd.market.options import Options
@@ -27,6 +28,11 @@ _MAX_MOVE = 0.25
 
 def _shapes(model: Model) -> list[tuple[int, ...]]:
     return [np.shape(leaf) for leaf in jax.tree.leaves(model)]
+
+
+def _has_same_dates(start: Model, model: Model) -> bool:
+    dates = ([part and part.days for part in (each.marks, each.clock)] for each in (start, model))
+    return _shapes(start) == _shapes(model) and all(map(np.array_equal, *dates))
 
 
 def _refit_warnings(model: Model, options: Options, quotes: Quotes, has_its_marks: bool, move: float) -> list[str]:
@@ -50,23 +56,24 @@ def _refit_warnings(model: Model, options: Options, quotes: Quotes, has_its_mark
 def _vega_ladder(
     model: Model, options: Options, quotes: Quotes, found: Risk, **settings: Any
 ) -> tuple[VegaLadder, list[str]]:
-    """At the refit's optimum the loss has no slope, so the marks move by `−H⁻¹ ∂²L/∂marks∂quotes`.
+    """At the refit's optimum the loss has no slope, so the marks and rates move by `−H⁻¹ ∂²L/∂marks∂quotes`.
 
     One solve with the book's gradient then serves every smile.
     """
     if not quotes.options.schedule.is_dated:
         raise InputError("the quotes need a valuation_date (--date on the command line) to refit this model")
-    start = with_marks_at_quotes(model, quotes.options[quotes.used])
+    quoted = quotes.options[quotes.used]
+    start = with_rates_at_quotes(with_marks_at_quotes(model, quoted), quoted, np.zeros(0), closed=1.0)
     assert start.marks is not None
     objective = fit_problem(quotes, with_record(start, None), FitSettings(marks_only=True)).objective
     if not np.isfinite((point := objective.at(objective.start, raise_limits=True)).loss):
         raise InputError("the model cannot price these quotes; see `jaxfwd price` for why")
     has_its_marks = model.marks is not None and bool(np.isin(start.marks.days, model.marks.days).all())
     gradient = found.gradient
-    if not has_its_marks or _shapes(start) != _shapes(model):
+    if not _has_same_dates(start, model):
         undated = Fitted(quotes.options.schedule.today[0])
         gradient = book_risk(with_record(start, start.fitted or undated), options, **settings).gradient
-    # The search's model has padded marks, on which the book does not depend.
+    # The search's model has padded marks and rates, on which the book does not depend.
     padded = [np.zeros(shape) for shape in _shapes(point.model)]
     for whole, slope in zip(padded, jax.tree.leaves(gradient)):
         whole[tuple(map(slice, slope.shape))] = slope

@@ -18,6 +18,7 @@ from jaxfwd.market.listed import MONTH_CODES, WEEKDAY_NAMES, Future, Listed, Opt
 HOW_TO_ADD = "describe it in a file for --products"
 _MAX_BYTES = 1 << 20
 _Check = tuple[Callable[[Any], object], str]
+_Entries = dict[str, tuple[dict[str, Any], str]]
 
 
 def _whole(least: int, most: int) -> _Check:
@@ -34,6 +35,7 @@ _CHECKS: dict[str, _Check] = {
     "commodity": _TEXT,
     "option": _TEXT,
     "underlying": _TEXT,
+    "follows": _TEXT,
     "aliases": (lambda value: isinstance(value, list) and all(map(_TEXT[0], value)), "a list of symbols"),
     "calendar": (lambda value: isinstance(value, str) and holidays.is_known(value.lower()), holidays.EXAMPLES),
     "months": (lambda value: isinstance(value, str) and re.fullmatch(f"[{MONTH_CODES}]+", value), 'like "HKNUZ"'),
@@ -48,6 +50,7 @@ _CHECKS: dict[str, _Check] = {
     "january": _RULE,
     "month": _whole(-24, 24),
     "day": _whole(1, 31),
+    "week": _whole(1, 5),
     "back": _whole(0, 60),
     "weekday": _one_of(*WEEKDAY_NAMES),
     "avoid": _one_of("eve", "year-end"),
@@ -61,6 +64,8 @@ def _checked(kind: type, entry: dict[str, Any], where: str) -> dict[str, Any]:
             raise InputError(f"{where}: has no key {key!r}; choose from {', '.join(keys)}")
         if not _CHECKS[key][0](value):
             raise InputError(f"{where}.{key}: must be {_CHECKS[key][1]}, but is {value!r}")
+    if "week" in entry and not {"weekday"} <= entry.keys() <= {"week", "weekday", "month"}:
+        raise InputError(f'{where}: a week takes a weekday and at most a month, as {{ week = 2, weekday = "friday" }}')
     return entry | {
         key: Rule(**_checked(Rule, value, f"{where}.{key}"))
         if isinstance(value, dict)
@@ -78,17 +83,26 @@ def _future(symbol: str, entry: dict[str, Any], where: str) -> Future:
     return future
 
 
-def _option(symbol: str, entry: dict[str, Any], where: str, futures: dict[str, Future]) -> Option:
+def _option(symbol: str, entry: dict[str, Any], where: str, futures: dict[str, Future], entries: _Entries) -> Option:
     fields = _checked(Option, entry, where)
     if (future := futures.get(fields["underlying"].upper())) is None:
         raise InputError(f"{where}.underlying: {fields['underlying']!r} is not a listed future; add it too")
     if "expiry" not in fields:
         raise InputError(f"{where}: an option needs an expiry, such as {{ back = 3 }}")
     fields["underlying"] = future
+    if leader := fields.get("follows", "").upper():
+        if leader in futures or leader not in entries or "follows" in entries[leader][0]:
+            raise InputError(f"{where}.follows: {leader!r} must be a listed option that follows no other")
+        fields["follows"] = _option(leader, *entries[leader], futures, entries)
+        rule = fields["expiry"]
+        if fields["follows"].underlying != future or not all(
+            each.day or each.week for each in (rule, rule.january or rule)
+        ):
+            raise InputError(f"{where}: needs the underlying of {leader}, and an expiry with a day or a week")
     return Option(symbol, **fields)
 
 
-def _entries(text: str, path: str) -> dict[str, tuple[dict[str, Any], str]]:
+def _entries(text: str, path: str) -> _Entries:
     try:
         entries = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -104,7 +118,7 @@ def _listed(own: str, path: str) -> Listed:
     shipped = resources.files("jaxfwd.market").joinpath("listed.toml").read_text(encoding="utf-8")
     entries = _entries(shipped, "listed.toml") | _entries(own, path)
     futures = {symbol: _future(symbol, *entry) for symbol, entry in entries.items() if "underlying" not in entry[0]}
-    options = {symbol: _option(symbol, *entry, futures) for symbol, entry in entries.items() if symbol not in futures}
+    options = {name: _option(name, *entry, futures, entries) for name, entry in entries.items() if name not in futures}
     products: Listed = {**futures, **options}
     return {**{alias: product for product in products.values() for alias in product.aliases}, **products}
 

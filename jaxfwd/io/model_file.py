@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxfwd.errors import InputError
 from jaxfwd.io.tables.text import encoding_of, read_bytes
+from jaxfwd.models.clock import Clock
 from jaxfwd.models.exponential import ExponentialLoadings
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.jump import JumpCovariance
@@ -25,16 +26,18 @@ from jaxfwd.models.wishart import WishartCovariance
 from jaxfwd.runtime.annotations import FilePath
 from jaxfwd.runtime.files import write_atomically
 
-FORMATS = (1, 2)
+FORMATS = (1, 2, 3)
+_NEW_IN = {2: "marks, fitted and the jumps of a wishart covariance need", 3: "a clock needs"}
 _MAX_BYTES = 16 << 20
 _KINDS: dict[str, dict[str, type]] = {
     "loadings": {"laguerre": LaguerreLoadings, "exponential": ExponentialLoadings},
     "covariance": {"wishart": WishartCovariance, "jump": JumpCovariance},
 }
 _KIND_OF = {cls: kind for family in _KINDS.values() for kind, cls in family.items()}
-_OBJECTS = {"marks": Marks, "fitted": Fitted}
-_WORDS = {"drift", "law", "correlation"}
+_OBJECTS = {"marks": Marks, "fitted": Fitted, "clock": Clock}
+_WORDS = {"drift", "law", "correlation", "calendar"}
 _DATES = {"date", "dates"}
+_DERIVED = {"days", "on_month_starts"}
 
 
 def _choices(word: str, known: Iterable[str]) -> str:
@@ -102,6 +105,8 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _format_of(model: Model) -> int:
     """The oldest format that holds the model."""
+    if model.clock is not None:
+        return 3
     has_both = isinstance(model.covariance, WishartCovariance) and model.covariance.jumps
     return 2 if has_both or model.marks is not None or model.fitted is not None else 1
 
@@ -128,14 +133,14 @@ def load_model(path: FilePath) -> Model:
     try:
         fields = json.loads(text, object_pairs_hook=_without_repeats)
         if not isinstance(fields, dict) or "format" not in fields:
-            raise InputError('is not a model file: it must be a JSON object with "format": 1 or 2')
+            raise InputError('is not a model file: it must be a JSON object with "format": 1, 2 or 3')
         version = fields.pop("format")
         _require_numbers(version, "format")
         if version not in FORMATS:
-            raise InputError(f"has format {json.dumps(version)}, but this jaxfwd reads formats 1 and 2; upgrade jaxfwd")
+            raise InputError(f"has format {json.dumps(version)}, but this jaxfwd reads formats 1 to 3; upgrade jaxfwd")
         model = _built(Model, fields, "")
-        if version < _format_of(model):
-            raise InputError('marks, fitted and the jumps of a wishart covariance need "format": 2')
+        if version < (needed := _format_of(model)):
+            raise InputError(f'{_NEW_IN[needed]} "format": {needed}')
         return model
     except json.JSONDecodeError as error:
         raise InputError(
@@ -151,8 +156,8 @@ def as_plain(value: Any) -> Any:
     """A model, or a gradient shaped like one, as dictionaries and lists."""
     if isinstance(value, eqx.Module | Fitted):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        if isinstance(value, Marks):
-            fields = {"dates": value.dates, "factors": value.factors, "jumps": value.jumps}
+        if isinstance(value, Marks | Clock):
+            fields = {"dates": value.dates} | {name: fields[name] for name in fields if name not in _DERIVED}
         if isinstance(value, WishartCovariance) and not value.jumps:
             del fields["jumps"]
         kind = {"kind": _KIND_OF[type(value)]} if type(value) in _KIND_OF else {}

@@ -10,6 +10,7 @@ from jaxfwd.runtime.arrays import floats, is_traced
 
 DAYS_A_YEAR = 365
 NO_DATE = np.datetime64("NaT", "D")
+_MAX_DATES = 1000
 
 
 def _array(value: Any) -> np.ndarray:
@@ -42,6 +43,16 @@ def as_dates(value: Any, name: str) -> np.ndarray:
         except (TypeError, ValueError):
             pass
     raise InputError(f"{name} must hold dates, such as 2026-03-27, but has {array.flat[0]!r}")
+
+
+def increasing_dates(value: Any, fewest: int) -> np.ndarray:
+    """The `dates` of a model's marks or clock."""
+    given = as_dates(value, "dates")
+    if given.ndim != 1 or not fewest <= len(given) <= _MAX_DATES or np.isnat(given).any():
+        raise InputError(f"dates must be a list of {fewest} to {_MAX_DATES:,} dates, such as 2026-03-27")
+    if len(late := np.flatnonzero(np.diff(day_numbers(given)) <= 0)):
+        raise InputError(f"dates must increase, but {given[late[0] + 1]} follows {given[late[0]]}")
+    return given
 
 
 def as_years(value: Any, today: np.ndarray, name: str) -> np.ndarray:
@@ -93,7 +104,7 @@ def in_last_hours(times: dict[str, Any], left: np.ndarray) -> dict[str, np.ndarr
     return moved | {"expiry": np.where(timed, left, expiry)}
 
 
-def by_the_clock(times: dict[str, Any], today: Any, expiry: Any) -> dict[str, np.ndarray]:
+def by_time_of_day(times: dict[str, Any], today: Any, expiry: Any) -> dict[str, np.ndarray]:
     """`in_last_hours`, for options whose valuation and expiry both have a time of day."""
     if today is None or (expiry := _array(expiry)).dtype.kind in "fiu":
         return {}

@@ -52,3 +52,16 @@ def business_days(first: np.datetime64, last: np.datetime64, calendar: str) -> S
     days = np.arange(first, last + 1)
     years = [] if calendar in WEEKDAYS else (np.unique(days.astype("datetime64[Y]")).astype(int) + 1970).tolist()
     return days[np.is_busday(days, holidays=[day for year in years for day in _holidays(calendar, year)])]
+
+
+@functools.cache
+def weekday_holidays(calendar: str) -> Shaped[np.ndarray, " days"]:
+    """Those of every year since 1970 for which they are known, in order. `calendar` is in lower case."""
+    if calendar in WEEKDAYS:
+        return np.zeros(0, "datetime64[D]")
+    import holidays
+
+    whole = holidays.financial_holidays(_CODES.get(calendar, calendar.upper()))
+    years = range(max(whole.start_year, 1970), whole.end_year + 1)
+    days = np.unique(np.array([day for year in years for day in _holidays(calendar, year)], "datetime64[D]"))
+    return days[np.is_busday(days)]

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
+from jaxfwd.market.dates import NO_DATE
 from jaxfwd.market.holidays import business_days
 
 MONTH_CODES = "FGHJKMNQUVXZ"
@@ -30,7 +31,10 @@ def last_day(month: Dates, months: int = 1) -> Dates:
 
 @dataclasses.dataclass(frozen=True)
 class Rule:
-    """From the `day` of a month, or else from the future's last trade, `back` by business days, then to a `weekday`."""
+    """From the `day` of a month, or else from the future's last trade, `back` by business days, then to a `weekday`.
+
+    With a `week`, it is instead that one of the month's weekdays of this name, and NaT if there are too few.
+    """
 
     month: int = 0
     day: int | None = None
@@ -38,11 +42,16 @@ class Rule:
     weekday: Literal["monday", "tuesday", "wednesday", "thursday", "friday"] | None = None
     avoid: Literal["eve", "year-end"] | None = None
     january: "Rule | None" = None
+    week: int | None = None
 
     def date(self, contract: Month, calendar: str, last_trade: Day | None = None) -> Day:
         if self.january and contract.item().month == 1:
             return self.january.date(contract, calendar, last_trade)
         month = contract + self.month
+        if self.week:
+            assert self.weekday
+            day = np.busday_offset(month.astype("datetime64[D]"), self.week - 1, "forward", self.weekday[:3].title())
+            return _back(day, 0, calendar) if day <= last_day(month) else NO_DATE
         start = min(month.astype("datetime64[D]") + self.day - 1, last_day(month)) if self.day else last_trade
         assert start is not None
         day = _back(start, self.back, calendar)
@@ -108,7 +117,10 @@ class Series(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Option:
-    """On the next of its `months` that is at least so many `ahead`, less the future that is `spread` months later."""
+    """On the next of its `months` that is at least so many `ahead`, less the future that is `spread` months later.
+
+    One that `follows` another option is on the future of that one's next series to expire.
+    """
 
     symbol: str
     underlying: Future
@@ -119,9 +131,14 @@ class Option:
     months: str = ""
     ahead: int = 0
     aliases: tuple[str, ...] = ()
+    follows: "Option | None" = None
 
     def series(self, month: Month) -> Series:
         future = self.underlying
+        if self.follows:
+            expiry = self.expiry.date(month, future.calendar.lower())
+            later = (self.follows.series(month + ahead) for ahead in range(-1, 36))
+            return Series(expiry, next((each.legs for each in later if not each.expiry < expiry), (month,)))
         first = _next_of(self.months or future.listed_months, month + self.ahead)
         legs = (first, _next_of(future.listed_months, first + self.spread)) if self.spread else (first,)
         if np.isnat(last_trade := future.delivery(first)):

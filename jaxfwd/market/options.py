@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxfwd.errors import InputError, RowError
 from jaxfwd.market import columns, vocabulary
 from jaxfwd.market.curves import SAME_DAY, AbstractCurve, FuturesCurve
-from jaxfwd.market.dates import as_dates, as_dates_if_whole, as_years, by_the_clock
+from jaxfwd.market.dates import as_dates, as_dates_if_whole, as_years, by_time_of_day
 from jaxfwd.market.frames import arguments_in, as_frame, headers_of
 from jaxfwd.market.products.calls_and_puts import VANILLA
 from jaxfwd.market.products.column import with_fields
@@ -462,7 +462,7 @@ def _as_columns(arguments: dict[str, Any]) -> dict[str, Any]:
     count = columns.common_length(given | shaped)
     given |= {name: as_years(value, today, name) for name, value in times.items()}
     given = {name: columns.repeated(column, count) for name, column in given.items()}
-    return given | by_the_clock(given, arguments["valuation_date"], arguments["expiry"])
+    return given | by_time_of_day(given, arguments["valuation_date"], arguments["expiry"])
 
 
 def _refuse_unread_terms(frame: Frame, read: Collection[str]) -> None:

@@ -18,7 +18,8 @@ _DAYS_PADDED_TO = 368
 class Delivery(NamedTuple):
     """Delivery days: the first is `lag` years after expiry, and `days` of them follow `spacing` apart.
 
-    `months` holds each day's calendar month, padded at the end. `day` is the first one's, in days since 1970.
+    `months` holds each day's calendar month, padded at the end. `day` is the first one's number, in days since 1970,
+    and `today` that of the valuation date. The years are the calendar's.
     """
 
     lag: Any
@@ -26,6 +27,7 @@ class Delivery(NamedTuple):
     days: Any
     months: Any
     day: Any
+    today: Any
 
 
 def distinct_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -56,9 +58,8 @@ def delivery_days(expiry: np.ndarray, first: np.ndarray, last: np.ndarray, today
     dated = ~np.isnat(today)
     if dated.any():
         months[dated] = calendar_month(date_after(today[dated], first[dated])[:, None] + np.arange(width))
-    return Delivery(
-        first - expiry, (last - first) / np.maximum(days - 1, 1), days, months, day_numbers(today) + first * DAYS_A_YEAR
-    )
+    spacing, number = (last - first) / np.maximum(days - 1, 1), day_numbers(today)
+    return Delivery(first - expiry, spacing, days, months, number + first * DAYS_A_YEAR, number)
 
 
 class ByContent(abc.ABC):

@@ -1,4 +1,4 @@
-"""Giving a book the calendar dates that a model's seasonality and marks need."""
+"""Giving a book the calendar dates that a model's seasonality, marks and clock need."""
 
 import copy
 from typing import TypeVar
@@ -39,13 +39,30 @@ def on_the_marks(model: Model, options: Options) -> Options:
     return with_static(options, schedule=schedule, terms=terms, last_trades=None)
 
 
+def without_clock(model: Model) -> Model:
+    return with_static(model, clock=None)
+
+
+def with_even_clock(model: Model) -> Model:
+    """The same as `without_clock`, but for programs that were compiled for a model with one."""
+    if model.clock is None:
+        return model
+    even = with_static(model.clock, rates=np.ones(len(model.clock.rates)), closed=np.ones(()))
+    return with_static(model, clock=even)
+
+
+def dated_part(model: Model) -> str | None:
+    """The name of one that goes by the calendar."""
+    parts = {"marks": model.marks, "seasonality": model.seasonality, "a clock": model.clock}
+    return next((name for name, part in parts.items() if part is not None), None)
+
+
 def dated(model: Model, options: Options) -> tuple[Model, Options]:
     """The book with the dates that it needs, and the model without `fitted`, which must not cause a compilation."""
-    if not options.schedule.is_dated and (model.seasonality is not None or model.marks is not None):
+    if not options.schedule.is_dated and (part := dated_part(model)):
         if model.fitted is None:
             raise InputError(
-                f"the model has {'seasonality' if model.marks is None else 'marks'}, which needs calendar dates: "
-                "give a valuation_date (--date on the command line)"
+                f"the model has {part}, which needs calendar dates: give a valuation_date (--date on the command line)"
             )
         options = with_static(options, schedule=options.schedule.dated(model.fitted.date))
     return with_record(model, None), on_the_marks(model, options)

@@ -19,7 +19,7 @@ def return_covariance(
     """The covariance a year of the log returns at these times to delivery, with `Y = state` and price jumps counted."""
 
     def delivered(lag: Array, month: Array) -> Exposure:
-        return exposure_of(model, Delivery(lag, 0.0, 1, month[None], today + lag * DAYS_A_YEAR))
+        return exposure_of(model, Delivery(lag, 0.0, 1, month[None], today + lag * DAYS_A_YEAR, today))
 
     exposure = jax.vmap(delivered)(lags, months)
     loadings = loadings_at(model, exposure, jnp.zeros(()))

@@ -8,12 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfwd.errors import InputError
-from jaxfwd.market.dates import as_dates, day_numbers
+from jaxfwd.market.dates import day_numbers, increasing_dates
 from jaxfwd.runtime import checks
 from jaxfwd.runtime.annotations import Dates, Matrix
-
-MAX_DATES = 1000
 
 
 @final
@@ -41,11 +38,7 @@ class Marks(eqx.Module):
     on_month_starts: bool = eqx.field(static=True, repr=False)
 
     def __init__(self, dates: Dates, factors: Matrix | None = None, jumps: Matrix | None = None) -> None:
-        given = as_dates(dates, "dates")
-        if given.ndim != 1 or not 1 <= len(given) <= MAX_DATES or np.isnat(given).any():
-            raise InputError(f"dates must be a list of 1 to {MAX_DATES:,} dates, such as 2026-03-27")
-        if len(late := np.flatnonzero(np.diff(day_numbers(given)) <= 0)):
-            raise InputError(f"dates must increase, but {given[late[0] + 1]} follows {given[late[0]]}")
+        given = increasing_dates(dates, fewest=1)
         self.days = checks.parameter(day_numbers(given), "dates", given.shape)
         self.on_month_starts = bool(np.mean(given == given.astype("datetime64[M]")) > 2 / 3)
         self.factors, self.jumps = (

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxfwd.errors import InputError
 from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.schedule import Delivery
+from jaxfwd.models.clock import Clock, elapsed
 from jaxfwd.models.covariance import AbstractCovariance
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.loadings import AbstractLoadings, Scalar
@@ -42,6 +43,7 @@ class Model(eqx.Module):
         drift: Under `"martingale"`, `m = ℓ`. Under the paper's `"fixed_lag"`, `m` is `ℓ` at the option's expiry.
         marks: Multiply `ℓ` and the price jumps by the date of delivery.
         fitted: What the model was fitted to.
+        clock: Makes some days longer than others. Without one, each lasts 1/365 of a year.
 
     Examples:
         >>> loadings = jaxfwd.ExponentialLoadings(level=[0.6], amplitude=[0.4], decay=[1.5])
@@ -57,6 +59,7 @@ class Model(eqx.Module):
     drift: Drift = eqx.field(static=True)
     marks: Marks | None
     fitted: Fitted | None = eqx.field(static=True)
+    clock: Clock | None
 
     def __init__(
         self,
@@ -66,6 +69,7 @@ class Model(eqx.Module):
         drift: Drift = "martingale",
         marks: Marks | None = None,
         fitted: Fitted | None = None,
+        clock: Clock | None = None,
     ) -> None:
         if not isinstance(loadings, AbstractLoadings) or not isinstance(covariance, AbstractCovariance):
             raise InputError("Model takes loadings, such as ExponentialLoadings, and then a covariance process")
@@ -80,12 +84,15 @@ class Model(eqx.Module):
         self.covariance = covariance
         self.seasonality = None if seasonality is None else checks.parameter(seasonality, "seasonality", (size, 12))
         self.drift = drift
-        if not isinstance(marks, Marks | None) or not isinstance(fitted, Fitted | None):
+        if not (isinstance(marks, Marks | None) and isinstance(fitted, Fitted | None)):
             raise InputError("marks must be jaxfwd.Marks, and fitted must be jaxfwd.Fitted")
+        if not isinstance(clock, Clock | None):
+            raise InputError(f"clock must be jaxfwd.Clock, not {type(clock).__name__}")
         if marks is not None:
             _check_marks(marks, covariance)
         self.marks = marks
         self.fitted = fitted
+        self.clock = clock
 
 
 def _check_marks(marks: Marks, covariance: AbstractCovariance) -> None:
@@ -111,6 +118,10 @@ def exposure_of(model: Model, delivery: Delivery) -> Exposure:
     days = jnp.arange(len(delivery.months))
     offsets = jnp.minimum(days, delivery.days - 1) * delivery.spacing
     lags = delivery.lag + offsets
+    if model.clock is not None:
+        first = (delivery.day - delivery.today) / DAYS_A_YEAR
+        times = elapsed(model.clock, delivery.today, first + jnp.append(-delivery.lag, offsets))
+        lags = times[1:] - times[0]
     weights = (days < delivery.days).astype(float) / delivery.days
     season = (
         jnp.ones((model.covariance.factors, 1))
@@ -138,7 +149,7 @@ def scaled(model: Model, factor: Number) -> Model:
     """The model with every loading multiplied by `factor`."""
     ones = jnp.ones((model.covariance.factors, 12))
     seasonality = factor * (ones if model.seasonality is None else model.seasonality)
-    return Model(model.loadings, model.covariance, seasonality, model.drift, model.marks)
+    return Model(model.loadings, model.covariance, seasonality, model.drift, model.marks, clock=model.clock)
 
 
 def in_standard_form(model: Model) -> Model:

@@ -1,4 +1,4 @@
-"""The reduction of a model and some contracts to what the solver takes. Marks, seasons and delivery days end here."""
+"""The reduction of a model and some contracts to what the solver takes. Marks, seasons and the clock end here."""
 
 import functools
 from typing import NamedTuple
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxfwd.fourier.nodes import NODES
+from jaxfwd.models.clock import elapsed
 from jaxfwd.models.covariance import Diffusion
 from jaxfwd.models.model import Model, exposure_of
 from jaxfwd.products.batch import Dates
@@ -47,16 +48,15 @@ def solver_inputs(model: Model, dates: Dates) -> SolverInputs:
     whitening = whitening_of(noise, model.covariance.factors)
     legs = dates.delivery if dates.delivery.lag.ndim > 1 else take(dates.delivery, (slice(None), None))
     # Each of a model's many marks would otherwise be carried through every day of a period.
-    by_table = model.marks is not None and legs.months.shape[-1] > 1
+    by_table = (model.marks is not None or model.clock is not None) and legs.months.shape[-1] > 1
     of_leg = functools.partial(with_few_outputs, exposure_of) if by_table else exposure_of
 
     def padded(part: Array) -> Array:
         return jnp.pad(part, [(0, 0), (0, LEGS - part.shape[1])] + [(0, 0)] * (part.ndim - 2))
 
     exposures = jax.tree.map(padded, jax.vmap(jax.vmap(functools.partial(of_leg, model)))(legs))
-    return SolverInputs(
-        noise, whitening, dynamics_of(model, noise, whitening), Contract(jnp.maximum(dates.expiry, 0), exposures)
-    )
+    expiry = elapsed(model.clock, legs.today[:, 0], jnp.maximum(dates.expiry, 0))
+    return SolverInputs(noise, whitening, dynamics_of(model, noise, whitening), Contract(expiry, exposures))
 
 
 @program

@@ -10,6 +10,7 @@ from jaxfwd.fourier.inversion import Blocks
 from jaxfwd.fourier.moments import moments_of
 from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import Delivery
+from jaxfwd.models.clock import elapsed
 from jaxfwd.models.decay_estimate import mean_covariance
 from jaxfwd.models.model import Model, exposure_of
 from jaxfwd.products import spread
@@ -128,7 +129,8 @@ def typical_deviations(model: Model, batch: Batch, slots: int) -> tuple[Float[Ar
 @program
 def _typical_deviations(model: Model, batch: Batch) -> tuple[Float[Array, "groups 1"], LimitsReached]:
     def variance(expiry: Array, delivery: Delivery) -> Array:
-        return mean_covariance(model, jax.tree.map(lambda part: part[None], exposure_of(model, delivery)), expiry)
+        legs = jax.tree.map(lambda part: part[None], exposure_of(model, delivery))
+        return mean_covariance(model, legs, elapsed(model.clock, delivery.today, expiry))
 
     variances = jax.vmap(variance)(jnp.maximum(batch.groups.expiry, 0), batch.groups.delivery)
     return jnp.sqrt(jnp.maximum(variances[:, 0], 1e-24)), LimitsReached(*[jnp.zeros_like(batch.active)] * 2)

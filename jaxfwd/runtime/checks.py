@@ -53,6 +53,12 @@ def non_negative(value: Any, name: str, shape: tuple[int | None, ...] = ()) -> A
     return array
 
 
+def positive(value: Any, name: str, shape: tuple[int | None, ...] = ()) -> Array:
+    array = parameter(value, name, shape)
+    require(array, lambda values: values > 0, f"{name} must be positive")
+    return array
+
+
 def semidefinite(value: Any, name: str, factors: int | None) -> Array:
     """`value` as a symmetric positive semidefinite matrix; `None` is the zero matrix."""
     matrix = parameter(np.zeros((factors, factors)) if value is None and factors else value, name, (factors,) * 2)

@@ -23,7 +23,7 @@ _SCOPED = {
     "jax_threefry_partitionable": jax.threefry_partitionable,
 }
 _WATCHED = [name for name in _SCOPED if name != "jax_default_device"] + ["jax_random_seed_offset"]
-_LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optax")
+_LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "holidays")
 
 
 def numerical_settings() -> tuple:

@@ -12,6 +12,8 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxfwd.errors import InputError
 from jaxfwd.market.result import Result, Status
 from jaxfwd.market.schedule import Delivery
+from jaxfwd.models.calendar import without_clock
+from jaxfwd.models.clock import elapsed
 from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.model import Model, exposure_of, in_standard_form, loadings_at
 from jaxfwd.models.standard_form import standard_form
@@ -52,7 +54,7 @@ class PathSpec(NamedTuple):
     """Contracts, each of which moves until its `stop`, and the rising `times` at which they are observed.
 
     Every stop must be one of the times, or past the last. `delivery.lag` counts from the stop. With a `blend`, one
-    more contract moves up to each time as that mix of the others.
+    more contract moves up to each time as that mix of the others. All count calendar years from one valuation date.
     """
 
     model: Model
@@ -65,13 +67,13 @@ class PathSpec(NamedTuple):
 
 def _loading_speed(model: Model) -> float:
     """The rate, per year, at which the loadings change near delivery, where they change fastest."""
-    first, slope = call(_loadings_and_slope, model)
+    first, slope = call(_loadings_and_slope, without_clock(model))
     return float(slope / max(first, slope / 50, 1e-30))
 
 
 def _loadings_and_slope(model: Model) -> tuple[Array, Array]:
     def at(lag: Array) -> Array:
-        return loadings_at(model, exposure_of(model, Delivery(lag, 0.0, 1, jnp.zeros(1, int), 0.0)), jnp.zeros(()))
+        return loadings_at(model, exposure_of(model, Delivery(lag, 0.0, 1, jnp.zeros(1, int), 0.0, 0.0)), jnp.zeros(()))
 
     first, slope = jax.jvp(at, (jnp.zeros(()),), (jnp.ones(()),))
     return jnp.linalg.norm(first), jnp.linalg.norm(slope)
@@ -91,7 +93,8 @@ def path_spec(model: Model, stop: np.ndarray, delivery: Delivery, times: np.ndar
         )
     if sampling.steps_per_year:
         return PathSpec(model, stop, delivery, times, np.full(len(times), 1 / sampling.steps_per_year))
-    return PathSpec(model, stop, delivery, times, np.clip(times / 24, 1e-9, 1 / max(24, 6 * speed)))
+    ends = elapsed(model.clock, delivery.today[0], times)
+    return PathSpec(model, stop, delivery, times, np.clip(ends / 24, 1e-9, 1 / max(24, 6 * speed)))
 
 
 def shape_of(
@@ -105,8 +108,11 @@ def shape_of(
     return PathShape(chunk_rows(paths), wishart.factor_rows(covariance) if has_factor else 0, noise, derivative)  # type: ignore[arg-type]
 
 
-def observe(spec: PathSpec, key: PRNGKeyArray, shape: PathShape) -> tuple[Forwards, Array]:
-    """The forwards and the covariance at each time, which is the first axis."""
+def observe(spec: PathSpec, key: PRNGKeyArray, shape: PathShape, delay: Array | float = 0.0) -> tuple[Forwards, Array]:
+    """The forwards and the covariance at each time, which is the first axis.
+
+    The paths start so many years of the model's clock earlier as the `delay`.
+    """
     model = in_standard_form(spec.model)
     scheme = _SCHEMES[type(model.covariance)]
     exposures = jax.vmap(functools.partial(exposure_of, model))
@@ -130,7 +136,7 @@ def observe(spec: PathSpec, key: PRNGKeyArray, shape: PathShape) -> tuple[Forwar
     forwards = Forwards(zeros, zeros, zeros if shape.noise else None, zeros[0] + 1 if shape.derivative else None)
     inputs = (
         spec.times,
-        jnp.diff(spec.times, prepend=0),
+        jnp.diff(elapsed(model.clock, spec.delivery.today[0], spec.times) + delay * (spec.times > 0), prepend=0),
         spec.longest_step,
         spec.blend,
         jax.random.split(key, len(spec.times)),

@@ -71,8 +71,7 @@ def _greeks(
         return jnp.stack(_to_forwards(strikes, *growths(observe(spec, key, shape)[0], weights)))
 
     def moved(scale: Array, delay: Array) -> tuple[Array, list[Array]]:
-        stop, times = (years + delay * (years > 0) for years in (spec.stop, spec.times))
-        forwards = observe(spec._replace(model=scaled(spec.model, scale), stop=stop, times=times), key, shape)[0]
+        forwards = observe(spec._replace(model=scaled(spec.model, scale)), key, shape, delay)[0]
         grown = growths(forwards, weights)
         return _weighted(strikes.payoffs(*grown), forwards, price), _to_forwards(strikes, *grown)
 

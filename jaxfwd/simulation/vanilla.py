@@ -1,16 +1,19 @@
 """Payoffs on one forward by the paper's conditional-Gaussian estimator: Black's formula on each covariance path."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxfwd.market import black
+from jaxfwd.market.dates import day_numbers
 from jaxfwd.market.options import Options, payoff_of
 from jaxfwd.market.products.payoff import Payoff
 from jaxfwd.market.result import Result, Status
+from jaxfwd.market.schedule import Schedule
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.chunks import call, take
 from jaxfwd.runtime.programs import unoptimised_on_cpu
@@ -60,13 +63,21 @@ def _certain_parts(terms: _Terms, *, has_parity: bool) -> Array:
     return jnp.stack(jnp.broadcast_arrays(*parts))[..., 0]
 
 
+def _sharing_paths(model: Model, schedule: Schedule) -> Iterator[Int[np.ndarray, " blocks"]]:
+    """Groups of blocks, padded. On a clock, time runs differently from each valuation date."""
+    todays = day_numbers(schedule.today)[schedule.members.group] * (model.clock is not None)
+    for today in np.unique(todays):
+        blocks = np.flatnonzero(todays == today)
+        for first in range(0, len(blocks), _GROUP_SIZES[-1]):
+            yield padded(blocks[first : first + _GROUP_SIZES[-1]], _GROUP_SIZES)
+
+
 def simulate_vanillas(model: Model, options: Options, sampling: Sampling) -> Result:
     schedule, blocks, has_parity = options.schedule, options.schedule.members, model.drift == "martingale"
     columns = jax.tree.map(np.asarray, _Terms(options.forward, options.strike, payoff_of(options)))
     (value, error, known, at_expiry, unit), status = np.zeros((5, len(options))), np.zeros(len(options), np.int32)
     width = next(size for size in (1, 8, 32) if size >= blocks.used.sum(axis=1).max())
-    for first in range(0, len(blocks.group), _GROUP_SIZES[-1]):
-        rows = padded(np.arange(first, min(first + _GROUP_SIZES[-1], len(blocks.group))), _GROUP_SIZES)
+    for rows in _sharing_paths(model, schedule):
         members, slices = blocks.options[rows, :width], blocks.group[rows]
         expiry, terms = np.maximum(schedule.expiry[slices], 0), take(columns, members[..., None])
         spec = path_spec(model, expiry, take(schedule.delivery, slices), expiry, sampling)
