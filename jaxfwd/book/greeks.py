@@ -98,7 +98,7 @@ def _in_desk_units(model: Model, options: Options, raw: Derivatives, value: Any)
         "delta2": raw.forward2,
         "rho": _POINT * (expiry * raw.carry - options.payment * value),
     }
-    if raw.scale is None:
+    if raw.scale is None or raw.expiry is None:
         return columns
     years = np.where(expiry > 0, expiry, 1)
     vol = xp.asarray(implied_vol(options, raw.result))

@@ -106,7 +106,12 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("quotes", nargs="+", metavar="QUOTES", help="tables of quotes, or an exchange's settlements")
     fit.add_argument("--out", required=True, metavar="DIR", help="the folder for model.json, fit.csv and report.html")
     fit.add_argument("--model", help="start from this model file or preset (default: read one off the quotes)")
-    fit.add_argument("--marks-only", action="store_true", help="the daily refit: move only the marks of --model")
+    fit.add_argument(
+        "--marks-only", action="store_true", help="the daily refit: move only the marks and the clock of --model"
+    )
+    fit.add_argument(
+        "--event", action="append", default=[], metavar="DATE,...", help="give these days a rate of their own"
+    )
     fit.add_argument("--history", metavar="FILE", help="hold spreads' volatilities near those of these futures prices")
     fit.add_argument(
         "--kind", choices=["wishart", "jump"], help="the covariance process of the start (default: wishart)"

@@ -19,6 +19,7 @@ from jaxfwd.io.history_file import read_history
 from jaxfwd.io.model_file import model_text
 from jaxfwd.io.output import price_columns, result_frame, with_plain_types, write_frame
 from jaxfwd.io.tables.text import notes
+from jaxfwd.market.dates import as_dates
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.files import replacing_all
 from jaxfwd.runtime.threads import in_background
@@ -68,6 +69,7 @@ def run(arguments: argparse.Namespace) -> bool:
         raise InputError("--kind shapes the start that is read off the quotes; drop it or --model")
     if arguments.marks_only and not arguments.model:
         raise InputError("--marks-only keeps the dynamics of an earlier fit; name its model.json with --model")
+    events = as_dates([day.strip() for each in arguments.event for day in each.split(",") if day.strip()], "--event")
     model = model_of(arguments.model, arguments.factors) if arguments.model else None
     files, history, folder = quotes_files(arguments), None, Path(arguments.out)
     if arguments.history:
@@ -94,6 +96,7 @@ def run(arguments: argparse.Namespace) -> bool:
             for name in ("optimiser", "freeze", "robust", "regularisation", "max_iterations", "marks_only")
         }
         settings["factors"] = 2 if arguments.factors is None else arguments.factors
+        settings["events"] = events
         fit = calibrate(quotes, model, kind=arguments.kind or "wishart", history=history, progress=advance, **settings)
     if is_writer():
         _write(fit, sources, folder)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxfwd.book.padding import without_padding
 from jaxfwd.book.valuation import price
 from jaxfwd.errors import InputError
-from jaxfwd.fitting.clock_rates import USUAL_CLOSED, Days, event_days, with_rates_at_quotes
+from jaxfwd.fitting.clock_rates import USUAL_CLOSED, Days, event_days, events_at_expiries, with_rates_at_quotes
 from jaxfwd.fitting.fit import Fit
 from jaxfwd.fitting.history import History, correlation_target
 from jaxfwd.fitting.loss_term import AbstractLossTerm, checked_terms
@@ -265,6 +265,7 @@ def calibrate(
             *implausible,
             *missed_spreads(quotes, vols),
             *missed_prices(quotes, np.asarray(prices.value)),
+            *events_at_expiries(days, quotes.options[quotes.used]),
             *filter(remarks.get, remarks),
         ),
         implausible=implausible,

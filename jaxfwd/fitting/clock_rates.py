@@ -42,6 +42,15 @@ def event_days(events: Dates, options: Options) -> Days:
     return day_numbers(dates)
 
 
+def events_at_expiries(events: Days, options: Options) -> list[str]:
+    """A settlement is struck after the day's news, but the model's options expire as their date begins."""
+    return [
+        f"Options that expire on {date} do not live through the event of that date, as a day runs from midnight to "
+        f"midnight. If the news comes before they expire, give the event as {np.busday_offset(date, -1, 'forward')}."
+        for date in np.intersect1d(events, _expiry_days(options)).astype("datetime64[D]")
+    ]
+
+
 def with_rates_at_quotes(model: Model, options: Options, events: Days, closed: float) -> Model:
     """The same clock, with a date at every quoted expiry and on each side of an event. A new one takes `closed`."""
     days, old = _expiry_days(options), model.clock or Clock(closed=closed)

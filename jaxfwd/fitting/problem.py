@@ -77,7 +77,9 @@ def _prior(model: Model, padded: Model, quotes: Quotes, months: Months, pairs: P
     return Prior(
         padded if settings.marks_only else _unmarked(padded),
         strength,
-        *(strength_factor * weights for weights in (*of_marks, of_rates)),
+        strength_factor * of_marks[0],
+        strength_factor * of_marks[1],
+        strength_factor * of_rates,
         timing,
         probes_of(months, pairs),
         np.ones(padded_size),

@@ -23,7 +23,7 @@ _SPELLINGS = [
         r"(?:(?P<root>\w*[A-Z]\w*)[ _-]+)?(?:Q(?P<quarter>[1-4])[ '’/._-]+|(?P<quarter2>[1-4])Q[ '’/._-]*)"
         r"(?P<year>\d\d|20\d\d)",
         r"(?P<year>20\d\d)[ _-]?Q(?P<quarter>[1-4])",
-        rf"(?:(?P<root>[A-Z0-9]{{0,4}}[A-Z]|[A-Z]\d) ?)?(?P<letter>[{MONTH_CODES}]) ?(?P<year>\d\d?|20\d\d)",
+        rf"(?:(?P<root>[A-Z0-9]{{0,4}}[A-Z]|[A-Z]{{1,2}}\d) ?)?(?P<letter>[{MONTH_CODES}]) ?(?P<year>\d\d?|20\d\d)",
         r"(?:(?P<root>\w*[A-Z]\w*)[ _-]+)?(?P<year>20\d\d)[-/.]?(?P<number>0[1-9]|1[0-2])",
         r"(?P<number>0?[1-9]|1[0-2])[-/](?P<year>20\d\d)",
     )

@@ -50,8 +50,8 @@ class Rule:
         month = contract + self.month
         if self.week:
             assert self.weekday
-            day = np.busday_offset(month.astype("datetime64[D]"), self.week - 1, "forward", self.weekday[:3].title())
-            return _back(day, 0, calendar) if day <= last_day(month) else NO_DATE
+            nth = np.busday_offset(month.astype("datetime64[D]"), self.week - 1, "forward", self.weekday[:3].title())
+            return _back(nth, 0, calendar) if nth <= last_day(month) else NO_DATE
         start = min(month.astype("datetime64[D]") + self.day - 1, last_day(month)) if self.day else last_trade
         assert start is not None
         day = _back(start, self.back, calendar)
@@ -138,7 +138,8 @@ class Option:
         if self.follows:
             expiry = self.expiry.date(month, future.calendar.lower())
             later = (self.follows.series(month + ahead) for ahead in range(-1, 36))
-            return Series(expiry, next((each.legs for each in later if not each.expiry < expiry), (month,)))
+            day = last_day(month) if np.isnat(expiry) else expiry
+            return Series(expiry, next((each.legs for each in later if not each.expiry < day), (month,)))
         first = _next_of(self.months or future.listed_months, month + self.ahead)
         legs = (first, _next_of(future.listed_months, first + self.spread)) if self.spread else (first,)
         if np.isnat(last_trade := future.delivery(first)):

@@ -1,6 +1,6 @@
 """A trading clock: how long each calendar day lasts in the model."""
 
-from typing import final
+from typing import TypeVar, final
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jaxfwd.runtime.annotations import Dates, Number, Vector
 from jaxfwd.runtime.arrays import active_namespace, is_traced
 
 Days = Float[Array | np.ndarray, "*days"]
+Years = TypeVar("Years", Array, np.ndarray)
 
 # Day 0, the first of 1970, was a Thursday.
 _DAYS_SINCE_MONDAY = 3
@@ -87,7 +88,7 @@ def _shut_days(calendar: str | None, today: Days, ahead: Days) -> Days:
     return weekends + holidays_before(ahead) - holidays_before(0 * ahead)
 
 
-def elapsed(clock: Clock | None, today: Days, years: Days) -> Days:
+def elapsed(clock: Clock | None, today: Days, years: Years) -> Years:
     """The years on the clock in so many calendar `years` from the day number `today`. None pass before it."""
     if clock is None:
         return years

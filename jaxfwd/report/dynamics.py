@@ -2,18 +2,21 @@
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from jaxfwd.book.curve import deliveries_covered, variance_and_correlation, variance_paths
 from jaxfwd.fitting.fit import Fit
 from jaxfwd.fitting.spread_ratios import SpreadRatios
+from jaxfwd.models.clock import Clock
 from jaxfwd.models.marks import Marks
 from jaxfwd.models.model import Model
 from jaxfwd.report.plots import MODEL, WIDTH, plain
 from jaxfwd.runtime.programs import precompile
 
 _PERIODS = {1: "month", 3: "quarter", 6: "season", 12: "year"}
+_CLOSE_UP_DAYS = 91
 
 
 def _curve(fit: Fit) -> tuple[np.ndarray, ...]:
@@ -64,6 +67,12 @@ def _wide(panels: int = 1) -> tuple[Figure, list]:
     return figure, list(figure.subplots(1, panels, squeeze=False)[0])
 
 
+def _with_date_axis(axes: Axes) -> Axes:
+    axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))
+    return axes
+
+
 def plot_marks(model: Model, marks: Marks) -> Figure:
     streams = [f"jump {k + 1} ({float(each.price_jump):+.2f})" for k, each in enumerate(model.covariance.streams)]
     factors = [f"factor {k + 1}" for k in range(model.covariance.factors)]
@@ -73,9 +82,19 @@ def plot_marks(model: Model, marks: Marks) -> Figure:
     for axes, (label, rows, names) in zip(panels, kinds):
         plain(axes, "Delivery", label).axhline(1, color="0.8", linewidth=0.8)
         axes.plot(marks.dates, np.asarray(rows).T, ".-", label=names if len(names) > 1 else names[0])
-        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))
-        axes.legend(frameon=False)
+        _with_date_axis(axes).legend(frameon=False)
+    return figure
+
+
+def plot_clock(clock: Clock, today: np.datetime64) -> Figure:
+    """The first three months, where the rates change most often, and then the whole."""
+    later = clock.dates > today
+    edges, rates = np.append(today, clock.dates[later]), np.asarray(clock.rates)[later]
+    figure, panels = _wide(1 + int(edges[-1] > today + 2 * _CLOSE_UP_DAYS))
+    for axes, end in zip(panels[::-1], (edges[-1], today + _CLOSE_UP_DAYS)):
+        plain(axes, "Date", "Rate of the clock").axhline(1, color="0.8", linewidth=0.8)
+        axes.plot(edges, np.append(rates, rates[-1]), drawstyle="steps-post", color=MODEL)
+        _with_date_axis(axes).set(xlim=(today, end), ylim=(0, None))
     return figure
 
 

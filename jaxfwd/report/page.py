@@ -88,7 +88,7 @@ def _parameters(fit: Fit) -> str:
     rows = [
         (name, value, loose(name, value))
         for name, value in named_leaves(fit.model).items()
-        if not name.startswith("marks")
+        if not name.startswith(("marks", "clock"))
     ]
     return (
         "<h2>Parameters</h2><p>A parameter is <i>undetermined</i> if a large move in it, offset by others, changes the "
@@ -122,8 +122,16 @@ def _dynamics(fit: Fit) -> list[Future[str]]:
     if fit.model.marks is not None:
         caption = "Each multiplies a loading or a price jump of the contracts that deliver then."
         sections.append(_picture("Marks by delivery", caption, dynamics.plot_marks(fit.model, fit.model.marks)))
+    clock, today = fit.model.clock, fit.quotes.options.schedule.today[0]
+    if clock is not None and (clock.dates > today).any():
+        caption = (
+            "A day's variance is in proportion to its rate, which is 1 after the last date. A day on which the market "
+            f"is shut counts as {float(clock.closed):.2f} of an open one."
+        )
+        sections.append(_picture("The clock", caption, dynamics.plot_clock(clock, today)))
     if spreads is not None:
         caption = "Each line is one month's expected volatility, jumps included, and ends as the month delivers."
+        caption += "" if clock is None else " The clock's rates are left out."
         sections.append(
             _picture("Volatility as time passes", caption, dynamics.plot_variance_paths(fit.model, spreads))
         )

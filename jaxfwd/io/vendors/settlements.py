@@ -88,6 +88,8 @@ def _option_rows(found: Settlements, symbol: str, option: Option) -> list[dict[s
     @functools.cache
     def terms(month: Month) -> dict[str, object]:
         expiry, legs = option.series(month)
+        if np.isnat(expiry) and option.expiry.week:
+            raise InputError(f"{path}: {option.symbol} has no expiry in {month}; correct its rule for --products")
         if np.isnat(expiry):
             raise InputError(
                 f"{path}: the dates of {future.symbol} are known from {future.since} only, not for {month}"
