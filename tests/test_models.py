@@ -46,7 +46,7 @@ def test_model_files_in_other_encodings(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("part", "change", "message"),
     [
-        (None, {"format": 3}, "format 3.*upgrade"),
+        (None, {"format": 4}, "format 4.*upgrade"),
         (None, {"format": "1"}, "format must hold numbers, without quotes"),
         (None, {"drift": "none"}, "drift must be"),
         (None, {"seasonality": [[1] * 12]}, "seasonality.*2 × 12"),
