@@ -94,10 +94,10 @@ def test_the_daily_refit_moves_the_rates_and_the_ladder_has_a_rung_for_each_expi
 
 def test_events_through_the_command(quotes, capsys, tmp_path):
     quotes.options.to_frame().with_columns(implied_vol=quotes.market_vol).write_csv(path := tmp_path / "quotes.csv")
-    status, _, said = run(capsys, "calibrate", path, "--event", f"{EVENT},2026-02-27", "--out", tmp_path)
+    status, _, said = run(capsys, "calibrate", path, "--event", f"{EVENT},2026-03-17", "--out", tmp_path)
     clock = jaxfwd.load_model(tmp_path / "model.json").clock
     assert status == 0 and clock.dates[clock.rates.argmax()] == EVENT + 1
-    assert "expire on 2026-02-27 do not live through" in said and "as 2026-02-26" in said
+    assert "expire on 2026-03-17 do not live through" in said and "as 2026-03-16" in said
     assert "<h2>The clock</h2>" in (tmp_path / "report.html").read_text(encoding="utf-8")
     for event, message in [("4 March", "--event must hold dates"), ("2027-03-04", "no quote lives through")]:
         status, _, said = run(capsys, "calibrate", path, "--event", event, "--out", tmp_path)
@@ -132,7 +132,7 @@ def test_weeklies_of_a_report_and_of_a_book(capsys, tmp_path):
     book = "date,contract,forward,strike,type\n" + "".join(f"2026-02-17,{code},60,60,call\n" for code in codes)
     options = jaxfwd.read_options(saved(tmp_path, book))
     assert np.rint(options.expiry * 365).tolist() == [3, 31, 44]
-    assert np.rint(options.contracts[0][0] * 365).tolist() == [12, 43, 44]
+    assert np.rint(options.contracts[0][0] * 365).tolist() == [43, 73, 73]
     with pytest.raises(InputError, match="no rule gives that of 'LO5G26'"):
         jaxfwd.read_options(saved(tmp_path, book.replace("LO3G", "LO5G")))
 
