@@ -1,7 +1,7 @@
 """Levenberg–Marquardt and a preconditioned L-BFGS, as Optax transformations.
 
 Besides the gradient, each `update` takes the loss as `value` and its Gauss–Newton matrix as `curvature`. Each keeps
-the best point so far. If `params` turn out worse than that, the next step starts from there again, and is shorter.
+the best point so far. If a step fails to improve on that, the search starts from there again with a shorter one.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " parameters"]
@@ -18,6 +18,7 @@ Matrix = Float[Array, "parameters parameters"]
 
 # A unit of any coordinate is a large move, such as a factor e in a rate.
 _LONGEST_STEP = 0.7
+_SECANT_DECAY, _MIN_SECANT_COSINE = 0.7, 0.1
 _MEMORY, _STEPS_A_SCALING = 30, 12
 
 
@@ -51,27 +52,49 @@ def _damped(point: _Point, damping: Scalar) -> tuple[Scalar, Matrix, Vector]:
     return jax.lax.while_loop(is_long, lambda state: attempt(2 * state[0]), untried)
 
 
+def _with_secant(missing: Matrix, start: _Point, end: _Point) -> Matrix:
+    """The curvature that Gauss–Newton misses, after a symmetric rank-one update that keeps it semidefinite."""
+    step, missing = end.params - start.params, _SECANT_DECAY * missing
+    unexplained = end.gradient - start.gradient - ((start.curvature + end.curvature) / 2 + missing) @ step
+    is_clear = unexplained @ step > _MIN_SECANT_COSINE * jnp.linalg.norm(unexplained) * jnp.linalg.norm(step)
+    return jnp.where(is_clear, missing + jnp.outer(unexplained, unexplained) / (unexplained @ step), missing)
+
+
 class _MarquardtState(NamedTuple):
     best: _Point
+    start: _Point
+    missing_curvature: Matrix
     damping: Scalar
     predicted_reduction: Scalar
+    is_correcting: Bool[Array, ""]
 
 
 def levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
-    """Gauss–Newton steps, damped by how much of its promised fall the last one achieved."""
+    """Gauss–Newton steps, damped by how much of its promised fall the last one achieved.
+
+    A spread's volatility is like the distance between its legs' loadings, which is far from linear where it is
+    small. So the missing curvature is learnt from the gradients, after Dennis, Gay and Welsch. And a long step along
+    a curved valley ends up its side, so one that comes out worse is first corrected from there (a watchdog step).
+    """
 
     def init(params: Vector) -> _MarquardtState:
-        return _MarquardtState(_no_point(params), *jnp.ones(2, params.dtype))
+        point = _no_point(params)
+        return _MarquardtState(point, point, point.curvature, *jnp.ones(2, params.dtype), jnp.zeros((), bool))
 
     def update(
         gradient: Vector, state: _MarquardtState, params: Vector, *, value: Scalar, curvature: Matrix, **_: object
     ) -> tuple[Vector, _MarquardtState]:
-        gain = (state.best.value - value) / state.predicted_reduction
-        best = _either(gain > 0, _Point(params, value, gradient, curvature), state.best)
-        factor = jnp.where(gain > 0, jnp.maximum(1 / 4, 1 - (2 * gain - 1) ** 3), 4)
-        damping, _root, step = _damped(best, jnp.where(jnp.isinf(gain), 3 * value, factor * state.damping))
-        predicted_reduction = jnp.maximum(step @ (damping * step - best.gradient) / 2, 1e-300)
-        return best.params + step - params, _MarquardtState(best, damping, predicted_reduction)
+        here, gain = _Point(params, value, gradient, curvature), (state.best.value - value) / state.predicted_reduction
+        best, corrects = _either(gain > 0, here, state.best), ~(gain > 0) & ~state.is_correcting
+        start, missing = _either(corrects, here, best), _with_secant(state.missing_curvature, state.start, here)
+        factor = jnp.where(gain > 0, jnp.where(state.is_correcting, 1, jnp.maximum(1 / 4, 1 - (2 * gain - 1) ** 3)), 4)
+        damping, _root, step = _damped(
+            start._replace(curvature=start.curvature + missing),
+            jnp.where(jnp.isinf(gain), 3 * value, factor * state.damping),
+        )
+        reduction = jnp.maximum(step @ (damping * step - start.gradient) / 2, 1e-300)
+        damping = jnp.where(corrects, state.damping, damping)
+        return start.params + step - params, _MarquardtState(best, start, missing, damping, reduction, corrects)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 

@@ -19,7 +19,7 @@ Name = Literal["lm", "lbfgs"]
 Search = Generator[Evaluation, None, tuple[bool, str]]
 
 # A search has converged once so many iterations gain less than both of these, in points and as a share.
-PATIENCE = {"lm": 8, "lbfgs": 24}
+PATIENCE = {"lm": 6, "lbfgs": 24}
 _OTHERS_PATIENCE = 40
 _MIN_GAIN, _MIN_SHARE = 1e-4, 0.015
 _STATIONARY_SHARE = 2e-5
