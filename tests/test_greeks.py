@@ -34,9 +34,11 @@ def book(days_passed=0.0, forward=60.0, rate=0.03):
 
 def scaled(model, factor):
     def sizes(each):
-        return (each.weights,) if hasattr(each, "weights") else (each.level, each.amplitude)
+        loadings = each.loadings
+        own = (loadings.weights,) if hasattr(loadings, "weights") else (loadings.level, loadings.amplitude)
+        return *own, *(stream.price_jump for stream in each.covariance.jumps)
 
-    return eqx.tree_at(lambda m: sizes(m.loadings), model, replace_fn=lambda size: factor * np.asarray(size))
+    return eqx.tree_at(sizes, model, replace_fn=lambda size: factor * np.asarray(size))
 
 
 def exact(model, options):

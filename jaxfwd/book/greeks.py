@@ -46,8 +46,8 @@ class Greeks(eqx.Module):
         price: The prices, which carry the statuses.
         delta: Per unit of the option's forward.
         gamma: Per unit of the forward, squared.
-        vega: Per volatility point: every loading is scaled by `1 + 0.01 / σ`, with `σ` the option's implied
-            volatility. Price jumps stay.
+        vega: Per volatility point: every loading and price jump is scaled by `1 + 0.01 / σ`, with `σ` the option's
+            implied volatility.
         theta: For the next calendar day, as long as the model's clock makes it. Dates, forwards, the covariance and
             the interest rate stay.
         rho: For a rise of 0.01 in the continuously compounded rate. Forwards stay.

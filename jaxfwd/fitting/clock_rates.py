@@ -5,6 +5,7 @@ from jaxtyping import Bool, Float
 
 from jaxfwd.errors import InputError
 from jaxfwd.market.dates import DAYS_A_YEAR, as_dates, date_after, day_numbers
+from jaxfwd.market.holidays import business_days
 from jaxfwd.market.options import Options
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.models.calendar import with_static
@@ -50,6 +51,13 @@ def events_at_expiries(events: Days, options: Options) -> list[str]:
         f"midnight. If the news comes before they expire, give the event as {np.busday_offset(date, -1, 'forward')}."
         for date in np.intersect1d(events, _expiry_days(options)).astype("datetime64[D]")
     ]
+
+
+def is_ordinary_day(clock: Clock | None, today: np.datetime64, events: Days) -> bool:
+    """Whether the market is open, and there is no event."""
+    if clock is None:
+        return True
+    return len(business_days(today, today, (clock.calendar or "").lower())) > 0 and day_numbers(today) not in events
 
 
 def with_rates_at_quotes(model: Model, options: Options, events: Days, closed: float) -> Model:

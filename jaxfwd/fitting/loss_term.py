@@ -19,7 +19,7 @@ READS = ("model", "statistics", "timing")
 
 
 class FrontLimits(NamedTuple):
-    """The ratio of a spread that `is_front` stays under a `multiple` of the usual one, unless it `is_quoted`."""
+    """The ratio of a spread that `is_front` stays under a `multiple` of its target, unless it `is_quoted`."""
 
     multiple: Float[Array | np.ndarray, " pairs"]
     is_front: Bool[Array | np.ndarray, " pairs"]

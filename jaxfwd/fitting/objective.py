@@ -14,7 +14,7 @@ from jaxfwd.fitting.loss_term import READS, AbstractLossTerm, Prior, Trial
 from jaxfwd.fitting.parameters import Coordinates, Parameters, is_admissible
 from jaxfwd.fitting.probes import CurveStatistics, Months, statistics_of
 from jaxfwd.fitting.quote_errors import QuoteErrors
-from jaxfwd.fitting.timing import TOLERANCE, VarianceTiming, timing_of, timing_options
+from jaxfwd.fitting.timing import OPTIONS_A_MONTH, TOLERANCE, VarianceTiming, timing_of, timing_options
 from jaxfwd.models.calendar import with_even_clock, without_clock
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.chunks import call, in_parallel
@@ -129,7 +129,7 @@ class Objective:
         self.quotes, self.parameters, self.prior = quotes, parameters, prior
         self._terms = {reads: tuple(term for term in terms if term.reads == reads) for reads in READS}
         self._unquoted, self._accuracy = timing_options(months), accuracy_of(TOLERANCE)
-        self._unquoted_padding = (0, 2 * len(prior.probes.active) - len(self._unquoted))
+        self._unquoted_padding = (0, OPTIONS_A_MONTH * len(prior.probes.active) - len(self._unquoted))
         self._free = np.flatnonzero(parameters.coordinates.free)
         self._padding = (0, -len(self._free) % _PADDED_TO)
         self.start = np.pad(parameters.coordinates.start[self._free], self._padding)

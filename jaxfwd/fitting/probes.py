@@ -56,6 +56,7 @@ class Probes(NamedTuple):
     delivers: Float[Array, " months"]
     active: Bool[Array, " months"]
     steps_unquoted: Bool[Array, " months"]
+    is_ordinary_day: Bool[Array, ""]
 
 
 class CurveStatistics(NamedTuple):
@@ -129,7 +130,7 @@ def _delivery(months: Months, expiry: np.ndarray, near: np.ndarray, length: np.n
     return Delivery(lag, spacing, np.full(first.shape, days), in_year, today + sampled[..., 0] * DAYS_A_YEAR, today)
 
 
-def probes_of(months: Months, pairs: Pairs) -> Probes:
+def probes_of(months: Months, pairs: Pairs, is_ordinary_day: bool) -> Probes:
     count, (padded_size, padded_pairs) = len(months.first), padded_sizes(months)
     own = np.minimum(np.arange(padded_size), count - 1)
     following = np.minimum(own + 1, count - 1)
@@ -145,6 +146,7 @@ def probes_of(months: Months, pairs: Pairs) -> Probes:
         months.first[own],  # type: ignore[arg-type]
         np.arange(padded_size) < count,  # type: ignore[arg-type]
         ~(months.quoted[own] & months.quoted[following]) & (own < following) & (months.first[own] > 2 * EARLY),
+        np.asarray(is_ordinary_day),  # type: ignore[arg-type]
     )
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxfwd.errors import InputError
-from jaxfwd.fitting.clock_rates import Days, rate_weights
+from jaxfwd.fitting.clock_rates import Days, is_ordinary_day, rate_weights
 from jaxfwd.fitting.history import History
 from jaxfwd.fitting.loss_term import AbstractLossTerm, FrontLimits, Prior
 from jaxfwd.fitting.marking import mark_weights
@@ -29,8 +29,10 @@ _REFIT_MARK_WEIGHT, _REFIT_RATIO_WEIGHT = 2.0, 3.0
 _HISTORY_SHARE_BESIDE_SPREADS = 0.5
 # Without a history, nothing says how far seasons set one month's spread apart from the next.
 _SMOOTHING_WITHOUT_HISTORY = 0.5
-# In its last days a spread's ratio may be this many times its target, or else that of the spreads that follow it.
-_FRONT_OVER_TARGET, _FRONT_OVER_FOLLOWING = 1.2, 1.3
+# With nothing else to go by, a spread's ratio is drawn weakly to this figure times a power of its gap in months.
+_USUAL_RATIO, _USUAL_POWER, _USUAL_RATIO_WEIGHT = 0.06, 0.75, 0.2
+# In its last days a spread's ratio may be this many times a measured target, or the usual one.
+_FRONT_OVER_MEASURED, _FRONT_OVER_USUAL = 1.2, 2.5
 # That ceiling has doubled this many days before delivery, and is then soon out of reach.
 _FRONT_DAYS, _LAST_FRONT_DAY = 20, 45
 
@@ -81,7 +83,7 @@ def _prior(model: Model, padded: Model, quotes: Quotes, months: Months, pairs: P
         strength_factor * of_marks[1],
         strength_factor * of_rates,
         timing,
-        probes_of(months, pairs),
+        probes_of(months, pairs, is_ordinary_day(model.clock, months.today, settings.events)),
         np.ones(padded_size),
         np.zeros(padded_size),
         np.zeros((2, padded_size[1] - 1)),
@@ -91,9 +93,10 @@ def _prior(model: Model, padded: Model, quotes: Quotes, months: Months, pairs: P
 
 def _with_ratio_targets(prior: Prior, ratios: np.ndarray, weight: float) -> Prior:
     """With `ratios` as the targets of the pairs' spread ratios. A second row is for the ratios without jumps."""
-    padding = [(0, padded_size - used) for padded_size, used in zip(prior.ratios.shape, ratios.shape)]
-    weights = np.full(ratios.shape, weight / np.sqrt(max(ratios.size, 1)))
-    return prior._replace(ratios=np.pad(ratios, padding, constant_values=1), ratio_weights=np.pad(weights, padding))
+    targets, weights = np.ones(prior.ratios.shape), np.zeros(prior.ratios.shape)
+    targets[:, : ratios.shape[1]] = ratios
+    weights[: len(ratios), : ratios.shape[1]] = weight / np.sqrt(max(ratios.size, 1))
+    return prior._replace(ratios=targets, ratio_weights=weights)
 
 
 def _with_ratio_smoothing(prior: Prior, pairs: Pairs, weight: float) -> Prior:
@@ -104,12 +107,12 @@ def _with_ratio_smoothing(prior: Prior, pairs: Pairs, weight: float) -> Prior:
     return prior._replace(ratio_step_weights=weights)
 
 
-def _front_limits(prior: Prior, quotes: Quotes, months: Months, pairs: Pairs, has_targets: bool) -> FrontLimits:
+def _front_limits(prior: Prior, quotes: Quotes, months: Months, pairs: Pairs, is_measured: bool) -> FrontLimits:
     """A ceiling that rises smoothly with the time to delivery, so that no day's fit differs much from the next's."""
     days = months.first[pairs.near] * DAYS_A_YEAR
     quoted_days = quotes.options.contracts[0][0][quotes.used_spreads] * DAYS_A_YEAR
     limits = (
-        (_FRONT_OVER_TARGET if has_targets else _FRONT_OVER_FOLLOWING) * (1 + (days / _FRONT_DAYS) ** 4),
+        (_FRONT_OVER_MEASURED if is_measured else _FRONT_OVER_USUAL) * (1 + (days / _FRONT_DAYS) ** 4),
         (days < _LAST_FRONT_DAY) & (pairs.gap == 1) & (pairs.length == 1),
         (np.abs(days[:, None] - quoted_days) < 10).any(axis=1),
     )
@@ -135,10 +138,14 @@ def fit_problem(quotes: Quotes, model: Model, settings: FitSettings, history: Hi
     elif settings.marks_only:
         ratios = np.asarray(objective.statistics_of(with_even_clock(template)).spread_ratio)[:, : len(pairs.near)]
         objective.prior = _with_ratio_targets(prior, ratios, _REFIT_RATIO_WEIGHT * settings.regularisation * share)
+    else:
+        weight = _USUAL_RATIO_WEIGHT * settings.constrains_timing * (not objective.quotes_fix_correlation)
+        usual = _USUAL_RATIO * pairs.gap[None] ** _USUAL_POWER
+        objective.prior = _with_ratio_targets(prior, usual, weight * settings.regularisation)
     if objective.quotes_fix_correlation:
         objective.prior = _with_ratio_smoothing(
             objective.prior, pairs, settings.regularisation * (past.weight if past else _SMOOTHING_WITHOUT_HISTORY)
         )
-    has_targets = past is not None or settings.marks_only
-    objective.prior = objective.prior._replace(front=_front_limits(prior, quotes, months, pairs, has_targets))
+    is_measured = past is not None or settings.marks_only
+    objective.prior = objective.prior._replace(front=_front_limits(prior, quotes, months, pairs, is_measured))
     return FitProblem(objective, months, pairs, past)

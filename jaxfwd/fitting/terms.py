@@ -15,6 +15,7 @@ _CORRELATION_WEIGHT, _LIMIT_WEIGHT, _REVERSION_WEIGHT, _SEASON_WEIGHT = 10.0, 5.
 _RATIO_WEIGHT, _RATIO_STEP_WEIGHT = 0.6, 2.0
 _START_WEIGHT, _START_WEIGHT_WITHOUT_MARKS = 0.03, 0.003
 _CLOSED_WEIGHT, _FRONT_WEIGHT = 0.1, 0.5
+_THETA_RANGE, _THETA_WEIGHT = (0.27, 1.36), 3.0
 _MIN_ADJACENT, _MAX_JUMP = 0.8, 0.5
 _EARLY_RANGE, _MAX_LATE, _MAX_STEP = (0.5, 1.05), 2.0, 1.2
 
@@ -120,6 +121,19 @@ class EarlyVariance(AbstractLossTerm):
 
 
 @final
+class ThetaRange(AbstractLossTerm):
+    """A day costs about what it does under Black's model, though the quotes fix only the sum of all days."""
+
+    reads = "timing"
+
+    def residuals(self, trial: Trial) -> Residuals:
+        # Not in logarithms, as a theta can pass through zero.
+        short = jnp.maximum(_THETA_RANGE[0] - trial.timing.theta, 0) / _THETA_RANGE[0]
+        over = _log_distance_outside(jnp.maximum(trial.timing.theta, 1), 0, _THETA_RANGE[1])
+        return _THETA_WEIGHT * trial.prior.timing_weight * _weight_a_month(trial.prior) * (over - short)
+
+
+@final
 class UnquotedSteps(AbstractLossTerm):
     """A quarter's or a year's quotes are no reason for its months to differ."""
 
@@ -198,7 +212,7 @@ class SpreadRatioSteps(AbstractLossTerm):
         return (
             _RATIO_STEP_WEIGHT
             * trial.prior.ratio_step_weights
-            * jnp.diff(jnp.log(trial.statistics.spread_ratio / trial.prior.ratios[0]))
+            * jnp.diff(jnp.log(trial.statistics.spread_ratio / trial.prior.ratios))
         )
 
 
@@ -210,8 +224,7 @@ class FrontSpread(AbstractLossTerm):
 
     def residuals(self, trial: Trial) -> Residuals:
         ratios, prior = trial.statistics.spread_ratio[0], trial.prior
-        following = jnp.exp(sum(jnp.roll(jnp.log(ratios), -ahead) for ahead in (2, 3, 4)) / 3)
-        ceilings = prior.front.multiple * jnp.where(prior.ratio_weights[0] > 0, prior.ratios[0], following)
+        ceilings = prior.front.multiple * prior.ratios[0]
         weights = _FRONT_WEIGHT * prior.strength * (prior.front.is_front & ~prior.front.is_quoted)
         return weights * _log_distance_outside(ratios / ceilings, 0, 1)
 
@@ -247,6 +260,7 @@ BUILT_IN_TERMS: tuple[AbstractLossTerm, ...] = (
     CorrelationFloor(),
     AdjacentFloor(),
     EarlyVariance(),
+    ThetaRange(),
     UnquotedSteps(),
     MeanReversion(),
     LateVariance(),

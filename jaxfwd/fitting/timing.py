@@ -11,31 +11,38 @@ from jax.scipy.special import erfinv
 from jaxtyping import Array, Float
 
 from jaxfwd.fitting.probes import EARLY, Months, Probes, last_expiry
+from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.options import Options
 
 # This leaves a volatility good to about a thousandth of itself at worst.
 TOLERANCE = 1e-5
+OPTIONS_A_MONTH = 3
+# An option that expires sooner has a theta that its few days fix.
+_MIN_THETA_LIFE = 14 / DAYS_A_YEAR
 
 
 class VarianceTiming(NamedTuple):
     """One that does not apply is held at a harmless 1.
 
     `early` is a month's volatility over the next three months, as a share of that up to its delivery. `step` is the
-    next month's volatility over its own, where the quotes leave that open.
+    next month's volatility over its own, where the quotes leave that open. `theta` is that of its option at the
+    money, as a multiple of Black's, if today is an ordinary weekday.
     """
 
     early: Float[Array, " months"]
     step: Float[Array, " months"]
+    theta: Float[Array, " months"]
 
 
 def timing_options(months: Months) -> Options:
-    """Two for each month: one that expires just before delivery, and one that expires early."""
+    """For each month: one that expires just before delivery, one that expires early, and the first a day later."""
     last_day = last_expiry(months.first)
+    days = np.column_stack([0 * last_day, 0 * last_day, last_day > _MIN_THETA_LIFE]).ravel().astype(int)
     return Options(
-        expiry=np.column_stack([last_day, np.minimum(last_day, EARLY)]).ravel(),
-        delivery=months.first.repeat(2),
-        delivery_end=months.last.repeat(2),
-        valuation_date=None if np.isnat(months.today) else months.today,
+        expiry=np.column_stack([last_day, np.minimum(last_day, EARLY), last_day]).ravel() - days / DAYS_A_YEAR,
+        delivery=months.first.repeat(OPTIONS_A_MONTH) - days / DAYS_A_YEAR,
+        delivery_end=months.last.repeat(OPTIONS_A_MONTH) - days / DAYS_A_YEAR,
+        valuation_date=None if np.isnat(months.today) else months.today + days,
         forward=1.0,
         strike=1.0,
     )
@@ -44,8 +51,11 @@ def timing_options(months: Months) -> Options:
 def timing_of(prices: Float[Array, " options"], probes: Probes) -> VarianceTiming:
     """From the prices of `timing_options`, padded to the length of the probes."""
     last_day = last_expiry(probes.delivers)
-    deviations = np.sqrt(8) * erfinv(jnp.clip(prices, 1e-12, 0.999))
-    own, early = deviations[::2] / jnp.sqrt(last_day), deviations[1::2] / jnp.sqrt(jnp.minimum(last_day, EARLY))
+    whole, soon, tomorrow = (np.sqrt(8) * erfinv(jnp.clip(prices, 1e-12, 0.999))).reshape(-1, OPTIONS_A_MONTH).T
+    own, early = whole / jnp.sqrt(last_day), soon / jnp.sqrt(jnp.minimum(last_day, EARLY))
+    has_theta = probes.active & probes.is_ordinary_day & (last_day > _MIN_THETA_LIFE)
     return VarianceTiming(
-        jnp.where(probes.active, early / own, 1), jnp.where(probes.steps_unquoted, jnp.roll(own, -1) / own, 1)
+        jnp.where(probes.active, early / own, 1),
+        jnp.where(probes.steps_unquoted, jnp.roll(own, -1) / own, 1),
+        jnp.where(has_theta, (whole**2 - tomorrow**2) / own**2 * DAYS_A_YEAR, 1),
     )

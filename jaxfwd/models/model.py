@@ -146,10 +146,15 @@ def price_jumps_at(model: Model, exposure: Exposure, time: Scalar) -> Float[Arra
 
 
 def scaled(model: Model, factor: Number) -> Model:
-    """The model with every loading multiplied by `factor`."""
+    """The model with every loading and price jump multiplied by `factor`."""
+    covariance = eqx.tree_at(
+        lambda each: [stream.price_jump for stream in each.streams],
+        standard_form(model.covariance),
+        replace_fn=lambda jump: factor * jump,
+    )
     ones = jnp.ones((model.covariance.factors, 12))
     seasonality = factor * (ones if model.seasonality is None else model.seasonality)
-    return Model(model.loadings, model.covariance, seasonality, model.drift, model.marks, clock=model.clock)
+    return Model(model.loadings, covariance, seasonality, model.drift, model.marks, clock=model.clock)
 
 
 def in_standard_form(model: Model) -> Model:

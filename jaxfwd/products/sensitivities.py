@@ -32,7 +32,7 @@ TIGHTENING = 30.0
 
 
 class Derivatives(NamedTuple):
-    """Raw derivatives of prices: to the forward, to a relative `scale` of the loadings, and to the years to expiry.
+    """Raw derivatives of prices: to the forward, to a relative `scale` of all moves, and to the years to expiry.
 
     Those years are the model's clock's, and the discount factor is held fixed. `typical_deviation` stands in for `σ √T`
     where no price implies one. `carry` is the derivative of an early-exercise premium to the interest `r T` that

@@ -12,16 +12,19 @@ from jaxfwd.riccati.vector_field import Forcing
 from jaxfwd.runtime.split_complex import SplitComplex
 from jaxfwd.runtime.tiles import row_of
 
+_Sizes = tuple[Array, Array | None, Array]
+
 
 def _scaled_vector_field(problem: Problem, forcing: Forcing, states: list[State]) -> list[State]:
     """From a state and its two derivatives to those of its half slope."""
     state, first, second = states
-    sizes = (forcing.loadings, forcing.lagged)
+    sizes = (forcing.loadings, forcing.lagged, forcing.jumps)
 
-    def half_vector_field(state: State, sizes: tuple[Array, Array | None]) -> State:
-        return half_vector_field_at(problem, forcing._replace(loadings=sizes[0], lagged=sizes[1]), state)
+    def half_vector_field(state: State, sizes: _Sizes) -> State:
+        compensators = problem.dynamics.covariance.compensators(sizes[2])
+        return half_vector_field_at(problem, Forcing(*sizes, compensators), state)
 
-    def with_tangent(state: State, moved: tuple[Array, Array | None], first: State) -> tuple[State, State]:
+    def with_tangent(state: State, moved: _Sizes, first: State) -> tuple[State, State]:
         return jax.jvp(half_vector_field, (state, moved), (first, sizes))
 
     (half, half_first), (_, half_second) = jax.jvp(with_tangent, (state, sizes, first), (first, sizes, second))
@@ -30,7 +33,7 @@ def _scaled_vector_field(problem: Problem, forcing: Forcing, states: list[State]
 
 @jax.jit
 def scaled_step(problem: Problem, rows: Float[Array, "3 rows lanes"], start: Array, end: Array) -> tuple[Array, State]:
-    """Of the state and its first two derivatives to a factor on all loadings."""
+    """Of the state and its first two derivatives to a factor on all loadings and price jumps."""
     forcings = stage_forcings(problem, start, end)
 
     def stage(number: Array, states: list[State], _: None) -> tuple[list[State], None]:
