@@ -182,7 +182,7 @@ def test_a_bad_clock_is_refused_by_name(change, message):
 
 
 def test_a_clock_needs_its_format_and_a_dated_book():
-    with pytest.raises(InputError, match='a clock needs "format": 3'):
+    with pytest.raises(InputError, match=r'a clock.* need "format": 3'):
         model_from(spec_of(NAME) | {"format": 2})
     with pytest.raises(InputError, match=r"clock.*valuation_date"):
         jaxfwd.price(flat_model(CLOCK), Options(expiry=0.5, forward=70.0, strike=70.0))

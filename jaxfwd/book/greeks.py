@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxfwd.book.accuracy import Budget, accuracy_of
 from jaxfwd.book.pricer import Pricer
 from jaxfwd.book.pricers import by_product, is_simulated
+from jaxfwd.book.reach import warn_of_reach
 from jaxfwd.book.valuation import prepared, require_same_job
 from jaxfwd.errors import InputError
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
@@ -145,7 +146,8 @@ def greeks(
         [ 0.62 -0.38]
     """
     require_same_job(model, options, tolerance, paths, seed)
-    model, options = prepared(model, options)
+    given, (model, options) = model, prepared(model, options)
+    warn_of_reach(given, options)
     which = [which] if isinstance(which, str) else which
     if unknown := [name for name in which if name not in GREEKS]:
         raise InputError(f"there is no Greek {unknown[0]!r}; choose from {', '.join(GREEKS)}")

@@ -94,7 +94,7 @@ class Risk(eqx.Module):
         ladder_error: The standard error of each delta, if the book holds averages or swaps.
         gradient_error: That of the gradient, likewise.
         vega_ladder: The vega to each quoted smile, if quotes were given.
-        warnings: Reasons to doubt the `vega_ladder`.
+        warnings: Reasons to doubt the model for this book, or the `vega_ladder`.
 
     Examples:
         >>> options = jaxfwd.Options(expiry=[0.5, 1.0], forward=100.0, strike=100.0, quantity=[10, -10])

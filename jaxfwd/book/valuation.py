@@ -10,6 +10,7 @@ from jaxfwd.book.accuracy import Budget, Mode, accuracy_of
 from jaxfwd.book.padding import with_padded_dates
 from jaxfwd.book.pricer import Pricer
 from jaxfwd.book.pricers import by_product, sole_pricer
+from jaxfwd.book.reach import warn_of_reach
 from jaxfwd.errors import InputError
 from jaxfwd.market.curves import AbstractCurve
 from jaxfwd.market.options import Options
@@ -86,7 +87,8 @@ def price(
         '16.845 ok'
     """
     require_same_job(model, options, tolerance, method, paths, seed, steps_per_year, damping)
-    model, options = prepared(model, options)
+    given, (model, options) = model, prepared(model, options)
+    warn_of_reach(given, options)
     if method not in ("fourier", "mc"):
         raise InputError(f'method must be "fourier" or "mc", not {method!r}')
     accuracy, sampling = accuracy_of(tolerance, budget, mode), sampling_of(paths, seed, steps_per_year)

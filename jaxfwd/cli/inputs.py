@@ -5,8 +5,10 @@ import math
 from pathlib import Path
 
 from jaxfwd.errors import InputError
+from jaxfwd.io.listed_file import read_listed
 from jaxfwd.io.model_file import load_model
 from jaxfwd.io.options_file import Curve, OptionsFile, read_options_file
+from jaxfwd.io.symbols import known_names
 from jaxfwd.io.tables.source import Dialect
 from jaxfwd.market.curves import NelsonSiegelCurve
 from jaxfwd.market.dates import as_dates
@@ -22,6 +24,16 @@ def model_of(name: str, factors: int | None, drift: Drift | None = None) -> Mode
     if factors is not None or drift:
         raise InputError(f"--factors and --drift shape a preset; edit {name} to change that model")
     return load_model(name)
+
+
+def commodity_warnings(model: Model, file: OptionsFile, products: str | None) -> list[str]:
+    """A label that is not listed may be another name for a listed commodity, so it counts only against its like."""
+    if model.fitted is None or (own := model.fitted.commodity) is None:
+        return []
+    others, listed = file.commodities.difference(own.split(", ")), read_listed(products)
+    others = frozenset(known_names(others, listed)) if known_names([own], listed) else others
+    warning = f"The model was fitted to {own}, but {file.table.path} holds {', '.join(sorted(others))}."
+    return [f"{warning} Use a model of that commodity, or pick rows with --symbol."] if others else []
 
 
 def dialect_of(arguments: argparse.Namespace) -> Dialect:

@@ -5,12 +5,14 @@ import argparse
 import numpy as np
 
 from jaxfwd.book.greeks import GREEKS, greeks
+from jaxfwd.book.reach import reach_warnings
 from jaxfwd.book.valuation import price
-from jaxfwd.cli.inputs import agree_on_files, model_of, options_of
+from jaxfwd.cli.inputs import agree_on_files, commodity_warnings, model_of, options_of
 from jaxfwd.cli.outputs import all_ok, check_writable, chunk_progress, write_table
 from jaxfwd.errors import InputError
 from jaxfwd.io.options_file import priceable
 from jaxfwd.io.output import price_columns, result_frame
+from jaxfwd.io.tables.text import notes
 from jaxfwd.io.understood import looked_up_columns
 from jaxfwd.market.options import of_underlying
 from jaxfwd.market.underlyings import ONE_FORWARD
@@ -30,7 +32,9 @@ def run(arguments: argparse.Namespace) -> bool:
     agree_on_files(arguments)
     options, settings = (priceable(file), {name: getattr(arguments, name) for name in ("tolerance", "paths", "seed")})
     with file.table.located():
-        model, options = dated(model, options)
+        given, (model, options) = model, dated(model, options)
+    for warning in commodity_warnings(given, file, arguments.products) + reach_warnings(given, options):
+        notes.warning("%s", warning)
     sensitivities = {}
     # Its programs compile while those of the prices are traced.
     precompile(lambda: implied_vol(options, np.zeros(len(options))) if len(options) <= _SMALL_BOOK else None)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxfwd.book.risk import VegaLadder
-from jaxfwd.cli.inputs import agree_on_files, model_of, options_of
+from jaxfwd.cli.inputs import agree_on_files, commodity_warnings, model_of, options_of
 from jaxfwd.cli.outputs import all_ok, check_writable, chunk_progress, write_text
 from jaxfwd.cli.quotes import quotes_files, quotes_in, same_commodity
 from jaxfwd.errors import InputError
@@ -16,6 +16,7 @@ from jaxfwd.io.listed_file import read_listed
 from jaxfwd.io.model_file import as_plain, json_text
 from jaxfwd.io.options_file import OptionsFile, priceable
 from jaxfwd.io.symbols import known_names
+from jaxfwd.io.tables.text import notes
 from jaxfwd.market.dates import date_after
 from jaxfwd.market.options import Options
 from jaxfwd.market.quotes import Quotes
@@ -71,6 +72,8 @@ def run(arguments: argparse.Namespace) -> bool:
     model = model_of(arguments.model, arguments.factors, arguments.drift)
     file, quotes = _read(arguments)
     options, settings = priceable(file), {name: getattr(arguments, name) for name in ("tolerance", "paths", "seed")}
+    for warning in (warnings := commodity_warnings(model, file, arguments.products)):
+        notes.warning("%s", warning)
     with chunk_progress(arguments.quiet), contextlib.nullcontext() if quotes else file.table.located():
         found = risk(model, options, quotes=quotes, **settings)
     ladder = [_contract(options, first, last) | {"delta": float(delta)} for first, last, delta in zip(*found.ladder)]
@@ -89,7 +92,7 @@ def run(arguments: argparse.Namespace) -> bool:
         "status": next((reason for reason in found.prices.reasons if reason != "ok"), "ok"),
         "delta_ladder": ladder,
         **({"vega_ladder": _vega_rungs(quotes.options, found.vega_ladder)} if quotes and found.vega_ladder else {}),
-        **({"warnings": list(found.warnings)} if found.warnings else {}),
+        **({"warnings": [*warnings, *found.warnings]} if warnings or found.warnings else {}),
         "matrix_vega": as_plain(found.matrix_vega),
         "gradient": plain(found.gradient),
     }

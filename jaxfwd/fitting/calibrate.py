@@ -10,16 +10,18 @@ import numpy as np
 from jaxfwd.book.padding import without_padding
 from jaxfwd.book.valuation import price
 from jaxfwd.errors import InputError
-from jaxfwd.fitting.clock_rates import USUAL_CLOSED, Days, event_days, events_at_expiries, with_rates_at_quotes
+from jaxfwd.fitting.clock_rates import USUAL_CLOSED, event_days, events_at_expiries, with_rates_at_quotes
 from jaxfwd.fitting.fit import Fit
 from jaxfwd.fitting.history import History, correlation_target
 from jaxfwd.fitting.loss_term import AbstractLossTerm, checked_terms
 from jaxfwd.fitting.marking import with_marks_at_quotes
+from jaxfwd.fitting.memory import slopes_at, tilt_of, with_record_of
 from jaxfwd.fitting.objective import Evaluation, Objective
 from jaxfwd.fitting.plausibility import implausibility_warnings
 from jaxfwd.fitting.price_quotes import missed_prices
 from jaxfwd.fitting.problem import FitSettings, fit_problem
 from jaxfwd.fitting.search import PATIENCE, Search, compiled_optimiser, first_step, search
+from jaxfwd.fitting.seasons import filling_of
 from jaxfwd.fitting.spread_quotes import missed_spreads, spread_rms
 from jaxfwd.fitting.spread_ratios import SpreadRatios
 from jaxfwd.fitting.start import Kind, starting_model
@@ -29,7 +31,6 @@ from jaxfwd.market.quotes import Quotes, smile_quotes
 from jaxfwd.market.result import Result
 from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.calendar import dated_part, quotes_on_the_marks, with_record
-from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.agreement import require_agreement
 from jaxfwd.runtime.annotations import Dates
@@ -143,9 +144,10 @@ def _check(quotes: Quotes, kind: str, factors: int, regularisation: float) -> No
 
 
 def _first_model(
-    quotes: Quotes, model: Model | None, kind: Kind, factors: int, freeze: list[str], marks_only: bool, events: Days
+    quotes: Quotes, model: Model | None, kind: Kind, factors: int, settings: FitSettings
 ) -> tuple[Model, str, list[str]]:
     """The model to start from, with marks and a clock where they are wanted; its description; and what to freeze."""
+    freeze, marks_only, events = list(settings.freeze), settings.marks_only, settings.events
     options, start, wants_marks = quotes.options[quotes.used], "the model given", marks_only
     schedule = options.schedule
     if model is None:
@@ -155,16 +157,11 @@ def _first_model(
         (model, start), wants_marks = starting_model(quotes, kind, factors, laguerre), schedule.is_dated
         # Marks carry the seasons in this model.
         freeze = [name for name in freeze if not name.startswith("seasonality")]
-    elif not isinstance(model, Model):
-        raise InputError(f"model must be a jaxfwd.Model, such as load_model returns, not {type(model).__name__}")
     wants_marks |= model.marks is not None
     if (wants_marks or dated_part(model)) and not schedule.is_dated:
         raise InputError("the quotes need a valuation_date (--date on the command line) to refit this model")
-    if "clock" in freeze and len(events):
-        raise InputError("an event takes a rate of the clock, so do not freeze the clock too")
-    if "clock" not in freeze and (wants_marks or model.clock is not None or len(events)):
+    if settings.fits_clock and (wants_marks or model.clock is not None or len(events)):
         model = with_rates_at_quotes(model, options, events, 1.0 if marks_only else USUAL_CLOSED)
-    freeze = [name for name in freeze if name != "clock" or model.clock is not None]
     return with_record(with_marks_at_quotes(model, options) if wants_marks else model, None), start, freeze
 
 
@@ -198,8 +195,8 @@ def calibrate(
         robust: Errors above half a volatility point count linearly, so a bad quote has less effect.
         regularisation: Scales the priors on the dynamics and the marks. 0 turns them off.
         history: Futures prices, to whose spreads' volatilities the model is matched. Spread quotes outrank it.
-        marks_only: The daily refit. The dynamics of `model` stay, and its marks and its clock's rates move as little
-            as the quotes allow.
+        marks_only: The daily refit. The dynamics of `model` stay, and its marks and its clock's rates move only as
+            far as the quotes have. It keeps the `robust`, `regularisation` and `events` of that model's fit.
         events: Days, such as that of a crop report, that get a rate of their own on the clock.
         loss_terms: Terms of your own, which are added to the loss.
         optimiser: `"lm"` (Levenberg–Marquardt, the fastest), `"lbfgs"` (preconditioned), or any Optax optimiser.
@@ -220,18 +217,27 @@ def calibrate(
     _check(quotes, kind, factors, regularisation)
     if isinstance(optimiser, str) and optimiser not in PATIENCE:
         raise InputError(f'optimiser must be "lm", "lbfgs" or an Optax optimiser, not {optimiser!r}')
+    if not isinstance(model, Model | None):
+        raise InputError(f"model must be a jaxfwd.Model, such as load_model returns, not {type(model).__name__}")
     loss_terms = checked_terms(loss_terms)
     require_agreement(model, loss_terms, kind, factors, regularisation, robust, marks_only, history and history.moves)
     given, freeze = model, [freeze] if isinstance(freeze, str) else list(freeze)
-    quotes = quotes_on_the_marks(given, quotes) if isinstance(given, Model) else quotes
+    quotes = quotes if given is None else quotes_on_the_marks(given, quotes)
     days = event_days(events, quotes.options[quotes.used])
     require_agreement(days)
-    model, start, freeze = _first_model(quotes, given, kind, factors, freeze, marks_only, days)
+    if "clock" in freeze and len(days):
+        raise InputError("an event takes a rate of the clock, so do not freeze the clock too")
     # A model that comes without marks has no way to match its quotes but the timing of its variance.
-    constrains_timing = given is None or model.marks is not None
-    settings = FitSettings(freeze, robust, regularisation, marks_only, constrains_timing, loss_terms, days)
+    constrains_timing = given is None or marks_only or given.marks is not None
+    others, fits_clock = [name for name in freeze if name != "clock"], "clock" not in freeze
+    settings = FitSettings(others, robust, regularisation, marks_only, constrains_timing, loss_terms, days, fits_clock)
+    settings = settings.after(given, quotes.options.schedule.today[0])
+    model, start, freeze = _first_model(quotes, given, kind, factors, settings)
+    settings = settings._replace(freeze=freeze)
     objective, months, pairs, past = fit_problem(quotes, model, settings, history)
     _start_compiling(objective, optimiser, model, quotes.options)
+    if marks_only and given is not None:
+        objective.tilt = tilt_of(objective, given, settings.regularisation)
     best, iterations, converged, reason = _minimised(objective, optimiser, max_iterations, progress)
 
     source = "prior" if past is None else "history"
@@ -241,8 +247,10 @@ def calibrate(
         source = (given and given.fitted and given.fitted.correlation) or "the model given"
     fitted = jax.tree.map(lambda leaf: immutable(np.array(leaf)), without_padding(best.model, model))
     if not np.isnat(months.today) and (given is None or given.fitted or model.marks or model.clock):
-        fitted = with_record(fitted, Fitted(months.today, source))
-    prices, vols = _repriced(fitted, quotes.options)
+        filling = filling_of(fitted.marks, months, np.asarray(best.timing.vol))
+        slopes = slopes_at(objective, best, fitted) if converged else {}
+        fitted = with_record_of(fitted, filling, quotes, source, given, settings, slopes)
+    prices, vols = _repriced(with_record(fitted, None), quotes.options)
     if lost := int(np.isnan(vols[quotes.used & ~np.isnan(quotes.market_vol)]).sum()):
         converged, reason = False, f"{lost} quotes are too small to have a volatility under the model; leave them out"
     statistics = objective.statistics_of(best.model)

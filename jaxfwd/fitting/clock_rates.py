@@ -23,7 +23,6 @@ _SIZE_WEIGHT, _BETWEEN_EXPIRIES_WEIGHT, _STEP_WEIGHT, _EVENT_WEIGHT = 1.0, 0.25,
 _SHORT_DAYS = 20
 # Two stretches that no quoted expiry parts are held together this many times more firmly.
 _UNQUOTED_WEIGHT = 30.0
-_EVENT_MULTIPLE = 1.2
 
 
 def _expiry_days(options: Options) -> Days:
@@ -70,14 +69,6 @@ def with_rates_at_quotes(model: Model, options: Options, events: Days, closed: f
     return with_static(model, clock=Clock(days.astype("datetime64[D]"), rates, old.closed, old.calendar))
 
 
-def _is_event(clock: Clock, lengths: Days, quoted: Days, events: Days) -> Bool[np.ndarray, " rates"]:
-    """Those named, and an earlier fit's: single days that stand out, though no two expiries enclose them."""
-    ends, rates = np.asarray(clock.days), np.pad(clock.rates, 1, constant_values=1)
-    stands_out = rates[1:-1] > _EVENT_MULTIPLE * np.maximum(rates[:-2], rates[2:])
-    is_enclosed = np.isin(ends, quoted) & np.isin(ends - 1, quoted)
-    return np.isin(ends - 1, events) | ((lengths == 1) & stands_out & ~is_enclosed & (ends > ends[0]))
-
-
 def _is_between_expiries(ends: Days, options: Options) -> Bool[np.ndarray, " rates"]:
     """Whether a stretch lies between two expiries of one contract, so that no mark could stand in for its rate."""
     schedule = options.schedule
@@ -91,7 +82,7 @@ def rate_weights(clock: Clock, padded_size: int, options: Options, events: Days)
     """Its product with the logarithms of the rates' moves gives their residuals, and then those of their steps."""
     ends, quoted, today = np.asarray(clock.days), _expiry_days(options), day_numbers(options.schedule.today[0])
     lengths = np.maximum(np.diff(ends, prepend=today), 0)
-    is_event, units = _is_event(clock, lengths, quoted, events), np.eye(len(ends), padded_size)
+    is_event, units = np.isin(ends - 1, events), np.eye(len(ends), padded_size)
     sizes = np.where(
         _is_between_expiries(ends, options),
         _BETWEEN_EXPIRIES_WEIGHT * np.sqrt(np.maximum(lengths, 1) / _MONTH),

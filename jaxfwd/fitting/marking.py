@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxfwd.fitting.probes import MONTH, is_one_month
+from jaxfwd.fitting.seasons import is_filled
 from jaxfwd.market.dates import DAYS_A_YEAR, date_after, day_numbers
 from jaxfwd.market.options import Options
 from jaxfwd.market.schedule import Schedule
@@ -39,14 +40,18 @@ def _every_leg(options: Options) -> Schedule:
 
 
 def with_marks_at_quotes(model: Model, options: Options) -> Model:
-    """The same prices, from marks at every quoted delivery and at the model's own dates that still matter."""
+    """The same prices, from marks at every quoted delivery and at the model's own dates that still matter.
+
+    Those that a fit only filled in are left out.
+    """
     schedule = _every_leg(options)
     days = np.union1d(*_quoted_days(schedule))
     days = days[np.linspace(0, len(days) - 1, min(len(days), _MAX_NEW_DATES)).round().astype(int)]
     old = model.marks or Marks(days[:1].astype("datetime64[D]"))
     old_days, today = np.asarray(old.days), day_numbers(schedule.today[:1])
     if model.marks is not None:
-        days = np.union1d(days, old_days[max(np.searchsorted(old_days, today[0]) - 1, 0) :])
+        own = old_days[~is_filled(model)]
+        days = np.union1d(days, own[max(np.searchsorted(own, today[0]) - 1, 0) :])
 
     def rows(given: ArrayLike | None, count: int) -> list[Days]:
         table = np.ones((count, len(old_days))) if given is None else np.asarray(given)

@@ -1,12 +1,13 @@
 """The calibration loss: half the sum of the squared residuals of the quotes and of every other term."""
 
 import copy
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Shaped
 
 from jaxfwd.book.accuracy import accuracy_of
 from jaxfwd.book.vanillas import price_jacobian, price_vanillas
@@ -24,15 +25,18 @@ from jaxfwd.runtime.tables import flattened
 Vector = Float[np.ndarray, " free"]
 Matrix = Float[np.ndarray, "free free"]
 Terms = tuple[AbstractLossTerm, ...]
+SourcedTerms = list[tuple[str, AbstractLossTerm]]
 
 # The search's vector is padded to a multiple of this, so that freezing a parameter compiles nothing.
 _PADDED_TO = 256
+# The source of every built-in term but the history's.
+PRIORS = "priors"
 
 
 class Evaluation(NamedTuple):
     """One evaluation. `curvature` is the Gauss–Newton matrix, and `rms` the plain error of calls and puts.
 
-    `quotes` holds, for each kind, the plain errors and the derivatives of the residuals.
+    `quotes` holds, for each kind, the plain errors and the derivatives of the residuals. `blocks` make up the loss.
     """
 
     vector: Vector
@@ -43,6 +47,21 @@ class Evaluation(NamedTuple):
     curvature: Matrix
     rms: float
     quotes: list[tuple[Float[np.ndarray, " quotes"], Float[np.ndarray, "quotes leaves"]]]
+    blocks: list["_ResidualBlock"]
+
+
+class Tilt(NamedTuple):
+    """The loss loses this `slope` along the move from the start, and gains a `constant`."""
+
+    slope: Vector
+    constant: float
+
+
+class Derivatives(NamedTuple):
+    """Of a part of the loss."""
+
+    gradient: Vector
+    curvature: Matrix
 
 
 class QuoteSensitivity(NamedTuple):
@@ -55,19 +74,22 @@ class QuoteSensitivity(NamedTuple):
 class _ResidualBlock(NamedTuple):
     """Some residuals, and the derivatives to the free parameters of those that have any."""
 
+    sources: Shaped[np.ndarray, " residuals"]
     residuals: Float[np.ndarray, " residuals"]
     has_derivative: Bool[np.ndarray, " residuals"]
     slopes: Float[np.ndarray, "moving free"]
 
 
-def _block(residuals: np.ndarray, slopes: np.ndarray) -> _ResidualBlock:
-    """Most residuals are padding, or of a limit that is not reached."""
-    has_derivative = np.asarray(slopes.any(axis=1))
-    return _ResidualBlock(residuals, has_derivative, slopes[has_derivative])
+def _block(sources: list[str], residuals: Sequence[np.ndarray], slopes: np.ndarray) -> _ResidualBlock:
+    """From the `residuals` of each source. Most are padding, or of a limit that is not reached."""
+    has_derivative, rows = np.asarray(slopes.any(axis=1)), np.repeat(sources, [len(each) for each in residuals])
+    return _ResidualBlock(rows, np.concatenate(residuals), has_derivative, slopes[has_derivative])
 
 
-def _residuals(terms: Terms, trial: Trial) -> Array:
-    return jnp.concatenate([jnp.ravel(term.residuals(trial)) for term in terms])
+def _residuals(terms: Terms, trial: Trial) -> tuple[Array, list[Array]]:
+    """All together, and by term."""
+    by_term = [jnp.ravel(term.residuals(trial)) for term in terms]
+    return jnp.concatenate(by_term), by_term
 
 
 def _model_trial(coordinates: Coordinates, prior: Prior, vector: Array, parameters: Parameters) -> Trial:
@@ -80,21 +102,21 @@ def _model_terms(
 ) -> tuple:
     """The Jacobians of the model's leaves, laid end to end, and of the residuals; then the model and the residuals."""
 
-    def outputs(vector: Array) -> tuple[tuple[Array, Array], tuple[Model, Array]]:
+    def outputs(vector: Array) -> tuple[tuple[Array, Array], tuple[Model, list[Array]]]:
         trial = _model_trial(coordinates, prior, vector, parameters)
-        residuals = _residuals(terms, trial)
-        return (flattened(trial.model, 0)[0], residuals), (trial.model, residuals)
+        residuals, by_term = _residuals(terms, trial)
+        return (flattened(trial.model, 0)[0], residuals), (trial.model, by_term)
 
     return jax.jacfwd(outputs, has_aux=True)(vector)
 
 
-def _statistics_terms(terms: Terms, prior: Prior, model: Model) -> tuple[CurveStatistics, Array, Array]:
+def _statistics_terms(terms: Terms, prior: Prior, model: Model) -> tuple[CurveStatistics, list[Array], Array]:
     """With the residuals, and whether any responds to a small change in the statistics."""
     statistics = statistics_of(model, prior.probes)
     # No two entries change alike, so that no term is blind to the change.
     change = jax.tree.map(lambda each: jnp.sqrt(jnp.arange(1.0, each.size + 1)).reshape(each.shape), statistics)
-    residuals, slopes = jax.jvp(lambda at: _residuals(terms, Trial(prior, statistics=at)), (statistics,), (change,))
-    return statistics, residuals, jnp.any(slopes != 0)
+    found, slopes = jax.jvp(lambda at: _residuals(terms, Trial(prior, statistics=at)), (statistics,), (change,))
+    return statistics, found[1], jnp.any(slopes[0] != 0)
 
 
 def _statistics_jacobian(
@@ -104,19 +126,19 @@ def _statistics_jacobian(
 
     def residuals(*parts: Array) -> Array:
         statistics = statistics_of(without_clock(parameters.decode(coordinates, parts)), prior.probes)
-        return _residuals(terms, Trial(prior, statistics=statistics))
+        return _residuals(terms, Trial(prior, statistics=statistics))[0]
 
     return jax.jacfwd(residuals, part)(*parameters.split(vector))
 
 
-def _timing_residuals(terms: Terms, prior: Prior, prices: Array) -> tuple[Array, tuple[VarianceTiming, Array]]:
+def _timing_residuals(terms: Terms, prior: Prior, prices: Array) -> tuple[Array, tuple[VarianceTiming, list[Array]]]:
     timing = timing_of(prices, prior.probes)
-    residuals = _residuals(terms, Trial(prior, timing=timing))
-    return residuals, (timing, residuals)
+    residuals, by_term = _residuals(terms, Trial(prior, timing=timing))
+    return residuals, (timing, by_term)
 
 
 @unoptimised_on_cpu
-def _timing_terms(terms: Terms, prior: Prior, prices: Array) -> tuple[Array, tuple[VarianceTiming, Array]]:
+def _timing_terms(terms: Terms, prior: Prior, prices: Array) -> tuple[Array, tuple[VarianceTiming, list[Array]]]:
     return jax.jacfwd(_timing_residuals, 2, has_aux=True)(terms, prior, prices)
 
 
@@ -124,10 +146,13 @@ class Objective:
     """A function of the free parameters. It runs on programs of fixed size, so new quotes compile nothing."""
 
     def __init__(
-        self, quotes: list[QuoteErrors], terms: Terms, parameters: Parameters, prior: Prior, months: Months
+        self, quotes: list[QuoteErrors], terms: SourcedTerms, parameters: Parameters, prior: Prior, months: Months
     ) -> None:
         self.quotes, self.parameters, self.prior = quotes, parameters, prior
-        self._terms = {reads: tuple(term for term in terms if term.reads == reads) for reads in READS}
+        self.tilt: Tilt | None = None
+        named = {reads: [(source, term) for source, term in terms if term.reads == reads] for reads in READS}
+        self._sources = {reads: [source for source, _ in own] for reads, own in named.items()}
+        self._terms = {reads: tuple(term for _, term in own) for reads, own in named.items()}
         self._unquoted, self._accuracy = timing_options(months), accuracy_of(TOLERANCE)
         self._unquoted_padding = (0, OPTIONS_A_MONTH * len(prior.probes.active) - len(self._unquoted))
         self._free = np.flatnonzero(parameters.coordinates.free)
@@ -139,8 +164,8 @@ class Objective:
         return any(errors.convention.fixes_correlation for errors in self.quotes)
 
     def first_stage(self) -> "Objective":
-        """With the quotes of the first product alone."""
-        if len(self.quotes) == 1:
+        """With the quotes of the first product alone, unless the start is an optimum of them all."""
+        if len(self.quotes) == 1 or self.tilt is not None:
             return self
         reduced = copy.copy(self)
         front = self.prior.front._replace(is_quoted=np.zeros_like(self.prior.front.is_quoted))
@@ -155,7 +180,7 @@ class Objective:
     def _model_at(self, vector: Vector) -> tuple[Model, Float[np.ndarray, "leaves free"], _ResidualBlock]:
         given = self._terms["model"], self.prior, self.parameters.coordinates, self._whole(vector)
         (to_leaves, slopes), (model, residuals) = call(_model_terms, *given, parameters=self.parameters)
-        return model, to_leaves[:, self._free], _block(residuals, slopes[:, self._free])
+        return model, to_leaves[:, self._free], _block(self._sources["model"], residuals, slopes[:, self._free])
 
     def statistics_of(self, model: Model) -> CurveStatistics:
         return call(_statistics_terms, self._terms["statistics"], self.prior, model)[0]
@@ -164,7 +189,7 @@ class Objective:
         """With all days alike, so that the clock answers to the quotes and is not bent to meet a history."""
         even = with_even_clock(model)
         _, residuals, any_is_active = call(_statistics_terms, self._terms["statistics"], self.prior, even)
-        slopes = np.zeros((len(residuals), len(self._free)))
+        slopes = np.zeros((sum(map(len, residuals)), len(self._free)))
         any_is_active = any_is_active or self.prior.ratio_weights.any() or self.prior.ratio_step_weights.any()
         starts = np.cumsum([0, self.parameters.dynamics, self.parameters.marks])
         for part, start in enumerate(starts[:2]):
@@ -172,7 +197,7 @@ class Objective:
                 given = self._terms["statistics"], self.prior, self.parameters.coordinates, self._whole(vector)
                 found = call(_statistics_jacobian, *given, parameters=self.parameters, part=part)
                 slopes[:, own] = found[:, self._free[own] - start]
-        return _block(residuals, slopes)
+        return _block(self._sources["statistics"], residuals, slopes)
 
     def _timing_at(
         self, model: Model, to_leaves: np.ndarray, raise_limits: bool
@@ -182,11 +207,11 @@ class Objective:
         to_prices, (timing, residuals) = call(
             _timing_terms, self._terms["timing"], self.prior, np.pad(prices, self._unquoted_padding, "edge")
         )
-        differentiated, slopes = np.flatnonzero(to_prices[:, : len(prices)].any(axis=0)), np.zeros((len(residuals), 0))
+        differentiated, slopes = np.flatnonzero(to_prices[:, : len(prices)].any(axis=0)), np.zeros((len(to_prices), 0))
         if len(differentiated):
             jacobian = price_jacobian(model, self._unquoted[differentiated], self._accuracy, raise_limits)[1]
             slopes = to_prices[:, differentiated] @ (jacobian @ to_leaves)
-        return timing, _block(residuals, slopes)
+        return timing, _block(self._sources["timing"], residuals, slopes)
 
     def at(self, vector: Vector, raise_limits: bool = False) -> Evaluation:
         """The loss is infinite where the model cannot be priced."""
@@ -202,15 +227,40 @@ class Objective:
 
         quoted, (measured, (timing, timed)) = in_parallel(of_quotes, of_probes)
         with np.errstate(all="ignore"):
-            parts = [*(_block(misses, slopes @ to_leaves) for _, misses, slopes in quoted), own, measured, timed]
-            loss = sum(part.residuals @ part.residuals for part in parts) / 2
-            jacobian = np.concatenate([part.slopes.reshape(-1, len(self._free)) for part in parts])
-            residuals = np.concatenate([part.residuals[part.has_derivative] for part in parts])
-            gradient, curvature = (np.pad(each.T @ jacobian, self._padding) for each in (residuals, jacobian))
-            priced = np.isfinite(loss + np.trace(curvature)) and is_admissible(model)
+            pairs = zip(self.quotes, quoted)
+            parts = [_block([kind.source], [misses], slopes @ to_leaves) for kind, (_, misses, slopes) in pairs]
+            parts += [own, measured, timed]
+            (gradient, curvature), (offset, slope) = self._derivatives(parts), self._tilt_at(vector)
+            loss = sum(part.residuals @ part.residuals for part in parts) / 2 + offset
+            loss = max(float(loss), 0) if np.isfinite(loss + np.trace(curvature)) and is_admissible(model) else np.inf
             rms = float(np.sqrt(np.mean(quoted[0][0] ** 2)))
         errors = [(plain, slopes) for plain, _, slopes in quoted]
-        return Evaluation(vector, model, timing, float(loss) if priced else np.inf, gradient, curvature, rms, errors)
+        return Evaluation(vector, model, timing, loss, gradient - slope, curvature, rms, errors, parts)
+
+    def _tilt_at(self, vector: Vector | Array) -> tuple[Array | float, Vector | float]:
+        if self.tilt is None:
+            return 0.0, 0.0
+        return self.tilt.constant - (vector - self.start) @ self.tilt.slope, self.tilt.slope
+
+    def _derivatives(self, parts: list[_ResidualBlock], source: str | None = None) -> Derivatives:
+        jacobian = np.concatenate([part.slopes.reshape(-1, len(self._free)) for part in parts])
+        residuals = np.concatenate([part.residuals[part.has_derivative] for part in parts])
+        if source is not None:
+            chosen = np.concatenate([part.sources[part.has_derivative] == source for part in parts])
+            jacobian, residuals = jacobian[chosen], residuals[chosen]
+        return Derivatives(*(np.pad(each.T @ jacobian, self._padding) for each in (residuals, jacobian)))
+
+    def by_source(self, point: Evaluation) -> dict[str, Derivatives]:
+        """Without the tilt."""
+        sources = np.unique(np.concatenate([part.sources for part in point.blocks])).tolist()
+        return {source: self._derivatives(point.blocks, source) for source in sources}
+
+    def log_vol_jacobian(self, point: Evaluation) -> Float[np.ndarray, "months leaves"]:
+        """Of the `vol` of its `timing`."""
+        options = self._unquoted[::OPTIONS_A_MONTH]
+        deviation = np.asarray(point.timing.vol)[: len(options)] * np.sqrt(options.expiry)
+        to_price = np.sqrt(2 * np.pi) * np.exp(deviation**2 / 8) / deviation
+        return to_price[:, None] * price_jacobian(point.model, options, self._accuracy, True)[1]
 
     def quote_sensitivity(self, point: Evaluation, gradient: Float[np.ndarray, " leaves"]) -> QuoteSensitivity:
         """Of a value with this `gradient` to the model, when the optimum at `point` follows the quotes."""
@@ -235,8 +285,8 @@ class Objective:
         statistics = statistics_of(without_clock(trial.model), prior.probes)
         parts = [
             *(kind.traced(trial.model) for kind in self.quotes),
-            _residuals(terms["model"], trial),
-            _residuals(terms["statistics"], Trial(prior, statistics=statistics)),
+            _residuals(terms["model"], trial)[0],
+            _residuals(terms["statistics"], Trial(prior, statistics=statistics))[0],
             _timing_residuals(terms["timing"], prior, jnp.pad(prices, self._unquoted_padding, "edge"))[0],
         ]
-        return sum(part @ part for part in parts) / 2  # type: ignore[return-value]
+        return sum(part @ part for part in parts) / 2 + jnp.asarray(self._tilt_at(vector)[0])

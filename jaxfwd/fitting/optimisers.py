@@ -78,8 +78,8 @@ def levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
     """
 
     def init(params: Vector) -> _MarquardtState:
-        point = _no_point(params)
-        return _MarquardtState(point, point, point.curvature, *jnp.ones(2, params.dtype), jnp.zeros((), bool))
+        point, one = _no_point(params), jnp.ones((), params.dtype)
+        return _MarquardtState(point, point, point.curvature, one, one, jnp.zeros((), bool))
 
     def update(
         gradient: Vector, state: _MarquardtState, params: Vector, *, value: Scalar, curvature: Matrix, **_: object

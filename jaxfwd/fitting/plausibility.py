@@ -7,6 +7,7 @@ from jaxfwd.fitting.timing import VarianceTiming
 from jaxfwd.market.dates import date_after
 
 MIN_CORRELATION, MIN_ADJACENT, EARLY_RANGE, MAX_STEP = 0.3, 0.5, (0.35, 1.15), 1.7
+THETA_RANGE, MAX_YEAR_RATIO = (0.1, 2.5), 1.4
 
 
 def _name(months: Months, index: int) -> str:
@@ -49,6 +50,31 @@ def _timing_warnings(timing: VarianceTiming, months: Months, most: float) -> lis
     ]
 
 
+def _theta_warnings(timing: VarianceTiming, months: Months) -> list[str]:
+    return [
+        f"At the money, the theta for {_name(months, index)} is {timing.theta[index]:.2f} times Black's, outside the "
+        f"limits of {THETA_RANGE[0]} and {THETA_RANGE[1]}."
+        for index in dict.fromkeys((int(timing.theta.argmin()), int(timing.theta.argmax())))
+        if not THETA_RANGE[0] <= timing.theta[index] <= THETA_RANGE[1]
+    ]
+
+
+def _year_warnings(timing: VarianceTiming, months: Months) -> list[str]:
+    """An unquoted month that is unlike the same month of the years before and after."""
+    vols = np.asarray(timing.vol)[: len(months.first)]
+    if len(vols) <= 24:
+        return []
+    lower, higher = np.sort([vols[:-24], vols[24:]], axis=0)
+    ratios = np.where(months.quoted[12:-12], 1, np.maximum(vols[12:-12] / higher, lower / vols[12:-12]))
+    if not ratios[index := int(ratios.argmax())] > MAX_YEAR_RATIO:
+        return []
+    return [
+        f"The volatility for {_name(months, index + 12)}, which is not quoted on its own, is {vols[index + 12]:.0%}, "
+        f"but {vols[index]:.0%} a year before and {vols[index + 24]:.0%} a year after. The limit is a factor of "
+        f"{MAX_YEAR_RATIO}."
+    ]
+
+
 def implausibility_warnings(
     statistics: CurveStatistics, timing: VarianceTiming, months: Months, constrains_timing: bool
 ) -> tuple[str, ...]:
@@ -57,4 +83,9 @@ def implausibility_warnings(
     If the fit did not hold the timing, a falling term structure of quotes may itself call for early variance.
     """
     most = EARLY_RANGE[1] if constrains_timing else np.inf
-    return *_correlation_warnings(statistics, timing, months), *_timing_warnings(timing, months, most)
+    return (
+        *_correlation_warnings(statistics, timing, months),
+        *_timing_warnings(timing, months, most),
+        *(_theta_warnings(timing, months) if constrains_timing else ()),
+        *_year_warnings(timing, months),
+    )

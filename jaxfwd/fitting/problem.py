@@ -11,13 +11,13 @@ from jaxfwd.fitting.clock_rates import Days, is_ordinary_day, rate_weights
 from jaxfwd.fitting.history import History
 from jaxfwd.fitting.loss_term import AbstractLossTerm, FrontLimits, Prior
 from jaxfwd.fitting.marking import mark_weights
-from jaxfwd.fitting.objective import Objective
+from jaxfwd.fitting.objective import PRIORS, Objective
 from jaxfwd.fitting.parameters import Parameters
 from jaxfwd.fitting.probes import Months, Pairs, month_pairs, months_of, padded_sizes, probes_of
 from jaxfwd.fitting.quote_errors import quote_errors
 from jaxfwd.fitting.spread_ratios import SpreadRatios, spread_ratios
-from jaxfwd.fitting.terms import BUILT_IN_TERMS
-from jaxfwd.market.dates import DAYS_A_YEAR
+from jaxfwd.fitting.terms import BUILT_IN_TERMS, SpreadRatioTargets
+from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
 from jaxfwd.market.quotes import Quotes, smile_quotes
 from jaxfwd.models.calendar import with_even_clock, with_static
 from jaxfwd.models.model import Model
@@ -47,6 +47,18 @@ class FitSettings(NamedTuple):
     constrains_timing: bool = True
     loss_terms: tuple[AbstractLossTerm, ...] = ()
     events: Days = np.zeros(0)
+    fits_clock: bool = True
+
+    def after(self, given: Model | None, today: np.datetime64) -> "FitSettings":
+        """With the events of an earlier fit that are still to come, and in a refit with its other settings too."""
+        if not (memory := given and given.fitted and given.fitted.refit):
+            return self
+        settings = self._replace(events=np.union1d(self.events, day_numbers(memory.events[memory.events >= today])))
+        if not self.marks_only:
+            return settings
+        strength = max(memory.regularisation, 1.0) if self.regularisation == 1 else self.regularisation
+        fits_clock = self.fits_clock and (memory.fits_clock or len(self.events) > 0)
+        return settings._replace(robust=self.robust or memory.robust, regularisation=strength, fits_clock=fits_clock)
 
 
 class FitProblem(NamedTuple):
@@ -122,7 +134,8 @@ def _front_limits(prior: Prior, quotes: Quotes, months: Months, pairs: Pairs, is
 def fit_problem(quotes: Quotes, model: Model, settings: FitSettings, history: History | None = None) -> FitProblem:
     dynamics = ["loadings", "covariance", *["seasonality"] * (model.seasonality is not None)]
     dynamics += ["clock.closed"] * (model.clock is not None)
-    parameters = Parameters(model, [*settings.freeze, *dynamics * settings.marks_only])
+    clock = ["clock"] * (model.clock is not None and not settings.fits_clock)
+    parameters = Parameters(model, [*settings.freeze, *clock, *dynamics * settings.marks_only])
     if (free := parameters.coordinates.free.sum()) > MAX_PARAMETERS:
         raise InputError(f"the model has {free:,} free parameters; freeze some to get to {MAX_PARAMETERS:,}")
     errors, template = quote_errors(quotes, settings.robust), parameters.coordinates.template
@@ -131,7 +144,9 @@ def fit_problem(quotes: Quotes, model: Model, settings: FitSettings, history: Hi
     past = past if past is not None and len(past.ratios) else None
     pairs = month_pairs(months) if past is None else past.pairs
     prior = _prior(model, template, quotes, months, pairs, settings)
-    objective = Objective(errors, (*BUILT_IN_TERMS, *settings.loss_terms), parameters, prior, months)
+    terms = [("history" if past and isinstance(term, SpreadRatioTargets) else PRIORS, term) for term in BUILT_IN_TERMS]
+    terms += [("loss_terms", term) for term in settings.loss_terms]
+    objective = Objective(errors, terms, parameters, prior, months)
     share = _HISTORY_SHARE_BESIDE_SPREADS if objective.quotes_fix_correlation else 1
     if past is not None:
         objective.prior = _with_ratio_targets(prior, past.ratios[None], past.weight * share)

@@ -47,6 +47,7 @@ class QuoteErrors:
     """Of the `rows` of `quotes`, which are of one `product`."""
 
     def __init__(self, quotes: Quotes, rows: Bool[np.ndarray, " all"], product: AbstractProduct, robust: bool) -> None:
+        self.source = product.name
         options, self._vols, self.rows = quotes.options[rows], quotes.market_vol[rows], rows
         self._pricer, self.convention = european_pricer(product), (convention := _CONVENTIONS[quotation_of(product)])
         self.options: Options = eqx.tree_at(lambda o: o.discount, options, immutable(np.ones(len(options))))

@@ -86,6 +86,8 @@ def _is_stationary(point: Evaluation) -> bool:
 
 def search(objective: Objective, point: Evaluation, optimiser: Optimiser) -> Search:
     state, best, bests, blocked = optimiser.init(point.vector), point, [point.loss], [False]
+    if objective.tilt is not None and _is_stationary(point):
+        return True, "no step can lower the error"
     while True:
         step, state = optimiser.update(state, (point.gradient, point.vector, np.array(point.loss), point.curvature))
         start, vector = point, point.vector + np.asarray(step)

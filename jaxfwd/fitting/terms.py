@@ -16,7 +16,7 @@ _RATIO_WEIGHT, _RATIO_STEP_WEIGHT = 0.6, 2.0
 _START_WEIGHT, _START_WEIGHT_WITHOUT_MARKS = 0.03, 0.003
 _CLOSED_WEIGHT, _FRONT_WEIGHT = 0.1, 0.5
 _THETA_RANGE, _THETA_WEIGHT = (0.27, 1.36), 3.0
-_MIN_ADJACENT, _MAX_JUMP = 0.8, 0.5
+_MIN_ADJACENT, MAX_JUMP = 0.8, 0.5
 _EARLY_RANGE, _MAX_LATE, _MAX_STEP = (0.5, 1.05), 2.0, 1.2
 
 
@@ -188,7 +188,7 @@ class JumpCeiling(AbstractLossTerm):
         return (
             _LIMIT_WEIGHT
             * trial.prior.mark_weights
-            * jnp.maximum((sizes * is_exponential)[:, None] * marks.jumps - _MAX_JUMP, 0)
+            * jnp.maximum((sizes * is_exponential)[:, None] * marks.jumps - MAX_JUMP, 0)
         )
 
 

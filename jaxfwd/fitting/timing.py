@@ -26,12 +26,13 @@ class VarianceTiming(NamedTuple):
 
     `early` is a month's volatility over the next three months, as a share of that up to its delivery. `step` is the
     next month's volatility over its own, where the quotes leave that open. `theta` is that of its option at the
-    money, as a multiple of Black's, if today is an ordinary weekday.
+    money, as a multiple of Black's, if today is an ordinary weekday. `vol` is that option's volatility.
     """
 
     early: Float[Array, " months"]
     step: Float[Array, " months"]
     theta: Float[Array, " months"]
+    vol: Float[Array, " months"]
 
 
 def timing_options(months: Months) -> Options:
@@ -48,6 +49,11 @@ def timing_options(months: Months) -> Options:
     )
 
 
+def theta_ratio(deviation: Array, tomorrows: Array, years: Array | np.ndarray) -> Array:
+    """At the money, as a multiple of Black's: the variance that a day takes, over that of an average day."""
+    return (1 - (tomorrows / deviation) ** 2) * years * DAYS_A_YEAR
+
+
 def timing_of(prices: Float[Array, " options"], probes: Probes) -> VarianceTiming:
     """From the prices of `timing_options`, padded to the length of the probes."""
     last_day = last_expiry(probes.delivers)
@@ -57,5 +63,6 @@ def timing_of(prices: Float[Array, " options"], probes: Probes) -> VarianceTimin
     return VarianceTiming(
         jnp.where(probes.active, early / own, 1),
         jnp.where(probes.steps_unquoted, jnp.roll(own, -1) / own, 1),
-        jnp.where(has_theta, (whole**2 - tomorrow**2) / own**2 * DAYS_A_YEAR, 1),
+        jnp.where(has_theta, theta_ratio(whole, tomorrow, last_day), 1),
+        own,
     )

@@ -6,16 +6,21 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
+from jaxfwd.book.reach import reach_warnings
 from jaxfwd.book.risk import Risk, VegaLadder, book_risk
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.calibrate import check_quotes
 from jaxfwd.fitting.clock_rates import with_rates_at_quotes
 from jaxfwd.fitting.marking import with_marks_at_quotes
+from jaxfwd.fitting.memory import tilt_of
+from jaxfwd.fitting.objective import Evaluation, Objective
 from jaxfwd.fitting.problem import FitSettings, fit_problem
+from jaxfwd.fitting.seasons import Filling, before_filling, filling_of, with_seasons
 from jaxfwd.market.options import Options
 from jaxfwd.market.quotes import Quotes
-from jaxfwd.models.calendar import quotes_on_the_marks, with_record
+from jaxfwd.models.calendar import on_the_marks, quotes_on_the_marks, with_record, with_static
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.annotations import Number
@@ -53,6 +58,21 @@ def _refit_warnings(model: Model, options: Options, quotes: Quotes, has_its_mark
     return found
 
 
+def _to_leaves(
+    objective: Objective, point: Evaluation, gradient: Model, filled: Model, filling: Filling | None
+) -> Float[np.ndarray, " leaves"]:
+    """From the `gradient` to a model whose seasons are `filled`, that to the search's, which is padded instead."""
+    through_seasons = 0.0
+    if filling and gradient.marks and filled.marks:
+        marks, to_vols = before_filling(gradient.marks, filled.marks, filling)
+        gradient = with_static(gradient, marks=marks)
+        through_seasons = to_vols @ objective.log_vol_jacobian(point) if to_vols.any() else 0.0
+    padded = [np.zeros(shape) for shape in _shapes(point.model)]
+    for whole, slope in zip(padded, jax.tree.leaves(gradient)):
+        whole[tuple(map(slice, slope.shape))] = slope
+    return np.concatenate([each.ravel() for each in padded]) + through_seasons
+
+
 def _vega_ladder(
     model: Model, options: Options, quotes: Quotes, found: Risk, **settings: Any
 ) -> tuple[VegaLadder, list[str]]:
@@ -63,21 +83,20 @@ def _vega_ladder(
     if not quotes.options.schedule.is_dated:
         raise InputError("the quotes need a valuation_date (--date on the command line) to refit this model")
     quoted = quotes.options[quotes.used]
-    start = with_rates_at_quotes(with_marks_at_quotes(model, quoted), quoted, np.zeros(0), closed=1.0)
+    refit = FitSettings(marks_only=True).after(model, today := quoted.schedule.today[0])
+    start = with_marks_at_quotes(model, quoted)
+    start = with_rates_at_quotes(start, quoted, refit.events, closed=1.0) if refit.fits_clock else start
     assert start.marks is not None
-    objective = fit_problem(quotes, with_record(start, None), FitSettings(marks_only=True)).objective
+    objective, months, *_ = fit_problem(quotes, with_record(start, None), refit)
+    objective.tilt = tilt_of(objective, model, refit.regularisation)
     if not np.isfinite((point := objective.at(objective.start, raise_limits=True)).loss):
         raise InputError("the model cannot price these quotes; see `jaxfwd price` for why")
     has_its_marks = model.marks is not None and bool(np.isin(start.marks.days, model.marks.days).all())
-    gradient = found.gradient
-    if not _has_same_dates(start, model):
-        undated = Fitted(quotes.options.schedule.today[0])
-        gradient = book_risk(with_record(start, start.fitted or undated), options, **settings).gradient
-    # The search's model has padded marks and rates, on which the book does not depend.
-    padded = [np.zeros(shape) for shape in _shapes(point.model)]
-    for whole, slope in zip(padded, jax.tree.leaves(gradient)):
-        whole[tuple(map(slice, slope.shape))] = slope
-    quote_sensitivity = objective.quote_sensitivity(point, np.concatenate([each.ravel() for each in padded]))
+    filling = filling_of(start.marks, months, np.asarray(point.timing.vol))
+    gradient, filled = found.gradient, with_seasons(start, filling)
+    if not _has_same_dates(filled, model):
+        gradient = book_risk(with_record(filled, filled.fitted or Fitted(today)), options, **settings).gradient
+    quote_sensitivity = objective.quote_sensitivity(point, _to_leaves(objective, point, gradient, filled, filling))
     rows = np.concatenate([np.flatnonzero(errors.rows) for errors in objective.quotes])
     # A quote that is fitted by its price is in no smile, and stays as it is.
     in_smile = ~np.isnan(quotes.market_vol[rows])
@@ -120,11 +139,13 @@ def risk(
         ('16845', [620.0])
     """
     settings: dict[str, Any] = {"tolerance": tolerance, "paths": paths, "seed": seed}
-    if quotes is None:
-        return book_risk(model, options, **settings)
-    check_quotes(quotes)
+    if quotes is not None:
+        check_quotes(quotes)
     found = book_risk(model, options, **settings)
-    ladder, warnings = _vega_ladder(model, options, quotes_on_the_marks(model, quotes), found, **settings)
+    ladder, warnings = None, reach_warnings(model, on_the_marks(model, options))
+    if quotes is not None:
+        ladder, doubts = _vega_ladder(model, options, quotes_on_the_marks(model, quotes), found, **settings)
+        warnings += doubts
     for warning in warnings:
         logging.getLogger("jaxfwd").warning("%s", warning)
     return dataclasses.replace(found, vega_ladder=ladder, warnings=tuple(warnings))

@@ -16,7 +16,7 @@ from jaxfwd.errors import InputError
 from jaxfwd.io.tables.text import encoding_of, read_bytes
 from jaxfwd.models.clock import Clock
 from jaxfwd.models.exponential import ExponentialLoadings
-from jaxfwd.models.fitted import Fitted
+from jaxfwd.models.fitted import Fitted, RefitMemory
 from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.laguerre import LaguerreLoadings
 from jaxfwd.models.marks import Marks
@@ -27,16 +27,19 @@ from jaxfwd.runtime.annotations import FilePath
 from jaxfwd.runtime.files import write_atomically
 
 FORMATS = (1, 2, 3)
-_NEW_IN = {2: "marks, fitted and the jumps of a wishart covariance need", 3: "a clock needs"}
+_NEW_IN = {
+    2: "marks, fitted and the jumps of a wishart covariance",
+    3: "a clock, and more in fitted than a date and a correlation,",
+}
 _MAX_BYTES = 16 << 20
 _KINDS: dict[str, dict[str, type]] = {
     "loadings": {"laguerre": LaguerreLoadings, "exponential": ExponentialLoadings},
     "covariance": {"wishart": WishartCovariance, "jump": JumpCovariance},
 }
 _KIND_OF = {cls: kind for family in _KINDS.values() for kind, cls in family.items()}
-_OBJECTS = {"marks": Marks, "fitted": Fitted, "clock": Clock}
-_WORDS = {"drift", "law", "correlation", "calendar"}
-_DATES = {"date", "dates"}
+_OBJECTS = {"marks": Marks, "fitted": Fitted, "clock": Clock, "refit": RefitMemory}
+_WORDS = {"drift", "law", "correlation", "calendar", "commodity", "robust", "fits_clock"}
+_DATES = {"date", "dates", "last_expiry", "last_delivery", "events", "filled"}
 _DERIVED = {"days", "on_month_starts"}
 
 
@@ -85,6 +88,11 @@ def _field(key: str, value: Any, where: str) -> Any:
             if not isinstance(entry, str) or not re.fullmatch(r"\d{4}-\d\d-\d\d", entry):
                 raise InputError(f'{where} must hold dates, such as "2026-03-27", but has {json.dumps(entry)[:40]}')
         return value
+    if key == "slopes":
+        if not isinstance(value, dict):
+            raise InputError(f"{where} must be an object in braces")
+        _require_numbers(list(value.values()), where)
+        return value
     if where == "covariance.jumps":
         if not isinstance(value, list):
             raise InputError(f"{where} must be a list in brackets")
@@ -105,7 +113,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _format_of(model: Model) -> int:
     """The oldest format that holds the model."""
-    if model.clock is not None:
+    if model.clock is not None or as_plain(model.fitted or {}).keys() - {"date", "correlation"}:
         return 3
     has_both = isinstance(model.covariance, WishartCovariance) and model.covariance.jumps
     return 2 if has_both or model.marks is not None or model.fitted is not None else 1
@@ -140,7 +148,7 @@ def load_model(path: FilePath) -> Model:
             raise InputError(f"has format {json.dumps(version)}, but this jaxfwd reads formats 1 to 3; upgrade jaxfwd")
         model = _built(Model, fields, "")
         if version < (needed := _format_of(model)):
-            raise InputError(f'{_NEW_IN[needed]} "format": {needed}')
+            raise InputError(f'{_NEW_IN[needed]} need "format": {needed}')
         return model
     except json.JSONDecodeError as error:
         raise InputError(
@@ -154,7 +162,7 @@ def load_model(path: FilePath) -> Model:
 
 def as_plain(value: Any) -> Any:
     """A model, or a gradient shaped like one, as dictionaries and lists."""
-    if isinstance(value, eqx.Module | Fitted):
+    if isinstance(value, eqx.Module | Fitted | RefitMemory):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         if isinstance(value, Marks | Clock):
             fields = {"dates": value.dates} | {name: fields[name] for name in fields if name not in _DERIVED}
@@ -162,11 +170,13 @@ def as_plain(value: Any) -> Any:
             del fields["jumps"]
         kind = {"kind": _KIND_OF[type(value)]} if type(value) in _KIND_OF else {}
         return kind | {name: as_plain(part) for name, part in fields.items() if part is not None}
+    if isinstance(value, dict):
+        return {name: as_plain(part) for name, part in value.items()}
     if isinstance(value, tuple):
         return [as_plain(part) for part in value]
     if isinstance(value, datetime.date) or getattr(value, "dtype", None) == "datetime64[D]":
         return np.asarray(value, "datetime64[D]").astype(str).tolist()
-    return value if isinstance(value, str) else np.asarray(value, dtype=np.float64).tolist()
+    return value if isinstance(value, str | bool) else np.asarray(value, dtype=np.float64).tolist()
 
 
 def json_text(plain: Any) -> str:

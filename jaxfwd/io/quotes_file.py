@@ -74,7 +74,9 @@ def joined_quotes(files: Sequence[OptionsFile], screen: bool, symbol: Symbols) -
         raise InputError(
             f"{found}, but a model has one curve; fit them apart, or name them with --symbol if they are one"
         )
-    return joined([quotes_of(file, screen) for file in files])
+    quotes, commodities = joined([quotes_of(file, screen) for file in files]), [file.commodities for file in files]
+    quotes.commodity = ", ".join(sorted(frozenset().union(*commodities))) or None
+    return quotes
 
 
 def read_quotes(

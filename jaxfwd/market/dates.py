@@ -45,13 +45,13 @@ def as_dates(value: Any, name: str) -> np.ndarray:
     raise InputError(f"{name} must hold dates, such as 2026-03-27, but has {array.flat[0]!r}")
 
 
-def increasing_dates(value: Any, fewest: int) -> np.ndarray:
+def increasing_dates(value: Any, fewest: int, name: str = "dates") -> np.ndarray:
     """The `dates` of a model's marks or clock."""
-    given = as_dates(value, "dates")
+    given = as_dates(value, name)
     if given.ndim != 1 or not fewest <= len(given) <= _MAX_DATES or np.isnat(given).any():
-        raise InputError(f"dates must be a list of {fewest} to {_MAX_DATES:,} dates, such as 2026-03-27")
+        raise InputError(f"{name} must be a list of {fewest} to {_MAX_DATES:,} dates, such as 2026-03-27")
     if len(late := np.flatnonzero(np.diff(day_numbers(given)) <= 0)):
-        raise InputError(f"dates must increase, but {given[late[0] + 1]} follows {given[late[0]]}")
+        raise InputError(f"{name} must increase, but {given[late[0] + 1]} follows {given[late[0]]}")
     return given
 
 

@@ -65,6 +65,7 @@ class Quotes:
     Attributes:
         market_vol: Each quote as a volatility, or NaN if it has none.
         set_aside: The reason why each quote is not fitted, or `""`.
+        commodity: What a file's symbols or codes say that they are on, or `None`. A fitted model records it.
 
     Examples:
         >>> options = jaxfwd.Options(expiry=1.0, forward=100.0, strike=[100.0, 80.0])
@@ -116,6 +117,7 @@ class Quotes:
             for side in (bids, asks)
         )
         self.price = np.where(np.isnan(quoted_vol), prices, np.nan)
+        self.commodity: str | None = None
         self.set_aside = np.full(len(options), "", dtype=object)
         self._set_aside_unusable(two_sided & (bids > asks))
         if screen:

@@ -25,7 +25,7 @@ def with_static(module: Module, **values: object) -> Module:
 
 
 def with_record(model: Model, fitted: Fitted | None) -> Model:
-    return model if model.fitted == fitted else with_static(model, fitted=fitted)
+    return model if model.fitted is fitted else with_static(model, fitted=fitted)
 
 
 def on_the_marks(model: Model, options: Options) -> Options:

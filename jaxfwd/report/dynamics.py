@@ -7,8 +7,14 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from jaxfwd.book.curve import deliveries_covered, variance_and_correlation, variance_paths
+from jaxfwd.book.valuation import price
 from jaxfwd.fitting.fit import Fit
+from jaxfwd.fitting.probes import MONTH, Months
+from jaxfwd.fitting.seasons import MONTHS_BEYOND
 from jaxfwd.fitting.spread_ratios import SpreadRatios
+from jaxfwd.fitting.timing import TOLERANCE, theta_ratio, timing_options
+from jaxfwd.market.volatility import implied_vol
+from jaxfwd.models.calendar import with_record
 from jaxfwd.models.clock import Clock
 from jaxfwd.models.marks import Marks
 from jaxfwd.models.model import Model
@@ -95,6 +101,27 @@ def plot_clock(clock: Clock, today: np.datetime64) -> Figure:
         plain(axes, "Date", "Rate of the clock").axhline(1, color="0.8", linewidth=0.8)
         axes.plot(edges, np.append(rates, rates[-1]), drawstyle="steps-post", color=MODEL)
         _with_date_axis(axes).set(xlim=(today, end), ylim=(0, None))
+    return figure
+
+
+def _with_later_months(months: Months) -> Months:
+    later = np.arange(1, MONTHS_BEYOND + 1) * MONTH
+    first, last = (np.append(days, days[-1] + later) for days in (months.first, months.last))
+    return Months(months.today, first, last, np.pad(months.quoted, (0, MONTHS_BEYOND)))
+
+
+def plot_at_the_money(model: Model, months: Months) -> Figure:
+    """Each month's own option, on to three years after the quotes: its volatility, and its theta over Black's."""
+    options = timing_options(months := _with_later_months(months))
+    vols = np.asarray(implied_vol(options, price(with_record(model, None), options, tolerance=TOLERANCE)))
+    (deviation, _, tomorrows), years = (vols * np.sqrt(options.expiry)).reshape(-1, 3).T, options.expiry[::3]
+    theta = np.where(options.expiry[2::3] < years, theta_ratio(deviation, tomorrows, years), np.nan)
+    figure, panels = _wide(2)
+    for axes, label, values in zip(panels, ("Volatility (%)", "Theta, over Black's"), (100 * vols[::3], theta)):
+        plain(axes, "Years to delivery", label).plot(months.first, values, color=MODEL, linewidth=1)
+        axes.plot(months.first[months.quoted], values[months.quoted], ".", color=MODEL)
+        axes.axvspan(months.last[-1 - MONTHS_BEYOND], months.first[-1], color="0.93", zorder=0)
+        axes.set_ylim(bottom=min(0, np.nanmin(values)))
     return figure
 
 

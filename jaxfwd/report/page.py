@@ -130,6 +130,10 @@ def _dynamics(fit: Fit) -> list[Future[str]]:
         )
         sections.append(_picture("The clock", caption, dynamics.plot_clock(clock, today)))
     if spreads is not None:
+        caption = "Each month's own option. Dots are months that are quoted, and the shade is beyond all quotes."
+        sections.append(
+            _picture("At the money, by month", caption, dynamics.plot_at_the_money(fit.model, spreads.months))
+        )
         caption = "Each line is one month's expected volatility, jumps included, and ends as the month delivers."
         caption += "" if clock is None else " The clock's rates are left out."
         sections.append(

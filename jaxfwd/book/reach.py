@@ -1,0 +1,49 @@
+"""Warnings that a book is not one that a fitted model's quotes speak for."""
+
+import functools
+import logging
+
+import numpy as np
+
+from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
+from jaxfwd.market.options import Options
+from jaxfwd.models.model import Model
+
+_MAX_AGE_DAYS = 7
+# A book and the quotes may give one contract dates that are some days apart.
+_SLACK_DAYS = 10
+
+
+def reach_warnings(model: Model, options: Options) -> list[str]:
+    """Of a model that is out of date, and of rows beyond its quotes."""
+    if (fitted := model.fitted) is None or not len(options):
+        return []
+    schedule, fitted_day, found = options.schedule, day_numbers(np.datetime64(fitted.date)), []
+    today = np.where(np.isnat(schedule.today), fitted_day, day_numbers(schedule.today))
+    if abs(age := (today - fitted_day)[np.abs(today - fitted_day).argmax()]) > _MAX_AGE_DAYS:
+        found.append(
+            f"The model was fitted on {fitted.date}, {abs(age):.0f} days {'before' if age > 0 else 'after'} the "
+            "book's valuation date. Fit it to the quotes of that day."
+        )
+    if fitted.last_expiry is None or fitted.last_delivery is None:
+        return found
+    last_expiry, last_delivery = day_numbers(np.array([fitted.last_expiry, fitted.last_delivery], "datetime64[D]"))
+    deliveries = functools.reduce(np.fmax, [last for _, last in options.contracts])
+    overshoot = np.maximum(options.expiry * DAYS_A_YEAR - last_expiry, deliveries * DAYS_A_YEAR - last_delivery)
+    if beyond := int(np.count_nonzero(today[schedule.slice_of] + overshoot > _SLACK_DAYS)):
+        found.append(
+            f"The model's quotes reach to an expiry of {fitted.last_expiry} and a delivery of {fitted.last_delivery}, "
+            f"and {beyond:,} of {len(options):,} rows lie beyond them. Those prices are extrapolated."
+        )
+    return found
+
+
+@functools.lru_cache(64)
+def _warn_once(warning: str) -> None:
+    logging.getLogger("jaxfwd").warning("%s", warning)
+
+
+def warn_of_reach(model: Model, options: Options) -> None:
+    """Once each, as a program may price in a loop."""
+    for warning in reach_warnings(model, options):
+        _warn_once(warning)

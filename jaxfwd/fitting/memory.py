@@ -1,0 +1,92 @@
+"""What makes a fitted model a fixed point of its own refit.
+
+At a fit's optimum the slope of the quotes' loss is balanced by that of all else: the priors, the limits, a history.
+A refit holds the marks near their last values instead, which pulls on nothing, so the quotes alone would move them.
+So the model keeps that slope, and the refit takes it off its loss. Only a change in the quotes then moves a mark.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfwd.fitting.objective import PRIORS, Evaluation, Objective, Tilt
+from jaxfwd.fitting.problem import FitSettings
+from jaxfwd.fitting.seasons import Filling, is_filled, with_seasons
+from jaxfwd.market.dates import date_after
+from jaxfwd.market.quotes import Quotes
+from jaxfwd.models.calendar import with_record
+from jaxfwd.models.fitted import Fitted, RefitMemory
+from jaxfwd.models.model import Model
+
+Slopes = dict[str, Float[np.ndarray, " parameters"]]
+Keys = list[tuple[str, int, float]]
+
+
+def _keys(model: Model, is_kept: np.ndarray | slice = np.s_[:]) -> Keys:
+    """The name, row and day of each mark and each rate, in the order of a `RefitMemory`."""
+    keys: Keys = []
+    if marks := model.marks:
+        days = np.asarray(marks.days)[is_kept].tolist()
+        for name, rows in (("marks.factors", marks.factors), ("marks.jumps", marks.jumps)):
+            keys += [(name, row, day) for row in range(0 if rows is None else len(rows)) for day in days]
+    return keys + [("clock.rates", 0, day) for day in (np.asarray(model.clock.days).tolist() if model.clock else ())]
+
+
+def _free_keys(objective: Objective) -> list[tuple[str, int, float] | None]:
+    """For each entry of the search's vector, or `None` if it is no mark or rate."""
+    parameters = objective.parameters
+    own = iter(_keys(parameters.coordinates.template))
+    keys = [next(own) if label.startswith(("marks.", "clock.rates")) else None for label in parameters.labels]
+    free = [key for key, is_free in zip(keys, parameters.coordinates.free) if is_free]
+    return free + [None] * (len(objective.start) - len(free))
+
+
+def _reordered(slopes: np.ndarray, keys: list, wanted: list) -> np.ndarray:
+    known = {key: slope for key, slope in zip(keys, slopes.tolist()) if key}
+    return np.array([known.get(key, 0.0) for key in wanted])
+
+
+def slopes_at(objective: Objective, point: Evaluation, model: Model) -> Slopes:
+    """For the marks and rates of `model`."""
+    keys, wanted = _free_keys(objective), _keys(model)
+    found = objective.by_source(point)
+    return {source: _reordered(each.gradient, keys, wanted) for source, each in found.items() if source != PRIORS}
+
+
+def tilt_of(objective: Objective, given: Model, regularisation: float) -> Tilt | None:
+    """For a refit of `given`. With less `regularisation` than it had, part of what held it is let go."""
+    memory, keys = given.fitted and given.fitted.refit, _keys(given, ~is_filled(given))
+    # Slopes of another length are those of a model that has since been edited.
+    if not memory or {len(slopes) for slopes in memory.slopes.values()} != {len(keys)}:
+        return None
+    if not np.isfinite((point := objective.at(objective.start, raise_limits=True)).loss):
+        return None
+    sources, wanted = objective.by_source(point), _free_keys(objective)
+    slope = sources[PRIORS].gradient.copy()
+    for source in sources.keys() & memory.slopes.keys():
+        # A mark whose smile is no longer quoted stays where it is.
+        slope += _reordered(memory.slopes[source], keys, wanted) * (np.diag(sources[source].curvature) > 0)
+    slope *= min(regularisation / memory.regularisation, 1) ** 2 if memory.regularisation else 1
+    held = sum(each.curvature for source, each in sources.items() if source in (PRIORS, "history", "loss_terms"))
+    # With this constant the loss is still a sum of squares, near enough, and so stays positive.
+    return Tilt(slope, float(slope @ np.linalg.lstsq(held, slope, rcond=1e-10)[0]) / 2)
+
+
+def with_record_of(
+    model: Model,
+    filling: Filling | None,
+    quotes: Quotes,
+    correlation: str,
+    given: Model | None,
+    settings: FitSettings,
+    slopes: Slopes,
+) -> Model:
+    """The fitted `model` with its seasons filled in, and all that the warnings and a refit need."""
+    options = quotes.options[quotes.used]
+    today, last_days = options.schedule.today[0], [last for _, last in options.contracts]
+    expiry, delivery = (date_after(today, np.nanmax(years)).item() for years in (options.expiry, last_days))
+    events, filled = (
+        days.astype("datetime64[D]") for days in (settings.events, filling.days if filling else np.zeros(0))
+    )
+    memory = RefitMemory(bool(settings.robust), settings.regularisation, settings.fits_clock, events, filled, slopes)
+    commodity = quotes.commodity or (given.fitted.commodity if given and given.fitted else None)
+    return with_record(with_seasons(model, filling), Fitted(today, correlation, commodity, expiry, delivery, memory))
