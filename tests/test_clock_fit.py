@@ -62,16 +62,7 @@ def test_an_event_puts_its_variance_on_its_own_day(fit):
 
 
 def test_a_volatile_first_week_does_not_part_the_front_month_from_the_next(fit):
-    later = Options(
-        valuation_date=TODAY,
-        expiry=DELIVERIES[3] - 1,
-        delivery=DELIVERIES[3],
-        delivery2=DELIVERIES[4],
-        forward=60.0,
-        forward2=60.0,
-        strike=0.0,
-    )
-    assert vols_of(fit.model, front_spread()) < 2 * vols_of(fit.model, later)
+    assert vols_of(fit.model, front_spread()) / vols_of(true_model(), front_spread()) == pytest.approx(1, abs=0.5)
 
 
 def test_the_daily_refit_moves_the_rates_and_the_ladder_has_a_rung_for_each_expiry(quotes, fit):

@@ -83,7 +83,7 @@ def test_a_small_move_in_the_quotes_is_a_small_move_everywhere_and_can_be_undone
 
 def test_unquoted_months_have_the_seasons_of_the_quoted_years(gas):
     unquoted = on_gas(np.append(17, np.arange(21, 36)))
-    assert gas.ok and gas.model.marks.dates[-1] == DELIVERIES[20] + 366 + 2 * 365
+    assert gas.ok and gas.model.marks.dates[-1] == np.datetime64("2030-10-28")
     np.testing.assert_allclose(vols_of(gas.model, unquoted), gas_vols(unquoted), atol=0.025)
 
 
@@ -151,7 +151,9 @@ def test_a_model_whose_marks_were_edited_forgets_what_held_them(gas, tmp_path):
     jaxfwd.save_model(gas.model, tmp_path / "model.json")
     spec = json.loads((tmp_path / "model.json").read_text())
     spec["marks"] = {"dates": spec["marks"]["dates"][:3]}
-    assert jaxfwd.calibrate(gas.quotes, model_from(spec), marks_only=True).rms < 3 * gas.rms
+    edited, forgotten = model_from(spec), model_from(spec | {"fitted": {"date": str(TODAY)}})
+    refits = [jaxfwd.calibrate(gas.quotes, model, marks_only=True) for model in (edited, forgotten)]
+    assert refits[0].ok and eqx.tree_equal(refits[0].model.marks, refits[1].model.marks)
 
 
 @pytest.mark.parametrize(
