@@ -145,7 +145,7 @@ def test_an_interrupt_keeps_the_best_model_and_fits_repeat():
 
 
 def decoded(parameters, vector):
-    return parameters.decode(parameters.coordinates, vector, vector[:0])
+    return parameters.decode(parameters.coordinates, parameters.split(vector))
 
 
 @given(seed=st.integers(0, 10**6), structure=st.sampled_from(STRUCTURES))

@@ -31,11 +31,11 @@ def test_calls_and_puts_against_the_oracle():
 
 
 def test_averages_and_swaps_against_more_paths():
-    """A simulated price's error is one standard deviation."""
+    """A simulated price's error is one standard deviation. It takes thousands of paths to see the rare jumps."""
     rng, distances = np.random.default_rng(0), []
     for product in ["average", "swap"] * 10:
         model, options = model_from(fitted_spec(rng)), random_average(rng, product)
-        own, tight = (jaxfwd.price(model, options, paths=paths, seed=paths) for paths in (2048, 16384))
+        own, tight = (jaxfwd.price(model, options, paths=paths, seed=paths) for paths in (8192, 32768))
         distances.append((abs(own.value - tight.value) / np.hypot(own.error, tight.error))[own.ok])
     distances = np.concatenate(distances)
     assert len(distances) > 160 and (distances < 3).mean() >= 0.99

@@ -36,7 +36,7 @@ def scaled(model, factor):
     def sizes(each):
         loadings = each.loadings
         own = (loadings.weights,) if hasattr(loadings, "weights") else (loadings.level, loadings.amplitude)
-        return *own, *(stream.price_jump for stream in each.covariance.jumps)
+        return *own, *(stream.price_jump for stream in (each.covariance.jumps if model.covariance.jumps else ()))
 
     return eqx.tree_at(sizes, model, replace_fn=lambda size: factor * np.asarray(size))
 

@@ -121,5 +121,8 @@ def test_quarters_are_paired_with_quarters(tmp_path):
     assert set(jaxfwd.read_history(tmp_path / "history.csv").lengths) == {1, 3}
     found = ratios_of(rows, periods=True)
     exact = [exact_ratio(found.months.first[near], gap, length / 12) for near, gap, length in zip(*found.pairs)]
-    assert set(found.pairs.near[found.pairs.length == 3] % 3) == {2}
+    starts = found.months.today + np.rint(
+        found.months.first[found.pairs.near[found.pairs.length == 3]] * 365 + 5
+    ).astype(int)
+    assert set(starts.astype("datetime64[M]").astype(int) % 3) == {0}
     np.testing.assert_allclose(found.ratios, exact, rtol=0.12)

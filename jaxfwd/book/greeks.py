@@ -25,6 +25,7 @@ from jaxfwd.models.model import Model
 from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.runtime.annotations import Number
 from jaxfwd.runtime.arrays import active_namespace
+from jaxfwd.runtime.chunks import call
 from jaxfwd.runtime.transfer import on_device
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 
@@ -91,6 +92,14 @@ class Greeks(eqx.Module):
         return self.price.to_frame().hstack(as_frame(columns))
 
 
+def _next_day(model: Model, today: np.ndarray) -> Float[Array | np.ndarray, " slices"]:
+    """The years that the day after each valuation date lasts."""
+    if model.clock is None:
+        return np.full(len(today), 1 / DAYS_A_YEAR)
+    days, which = np.unique(day_numbers(today), return_inverse=True)
+    return call(next_day, model.clock, np.resize(days, 1 << (len(days) - 1).bit_length()))[which]
+
+
 def _in_desk_units(model: Model, options: Options, raw: Derivatives, value: Any) -> dict[str, Any]:
     xp, expiry = active_namespace(), options.expiry
     columns = {
@@ -106,7 +115,7 @@ def _in_desk_units(model: Model, options: Options, raw: Derivatives, value: Any)
     point = _POINT / xp.where((vol > 0) & quoted_in(options, "black"), vol, raw.typical_deviation / np.sqrt(years))
     rate = -xp.log(xp.asarray(options.discount)) / np.where(expiry > 0, options.payment, 1) * (expiry > 0)
     interest, schedule = rate * value - carry(options) / years * raw.carry, options.schedule
-    day = next_day(model.clock, day_numbers(schedule.today))[schedule.slice_of]
+    day = _next_day(model, schedule.today)[schedule.slice_of]
     return columns | {
         "vega": raw.scale * point,
         "vanna": raw.forward_scale * point,

@@ -64,7 +64,10 @@ def tilt_of(objective: Objective, given: Model, regularisation: float) -> Tilt |
     slope = sources[PRIORS].gradient.copy()
     for source in sources.keys() & memory.slopes.keys():
         # A mark whose smile is no longer quoted stays where it is.
-        slope += _reordered(memory.slopes[source], keys, wanted) * (np.diag(sources[source].curvature) > 0)
+        kept = _reordered(memory.slopes[source], keys, wanted) * (np.diag(sources[source].curvature) > 0)
+        # Nor do quotes that hardly pull at all, such as the model's own volatilities, move anything.
+        pull = np.linalg.norm(sources[source].gradient) / (np.linalg.norm(kept) + 1e-300)
+        slope += np.interp(pull, (0.25, 0.5), (0, 1)) * kept
     slope *= min(regularisation / memory.regularisation, 1) ** 2 if memory.regularisation else 1
     held = sum(each.curvature for source, each in sources.items() if source in (PRIORS, "history", "loss_terms"))
     # With this constant the loss is still a sum of squares, near enough, and so stays positive.

@@ -29,6 +29,7 @@ SourcedTerms = list[tuple[str, AbstractLossTerm]]
 
 # The search's vector is padded to a multiple of this, so that freezing a parameter compiles nothing.
 _PADDED_TO = 256
+_CONJUGATE_STEPS, _DIFFERENCE_STEP = 8, 1e-5
 # The source of every built-in term but the history's.
 PRIORS = "priors"
 
@@ -262,6 +263,24 @@ class Objective:
         to_price = np.sqrt(2 * np.pi) * np.exp(deviation**2 / 8) / deviation
         return to_price[:, None] * price_jacobian(point.model, options, self._accuracy, True)[1]
 
+    def _solved(self, point: Evaluation, curvature: Matrix, target: Vector) -> Vector:
+        """The loss's Hessian's inverse times `target`, by a few conjugate gradients from Gauss–Newton's `curvature`.
+
+        The Hessian is known only by differences of the gradient, and matters where a spread's quote is missed.
+        """
+        found, residual, direction, last = 0 * target, target, 0 * target, np.inf
+        for _ in range(_CONJUGATE_STEPS):
+            if not (size := residual @ (scaled := np.linalg.solve(curvature, residual))) > 1e-6 * (target @ found):
+                break
+            direction, last = scaled + size / last * direction, size
+            step = _DIFFERENCE_STEP / np.abs(direction).max()
+            moved = self.at(point.vector + np.pad(step * direction, self._padding), raise_limits=True)
+            if not direction @ (product := (moved.gradient - point.gradient)[: len(target)] / step) > 0:
+                return np.linalg.solve(curvature, target)
+            length = size / (direction @ product)
+            found, residual = found + length * direction, residual - length * product
+        return found
+
     def quote_sensitivity(self, point: Evaluation, gradient: Float[np.ndarray, " leaves"]) -> QuoteSensitivity:
         """Of a value with this `gradient` to the model, when the optimum at `point` follows the quotes."""
         count, to_leaves = len(self._free), self._model_at(point.vector)[1]
@@ -272,7 +291,8 @@ class Objective:
             moves = residuals / slope[:, None]
             curvature = curvature + moves.T @ ((second_derivative - slope**2)[:, None] * moves)
             kinds.append((moves, second_derivative * to_quote))
-        adjoint, step = np.linalg.solve(curvature, np.stack([gradient @ to_leaves, point.gradient[:count]], 1)).T
+        adjoint = self._solved(point, curvature, gradient @ to_leaves)
+        step = np.linalg.solve(curvature, point.gradient[:count])
         slopes = np.concatenate([-(moves @ adjoint) * mixed_derivative for moves, mixed_derivative in kinds])
         return QuoteSensitivity(slopes, float(np.sqrt(np.mean((kinds[0][0] @ step) ** 2))))
 

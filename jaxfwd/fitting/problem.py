@@ -18,6 +18,7 @@ from jaxfwd.fitting.quote_errors import quote_errors
 from jaxfwd.fitting.spread_ratios import SpreadRatios, spread_ratios
 from jaxfwd.fitting.terms import BUILT_IN_TERMS, SpreadRatioTargets
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
+from jaxfwd.market.options import quoted_in
 from jaxfwd.market.quotes import Quotes, smile_quotes
 from jaxfwd.models.calendar import with_even_clock, with_static
 from jaxfwd.models.model import Model
@@ -122,7 +123,7 @@ def _with_ratio_smoothing(prior: Prior, pairs: Pairs, weight: float) -> Prior:
 def _front_limits(prior: Prior, quotes: Quotes, months: Months, pairs: Pairs, is_measured: bool) -> FrontLimits:
     """A ceiling that rises smoothly with the time to delivery, so that no day's fit differs much from the next's."""
     days = months.first[pairs.near] * DAYS_A_YEAR
-    quoted_days = quotes.options.contracts[0][0][quotes.used_spreads] * DAYS_A_YEAR
+    quoted_days = quotes.options.contracts[0][0][quotes.used & quoted_in(quotes.options, "normal")] * DAYS_A_YEAR
     limits = (
         (_FRONT_OVER_MEASURED if is_measured else _FRONT_OVER_USUAL) * (1 + (days / _FRONT_DAYS) ** 4),
         (days < _LAST_FRONT_DAY) & (pairs.gap == 1) & (pairs.length == 1),
@@ -151,8 +152,9 @@ def fit_problem(quotes: Quotes, model: Model, settings: FitSettings, history: Hi
     if past is not None:
         objective.prior = _with_ratio_targets(prior, past.ratios[None], past.weight * share)
     elif settings.marks_only:
+        weight = share if objective.quotes_fix_correlation else _REFIT_RATIO_WEIGHT
         ratios = np.asarray(objective.statistics_of(with_even_clock(template)).spread_ratio)[:, : len(pairs.near)]
-        objective.prior = _with_ratio_targets(prior, ratios, _REFIT_RATIO_WEIGHT * settings.regularisation * share)
+        objective.prior = _with_ratio_targets(prior, ratios, weight * settings.regularisation)
     else:
         weight = _USUAL_RATIO_WEIGHT * settings.constrains_timing * (not objective.quotes_fix_correlation)
         usual = _USUAL_RATIO * pairs.gap[None] ** _USUAL_POWER

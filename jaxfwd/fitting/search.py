@@ -22,7 +22,7 @@ Search = Generator[Evaluation, None, tuple[bool, str]]
 PATIENCE = {"lm": 6, "lbfgs": 24}
 _OTHERS_PATIENCE = 40
 _MIN_GAIN, _MIN_SHARE = 1e-4, 0.015
-_STATIONARY_SHARE = 2e-5
+_STATIONARY_SHARE, _REFIT_SHARE, _NO_GAIN = 2e-5, 1e-4, 1e-14
 _MAX_BACKTRACKS = 8
 
 
@@ -76,17 +76,15 @@ def _has_stalled(losses: list[float]) -> bool:
     return bool(worst - best < max(_MIN_GAIN, _MIN_SHARE * best))
 
 
-def _is_stationary(point: Evaluation) -> bool:
-    """Whether a whole Gauss–Newton step would gain next to nothing."""
+def _gain(point: Evaluation) -> float:
+    """Twice what a whole Gauss–Newton step would gain."""
     ridge = 1e-12 * (1 + np.trace(point.curvature)) * np.eye(len(point.vector))
-    return bool(
-        point.gradient @ np.linalg.solve(point.curvature + ridge, point.gradient) < _STATIONARY_SHARE * point.loss
-    )
+    return float(point.gradient @ np.linalg.solve(point.curvature + ridge, point.gradient))
 
 
 def search(objective: Objective, point: Evaluation, optimiser: Optimiser) -> Search:
     state, best, bests, blocked = optimiser.init(point.vector), point, [point.loss], [False]
-    if objective.tilt is not None and _is_stationary(point):
+    if (first_gain := _gain(point)) < _NO_GAIN:
         return True, "no step can lower the error"
     while True:
         step, state = optimiser.update(state, (point.gradient, point.vector, np.array(point.loss), point.curvature))
@@ -99,7 +97,8 @@ def search(objective: Objective, point: Evaluation, optimiser: Optimiser) -> Sea
             return False, "every further step led to a model that cannot be priced"
         best = min(best, point, key=lambda tried: tried.loss)
         yield best
-        if best is point and _is_stationary(point):
+        # A refit has little to gain from the start, and must gain nearly all of it.
+        if best is point and _gain(point) < min(_STATIONARY_SHARE * point.loss, _REFIT_SHARE * first_gain):
             return True, "no step can lower the error"
         bests.append(best.loss)
         blocked.append(backtrack > 0)

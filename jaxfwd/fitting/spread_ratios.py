@@ -17,8 +17,8 @@ Sample = Float[np.ndarray, " returns"]
 _MIN_RETURNS = 15
 # A sample must reach back over this share of the option's life.
 _MIN_COVER = 0.7
-# A spread in its last days is measured over this many years before delivery.
-_MIN_LIFE = 14 / DAYS_A_YEAR
+# A spread in its last days is measured over this many years before delivery, lest a few squeezes decide.
+_MIN_LIFE = MONTH
 # No return counts as more than this many times the median size at its distance from delivery.
 _MAX_RETURN_MULTIPLE = 5.0
 # A curve is seasonal if the log ratio of adjacent months varies by more than this between calendar months.

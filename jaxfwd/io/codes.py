@@ -83,11 +83,11 @@ def code_of(cell: str, listed: Listed) -> Code | None:
 
 
 class Legs(NamedTuple):
-    """Two codes in one cell. Unless both have a root, as `is_spread` says, they may be the ends of a strip."""
+    """Two codes in one cell. Unless both `have_roots`, they may be the ends of a strip."""
 
     first: str
     second: str
-    is_spread: bool
+    have_roots: bool
 
 
 def legs_of(cell: str, listed: Listed) -> Legs | None:

@@ -14,6 +14,7 @@ from jaxfwd.market import columns
 from jaxfwd.market.dates import NO_DATE, as_years, date_after
 from jaxfwd.market.listed import Listed, Option, future_of
 from jaxfwd.market.options import MAX_YEARS
+from jaxfwd.market.products.calls_and_puts import SPREAD
 from jaxfwd.market.schedule import distinct_rows
 
 
@@ -28,7 +29,7 @@ class Leg(NamedTuple):
 def _is_spread(symbols: pl.Series, listed: Listed, fields: dict[str, Any]) -> np.ndarray:
     """By a row's listed symbol, its product or its further terms."""
     spreads = [name for name, each in listed.items() if isinstance(each, Option) and each.spread]
-    is_named = np.asarray(fields.get("product", "")) == "spread"
+    is_named = np.asarray(fields.get("product", "")) == SPREAD.name
     return symbols.is_in(spreads).to_numpy() | is_named | ~np.isnan(fields.get("delivery2", np.nan))
 
 
@@ -39,7 +40,7 @@ def _codes(table: Table, symbols: pl.Series, listed: Listed, fields: dict[str, A
     pairs = {cell: legs for cell in first.unique() if (legs := legs_of(cell, listed))}
     has_end = ~np.isnan(fields.get("delivery_end", np.nan)) & ~np.isnan(fields["delivery"])
     has_two = first.is_in(list(pairs)).to_numpy() & (second == "").to_numpy()
-    has_roots = first.is_in([cell for cell, legs in pairs.items() if legs.is_spread]).to_numpy()
+    has_roots = first.is_in([cell for cell, legs in pairs.items() if legs.have_roots]).to_numpy()
     is_pair = pl.Series(has_two & (has_roots | _is_spread(symbols, listed, fields)))
     doubt = "could be a spread or a strip; set product to spread, or give delivery and delivery_end"
     columns.require(is_pair.to_numpy() | ~has_two | has_end, "contract", doubt)

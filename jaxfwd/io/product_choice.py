@@ -115,6 +115,6 @@ def refuse_further_terms(table: Table, products: np.ndarray | None, has_second_l
                     raise located.fault(row, header, f"{problem}, or rename the column if it is no term")
         elif not _ABOUT_OTHERS.search(normalised(header)):
             pairs = column.filter(pl.Series(~has_second_leg) & column.str.contains(r"\d *[-/:] *[A-Za-z]{2}")).unique()
-            if cells := [cell for cell in pairs[:_MAX_DISTINCT] if (legs := legs_of(cell, listed)) and legs.is_spread]:
+            if cells := [cell for cell in pairs[:_MAX_DISTINCT] if (legs := legs_of(cell, listed)) and legs.have_roots]:
                 row = int((column.is_in(cells).to_numpy() & ~has_second_leg).argmax())
                 raise located.fault(row, header, f"{column[row]!r} is a spread; put it in the contract column")

@@ -472,7 +472,7 @@ def _refuse_unread_terms(frame: Frame, read: Collection[str]) -> None:
         if not (vocabulary.is_further_term(words) or words in _UNREAD_TERMS):
             continue
         for row, cell in enumerate(map(str, column)):
-            is_plain = words == "style" and vocabulary.words_of(cell) in ("european", "vanilla")
+            is_plain = words == "style" and vocabulary.words_of(cell) in ("european", VANILLA.name)
             if vocabulary.is_filled(words, cell) and not is_plain:
                 fix = "would change the contract, but is no argument; use read_options, which reads or explains it"
                 raise RowError(row, str(header), fix)

@@ -147,11 +147,10 @@ def price_jumps_at(model: Model, exposure: Exposure, time: Scalar) -> Float[Arra
 
 def scaled(model: Model, factor: Number) -> Model:
     """The model with every loading and price jump multiplied by `factor`."""
-    covariance = eqx.tree_at(
-        lambda each: [stream.price_jump for stream in each.streams],
-        standard_form(model.covariance),
-        replace_fn=lambda jump: factor * jump,
-    )
+    covariance = standard_form(model.covariance)
+    if covariance.streams:
+        jumps = [factor * stream.price_jump for stream in covariance.streams]
+        covariance = eqx.tree_at(lambda each: [stream.price_jump for stream in each.streams], covariance, jumps)
     ones = jnp.ones((model.covariance.factors, 12))
     seasonality = factor * (ones if model.seasonality is None else model.seasonality)
     return Model(model.loadings, covariance, seasonality, model.drift, model.marks, clock=model.clock)

@@ -93,7 +93,7 @@ def path_spec(model: Model, stop: np.ndarray, delivery: Delivery, times: np.ndar
         )
     if sampling.steps_per_year:
         return PathSpec(model, stop, delivery, times, np.full(len(times), 1 / sampling.steps_per_year))
-    ends = elapsed(model.clock, delivery.today[0], times)
+    ends = times if model.clock is None else call(elapsed, model.clock, np.asarray(delivery.today[0]), times)
     return PathSpec(model, stop, delivery, times, np.clip(ends / 24, 1e-9, 1 / max(24, 6 * speed)))
 
 

@@ -44,4 +44,4 @@ class SwapOption(_AbstractCallOrPut):
 CALL_OR_PUT: dict[str, AbstractProduct] = {
     each.underlying: each for each in (Vanilla(), SpreadOption(), AverageOption(), SwapOption())
 }
-VANILLA = CALL_OR_PUT["forward"]
+VANILLA, SPREAD = CALL_OR_PUT[Vanilla.underlying], CALL_OR_PUT[SpreadOption.underlying]
