@@ -8,6 +8,7 @@ import pytest
 from helpers import ROOT, approx, run, saved
 
 import jaxfwd
+from jaxfwd.fitting import search
 
 OIL = ROOT / "calibration" / "oil"
 
@@ -17,7 +18,10 @@ def fit():
     return jaxfwd.calibrate(jaxfwd.read_quotes(OIL / "quotes.csv", OIL / "spreads.csv"))
 
 
-def test_the_ladder_is_the_slope_of_the_refit(fit):
+def test_the_ladder_is_the_slope_of_the_refit(fit, monkeypatch):
+    # The spreads' rungs are a hundredth of the largest, so their differences take refits that go on for longer.
+    monkeypatch.setattr(search, "_REFIT_SHARE", 1e-8)
+    monkeypatch.setitem(search.PATIENCE, "lm", 12)
     quotes, spread = fit.quotes, jaxfwd.read_options(OIL / "spread-book.csv")
     legs = [leg[0][0] for leg in spread.contracts]
     book = jaxfwd.Options(

@@ -29,7 +29,6 @@ SourcedTerms = list[tuple[str, AbstractLossTerm]]
 
 # The search's vector is padded to a multiple of this, so that freezing a parameter compiles nothing.
 _PADDED_TO = 256
-_CONJUGATE_STEPS, _DIFFERENCE_STEP = 8, 1e-5
 # The source of every built-in term but the history's.
 PRIORS = "priors"
 
@@ -63,13 +62,6 @@ class Derivatives(NamedTuple):
 
     gradient: Vector
     curvature: Matrix
-
-
-class QuoteSensitivity(NamedTuple):
-    """The `slopes` of a value to each quote's volatility, and the `move` in points that a further step would make."""
-
-    slopes: Float[np.ndarray, " quotes"]
-    move: float
 
 
 class _ResidualBlock(NamedTuple):
@@ -183,6 +175,10 @@ class Objective:
         (to_leaves, slopes), (model, residuals) = call(_model_terms, *given, parameters=self.parameters)
         return model, to_leaves[:, self._free], _block(self._sources["model"], residuals, slopes[:, self._free])
 
+    def to_leaves(self, vector: Vector) -> Float[np.ndarray, "leaves free"]:
+        """The Jacobian of the model's leaves, laid end to end."""
+        return self._model_at(vector)[1]
+
     def statistics_of(self, model: Model) -> CurveStatistics:
         return call(_statistics_terms, self._terms["statistics"], self.prior, model)[0]
 
@@ -255,46 +251,6 @@ class Objective:
         """Without the tilt."""
         sources = np.unique(np.concatenate([part.sources for part in point.blocks])).tolist()
         return {source: self._derivatives(point.blocks, source) for source in sources}
-
-    def log_vol_jacobian(self, point: Evaluation) -> Float[np.ndarray, "months leaves"]:
-        """Of the `vol` of its `timing`."""
-        options = self._unquoted[::OPTIONS_A_MONTH]
-        deviation = np.asarray(point.timing.vol)[: len(options)] * np.sqrt(options.expiry)
-        to_price = np.sqrt(2 * np.pi) * np.exp(deviation**2 / 8) / deviation
-        return to_price[:, None] * price_jacobian(point.model, options, self._accuracy, True)[1]
-
-    def _solved(self, point: Evaluation, curvature: Matrix, target: Vector) -> Vector:
-        """The loss's Hessian's inverse times `target`, by a few conjugate gradients from Gauss–Newton's `curvature`.
-
-        The Hessian is known only by differences of the gradient, and matters where a spread's quote is missed.
-        """
-        found, residual, direction, last = 0 * target, target, 0 * target, np.inf
-        for _ in range(_CONJUGATE_STEPS):
-            if not (size := residual @ (scaled := np.linalg.solve(curvature, residual))) > 1e-6 * (target @ found):
-                break
-            direction, last = scaled + size / last * direction, size
-            step = _DIFFERENCE_STEP / np.abs(direction).max()
-            moved = self.at(point.vector + np.pad(step * direction, self._padding), raise_limits=True)
-            if not direction @ (product := (moved.gradient - point.gradient)[: len(target)] / step) > 0:
-                return np.linalg.solve(curvature, target)
-            length = size / (direction @ product)
-            found, residual = found + length * direction, residual - length * product
-        return found
-
-    def quote_sensitivity(self, point: Evaluation, gradient: Float[np.ndarray, " leaves"]) -> QuoteSensitivity:
-        """Of a value with this `gradient` to the model, when the optimum at `point` follows the quotes."""
-        count, to_leaves = len(self._free), self._model_at(point.vector)[1]
-        curvature, kinds = point.curvature[:count, :count], []
-        for kind, (errors, jacobian) in zip(self.quotes, point.quotes):
-            residuals, (slope, second_derivative, to_quote) = jacobian @ to_leaves, kind.loss_derivatives(errors)
-            # Gauss–Newton takes the square of a residual's slope for its loss's curvature, which is less in the tails.
-            moves = residuals / slope[:, None]
-            curvature = curvature + moves.T @ ((second_derivative - slope**2)[:, None] * moves)
-            kinds.append((moves, second_derivative * to_quote))
-        adjoint = self._solved(point, curvature, gradient @ to_leaves)
-        step = np.linalg.solve(curvature, point.gradient[:count])
-        slopes = np.concatenate([-(moves @ adjoint) * mixed_derivative for moves, mixed_derivative in kinds])
-        return QuoteSensitivity(slopes, float(np.sqrt(np.mean((kinds[0][0] @ step) ** 2))))
 
     def traced_loss(self, vector: Array) -> Array:
         """The same loss as a pure JAX function, for optimisers that evaluate it themselves."""

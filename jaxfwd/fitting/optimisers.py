@@ -52,13 +52,6 @@ def _damped(point: _Point, damping: Scalar) -> tuple[Scalar, Matrix, Vector]:
     return jax.lax.while_loop(is_long, lambda state: attempt(2 * state[0]), untried)
 
 
-def _first_damping(point: _Point) -> Scalar:
-    """In proportion to the loss, or near an optimum to the little that is left to gain."""
-    damped = point.curvature + 3 * point.value * jnp.eye(len(point.params))
-    step = cho_solve((jnp.linalg.cholesky(damped), True), point.gradient)
-    return jnp.fmin(3 * point.value, 30 * point.gradient @ step)
-
-
 def _with_secant(missing: Matrix, start: _Point, end: _Point) -> Matrix:
     """The curvature that Gauss–Newton misses, after a symmetric rank-one update that keeps it semidefinite."""
     step, missing = end.params - start.params, _SECANT_DECAY * missing
@@ -97,7 +90,7 @@ def levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
         factor = jnp.where(gain > 0, jnp.where(state.is_correcting, 1, jnp.maximum(1 / 4, 1 - (2 * gain - 1) ** 3)), 4)
         damping, _root, step = _damped(
             start._replace(curvature=start.curvature + missing),
-            jax.lax.cond(jnp.isinf(gain), lambda: _first_damping(here), lambda: factor * state.damping),
+            jnp.where(jnp.isinf(gain), 3 * value, factor * state.damping),
         )
         reduction = jnp.maximum(step @ (damping * step - start.gradient) / 2, 1e-300)
         damping = jnp.where(corrects, state.damping, damping)

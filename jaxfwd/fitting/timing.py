@@ -10,9 +10,12 @@ import numpy as np
 from jax.scipy.special import erfinv
 from jaxtyping import Array, Float
 
+from jaxfwd.book.accuracy import accuracy_of
+from jaxfwd.book.vanillas import price_jacobian
 from jaxfwd.fitting.probes import EARLY, Months, Probes, last_expiry
 from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.options import Options
+from jaxfwd.models.model import Model
 
 # This leaves a volatility good to about a thousandth of itself at worst.
 TOLERANCE = 1e-5
@@ -66,3 +69,11 @@ def timing_of(prices: Float[Array, " options"], probes: Probes) -> VarianceTimin
         jnp.where(has_theta, theta_ratio(whole, tomorrow, last_day), 1),
         own,
     )
+
+
+def log_vol_jacobian(model: Model, months: Months, timing: VarianceTiming) -> Float[np.ndarray, "months leaves"]:
+    """Of each month's `vol`."""
+    options = timing_options(months)[::OPTIONS_A_MONTH]
+    deviation = np.asarray(timing.vol)[: len(options)] * np.sqrt(options.expiry)
+    to_price = np.sqrt(2 * np.pi) * np.exp(deviation**2 / 8) / deviation
+    return to_price[:, None] * price_jacobian(model, options, accuracy_of(TOLERANCE), True)[1]

@@ -15,9 +15,12 @@ from jaxfwd.fitting.calibrate import check_quotes
 from jaxfwd.fitting.clock_rates import with_rates_at_quotes
 from jaxfwd.fitting.marking import with_marks_at_quotes
 from jaxfwd.fitting.memory import tilt_of
-from jaxfwd.fitting.objective import Evaluation, Objective
+from jaxfwd.fitting.objective import Evaluation
+from jaxfwd.fitting.probes import Months
 from jaxfwd.fitting.problem import FitSettings, fit_problem
+from jaxfwd.fitting.quote_sensitivity import quote_sensitivity
 from jaxfwd.fitting.seasons import Filling, before_filling, filling_of, with_seasons
+from jaxfwd.fitting.timing import log_vol_jacobian
 from jaxfwd.market.options import Options
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.models.calendar import on_the_marks, quotes_on_the_marks, with_record, with_static
@@ -59,14 +62,14 @@ def _refit_warnings(model: Model, options: Options, quotes: Quotes, has_its_mark
 
 
 def _to_leaves(
-    objective: Objective, point: Evaluation, gradient: Model, filled: Model, filling: Filling | None
+    months: Months, point: Evaluation, gradient: Model, filled: Model, filling: Filling | None
 ) -> Float[np.ndarray, " leaves"]:
     """From the `gradient` to a model whose seasons are `filled`, that to the search's, which is padded instead."""
     through_seasons = 0.0
     if filling and gradient.marks and filled.marks:
         marks, to_vols = before_filling(gradient.marks, filled.marks, filling)
         gradient = with_static(gradient, marks=marks)
-        through_seasons = to_vols @ objective.log_vol_jacobian(point) if to_vols.any() else 0.0
+        through_seasons = to_vols @ log_vol_jacobian(point.model, months, point.timing) if to_vols.any() else 0.0
     padded = [np.zeros(shape) for shape in _shapes(point.model)]
     for whole, slope in zip(padded, jax.tree.leaves(gradient)):
         whole[tuple(map(slice, slope.shape))] = slope
@@ -96,17 +99,17 @@ def _vega_ladder(
     gradient, filled = found.gradient, with_seasons(start, filling)
     if not _has_same_dates(filled, model):
         gradient = book_risk(with_record(filled, filled.fitted or Fitted(today)), options, **settings).gradient
-    quote_sensitivity = objective.quote_sensitivity(point, _to_leaves(objective, point, gradient, filled, filling))
+    sensitivity = quote_sensitivity(objective, point, _to_leaves(months, point, gradient, filled, filling))
     rows = np.concatenate([np.flatnonzero(errors.rows) for errors in objective.quotes])
     # A quote that is fitted by its price is in no smile, and stays as it is.
     in_smile = ~np.isnan(quotes.market_vol[rows])
-    rows, slopes = rows[in_smile], quote_sensitivity.slopes[in_smile]
+    rows, slopes = rows[in_smile], sensitivity.slopes[in_smile]
     members, smile = (fitted := quotes.options[rows]).underlyings()
     blank = np.full(len(rows), np.nan)
     (first, last), (first2, last2) = (*fitted.contracts, (blank, blank))[:2]
     terms = (column[members] for column in (fitted.expiry, first, last, first2, last2))
     ladder = VegaLadder._make([*terms, _POINT * np.bincount(smile, slopes)])
-    return ladder, _refit_warnings(model, options, quotes, has_its_marks, quote_sensitivity.move)
+    return ladder, _refit_warnings(model, options, quotes, has_its_marks, sensitivity.move)
 
 
 def risk(
