@@ -16,7 +16,7 @@ _RATIO_WEIGHT, _RATIO_STEP_WEIGHT = 0.6, 2.0
 _START_WEIGHT, _START_WEIGHT_WITHOUT_MARKS = 0.03, 0.003
 _CLOSED_WEIGHT, _FRONT_WEIGHT = 0.1, 0.5
 _THETA_RANGE, _THETA_WEIGHT = (0.27, 1.36), 3.0
-_MIN_ADJACENT, MAX_JUMP = 0.8, 0.5
+_MIN_ADJACENT, MAX_JUMP = 0.8, 1 / 3
 _EARLY_RANGE, _MAX_LATE, _MAX_STEP = (0.5, 1.05), 2.0, 1.2
 
 
@@ -178,7 +178,7 @@ class LateVariance(AbstractLossTerm):
 
 @final
 class JumpCeiling(AbstractLossTerm):
-    """Past a half, an exponential jump leaves the forward no variance, and at 1 no mean."""
+    """Past a third, an exponential jump leaves the forward no third moment, and at 1 no mean."""
 
     def residuals(self, trial: Trial) -> Residuals:
         marks, sizes = trial.model.marks, trial.model.covariance.price_jumps()[0]
