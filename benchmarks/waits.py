@@ -140,6 +140,6 @@ if __name__ == "__main__":
     parser.add_argument("--rounds", type=int, default=3, help="the shortest of so many times counts")
     parser.add_argument("--only", default="", help="the rows whose names hold this text")
     given = parser.parse_args()
-    show("Waits", ["PricingJob", "Against", "Then, s", "Now, s", "Share"], shares(given))
+    show("Waits", ["Work", "Against", "Then, s", "Now, s", "Share"], shares(given))
     if not given.only:
         show(f"Fits of `{given.quotes.name}`", ["Fit", "Error, points", "s"], beside_quantlib(given.quotes))

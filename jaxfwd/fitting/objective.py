@@ -1,7 +1,7 @@
 """The calibration loss: half the sum of the squared residuals of the quotes and of every other term."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -218,11 +218,10 @@ class Objective:
         def of_quotes() -> list[tuple[np.ndarray, ...]]:
             return [kind.at(model, raise_limits) for kind in self.quotes]
 
-        @np.errstate(all="ignore")
-        def of_probes() -> tuple:
-            return self._statistics_at(model, vector), self._timing_at(model, to_leaves, raise_limits)
-
-        quoted, (measured, (timing, timed)) = in_parallel(of_quotes, of_probes)
+        of_statistics = np.errstate(all="ignore")(lambda: self._statistics_at(model, vector))
+        of_timing = np.errstate(all="ignore")(lambda: self._timing_at(model, to_leaves, raise_limits))
+        tasks: list[Callable] = [of_statistics, of_quotes, of_timing]
+        measured, quoted, (timing, timed) = in_parallel(*tasks)
         with np.errstate(all="ignore"):
             pairs = zip(self.quotes, quoted)
             parts = [_block([kind.source], [misses], slopes @ to_leaves) for kind, (_, misses, slopes) in pairs]

@@ -62,7 +62,8 @@ class Probes(NamedTuple):
 class CurveStatistics(NamedTuple):
     """How a model's months move together. A correlation that does not apply is held at a harmless 1.
 
-    `correlation` is over the next three months, and `adjacent` is that with the next month, up to delivery.
+    `correlation` is over the next three months, and `adjacent` is that with the next month, up to delivery, with
+    price jumps or without, whichever is less: a rare jump in both months shows little in any price.
     `late` is a month's volatility just before delivery, over its mean up to then. `spread_ratio` is
     `sd(r_a − r_b) / sd(r_a)` of each pair, with price jumps and then without.
     """
@@ -165,12 +166,13 @@ def statistics_of(model: Model, probes: Probes) -> CurveStatistics:
     near, far = part(np.s_[:count,]), part(np.s_[count : 2 * count,])
     parts = jnp.stack([mean_covariance(rates[..., :-1], *legs) for legs in ((near, near), (far, far), (near, far))], 1)
     whole, diffusive = total(jnp.unstack(parts)), total(jnp.unstack(parts[: model.covariance.factors]))
-    own, other, shared = whole
+    own = whole[0]
+    adjacent = jnp.minimum(*(shared / jnp.sqrt(first * second) for first, second, shared in (whole, diffusive)))
     early = covariance_matrix(rates[..., -1], part(np.s_[2 * count :,]))
     later = probes.active & (probes.delivers > EARLY)
     return CurveStatistics(
         jnp.where(later & later[:, None], correlation_of(early), 1),
-        jnp.where(probes.active, shared[:padded_size] / jnp.sqrt(own * other)[:padded_size], 1),
+        jnp.where(probes.active, adjacent[:padded_size], 1),
         jnp.sqrt(final_variance(rates[..., :padded_size], part(np.s_[:padded_size,])) / own[:padded_size])
         ** probes.active,
         jnp.stack([_spread_ratio(*each[:, padded_size:]) for each in (whole, diffusive)]),
