@@ -94,7 +94,7 @@ def start_up() -> Iterator[tuple]:
 if __name__ == "__main__":
     show(
         "Against QuantLib",
-        ["PricingJob", "ms", "Error", "QuantLib's engine", "Q, ms", "Time / Q"],
+        ["Work", "ms", "Error", "QuantLib's engine", "Q, ms", "Time / Q"],
         against_quantlib(),
     )
     show(
