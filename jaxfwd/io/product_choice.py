@@ -61,7 +61,7 @@ def _product_in(table: Table, place: int, name: str, listed: Listed) -> np.ndarr
         if other := vocabulary.exotic_in(words) or (is_own and vocabulary.strategy_in(words)):
             fix = "give each of its options a row" if vocabulary.strategy_in(words) else "take the row out"
             raise located.fault(row, header, f"{cell!r} is not priced, as {_CHOICES}, and no {other}; {fix}")
-        named = [each for each in vocabulary.products_named_in(words) if is_own or each in ("average", "digital")]
+        named = vocabulary.products_named_in(words, is_label=not is_own)
         if len(named) > 1:
             raise located.fault(row, header, f"{cell!r} is both {' and '.join(named)}, which is not priced")
         if is_own and not named and not vocabulary.only_describes_an_option(words):

@@ -47,6 +47,8 @@ _FURTHER_TERM = re.compile(
     r"|^(averag(e|ing)|avg|fixings?|asian)(period|window|dates?|days|freq\w*|method|type|count|start\w*|from)?$"
 )
 _NOT_A_TERM = {"average", "avg"}
+# The other products' names have looser meanings in a mere label.
+_NAMED_BY_LABELS = ("average", "digital")
 
 
 def words_of(cell: str) -> str:
@@ -70,8 +72,9 @@ def strategy_in(words: str) -> str:
     return _search(_STRATEGY, words)
 
 
-def products_named_in(words: str) -> list[str]:
-    return [name for name, pattern in _SYNONYMS.items() if _search(pattern, words)]
+def products_named_in(words: str, is_label: bool) -> list[str]:
+    names = _NAMED_BY_LABELS if is_label else _SYNONYMS
+    return [name for name in names if _search(_SYNONYMS[name], words)]
 
 
 def only_describes_an_option(words: str) -> bool:
