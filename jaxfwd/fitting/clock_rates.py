@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxfwd.errors import InputError
+from jaxfwd.fitting.probes import thinned
 from jaxfwd.market.dates import DAYS_A_YEAR, as_dates, date_after, day_numbers
 from jaxfwd.market.holidays import business_days
 from jaxfwd.market.options import Options
@@ -61,8 +62,7 @@ def is_ordinary_day(clock: Clock | None, today: np.datetime64, events: Days) -> 
 
 def with_rates_at_quotes(model: Model, options: Options, events: Days, closed: float) -> Model:
     """The same clock, with a date at every quoted expiry and on each side of an event. A new one takes `closed`."""
-    days, old = _expiry_days(options), model.clock or Clock(closed=closed)
-    days = days[np.linspace(0, len(days) - 1, min(len(days), _MAX_NEW_DATES)).round().astype(int)]
+    days, old = thinned(_expiry_days(options), _MAX_NEW_DATES), model.clock or Clock(closed=closed)
     days = np.unique(np.concatenate([days, events, events + 1, np.asarray(old.days)]))
     days = days[days > day_numbers(options.schedule.today[0])]
     rates = np.append(old.rates, 1)[np.searchsorted(np.asarray(old.days), days)]

@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxfwd.fitting.probes import MONTH, is_one_month
+from jaxfwd.fitting.probes import MONTH, is_one_month, thinned
 from jaxfwd.fitting.seasons import is_filled
 from jaxfwd.market.dates import DAYS_A_YEAR, date_after, day_numbers
 from jaxfwd.market.options import Options
@@ -46,7 +46,7 @@ def with_marks_at_quotes(model: Model, options: Options) -> Model:
     """
     schedule = _every_leg(options)
     days = np.union1d(*_quoted_days(schedule))
-    days = days[np.linspace(0, len(days) - 1, min(len(days), _MAX_NEW_DATES)).round().astype(int)]
+    days = thinned(days, _MAX_NEW_DATES)
     old = model.marks or Marks(days[:1].astype("datetime64[D]"))
     old_days, today = np.asarray(old.days), day_numbers(schedule.today[:1])
     if model.marks is not None:

@@ -8,7 +8,7 @@ So the model keeps that slope, and the refit takes it off its loss. Only a chang
 import numpy as np
 from jaxtyping import Float
 
-from jaxfwd.fitting.objective import PRIORS, Evaluation, Objective, Tilt
+from jaxfwd.fitting.objective import HISTORY, LOSS_TERMS, PRIORS, Evaluation, Objective, Tilt
 from jaxfwd.fitting.problem import FitSettings
 from jaxfwd.fitting.seasons import Filling, is_filled, with_seasons
 from jaxfwd.market.dates import date_after
@@ -69,7 +69,7 @@ def tilt_of(objective: Objective, given: Model, regularisation: float) -> Tilt |
         pull = np.linalg.norm(sources[source].gradient) / (np.linalg.norm(kept) + 1e-300)
         slope += np.interp(pull, (0.25, 0.5), (0, 1)) * kept
     slope *= min(regularisation / memory.regularisation, 1) ** 2 if memory.regularisation else 1
-    held = sum(each.curvature for source, each in sources.items() if source in (PRIORS, "history", "loss_terms"))
+    held = sum(each.curvature for source, each in sources.items() if source in (PRIORS, HISTORY, LOSS_TERMS))
     # With this constant the loss is still a sum of squares, near enough, and so stays positive.
     return Tilt(slope, float(slope @ np.linalg.lstsq(held, slope, rcond=1e-10)[0]) / 2)
 

@@ -29,8 +29,8 @@ SourcedTerms = list[tuple[str, AbstractLossTerm]]
 
 # The search's vector is padded to a multiple of this, so that freezing a parameter compiles nothing.
 _PADDED_TO = 256
-# The source of every built-in term but the history's.
-PRIORS = "priors"
+# The sources of the terms beside the quotes: the history's, a user's, and all other built-in ones.
+HISTORY, LOSS_TERMS, PRIORS = "history", "loss_terms", "priors"
 
 
 class Evaluation(NamedTuple):

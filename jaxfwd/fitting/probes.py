@@ -79,6 +79,11 @@ def is_one_month(first: np.ndarray, last: np.ndarray) -> np.ndarray:
     return last - first < 1.5 * MONTH
 
 
+def thinned(rows: np.ndarray, most: int) -> np.ndarray:
+    """At `most` so many, evenly spread from the first to the last."""
+    return rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).round().astype(int)]
+
+
 def last_expiry(delivery: Float[Array | np.ndarray, " months"]) -> Float[Array | np.ndarray, " months"]:
     """When a month's own option expires. In its last days that is halfway to delivery."""
     return namespace(delivery).maximum(delivery - EXPIRY_LAG, delivery / 2)

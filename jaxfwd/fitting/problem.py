@@ -11,7 +11,7 @@ from jaxfwd.fitting.clock_rates import Days, is_ordinary_day, rate_weights
 from jaxfwd.fitting.history import History
 from jaxfwd.fitting.loss_term import AbstractLossTerm, FrontLimits, Prior
 from jaxfwd.fitting.marking import mark_weights
-from jaxfwd.fitting.objective import PRIORS, Objective
+from jaxfwd.fitting.objective import HISTORY, LOSS_TERMS, PRIORS, Objective
 from jaxfwd.fitting.parameters import Parameters
 from jaxfwd.fitting.probes import Months, Pairs, month_pairs, months_of, padded_sizes, probes_of
 from jaxfwd.fitting.quote_errors import quote_errors
@@ -145,8 +145,8 @@ def fit_problem(quotes: Quotes, model: Model, settings: FitSettings, history: Hi
     past = past if past is not None and len(past.ratios) else None
     pairs = month_pairs(months) if past is None else past.pairs
     prior = _prior(model, template, quotes, months, pairs, settings)
-    terms = [("history" if past and isinstance(term, SpreadRatioTargets) else PRIORS, term) for term in BUILT_IN_TERMS]
-    terms += [("loss_terms", term) for term in settings.loss_terms]
+    terms = [(HISTORY if past and isinstance(term, SpreadRatioTargets) else PRIORS, term) for term in BUILT_IN_TERMS]
+    terms += [(LOSS_TERMS, term) for term in settings.loss_terms]
     objective = Objective(errors, terms, parameters, prior, months)
     share = _HISTORY_SHARE_BESIDE_SPREADS if objective.quotes_fix_correlation else 1
     if past is not None:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfwd.fitting.history import History
-from jaxfwd.fitting.probes import EXPIRY_LAG, GAPS, MONTH, Months, Pairs, padded_sizes
+from jaxfwd.fitting.probes import EXPIRY_LAG, GAPS, MONTH, Months, Pairs, padded_sizes, thinned
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
 
 Sample = Float[np.ndarray, " returns"]
@@ -102,6 +102,5 @@ def spread_ratios(history: History, months: Months) -> SpreadRatios:
                 # A quarter or a year starts only in the months in which the listed ones do.
                 if np.isfinite(ratio) and (length == 1 or np.isfinite(in_season)):
                     found.append((near, gap, length, ratio))
-    table = np.array(found).reshape(-1, 4)
-    table = table[np.linspace(0, len(table) - 1, min(len(table), padded_sizes(months)[1])).round().astype(int)]
+    table = thinned(np.array(found).reshape(-1, 4), padded_sizes(months)[1])
     return SpreadRatios(months, Pairs(*table[:, :3].T.astype(int)), table[:, 3], seasonal)
