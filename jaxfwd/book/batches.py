@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxfwd.book.accuracy import Budget
 from jaxfwd.book.packing import BatchShape, Numbers, PricingJob, all_chunks, chunks_of
@@ -41,7 +41,8 @@ class Pipeline(NamedTuple):
     """`function(shared, batch, slots)` gives each block's results, `LimitsReached`, and any `ModelJacobian`.
 
     A group takes so many `rows` of the solver's `slots`. On a CPU a batch holds so many `blocks`, or that count
-    `for_many_strikes`. It gives up after `max_steps`.
+    `for_many_strikes`. It gives up after `max_steps`. One whose rows are large uses only one in so many slots as its
+    `thinning`.
     """
 
     function: Callable[[PyTree, Batch, int], tuple[PyTree, ...]]
@@ -49,11 +50,12 @@ class Pipeline(NamedTuple):
     rows: int = _FIRST_SEGMENTS
     max_steps: int = MAX_STEPS
     for_many_strikes: int | None = None
+    thinning: int = 1
 
 
 def _batch_shape(pipeline: Pipeline, job: PricingJob, level: int) -> BatchShape:
-    slots = solver_rows(job.factors)
-    segments = _MAX_SEGMENTS if level & _MORE_SEGMENTS else _FIRST_SEGMENTS
+    slots = solver_rows(job.factors) // pipeline.thinning
+    segments = min(_MAX_SEGMENTS, slots) if level & _MORE_SEGMENTS else _FIRST_SEGMENTS
     steps = pipeline.max_steps if level & _MORE_STEPS else min(_FIRST_STEPS, pipeline.max_steps)
     size = len(job.members.group) + job.weight * (int(job.members.group[-1]) + 1)
     parallelism, groups = min(parallel_chunk_count(), max(size // _MIN_BLOCKS_A_CORE, 1)), slots // pipeline.rows
@@ -71,7 +73,7 @@ def finished_blocks(pipeline: Pipeline, job: PricingJob, raise_limits: bool = Tr
     due: dict[int, list[Numbers]] = {0: []}
 
     def function(shared: PyTree, batch: Batch) -> tuple[PyTree, ...]:
-        return pipeline.function(shared, batch, solver_rows(job.factors))
+        return pipeline.function(shared, batch, solver_rows(job.factors) // pipeline.thinning)
 
     while due:
         level = min(due)
@@ -121,6 +123,13 @@ def _as_one_batch(function: Callable, slots: int, job: tuple, places: Numbers, l
     batch = Batch(groups, active, Blocks(jnp.int32(members.group), blocks), take(columns, members.options), limits)
     results = precisely(function)(shared, batch, slots)[0]
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[places], results)
+
+
+def duplicate_offsets(keys: list[PyTree]) -> Int[Array, " options"]:
+    """How many places back the first option with the same `keys` is. Those may be traced."""
+    table = jax.lax.stop_gradient(jnp.stack(keys, axis=1))
+    first = jax.lax.map(lambda row: jnp.argmax(jnp.all(table == row, axis=1)), table)
+    return (jnp.arange(len(table)) - first).astype(jnp.int32)
 
 
 def for_each_option(pipeline: Pipeline, job: PricingJob, budget: Budget, raise_limits: bool = True) -> PyTree:

@@ -10,7 +10,7 @@ from jaxfwd.book.valuation import prepared
 from jaxfwd.market.dates import DAYS_A_YEAR, calendar_month, date_after, day_numbers
 from jaxfwd.market.options import Options
 from jaxfwd.market.schedule import Schedule
-from jaxfwd.models.calendar import with_record, without_clock
+from jaxfwd.models.calendar import with_static
 from jaxfwd.models.curve_statistics import correlation_of, return_covariance
 from jaxfwd.models.model import Model
 from jaxfwd.models.moments import mean_path
@@ -33,7 +33,9 @@ def variance_and_correlation(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of the returns on the valuation date of `schedule`."""
     return call(
-        _todays_statistics, with_padded_dates(with_record(model, None)), (lags, months, day_numbers(schedule.today[0]))
+        _todays_statistics,
+        with_padded_dates(with_static(model, fitted=None, shift=0.0)),
+        (lags, months, day_numbers(schedule.today[0])),
     )
 
 
@@ -62,7 +64,7 @@ def variance_paths(model: Model, today: np.datetime64, lags: np.ndarray) -> tupl
     months = np.zeros(_MONTHS, int) if np.isnat(today) else calendar_month(date_after(today, padded))
     times, variances = call(
         _variance_paths,
-        with_padded_dates(without_clock(with_record(model, None))),
+        with_padded_dates(with_static(model, clock=None, fitted=None, shift=0.0)),
         (padded, months, day_numbers(today)),
     )
     return times[: len(lags)], variances[: len(lags)]

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -13,6 +12,7 @@ from jaxfwd.book.accuracy import Budget, accuracy_of
 from jaxfwd.book.pricer import Pricer
 from jaxfwd.book.pricers import by_product, is_simulated
 from jaxfwd.book.reach import warn_of_reach
+from jaxfwd.book.simulated import without_errors
 from jaxfwd.book.valuation import prepared, require_same_job
 from jaxfwd.errors import InputError
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
@@ -46,7 +46,7 @@ class Greeks(eqx.Module):
 
     Attributes:
         price: The prices, which carry the statuses.
-        delta: Per unit of the option's forward.
+        delta: Per unit of the option's forward. A swaption's futures all move by that much.
         gamma: Per unit of the forward, squared.
         vega: Per volatility point: every loading and price jump is scaled by `1 + 0.01 / σ`, with `σ` the option's
             implied volatility.
@@ -56,7 +56,8 @@ class Greeks(eqx.Module):
         vanna: Per volatility point and unit of the forward.
         volga: Per volatility point, squared.
         delta2: Per unit of `forward2`, or 0 without one. For an average, of all its later contracts together.
-        errors: The standard error of each Greek, if the book holds averages or swaps.
+        errors: The standard error of each Greek, if the book holds averages, swaps or swaptions. It is 0 unless
+            that row was simulated.
 
     Examples:
         >>> model = jaxfwd.heston(v0=0.04, kappa=4.0, theta=0.25, sigma=1.0, rho=-0.5)
@@ -169,9 +170,7 @@ def greeks(
     def differentiated(pricer: Pricer, part: Options) -> tuple[Derivatives, Derivatives | None]:
         raw, errors = pricer.derivatives(model, part, accuracy, sampling, to_model)
         if has_errors and errors is None:
-            errors = jax.tree.map(np.zeros_like, raw)._replace(
-                result=raw.result, typical_deviation=raw.typical_deviation
-            )
+            errors = without_errors(raw)
         none = np.zeros(len(part))
         return raw._replace(carry=none if raw.carry is None else raw.carry), errors and errors._replace(carry=none)
 
@@ -184,6 +183,6 @@ def greeks(
     if errors is not None:
         # Theta subtracts the derivative to the expiry, but errors add up.
         errors = errors._replace(expiry=None if errors.expiry is None else -errors.expiry)
-        columns = _in_desk_units(model, options, errors, raw.result.error)
+        columns = _in_desk_units(model, options, errors._replace(result=raw.result), errors.result.error)
         found = dataclasses.replace(found, errors=chosen({name: abs(column) for name, column in columns.items()}))
     return on_device(found)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxfwd.book.accuracy import Accuracy
+from jaxfwd.book.baskets import basket_jacobian
 from jaxfwd.book.exercise import (
     damped_with_exercise,
     derivatives_with_exercise,
@@ -20,21 +21,19 @@ from jaxfwd.book.exercise import (
 from jaxfwd.book.position_risk import PositionRisk
 from jaxfwd.book.pricer import Jacobian, Pricer
 from jaxfwd.book.replication import by_replication
-from jaxfwd.book.simulated import price_swaps, simulated_derivatives, simulated_position_risk
+from jaxfwd.book.simulated import price_sums, simulate_sums, sum_derivatives, sum_position_risk
 from jaxfwd.book.spreads import price_spreads, spread_derivatives, spread_jacobian, spread_position_risk
 from jaxfwd.book.vanillas import price_jacobian, price_vanillas, vanilla_derivatives, vanilla_position_risk
 from jaxfwd.market.options import Options, products_in
 from jaxfwd.market.products.product import AbstractProduct, prices_early_exercise, underlying_of
 from jaxfwd.market.result import Result
-from jaxfwd.market.underlyings import ONE_FORWARD
+from jaxfwd.market.underlyings import ONE_FORWARD, UNDERLYINGS
 from jaxfwd.models.model import Model
 from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.runtime.arrays import active_namespace
-from jaxfwd.simulation.average import average_basket
-from jaxfwd.simulation.basket import BasketOf, simulate_baskets
+from jaxfwd.simulation.basket import simulate_baskets
 from jaxfwd.simulation.engine import Sampling
-from jaxfwd.simulation.spread import spread_basket
-from jaxfwd.simulation.swap import swap_basket
+from jaxfwd.simulation.spread import spread_baskets
 from jaxfwd.simulation.vanilla import simulate_vanillas
 
 
@@ -52,27 +51,6 @@ def _exact(
         lambda model, options, accuracy, _: position_risk(model, options, accuracy),
         jacobian=jacobian,
     )
-
-
-def _simulated(
-    basket_of: BasketOf, price: Callable[[Model, Options, Accuracy, Sampling], Result] | None = None
-) -> Pricer:
-    simulate = functools.partial(simulate_baskets, basket_of)
-    priced = price or (lambda model, options, accuracy, sampling: simulate(model, options, sampling))
-
-    def derivatives(
-        model: Model, options: Options, accuracy: Accuracy, sampling: Sampling, to_model: bool
-    ) -> tuple[Derivatives, Derivatives]:
-        result = priced(model, options, accuracy, sampling)
-        return simulated_derivatives(basket_of, model, options, result, sampling, to_model)
-
-    def position_risk(
-        model: Model, options: Options, accuracy: Accuracy, sampling: Sampling
-    ) -> tuple[Result, PositionRisk]:
-        result = priced(model, options, accuracy, sampling)
-        return result, simulated_position_risk(basket_of, model, options, result, sampling)
-
-    return Pricer(priced, simulate, derivatives, position_risk, is_simulated=True)
 
 
 def _european_only(pricer: Pricer) -> Pricer:
@@ -108,14 +86,15 @@ _EUROPEAN = {
     "forward": _exact(price_vanillas, simulate_vanillas, vanilla_derivatives, vanilla_position_risk, price_jacobian),
     "spread": _exact(
         price_spreads,
-        functools.partial(simulate_baskets, spread_basket),
+        functools.partial(simulate_baskets, spread_baskets),
         spread_derivatives,
         spread_position_risk,
         spread_jacobian,
     ),
-    "average": _simulated(average_basket),
-    "swap": _simulated(swap_basket, price_swaps),
-}
+} | dict.fromkeys(
+    (name for name, underlying in UNDERLYINGS.items() if underlying.has_fixings),
+    Pricer(price_sums, simulate_sums, sum_derivatives, sum_position_risk, True, basket_jacobian),
+)
 _AMERICAN = _exact(
     price_with_exercise, _simulate_with_exercise, derivatives_with_exercise, position_risk_with_exercise, price_jacobian
 )._replace(damped=damped_with_exercise, scenarios=scenarios_with_exercise)

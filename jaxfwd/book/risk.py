@@ -20,7 +20,7 @@ from jaxfwd.market.frames import as_frame
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import distinct_rows
-from jaxfwd.models.calendar import with_record
+from jaxfwd.models.calendar import with_static
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.annotations import Number
 from jaxfwd.runtime.arrays import is_transforming
@@ -91,7 +91,8 @@ class Risk(eqx.Module):
         ladder: The delta to each contract.
         gradient: The derivative to every parameter, shaped like the model. For a symmetric matrix it is the symmetric
             `G` with `dV = tr(G dX)`, so moving both off-diagonal entries by `h` changes the value by `2 h G[i, j]`.
-        ladder_error: The standard error of each delta, if the book holds averages or swaps.
+        ladder_error: The standard error of each delta, if the book holds averages, swaps or swaptions. Only rows that
+            were simulated add to it.
         gradient_error: That of the gradient, likewise.
         vega_ladder: The vega to each quoted smile, if quotes were given.
         warnings: Reasons to doubt the model for this book, or the `vega_ladder`.
@@ -155,7 +156,7 @@ def book_risk(model: Model, options: Options, *, tolerance: Number | None, paths
 
     def shaped(gradient: Model) -> Model:
         gradient = jax.tree.map(lambda leaf: np.asarray(leaf + 0 * value), gradient)
-        return with_record(jax.device_put(without_padding(gradient, given)), given.fitted)
+        return with_static(jax.device_put(without_padding(gradient, given)), fitted=given.fitted, shift=given.shift)
 
     errors = (ladder_error, shaped(held.gradient_error)) if is_simulated(options) else (None, None)
     ladder = ladder._replace(delta=ladder.delta + 0 * value)

@@ -1,12 +1,11 @@
 """A book of calendar spread options, handed to the programs of `products.spread`."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
 from jaxfwd.book.accuracy import Accuracy, Budget
-from jaxfwd.book.batches import MAX_ADJOINT_STEPS, Pipeline, for_each_option, weighted_gradient
+from jaxfwd.book.batches import MAX_ADJOINT_STEPS, Pipeline, duplicate_offsets, for_each_option, weighted_gradient
 from jaxfwd.book.packing import PricingJob
 from jaxfwd.book.position_risk import PositionRisk, exact_position_risk
 from jaxfwd.errors import InputError
@@ -40,13 +39,6 @@ def _dates(options: Options, rows: Int[np.ndarray, " groups"]) -> Dates:
     return Dates(expiry, jax.tree.map(lambda part: part.reshape(len(rows), 2, *part.shape[1:]), legs))  # type: ignore[arg-type]
 
 
-def _duplicate_offsets(keys: list[PyTree]) -> Int[Array, " options"]:
-    """How many places back the first option with the same `keys` is."""
-    table = jax.lax.stop_gradient(jnp.stack(keys, axis=1))
-    first = jax.lax.map(lambda row: jnp.argmax(jnp.all(table == row, axis=1)), table)
-    return (jnp.arange(len(table)) - first).astype(jnp.int32)
-
-
 def _job(model: Model, options: Options, accuracy: Accuracy) -> PricingJob:
     if model.drift != "martingale":
         raise InputError("the joint transform of a spread needs the martingale drift; use it, or the mc method")
@@ -60,7 +52,7 @@ def _job(model: Model, options: Options, accuracy: Accuracy) -> PricingJob:
     if is_traced(prices):
         # Only the running program can see which options share their forwards.
         rows, members = np.arange(count), each_alone(count)
-        duplicate_offset = _duplicate_offsets([dates, options.forward, options.forward2, options.strike < 0])
+        duplicate_offset = duplicate_offsets([dates, options.forward, options.forward2, options.strike < 0])
     else:
         rows, group = distinct_rows(dates, *map(np.asarray, prices[:2]), np.asarray(options.strike) < 0)
         members, duplicate_offset = members_of(group, len(rows)), np.zeros(count, np.int32)

@@ -13,7 +13,7 @@ from jaxfwd.errors import InputError
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result, Status
 from jaxfwd.market.schedule import Schedule, each_alone
-from jaxfwd.models.calendar import dated
+from jaxfwd.models.calendar import in_model_terms
 from jaxfwd.models.model import Model
 from jaxfwd.products import batch
 from jaxfwd.products.transform import Request, transforms
@@ -53,6 +53,8 @@ def transform(
 ) -> Result:
     """The joint transform `E[(F(T, τ) / F(0, τ))^z · exp(−tr(u2 Y(T)))]`.
 
+    Under a shift, `F` is the shifted forward.
+
     `z` and the times broadcast against each other. A time is a date or a number of years, as in `Options`.
 
     Args:
@@ -87,7 +89,7 @@ def transform(
     dates = {name: value for name, value in dates.items() if value is not None}
     shape = np.broadcast_shapes(z.shape, *map(np.shape, dates.values()))
     flat: dict[str, Any] = {name: np.broadcast_to(value, shape).ravel() for name, value in dates.items()}
-    model, options = dated(model, Options(forward=1.0, strike=1.0, **flat))
+    model, options = in_model_terms(model, Options(forward=1.0, strike=1.0, **flat))
     schedule = options.schedule
     if (schedule.expiry < 0).any():
         raise InputError(f"expiry must not be in the past, but is {schedule.expiry.min():g} years")
@@ -127,10 +129,10 @@ def forward_moment(
         >>> print(jaxfwd.forward_moment(jaxfwd.heston(0.04, 4.0, 0.25, 1.0, -0.5), options).value.round(6))
         [70.]
     """
-    model, options = dated(model, options)
+    shift, (model, options) = model.shift, in_model_terms(model, options)
     schedule, xp = options.schedule, active_namespace()
     slices, accuracy = np.arange(len(schedule)), accuracy_of(tolerance, budget, mode)
     unit = take(_evaluate(model, schedule, slices, np.ones(len(slices)), None, accuracy), schedule.slice_of)
     forward = xp.where(options.expiry < 0, xp.nan, xp.asarray(options.forward))
     status = xp.where(options.expiry < 0, Status.EXPIRED.value, unit.status)
-    return jax.device_put(Result(forward * xp.real(unit.value), forward * unit.error, status))
+    return jax.device_put(Result(forward * xp.real(unit.value) - shift, forward * unit.error, status))

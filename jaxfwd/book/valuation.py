@@ -15,7 +15,7 @@ from jaxfwd.errors import InputError
 from jaxfwd.market.curves import AbstractCurve
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
-from jaxfwd.models.calendar import dated
+from jaxfwd.models.calendar import in_model_terms
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.agreement import require_agreement, spans_processes
 from jaxfwd.runtime.annotations import Matrix, Number
@@ -43,7 +43,7 @@ def require_same_job(model: Model, options: Options, *settings: object) -> None:
 
 def prepared(model: Model, options: Options) -> tuple[Model, Options]:
     _check_types(model, options)
-    model, options = dated(model, options)
+    model, options = in_model_terms(model, options)
     return model if is_transforming() else with_padded_dates(model), options
 
 
@@ -67,8 +67,8 @@ def price(
     Args:
         model: The model.
         options: The book.
-        tolerance: The error allowed, as a share of the forward, or of a digital's payout. By default 1e-8, but 1e-6
-            for spreads and 2e-5 in float32.
+        tolerance: The error allowed, as a share of the forward, or of a digital's payout. By default 1e-8, or 2e-5
+            in float32; but 1e-6 for spreads, and 3e-4 for averages, swaps and swaptions.
         method: `"mc"` simulates, and `error` is then the standard error.
         paths: How many paths a simulation takes.
         seed: That of its random numbers, from 0 to 2³² − 1.

@@ -67,7 +67,11 @@ def _book_options() -> argparse.ArgumentParser:
     parser.add_argument("model", metavar="MODEL", help="a model file, or a preset: levy, bns, state-dependent, wishart")
     parser.add_argument("options", metavar="OPTIONS", help="the options, as CSV, Excel or Parquet")
     parser.add_argument("-o", "--output", metavar="FILE", help="write here and not to standard output")
-    parser.add_argument("--tolerance", type=float, help="the error allowed, as a share of the forward (default: 1e-8)")
+    parser.add_argument(
+        "--tolerance",
+        type=float,
+        help="the error allowed, as a share of the forward (default: 1e-8 for calls and puts)",
+    )
     parser.add_argument("--paths", type=int, default=100_000, metavar="N", help="paths to simulate (default: 100000)")
     parser.add_argument("--seed", type=int, default=0, metavar="S", help="the seed of the simulation (default: 0)")
     parser.add_argument("--factors", type=int, metavar="N", help="the size of a preset (default: 5)")
@@ -112,6 +116,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--event", action="append", default=[], metavar="DATE,...", help="give these days a rate of their own"
     )
+    fit.add_argument("--shift", type=float, metavar="S", help="let forwards and strikes fall as far as -S")
     fit.add_argument("--history", metavar="FILE", help="hold spreads' volatilities near those of these futures prices")
     fit.add_argument(
         "--kind", choices=["wishart", "jump"], help="the covariance process of the start (default: wishart)"

@@ -19,7 +19,9 @@ from jaxfwd.io.history_file import read_history
 from jaxfwd.io.model_file import model_text
 from jaxfwd.io.output import price_columns, result_frame, with_plain_types, write_frame
 from jaxfwd.io.tables.text import notes
+from jaxfwd.io.understood import vol_kinds
 from jaxfwd.market.dates import as_dates
+from jaxfwd.market.shift import checked_shift, require_reachable
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.files import replacing_all
 from jaxfwd.runtime.threads import in_background
@@ -32,6 +34,7 @@ def _frames(fit: Fit, source: QuotesSource, is_named: bool) -> tuple[pl.DataFram
     (table, rows), quotes = source, fit.quotes
     used, aside = np.flatnonzero(quotes.used[rows]), np.flatnonzero(~quotes.used[rows])
     columns = {} if "forward" in table.places else {"forward": np.asarray(quotes.options.forward)[rows[used]]}
+    columns |= vol_kinds(quotes, rows[used])
     columns["market_vol"] = quotes.market_vol[rows[used]]
     columns |= price_columns(take(jax.device_get(fit.prices), rows[used]), fit.model_vol[rows[used]])
     reasons = {"file": np.full(len(aside), table.path)} if is_named else {}
@@ -76,6 +79,10 @@ def run(arguments: argparse.Namespace) -> bool:
         dialect = dialect_of(arguments).for_another_file()
         history = read_history(arguments.history, dialect=dialect, symbol=same_commodity(files, arguments))
     agree_on_files(arguments)
+    shift = checked_shift(arguments.shift) if arguments.shift is not None else model.shift if model else 0.0
+    for file in files:
+        with file.table.located():
+            require_reachable(file.options, shift)
     quotes, sources = quotes_in(files, not arguments.keep_all, arguments.symbol)
     if is_writer():
         _make(folder)
@@ -93,7 +100,7 @@ def run(arguments: argparse.Namespace) -> bool:
 
         settings = {
             name: getattr(arguments, name)
-            for name in ("optimiser", "freeze", "robust", "regularisation", "max_iterations", "marks_only")
+            for name in ("optimiser", "freeze", "robust", "regularisation", "max_iterations", "marks_only", "shift")
         }
         settings["factors"] = 2 if arguments.factors is None else arguments.factors
         settings["events"] = events

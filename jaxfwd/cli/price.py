@@ -15,6 +15,7 @@ from jaxfwd.io.output import price_columns, result_frame
 from jaxfwd.io.tables.text import notes
 from jaxfwd.io.understood import looked_up_columns
 from jaxfwd.market.options import of_underlying
+from jaxfwd.market.shift import require_reachable
 from jaxfwd.market.underlyings import ONE_FORWARD
 from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.calendar import dated
@@ -33,6 +34,7 @@ def run(arguments: argparse.Namespace) -> bool:
     options, settings = (priceable(file), {name: getattr(arguments, name) for name in ("tolerance", "paths", "seed")})
     with file.table.located():
         given, (model, options) = model, dated(model, options)
+        require_reachable(options, model.shift)
     for warning in commodity_warnings(given, file, arguments.products) + reach_warnings(given, options):
         notes.warning("%s", warning)
     sensitivities = {}
@@ -47,6 +49,9 @@ def run(arguments: argparse.Namespace) -> bool:
                 sensitivities |= {f"{name}_error": getattr(found.errors, name) for name in sensitivities}
         else:
             result = price(model, options, method=arguments.method, **settings)
-        columns = price_columns(result, implied_vol(options, result)) | sensitivities | looked_up_columns(file, options)
+        columns = price_columns(result, implied_vol(options, result))
+        if model.shift or "normal_vol" in file.table.places:
+            columns["model_normal_vol"] = implied_vol(options, result, normal=True)
+        columns |= sensitivities | looked_up_columns(file, options)
     write_table(result_frame(file.table, columns), arguments.output)
     return all_ok(result, file.table.lines)

@@ -20,6 +20,7 @@ from jaxfwd.io.tables.text import notes
 from jaxfwd.market.dates import date_after
 from jaxfwd.market.options import Options
 from jaxfwd.market.quotes import Quotes
+from jaxfwd.market.shift import require_reachable
 from jaxfwd.models.model import Model
 
 
@@ -72,6 +73,8 @@ def run(arguments: argparse.Namespace) -> bool:
     model = model_of(arguments.model, arguments.factors, arguments.drift)
     file, quotes = _read(arguments)
     options, settings = priceable(file), {name: getattr(arguments, name) for name in ("tolerance", "paths", "seed")}
+    with file.table.located():
+        require_reachable(options, model.shift)
     for warning in (warnings := commodity_warnings(model, file, arguments.products)):
         notes.warning("%s", warning)
     with chunk_progress(arguments.quiet), contextlib.nullcontext() if quotes else file.table.located():
@@ -80,7 +83,7 @@ def run(arguments: argparse.Namespace) -> bool:
 
     def plain(gradient: Model) -> dict[str, Any]:
         fields = as_plain(gradient)
-        fields.pop("fitted", None)
+        fields = {name: part for name, part in fields.items() if name not in ("fitted", "shift")}
         for name, part in (("marks", model.marks), ("clock", model.clock)):
             if part is not None:
                 fields[name]["dates"] = as_plain(part.dates)

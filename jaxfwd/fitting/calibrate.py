@@ -29,8 +29,10 @@ from jaxfwd.fitting.terms import start_weight
 from jaxfwd.market.options import Options, as_european
 from jaxfwd.market.quotes import Quotes, smile_quotes
 from jaxfwd.market.result import Result
+from jaxfwd.market.shift import checked_shift
+from jaxfwd.market.shifted_quotes import converted_vols, shifted_quotes
 from jaxfwd.market.volatility import implied_vol
-from jaxfwd.models.calendar import dated_part, quotes_on_the_marks, with_record
+from jaxfwd.models.calendar import dated_part, quotes_on_the_marks, with_record, with_static
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.agreement import require_agreement
 from jaxfwd.runtime.annotations import Dates
@@ -143,6 +145,13 @@ def _check(quotes: Quotes, kind: str, factors: int, regularisation: float) -> No
         raise InputError(f"regularisation must be zero or positive, not {regularisation}")
 
 
+def _shift_of(given: Model | None, shift: float | None, marks_only: bool) -> float:
+    own = 0.0 if given is None else given.shift
+    if shift is not None and checked_shift(shift) != own and marks_only:
+        raise InputError(f"marks_only keeps the model's shift of {own:g}; drop --shift, or make a full fit")
+    return own if shift is None else checked_shift(shift)
+
+
 def _first_model(
     quotes: Quotes, model: Model | None, kind: Kind, factors: int, settings: FitSettings
 ) -> tuple[Model, str, list[str]]:
@@ -178,6 +187,7 @@ def calibrate(
     history: History | None = None,
     marks_only: bool = False,
     events: Dates = (),
+    shift: float | None = None,
     loss_terms: Iterable[AbstractLossTerm] = (),
     optimiser: Choice = "lm",
     max_iterations: int = 400,
@@ -186,7 +196,7 @@ def calibrate(
     """Fit a model to one day's quotes. It needs float64. Nothing is random: the same input gives the same fit.
 
     Args:
-        quotes: Calls and puts, and any spreads or other payoffs beside them.
+        quotes: Calls and puts on forwards, averages or swaps, and any spreads or other payoffs beside them.
         model: Where to start. By default a model with marks and a clock, whose level and skew are read off the quotes.
         kind: The covariance process of that default start.
         factors: Its number of factors.
@@ -198,6 +208,8 @@ def calibrate(
         marks_only: The daily refit. The dynamics of `model` stay, and its marks and its clock's rates move only as
             far as the quotes have. It keeps the `robust`, `regularisation` and `events` of that model's fit.
         events: Days, such as that of a crop report, that get a rate of their own on the clock.
+        shift: The model's `shift`, in units of price, which lets forwards and strikes be below zero. By default that
+            of `model`, or 0.
         loss_terms: Terms of your own, which are added to the loss.
         optimiser: `"lm"` (Levenberg–Marquardt, the fastest), `"lbfgs"` (preconditioned), or any Optax optimiser.
         max_iterations: The most steps that the search takes.
@@ -220,9 +232,13 @@ def calibrate(
     if not isinstance(model, Model | None):
         raise InputError(f"model must be a jaxfwd.Model, such as load_model returns, not {type(model).__name__}")
     loss_terms = checked_terms(loss_terms)
-    require_agreement(model, loss_terms, kind, factors, regularisation, robust, marks_only, history and history.moves)
+    require_agreement(
+        model, loss_terms, kind, factors, regularisation, robust, marks_only, history and history.moves, shift
+    )
     given, freeze = model, [freeze] if isinstance(freeze, str) else list(freeze)
-    quotes = quotes if given is None else quotes_on_the_marks(given, quotes)
+    shift = _shift_of(given, shift, marks_only)
+    as_quoted = quotes if given is None else quotes_on_the_marks(given, quotes)
+    quotes, given = shifted_quotes(as_quoted, shift), given and with_static(given, shift=0.0)
     days = event_days(events, quotes.options[quotes.used])
     require_agreement(days)
     if "clock" in freeze and len(days):
@@ -257,10 +273,10 @@ def calibrate(
     implausible = implausibility_warnings(statistics, best.timing, months, constrains_timing)
     remarks = {_UNDATED: given is None and model.marks is None, _SHORT_HISTORY: history is not None and past is None}
     return Fit(
-        model=fitted,
-        quotes=quotes,
+        model=with_static(fitted, shift=shift),
+        quotes=as_quoted,
         prices=prices,
-        model_vol=vols,
+        model_vol=converted_vols(vols, quotes, as_quoted),
         rms=100 * float(np.sqrt(np.mean((vols - quotes.market_vol)[smile_quotes(quotes)] ** 2))),
         converged=converged,
         reason=reason,

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfwd.market import black
 from jaxfwd.market.options import Options
-from jaxfwd.market.volatility import intrinsic_value, underlying
+from jaxfwd.market.volatility import european_prices, flat_terms, intrinsic_value
+from jaxfwd.runtime.chunks import on_arrays
 
 Column = Float[np.ndarray, " quotes"]
 
@@ -32,7 +34,12 @@ class QuoteConvention(NamedTuple):
 
 
 def volatility_columns(options: Options, vols: Column, prices: Column) -> tuple[Column, ...]:
-    return intrinsic_value(options), underlying(options), np.asarray(options.strike), options.expiry, vols
+    """An average stands as the option on one forward that has its price, whose volatility is all but its own."""
+    terms, intrinsic = flat_terms(options), intrinsic_value(options)
+    if terms.is_skewed.any():
+        value = european_prices(options, vols, np.zeros(len(vols), bool)) / np.asarray(options.discount) - intrinsic
+        vols = on_arrays(black.implied_deviation, value, terms.forward, terms.strike) / np.sqrt(terms.years)
+    return intrinsic, terms.forward, terms.strike, terms.years, vols
 
 
 def pseudo_huber(errors: Callable[..., Array], arrays: tuple[Array, ...]) -> Float[Array, "quotes 3"]:

@@ -31,7 +31,8 @@ class Fit:
         quotes: What it was fitted to.
         prices: The model's price for every quote, used or not, at the default tolerance.
         model_vol: The volatility of each of those prices, in the units of `quotes.market_vol`.
-        rms: The unweighted root-mean-square error of the calls and puts used, in volatility points.
+        rms: The unweighted root-mean-square error of the calls and puts used, in volatility points. Under a shift
+            those are of the shifted forward, so that a point is about 1% of that in normal volatility.
         converged: Whether the search stopped because it could gain no more.
         reason: Why it stopped.
         iterations: How many steps it took.

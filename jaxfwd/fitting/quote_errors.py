@@ -11,14 +11,14 @@ from jaxfwd.fitting.price_quotes import PRICE_CONVENTION
 from jaxfwd.fitting.spread_quotes import SPREAD_CONVENTION
 from jaxfwd.fitting.vanilla_quotes import VANILLA_CONVENTION
 from jaxfwd.market.options import Options, products_in
-from jaxfwd.market.products.product import AbstractProduct, quotation_of
+from jaxfwd.market.products.product import AbstractProduct, quotation_of, underlying_of
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import immutable
 from jaxfwd.runtime.chunks import on_arrays
 from jaxfwd.simulation.engine import sampling_of
 
-_CONVENTIONS: dict[str | None, QuoteConvention] = {
+_CONVENTIONS: dict[str, QuoteConvention] = {
     "black": VANILLA_CONVENTION,
     "normal": SPREAD_CONVENTION,
     "price": PRICE_CONVENTION,
@@ -79,5 +79,5 @@ class QuoteErrors:
 def quote_errors(quotes: Quotes, robust: bool) -> list[QuoteErrors]:
     """For each product that has any. Calls and puts come first."""
     used = [(product, rows & quotes.used) for product, rows in products_in(quotes.options) if quotes.used[rows].any()]
-    used.sort(key=lambda each: [*_CONVENTIONS].index(quotation_of(each[0])))
+    used.sort(key=lambda each: ([*_CONVENTIONS].index(quotation_of(each[0])), underlying_of(each[0]).has_fixings))
     return [QuoteErrors(quotes, rows, product, robust) for product, rows in used]

@@ -23,6 +23,8 @@ from jaxfwd.fitting.seasons import Filling, before_filling, filling_of, with_sea
 from jaxfwd.fitting.timing import log_vol_jacobian
 from jaxfwd.market.options import Options
 from jaxfwd.market.quotes import Quotes
+from jaxfwd.market.shift import shifted
+from jaxfwd.market.shifted_quotes import shifted_quotes, to_quoted_vols
 from jaxfwd.models.calendar import on_the_marks, quotes_on_the_marks, with_record, with_static
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.model import Model
@@ -85,6 +87,8 @@ def _vega_ladder(
     """
     if not quotes.options.schedule.is_dated:
         raise InputError("the quotes need a valuation_date (--date on the command line) to refit this model")
+    as_quoted, shift, model = quotes, model.shift, with_static(model, shift=0.0)
+    quotes, options = shifted_quotes(as_quoted, shift), shifted(options, shift)
     quoted = quotes.options[quotes.used]
     refit = FitSettings(marks_only=True).after(model, today := quoted.schedule.today[0])
     start = with_marks_at_quotes(model, quoted)
@@ -103,7 +107,7 @@ def _vega_ladder(
     rows = np.concatenate([np.flatnonzero(errors.rows) for errors in objective.quotes])
     # A quote that is fitted by its price is in no smile, and stays as it is.
     in_smile = ~np.isnan(quotes.market_vol[rows])
-    rows, slopes = rows[in_smile], sensitivity.slopes[in_smile]
+    rows, slopes = rows[in_smile], sensitivity.slopes[in_smile] * to_quoted_vols(as_quoted, quotes)[rows[in_smile]]
     members, smile = (fitted := quotes.options[rows]).underlyings()
     blank = np.full(len(rows), np.nan)
     (first, last), (first2, last2) = (*fitted.contracts, (blank, blank))[:2]

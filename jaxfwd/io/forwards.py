@@ -13,8 +13,9 @@ from jaxfwd.io.tables.text import notes
 from jaxfwd.market import columns
 from jaxfwd.market.curves import SAME_DAY, AbstractCurve, FuturesCurve
 from jaxfwd.market.dates import DAYS_A_YEAR, as_years
-from jaxfwd.market.options import Options, quoted_in
-from jaxfwd.market.quotes import parity_forwards
+from jaxfwd.market.options import Options, is_plain
+from jaxfwd.market.parity import parity_forwards
+from jaxfwd.market.products.product import PRODUCTS, underlying_of
 from jaxfwd.market.schedule import distinct_rows
 
 # A curve's date may miss the rule's by a holiday and a weekend. With no rule, it is within so many days of the month.
@@ -34,13 +35,15 @@ def by_parity(table: Table, cells: Cells, fields: dict[str, Any]) -> dict[str, n
     first, last = (np.nan_to_num(np.concatenate(days), nan=-1e9) for days in zip(*options.contracts))
     today = np.tile(options.valuation_date.astype(np.int64), len(options.contracts))
     contract, *others = distinct_rows(first, last, today)[1].reshape(-1, len(options))
-    value = np.where(quoted_in(options, "black"), price / np.asarray(options.discount), np.nan)
+    value = np.where(is_plain(options), price / np.asarray(options.discount), np.nan)
     notes.info("%s: has no forward column, so forwards come from put-call parity", table.path)
     forward = parity_forwards(
         contract, options.schedule.slice_of, np.asarray(options.strike), np.asarray(options.is_call), value
     )
     by_contract = np.full(len(first), np.nan)
-    by_contract[contract[forward > 0]] = forward[forward > 0]
+    # Noise can take a forward below zero, but only negative strikes show that it is there.
+    forward = np.where((forward > 0) | (np.asarray(options.strike)[is_plain(options)] < 0).any(), forward, np.nan)
+    by_contract[contract[~np.isnan(forward)]] = forward[~np.isnan(forward)]
     return {"forward": forward} | ({"forward2": by_contract[others[0]]} if others and "forward2" not in fields else {})
 
 
@@ -77,12 +80,17 @@ def _own_pillars(path: str, curve: FuturesCurve, leg: Leg, fields: dict[str, Any
     return np.where(is_future, np.where(is_likely, following, known), np.nan)
 
 
+def _reads_curve(fields: dict[str, Any]) -> bool:
+    products = (PRODUCTS.get(each) if isinstance(each, str) else each for each in {*fields.get("product", ())})
+    return any(each is not None and underlying_of(each).reads_curve for each in products)  # type: ignore[arg-type]
+
+
 def on_curve(path: str, curve: AbstractCurve, legs: list[Leg], fields: dict[str, Any]) -> dict[str, Any]:
     """Arguments for `Options`. A contract with a code gets its own price, and not a blend with its neighbour's."""
     if not (isinstance(curve, FuturesCurve) and curve.lists_futures):
         return {"curve": curve}
     lengths = [fields.get(f"delivery_end{leg}", np.nan) - fields.get(f"delivery{leg}", np.nan) for leg in ("", "2")]
-    if not curve.month and any(np.any(length > _SAME_MONTH / 2) for length in lengths):
+    if not (curve.month or _reads_curve(fields)) and any(np.any(length > _SAME_MONTH / 2) for length in lengths):
         notes.warning(
             "%s: the curve does not say which month each future is of, so a strip's forward is interpolated between "
             "their dates; add a contract column to the curve",
@@ -97,8 +105,8 @@ def on_curve(path: str, curve: AbstractCurve, legs: list[Leg], fields: dict[str,
             moved |= {name: delivery} | (
                 {end: np.where(np.isnan(pillar), fields[end], np.nan)} if end in fields else {}
             )
-    # An average rolls along the curve, so there the contracts take the curve's dates.
-    if not moved or not np.isnan(fields.get("average_start", np.nan)).all():
+    # An average rolls along the curve and a swaption reads it, so there the contracts take the curve's dates.
+    if not moved or not np.isnan(fields.get("average_start", np.nan)).all() or _reads_curve(fields):
         return moved | {"curve": curve}
     earliest = functools.reduce(np.fmin, [moved[name] for name in ("delivery", "delivery2") if name in moved])
     moved |= {"curve": curve, "expiry": np.fmin(fields["expiry"], earliest)}
@@ -111,9 +119,9 @@ def on_curve(path: str, curve: AbstractCurve, legs: list[Leg], fields: dict[str,
     return {"forward": priced.forward} | second
 
 
-def with_stand_ins(fields: dict[str, Any], is_stated: bool) -> np.ndarray:
+def with_stand_ins(fields: dict[str, Any]) -> np.ndarray:
     """Fills in the forwards that are blank, or that parity failed to give, and returns which rows had theirs."""
-    lacks = np.isnan(fields["forward"]) if is_stated else ~(fields["forward"] > 0)
+    lacks = np.isnan(fields["forward"])
     fields["forward"] = np.where(lacks, 1, fields["forward"])
     if "forward2" in fields and "delivery2" in fields:
         lacks_second = np.isnan(fields["forward2"]) & (fields["delivery2"] >= 0)

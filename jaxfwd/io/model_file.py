@@ -29,7 +29,7 @@ from jaxfwd.runtime.files import write_atomically
 FORMATS = (1, 2, 3)
 _NEW_IN = {
     2: "marks, fitted and the jumps of a wishart covariance",
-    3: "a clock, and more in fitted than a date and a correlation,",
+    3: "a clock, a shift, and more in fitted than a date and a correlation,",
 }
 _MAX_BYTES = 16 << 20
 _KINDS: dict[str, dict[str, type]] = {
@@ -113,7 +113,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _format_of(model: Model) -> int:
     """The oldest format that holds the model."""
-    if model.clock is not None or as_plain(model.fitted or {}).keys() - {"date", "correlation"}:
+    if model.clock is not None or model.shift or as_plain(model.fitted or {}).keys() - {"date", "correlation"}:
         return 3
     has_both = isinstance(model.covariance, WishartCovariance) and model.covariance.jumps
     return 2 if has_both or model.marks is not None or model.fitted is not None else 1
@@ -168,6 +168,8 @@ def as_plain(value: Any) -> Any:
             fields = {"dates": value.dates} | {name: fields[name] for name in fields if name not in _DERIVED}
         if isinstance(value, WishartCovariance) and not value.jumps:
             del fields["jumps"]
+        if isinstance(value, Model) and not value.shift:
+            del fields["shift"]
         kind = {"kind": _KIND_OF[type(value)]} if type(value) in _KIND_OF else {}
         return kind | {name: as_plain(part) for name, part in fields.items() if part is not None}
     if isinstance(value, dict):

@@ -166,9 +166,9 @@ def read_options_file(
             fields |= forwards.on_curve(table.path, curve, legs, fields)
         else:
             fields |= {} if "forward" in present else forwards.by_parity(table, cells, fields)
-            has_forward = forwards.with_stand_ins(fields, "forward" in present)
+            has_forward = forwards.with_stand_ins(fields)
         if "type" not in present:
-            if "implied_vol" not in present:
+            if not {"implied_vol", "normal_vol"} & present.keys():
                 raise InputError("has no type column (call or put); add one, or name it with --column type=HEADER")
             notes.info("%s: has no type column, so each row is the out-of-the-money option", table.path)
             fields["type"] = np.where(fields["strike"] < underlying(Options(**fields)), "put", "call")
@@ -196,7 +196,7 @@ def _looked_up(stated: dict[str, Any], fields: dict[str, Any], options: Options,
 def priceable(file: OptionsFile) -> Options:
     problem = "is not in the file, and no call and put share a strike to imply it; add the column, or give --curve"
     if "forward" in file.table.places:
-        problem = "must be positive, but is missing"
+        problem = "is missing; fill it in, or give --curve"
     is_priced = file.has_forward | (file.options.expiry < 0)
     with file.table.located():
         if "forward2" in file.table.places and "forward" in file.table.places:

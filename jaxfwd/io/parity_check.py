@@ -5,8 +5,9 @@ import numpy as np
 from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.tables.text import notes
 from jaxfwd.market.dates import date_after
-from jaxfwd.market.options import quoted_in
-from jaxfwd.market.quotes import Quotes, parity_forwards
+from jaxfwd.market.options import is_plain
+from jaxfwd.market.parity import parity_forwards
+from jaxfwd.market.quotes import Quotes
 from jaxfwd.market.schedule import distinct_rows
 
 # Parity is good to about this share of the forward. Another future must also be so many times nearer than ours.
@@ -35,7 +36,9 @@ def _prices_by_month(file: OptionsFile, implied: np.ndarray) -> tuple[np.ndarray
 
 def warn_of_other_futures(file: OptionsFile, quotes: Quotes) -> None:
     options, series = file.options, file.options.schedule.slice_of
-    counts = file.is_listed & file.has_forward & quoted_in(options, "black") & (options.expiry > 0)
+    counts = (
+        file.is_listed & file.has_forward & is_plain(options) & (np.asarray(options.forward) > 0) & (options.expiry > 0)
+    )
     if not (counts.any() and options.schedule.is_dated and "contract" in file.table.places):
         return
     price, discount = np.where(counts, quotes.price, np.nan), np.asarray(options.discount)

@@ -31,7 +31,7 @@ _ABOUT_OTHERS = re.compile(
 )
 # A column with more distinct cells than this holds numbers, or the names of trades.
 _MAX_DISTINCT = 50_000
-_CHOICES = "jaxfwd prices calls and puts, digitals, calendar spreads, averages and swaps"
+_CHOICES = "jaxfwd prices calls and puts, digitals, calendar spreads, averages, swaps and swaptions"
 
 
 def _text_columns(table: Table) -> Iterator[tuple[int, str]]:

@@ -35,10 +35,16 @@ def _standard(file: OptionsFile) -> dict[str, Any]:
     return found | {name: np.broadcast_to(fields[name], len(options)) for name in further}
 
 
+def vol_kinds(quotes: Quotes, rows: np.ndarray | slice = np.s_[:]) -> dict[str, np.ndarray]:
+    """A column that tells the two volatilities apart, if the products alone do not."""
+    has_both = (quotes.is_normal & quotes.used & quoted_in(quotes.options, "black")).any()
+    return {"vol_kind": np.where(quotes.is_normal[rows], "normal", "black")} if has_both else {}
+
+
 def understood(file: OptionsFile, quotes: Quotes) -> pl.DataFrame:
     """The file's other columns follow. One that could be taken for a standard column is renamed."""
     table, columns = file.table, _standard(file)
-    results = {"market_vol": quotes.market_vol, "set_aside": quotes.set_aside.astype(str)}
+    results = vol_kinds(quotes) | {"market_vol": quotes.market_vol, "set_aside": quotes.set_aside.astype(str)}
     for place, header in enumerate(table.headers):
         if place not in table.places.values() and header not in results:
             is_taken = normalised(header) in map(normalised, ALIASES) and (

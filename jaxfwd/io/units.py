@@ -17,8 +17,9 @@ _SIZES |= {side + size for side in ("buy", "sell", "long", "short", "net") for s
 def _warn_of_strikes(table: Table, options: Options, has_forward: np.ndarray) -> None:
     strike = abs(np.asarray(options.strike))
     least, most = (of_underlying(options, fact) for fact in (lambda on: on.min_strike, lambda on: on.max_strike))
-    ratio, counts = strike / np.asarray(options.forward), (strike > 0) & has_forward & (options.expiry >= 0)
-    is_far = counts & ((ratio < least) | (ratio > most))
+    forward = np.asarray(options.forward)
+    counts = (strike > 0) & has_forward & (options.expiry >= 0) & (forward > 0)
+    is_far = counts & ((strike < least * forward) | (strike > most * forward))
     if is_far.any():
         smile = options.underlyings()[1]
         if (lost := is_far & (np.bincount(smile, counts & ~is_far)[smile] == 0)).any():

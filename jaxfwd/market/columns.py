@@ -42,8 +42,8 @@ def require(good: Any, field: str, rule: str, values: Any = None) -> None:
     raise RowError(row, field, f"{rule}, but is {shown}")
 
 
-def require_positive(values: Any, field: str) -> None:
-    require((values > 0) & (values < np.inf), field, "must be positive", values)
+def require_finite(values: Any, field: str) -> None:
+    require(abs(values) < np.inf, field, "must be a finite number", values)
 
 
 def coded(values: np.ndarray, field: str, codes: dict[str, int], expected: str) -> np.ndarray:

@@ -52,7 +52,7 @@ class FuturesCurve(AbstractCurve):
 
     Args:
         delivery: Each contract's last trading day, or its first day of delivery: dates, or years from today.
-        price: Its positive price. One for each delivery.
+        price: Its price. One for each delivery.
         delivery_end: Its last day of delivery, if it delivers over a period.
         valuation_date: Today's date, which dates need.
         month: Any day of the month that each future is named after. If all deliver on a first, that is the default.
@@ -90,8 +90,8 @@ class FuturesCurve(AbstractCurve):
                 raise RowError(row, "delivery", "must be given, and not be after delivery_end")
             if contract in seen:
                 raise RowError(row, "delivery", "is listed twice; keep one price for each contract")
-            if not is_traced(prices) and not 0 < prices[row] < np.inf:
-                raise RowError(row, "price", f"must be positive, but is {prices[row]:g}")
+            if not is_traced(prices) and not np.isfinite(prices[row]):
+                raise RowError(row, "price", f"must be a finite number, but is {prices[row]:g}")
             seen.add(contract)
         self.price = immutable(prices)
         self.delivery, self.delivery_end = tuple(first.tolist()), tuple(last.tolist())

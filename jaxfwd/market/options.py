@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfwd.errors import InputError, RowError
 from jaxfwd.market import columns, vocabulary
-from jaxfwd.market.curves import SAME_DAY, AbstractCurve, FuturesCurve
+from jaxfwd.market.curves import AbstractCurve, FuturesCurve
 from jaxfwd.market.dates import as_dates, as_dates_if_whole, as_years, by_time_of_day
 from jaxfwd.market.frames import arguments_in, as_frame, headers_of
 from jaxfwd.market.products.calls_and_puts import VANILLA
@@ -21,6 +21,7 @@ from jaxfwd.market.products.product import PRODUCTS, AbstractProduct, quotation_
 from jaxfwd.market.schedule import LastTrades, Schedule, distinct_rows
 from jaxfwd.market.settlement import Settlement, settlement_of
 from jaxfwd.market.terms import Terms
+from jaxfwd.market.underlyings import ONE_FORWARD
 from jaxfwd.market.underlyings.underlying import Underlying
 from jaxfwd.runtime.annotations import Dates, Frame, Numbers, Series, Times, Words
 from jaxfwd.runtime.arrays import floats, immutable, namespace
@@ -70,13 +71,23 @@ def _seen_from(curve: AbstractCurve | None, today: np.ndarray) -> tuple[Abstract
 
 
 def _forwards(
-    given: Any, curve: AbstractCurve | None, first: np.ndarray, last: np.ndarray, needed: Any, leg: str
+    given: Any,
+    curve: AbstractCurve | None,
+    first: np.ndarray,
+    last: np.ndarray,
+    needed: Any,
+    leg: str,
+    underlyings: Sequence[tuple[Underlying, np.ndarray]] = (),
 ) -> Any:
     """Today's prices of contracts. One that is not `needed` gets a stand-in."""
     if curve is not None:
         first, last = np.nan_to_num(first), np.nan_to_num(last)
         members, contract = distinct_rows(first, last)
         given = curve.forward(first[members], last[members])[contract]
+        for underlying, rows in underlyings:
+            if underlying.reads_curve and (rows & needed).any() and isinstance(curve, FuturesCurve):
+                own = underlying.forward_on(curve, first[members], last[members])[contract]
+                given = namespace(own).where(rows & needed, own, given)
         uncovered = "is not covered by the curve, which never extrapolates; add a futures price for it"
         columns.require((given == given) | ~needed, f"delivery{leg}", uncovered)
     elif given is None:
@@ -84,7 +95,7 @@ def _forwards(
             raise InputError(f"forward{leg} is missing; give it for each option, or give a curve")
         given = np.ones(len(first))
     forward = given if needed.all() else namespace(given).where(needed | (given == given), given, 1.0)
-    columns.require_positive(forward, f"forward{leg}")
+    columns.require_finite(forward, f"forward{leg}")
     return forward
 
 
@@ -97,8 +108,8 @@ class Options(eqx.Module):
 
     Args:
         expiry: The time of expiry.
-        strike: In units of price. Only a spread's may be negative.
-        forward: Today's price of the contract, unless there is a `curve`.
+        strike: In units of price. Unless it is a spread's, a negative one needs a model with a `shift`.
+        forward: Today's price of the contract, unless there is a `curve`. At or below zero it needs a `shift` too.
         type: `"call"` or `"put"`.
         delivery: The time of a future's last trade, or of the first day of delivery. By default the expiry.
         delivery_end: The time of the last day, for a contract that delivers over a period.
@@ -107,8 +118,9 @@ class Options(eqx.Module):
         rate: The continuously compounded interest rate, as a fraction a year.
         quantity: The size of the position, in units of the underlying. Only `risk` uses it.
         curve: Gives every forward, in place of `forward` and `forward2`.
-        product: `"vanilla"`, `"digital"`, `"spread"`, `"average"`, `"swap"`, or an `AbstractProduct`. A spread and an
-            average are also told by their terms.
+        product: `"vanilla"`, `"digital"`, `"spread"`, `"average"`, `"swap"`, `"swaption"`, or an
+            `AbstractProduct`. A spread and an average are also told by their terms. A swaption is on the futures of
+            the `curve` that last trade from `delivery` to `delivery_end`.
         forward2: Today's price of the second contract.
         delivery2: The delivery of the contract that a spread subtracts, or that an average rolls to after `delivery`.
             After that one, an average rolls through the futures of a `FuturesCurve`.
@@ -141,6 +153,7 @@ class Options(eqx.Module):
     terms: Terms | None = eqx.field(static=True)
     settlement: Settlement | None = eqx.field(static=True)
     last_trades: LastTrades | None = eqx.field(static=True)
+    shift: float = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -180,16 +193,15 @@ class Options(eqx.Module):
         given = terms.completed(given, strip) if terms and strip else given
         first = columns.or_default(given.get("delivery"), years)
         last = columns.or_default(given.get("delivery_end"), first)
-        rolls = signed = np.zeros(len(years), dtype=bool)
+        rolls = np.zeros(len(years), dtype=bool)
         second = fixed = None
         if terms is not None:
             terms.check(given, (first, last), strip is not None)
             rolls, has_second = terms.of_underlying(lambda each: each.rolls), terms.first2 >= 0
-            signed = terms.of_underlying(lambda each: each.volatility == "normal")
             _check_contract(np.where(rolls, terms.first2, years), terms.first2, terms.last2, "2")
             if "forward2" in given:
                 columns.require(
-                    ~(given["forward2"] > 0) | ~np.isnan(terms.first2), "delivery2", "must come with forward2"
+                    ~(abs(given["forward2"]) > 0) | ~np.isnan(terms.first2), "delivery2", "must come with forward2"
                 )
             if any(each.name != VANILLA.name for each in terms.products):
                 second = immutable(
@@ -204,13 +216,12 @@ class Options(eqx.Module):
                 )
                 fixed = immutable(columns.or_default(given.get("fixed_average"), np.zeros(len(years))))
         _check_contract(np.where(rolls, first, years), first, last)
-        forward = _forwards(
-            given.get("forward"), curve, first + curve_years, last + curve_years, (years >= 0) & (first >= 0), ""
-        )
+        contract, needed = (first + curve_years, last + curve_years), (years >= 0) & (first >= 0)
+        forward = _forwards(given.get("forward"), curve, *contract, needed, "", terms.underlyings() if terms else ())
 
         strike, quantity = given["strike"], given["quantity"]
-        columns.require(((strike >= 0) | signed) & (abs(strike) < np.inf), "strike", "must be zero or positive", strike)
-        columns.require(abs(quantity) < np.inf, "quantity", "must be a finite number", quantity)
+        columns.require_finite(strike, "strike")
+        columns.require_finite(quantity, "quantity")
         if "side" in given:
             columns.require(
                 quantity >= 0, "quantity", "must not be negative beside a side, which gives its sign", quantity
@@ -228,6 +239,7 @@ class Options(eqx.Module):
         self.forward2, self.fixed_average, self.curve = second, fixed, None if np.any(curve_years) else curve
         self.schedule = Schedule(years, first, last, given["valuation_date"])
         self.terms = None if second is None else terms
+        self.shift = 0.0
 
     @classmethod
     def from_frame(cls, frame: Frame, **defaults: Times | AbstractCurve | AbstractProduct) -> "Options":
@@ -330,20 +342,13 @@ class Options(eqx.Module):
         if (terms := self.terms) is None:
             return distinct_rows(self.schedule.slice_of)
         times = (np.nan_to_num(column, nan=-1e9) for column in (terms.first2, terms.last2, terms.start))
-        return distinct_rows(self.schedule.slice_of, *times, terms.calendar)
+        return distinct_rows(self.schedule.slice_of, *times, terms.calendar, terms.underlying_numbers())
 
     @property
     def _needs_curve(self) -> bool:
-        return self.terms is not None and bool(self.terms.outlasts_second(self.expiry).any())
-
-    def later_contracts(self, row: int) -> tuple[np.ndarray, np.ndarray]:
-        """The deliveries and forwards of the futures that an average fixes on after its first two."""
-        expiry = self.expiry[row : row + 1]
-        if not (self.terms and isinstance(self.curve, FuturesCurve) and self.terms.outlasts_second(self.expiry)[row]):
-            return np.zeros(0), np.zeros(0)
-        listed = np.sort(self.curve.delivery)
-        later = listed[(listed > self.terms.first2[row] + SAME_DAY) & (listed <= self.curve.next_delivery(expiry))]
-        return later, np.asarray(self.curve.forward(later, later))
+        if (terms := self.terms) is None:
+            return False
+        return bool((terms.outlasts_second(self.expiry) | terms.of_underlying(lambda each: each.reads_curve)).any())
 
     def _arguments(self) -> dict[str, Any]:
         xp, terms = namespace(self), self.terms
@@ -367,7 +372,9 @@ class Options(eqx.Module):
 
     def _rebuilt(self, arguments: dict[str, Any], is_call: Any) -> "Options":
         curve: dict[str, Any] = {"curve": self.curve} if self._needs_curve else {}
-        return eqx.tree_at(lambda options: options.is_call, Options(**curve | arguments), immutable(is_call))
+        options = Options(**curve | arguments)
+        object.__setattr__(options, "shift", self.shift)
+        return eqx.tree_at(lambda options: options.is_call, options, immutable(is_call))
 
     def __getitem__(self, rows: int | slice | Sequence[int] | Series) -> "Options":
         """The options picked by a slice, a mask or row numbers."""
@@ -391,11 +398,11 @@ class Options(eqx.Module):
         if isinstance(forward, AbstractCurve):
             return self._rebuilt(self._arguments() | {"curve": forward}, self.is_call)
         if self._needs_curve:
-            raise InputError("an average here rolls through more than two futures, so give with_forward a curve")
+            raise InputError("an option here is on more than two futures, so give with_forward a curve")
         given = floats(forward, "forward")
         columns.common_length({"strike": self.strike, "forward": given})
         given = columns.repeated(given, len(self))
-        columns.require_positive(given, "forward")
+        columns.require_finite(given, "forward")
         return eqx.tree_at(lambda o: (o.forward, o.curve), self, (immutable(given), None), is_leaf=lambda x: x is None)
 
 
@@ -417,11 +424,17 @@ def quoted_in(options: Options, quotation: str) -> Bool[np.ndarray, " options"]:
     return of_product(options, lambda product: quotation_of(product) == quotation)
 
 
+def is_plain(options: Options) -> Bool[np.ndarray, " options"]:
+    """Whether each is a call or a put on one forward."""
+    return of_product(options, lambda product: product.is_call_or_put and underlying_of(product) is ONE_FORWARD)
+
+
 def payoff_of(options: Options) -> Payoff:
     """Of a book of one product. All calls and puts have the same, and so share their programs."""
     if options.terms is None or options.terms.products[0].is_call_or_put:
         return Payoff(VANILLA, options.is_call)
-    return Payoff(options.terms.stacked_product(), options.is_call)
+    in_strike = of_underlying(options, lambda each: options.shift * (1 + each.second_weight))
+    return Payoff(options.terms.stacked_product(), options.is_call, in_strike if in_strike.any() else None)  # type: ignore[arg-type]
 
 
 def with_terms(options: Options, is_call: Bool[Array, " options"], **changes: object) -> Options:

@@ -7,21 +7,21 @@ import numpy as np
 
 from jaxfwd.errors import InputError
 from jaxfwd.market import columns
+from jaxfwd.market.baskets import lowest_prices
 from jaxfwd.market.curves import AbstractCurve
 from jaxfwd.market.frames import arguments_in, as_frame
-from jaxfwd.market.options import Options, joined_options, payoff_of, products_in, quoted_in
+from jaxfwd.market.options import Options, as_european, joined_options, of_underlying, payoff_of, products_in, quoted_in
 from jaxfwd.market.products.calls_and_puts import SpreadOption
 from jaxfwd.market.products.product import (
     AbstractProduct,
     exercise_changes_payoff,
     prices_early_exercise,
-    quotation_of,
     underlying_of,
 )
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.market.smiles import wild_quotes
 from jaxfwd.market.underlyings.underlying import Quoted
-from jaxfwd.market.volatility import carry, intrinsic_value, underlying
+from jaxfwd.market.volatility import carry, european_prices, flat_terms, intrinsic_value, underlying, vols_in
 from jaxfwd.market.volatility import implied_vol as vol_of_prices
 from jaxfwd.runtime.annotations import Frame, Numbers, Times
 from jaxfwd.runtime.arrays import floats
@@ -29,7 +29,7 @@ from jaxfwd.runtime.arrays import floats
 if TYPE_CHECKING:
     import polars as pl
 
-QUOTE_FIELDS = ("price", "implied_vol", "bid", "ask", "weight")
+QUOTE_FIELDS = ("price", "implied_vol", "normal_vol", "bid", "ask", "weight")
 _MIN_VOL, MAX_VOL = 1e-3, 10.0
 WILD = "wild: far off the rest of its smile"
 
@@ -50,13 +50,15 @@ class Quotes:
     """Market quotes, screened for a fit. Each array has one entry for each option, and NaN is no quote.
 
     A call's or a put's volatility is Black's, as a fraction a year, and a spread's is the normal one, in units of
-    price a year. An American quote's is the one that gives its price with early exercise, and the European option of
-    that volatility is fitted. Any other payoff, such as a digital, is fitted by its price.
+    price a year. So is that of a quote that has no Black's volatility, on a day of prices below zero. An American
+    quote's is the one that gives its price with early exercise, and the European option of that volatility is fitted.
+    Any other payoff, such as a digital, is fitted by its price.
 
     Args:
         options: What is quoted.
         price: Discounted prices.
         implied_vol: Volatilities, which outrank prices.
+        normal_vol: Bachelier's volatilities, in units of price a year. They outrank prices, but not `implied_vol`.
         bid: Prices, unless they and `ask` bracket `implied_vol`. Their mean stands in for a missing `price`.
         ask: As `bid`. A quote weighs less the wider the two are apart in volatility.
         weight: Each quote's weight in the loss, at least 0. By default 1.
@@ -64,6 +66,7 @@ class Quotes:
 
     Attributes:
         market_vol: Each quote as a volatility, or NaN if it has none.
+        is_normal: Whether that volatility is the normal one.
         set_aside: The reason why each quote is not fitted, or `""`.
         commodity: What a file's symbols or codes say that they are on, or `None`. A fitted model records it.
 
@@ -79,6 +82,7 @@ class Quotes:
         *,
         price: Numbers | None = None,
         implied_vol: Numbers | None = None,
+        normal_vol: Numbers | None = None,
         bid: Numbers | None = None,
         ask: Numbers | None = None,
         weight: Numbers | None = None,
@@ -87,8 +91,8 @@ class Quotes:
         if not isinstance(options, Options):
             kind = type(options).__name__
             raise InputError(f"options must be jaxfwd.Options, not {kind}; Quotes.from_frame converts a DataFrame")
-        if price is None and implied_vol is None and (bid is None or ask is None):
-            raise InputError("quotes need a price, an implied_vol, or a bid and an ask")
+        if price is None and implied_vol is None and normal_vol is None and (bid is None or ask is None):
+            raise InputError("quotes need a price, an implied_vol, a normal_vol, or a bid and an ask")
 
         is_by_price = quoted_in(options, "price")
 
@@ -104,19 +108,40 @@ class Quotes:
         self.options, self.weight = options, columns.or_default(column(weight, "weight"), 1.0)
         is_fraction = ~(quoted_vol > MAX_VOL) | quoted_in(options, "normal")
         columns.require(is_fraction, "implied_vol", "must be a fraction, such as 0.35 for 35%", quoted_vol)
-        two_sided = (asks > 0) | (asks < 0)
+        has_black, is_spread = flat_terms(options).has_black, quoted_in(options, "normal")
+        no_black = "is Black's, which needs a positive forward and strike; clear it, and give a price or a normal_vol"
+        lacks_black = ~(has_black | is_spread | is_by_price) & _is_below_zero(options)
+        columns.require(~(lacks_black & (quoted_vol > 0)) | (options.expiry <= 0), "implied_vol", no_black)
+        two_sided, bachelier = (asks > 0) | (asks < 0), column(normal_vol, "normal_vol")
         # Vendors write zero for a figure that they lack.
         quoted_vol = np.where(is_by_price | (quoted_vol < _MIN_VOL) & ((prices > 0) | two_sided), np.nan, quoted_vol)
         prices = np.where((prices == 0) & two_sided, np.nan, prices)
-        in_vol = np.sum((bids <= quoted_vol) & (quoted_vol <= asks)) > 0.8 * np.sum(two_sided & (quoted_vol > 0))
+        by_normal = (bachelier > 0) & np.isnan(quoted_vol) & ~is_by_price
+        stated = np.where(by_normal, bachelier, quoted_vol)
+        in_vol = np.sum((bids <= stated) & (stated <= asks)) > 0.8 * np.sum(two_sided & (stated > 0))
         has_mid = two_sided & (bids <= asks) & (is_by_price | (not in_vol))
         prices = columns.or_default(prices, np.where(has_mid, (bids + asks) / 2, np.nan))
-        self.market_vol = columns.or_default(quoted_vol, np.asarray(vol_of_prices(options, prices)))
-        self.bid_vol, self.ask_vol = (
-            side if in_vol or np.isnan(side).all() else np.asarray(vol_of_prices(options, side))
-            for side in (bids, asks)
-        )
-        self.price = np.where(np.isnan(quoted_vol), prices, np.nan)
+        self.price = np.where(np.isnan(stated), prices, np.nan)
+
+        def black_of(vols: np.ndarray) -> np.ndarray:
+            """Of volatilities in the units in which each row is stated."""
+            if not (rows := by_normal & ~is_spread).any():
+                return vols
+            return np.where(rows, vol_of_prices(as_european(options), european_prices(options, vols, by_normal)), vols)
+
+        own = np.where(np.isnan(stated), vol_of_prices(options, prices), black_of(stated))
+        may_be_normal = by_normal | (_is_below_zero(options) & quoted_in(options, "black")).any()
+        self.is_normal = is_spread | np.isnan(own) & may_be_normal & quoted_in(options, "black")
+
+        def vols_of(values: np.ndarray, are_vols: np.ndarray | np.bool_) -> np.ndarray:
+            if np.isnan(values).all():
+                return values
+            of_prices = vols_in(options, values, self.is_normal)
+            return np.where(are_vols, np.where(self.is_normal, values, black_of(values)), of_prices)
+
+        is_converted = (self.is_normal & ~is_spread).any()
+        self.market_vol = vols_of(columns.or_default(stated, prices), ~np.isnan(stated)) if is_converted else own
+        self.bid_vol, self.ask_vol = vols_of(bids, in_vol), vols_of(asks, in_vol)
         self.commodity: str | None = None
         self.set_aside = np.full(len(options), "", dtype=object)
         self._set_aside_unusable(two_sided & (bids > asks))
@@ -177,7 +202,7 @@ class Quotes:
     @property
     def used_vanillas(self) -> np.ndarray:
         """Whether each quote is fitted, and is of a call or put on one forward."""
-        return smile_quotes(self)
+        return smile_quotes(self) & of_underlying(self.options, lambda each: not each.has_fixings)
 
     @property
     def used_spreads(self) -> np.ndarray:
@@ -195,10 +220,9 @@ class Quotes:
 
     def _set_aside_unusable(self, crossed: np.ndarray) -> None:
         options, is_by_price = self.options, quoted_in(self.options, "price")
-        time_value, rounding = self._time_value(), 1e-12 * np.asarray(options.forward)
+        time_value, rounding = self._time_value(), 1e-12 * np.abs(options.forward)
         self._mark(options.expiry <= 0, "expired")
         for product, rows in products_in(options):
-            self._mark(rows & (quotation_of(product) is None), underlying_of(product).not_fitted)
             if not prices_early_exercise(product):
                 matters = (carry(options) > 0) | options.is_american & exercise_changes_payoff(product)
                 self._mark(rows & matters, f"an American {product.name}")
@@ -206,7 +230,7 @@ class Quotes:
         self._mark(np.isnan(self.price) & np.isnan(self.market_vol), "no quote")
         self._mark(self.weight == 0, "zero weight")
         self._mark(time_value < -rounding, "below intrinsic value")
-        is_forward = (np.asarray(options.strike) == 0) & quoted_in(options, "black")
+        is_forward = (np.asarray(options.strike) == 0) & ~self.is_normal & ~is_by_price
         self._mark((time_value <= rounding) | (self.market_vol == 0) | is_forward, "no time value")
         self._mark(np.isnan(self.market_vol) & ~is_by_price, "above the no-arbitrage bound")
         for _, rows in products_in(options[is_by_price]) if is_by_price.any() else ():
@@ -222,23 +246,35 @@ class Quotes:
         _, twin = distinct_rows(options.underlyings()[1], strike)
         has_outer_twin = np.bincount(twin, ~in_the_money & has_vol)[twin] > 0
         self._mark(has_vol & in_the_money & has_outer_twin, "in-the-money twin of another quote")
-        facts = options.expiry, forward, strike, self._time_value(), self.market_vol
+        facts = self._time_value(), _distances(options, self.market_vol, self.is_normal)
         for product, own in products_in(options):
             for reason, poor in underlying_of(product).uninformative(Quoted(*facts, _tick(self.price[own]))).items():
                 self._mark(own & has_vol & poor, reason)
-        if len(rows := np.flatnonzero(smile_quotes(self))):
+        smile = options.underlyings()[1]
+        # Black's volatility is far from smooth in a smile that reaches past its end.
+        if len(rows := np.flatnonzero(smile_quotes(self) & ~np.isin(smile, smile[self.is_normal & self.used]))):
             self.set_aside[rows[wild_quotes(options[rows], self.market_vol[rows])]] = WILD
+
+
+def _is_below_zero(options: Options) -> np.ndarray:
+    return (np.asarray(lowest_prices(options)) <= 0) | (np.asarray(options.strike) < 0)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _distances(options: Options, vols: np.ndarray, is_normal: np.ndarray) -> np.ndarray:
+    forward, strike, years, normal_years, *_ = flat_terms(options)
+    deviation = vols * np.sqrt(np.where(is_normal, normal_years, years))
+    return np.where(is_normal, forward - strike, np.log(forward / strike) + deviation**2 / 2) / deviation
 
 
 def _is_outside_bounds(options: Options, price: np.ndarray) -> np.ndarray:
     """For a book of one product."""
-    product, is_call = payoff_of(options)
-    low, high = map(np.asarray, product.bounds(underlying(options), options.strike, is_call))
+    low, high = map(np.asarray, payoff_of(options).bounds(underlying(options), options.strike))
     return (price < np.asarray(options.discount) * low) | (price > np.asarray(options.discount) * high)
 
 
 def smile_quotes(quotes: Quotes) -> np.ndarray:
-    """Those that are used, and are in Black's volatility."""
+    """Those that are used, and are of calls or puts on anything but a spread."""
     return quotes.used & quoted_in(quotes.options, "black")
 
 
@@ -248,31 +284,6 @@ def joined(parts: list[Quotes]) -> Quotes:
         return parts[0]
     whole = copy.copy(parts[0])
     whole.options = joined_options([part.options for part in parts])
-    for name in ("price", "market_vol", "bid_vol", "ask_vol", "weight", "set_aside"):
+    for name in ("price", "market_vol", "is_normal", "bid_vol", "ask_vol", "weight", "set_aside"):
         setattr(whole, name, np.concatenate([getattr(part, name) for part in parts]))
     return whole
-
-
-def parity_forwards(
-    contract: np.ndarray, smile: np.ndarray, strike: np.ndarray, is_call: np.ndarray, value: np.ndarray
-) -> np.ndarray:
-    """Each row's forward from `call − put = forward − strike` in undiscounted `value`s; NaN if there is no pair.
-
-    The three pairs nearest the money decide, since early exercise and an unknown discount matter least there.
-    A smile with no pair takes the forward of another expiry on the same contract.
-    """
-    members, pair = distinct_rows(smile, strike)
-    calls, puts = np.full((2, len(members)), np.nan)
-    quoted = value > 0
-    calls[pair[is_call & quoted]], puts[pair[~is_call & quoted]] = (value[is_call & quoted], value[~is_call & quoted])
-    paired = np.flatnonzero(np.isfinite(calls - puts))
-    paired = paired[np.argsort(np.abs(calls - puts)[paired], kind="stable")]
-    implied = strike[members[paired]] + (calls - puts)[paired]
-    forward = np.full(len(strike), np.nan)
-    for group in (smile, contract):
-        owners = group[members[paired]]
-        by_group = np.full(group.max(initial=0) + 1, np.nan)
-        for owner in np.unique(owners):
-            by_group[owner] = np.median(implied[owners == owner][:3])
-        forward = columns.or_default(forward, by_group[group])
-    return forward

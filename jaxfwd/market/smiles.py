@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxfwd.market.options import Options
+from jaxfwd.market.volatility import flat_terms
 
 Column = Float[np.ndarray, " quotes"]
 
@@ -17,7 +18,7 @@ _MIN_SCATTER = 0.001
 
 
 class Smiles(NamedTuple):
-    """For each quoted slice: its times, and its volatility and skew at the money."""
+    """For each smile: its times, and its volatility and skew at the money."""
 
     expiry: Float[np.ndarray, " smiles"]
     lag: Float[np.ndarray, " smiles"]
@@ -26,21 +27,24 @@ class Smiles(NamedTuple):
 
 
 def _by_smile(options: Options, vols: Column) -> list[tuple[np.ndarray, Column]]:
-    """Each slice's rows, and their distances from the forward in standard deviations."""
-    schedule, moneyness = options.schedule, np.log(np.asarray(options.strike) / np.asarray(options.forward))
-    groups = np.split(np.argsort(schedule.slice_of, kind="stable"), np.cumsum(np.bincount(schedule.slice_of))[:-1])
-    return [(rows, moneyness[rows] / (np.median(vols[rows]) * np.sqrt(t))) for rows, t in zip(groups, schedule.expiry)]
+    """Each smile's rows, and their distances from the forward in standard deviations."""
+    smile, (forward, strike, years, *_) = options.underlyings()[1], flat_terms(options)
+    groups = np.split(np.argsort(smile, kind="stable"), np.cumsum(np.bincount(smile))[:-1])
+    return [
+        (rows, np.log(strike[rows] / forward[rows]) / (np.median(vols[rows]) * np.sqrt(years[rows]))) for rows in groups
+    ]
 
 
 def smiles_of(options: Options, vols: Column) -> Smiles:
     """`skew` is the relative change in volatility over one standard deviation of the strike."""
-    schedule, found = options.schedule, []
+    found = []
     for rows, x in _by_smile(options, vols):
         level, slope = np.median(vols[rows]), 0
         if len(np.unique(x)) >= 4 and x.min() < 0 < x.max():
             level, slope, _ = np.polynomial.polynomial.polyfit(x, vols[rows], 2, w=np.exp(-np.minimum(x**2, 50) / 4))
         found.append((np.clip(level, vols[rows].min(), vols[rows].max()), slope / np.median(vols[rows])))
-    return Smiles(schedule.expiry, (schedule.first + schedule.last) / 2 - schedule.expiry, *np.array(found).T)
+    expiry, first, last = (each[options.underlyings()[0]] for each in (options.expiry, *options.contracts[0]))
+    return Smiles(expiry, np.maximum((first + last) / 2 - expiry, 0), *np.array(found).T)
 
 
 def _wildest(x: Column, vols: Column) -> int | None:

@@ -45,6 +45,12 @@ class Terms(ByContent):
     def of_underlying(self, fact: Callable[[Underlying], object]) -> np.ndarray:
         return self.of_product(lambda product: fact(underlying_of(product)))
 
+    def underlying_in(self, row: int) -> Underlying:
+        return underlying_of(self.products[self._codes[row]])
+
+    def underlying_numbers(self) -> np.ndarray:
+        return self.of_underlying(lambda each: [*UNDERLYINGS].index(each.name))
+
     def groups(self) -> list[tuple[AbstractProduct, Rows]]:
         """Products that differ only in their numbers: one of them, and the rows of them all."""
         structures: list[object] = [*map(jax.tree.structure, self.products)]
@@ -62,8 +68,8 @@ class Terms(ByContent):
         moved.first2, moved.last2 = (columns.or_default(years, days) for days in (self.first2, self.last2))
         return moved
 
-    def _underlyings(self) -> list[tuple[Underlying, Rows]]:
-        names = self.of_underlying(lambda each: [*UNDERLYINGS].index(each.name))
+    def underlyings(self) -> list[tuple[Underlying, Rows]]:
+        names = self.underlying_numbers()
         return [(each, names == number) for number, each in enumerate(UNDERLYINGS.values())]
 
     def outlasts_second(self, expiry: Column) -> Rows:
@@ -71,7 +77,7 @@ class Terms(ByContent):
 
     def completed(self, given: Given, curve: FuturesCurve) -> Given:
         """With the contracts that a strip of futures supplies."""
-        for underlying, rows in self._underlyings():
+        for underlying, rows in self.underlyings():
             given = given | underlying.complete(self, rows, given, curve)
             self.first2 = given.get("delivery2", self.first2)
         self.last2 = columns.or_default(self.last2, self.first2)
@@ -81,5 +87,5 @@ class Terms(ByContent):
         nouns = " or ".join(each.noun for each in UNDERLYINGS.values() if each.has_second_contract)
         is_allowed = np.isnan(self.first2) | self.of_underlying(lambda each: each.has_second_contract)
         columns.require(is_allowed, "delivery2", f"applies only to {nouns}; clear it")
-        for underlying, rows in self._underlyings():
+        for underlying, rows in self.underlyings():
             underlying.check(self, rows, given, contract, has_strip)

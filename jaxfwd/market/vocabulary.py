@@ -13,12 +13,13 @@ _SYNONYMS = {
     "digital": r"digitals?|digi|binary|binaries|(cash|all) or nothing",
     "spread": r"spreads?|csos?",
     "swap": r"^swaps?( options?)?$",
+    "swaption": r"swaptions?",
 }
 # Another payoff on the same row.
 _EXOTIC = (
     r"barriers?|knock\w*|k[io]|d[kn][iot]|rk[io]|(up|down) (and )?(in|out)|(one|no|double) ?touch|touch|look ?backs?"
     r"|(average|avg|floating) strike|geometric|asset or nothing|bermud\w+|canary|quantos?|compo|compound|chooser"
-    r"|cliquets?|ratchets?|swing|baskets?|rainbow|(best|worst) of|(ac|de)cumulators?|accruals?|tar[fn]s?|swaptions?"
+    r"|cliquets?|ratchets?|swing|baskets?|rainbow|(best|worst) of|(ac|de)cumulators?|accruals?|tar[fn]s?"
     r"|extend[ai]ble|cancell?able|callable|autocall\w*|forward start\w*|parisian|shout|capped|leveraged|exotics?"
     r"|variance|crack|spark|dark|crush|heat rate|gap"
 )
@@ -48,7 +49,7 @@ _FURTHER_TERM = re.compile(
 )
 _NOT_A_TERM = {"average", "avg"}
 # The other products' names have looser meanings in a mere label.
-_NAMED_BY_LABELS = ("average", "digital")
+_NAMED_BY_LABELS = ("average", "digital", "swaption")
 
 
 def words_of(cell: str) -> str:

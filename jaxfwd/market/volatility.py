@@ -1,11 +1,13 @@
-"""Implied volatilities of a book's prices: Black's, and for spreads Bachelier's."""
+"""Implied volatilities of a book's prices: Black's and Bachelier's."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfwd.market import american, bachelier, black
+from jaxfwd.market import american, bachelier, black, flat_average
+from jaxfwd.market.baskets import baskets_in, contract_prices, in_book_order, lowest_prices, open_and_known
 from jaxfwd.market.options import Options, of_product, of_underlying, quoted_in
 from jaxfwd.market.products.product import prices_early_exercise
 from jaxfwd.market.result import Result
@@ -23,12 +25,47 @@ def on_rows(function: Any, rows: np.ndarray, *arrays: Any) -> Any:
 
 
 def underlying(options: Options) -> Any:
-    """Today's forward, less the second one for a spread."""
+    """Today's value of what the strike is set against."""
     xp = namespace(options)
-    forward = xp.asarray(options.forward)
     if options.forward2 is None:
-        return forward
-    return forward + xp.asarray(options.forward2) * of_underlying(options, lambda each: each.second_weight)
+        return xp.asarray(options.forward)
+    second = xp.asarray(options.forward2) * of_underlying(options, lambda each: each.second_weight)
+    return sum(open_and_known(options), second)
+
+
+class FlatTerms(NamedTuple):
+    """Each option as one on a single forward, whose variance builds up over so many `years`, or `normal_years`.
+
+    An average that `is_skewed` also has the columns of `flat_average`. Only if it `has_black` is there such a
+    volatility.
+    """
+
+    forward: Any
+    strike: Any
+    years: Any
+    normal_years: np.ndarray
+    has_black: Any
+    is_skewed: np.ndarray
+    skew: list[Any]
+
+
+def flat_terms(options: Options) -> FlatTerms:
+    xp, years = namespace(options), np.where(options.expiry > 0, options.expiry, 1)
+    known, averages = open_and_known(options)[1], [each for each in baskets_in(options) if each.fixings.is_staggered]
+    forward, strike = underlying(options) - known, xp.asarray(options.strike) - known
+    has_black = quoted_in(options, "black") & (lowest_prices(options) > 0) & (strike >= 0)
+    is_skewed = in_book_order(
+        averages, [np.ones(len(each.rows), bool) for each in averages], np.zeros(len(years), bool)
+    )
+    if not averages:
+        return FlatTerms(forward, strike, years, years, has_black, is_skewed, [])  # type: ignore[arg-type]
+    shapes, normal_years = [], years.copy()
+    for each in averages:
+        later, prices = each.fixings.split()[0], contract_prices(options, each)
+        shapes.append(flat_average.shape_of(later, xp.where(prices > 0, prices, 1)))
+        normal_years[each.rows] = flat_average.variance_years(later.times, np.full(len(later.times), later.weight))
+    own, *skew = in_book_order(averages, shapes, years[:, None] * np.eye(1, shapes[0].shape[1])).T
+    return FlatTerms(forward, strike, own, normal_years, has_black, is_skewed, skew)  # type: ignore[arg-type]
 
 
 def intrinsic_value(options: Options) -> Any:
@@ -50,6 +87,9 @@ def _with_early_exercise(options: Options, excess: Any, error: Any, deviation: A
     xp, is_priced = active_namespace(), of_product(options, prices_early_exercise)
     rows = options.is_american & is_priced & (options.expiry > 0)
     forward, strike, interest = xp.asarray(options.forward), xp.asarray(options.strike), carry(options)
+    excess, forward, strike = (
+        xp.where((forward > 0) & (strike >= 0), each, blank) for each, blank in ((excess, 0), (forward, 1), (strike, 1))
+    )
     if not rows.any() or not (is_transforming() or (interest > 0).any()):
         return deviation
     # Most of such a price's error is that of the premium, which the volatility does not share.
@@ -59,16 +99,18 @@ def _with_early_exercise(options: Options, excess: Any, error: Any, deviation: A
     return xp.where(rows, on_rows(american.implied_deviation, rows, excess, pays, costs, interest), deviation)
 
 
-def implied_vol(options: Options, prices: Result | Numbers) -> Float[Array, " options"]:
+def implied_vol(options: Options, prices: Result | Numbers, *, normal: bool = False) -> Float[Array, " options"]:
     """The volatility that gives each price at the option's forward and discount. Early exercise is allowed for.
 
     Args:
         options: The book.
         prices: A `Result`, or a discounted price for each option.
+        normal: Give Bachelier's volatility, in units of price a year, as a spread always has. It exists at any sign of
+            the forward and the strike, and takes every price as European.
 
     Returns:
-        For a call or put, Black's volatility as a fraction a year; for a spread, the normal one in units of price
-            a year. It is NaN for other products, and where the time value is within the `error` of `prices`.
+        For a call or put on any underlying, the flat volatility of all its contracts, as a fraction a year. It is NaN
+            for other payoffs, where there is none, and where the time value is within the `error` of `prices`.
 
     Examples:
         >>> options = jaxfwd.Options(expiry=1.0, forward=100.0, strike=100.0)
@@ -80,11 +122,39 @@ def implied_vol(options: Options, prices: Result | Numbers) -> Float[Array, " op
     discount, expiry = xp.asarray(options.discount), options.expiry
     excess = xp.asarray(value) / discount - intrinsic_value(options)
     time_value = xp.where((excess * discount > xp.asarray(error)) & (expiry > 0), excess, 0)
-    plain = xp.where(quoted_in(options, "black"), time_value, 0)
-    deviation = on_arrays(black.implied_deviation, plain, options.forward, options.strike)
+    terms, is_normal = flat_terms(options), quoted_in(options, "normal") | normal & quoted_in(options, "black")
+    plain = xp.where(terms.has_black, time_value, 0), terms.forward, terms.strike
+    deviation = on_arrays(black.implied_deviation, *plain)
+    if terms.is_skewed.any():
+        skewed = on_rows(flat_average.implied_deviation, terms.is_skewed, *plain, *terms.skew)
+        deviation = xp.where(terms.is_skewed, skewed, deviation)
     if options.settlement is not None:
         deviation = _with_early_exercise(options, excess, xp.asarray(error), deviation)
-    if (is_normal := quoted_in(options, "normal")).any():
-        distance = abs(underlying(options) - xp.asarray(options.strike))
-        deviation = xp.where(is_normal, on_arrays(bachelier.implied_deviation, time_value, distance), deviation)
-    return on_device(deviation / np.sqrt(np.where(expiry > 0, expiry, 1)))
+    vol = deviation / xp.sqrt(terms.years)
+    if is_normal.any():
+        deviation = on_arrays(bachelier.implied_deviation, time_value, abs(terms.forward - terms.strike))
+        vol = xp.where(is_normal, deviation / np.sqrt(terms.normal_years), vol)
+    return on_device(vol)
+
+
+def european_prices(options: Options, vols: np.ndarray, is_normal: np.ndarray) -> np.ndarray:
+    """Discounted, at Black's `vols` or, where a row `is_normal`, at Bachelier's."""
+    terms, value = flat_terms(options), np.full(len(options), np.nan)
+    deviation = vols * np.sqrt(np.where(is_normal, terms.normal_years, terms.years))
+
+    def fill(rows: np.ndarray, function: Callable[..., Array], *columns: np.ndarray) -> None:
+        value[rows & (vols > 0)] = on_arrays(function, *(column[rows & (vols > 0)] for column in columns))
+
+    given, is_black = (terms.forward, terms.strike, deviation), ~is_normal & terms.has_black
+    fill(is_black & ~terms.is_skewed, black.time_value, *given)
+    fill(is_black & terms.is_skewed, flat_average.time_value, *given, *terms.skew)
+    fill(is_normal, bachelier.time_value, abs(terms.forward - terms.strike), deviation)
+    return np.asarray(options.discount) * (np.where(vols == 0, 0, value) + intrinsic_value(options))
+
+
+def vols_in(options: Options, prices: Result | np.ndarray, is_normal: np.ndarray) -> np.ndarray:
+    """Each price's volatility, which is the normal one where a row `is_normal`."""
+    vols = np.asarray(implied_vol(options, prices))
+    if not (is_normal & quoted_in(options, "black")).any():
+        return vols
+    return np.where(is_normal, implied_vol(options, prices, normal=True), vols)

@@ -11,6 +11,7 @@ from jaxfwd.market import columns
 from jaxfwd.market.options import Options
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.market.schedule import Schedule
+from jaxfwd.market.shift import shifted
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.model import Model
 
@@ -66,6 +67,12 @@ def dated(model: Model, options: Options) -> tuple[Model, Options]:
             )
         options = with_static(options, schedule=options.schedule.dated(model.fitted.date))
     return with_record(model, None), on_the_marks(model, options)
+
+
+def in_model_terms(model: Model, options: Options) -> tuple[Model, Options]:
+    """As `dated`, and with any shift moved from the model into the book."""
+    model, options = dated(model, options)
+    return with_static(model, shift=0.0) if model.shift else model, shifted(options, model.shift)
 
 
 def quotes_on_the_marks(model: Model, quotes: Quotes) -> Quotes:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxfwd.errors import InputError
 from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.schedule import Delivery
+from jaxfwd.market.shift import checked_shift
 from jaxfwd.models.clock import Clock, elapsed
 from jaxfwd.models.covariance import AbstractCovariance
 from jaxfwd.models.fitted import Fitted
@@ -44,6 +45,7 @@ class Model(eqx.Module):
         marks: Multiply `ℓ` and the price jumps by the date of delivery.
         fitted: What the model was fitted to.
         clock: Makes some days longer than others. Without one, each lasts 1/365 of a year.
+        shift: `F + shift` follows the model in place of `F`, which may then fall to `−shift`. In units of price.
 
     Examples:
         >>> loadings = jaxfwd.ExponentialLoadings(level=[0.6], amplitude=[0.4], decay=[1.5])
@@ -60,6 +62,7 @@ class Model(eqx.Module):
     marks: Marks | None
     fitted: Fitted | None = eqx.field(static=True)
     clock: Clock | None
+    shift: float = eqx.field(static=True)
 
     def __init__(
         self,
@@ -70,6 +73,7 @@ class Model(eqx.Module):
         marks: Marks | None = None,
         fitted: Fitted | None = None,
         clock: Clock | None = None,
+        shift: float = 0.0,
     ) -> None:
         if not isinstance(loadings, AbstractLoadings) or not isinstance(covariance, AbstractCovariance):
             raise InputError("Model takes loadings, such as ExponentialLoadings, and then a covariance process")
@@ -93,6 +97,7 @@ class Model(eqx.Module):
         self.marks = marks
         self.fitted = fitted
         self.clock = clock
+        self.shift = checked_shift(shift)
 
 
 def _check_marks(marks: Marks, covariance: AbstractCovariance) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxfwd.fourier.filon import PanelWeights
 from jaxfwd.fourier.grid import grid_of
@@ -18,7 +18,7 @@ from jaxfwd.fourier.inversion import Blocks, sum_over_segments
 from jaxfwd.fourier.nodes import NODES
 from jaxfwd.products.slices import Lanes, Solved, SolvedSegments, segment_tasks
 from jaxfwd.riccati.adjoint import Jacobian
-from jaxfwd.riccati.solver import riccati_jacobian, riccati_values
+from jaxfwd.riccati.solver import ONE_STRETCH, Solver
 from jaxfwd.runtime.programs import attach_derivatives, program, stop_gradient
 from jaxfwd.runtime.split_complex import SplitComplex
 from jaxfwd.runtime.sums import looped_product
@@ -107,21 +107,38 @@ def _payoff_jacobian(
 
 
 def table_of(
-    contribution: Contribution, terms: Terms, solved: Solved, lanes: Lanes, to_model: bool, perturbed: Perturbed
+    contribution: Contribution,
+    terms: Terms,
+    solved: Solved,
+    lanes: Lanes,
+    to_model: bool,
+    perturbed: Perturbed,
+    solver: Solver = ONE_STRETCH,
 ) -> Array:
     """The derivatives of the values: if `to_model` to the solver's coefficients, and then to the `perturbed` prices."""
     tasks, _, in_use = segment_tasks(solved.slices, solved.last, lanes=lanes)
     if to_model:
-        exponents, jacobian = riccati_jacobian(solved.system, tasks, in_use)
+        exponents, jacobian = solver.jacobian(solved.system, tasks, in_use)
     else:
-        exponents, jacobian = riccati_values(solved.system, tasks, in_use).exponent, None
+        exponents, jacobian = solver.values(solved.system, tasks, in_use).exponent, None
     return _payoff_jacobian(
         solved.segments, terms, exponents, jacobian, contribution=contribution, lanes=lanes, perturbed=perturbed
     )
 
 
-def with_derivatives(values: Values, contribution: Contribution, terms: Terms, solved: Solved, lanes: Lanes) -> Values:
-    """In every mode and to every order. They come from one adjoint sweep of each segment."""
+def with_derivatives(
+    values: Values,
+    contribution: Contribution,
+    terms: Terms,
+    solved: Solved,
+    lanes: Lanes,
+    solver: Solver = ONE_STRETCH,
+    owner: Int[Array, " blocks"] | None = None,
+) -> Values:
+    """In every mode and to every order. They come from one adjoint sweep of each segment.
+
+    A block that borrows the solve of an equal slice has its derivatives to its true `owner`.
+    """
     shared, to_dynamics = flattened(solved.system.dynamics, 0)
     grouped, to_contracts = flattened(solved.slices.contracts, 1)
     sizes = shared.shape[-1], grouped.shape[-1]
@@ -131,14 +148,14 @@ def with_derivatives(values: Values, contribution: Contribution, terms: Terms, s
         system = system._replace(dynamics=to_dynamics(inputs.shared))
         moved = Solved(segments, last, system, slices._replace(contracts=to_contracts(inputs.grouped)))
         terms = terms._replace(prices=tuple(price[..., 0] for price in inputs.own))
-        entries = table_of(contribution, terms, moved, lanes, any(perturbed[:2]), perturbed[2:])
+        entries = table_of(contribution, terms, moved, lanes, any(perturbed[:2]), perturbed[2:], solver)
         if perturbed[0] == perturbed[1]:
             return entries
         parts = jnp.split(entries, [sizes[0], sum(sizes)], axis=-1)
         return jnp.concatenate([parts[0 if perturbed[0] else 1], parts[2]], axis=-1)
 
     inputs = Inputs(shared, grouped, tuple(price[..., None] for price in terms.prices))
-    return with_table(values, table, terms.blocks.owner, (solved, terms), inputs)
+    return with_table(values, table, terms.blocks.owner if owner is None else owner, (solved, terms), inputs)
 
 
 def value_of(contribution: Contribution, terms: Terms, solved: Solved, lanes: Lanes) -> Values:

@@ -20,7 +20,7 @@ from jaxfwd.models.model import Model
 from jaxfwd.products.batch import Dates, LimitsReached
 from jaxfwd.products.exposures import solver_inputs
 from jaxfwd.riccati.problem import Contract
-from jaxfwd.riccati.solver import LEGS, Active, Solution, System, Tasks, blank_solutions, riccati_values
+from jaxfwd.riccati.solver import LEGS, Active, Solution, Solver, System, Tasks, blank_solutions
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.programs import program, repeat, stop_gradient
 from jaxfwd.runtime.split_complex import SplitComplex
@@ -158,14 +158,14 @@ def _after_round(before: Round, solved: Solution, given: PyTree, *, lanes: Lanes
 
 
 def solve_slices(
-    system: System, slices: Slices, first: Round, lanes: Lanes, finish: Finish, given: PyTree
+    system: System, slices: Slices, first: Round, lanes: Lanes, finish: Finish, given: PyTree, solver: Solver
 ) -> tuple[Solved, list[PyTree]]:
     """With the results of `finish`. It shares a program with each round's end, since most solves take one round."""
     fixed_system, fixed_slices, first, given = stop_gradient((system, slices, first, given))
 
     def one_round(state: Round) -> tuple[Round, list[PyTree], Array]:
         tasks, pending_slots, _ = segment_tasks(fixed_slices, state, lanes=lanes)
-        solved = riccati_values(fixed_system, tasks, pending_slots)
+        solved = solver.values(fixed_system, tasks, pending_slots)
         state, again, *found = _after_round(state, solved, given, lanes=lanes, finish=finish)
         return state, found, again
 

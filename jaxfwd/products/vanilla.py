@@ -28,7 +28,7 @@ from jaxfwd.products.slices import (
     slices_of,
     solve_slices,
 )
-from jaxfwd.riccati.solver import System
+from jaxfwd.riccati.solver import ONE_STRETCH, Solver, System
 from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.programs import attach_derivatives, program
 from jaxfwd.runtime.split_complex import rotation
@@ -93,10 +93,10 @@ def _amplification(market: Market, damping: Array | None, cutoff: Float[Array, "
     return jnp.sqrt(jnp.max(cosine**2 + sine**2, axis=0)) / market.unit()
 
 
-@program
-def _set_up(pricing: Pricing, batch: Batch, *, slots: int, tightening: float) -> tuple[System, Slices, Round, tuple]:
+def first_round_of(
+    pricing: Pricing, batch: Batch, slices: Slices, slots: int, tightening: float
+) -> tuple[Round, tuple]:
     """Each slice is solved as accurately as its most demanding strike needs. The last result is for `_finish`."""
-    system, slices = slices_of(pricing.model, batch.groups, batch.active, batch.limits.steps)
     blocks, market, tolerance, damping = batch.blocks, *jax.lax.stop_gradient((batch.columns, *pricing[1:]))
     cutoffs = _CUTOFF_MARGIN * Envelope(CENTRAL, tolerance / _MAX_AMPLIFICATION, *slices.decay).cutoff()  # type: ignore[arg-type]
 
@@ -107,7 +107,13 @@ def _set_up(pricing: Pricing, batch: Batch, *, slots: int, tightening: float) ->
     target = 0.9 * tolerance / (tightening * jnp.clip(worst, 1, _MAX_AMPLIFICATION))
     target = jnp.maximum(target, jnp.finfo(target.dtype).eps)
     first = first_round(slices, target, damping, batch.active, batch.limits.segments, (slots, sum(pricing.lanes)))
-    return system, slices, first, (blocks, market, batch.groups.expiry, (tolerance, damping))
+    return first, (blocks, market, batch.groups.expiry, (tolerance, damping))
+
+
+@program
+def _set_up(pricing: Pricing, batch: Batch, *, slots: int, tightening: float) -> tuple[System, Slices, Round, tuple]:
+    system, slices = slices_of(pricing.model, batch.groups, batch.active, batch.limits.steps)
+    return system, slices, *first_round_of(pricing, batch, slices, slots, tightening)
 
 
 def contribution(integrand: Integrand, prices: tuple[Array, ...], payoff: Payoff) -> Float[Array, " width"]:
@@ -153,11 +159,11 @@ def _outcomes(expiry: Float[Array, " slices"], segments: SolvedSegments, explode
 
 
 def _to_result(market: Market, value: Column, outcome: _Outcome, tolerance: Array, damping: Array | None) -> Result:
-    (forward, strike, discount, (product, is_call)), unit = market, market.unit()
-    low, high = product.bounds(forward * outcome.mean, strike, is_call)
+    (forward, strike, discount, payoff), unit = market, market.unit()
+    low, high = payoff.bounds(forward * outcome.mean, strike)
     amplification = _amplification(market, damping, outcome.cutoff)
     error = jnp.minimum(unit * amplification * outcome.integral_error, high - low)
-    error += unit * outcome.mean_error * (1 if product.is_call_or_put else jnp.maximum(amplification, 1))
+    error += unit * outcome.mean_error * (1 if payoff.product.is_call_or_put else jnp.maximum(amplification, 1))
     size = jnp.where(jnp.isfinite(high), jnp.abs(high), jnp.abs(jnp.nan_to_num(value)) + unit)
     error = discount * (error + 4 * jnp.finfo(error.dtype).eps * size)
     value = jnp.where(outcome.status, jnp.nan, discount * jnp.clip(value, low, high))
@@ -186,21 +192,27 @@ def _finish(
     return map_active(of_block, blocks.active), limits_reached, values
 
 
-def solve_for(
-    pricing: Pricing, batch: Batch, slots: int, tightening: float = 1.0
+def solve_from(
+    set_up: tuple, lanes: Lanes, batch: Batch, solver: Solver = ONE_STRETCH, owner: Int[Array, " blocks"] | None = None
 ) -> tuple[Solved, Result, LimitsReached]:
     """With discounted prices, held within the no-arbitrage bounds, and their errors and statuses."""
-    lanes, market = pricing.lanes, batch.columns
-    system, slices, first, given = _set_up(pricing, batch, slots=slots, tightening=tightening)
-    solved, (result, limits_reached, values) = solve_slices(system, slices, first, lanes, _finish, given)
+    system, slices, first, given = set_up
+    solved, (result, limits_reached, values) = solve_slices(system, slices, first, lanes, _finish, given, solver)
 
     def attach(result: Result) -> Result:
         # The bounds move the value by no more than its error, and must not flatten its derivatives.
-        running = with_derivatives(values, contribution, terms_of(batch), solved, lanes)
+        market = batch.columns
+        running = with_derivatives(values, contribution, terms_of(batch), solved, lanes, solver, owner)
         unbounded = jnp.where(batch.groups.expiry[batch.blocks.owner, None] == 0, intrinsic(market), running)
         return Result(with_derivative_of(result.value, market.discount * unbounded), result.error, result.status)
 
     return solved, attach_derivatives(result, attach), limits_reached
+
+
+def solve_for(
+    pricing: Pricing, batch: Batch, slots: int, tightening: float = 1.0
+) -> tuple[Solved, Result, LimitsReached]:
+    return solve_from(_set_up(pricing, batch, slots=slots, tightening=tightening), pricing.lanes, batch)
 
 
 def prices(pricing: Pricing, batch: Batch, slots: int) -> tuple[Result, LimitsReached]:

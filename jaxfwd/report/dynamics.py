@@ -14,7 +14,7 @@ from jaxfwd.fitting.seasons import MONTHS_BEYOND
 from jaxfwd.fitting.spread_ratios import SpreadRatios
 from jaxfwd.fitting.timing import TOLERANCE, theta_ratio, timing_options
 from jaxfwd.market.volatility import implied_vol
-from jaxfwd.models.calendar import with_record
+from jaxfwd.models.calendar import with_static
 from jaxfwd.models.clock import Clock
 from jaxfwd.models.marks import Marks
 from jaxfwd.models.model import Model
@@ -113,7 +113,9 @@ def _with_later_months(months: Months) -> Months:
 def plot_at_the_money(model: Model, months: Months) -> Figure:
     """Each month's own option, on to three years after the quotes: its volatility, and its theta over Black's."""
     options = timing_options(months := _with_later_months(months))
-    vols = np.asarray(implied_vol(options, price(with_record(model, None), options, tolerance=TOLERANCE)))
+    vols = np.asarray(
+        implied_vol(options, price(with_static(model, fitted=None, shift=0.0), options, tolerance=TOLERANCE))
+    )
     (deviation, _, tomorrows), years = (vols * np.sqrt(options.expiry)).reshape(-1, 3).T, options.expiry[::3]
     theta = np.where(options.expiry[2::3] < years, theta_ratio(deviation, tomorrows, years), np.nan)
     figure, panels = _wide(2)

@@ -58,8 +58,9 @@ def _table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def _verdict(fit: Fit) -> str:
-    used = smile_quotes(fit.quotes)
-    worst = 100 * np.abs(fit.model_vol - fit.quotes.market_vol)[used].max()
+    used, (quotes, model_vol) = smile_quotes(fit.quotes), plots.in_shifted_terms(fit)
+    worst = 100 * np.abs(model_vol - quotes.market_vol)[used].max()
+    shift = f"<p>The shift is {fit.model.shift:g}. Points and percentages are of each forward plus that.</p>"
     doubtful = int((~np.asarray(fit.prices.ok) & fit.quotes.used).sum())
     return (
         f'<p class="verdict{"" if fit.ok else " doubt"}"><b>Root-mean-square error {fit.rms:.3f} '
@@ -71,6 +72,7 @@ def _verdict(fit: Fit) -> str:
         + (" <b>The dynamics are implausible.</b>" if fit.implausible else "")
         + "</p>"
         + "".join(f'<p class="verdict doubt">{escape(warning)}</p>' for warning in fit.warnings)
+        + shift * bool(fit.model.shift)
         + f"<p>{escape(correlation_note(fit))}</p>"
         + f"<p>{fit.free_parameters} free parameters. Start: {escape(fit.start)}. Exercise is taken as European.</p>"
     )
@@ -164,7 +166,7 @@ def report_html(fit: Fit, title: str = "Calibration", rows: Sequence[object] | N
         True
     """
     dynamics.start_compiling(fit)
-    smiles = len(np.unique(fit.quotes.options.schedule.slice_of[smile_quotes(fit.quotes)]))
+    smiles = len(np.unique(fit.quotes.options.underlyings()[1][smile_quotes(fit.quotes)]))
     sample = f" {plots.MAX_SMILES} of the {smiles} smiles are shown." if smiles > plots.MAX_SMILES else ""
     pictures = [
         _picture("Smiles", f"Each panel is one expiry on one contract.{sample}", plots.plot_smiles(fit)),

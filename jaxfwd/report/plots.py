@@ -9,9 +9,11 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxfwd.fitting.fit import Fit
 from jaxfwd.market.dates import date_after
-from jaxfwd.market.options import Options
-from jaxfwd.market.quotes import smile_quotes
+from jaxfwd.market.options import Options, of_underlying
+from jaxfwd.market.quotes import Quotes, smile_quotes
+from jaxfwd.market.shifted_quotes import converted_vols, shifted_quotes
 from jaxfwd.market.smiles import smiles_of
+from jaxfwd.market.volatility import european_prices, flat_terms, implied_vol
 
 MAX_SMILES = 36
 MODEL, MARKET = "#1f5fa8", "#c8552b"
@@ -39,8 +41,16 @@ def contract_name(options: Options, leg: int, row: int) -> str:
     return f"{start:%b %y}" + (f"–{end:%b %y}" if (end - start).days > 31 else "")
 
 
-def smile_panels(fit: Fit, used: np.ndarray, most: int, title: Callable[[int], str], unit: float, label: str) -> Figure:
-    """Market and model volatility by strike. `title` names the panel of a row."""
+def in_shifted_terms(fit: Fit) -> tuple[Quotes, np.ndarray]:
+    """The quotes and the model's volatilities as the fit compared them."""
+    quotes = shifted_quotes(fit.quotes, fit.model.shift)
+    return quotes, converted_vols(fit.model_vol, fit.quotes, quotes)
+
+
+def smile_panels(
+    fit: Fit, used: np.ndarray, most: int, title: Callable[[int], str], vols: Sequence[np.ndarray], label: str
+) -> Figure:
+    """The market's and the model's `vols` by strike. `title` names the panel of a row."""
     group, strike = fit.quotes.options.underlyings()[1], np.asarray(fit.quotes.options.strike)
     quoted = np.unique(group[used])
     shown = quoted[np.unique(np.linspace(0, len(quoted) - 1, most).round().astype(int))]
@@ -53,10 +63,8 @@ def smile_panels(fit: Fit, used: np.ndarray, most: int, title: Callable[[int], s
         members = np.flatnonzero(used & (group == index))
         members = members[np.argsort(strike[members])]
         axes, style = plain(figure.add_subplot(rows, columns, place)), "-" if np.ptp(strike[members]) else "_"
-        axes.plot(strike[members], unit * fit.model_vol[members], style, color=MODEL, label="model")
-        axes.plot(
-            strike[members], unit * fit.quotes.market_vol[members], "o", markersize=2.8, color=MARKET, label="market"
-        )
+        axes.plot(strike[members], vols[1][members], style, color=MODEL, label="model")
+        axes.plot(strike[members], vols[0][members], "o", markersize=2.8, color=MARKET, label="market")
         axes.set_title(title(members[0]), fontsize=8, y=1)
         axes.tick_params(labelsize=7.5)
         for axis in (axes.xaxis, axes.yaxis):
@@ -86,13 +94,19 @@ def plot_smiles(fit: Fit, most: int = MAX_SMILES) -> Figure:
         1
     """
     options = fit.quotes.options
+    has_fixings = of_underlying(options, lambda each: each.has_fixings)
 
     def title(row: int) -> str:
         today, expiry = options.valuation_date[row], options.expiry[row]
         when = f"{expiry:.3g}y" if np.isnat(today) else date_after(today, expiry)
-        return f"{when} on {contract_name(options, 0, row)}"
+        return f"{when} {options.product[row] if has_fixings[row] else 'on ' + contract_name(options, 0, row)}"
 
-    return smile_panels(fit, smile_quotes(fit.quotes), most, title, 100, "Implied volatility (%)")
+    used, vols = smile_quotes(fit.quotes), (fit.quotes.market_vol, fit.model_vol)
+    if not (used & fit.quotes.is_normal).any():
+        return smile_panels(fit, used, most, title, [100 * each for each in vols], "Implied volatility (%)")
+    prices = (european_prices(options, each, fit.quotes.is_normal) for each in vols)
+    normal = [np.asarray(implied_vol(options, each, normal=True)) for each in prices]
+    return smile_panels(fit, used, most, title, normal, "Normal volatility (price a year)")
 
 
 def plot_term_structure(fit: Fit) -> Figure:
@@ -110,12 +124,14 @@ def plot_term_structure(fit: Fit) -> Figure:
         >>> len(jaxfwd.report.plot_term_structure(fit).axes)
         1
     """
-    used = smile_quotes(fit.quotes)
-    both = (fit.quotes.market_vol[used], np.nan_to_num(fit.model_vol[used], nan=1e-9))
-    market, model = (smiles_of(fit.quotes.options[used], vols) for vols in both)
+    used, (quotes, model_vol) = smile_quotes(fit.quotes), in_shifted_terms(fit)
+    both = (quotes.market_vol[used], np.nan_to_num(model_vol[used], nan=1e-9))
+    market, model = (smiles_of(quotes.options[used], vols) for vols in both)
     figure = Figure((WIDTH, 3.4))
     figure.subplots_adjust(0.07, 0.15, 0.98, 0.96)
-    axes = plain(figure.add_subplot(), "Years to expiry", "At-the-money volatility (%)")
+    axes = plain(
+        figure.add_subplot(), "Years to expiry", f"At-the-money {'shifted ' * bool(fit.model.shift)}volatility (%)"
+    )
     style = "-" if len(np.unique(market.expiry)) == len(market.expiry) > 1 else "_"
     axes.plot(model.expiry, 100 * model.vol, style, markersize=14, markeredgewidth=1.6, color=MODEL, label="model")
     axes.plot(market.expiry, 100 * market.vol, "o", markersize=4, color=MARKET, label="market")
@@ -138,10 +154,10 @@ def plot_residuals(fit: Fit) -> Figure:
         >>> len(jaxfwd.report.plot_residuals(fit).axes)
         2
     """
-    used, options = smile_quotes(fit.quotes), fit.quotes.options
-    expiry, vol = options.expiry[used], fit.quotes.market_vol[used]
-    moneyness = np.log(np.asarray(options.strike)[used] / np.asarray(options.forward)[used]) / (vol * np.sqrt(expiry))
-    errors = 100 * (fit.model_vol[used] - vol)
+    used, (quotes, model_vol) = smile_quotes(fit.quotes), in_shifted_terms(fit)
+    expiry, vol = quotes.options.expiry[used], quotes.market_vol[used]
+    forward, strike, years = (column[used] for column in flat_terms(quotes.options)[:3])
+    moneyness, errors = np.log(strike / forward) / (vol * np.sqrt(years)), 100 * (model_vol[used] - vol)
     limit = max(float(np.quantile(np.abs(np.nan_to_num(errors)), 0.99)), 0.01)
     figure = Figure((WIDTH, 3.8))
     figure.subplots_adjust(0.07, 0.14, 0.97, 0.96)

@@ -21,7 +21,8 @@ def spread_pictures(fit: Fit) -> list[tuple[str, str, Figure]]:
     def title(row: int) -> str:
         return " less ".join(contract_name(fit.quotes.options, leg, row) for leg in (0, 1))
 
-    figure = smile_panels(fit, fit.quotes.used_spreads, MAX_SMILES, title, 1, "Normal volatility (price a year)")
+    vols = fit.quotes.market_vol, fit.model_vol
+    figure = smile_panels(fit, fit.quotes.used_spreads, MAX_SMILES, title, vols, "Normal volatility (price a year)")
     for axes in figure.axes:
         axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
     pairs = len(np.unique(fit.quotes.options.underlyings()[1][fit.quotes.used_spreads]))

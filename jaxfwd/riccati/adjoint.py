@@ -118,9 +118,9 @@ def _through_forcings(problem: Problem, ends: tuple[Array, ...], to_forcings: Py
 
 
 def _solve_forwards(
-    problem: Problem, control: ErrorControl, block: int, max_steps: Array, before: _ForwardPass
+    problem: Problem, control: ErrorControl, first: Rows, block: int, max_steps: Array, before: _ForwardPass
 ) -> _ForwardPass:
-    """From the start to the expiry, or for `max_steps`. Only the buffers for the stages are taken from `before`."""
+    """From the `first` state to the expiry, or for `max_steps`. Only buffers are taken from `before`."""
 
     def try_step(forward_pass: _ForwardPass) -> _ForwardPass:
         start, end, place = (
@@ -150,21 +150,41 @@ def _solve_forwards(
             & (forward_pass.controller_state.num_accepted_steps < max_steps)
         )
 
-    return jax.lax.while_loop(is_unfinished, try_step, _at_start(problem, control, before.stages, before.ends))
+    return jax.lax.while_loop(is_unfinished, try_step, _at_start(problem, control, first, before.stages, before.ends))
 
 
-def _at_start(problem: Problem, control: ErrorControl, stages: SplitComplex, ends: Array) -> _ForwardPass:
+def _at_start(problem: Problem, control: ErrorControl, first: Rows, stages: SplitComplex, ends: Array) -> _ForwardPass:
     end, controller_state = initial_step(control, problem.contract.expiry)
-    return _ForwardPass(initial_state(problem), jnp.zeros_like(end), end, controller_state, stages, ends)
+    return _ForwardPass(first, jnp.zeros_like(end), end, controller_state, stages, ends)
 
 
-def jacobian(problem: Problem, control: ErrorControl) -> tuple[SplitComplex, Jacobian]:
-    """The exponent and its derivatives, from the steps that `control` chooses. They are NaN if the solve fails."""
-    covariance, start = problem.dynamics.covariance, initial_state(problem)
+class Sweep(NamedTuple):
+    """The `last` state of a solve, and derivatives to its inputs. `to_dynamics` leaves out the initial covariance."""
+
+    last: Rows
+    to_start: Rows
+    to_dynamics: PyTree
+    to_exposure: list[SplitComplex]
+    to_z: SplitComplex
+
+
+def final_cotangent(problem: Problem) -> Rows:
+    """The derivative of the exponent to `P` and to `φ`."""
+    blank_lanes = jax.tree.map(jnp.zeros_like, problem.z[0])
+    return packed(State(blank_lanes - problem.dynamics.initial[:, :, None], blank_lanes - 1.0))
+
+
+def end_to_end(derivatives: PyTree) -> SplitComplex:
+    """With a row for each coefficient."""
+    leaves = jax.tree.leaves(derivatives, is_leaf=_is_complex)
+    return concatenate([jax.tree.map(lambda part: part.reshape(-1, part.shape[-1]), leaf) for leaf in leaves])
+
+
+def swept(problem: Problem, control: ErrorControl, start: Rows, cotangent: Rows) -> Sweep:
+    """Forwards from `start`, and back from the `cotangent` of the last state. That state is NaN if the solve fails."""
+    covariance = problem.dynamics.covariance
     block = min(max(_BLOCK_ENTRIES // covariance.drift.size, _MIN_BLOCK_STEPS), _MAX_BLOCK_STEPS)
     blank_lanes = jax.tree.map(jnp.zeros_like, problem.z[0])
-    # The derivative of the exponent to `P` and to `φ`.
-    cotangent = packed(State(blank_lanes - problem.dynamics.initial[:, :, None], blank_lanes - 1.0))
 
     @jax.jit
     def stage_vjp(forcing: Forcing, psi: SplitComplex, cotangent: State) -> tuple[SplitComplex, Covariance, Forcing]:
@@ -198,7 +218,7 @@ def jacobian(problem: Problem, control: ErrorControl) -> tuple[SplitComplex, Jac
 
     def one_block(carry: tuple[Array, Rows, _ForwardPass, PyTree]) -> tuple[Array, Rows, _ForwardPass, PyTree]:
         max_steps, last, forward_pass, cotangents_so_far = carry
-        forward_pass = _solve_forwards(problem, control, block, max_steps, forward_pass)
+        forward_pass = _solve_forwards(problem, control, start, block, max_steps, forward_pass)
         end = jnp.where(forward_pass.controller_state.failed, 0, forward_pass.controller_state.num_accepted_steps)
         cotangents_so_far = jax.lax.fori_loop(
             jnp.int32(0),
@@ -213,12 +233,18 @@ def jacobian(problem: Problem, control: ErrorControl) -> tuple[SplitComplex, Jac
 
     to_rest = tuple(blank_lanes + jnp.zeros_like(each)[..., None] for each in _forcing_inputs(problem))
     stages = blank_rows(jax.tree.map(jnp.ravel, state.psi), block * STAGES)
-    forward_pass = _at_start(problem, control, stages, jnp.zeros((block, 2), zero.dtype))
+    forward_pass = _at_start(problem, control, start, stages, jnp.zeros((block, 2), zero.dtype))
     first = (control.max_steps, start, forward_pass, (cotangent, jax.tree.map(jnp.zeros_like, to_covariance), to_rest))
     _, last, _, cotangents_so_far = jax.lax.while_loop(lambda carry: carry[0] > 0, one_block, first)
     to_start, to_covariance, (to_rates, to_decays, *to_exposure, to_z) = cotangents_so_far
+    return Sweep(last, to_start, (to_covariance, to_rates, to_decays), to_exposure, to_z)
+
+
+def jacobian(problem: Problem, control: ErrorControl) -> tuple[SplitComplex, Jacobian]:
+    """The exponent and its derivatives, from the steps that `control` chooses. They are NaN if the solve fails."""
+    last, to_start, to_dynamics, to_exposure, to_z = swept(
+        problem, control, initial_state(problem), final_cotangent(problem)
+    )
     to_expiry = exponent_of(problem, vector_field(jnp.ones(()), last, problem))
-    to_dynamics = to_covariance, to_rates, to_decays, unpacked(last).psi * -1.0
-    leaves = jax.tree.leaves((to_dynamics, to_expiry, to_exposure), is_leaf=_is_complex)
-    coefficients = concatenate([jax.tree.map(lambda part: part.reshape(-1, shape[-1]), leaf) for leaf in leaves])
+    coefficients = end_to_end((to_dynamics, unpacked(last).psi * -1.0, to_expiry, to_exposure))
     return exponent_of(problem, last), Jacobian(coefficients.paired(), to_z.paired(), unpacked(to_start).psi.paired())

@@ -27,12 +27,14 @@ _ORDER_GAIN = 24
 class ErrorControl(NamedTuple):
     """Every step keeps `Σ error_weights · lane error` below 1, and the solver gives up after `max_steps`.
 
-    `state_scale` is the deviation that each whitened factor reaches, which tells what an error in `P` costs.
+    `state_scale` is the deviation that each whitened factor reaches, which tells what an error in `P` costs. The
+    first step is at most `max_first_step`.
     """
 
     error_weights: Float[Array, " lanes"]
     state_scale: Float[Array, " factors"]
     max_steps: Int[Array, ""]
+    max_first_step: float = 0.5
 
 
 class ControllerState(NamedTuple):
@@ -47,7 +49,7 @@ class ControllerState(NamedTuple):
 
 def initial_step(control: ErrorControl, expiry: Scalar) -> tuple[Scalar, ControllerState]:
     no, none = jnp.array(False), jnp.int32(0)
-    end = jnp.minimum(_FIRST_STEP * jax.lax.rsqrt(jax.lax.stop_gradient(expiry)), 0.5)
+    end = jnp.minimum(_FIRST_STEP * jax.lax.rsqrt(jax.lax.stop_gradient(expiry)), control.max_first_step)
     return end, ControllerState(jnp.zeros_like(control.error_weights), no, no, none, none)
 
 
@@ -56,7 +58,7 @@ def adapt_step_size(
     control: ErrorControl, start: Scalar, end: Scalar, error_estimate: State, controller_state: ControllerState
 ) -> tuple[Bool[Array, ""], Scalar, Scalar, ControllerState]:
     """Whether to keep a step, and the ends of the next."""
-    (error_weights, state_scale, max_steps), error_estimate = jax.lax.stop_gradient((control, error_estimate))
+    (error_weights, state_scale, max_steps, _), error_estimate = jax.lax.stop_gradient((control, error_estimate))
     psi, phi = jax.tree.map(jnp.abs, error_estimate)
     error = computed_once(
         (contracted(state_scale, contracted(state_scale, psi.re + psi.im)) + phi.re + phi.im) / _ORDER_GAIN

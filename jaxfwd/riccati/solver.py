@@ -53,7 +53,7 @@ class Solution(NamedTuple):
         return self.failed & ~self.dt_min_reached
 
 
-def _for_each_row(
+def for_each_row(
     function: Callable[[Problem, ErrorControl], PyTree], system: System, tasks: Tasks, active: Active
 ) -> PyTree:
     def of_row(row: Array) -> PyTree:
@@ -64,7 +64,7 @@ def _for_each_row(
     return map_active(of_row, active)
 
 
-def _integrate(*arguments: PyTree) -> tuple[Array, ControllerState]:
+def integrate(*arguments: PyTree) -> tuple[Array, ControllerState]:
     return on_demand("jaxfwd.riccati.adaptive").integrate(*arguments)
 
 
@@ -78,7 +78,7 @@ def blank_solutions(lanes: Float[Array, "rows lanes"]) -> Solution:
 def riccati_values(system: System, tasks: Tasks, active: Active) -> Solution:
     def solve(problem: Problem, control: ErrorControl) -> Solution:
         method = linear if linear.is_linear(problem.dynamics.covariance) else stepper
-        last, controller_state = _integrate(method.step, problem, control, method.initial_state(problem))
+        last, controller_state = integrate(method.step, problem, control, method.initial_state(problem))
         return Solution(
             method.exponent_of(problem, last),
             controller_state.error,
@@ -86,13 +86,13 @@ def riccati_values(system: System, tasks: Tasks, active: Active) -> Solution:
             controller_state.dt_min_reached,
         )
 
-    return _for_each_row(solve, system, tasks, active)
+    return for_each_row(solve, system, tasks, active)
 
 
 @program
 def riccati_jacobian(system: System, tasks: Tasks, active: Active) -> tuple[SplitComplex, adjoint.Jacobian]:
     """The exponents and all their first derivatives."""
-    return _for_each_row(adjoint.jacobian, system, tasks, active)
+    return for_each_row(adjoint.jacobian, system, tasks, active)
 
 
 @program
@@ -100,7 +100,17 @@ def riccati_tangents(system: System, tasks: Tasks, active: Active) -> SplitCompl
     """The four rows of `tangents.scale_and_expiry` for each task. Volga needs the second derivative among them."""
 
     def solve(problem: Problem, control: ErrorControl) -> SplitComplex:
-        rows, controller_state = _integrate(tangents.scaled_step, problem, control, tangents.scaled_start(problem))
+        rows, controller_state = integrate(tangents.scaled_step, problem, control, tangents.scaled_start(problem))
         return tangents.scale_and_expiry(problem, rows + jnp.where(controller_state.failed, jnp.nan, 0))
 
-    return _for_each_row(solve, system, tasks, active)
+    return for_each_row(solve, system, tasks, active)
+
+
+class Solver(NamedTuple):
+    """The programs that give the exponent of each task, and its Jacobian."""
+
+    values: Callable[[System, Tasks, Active], Solution]
+    jacobian: Callable[[System, Tasks, Active], tuple[SplitComplex, adjoint.Jacobian]]
+
+
+ONE_STRETCH = Solver(riccati_values, riccati_jacobian)

@@ -1,6 +1,7 @@
 """Options on a weighted sum of forwards' growths, which spreads, averages and swaps all are."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result, Status
-from jaxfwd.market.schedule import Delivery
+from jaxfwd.market.schedule import Delivery, distinct_rows
 from jaxfwd.models.model import Model
 from jaxfwd.simulation.engine import PathSpec, Sampling, estimate, observe, padded, path_spec, shape_of
 from jaxfwd.simulation.state import Derivative, Forwards, PathShape
@@ -31,11 +32,20 @@ class Control(NamedTuple):
 Growths = Callable[[Forwards, PyTree], tuple[Float[Array, "legs paths"], Control | None]]
 
 
+class Legs(NamedTuple):
+    """Contracts that deliver from `first` to `last`. Their `prices` rise by `moves` with each of the two forwards."""
+
+    first: Float[np.ndarray, " legs"]
+    last: Float[np.ndarray, " legs"]
+    moves: Float[np.ndarray, "2 legs"]
+    prices: Float[np.ndarray, "options legs"]
+
+
 class Basket(NamedTuple):
-    """What to simulate for options that share their dates. Its legs are their two contracts, and any `later` ones.
+    """What to simulate for options that share their dates.
 
     `shares` are the legs' weights in all, `todays_shares` the part of those that is fixed today, and `fixed_share`
-    the weight of `fixed_average`. `later` holds deliveries and forwards. The rest is as in a `PathSpec`.
+    the weight of `fixed_average`. The rest is as in a `PathSpec`.
     """
 
     stop: Float[np.ndarray, " contracts"]
@@ -44,17 +54,18 @@ class Basket(NamedTuple):
     growths: Growths
     weights: PyTree
     shares: Float[np.ndarray, " legs"]
+    legs: Legs
     blend: Float[np.ndarray, "times contracts"] | None = None
     fixed_share: float = 0.0
     todays_shares: Float[np.ndarray, " legs"] | float = 0.0
-    later: tuple[Float[np.ndarray, " later"], Float[np.ndarray, " later"]] = (np.zeros(0), np.zeros(0))
 
     def setting(self, model: Model, sampling: Sampling, derivative: Derivative = None) -> tuple[PathSpec, PathShape]:
         spec = path_spec(model, self.stop, self.delivery, self.times, sampling)._replace(blend=self.blend)
         return spec, shape_of(model, len(self.stop), len(self.times), noise=True, derivative=derivative)
 
 
-BasketOf = Callable[[Options, int], Basket]
+# Each basket of a book, with its rows.
+BasketOf = Callable[[Options], list[tuple[Basket, Int[np.ndarray, " options"]]]]
 
 
 class Strikes(NamedTuple):
@@ -64,18 +75,17 @@ class Strikes(NamedTuple):
     strike: Float[Array | np.ndarray, "options 1"]
     sign: Float[Array | np.ndarray, "options 1"]
     shares: Float[Array | np.ndarray, "legs 1 1"]
+    moves: Float[Array | np.ndarray, "2 legs 1 1"]
 
     def gains(self, growths: Float[Array, "legs paths"]) -> Float[Array, "options paths"]:
         return self.sign * (jnp.sum(self.forwards * growths[:, None], axis=0) - self.strike)
 
-    def payoffs(self, growths: Array, control: Control | None, whole: bool = True) -> Float[Array, "options paths"]:
-        """Unless `whole`, they leave out the control variate's own value."""
+    def payoffs(self, growths: Array, control: Control | None) -> Float[Array, "options paths"]:
         value = jnp.maximum(self.gains(growths), 0)
         if control is not None:
             level = jnp.sum(self.forwards * self.shares, axis=0)
             value -= jnp.maximum(self.sign * (level * jnp.exp(control.logarithm) - self.strike), 0)
-            if whole:
-                value += level * conditional_price(control.mean, control.variance, self.strike / level, self.sign > 0)
+            value += level * conditional_price(control.mean, control.variance, self.strike / level, self.sign > 0)
         return value
 
 
@@ -96,15 +106,14 @@ class Part(NamedTuple):
         return np.outer(self.basket.shares, self.strikes.sign[:, 0] * (self.certain_gains() > 0))
 
 
-def _strikes(basket: Basket, options: Options, rows: Int[np.ndarray, " options"]) -> Strikes:
-    forward, forward2, strike, fixed, is_call = (
-        np.asarray(column)[rows, None]
-        for column in (options.forward, options.forward2, options.strike, options.fixed_average, options.is_call)
+def _strikes(basket: Basket, options: Options, rows: np.ndarray, places: np.ndarray) -> Strikes:
+    """Of those at these `places` among the basket's `rows`."""
+    strike, fixed, is_call = (
+        np.asarray(column)[rows[places], None] for column in (options.strike, options.fixed_average, options.is_call)
     )
-    forwards = np.stack(np.broadcast_arrays(forward, forward2, *basket.later[1]))
-    return Strikes(
-        forwards, strike - basket.fixed_share * fixed, np.where(is_call, 1.0, -1.0), basket.shares[:, None, None]
-    )
+    forwards, net = basket.legs.prices[places].T[..., None], strike - basket.fixed_share * fixed
+    shares, moves = basket.shares[:, None, None], basket.legs.moves[..., None, None]
+    return Strikes(forwards, net, np.where(is_call, 1.0, -1.0), shares, moves)
 
 
 def _is_certain(basket: Basket, strikes: Strikes, model: Model) -> Bool[np.ndarray, " options"]:
@@ -115,17 +124,18 @@ def _is_certain(basket: Basket, strikes: Strikes, model: Model) -> Bool[np.ndarr
     return (basket.times[-1] == 0) | is_passed & ((model.drift == "martingale") | (strikes.sign[:, 0] < 0))
 
 
-def parts_of(basket_of: BasketOf, model: Model, options: Options) -> Iterator[Part]:
-    """Expired options are in none."""
-    members, group = options.underlyings()
-    for index in np.flatnonzero(options.expiry[members] >= 0):
-        basket, rows = basket_of(options, members[index]), np.flatnonzero(group == index)
-        certain = _is_certain(basket, _strikes(basket, options, rows), model)
+def parts_of(basket_of: BasketOf, model: Model, options: Options, by_prices: bool = False) -> Iterator[Part]:
+    """Expired options are in none. Only if they go `by_prices` do those of a part share their forwards too."""
+    for basket, rows in (each for each in basket_of(options) if options.expiry[each[1][0]] >= 0):
+        strikes = functools.partial(_strikes, basket, options, rows)
+        certain = _is_certain(basket, strikes(np.arange(len(rows))), model)
         if certain.any():
-            yield Part(basket, rows[certain], _strikes(basket, options, rows[certain]), True)
-        for first in range(0, len(rest := rows[~certain]), _STRIKES[-1]):
-            some = padded(rest[first : first + _STRIKES[-1]], _STRIKES)
-            yield Part(basket, some, _strikes(basket, options, some), False)
+            yield Part(basket, rows[certain], strikes(certain), True)
+        group = distinct_rows(*basket.legs.prices.T * by_prices)[1]
+        for rest in (np.flatnonzero(~certain & (group == each)) for each in np.unique(group)):
+            for first in range(0, len(rest), _STRIKES[-1]):
+                some = padded(rest[first : first + _STRIKES[-1]], _STRIKES)
+                yield Part(basket, rows[some], strikes(some), False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,7 +152,7 @@ class BasketSampler:
 
 def _payoffs(
     growths: Growths,
-    whole: bool,
+    _: bool,
     spec: PathSpec,
     key: PRNGKeyArray,
     shape: PathShape,
@@ -151,24 +161,19 @@ def _payoffs(
 ) -> Float[Array, "2 options paths"]:
     """With whether each path pays, which counts them even where the control variate takes all the noise away."""
     grown, control = growths(observe(spec, key, shape)[0], weights)
-    return jnp.stack([strikes.payoffs(grown, control, whole), strikes.gains(grown) > 0])
+    return jnp.stack([strikes.payoffs(grown, control), strikes.gains(grown) > 0])
 
 
-def simulate_baskets(
-    basket_of: BasketOf, model: Model, options: Options, sampling: Sampling, whole: bool = True
-) -> Result:
-    """Unless `whole`, the prices leave out the control variate's own value."""
+def simulate_baskets(basket_of: BasketOf, model: Model, options: Options, sampling: Sampling) -> Result:
     value, error = np.full(len(options), np.nan), np.full(len(options), np.inf)
     status = np.full(len(options), Status.EXPIRED.value, dtype=np.int32)
     for part in parts_of(basket_of, model, options):
         basket, rows, strikes, certain = part
         if certain:
-            value[rows], error[rows], status[rows] = whole * np.maximum(part.certain_gains(), 0), 0, 0
+            value[rows], error[rows], status[rows] = np.maximum(part.certain_gains(), 0), 0, 0
             continue
         spec, shape = basket.setting(model, sampling)
-        found = estimate(
-            spec, (basket.weights, strikes), BasketSampler(_payoffs, basket.growths, whole), shape, sampling
-        )
+        found = estimate(spec, (basket.weights, strikes), BasketSampler(_payoffs, basket.growths), shape, sampling)
         status[rows] = np.where(np.isfinite(found.error[0]), found.status[1], found.status[0])
         value[rows], error[rows] = found.value[0], found.error[0]
     discount = np.asarray(options.discount)

@@ -11,7 +11,7 @@ from jaxfwd.errors import InputError
 from jaxfwd.market.curves import AbstractCurve
 from jaxfwd.market.dates import as_dates, as_years
 from jaxfwd.market.options import Options
-from jaxfwd.models.calendar import dated
+from jaxfwd.models.calendar import in_model_terms
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.annotations import Date, Numbers, Times
 from jaxfwd.runtime.chunks import take
@@ -93,7 +93,7 @@ def simulate(
     contracts = Options(
         expiry=0.0, delivery=deliveries, delivery_end=delivery_end, valuation_date=valuation_date, strike=0.0, **today
     )
-    model, contracts = dated(model, contracts)
+    shift, (model, contracts) = model.shift, in_model_terms(model, contracts)
     schedule, size = contracts.schedule, model.covariance.factors
     if paths * len(times) * (len(contracts) + size**2) > _MAX_NUMBERS:
         raise InputError(
@@ -116,4 +116,5 @@ def simulate(
             ]
         filled += counts.sum()
     growth *= np.asarray(contracts.forward)
+    growth -= shift
     return Paths(times, first, growth, covariance)

@@ -35,14 +35,15 @@ class Position(NamedTuple):
 
 def _deltas(
     strikes: Strikes, grown: Array, control: Control | None, bump: float = 0
-) -> Float[Array, "legs options paths"]:
-    """With the first forward raised by the share `bump`."""
+) -> Float[Array, "2 options paths"]:
+    """To each of the two forwards, with the first raised by the share `bump` of its first leg."""
 
     def total(forwards: Array) -> Array:
         return jnp.sum(strikes._replace(forwards=forwards).payoffs(grown, control))
 
-    forwards = jnp.asarray(strikes.forwards).at[0].multiply(1 + bump)
-    return jax.grad(total)(jnp.broadcast_to(forwards, (*forwards.shape[:2], grown.shape[-1])))
+    forwards = strikes.forwards + bump * strikes.forwards[0] * strikes.moves[0]
+    to_legs = jax.grad(total)(jnp.broadcast_to(forwards, (*forwards.shape[:2], grown.shape[-1])))
+    return jnp.sum(strikes.moves * to_legs, axis=1)
 
 
 def _weighted(payoffs: Array, forwards: Forwards, price: Float[Array, "options 1"]) -> Array:
@@ -52,9 +53,9 @@ def _weighted(payoffs: Array, forwards: Forwards, price: Float[Array, "options 1
 
 
 def _to_forwards(strikes: Strikes, grown: Array, control: Control | None) -> list[Float[Array, "options paths"]]:
-    """Delta, gamma, and the delta to all later legs together."""
+    """Delta, gamma, and the delta to the second forward."""
     deltas, up, down = (_deltas(strikes, grown, control, side * _FORWARD_BUMP) for side in (0, 1, -1))
-    return [deltas[0], (up[0] - down[0]) / (2 * _FORWARD_BUMP * strikes.forwards[0]), jnp.sum(deltas[1:], axis=0)]
+    return [deltas[0], (up[0] - down[0]) / (2 * _FORWARD_BUMP * strikes.forwards[0]), deltas[1]]
 
 
 def _greeks(
@@ -98,8 +99,7 @@ def simulated_greeks(
     for part in parts_of(basket_of, model, options):
         basket, rows, strikes, certain = part
         if certain:
-            deltas = part.certain_deltas()
-            found[0, 0, rows], found[0, 2, rows] = deltas[0], deltas[1:].sum(axis=0)
+            found[0, 0, rows], found[0, 2, rows] = basket.legs.moves @ part.certain_deltas()
             continue
         spec, shape = basket.setting(model, sampling, "forward" if to_model else None)
         terms = (basket.weights, strikes, (prices / discount)[rows, None])

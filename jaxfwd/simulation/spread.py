@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 from jaxfwd.market.options import Options
 from jaxfwd.market.schedule import delivery_days
-from jaxfwd.simulation.basket import Basket
+from jaxfwd.simulation.basket import Basket, Legs
 from jaxfwd.simulation.state import Forwards
 
 
@@ -15,7 +15,12 @@ def _growths(forwards: Forwards, weights: None) -> tuple[Array, None]:
     return jnp.stack([growth[0], -growth[1]]), None
 
 
-def spread_basket(options: Options, row: int) -> Basket:
-    first, last = np.array(options.contracts)[:, :, row].T
-    expiry, today = np.full(2, options.expiry[row]), np.full(2, options.valuation_date[row])
-    return Basket(expiry, delivery_days(expiry, first, last, today), expiry[:1], _growths, None, np.array([1.0, -1.0]))
+def spread_baskets(options: Options) -> list[tuple[Basket, np.ndarray]]:
+    (members, group), contracts, found = options.underlyings(), np.array(options.contracts), []
+    for number, row in enumerate(members):
+        (first, last), rows = contracts[:, :, row].T, np.flatnonzero(group == number)
+        expiry, today = np.full(2, options.expiry[row]), np.full(2, options.valuation_date[row])
+        legs = Legs(first, last, np.eye(2), np.column_stack([options.forward, options.forward2])[rows])  # type: ignore[list-item]
+        delivery = delivery_days(expiry, first, last, today)
+        found.append((Basket(expiry, delivery, expiry[:1], _growths, None, np.array([1.0, -1.0]), legs), rows))
+    return found

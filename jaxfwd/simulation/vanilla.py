@@ -85,7 +85,7 @@ def simulate_vanillas(model: Model, options: Options, sampling: Sampling) -> Res
         value[members], error[members], status[members] = result.value, result.error, result.status
         known[members], at_expiry[members], unit[members] = call(_certain_parts, terms, has_parity=has_parity)
 
-    forward, strike, (product, is_call) = columns
+    forward, strike, (product, is_call, _) = columns
     expired, discount = options.expiry < 0, np.asarray(options.discount)
     certain = (options.expiry == 0) | (product.is_call_or_put & (strike == 0) & (has_parity | ~is_call))
     value = np.where(options.expiry == 0, at_expiry, known + value)

@@ -22,6 +22,7 @@ ALIASES = {
     "rate": "interestrate riskfreerate",
     "price": "settlementprice settleprice settlement settle premium optionprice mid midprice close last lastprice",
     "implied_vol": "impliedvolatility iv ivol impvol vol volatility",
+    "normal_vol": "normalvolatility bacheliervol bacheliervolatility normalimpliedvol impliednormalvol normaliv",
     "bid": "bidprice",
     "ask": "askprice offer",
     "weight": "",

@@ -47,7 +47,7 @@ def _futures_rows(found: Settlements, future: Future) -> list[Settlement]:
 
 
 def _prices(found: Settlements, future: Future) -> dict[Month, float]:
-    return {row.month: row.price for row in _futures_rows(found, future) if row.price > 0}
+    return {row.month: row.price for row in _futures_rows(found, future) if abs(row.price) > 0}
 
 
 def _interest(found: Settlements) -> dict[float, float]:
@@ -110,10 +110,11 @@ def _option_rows(found: Settlements, symbol: str, option: Option) -> list[dict[s
     rows = list({(row.month, row.side, row.strike, str(row.price)): row for row in found.rows(symbol)[::-1]}.values())[
         ::-1
     ]
-    kept = [row for row in rows if None not in terms(row.month).values() and (option.spread or row.strike >= 0)]
+    is_signed = option.spread or min(prices.values(), default=1) < 0
+    kept = [row for row in rows if None not in terms(row.month).values() and (is_signed or row.strike >= 0)]
     if lost := len(rows) - len(kept):
         notes.warning(
-            "%s: %d %s options are left out, as a strike or a future's price is missing or not positive",
+            "%s: %d %s options are left out, as a future's price is missing or a strike is negative",
             path,
             lost,
             symbol,
@@ -170,8 +171,10 @@ def futures_curve(found: Settlements, wanted: Collection[str], today: Day) -> Fu
     if today == before and any(row.prior > 0 for row in rows):
         notes.warning("%s: is of %s, but the options are of %s, so its prior settlements are used", path, day, today)
         prices, day = {row.month: row.prior for row in rows}, today
-    if not (months := [month for month, price in prices.items() if price > 0 and not np.isnat(future.delivery(month))]):
-        raise InputError(f"{path}: has no positive price of {future.symbol}")
+    if not (
+        months := [month for month, price in prices.items() if abs(price) > 0 and not np.isnat(future.delivery(month))]
+    ):
+        raise InputError(f"{path}: has no price of {future.symbol}")
     ends = [last_day(month, future.period) for month in months] if future.period else None
     return FuturesCurve(
         [*map(future.delivery, months)], [prices[month] for month in months], ends, day, np.array(months)

@@ -20,7 +20,7 @@ class Vanilla(_AbstractCallOrPut):
 
     def bounds(self, mean: Column, strike: Column, is_call: IsCall) -> tuple[Column, Column]:
         most = jnp.where(is_call, mean, strike)
-        return most - jnp.minimum(mean, strike), most
+        return most - jnp.minimum(mean, strike), most - jnp.minimum(strike, 0)
 
 
 @final
@@ -41,7 +41,13 @@ class SwapOption(_AbstractCallOrPut):
     underlying = "swap"
 
 
+@final
+class Swaption(_AbstractCallOrPut):
+    name = "swaption"
+    underlying = "swaption"
+
+
 CALL_OR_PUT: dict[str, AbstractProduct] = {
-    each.underlying: each for each in (Vanilla(), SpreadOption(), AverageOption(), SwapOption())
+    each.underlying: each for each in (Vanilla(), SpreadOption(), AverageOption(), SwapOption(), Swaption())
 }
 VANILLA, SPREAD = CALL_OR_PUT[Vanilla.underlying], CALL_OR_PUT[SpreadOption.underlying]

@@ -13,16 +13,25 @@ from jaxfwd.runtime.arrays import outside_transformations
 
 
 class Payoff(NamedTuple):
-    """Each field of the `product` has an entry for each option."""
+    """Each field of the `product` has an entry for each option.
+
+    Under a `shift`, strikes and forwards here have had it added, but the product's own have not.
+    """
 
     product: AbstractProduct
     is_call: IsCall
+    shift: Column | None = None
 
     def value(self, vanilla: VanillaPrices, strike: Column) -> Column:
         def for_each_option(own_strike: Column | float, is_call: IsCall | bool) -> Column:
+            own_strike = own_strike if self.shift is None else own_strike + self.shift
             return vanilla(jnp.broadcast_to(own_strike, strike.shape).astype(strike.dtype), is_call)
 
-        return self.product.value(for_each_option, strike, self.is_call)
+        return self.product.value(for_each_option, strike if self.shift is None else strike - self.shift, self.is_call)
+
+    def bounds(self, mean: Column, strike: Column) -> tuple[Column | float, Column | float]:
+        """A product's own may rest on a positive forward, so under a shift there are none."""
+        return self.product.bounds(mean, strike, self.is_call) if self.shift is None else (-jnp.inf, jnp.inf)
 
     def cash(self, strike: Column) -> Column:
         """The part of the value that is in no call or put."""

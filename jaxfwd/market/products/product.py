@@ -31,7 +31,8 @@ class AbstractProduct(eqx.Module):
 
     Attributes:
         name: What the `product` column calls it, in lower case.
-        underlying: What the calls and puts are written on: `"forward"`, `"spread"`, `"average"` or `"swap"`.
+        underlying: What the calls and puts are written on: `"forward"`, `"spread"`, `"average"`, `"swap"` or
+            `"swaption"`.
         is_call_or_put: Whether `value` is just `vanilla(strike, is_call)`. Only then is the product quoted in
             volatility, and only then is early exercise on a forward priced.
 
@@ -46,7 +47,7 @@ class AbstractProduct(eqx.Module):
     """
 
     name: eqx.AbstractClassVar[str]
-    underlying: ClassVar[Literal["forward", "spread", "average", "swap"]] = "forward"
+    underlying: ClassVar[Literal["forward", "spread", "average", "swap", "swaption"]] = "forward"
     is_call_or_put: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
@@ -106,10 +107,9 @@ def underlying_of(product: AbstractProduct) -> Underlying:
     return UNDERLYINGS[product.underlying]
 
 
-def quotation_of(product: AbstractProduct) -> Literal["black", "normal", "price"] | None:
-    """What a fit compares. It is `None` on an underlying whose quotes are not fitted."""
-    volatility = underlying_of(product).volatility
-    return volatility if product.is_call_or_put or volatility is None else "price"
+def quotation_of(product: AbstractProduct) -> Literal["black", "normal", "price"]:
+    """What a fit compares."""
+    return underlying_of(product).volatility if product.is_call_or_put else "price"
 
 
 def prices_early_exercise(product: AbstractProduct) -> bool:

@@ -7,7 +7,9 @@ import numpy as np
 from jaxfwd.market import columns, holidays
 from jaxfwd.market.curves import SAME_DAY, FuturesCurve
 from jaxfwd.market.dates import DAYS_A_YEAR, date_after
-from jaxfwd.market.underlyings.underlying import Column, Given, Rows, Underlying
+from jaxfwd.market.fixings import Contracts, Fixings
+from jaxfwd.market.schedule import distinct_rows
+from jaxfwd.market.underlyings.underlying import Column, Dated, Given, Rows, Underlying
 
 if TYPE_CHECKING:
     from jaxfwd.market.terms import Terms
@@ -15,16 +17,29 @@ if TYPE_CHECKING:
 _LONGEST = 10
 
 
-def fixing_times(terms: "Terms", row: int, expiry: float, today: np.datetime64) -> np.ndarray:
+def _fixing_times(start: float, expiry: float, today: np.datetime64, calendar: str) -> np.ndarray:
     """Years from today to each fixing. Those before today are negative."""
-    first, last = date_after(np.asarray(today), np.array([terms.start[row], expiry]))
-    return (holidays.business_days(first, last, terms.calendar[row]) - today) / np.timedelta64(DAYS_A_YEAR, "D")
+    first, last = date_after(np.asarray(today), np.array([start, expiry]))
+    return (holidays.business_days(first, last, calendar) - today) / np.timedelta64(DAYS_A_YEAR, "D")
+
+
+def _contracts(dated: Dated) -> Contracts:
+    """The two that are named, and then the curve's. Those keep their distances from the second."""
+    futures, units = dated.futures, np.eye(2 + len(dated.futures))
+    days, pricing = np.array([dated.first, dated.second]), units[:2]
+    if dated.second < dated.expiry - SAME_DAY:
+        order = np.argsort(futures)
+        reached = order[: np.searchsorted(futures[order], dated.expiry - SAME_DAY) + 1]
+        later = reached[futures[reached] > dated.second + SAME_DAY]
+        at_second = [np.interp(dated.second, futures[order], unit) for unit in units[:, 2 + order]]
+        days, pricing = np.append(days, futures[later]), np.append(pricing, units[1] + units[2 + later] - at_second, 0)
+    days, pricing = days[np.isfinite(days)], pricing[np.isfinite(days)]
+    return Contracts(days, days, days, pricing)
 
 
 class Average(Underlying):
     name, noun = "average", "an average"
-    not_fitted = "an average or a swap"
-    has_second_contract = rolls = has_calendar = exercise_changes_payoff = True
+    has_fixings = has_second_contract = rolls = has_calendar = exercise_changes_payoff = True
 
     def is_evident(self, terms: "Terms") -> Rows:
         return ~np.isnan(terms.start)
@@ -62,8 +77,20 @@ class Average(Underlying):
         known = np.isin(terms.calendar, [*filter(holidays.is_known, np.unique(terms.calendar))])
         columns.require(known, "calendar", f"must be blank or one of {holidays.EXAMPLES}", terms.calendar)
         fixed = given.get("fixed_average", np.full(len(expiry), np.nan))
-        for row in np.flatnonzero(rows & (expiry >= 0)).tolist():
-            times, others = fixing_times(terms, row, expiry[row], today[row]), np.arange(len(expiry)) != row
-            columns.require(others | (len(times) > 0), "average_start", "leaves no business day to fix on")
-            past = "is missing; give the mean of the fixings before the valuation date"
-            columns.require(others | (times[0] >= 0) | (abs(fixed[row]) < np.inf), "fixed_average", past)
+        running, is_empty, has_begun = np.flatnonzero(rows & (expiry >= 0)), np.zeros_like(rows), np.zeros_like(rows)
+        dates = [column[running] for column in (terms.start, expiry, today, terms.calendar)]
+        members, group = distinct_rows(*dates)
+        times = [_fixing_times(*own) for own in zip(*(column[members] for column in dates))]
+        is_empty[running] = np.array([not len(each) for each in times], bool)[group]
+        has_begun[running] = np.array([(each < 0).any() for each in times], bool)[group]
+        columns.require(~is_empty, "average_start", "leaves no business day to fix on")
+        past = "is missing; give the mean of the fixings before the valuation date"
+        columns.require(~has_begun | (abs(fixed) < np.inf), "fixed_average", past)
+
+    def fixings(self, dated: Dated) -> Fixings:
+        every = _fixing_times(dated.start, dated.expiry, np.datetime64(dated.today, "D"), dated.calendar)
+        # With nothing left to fix, one fixing today of negligible weight keeps the formulas whole.
+        times, weight = (every[every >= 0], 1 / len(every)) if every[-1] >= 0 else (np.zeros(1), 1e-30)
+        contracts = _contracts(dated)
+        front = np.searchsorted(contracts.deliveries[:-1] + SAME_DAY, times)
+        return Fixings(contracts, times, front, weight, float(np.mean(every < 0)))

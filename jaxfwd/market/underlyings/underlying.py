@@ -3,9 +3,11 @@
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+import scipy
+from jaxtyping import Array, Bool, Float
 
 from jaxfwd.market.curves import FuturesCurve
+from jaxfwd.market.fixings import Fixings
 
 if TYPE_CHECKING:
     from jaxfwd.market.terms import Terms
@@ -14,15 +16,33 @@ Rows = Bool[np.ndarray, " options"]
 Column = Float[np.ndarray, " options"]
 Given = dict[str, np.ndarray]
 
+MIN_DELTA = 0.01
+
+
+class Dated(NamedTuple):
+    """The dates of one option, in years. Without a `second` contract that is infinite. `today` is a day's number.
+
+    `futures` are the deliveries of the book's curve, if it has one.
+    """
+
+    expiry: float
+    first: float
+    last: float
+    second: float
+    start: float
+    calendar: str
+    today: int
+    futures: Float[np.ndarray, " futures"]
+
 
 class Quoted(NamedTuple):
-    """What a quote is screened by. `tick` is the smallest price among the quotes of its product."""
+    """What a quote is screened by. `tick` is the smallest price among the quotes of its product.
 
-    expiry: Column
-    underlying: Column
-    strike: Column
+    `distance` is that of the strike from the money, in deviations, as it enters the delta.
+    """
+
     time_value: Column
-    vol: Column
+    distance: Column
     tick: float
 
 
@@ -33,9 +53,9 @@ class Underlying:
     # With its article, for messages.
     noun: str
     # The volatility of its calls and puts. A "normal" one is in units of price, and its strike may be negative.
-    volatility: Literal["black", "normal"] | None = None
-    # Why its quotes are set aside, if it has no volatility.
-    not_fitted = "has no volatility to fit"
+    volatility: Literal["black", "normal"] = "black"
+    # Whether it is a sum of `fixings`, and whether its forward is always `forward_on` a strip of futures.
+    has_fixings = reads_curve = False
     has_second_contract = False
     # The strike is set against `forward + second_weight · forward2`.
     second_weight = 0.0
@@ -61,4 +81,13 @@ class Underlying:
 
     def uninformative(self, quoted: Quoted) -> dict[str, Rows]:
         """Quotes that say too little to be fitted, by reason."""
-        return {}
+        return {
+            "at the minimum tick": quoted.time_value <= 1.01 * quoted.tick,
+            "far in the wings (delta under 1%)": scipy.special.ndtr(-np.abs(quoted.distance)) < MIN_DELTA,
+        }
+
+    def fixings(self, dated: Dated) -> Fixings:
+        raise NotImplementedError
+
+    def forward_on(self, curve: FuturesCurve, first: Column, last: Column) -> Float[Array, " options"]:
+        raise NotImplementedError

@@ -1,0 +1,137 @@
+"""The derivatives behind the Greeks and risk of sums of fixings. A forward also moves the weights in the sum."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfwd.fourier.inversion import sum_over_segments
+from jaxfwd.market.result import Result
+from jaxfwd.models.model import Model
+from jaxfwd.products import basket, vanilla
+from jaxfwd.products.basket_exposures import Layout, parts_of, sum_of
+from jaxfwd.products.basket_transform import SOLVER, Sum, basket_values
+from jaxfwd.products.batch import Batch, LimitsReached
+from jaxfwd.products.payoffs import integrand_in, table_of
+from jaxfwd.products.sensitivities import Derivatives
+from jaxfwd.products.slices import SolvedSegments, segment_tasks
+from jaxfwd.riccati.solver import Active, System, Tasks
+from jaxfwd.runtime.chunks import take
+from jaxfwd.runtime.programs import program
+from jaxfwd.runtime.split_complex import SplitComplex
+from jaxfwd.runtime.tables import along_curve, flattened, taylor
+from jaxfwd.runtime.tiles import map_active, row_of
+
+# Moves of the two forwards, of the scale and of the time to the first fixing. The last gives a mixed derivative.
+_DIRECTIONS = np.array([[1.0, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1], [1, 0, 1, 0]])
+_OF_FORWARDS = 2
+Directions = Float[Array, "directions 4"]
+
+
+@program
+def _moved_sums(model: Model, layouts: Layout, directions: Directions) -> tuple[Sum, Sum]:
+    """Their first two derivatives in each direction."""
+
+    def of_group(layout: Layout, direction: Array) -> tuple[Sum, Sum]:
+        def moved(size: Array) -> Sum:
+            forwards, (scale, delay) = size * direction[:2, None], size * direction[2:]
+            own = layout._replace(prices=layout.prices + jnp.sum(forwards * layout.moves, axis=0))
+            ends, exposures, _ = parts = parts_of(model, own)
+            exposures = jax.tree.map(lambda part: (1 + scale) * part, exposures)
+            return sum_of(own, parts._replace(ends=ends + delay * (layout.ends > 0), exposures=exposures))
+
+        return taylor(moved, jnp.zeros(()))[1:]
+
+    return jax.vmap(jax.vmap(of_group, (0, None)), (None, 0))(layouts, directions)
+
+
+@program
+def _moved_exponents(
+    system: System, tasks: Tasks, in_use: Active, segments: SolvedSegments, first: Sum, second: Sum
+) -> tuple[SplitComplex, ...]:
+    def exponents(contract: Sum) -> SplitComplex:
+        return basket_values(system, tasks._replace(contract=contract), in_use).exponent  # type: ignore[arg-type]
+
+    owners = segments.refinement.layout.owners(len(in_use))
+    return jax.lax.map(lambda curve: along_curve(exponents, tasks.contract, *take(curve, owners)), (first, second))
+
+
+@program
+def _moved_prices(
+    batch: Batch, segments: SolvedSegments, result: Result, directions: Directions, *exponents: SplitComplex
+) -> Derivatives:
+    layouts, blocks, market = batch.groups, batch.blocks, batch.columns
+    assert isinstance(layouts, Layout)
+
+    def along(direction: Array, *curve: SplitComplex) -> Float[Array, "2 blocks width"]:
+        rises = jnp.sum(direction[:2, None] * layouts.moves, axis=1)
+        slopes = [
+            jnp.sum(shares * rises, axis=1)[blocks.owner, None] for shares in (layouts.totals[:, 0], -layouts.todays)
+        ]
+        prices, still = (market.forward, market.strike), jnp.zeros_like(market.forward)
+        moving = prices, tuple(each + still for each in slopes), (still, still)
+
+        def of_segment(block: Array, slot: Array) -> Array:
+            def value(at: tuple[SplitComplex, tuple[Array, ...]]) -> Array:
+                return vanilla.contribution(integrand_in(segments, slot, at[0]), at[1], row_of(market.payoff, block))
+
+            return jnp.stack(along_curve(value, *zip(row_of(curve, slot), row_of(moving, block)))[1:])
+
+        running = sum_over_segments(of_segment, segments.refinement.layout, blocks).swapaxes(0, 1)
+        at_expiry = jnp.stack(along_curve(lambda at: market.payoff.at_expiry(*at), *moving)[1:])
+        return market.discount * jnp.where(layouts.expiry[blocks.owner, None] > 0, running, at_expiry)
+
+    first, second = jax.lax.map(lambda each: along(*each), (directions, *exponents)).swapaxes(0, 1)
+    found = Derivatives(result, first[0], second[0], first[1])
+    if len(directions) == _OF_FORWARDS:
+        return found
+    held = layouts.shares[:, :, 0].sum(axis=-1) / layouts.totals[:, :1].sum(axis=-1)
+    years = jnp.sum((layouts.chain == 0) * jnp.diff(layouts.ends)[..., 0] * held**2, axis=1)
+    deviation = jnp.sqrt(segments.refinement.layout.envelope.variance * layouts.expiry / jnp.maximum(years, 1e-30))
+    mixed, deviation = (second[4] - second[0] - second[2]) / 2, deviation[blocks.owner, None] + 0 * market.forward
+    return Derivatives._make([*found[:4], first[2], second[2], mixed, first[3], deviation, None])
+
+
+def _derivatives(count: int, pricing: vanilla.Pricing, batch: Batch, slots: int) -> tuple[tuple, LimitsReached]:
+    solved, shared, (result, miss), limits_reached = basket.solve_for(pricing, batch, slots)
+    (tasks, _, in_use), directions = segment_tasks(solved.slices, solved.last, lanes=pricing.lanes), _DIRECTIONS[:count]
+    curves = _moved_sums(pricing.model, batch.groups, directions.copy())  # type: ignore[arg-type]
+    exponents = _moved_exponents(solved.system, tasks, in_use, solved.segments, *curves)
+    return (_moved_prices(shared, solved.segments, result, directions.copy(), *exponents), miss), limits_reached  # type: ignore[arg-type]
+
+
+to_forwards = functools.partial(_derivatives, _OF_FORWARDS)
+to_forwards_and_model = functools.partial(_derivatives, len(_DIRECTIONS))
+
+
+@program
+def _to_model_and_contracts(model: Model, batch: Batch, table: Array) -> tuple[Array, Array]:
+    """From a `table` to the solver's coefficients and to the forward and strike. A strike is one pass backwards."""
+    leaves, to_model = flattened(model, 0)
+    to_dynamics = jax.jacrev(lambda at: flattened(basket.inputs_of(to_model(at), None).dynamics, 0)[0])(leaves)  # type: ignore[arg-type]
+
+    def of_block(block: Array) -> tuple[Array, Array]:
+        layout, market = row_of(batch.groups, row_of(batch.blocks.owner, block)), row_of(batch.columns, block)
+
+        def coefficients(leaves: Array, prices: Array) -> Array:
+            own = layout._replace(prices=prices)
+            return flattened(sum_of(own, parts_of(to_model(leaves), own)), 0)[0]
+
+        own = jnp.where(layout.expiry > 0, row_of(table, block), 0)
+        shared, grouped, to_prices = jnp.split(own, [len(to_dynamics), own.shape[-1] - 2], axis=-1)
+        to_leaves, to_contracts = jax.vmap(jax.vjp(coefficients, leaves, layout.prices)[1])(grouped)
+        at_expiry = taylor(lambda forward: market.payoff.at_expiry(forward, market.strike), market.forward)[1]
+        to_forward, to_strike = to_prices.T + (layout.expiry <= 0) * jnp.stack([at_expiry, -at_expiry])
+        to_contracts += to_forward[:, None] * layout.totals[0] - to_strike[:, None] * layout.todays
+        return market.discount[:, None] * (shared @ to_dynamics + to_leaves), market.discount[:, None] * to_contracts
+
+    return map_active(of_block, batch.blocks.active)
+
+
+def with_jacobian(pricing: vanilla.Pricing, batch: Batch, slots: int) -> tuple[tuple, LimitsReached]:
+    """The prices with their misses, their derivatives to the model's leaves, and those to each contract's price."""
+    solved, _, priced, limits_reached = basket.solve_for(pricing, batch, slots)
+    table = table_of(vanilla.contribution, vanilla.terms_of(batch), solved, pricing.lanes, True, (True, True), SOLVER)
+    return (priced, *_to_model_and_contracts(pricing.model, batch, table)), limits_reached
