@@ -17,6 +17,7 @@ if __name__ == "__main__":
         "big_books",
         "gpu_layout",
         "spreads",
+        "averages",
         "american",
         "vega",
         "reports",

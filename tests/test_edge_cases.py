@@ -136,10 +136,9 @@ def test_implied_volatility_inverts_black(deviation, distance):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"forward": [1.0, -2.0]}, r"forward\[1\]: must be positive, but is -2"),
+        ({"forward": [1.0, np.inf]}, r"forward\[1\]: must be a finite number, but is inf"),
         ({"delivery": 0.4}, "delivery.*before expiry"),
         ({"delivery_end": 0.4}, "delivery_end.*before delivery"),
-        ({"strike": -1.0}, "strike"),
         ({"strike": np.nan}, "strike.*missing"),
         ({"type": "straddle"}, "call or put"),
         ({"rate": 3.0}, "fraction"),

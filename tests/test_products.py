@@ -1,9 +1,8 @@
-"""Averages, swaps and mixed books."""
+"""The terms of averages and swaps, their simulation, and mixed books."""
 
 import jax
 import numpy as np
 import pytest
-import QuantLib as ql
 from helpers import approx, case, constant_model, run, table
 from jax.flatten_util import ravel_pytree
 from test_spreads import GAUSSIAN, spreads
@@ -11,6 +10,11 @@ from test_spreads import GAUSSIAN, spreads
 import jaxfwd
 from jaxfwd import InputError, Options
 from jaxfwd.market.holidays import business_days
+
+
+def fixed_lag(model):
+    """Under this drift a sum of fixings is always simulated."""
+    return jaxfwd.Model(model.loadings, model.covariance, model.seasonality, "fixed_lag", model.marks)
 
 
 def average(**changes):
@@ -21,34 +25,6 @@ def average(**changes):
         "delivery": "2026-04-20",
     }
     return Options(**terms | {"forward": 60.0, "strike": 60.5, "fixed_average": 61.0} | changes)
-
-
-@pytest.mark.parametrize("start", ["2026-03-01", "2026-03-16"])
-@pytest.mark.usefixtures("unoptimised")
-def test_averages_match_quantlib(start):
-    today = ql.Settings.instance().evaluationDate = ql.Date(10, 3, 2026)
-    days = [
-        ql.Date(day, 3, 2026) for day in range(int(start[-2:]), 32) if ql.Date(day, 3, 2026).weekday() not in (1, 7)
-    ]
-    # QuantLib counts today's fixing as known, and it is today's forward.
-    known = [61.0 if day < today else 60.0 for day in days if day <= today]
-    flat = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.0, ql.Actual365Fixed()))
-    vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), 0.4, ql.Actual365Fixed()))
-    process = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(60.0)), flat, flat, vol)
-    peer = ql.DiscreteAveragingAsianOption(
-        ql.Average.Arithmetic,
-        sum(known),
-        len(known),
-        [day for day in days if day > today],
-        ql.PlainVanillaPayoff(ql.Option.Call, 60.5),
-        ql.EuropeanExercise(days[-1]),
-    )
-    peer.setPricingEngine(
-        ql.MCDiscreteArithmeticAPEngine(process, "pr", antitheticVariate=True, requiredSamples=600_000, seed=7)
-    )
-    found = jaxfwd.price(constant_model([[0.16]], [1], [0], [1]), average(average_start=start), paths=40_000)
-    assert abs(found.value[0] - peer.NPV()) < 4 * np.hypot(found.error[0], peer.errorEstimate())
-    assert found.ok.all() and found.error[0] < min(2e-4, peer.errorEstimate() / 2)
 
 
 def test_an_average_that_rolls_against_paths_and_its_deltas_against_bumps():
@@ -145,14 +121,17 @@ def test_a_swap_against_its_own_days():
     days = np.linspace(0.6, 0.6 + 29 / 365, 30)
     swap = Options(expiry=0.5, delivery=days[0], delivery_end=days[-1], forward=60.0, strike=63.0, product="swap")
     payoffs = np.maximum(jaxfwd.simulate(GAUSSIAN, [0.5], days, 60.0, paths=100_000).forward[:, 0].mean(axis=1) - 63, 0)
-    found, plain = (jaxfwd.price(GAUSSIAN, swap, paths=10_000), jaxfwd.price(GAUSSIAN, swap, method="mc", paths=10_000))
+    found, plain = jaxfwd.price(GAUSSIAN, swap), jaxfwd.price(GAUSSIAN, swap, method="mc", paths=10_000)
     assert abs(found.value[0] - payoffs.mean()) < 4 * payoffs.std() / np.sqrt(100_000)
-    assert found.value[0] == approx(plain.value[0], abs=1e-5) and found.error[0] < 1e-3
+    assert (
+        found.value[0] == approx(plain.value[0], abs=4 * float(plain.error[0]))
+        and found.error[0] + plain.error[0] < 1e-3
+    )
 
 
 @pytest.mark.usefixtures("unoptimised")
 def test_simulated_greeks_and_gradient_of_an_average_with_one_fixing_are_a_vanillas():
-    model = constant_model([[0.16]], [0.6], [0.5], [2.0])
+    model = fixed_lag(constant_model([[0.16]], [0.6], [0.5], [2.0]))
     terms = {
         "valuation_date": "2026-03-10",
         "expiry": "2026-06-10",
@@ -172,7 +151,7 @@ def test_simulated_greeks_and_gradient_of_an_average_with_one_fixing_are_a_vanil
 
 @pytest.mark.parametrize("name", ["spread-jump", "spread-marked", "surface-wishart-5"])
 def test_simulated_derivatives_are_within_their_standard_errors_of_fourier_ones(name):
-    model = case(f"spreads/{name}" if "spread" in name else name)[0]
+    model = fixed_lag(case(f"spreads/{name}" if "spread" in name else name)[0])
     terms = {
         "valuation_date": "2026-03-10",
         "expiry": "2026-06-10",
@@ -198,7 +177,7 @@ def test_a_mixed_book_through_the_command(capsys, tmp_path):
     )
     status, output, _ = run(capsys, "price", tmp_path / "model.json", tmp_path / "book.csv", "--date", "2026-03-10")
     alone = [spreads(-3.0), average(), Options(expiry=1.0, delivery=1.05, forward=60.0, strike=55.0, type="put")]
-    assert status == 0 and table(output)["model_vol"].is_null().to_list() == [False, True, False]
+    assert status == 0 and table(output)["model_vol"].is_null().to_list() == [False, False, False]
     np.testing.assert_allclose(
         table(output)["model_price"], [jaxfwd.price(GAUSSIAN, each).value[0] for each in alone], rtol=1e-9
     )

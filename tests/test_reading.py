@@ -135,8 +135,8 @@ def test_an_ambiguous_file_names_the_cause_and_the_cure(text, message, dialect, 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("1300.25", "-3", "row 3, column forward: must be positive"),
-        ("1300.25", "", "row 3, column forward: must be positive, but is missing"),
+        ("1300.25", "-3", "row 3, column forward: must be above 0, but is -3; to go lower, fit a model with a --shift"),
+        ("1300.25", "", "row 3, column forward: is missing"),
         ("1400.5", "14OO", "row 3, column strike: '14OO' is not a number"),
         ("1400.5", "1400,5", "row 3: has 8 cells but the header has 7"),
         ("2026-11-25", "2026-11-31", "row 3, column expiry: '2026-11-31' is not a day of the calendar"),

@@ -140,7 +140,7 @@ def price_baskets(model: Model, options: Options, accuracy: Accuracy) -> Result:
 def basket_derivatives(model: Model, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
     pricing, pipeline = _pricing(model, accuracy), _GREEKS if to_model else _DELTAS
     raw, miss = _in_book_order(options, lambda part: _for_each_option(pipeline, pricing, part, accuracy))
-    return raw._replace(result=judged(options, accuracy, raw.result, miss))
+    return Derivatives(judged(options, accuracy, raw.result, miss), *raw[1 : None if to_model else 4])
 
 
 def basket_position_risk(model: Model, options: Options, accuracy: Accuracy) -> tuple[Result, PositionRisk]:

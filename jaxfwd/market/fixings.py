@@ -53,6 +53,11 @@ class Fixings(NamedTuple):
         """A few runs of fixings: the mean time of each, and its share of each contract."""
         most = SIMULTANEOUS_GROUPS if self.at_expiry else STAGGERED_GROUPS
         edges = np.linspace(0, len(self.times), min(len(self.times), most) + 1).round().astype(int)
+        rolls = np.flatnonzero(np.diff(self.contract)) + 1
+        if 0 < len(rolls) < len(edges) / 2 - 1:
+            # A group that spans a roll would hide how the two contracts differ.
+            edges[1 + np.abs(edges[1:-1, None] - rolls).argmin(axis=0)] = rolls
+            edges = np.unique(edges)
         times = [(run := self.times[slice(*ends)])[0] + np.mean(run - run[0]) for ends in itertools.pairwise(edges)]
         return np.array(times), np.add.reduceat(self.shares(), edges[:-1])
 

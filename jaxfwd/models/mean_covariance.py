@@ -19,10 +19,15 @@ from jaxfwd.models.moments import mean_path
 from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.sums import contracted
 
+
+def crowded_nodes(count: int) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
+    """With their weights. They lie on (0, 1) and crowd towards 0, where a fast factor has all its variance."""
+    roots, shares = np.polynomial.legendre.leggauss(count)
+    return ((roots + 1) / 2) ** 2, shares * (roots + 1) / 2
+
+
 _STEPS = 64
-_ROOTS, _SHARES = np.polynomial.legendre.leggauss(6)
-# Nodes on (0, 1) that crowd towards 0, the expiry, where a fast factor has all its variance.
-_NODES, _WEIGHTS = ((_ROOTS + 1) / 2) ** 2, _SHARES * (_ROOTS + 1) / 2
+_NODES, _WEIGHTS = crowded_nodes(6)
 
 
 class Moves(NamedTuple):

@@ -30,12 +30,6 @@ def inputs_of(model: Model, contracts: Sum) -> SolverInputs:
     return SolverInputs(noise, whitening, dynamics_of(model, noise, whitening), contracts)  # type: ignore[arg-type]
 
 
-def _variance_years(layout: Layout, lengths: Float[Array, " stretches"]) -> Float[Array, ""]:
-    """The expiry of one fixing that has the sum's variance, were the volatility flat."""
-    held = layout.shares[:, 0].sum(axis=1) / layout.totals[0].sum()
-    return jnp.sum((layout.chain == 0) * lengths * held**2)
-
-
 @program
 def _set_up(pricing: vanilla.Pricing, batch: Batch, *, slots: int) -> tuple:
     """What `vanilla.solve_from` takes; the batch, in which only the first of equal groups is solved; and the misses."""
@@ -47,7 +41,7 @@ def _set_up(pricing: vanilla.Pricing, batch: Batch, *, slots: int) -> tuple:
 
     def estimated(group: Array) -> tuple:
         (layout, own), ((lengths, legs), bounds) = row_of(fixed, group), row_of(sums.chains, group)  # type: ignore[attr-defined]
-        earliest, years = row_of(legs, bounds[1].astype(jnp.int32) - 1), _variance_years(layout, lengths)
+        earliest, years = row_of(legs, bounds[1].astype(jnp.int32) - 1), layout.variance_years(lengths)
         rough = estimate_decay(model, noise, take(earliest, 0), years)
         return whitening.state_scale(rough.means), rough[:-1], miss_of(model, layout, own, rough)
 

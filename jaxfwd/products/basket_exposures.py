@@ -40,6 +40,14 @@ class Layout(NamedTuple):
     prices: Float[Array, " contracts"]
     duplicate_offset: Int[Array, ""]
 
+    def group_weights(self) -> Float[Array, " chains"]:
+        values = jnp.sum(self.totals * self.prices, axis=1)
+        return (jnp.arange(CHAINS) > 1) * values / values[0]
+
+    def variance_years(self, lengths: Float[Array, " stretches"]) -> Float[Array, ""]:
+        """The expiry of one fixing that has the sum's variance, were the volatility flat."""
+        return jnp.sum((self.chain == 0) * lengths * (self.shares[:, 0].sum(axis=1) / self.totals[0].sum()) ** 2)
+
 
 def _stretches(times: np.ndarray, shares: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The ends and the shares of one chain, the latest stretch first."""
@@ -108,5 +116,4 @@ def sum_of(layout: Layout, parts: Parts) -> Sum:
 
     stretches = Contract(parts.ends[:, 1] - parts.ends[:, 0], jax.tree.map(of_legs, parts.exposures))
     bounds = jnp.sum(layout.chain < jnp.arange(CHAINS + 1)[:, None], axis=1).astype(parts.ends.dtype)
-    values = jnp.sum(layout.totals * layout.prices, axis=1)
-    return Sum(Chains(stretches, bounds), (jnp.arange(CHAINS) > 1) * values / values[0])
+    return Sum(Chains(stretches, bounds), layout.group_weights())

@@ -18,6 +18,7 @@ from jaxfwd.products.payoffs import integrand_in, table_of
 from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.products.slices import SolvedSegments, segment_tasks
 from jaxfwd.riccati.solver import Active, System, Tasks
+from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.programs import program
 from jaxfwd.runtime.split_complex import SplitComplex
@@ -26,12 +27,10 @@ from jaxfwd.runtime.tiles import map_active, row_of
 
 # Moves of the two forwards, of the scale and of the time to the first fixing. The last gives a mixed derivative.
 _DIRECTIONS = np.array([[1.0, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1], [1, 0, 1, 0]])
-_OF_FORWARDS = 2
-Directions = Float[Array, "directions 4"]
 
 
 @program
-def _moved_sums(model: Model, layouts: Layout, directions: Directions) -> tuple[Sum, Sum]:
+def _moved_sums(model: Model, layouts: Layout) -> tuple[Sum, Sum]:
     """Their first two derivatives in each direction."""
 
     def of_group(layout: Layout, direction: Array) -> tuple[Sum, Sum]:
@@ -44,24 +43,28 @@ def _moved_sums(model: Model, layouts: Layout, directions: Directions) -> tuple[
 
         return taylor(moved, jnp.zeros(()))[1:]
 
-    return jax.vmap(jax.vmap(of_group, (0, None)), (None, 0))(layouts, directions)
+    return jax.vmap(jax.vmap(of_group, (0, None)), (None, 0))(layouts, constant(_DIRECTIONS))
 
 
 @program
 def _moved_exponents(
-    system: System, tasks: Tasks, in_use: Active, segments: SolvedSegments, first: Sum, second: Sum
+    system: System, tasks: Tasks, in_use: Active, segments: SolvedSegments, wanted: Array, first: Sum, second: Sum
 ) -> tuple[SplitComplex, ...]:
-    def exponents(contract: Sum) -> SplitComplex:
-        return basket_values(system, tasks._replace(contract=contract), in_use).exponent  # type: ignore[arg-type]
+    """With their first two derivatives in each direction that is `wanted`."""
 
-    owners = segments.refinement.layout.owners(len(in_use))
-    return jax.lax.map(lambda curve: along_curve(exponents, tasks.contract, *take(curve, owners)), (first, second))
+    def along(direction: tuple[Array, Sum, Sum]) -> tuple[SplitComplex, ...]:
+        def exponents(contract: Sum) -> SplitComplex:
+            return basket_values(system, tasks._replace(contract=contract), in_use & direction[0]).exponent  # type: ignore[arg-type]
+
+        return along_curve(
+            exponents, tasks.contract, *take(direction[1:], segments.refinement.layout.owners(len(in_use)))
+        )
+
+    return jax.lax.map(along, (wanted, first, second))
 
 
 @program
-def _moved_prices(
-    batch: Batch, segments: SolvedSegments, result: Result, directions: Directions, *exponents: SplitComplex
-) -> Derivatives:
+def _moved_prices(batch: Batch, segments: SolvedSegments, result: Result, *exponents: SplitComplex) -> Derivatives:
     layouts, blocks, market = batch.groups, batch.blocks, batch.columns
     assert isinstance(layouts, Layout)
 
@@ -83,27 +86,25 @@ def _moved_prices(
         at_expiry = jnp.stack(along_curve(lambda at: market.payoff.at_expiry(*at), *moving)[1:])
         return market.discount * jnp.where(layouts.expiry[blocks.owner, None] > 0, running, at_expiry)
 
-    first, second = jax.lax.map(lambda each: along(*each), (directions, *exponents)).swapaxes(0, 1)
-    found = Derivatives(result, first[0], second[0], first[1])
-    if len(directions) == _OF_FORWARDS:
-        return found
-    held = layouts.shares[:, :, 0].sum(axis=-1) / layouts.totals[:, :1].sum(axis=-1)
-    years = jnp.sum((layouts.chain == 0) * jnp.diff(layouts.ends)[..., 0] * held**2, axis=1)
+    first, second = jax.lax.map(lambda each: along(*each), (constant(_DIRECTIONS), *exponents)).swapaxes(0, 1)
+    years = jax.vmap(Layout.variance_years)(layouts, jnp.diff(layouts.ends)[..., 0])
     deviation = jnp.sqrt(segments.refinement.layout.envelope.variance * layouts.expiry / jnp.maximum(years, 1e-30))
     mixed, deviation = (second[4] - second[0] - second[2]) / 2, deviation[blocks.owner, None] + 0 * market.forward
-    return Derivatives._make([*found[:4], first[2], second[2], mixed, first[3], deviation, None])
+    return Derivatives._make(
+        [result, first[0], second[0], first[1], first[2], second[2], mixed, first[3], deviation, None]
+    )
 
 
-def _derivatives(count: int, pricing: vanilla.Pricing, batch: Batch, slots: int) -> tuple[tuple, LimitsReached]:
+def _derivatives(to_model: bool, pricing: vanilla.Pricing, batch: Batch, slots: int) -> tuple[tuple, LimitsReached]:
+    """Unless `to_model`, only those to the forwards mean anything."""
     solved, shared, (result, miss), limits_reached = basket.solve_for(pricing, batch, slots)
-    (tasks, _, in_use), directions = segment_tasks(solved.slices, solved.last, lanes=pricing.lanes), _DIRECTIONS[:count]
-    curves = _moved_sums(pricing.model, batch.groups, directions.copy())  # type: ignore[arg-type]
-    exponents = _moved_exponents(solved.system, tasks, in_use, solved.segments, *curves)
-    return (_moved_prices(shared, solved.segments, result, directions.copy(), *exponents), miss), limits_reached  # type: ignore[arg-type]
+    tasks, _, in_use = segment_tasks(solved.slices, solved.last, lanes=pricing.lanes)
+    wanted, curves = to_model | ~_DIRECTIONS[:, 2:].any(axis=1), _moved_sums(pricing.model, batch.groups)  # type: ignore[arg-type]
+    exponents = _moved_exponents(solved.system, tasks, in_use, solved.segments, wanted, *curves)
+    return (_moved_prices(shared, solved.segments, result, *exponents), miss), limits_reached
 
 
-to_forwards = functools.partial(_derivatives, _OF_FORWARDS)
-to_forwards_and_model = functools.partial(_derivatives, len(_DIRECTIONS))
+to_forwards, to_forwards_and_model = (functools.partial(_derivatives, to_model) for to_model in (False, True))
 
 
 @program

@@ -16,7 +16,7 @@ from jaxfwd.simulation.state import Forwards, PathShape
 # The weight of each contract at each time, and the leg that each contract counts in.
 Weights = tuple[Float[Array, "times contracts"], Float[Array, "legs contracts"]]
 
-_TIMES, _CONTRACTS = (1, 24), (2, 4, 12, 31, 92, 366)
+_TIMES, _CONTRACTS = (1, 24), (2, 4, 7, 13, 25, 31, 92, 366)
 
 
 def _growths(forwards: Forwards, weights: Weights) -> tuple[Float[Array, "legs paths"], Control]:
