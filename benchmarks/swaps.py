@@ -21,10 +21,7 @@ def errors(model: jaxfwd.Model, today: np.datetime64) -> Iterator[tuple]:
         }
         terms |= {"forward": 1.0, "strike": 1.0}
         vanilla = jaxfwd.Options(**terms)
-        geometric, arithmetic = (
-            jaxfwd.price(model, vanilla),
-            jaxfwd.price(model, jaxfwd.Options(**terms, product="swap"), paths=50_000),
-        )
+        geometric, arithmetic = (jaxfwd.price(model, each) for each in (vanilla, jaxfwd.Options(**terms, product="swap")))
         vols = [100 * float(jaxfwd.implied_vol(vanilla, found)[0]) for found in (geometric, arithmetic)]
         share = 100 * float(geometric.value[0] / arithmetic.value[0] - 1)
         yield (
@@ -42,5 +39,5 @@ if __name__ == "__main__":
         if len(sys.argv) == 3
         else (case("period-wishart")[0], "2026-11-16")
     )
-    headers = ["Contract", "Volatility, %", "Error, points", "Error, % of the price", "Standard error, %"]
+    headers = ["Contract", "Volatility, %", "Error, points", "Error, % of the price", "The swap's `error`, %"]
     show("An at-the-money call: geometric less arithmetic", headers, errors(chosen, np.datetime64(date)))
