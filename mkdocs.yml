@@ -27,6 +27,7 @@ nav:
       - api.md
       - calibration.md
       - greeks.md
+      - desk.md
       - products.md
       - monte-carlo.md
       - scale.md

@@ -15,6 +15,7 @@ if __name__ == "__main__":
         "derivatives",
         "monte_carlo",
         "big_books",
+        "scenarios",
         "gpu_layout",
         "spreads",
         "averages",

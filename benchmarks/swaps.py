@@ -21,7 +21,9 @@ def errors(model: jaxfwd.Model, today: np.datetime64) -> Iterator[tuple]:
         }
         terms |= {"forward": 1.0, "strike": 1.0}
         vanilla = jaxfwd.Options(**terms)
-        geometric, arithmetic = (jaxfwd.price(model, each) for each in (vanilla, jaxfwd.Options(**terms, product="swap")))
+        geometric, arithmetic = (
+            jaxfwd.price(model, each) for each in (vanilla, jaxfwd.Options(**terms, product="swap"))
+        )
         vols = [100 * float(jaxfwd.implied_vol(vanilla, found)[0]) for found in (geometric, arithmetic)]
         share = 100 * float(geometric.value[0] / arithmetic.value[0] - 1)
         yield (

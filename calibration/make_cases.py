@@ -1,4 +1,4 @@
-"""Writes the synthetic oil, gas and power cases. No market data goes into them.
+"""Writes the synthetic cases. No market data goes into them.
 
 Quotes are prices under an invented model, with seeded noise on their volatilities, rounded to a tick.
 """
@@ -101,6 +101,39 @@ def write_history(model: jaxfwd.Model) -> None:
     )
 
 
+def write_desk(model: jaxfwd.Model) -> None:
+    """Two days of quotes on listed codes, and a book. Overnight the curve falls and volatility rises."""
+    codes = np.array([f"CL{month}26" for month in "HJKMNQUVXZ"])
+    for day, fall, rise in ((TODAY, 0, 1), (TODAY + 1, np.linspace(1.4, 0.8, 10), 1.02)):
+        forward = (np.linspace(72, 67.5, 10) - fall).round(2)
+        width = 0.3 * np.sqrt(np.arange(1, 11) / 12)
+        rows = {"contract": codes.repeat(9), "forward": forward.repeat(9)}
+        rows["strike"] = (2 * forward[:, None] * np.exp(np.outer(width, DEVIATIONS))).ravel().round() / 2
+        rows["type"] = np.where(rows["strike"] < rows["forward"], "put", "call")
+        rows = {"valuation_date": np.full(90, day)} | rows | {"rate": np.full(90, 0.04)}
+        louder = jaxfwd.Model(model.loadings, model.covariance, np.full((2, 12), rise))
+        prices = np.asarray(jaxfwd.price(louder, jaxfwd.read_options(rows)).value)
+        write("desk", f"quotes-{day}.csv", rows | {"price": prices.round(3)})
+    held = [
+        ("CLJ26", "put", 66.0, -120, "Flow"),
+        ("CLJ26", "call", 78.0, 80, "Flow"),
+        ("CLM26", "call", 71.0, 150, "Volatility"),
+        ("CLM26", "put", 62.0, -60, "Flow"),
+        ("CLU26", "put", 69.0, 200, "Volatility"),
+        ("CLZ26", "call", 80.0, -250, "Flow"),
+    ]
+    write("desk", "book.csv", book := dict(zip(("contract", "type", "strike", "lots", "desk"), zip(*held))))
+    curve = {"contract": codes, "price": np.linspace(72, 67.5, 10)}
+    options = jaxfwd.read_options(book, date=TODAY, rate=0.04, curve=curve)
+    lots = np.array(book["lots"]) * np.asarray(jaxfwd.greeks(model, options, ["delta"]).delta)
+    hedges = [
+        (code, None, None, -round(lots[np.array(book["contract"]) == code].sum()), "Hedge")
+        for code in dict.fromkeys(book["contract"])
+    ]
+    products = {"product": [None] * len(held) + ["future"] * len(hedges)}
+    write("desk", "hedged-book.csv", products | dict(zip(book, zip(*held, *hedges))))
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     oil, picked = invented_model(0.36, [-0.7, 0.25]), MONTHS[[0, 1, 2, 3, 4, 5, 7, 9, 12, 15, 18, 21]]
@@ -109,6 +142,7 @@ def main() -> None:
     write_case("oil", oil, {"expiry": last_trade - 5, "delivery": last_trade, "forward": forward}, 3)
     write_spreads(oil, last_trade, forward)
     write_history(oil)
+    write_desk(oil)
 
     gas = invented_model(0.6, [-0.5, 0.7], [1 - 0.2 * WINTER, 1.1 + 0.55 * WINTER])
     forward = (3.4 + 0.5 * WINTER[MONTHS.astype(int) % 12]).round(3)

@@ -3,10 +3,10 @@ from .book.curve import correlation as correlation
 from .book.greeks import Greeks as Greeks
 from .book.greeks import greeks as greeks
 from .book.risk import Risk as Risk
+from .book.scenarios import price_scenarios as price_scenarios
 from .book.transform import forward_moment as forward_moment
 from .book.transform import transform as transform
 from .book.valuation import price as price
-from .book.valuation import price_scenarios as price_scenarios
 from .errors import InputError as InputError
 from .fitting.calibrate import calibrate as calibrate
 from .fitting.estimate import Estimate as Estimate

@@ -6,10 +6,10 @@ class InputError(ValueError):
 
     Examples:
         >>> try:
-        ...     jaxfwd.Options(expiry=0.5, forward=[70.0, -1.0], strike=70.0)
+        ...     jaxfwd.Options(expiry=0.5, forward=70.0, strike=70.0, discount=[0.98, 98])
         ... except jaxfwd.InputError as error:
         ...     print(error)
-        forward[1]: must be positive, but is -1
+        discount[1]: must be a factor such as 0.98, and at most 2, but is 98
     """
 
 

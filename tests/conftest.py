@@ -5,11 +5,12 @@ import jax
 import numpy as np
 import polars as pl
 import pytest
-from helpers import REFERENCE
+from helpers import REFERENCE, ROOT
 from hypothesis import settings
 
 import jaxfwd
 from jaxfwd.cli.main import compile_quickly
+from jaxfwd.market.products.product import PRODUCTS
 from jaxfwd.runtime.executables import QUICK_ON_CPU
 
 # The workers keep the cores busy, so nothing is gained by compiling a program in parts.
@@ -52,6 +53,17 @@ def unoptimised(monkeypatch):
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def in_a_clone(tmp_path, monkeypatch):
+    (tmp_path / "calibration").symlink_to(ROOT / "calibration")
+    monkeypatch.chdir(tmp_path)
+    known = set(PRODUCTS)
+    yield
+    # A product that an example defines would change how later tests' books are read.
+    for name in PRODUCTS.keys() - known:
+        del PRODUCTS[name]
 
 
 @pytest.fixture

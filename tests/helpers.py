@@ -70,3 +70,9 @@ def as_process(*arguments, **environment):
     """A command in a process of its own, with these changes to the environment."""
     given = os.environ | {name: str(value) for name, value in environment.items()}
     return subprocess.run([*COMMAND, *map(str, arguments)], env=given, capture_output=True, text=True)
+
+
+def guide_commands(heading):
+    """The arguments of each command in one part of the guide."""
+    part = (ROOT / "docs" / "guide.md").read_text(encoding="utf-8").split(f"## {heading}\n")[1].split("\n## ")[0]
+    return [line.split()[1:] for line in part.splitlines() if line.startswith("    jaxfwd ")]

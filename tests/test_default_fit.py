@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 import polars as pl
 import pytest
-from helpers import ROOT, run, table
+from helpers import ROOT, guide_commands, run, table
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -74,7 +74,7 @@ def test_the_guide_from_quotes_to_a_spreads_hedge(capsys, tmp_path, monkeypatch)
     shutil.copytree(CASES, tmp_path / "calibration")
     monkeypatch.chdir(tmp_path)
     guide, names = (ROOT / "docs" / "guide.md").read_text(encoding="utf-8"), {}
-    fitting, pricing, hedging = (run(capsys, *line.split()) for line in re.findall(r"\n    jaxfwd (.*)", guide))
+    fitting, pricing, hedging = (run(capsys, *words) for words in guide_commands("From quotes to a spread's hedge"))
     exec(re.search(r"```python\n(.*?)```", guide, re.DOTALL)[1], names)
     assert fitting[0] == pricing[0] == hedging[0] == 0 and names["model"].fitted.correlation == "spread quotes"
 

@@ -106,7 +106,7 @@ def test_the_same_payoff_on_a_spread_and_on_an_average():
     np.testing.assert_allclose([*own.ladder.delta, *own.matrix_vega[0]], [*parts.ladder.delta, *parts.matrix_vega[0]])
     dates = {"valuation_date": "2026-01-15", "average_start": "2026-03-02", "expiry": "2026-03-31"}
     found = assert_is_two_calls(model, AverageCollar, [2, 6], 58, ["delta"], **dates, delivery="2026-04-21", forward=60)
-    assert (found[2].errors.delta > 0).all()
+    assert (found[2].errors.delta == 0).all()
 
 
 def test_a_product_is_read_by_name_with_its_columns(tmp_path):

@@ -37,7 +37,7 @@ def test_the_readers_take_other_names_and_an_index_and_name_a_bad_row():
     frame = pd.DataFrame({"Strike Price": [60, 70], "Put/Call": ["P", "C"], "Expiration": [0.5, 0.5], "Fwd": 65.0})
     options = jaxfwd.read_options(frame.set_index("Strike Price"))
     assert options.strike.tolist() == [60, 70] and options.is_call.tolist() == [False, True]
-    with pytest.raises(jaxfwd.InputError, match=r"the frame, row 2, column Fwd \(forward\): must be a finite number"):
+    with pytest.raises(jaxfwd.InputError, match=r"the frame, row 2, column Fwd \(forward\): 'inf' is not a number"):
         jaxfwd.read_options(frame.assign(Fwd=[65.0, np.inf]))
 
 

@@ -9,21 +9,9 @@ from helpers import ROOT
 
 import jaxfwd
 import jaxfwd.report
-from jaxfwd.market.products.product import PRODUCTS
 
 PUBLIC = {name: getattr(module, name) for module in (jaxfwd, jaxfwd.report) for name in module.__all__}
 PAGES = ["README.md", "docs/index.md", "docs/api.md", "docs/scale.md", "docs/monte-carlo.md", "docs/extending.md"]
-
-
-@pytest.fixture
-def in_a_clone(tmp_path, monkeypatch):
-    (tmp_path / "calibration").symlink_to(ROOT / "calibration")
-    monkeypatch.chdir(tmp_path)
-    known = set(PRODUCTS)
-    yield
-    # A product that an example defines would change how later tests' books are read.
-    for name in PRODUCTS.keys() - known:
-        del PRODUCTS[name]
 
 
 @pytest.mark.parametrize("page", PAGES)

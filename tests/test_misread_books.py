@@ -61,7 +61,7 @@ def test_a_side_gives_the_sign(header, cells, tmp_path):
 def test_what_only_looks_like_a_side(caplog, tmp_path):
     options = read(tmp_path, type=None, Side=["Put", "Call"], Tenor=["Short", "Long"], Lots=5)
     assert options.is_call.tolist() == [False, True] and options.quantity.tolist() == [1, 1]
-    assert "the column Lots is not read" in caplog.text
+    assert "column lots: is in contracts, but their size is not known" in caplog.text
 
 
 def test_a_sign_survives_the_quotes_command_and_a_frame(capsys, tmp_path):

@@ -13,7 +13,6 @@ from jaxfwd.book.accuracy import Accuracy, accuracy_of
 from jaxfwd.book.position_risk import PositionRisk, exact_position_risk, no_position_risk, summed_position_risk
 from jaxfwd.book.vanillas import (
     check_damping,
-    price_vanilla_scenarios,
     price_vanillas,
     vanilla_derivatives,
     vanilla_position_risk,
@@ -26,7 +25,6 @@ from jaxfwd.market.volatility import carry, intrinsic_value, on_rows
 from jaxfwd.models.model import Model
 from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.runtime.arrays import active_namespace, immutable, is_transforming
-from jaxfwd.runtime.chunks import take
 
 EuropeanPrice = Callable[[Model, Options, Accuracy], Result]
 
@@ -74,7 +72,12 @@ def _early_share(model: Model, options: Options, price: EuropeanPrice) -> Float[
     schedule, xp = options.schedule, active_namespace()
     terms = {"delivery": schedule.first, "delivery_end": schedule.last, "valuation_date": schedule.today}
     twice: dict[str, Any] = {name: np.tile(column, 2) for name, column in terms.items()}
-    at_the_money = Options(expiry=np.append(schedule.expiry / 2, schedule.expiry), forward=1.0, strike=1.0, **twice)
+    at_the_money = Options(
+        expiry=np.append(np.minimum(schedule.expiry / 2, schedule.expiry), schedule.expiry),
+        forward=1.0,
+        strike=1.0,
+        **twice,
+    )
     model = jax.lax.stop_gradient(model) if is_transforming() else model
     half, whole = xp.split(price(model, at_the_money, accuracy_of(_TIMING_TOLERANCE)).value, 2)
     return xp.nan_to_num(xp.clip(half / xp.maximum(whole, 1e-30), 0, 1) ** 2, nan=1)[schedule.slice_of]
@@ -120,15 +123,6 @@ def price_with_exercise(model: Model, options: Options, accuracy: Accuracy) -> R
 def damped_with_exercise(model: Model, options: Options, accuracy: Accuracy, damping: float) -> Result:
     check_damping(options, damping)
     return with_premium(model, options, price_vanillas(model, options, accuracy, float(damping)))
-
-
-def scenarios_with_exercise(model: Model, books: list[Options], accuracy: Accuracy) -> Result:
-    european = price_vanilla_scenarios(model, books, accuracy)
-    if not books[0].is_american.any():
-        return european
-    moved = [books[0].with_forward(book.forward) for book in books]
-    rows = [with_premium(model, book, take(european, row)) for row, book in enumerate(moved)]
-    return jax.tree.map(lambda *each: active_namespace().stack(each), *rows)
 
 
 def derivatives_with_exercise(model: Model, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:

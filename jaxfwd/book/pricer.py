@@ -18,7 +18,7 @@ Jacobian = Callable[[Model, Options, Accuracy, bool], tuple[Result, Float[np.nda
 
 
 class Pricer(NamedTuple):
-    """`derivatives` come with their standard errors if it `is_simulated`. Only some pricers have the last three.
+    """`derivatives` come with their standard errors if it `is_simulated`. Only some pricers have the last two.
 
     The `jacobian` is that of the European prices, which a fit takes.
     """
@@ -30,4 +30,3 @@ class Pricer(NamedTuple):
     is_simulated: bool = False
     jacobian: Jacobian | None = None
     damped: Callable[[Model, Options, Accuracy, float], Result] | None = None
-    scenarios: Callable[[Model, list[Options], Accuracy], Result] | None = None

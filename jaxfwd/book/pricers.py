@@ -14,10 +14,10 @@ from jaxfwd.book.exercise import (
     derivatives_with_exercise,
     position_risk_with_exercise,
     price_with_exercise,
-    scenarios_with_exercise,
     with_premium,
     without_premium,
 )
+from jaxfwd.book.futures import future_derivatives, future_position_risk, price_futures
 from jaxfwd.book.position_risk import PositionRisk
 from jaxfwd.book.pricer import Jacobian, Pricer
 from jaxfwd.book.replication import by_replication
@@ -42,7 +42,7 @@ def _exact(
     simulate: Callable[[Model, Options, Sampling], Result],
     derivatives: Callable[[Model, Options, Accuracy, bool], Derivatives],
     position_risk: Callable[[Model, Options, Accuracy], tuple[Result, PositionRisk]],
-    jacobian: Jacobian,
+    jacobian: Jacobian | None = None,
 ) -> Pricer:
     return Pricer(
         lambda model, options, accuracy, _: price(model, options, accuracy),
@@ -91,19 +91,22 @@ _EUROPEAN = {
         spread_position_risk,
         spread_jacobian,
     ),
+    "future": _exact(price_futures, price_futures, future_derivatives, future_position_risk),
 } | dict.fromkeys(
     (name for name, underlying in UNDERLYINGS.items() if underlying.has_fixings),
     Pricer(price_sums, simulate_sums, sum_derivatives, sum_position_risk, True, basket_jacobian),
 )
 _AMERICAN = _exact(
     price_with_exercise, _simulate_with_exercise, derivatives_with_exercise, position_risk_with_exercise, price_jacobian
-)._replace(damped=damped_with_exercise, scenarios=scenarios_with_exercise)
+)._replace(damped=damped_with_exercise)
 
 
 def european_pricer(product: AbstractProduct) -> Pricer:
     """It takes no notice of an option's `exercise`."""
     pricer = _EUROPEAN[product.underlying]
-    return pricer if product.is_call_or_put or underlying_of(product) is ONE_FORWARD else by_replication(pricer)
+    underlying = underlying_of(product)
+    is_direct = product.is_call_or_put or underlying is ONE_FORWARD or underlying.is_outright
+    return pricer if is_direct else by_replication(pricer)
 
 
 def _pricer_of(product: AbstractProduct) -> Pricer:

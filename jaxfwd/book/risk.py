@@ -129,8 +129,17 @@ def _ladder(held: PositionRisk, curve: AbstractCurve | None) -> tuple[Ladder, Fl
     members, contract = distinct_rows(first, last)
     ladder, error = Ladder(first[members], last[members], np.bincount(contract, delta)), np.bincount(contract, error)
     if isinstance(curve, FuturesCurve):
-        weights = np.nan_to_num(curve.weights(ladder.delivery, ladder.delivery_end))
-        return Ladder(np.array(curve.delivery), np.array(curve.delivery_end), ladder.delta @ weights), error @ weights
+        weights = curve.weights(ladder.delivery, ladder.delivery_end)
+        # A contract off the curve has a forward of its own, and keeps its rung.
+        own = np.isnan(weights).any(axis=1) & (ladder.delivery >= 0)
+        weights = np.hstack(
+            [np.where(np.isnan(weights).any(axis=1, keepdims=True), 0, weights), np.eye(len(own))[:, own]]
+        )
+        first, last = (
+            np.append(curve.delivery, ladder.delivery[own]),
+            np.append(curve.delivery_end, ladder.delivery_end[own]),
+        )
+        return Ladder(first, last, ladder.delta @ weights), error @ weights
     return ladder, error
 
 

@@ -1,32 +1,29 @@
 """`price`: the value of every option in a book."""
 
-from collections.abc import Sequence
 from typing import Literal
 
-import jax
 import numpy as np
 
-from jaxfwd.book.accuracy import Budget, Mode, accuracy_of
+from jaxfwd.book.accuracy import Accuracy, Budget, Mode, accuracy_of
 from jaxfwd.book.padding import with_padded_dates
 from jaxfwd.book.pricer import Pricer
 from jaxfwd.book.pricers import by_product, sole_pricer
 from jaxfwd.book.reach import warn_of_reach
 from jaxfwd.errors import InputError
-from jaxfwd.market.curves import AbstractCurve
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.models.calendar import in_model_terms
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.agreement import require_agreement, spans_processes
-from jaxfwd.runtime.annotations import Matrix, Number
-from jaxfwd.runtime.arrays import active_namespace, is_transforming
+from jaxfwd.runtime.annotations import Number
+from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.runtime.transfer import on_device
-from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
+from jaxfwd.simulation.engine import DEFAULT_PATHS, Sampling, sampling_of
 
 Method = Literal["fourier", "mc"]
 
 
-def _check_types(model: Model, options: Options) -> None:
+def check_types(model: Model, options: Options) -> None:
     if not isinstance(model, Model):
         raise InputError(f"model must be a jaxfwd.Model, such as load_model returns, not {type(model).__name__}")
     if not isinstance(options, Options):
@@ -36,15 +33,20 @@ def _check_types(model: Model, options: Options) -> None:
 
 def require_same_job(model: Model, options: Options, *settings: object) -> None:
     if spans_processes():
-        _check_types(model, options)
+        check_types(model, options)
         dates = (options.expiry, options.valuation_date, options.contracts, options.is_american, options.product)
         require_agreement(model, model.drift, options, options.terms and options.terms.products, dates, settings)
 
 
 def prepared(model: Model, options: Options) -> tuple[Model, Options]:
-    _check_types(model, options)
+    check_types(model, options)
     model, options = in_model_terms(model, options)
     return model if is_transforming() else with_padded_dates(model), options
+
+
+def fourier_prices(model: Model, options: Options, accuracy: Accuracy, sampling: Sampling) -> Result:
+    model, options = prepared(model, options)
+    return by_product(options, lambda pricer, part: pricer.price(model, part, accuracy, sampling))
 
 
 def price(
@@ -105,47 +107,3 @@ def price(
         )
 
     return on_device(by_product(options, priced))
-
-
-def price_scenarios(
-    models: Model | Sequence[Model],
-    options: Options,
-    *,
-    forwards: Matrix | Sequence[Number | AbstractCurve] | None = None,
-    tolerance: Number | None = None,
-) -> Result:
-    """One book of calls and puts under many models, many curves, or both.
-
-    Scenarios under one model share their Riccati solves. Several models and several forwards are taken in pairs.
-
-    Args:
-        models: One model, or one for each scenario.
-        options: The book.
-        forwards: For each scenario a curve, or a forward for each option. By default the book's own.
-        tolerance: As for `price`.
-
-    Returns:
-        Arrays of shape scenarios × options.
-
-    Examples:
-        >>> model = jaxfwd.heston(v0=0.04, kappa=4.0, theta=0.25, sigma=1.0, rho=-0.5)
-        >>> options = jaxfwd.Options(expiry=1.0, forward=100.0, strike=100.0)
-        >>> print(jaxfwd.price_scenarios(model, options, forwards=[90.0, 100.0, 110.0]).value[:, 0].round(1))
-        [11.1 16.8 23.5]
-    """
-    listed = [models] if isinstance(models, Model) else list(models)
-    for model in listed:
-        _check_types(model, options)
-    books = [options] if forwards is None else [options.with_forward(forward) for forward in forwards]
-    if not (listed and books and len(options) and (pricer := sole_pricer(options)) and pricer.scenarios):
-        raise InputError("price_scenarios needs at least one scenario and a book of plain calls and puts")
-    if 1 not in (len(listed), len(books)) and len(listed) != len(books):
-        raise InputError(f"there are {len(listed)} models but {len(books)} forwards; give one of either, or pairs")
-    accuracy = accuracy_of(tolerance)
-    groups = [[book] for book in books] if len(listed) == len(books) else [books] * len(listed)
-    # A group is priced on the dates of its first book.
-    for model, group in zip(listed, groups):
-        require_same_job(model, group[0], [book.forward for book in group], tolerance)
-    firsts = [prepared(model, group[0]) for model, group in zip(listed, groups)]
-    results = [pricer.scenarios(model, [first, *group[1:]], accuracy) for (model, first), group in zip(firsts, groups)]
-    return on_device(jax.tree.map(lambda *rows: active_namespace().concatenate(rows), *results))

@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
@@ -13,12 +12,11 @@ from jaxfwd.book.position_risk import PositionRisk, exact_position_risk
 from jaxfwd.errors import InputError
 from jaxfwd.market.options import Options, payoff_of
 from jaxfwd.market.result import Result
-from jaxfwd.market.schedule import members_of
 from jaxfwd.models.model import Model
 from jaxfwd.products import sensitivities, vanilla
 from jaxfwd.products.batch import Dates
 from jaxfwd.products.sensitivities import Derivatives
-from jaxfwd.runtime.arrays import active_namespace, is_traced
+from jaxfwd.runtime.arrays import is_traced
 
 _PRICES = Pipeline(vanilla.prices, blocks=32, for_many_strikes=256)
 _DELTAS = Pipeline(sensitivities.to_forward, blocks=32, for_many_strikes=256)
@@ -54,17 +52,6 @@ def check_damping(options: Options, damping: float) -> None:
     if not is_traced(options.is_call) and (np.asarray(options.is_call) != (damping > 1)).any():
         side, other = ("calls", "puts") if damping > 1 else ("puts", "calls")
         raise InputError(f"damping {damping} prices {side}, but the book holds {other}; price those separately")
-
-
-def price_vanilla_scenarios(model: Model, scenarios: list[Options], accuracy: Accuracy) -> Result:
-    """A row for each of several books that differ only in their forwards. They are priced as one, on its slices."""
-    jobs, schedule = [job_of(model, options, accuracy.tolerance) for options in scenarios], scenarios[0].schedule
-    columns = jax.tree.map(lambda *parts: active_namespace().concatenate(parts), *(job.columns for job in jobs))
-    members = members_of(np.tile(schedule.slice_of, len(jobs)), len(schedule))
-    result = for_each_option(
-        _PRICES, jobs[0]._replace(columns=columns, members=members, schedule=None), accuracy.budget
-    )
-    return jax.tree.map(lambda column: column.reshape(len(jobs), -1), result)
 
 
 def vanilla_derivatives(model: Model, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:

@@ -62,10 +62,21 @@ def machine_flags(argv: Sequence[str] | None) -> argparse.Namespace:
     return parser.parse_known_args(argv)[0]
 
 
+def _model_options() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(add_help=False)
+    parser.add_argument(
+        "model", metavar="MODEL", help="a fit's folder, a model file, or a preset: levy, bns, state-dependent, wishart"
+    )
+    parser.add_argument("--factors", type=int, metavar="N", help="the size of a preset (default: 5)")
+    parser.add_argument(
+        "--drift", choices=["martingale", "fixed_lag"], help="the drift of a preset (default: martingale)"
+    )
+    return parser
+
+
 def _book_options() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(add_help=False)
-    parser.add_argument("model", metavar="MODEL", help="a model file, or a preset: levy, bns, state-dependent, wishart")
-    parser.add_argument("options", metavar="OPTIONS", help="the options, as CSV, Excel or Parquet")
+    parser.add_argument("options", metavar="OPTIONS", help="the options and futures, as CSV, Excel or Parquet")
     parser.add_argument("-o", "--output", metavar="FILE", help="write here and not to standard output")
     parser.add_argument(
         "--tolerance",
@@ -74,10 +85,6 @@ def _book_options() -> argparse.ArgumentParser:
     )
     parser.add_argument("--paths", type=int, default=100_000, metavar="N", help="paths to simulate (default: 100000)")
     parser.add_argument("--seed", type=int, default=0, metavar="S", help="the seed of the simulation (default: 0)")
-    parser.add_argument("--factors", type=int, metavar="N", help="the size of a preset (default: 5)")
-    parser.add_argument(
-        "--drift", choices=["martingale", "fixed_lag"], help="the drift of a preset (default: martingale)"
-    )
     return parser
 
 
@@ -89,17 +96,36 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     book, market, files, machine = _book_options(), _market_options(), _file_options(), _machine_options()
 
+    valuing = _model_options(), book, market, files, machine
+
     def command(name: str, summary: str, *parents: argparse.ArgumentParser) -> argparse.ArgumentParser:
         return commands.add_parser(
             name, help=summary, description=summary, parents=parents, epilog=_EXIT, allow_abbrev=False
         )
 
-    price = command("price", "price a table of options", book, market, files, machine)
-    price.add_argument("--greeks", action="store_true", help="add delta, gamma, vega, theta, rho, vanna and volga")
+    price = command("price", "price a table of options", *valuing)
+    price.add_argument(
+        "--greeks", action="store_true", help="add delta, gamma, vega, theta, rho, vanna, volga, and Black's"
+    )
     price.add_argument("--method", choices=["fourier", "mc"], default="fourier", help="default: fourier")
 
-    risk = command("risk", "a book's value, ladders and gradient to the model, as JSON", book, market, files, machine)
+    risk = command("risk", "a book's value, ladders and gradient to the model, as JSON", *valuing)
     risk.add_argument("--quotes", nargs="+", metavar="QUOTES", help="add the vega to each smile of these quotes")
+    risk.add_argument("--history", metavar="FILE", help="add the value at risk over these days of futures prices")
+    risk.add_argument("--level", type=float, help="that of the value at risk (default: 0.99)")
+    risk.add_argument("--by", metavar="COLUMN", help="add subtotals for each label in this column")
+    risk.add_argument("--report", metavar="FILE.html", help="also write one page of ladders, scenarios and losses")
+
+    scenarios = command("scenarios", "revalue a book on a grid of moves, or on each day of a history", *valuing)
+    scenarios.add_argument("--forwards", metavar="MOVES", help="of every forward, written --forwards=-0.1,0,0.1")
+    scenarios.add_argument("--vols", metavar="MOVES", help="of every loading, written --vols=-0.2,0,0.2")
+    scenarios.add_argument("--history", metavar="FILE", help="move the contracts as on each of these days")
+
+    fits = argparse.ArgumentParser(add_help=False)
+    fits.add_argument("fit", metavar="FIT", help="the folder of the first day's fit")
+    fits.add_argument("later_fit", metavar="LATER_FIT", help="that of the later day's")
+    explain = command("explain", "split a book's change into time, curve and volatility", fits, book, files, machine)
+    explain.add_argument("--by", metavar="COLUMN", help="add subtotals for each label in this column")
 
     quotes = command("quotes", "show how a file of quotes is understood", market, files, machine)
     quotes.add_argument("quotes", metavar="QUOTES", help="a table of quotes, or an exchange's settlements")
@@ -108,8 +134,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     fit = command("calibrate", "fit a model to option quotes", market, files, machine)
     fit.add_argument("quotes", nargs="+", metavar="QUOTES", help="tables of quotes, or an exchange's settlements")
-    fit.add_argument("--out", required=True, metavar="DIR", help="the folder for model.json, fit.csv and report.html")
-    fit.add_argument("--model", help="start from this model file or preset (default: read one off the quotes)")
+    fit.add_argument("--out", required=True, metavar="DIR", help="the folder for the model, the curve and the report")
+    fit.add_argument("--model", help="start from this fit, model file or preset (default: read one off the quotes)")
     fit.add_argument(
         "--marks-only", action="store_true", help="the daily refit: move only the marks and the clock of --model"
     )

@@ -9,24 +9,27 @@ import jax
 import numpy as np
 import polars as pl
 
-from jaxfwd.cli.inputs import agree_on_files, dialect_of, model_of
+from jaxfwd.cli.inputs import agree_on_files, model_of
 from jaxfwd.cli.outputs import all_ok, check_writable, is_writer, progress_bar
-from jaxfwd.cli.quotes import QuotesSource, announce, quotes_files, quotes_in, same_commodity
+from jaxfwd.cli.quotes import QuotesSource, announce, history_beside, quotes_files, quotes_in
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.calibrate import calibrate
 from jaxfwd.fitting.fit import Fit, correlation_note
-from jaxfwd.io.history_file import read_history
-from jaxfwd.io.model_file import model_text
+from jaxfwd.io.fit_folder import CURVE_FILE, RATES_FILE, curve_frame, quoted_curve
+from jaxfwd.io.listed_file import read_listed
+from jaxfwd.io.model_file import MODEL_FILE, model_text
+from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.output import price_columns, result_frame, with_plain_types, write_frame
 from jaxfwd.io.tables.text import notes
 from jaxfwd.io.understood import vol_kinds
 from jaxfwd.market.dates import as_dates
+from jaxfwd.market.rates import rates_in
 from jaxfwd.market.shift import checked_shift, require_reachable
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.files import replacing_all
 from jaxfwd.runtime.threads import in_background
 
-_FILES = ("model.json", "fit.csv", "set_aside.csv", "report.html")
+_FILES = (MODEL_FILE, "fit.csv", "set_aside.csv", "report.html", RATES_FILE)
 
 
 def _frames(fit: Fit, source: QuotesSource, is_named: bool) -> tuple[pl.DataFrame, pl.DataFrame]:
@@ -48,11 +51,24 @@ def _stacked(frames: tuple[pl.DataFrame, ...], results: int) -> pl.DataFrame:
     return pl.concat(map(with_plain_types, frames), how="diagonal_relaxed").select(pl.exclude(last), *last)
 
 
-def _write(fit: Fit, sources: list[QuotesSource], folder: Path) -> None:
+def _curve(fit: Fit, files: list[OptionsFile], products: str | None) -> pl.DataFrame:
+    """The futures that came with the quotes, or else the quotes' own forwards."""
+    has_forward = np.concatenate([file.has_forward for file in files])
+    curve = next((file.futures for file in files if file.futures), None) or quoted_curve(
+        fit.quotes.options[has_forward]
+    )
+    return curve_frame(curve, fit.quotes.commodity or "", read_listed(products))
+
+
+def _write(fit: Fit, sources: list[QuotesSource], curve: pl.DataFrame | None, folder: Path) -> None:
     several, names = len(sources) > 1, [Path(source.table.path).name for source in sources]
     used, aside = zip(*(_frames(fit, source, several) for source in sources))
     rows = [f"{name}: {line}" if several else line for name, each in zip(names, sources) for line in each.table.lines]
-    with replacing_all([folder / name for name in _FILES]) as (model, fitted, set_aside, report):
+    paths = [folder / name for name in (_FILES if curve is None else (*_FILES, CURVE_FILE))]
+    with replacing_all(paths) as (model, fitted, set_aside, report, rates, *prices):
+        if curve is not None:
+            write_frame(curve, prices[0])
+        write_frame(pl.DataFrame(rates_in(fit.quotes.options)._asdict()), rates)
         model.write_text(model_text(fit.model), encoding="utf-8")
         write_frame(_stacked(used, 5), fitted)
         write_frame(_stacked(aside, 2 + several), set_aside)
@@ -71,13 +87,11 @@ def run(arguments: argparse.Namespace) -> bool:
     if arguments.model and arguments.kind:
         raise InputError("--kind shapes the start that is read off the quotes; drop it or --model")
     if arguments.marks_only and not arguments.model:
-        raise InputError("--marks-only keeps the dynamics of an earlier fit; name its model.json with --model")
+        raise InputError("--marks-only keeps the dynamics of an earlier fit; name its folder with --model")
     events = as_dates([day.strip() for each in arguments.event for day in each.split(",") if day.strip()], "--event")
     model = model_of(arguments.model, arguments.factors) if arguments.model else None
-    files, history, folder = quotes_files(arguments), None, Path(arguments.out)
-    if arguments.history:
-        dialect = dialect_of(arguments).for_another_file()
-        history = read_history(arguments.history, dialect=dialect, symbol=same_commodity(files, arguments))
+    files, folder = quotes_files(arguments), Path(arguments.out)
+    history = history_beside(files, arguments)
     agree_on_files(arguments)
     shift = checked_shift(arguments.shift) if arguments.shift is not None else model.shift if model else 0.0
     for file in files:
@@ -86,7 +100,9 @@ def run(arguments: argparse.Namespace) -> bool:
     quotes, sources = quotes_in(files, not arguments.keep_all, arguments.symbol)
     if is_writer():
         _make(folder)
-    for name in _FILES:
+    # A --curve that already lies where the fit keeps its own is left as it is.
+    has_curve = arguments.curve and Path(arguments.curve).resolve() == (folder / CURVE_FILE).resolve()
+    for name in _FILES if has_curve else (*_FILES, CURVE_FILE):
         check_writable(folder / name, *arguments.quotes, arguments.history, arguments.curve)
     # Matplotlib loads while the fit waits for its programs.
     in_background(lambda: importlib.import_module("jaxfwd.report"))
@@ -106,7 +122,7 @@ def run(arguments: argparse.Namespace) -> bool:
         settings["events"] = events
         fit = calibrate(quotes, model, kind=arguments.kind or "wishart", history=history, progress=advance, **settings)
     if is_writer():
-        _write(fit, sources, folder)
+        _write(fit, sources, None if has_curve else _curve(fit, files, arguments.products), folder)
     notes.info("Start: %s.", fit.start)
     notes.info("Root-mean-square error: %.3f volatility points, with %d free parameters.", fit.rms, fit.free_parameters)
     if fit.spread_rms is not None:
@@ -118,5 +134,5 @@ def run(arguments: argparse.Namespace) -> bool:
         notes.warning("%s%s", "Implausible, so the fit is not ok: " * (warning in fit.implausible), warning)
     notes.info("Report: %s", folder / "report.html")
     for table, rows in sources:
-        all_ok(take(jax.device_get(fit.prices), rows[quotes.used[rows]]), table.lines[quotes.used[rows]])
+        all_ok(np.asarray(fit.prices.status)[rows[quotes.used[rows]]], table.lines[quotes.used[rows]])
     return fit.ok

@@ -5,8 +5,9 @@ import math
 from pathlib import Path
 
 from jaxfwd.errors import InputError
+from jaxfwd.io.fit_folder import FitFolder
 from jaxfwd.io.listed_file import read_listed
-from jaxfwd.io.model_file import load_model
+from jaxfwd.io.model_file import MODEL_FILE, load_model
 from jaxfwd.io.options_file import Curve, OptionsFile, read_options_file
 from jaxfwd.io.symbols import known_names
 from jaxfwd.io.tables.source import Dialect
@@ -17,10 +18,10 @@ from jaxfwd.models.presets import PRESETS, preset
 
 
 def model_of(name: str, factors: int | None, drift: Drift | None = None) -> Model:
-    if name in PRESETS and not Path(name).is_file():
+    if name in PRESETS and not (Path(name).is_file() or Path(name, MODEL_FILE).exists()):
         return preset(name, 5 if factors is None else factors, drift=drift or "martingale")
     if not Path(name).exists():
-        raise InputError(f"{name}: is neither a file nor one of the presets {', '.join(PRESETS)}")
+        raise InputError(f"{name}: is neither a file, a fit's folder nor one of the presets {', '.join(PRESETS)}")
     if factors is not None or drift:
         raise InputError(f"--factors and --drift shape a preset; edit {name} to change that model")
     return load_model(name)
@@ -62,12 +63,14 @@ def _curve(arguments: argparse.Namespace) -> Curve:
     return NelsonSiegelCurve(level, slope, curvature, scale)
 
 
-def options_of(path: str, arguments: argparse.Namespace, is_strict: bool = False) -> OptionsFile:
+def options_of(
+    path: str, arguments: argparse.Namespace, is_strict: bool = False, fit: FitFolder | None = None
+) -> OptionsFile:
     as_dates(arguments.date, "--date")
     if arguments.rate is not None and not (math.isfinite(arguments.rate) and abs(arguments.rate) <= 1):
         raise InputError(f"--rate must be a fraction a year, such as 0.03 for 3%, not {arguments.rate:g}")
     return read_options_file(
-        path, arguments.date, arguments.rate, _curve(arguments), dialect_of(arguments), arguments.symbol, is_strict
+        path, arguments.date, arguments.rate, _curve(arguments), dialect_of(arguments), arguments.symbol, is_strict, fit
     )
 
 

@@ -11,7 +11,7 @@ from jaxfwd.runtime.settings import numerical_settings, versions
 
 # These may differ among processes. Files are compared by their content.
 _OWN_FLAGS = {"process_id", "coordinator", "quiet", "no_cache", "output", "out", "hosts", "digests"}
-_FILES = {"model", "options", "quotes", "curve", "history", "products"}
+_FILES = {"model", "options", "quotes", "curve", "history", "products", "fit", "later_fit", "report"}
 
 
 def _flags(arguments: argparse.Namespace) -> dict[str, str]:

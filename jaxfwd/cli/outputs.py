@@ -1,21 +1,24 @@
 """Where results and progress go."""
 
 import contextlib
+import json
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, TextIO
 
 import jax
 import numpy as np
 import polars as pl
+from jaxtyping import Array, Int
 from tqdm import tqdm
 
 from jaxfwd.errors import InputError
+from jaxfwd.io.model_file import json_text
 from jaxfwd.io.output import with_plain_types, write_frame
 from jaxfwd.io.tables.text import notes
-from jaxfwd.market.result import Result, Status
+from jaxfwd.market.result import Status
 from jaxfwd.runtime.chunks import observed_by
 from jaxfwd.runtime.files import descriptor_of, replacing, write_atomically
 
@@ -57,7 +60,12 @@ def write_text(text: str, path: str | None) -> None:
         _standard_output().write(text)
         sys.stdout.flush()
     else:
-        write_atomically(path, text.encode())
+        write_atomically(path, text.encode(errors="replace"))
+
+
+def write_json(summary: Mapping[str, object], path: str | None) -> None:
+    """A number that is not finite becomes null."""
+    write_text(json_text(json.loads(json.dumps(summary), parse_constant=lambda _: None)), path)
 
 
 def write_table(frame: pl.DataFrame, path: str | None) -> None:
@@ -92,9 +100,13 @@ def chunk_progress(quiet: bool) -> Iterator[None]:
             yield
 
 
-def all_ok(result: Result, lines: np.ndarray) -> bool:
+def first_reason(status: Int[np.ndarray, " options"]) -> str:
+    return Status(status[np.argmax(status != 0)]).name.lower()
+
+
+def all_ok(statuses: Int[Array | np.ndarray, " options"], lines: np.ndarray) -> bool:
     """Warns of each kind of status that is not ok."""
-    status = np.asarray(result.status)
+    status = np.asarray(statuses)
     for code in np.unique(status[status != 0]):
         rows = lines[status == code]
         notes.warning(

@@ -7,16 +7,15 @@ import numpy as np
 from jaxfwd.book.greeks import GREEKS, greeks
 from jaxfwd.book.reach import reach_warnings
 from jaxfwd.book.valuation import price
-from jaxfwd.cli.inputs import agree_on_files, commodity_warnings, model_of, options_of
+from jaxfwd.cli.books import book_of, checked_book, files_of, settings_of
+from jaxfwd.cli.inputs import agree_on_files, model_of
 from jaxfwd.cli.outputs import all_ok, check_writable, chunk_progress, write_table
 from jaxfwd.errors import InputError
-from jaxfwd.io.options_file import priceable
 from jaxfwd.io.output import price_columns, result_frame
 from jaxfwd.io.tables.text import notes
 from jaxfwd.io.understood import looked_up_columns
+from jaxfwd.market.black_greeks import black_greeks
 from jaxfwd.market.options import of_underlying
-from jaxfwd.market.shift import require_reachable
-from jaxfwd.market.underlyings import ONE_FORWARD
 from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.calendar import dated
 from jaxfwd.runtime.programs import precompile
@@ -27,15 +26,13 @@ _SMALL_BOOK = 10_000
 def run(arguments: argparse.Namespace) -> bool:
     if arguments.greeks and arguments.method == "mc":
         raise InputError("--greeks differentiates the Fourier price; drop --method mc")
-    check_writable(arguments.output, arguments.model, arguments.options, arguments.curve)
-    model = model_of(arguments.model, arguments.factors, arguments.drift)
-    file = options_of(arguments.options, arguments)
+    check_writable(arguments.output, *files_of(arguments.model), arguments.options, arguments.curve)
+    given, file = model_of(arguments.model, arguments.factors, arguments.drift), book_of(arguments)
     agree_on_files(arguments)
-    options, settings = (priceable(file), {name: getattr(arguments, name) for name in ("tolerance", "paths", "seed")})
+    checked_book(given, file, arguments, is_held=False)
     with file.table.located():
-        given, (model, options) = model, dated(model, options)
-        require_reachable(options, model.shift)
-    for warning in commodity_warnings(given, file, arguments.products) + reach_warnings(given, options):
+        (model, options), settings = dated(given, file.options), settings_of(arguments)
+    for warning in reach_warnings(given, options):
         notes.warning("%s", warning)
     sensitivities = {}
     # Its programs compile while those of the prices are traced.
@@ -43,15 +40,19 @@ def run(arguments: argparse.Namespace) -> bool:
     with chunk_progress(arguments.quiet):
         if arguments.greeks:
             found = greeks(model, options, **settings)
-            result, has_second_leg = found.price, of_underlying(options, lambda each: each is not ONE_FORWARD).any()
+            result, has_second_leg = (
+                found.price,
+                of_underlying(options, lambda each: each.has_second_contract or each.has_fixings).any(),
+            )
             sensitivities = {name: getattr(found, name) for name in GREEKS if name != "delta2" or has_second_leg}
             if found.errors is not None:
                 sensitivities |= {f"{name}_error": getattr(found.errors, name) for name in sensitivities}
         else:
             result = price(model, options, method=arguments.method, **settings)
-        columns = price_columns(result, implied_vol(options, result))
+        columns = price_columns(result, vols := implied_vol(options, result))
+        sensitivities |= black_greeks(options, np.asarray(vols)) if arguments.greeks else {}
         if model.shift or "normal_vol" in file.table.places:
             columns["model_normal_vol"] = implied_vol(options, result, normal=True)
         columns |= sensitivities | looked_up_columns(file, options)
     write_table(result_frame(file.table, columns), arguments.output)
-    return all_ok(result, file.table.lines)
+    return all_ok(result.status, file.table.lines)

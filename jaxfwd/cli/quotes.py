@@ -6,8 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfwd.cli.inputs import agree_on_files, options_of
+from jaxfwd.cli.inputs import agree_on_files, dialect_of, options_of
 from jaxfwd.cli.outputs import check_writable, write_table
+from jaxfwd.fitting.history import History
+from jaxfwd.io.fit_folder import FitFolder
+from jaxfwd.io.history_file import read_history
 from jaxfwd.io.listed_file import read_listed
 from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.quotes_file import joined_quotes, quotes_of
@@ -39,14 +42,21 @@ def announce(verb: str, quotes: Quotes, sources: list[QuotesSource]) -> None:
                 )
 
 
-def quotes_files(arguments: argparse.Namespace) -> list[OptionsFile]:
-    return [options_of(path, arguments, is_strict=True) for path in arguments.quotes]
+def quotes_files(arguments: argparse.Namespace, fit: FitFolder | None = None) -> list[OptionsFile]:
+    return [options_of(path, arguments, is_strict=True, fit=fit) for path in arguments.quotes]
 
 
 def same_commodity(files: list[OptionsFile], arguments: argparse.Namespace) -> Symbols:
     """What picks the commodity of these quotes from another file."""
     commodities = {name for file in files for name in file.commodities}
     return known_names(commodities, read_listed(arguments.products)) or arguments.symbol
+
+
+def history_beside(files: list[OptionsFile], arguments: argparse.Namespace) -> History | None:
+    if not arguments.history:
+        return None
+    dialect = dialect_of(arguments).for_another_file()
+    return read_history(arguments.history, dialect=dialect, symbol=same_commodity(files, arguments))
 
 
 def quotes_in(files: list[OptionsFile], screen: bool, symbol: Symbols) -> tuple[Quotes, list[QuotesSource]]:

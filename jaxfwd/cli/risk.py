@@ -2,60 +2,48 @@
 
 import argparse
 import contextlib
+import importlib
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxfwd.book.risk import VegaLadder
-from jaxfwd.cli.inputs import agree_on_files, commodity_warnings, model_of, options_of
-from jaxfwd.cli.outputs import all_ok, check_writable, chunk_progress, write_text
-from jaxfwd.cli.quotes import quotes_files, quotes_in, same_commodity
+from jaxfwd.book.risk import Risk, book_risk
+from jaxfwd.cli.books import checked_book, files_of, fit_of, groups_of, settings_of
+from jaxfwd.cli.inputs import agree_on_files, model_of, options_of
+from jaxfwd.cli.outputs import all_ok, check_writable, chunk_progress, first_reason, write_json, write_text
+from jaxfwd.cli.quotes import history_beside, quotes_files, quotes_in, same_commodity
+from jaxfwd.cli.scenarios import HELD_STILL, on_grid, on_history
 from jaxfwd.errors import InputError
+from jaxfwd.fitting.historical_moves import checked_level, tail_of
 from jaxfwd.fitting.vega import risk
+from jaxfwd.io.ladders import Rung, delta_rungs, vega_rungs
 from jaxfwd.io.listed_file import read_listed
-from jaxfwd.io.model_file import as_plain, json_text
-from jaxfwd.io.options_file import OptionsFile, priceable
+from jaxfwd.io.model_file import as_plain
+from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.symbols import known_names
 from jaxfwd.io.tables.text import notes
-from jaxfwd.market.dates import date_after
-from jaxfwd.market.options import Options
 from jaxfwd.market.quotes import Quotes
-from jaxfwd.market.shift import require_reachable
 from jaxfwd.models.model import Model
 
+Summary = dict[str, Any]
 
-def _when(options: Options, years: np.ndarray) -> str | float:
-    days = np.unique(options.schedule.today)
-    return str(date_after(days[0], years)) if len(days) == 1 and options.schedule.is_dated else float(years)
-
-
-def _contract(options: Options, first: np.ndarray, last: np.ndarray, leg: str = "") -> dict[str, Any]:
-    ends = {f"delivery{leg}": first} | ({f"delivery_end{leg}": last} if last > first else {})
-    return {name: _when(options, years) for name, years in ends.items() if not np.isnan(years)}
+_DEFAULT_LEVEL, _LEAST_LISTED = 0.99, 5
+_FORWARD_MOVES = np.array([-0.2, -0.15, -0.1, -0.05, -0.02, 0, 0.02, 0.05, 0.1, 0.15, 0.2])
+_VOL_MOVES = np.array([-0.2, -0.1, 0, 0.1, 0.2])
 
 
-def _vega_rungs(options: Options, ladder: VegaLadder) -> list[dict[str, Any]]:
-    return [
-        {
-            "expiry": _when(options, expiry),
-            **_contract(options, first, last),
-            **_contract(options, first2, last2, "2"),
-            "vega": float(vega),
-        }
-        for expiry, first, last, first2, last2, vega in zip(*ladder)
-    ]
-
-
-def _read(arguments: argparse.Namespace) -> tuple[OptionsFile, Quotes | None]:
+def _read(arguments: argparse.Namespace) -> tuple[OptionsFile, list[OptionsFile]]:
     """Beside quotes, `--column` and `--sheet` are the book's, and `--symbol` drops none of its commodity."""
-    given, files = vars(arguments), []
+    given, files, fit = vars(arguments), [], fit_of(arguments.model)
     if arguments.quotes:
-        files = quotes_files(argparse.Namespace(**given | {"column": [], "sheet": None}))
+        files = quotes_files(argparse.Namespace(**given | {"column": [], "sheet": None}), fit)
         given = given | {"symbol": arguments.symbol and same_commodity(files, arguments)}
-    file = options_of(arguments.options, argparse.Namespace(**given))
-    agree_on_files(arguments)
-    if not files:
-        return file, None
+    return options_of(arguments.options, argparse.Namespace(**given), fit=fit), files
+
+
+def _quotes(file: OptionsFile, files: list[OptionsFile], arguments: argparse.Namespace) -> Quotes:
     listed = read_listed(arguments.products)
     held, quoted = (
         set(known_names([name for each in some for name in each.commodities], listed)) for some in ([file], files)
@@ -65,23 +53,11 @@ def _read(arguments: argparse.Namespace) -> tuple[OptionsFile, Quotes | None]:
             f"{file.table.path}: holds {', '.join(held - quoted)}, but the quotes are of {', '.join(quoted)}; "
             "pick one with --symbol"
         )
-    return file, quotes_in(files, True, arguments.symbol)[0]
+    return quotes_in(files, True, arguments.symbol)[0]
 
 
-def run(arguments: argparse.Namespace) -> bool:
-    check_writable(arguments.output, arguments.model, arguments.options, arguments.curve, *arguments.quotes or ())
-    model = model_of(arguments.model, arguments.factors, arguments.drift)
-    file, quotes = _read(arguments)
-    options, settings = priceable(file), {name: getattr(arguments, name) for name in ("tolerance", "paths", "seed")}
-    with file.table.located():
-        require_reachable(options, model.shift)
-    for warning in (warnings := commodity_warnings(model, file, arguments.products)):
-        notes.warning("%s", warning)
-    with chunk_progress(arguments.quiet), contextlib.nullcontext() if quotes else file.table.located():
-        found = risk(model, options, quotes=quotes, **settings)
-    ladder = [_contract(options, first, last) | {"delta": float(delta)} for first, last, delta in zip(*found.ladder)]
-
-    def plain(gradient: Model) -> dict[str, Any]:
+def _gradients(model: Model, found: Risk) -> Summary:
+    def plain(gradient: Model) -> Summary:
         fields = as_plain(gradient)
         fields = {name: part for name, part in fields.items() if name not in ("fitted", "shift")}
         for name, part in (("marks", model.marks), ("clock", model.clock)):
@@ -89,18 +65,85 @@ def run(arguments: argparse.Namespace) -> bool:
                 fields[name]["dates"] = as_plain(part.dates)
         return fields
 
-    summary = {
-        "value": found.value,
-        "error": found.error,
-        "status": next((reason for reason in found.prices.reasons if reason != "ok"), "ok"),
-        "delta_ladder": ladder,
-        **({"vega_ladder": _vega_rungs(quotes.options, found.vega_ladder)} if quotes and found.vega_ladder else {}),
-        **({"warnings": [*warnings, *found.warnings]} if warnings or found.warnings else {}),
-        "matrix_vega": as_plain(found.matrix_vega),
-        "gradient": plain(found.gradient),
+    errors = {} if found.gradient_error is None else {"gradient_error": plain(found.gradient_error)}
+    return {"matrix_vega": as_plain(found.matrix_vega), "gradient": plain(found.gradient)} | errors
+
+
+def _losses(changes: Float[np.ndarray, " days"], level: float) -> Summary:
+    tail = tail_of(changes, level)
+    return {"value_at_risk": tail.value_at_risk, "expected_shortfall": tail.expected_shortfall}
+
+
+def _about_history(days: np.ndarray, changes: Float[np.ndarray, " days"], level: float) -> Summary:
+    worst = np.argsort(changes, kind="stable")[: max(len(tail_of(changes, level).worst), _LEAST_LISTED)]
+    return _losses(changes, level) | {
+        "level": level,
+        "history": {"days": len(days), "first": str(days[0]), "last": str(days[-1]), "note": HELD_STILL},
+        "worst_days": [{"date": str(days[at]), "change": float(changes[at])} for at in worst],
     }
-    if found.ladder_error is not None and found.gradient_error is not None:
-        summary["delta_ladder"] = [rung | {"error": float(error)} for rung, error in zip(ladder, found.ladder_error)]
-        summary["gradient_error"] = plain(found.gradient_error)
-    write_text(json_text(summary).replace("NaN", "null").replace("Infinity", "null"), arguments.output)
-    return all_ok(found.prices, file.table.lines)
+
+
+def run(arguments: argparse.Namespace) -> bool:
+    if arguments.level is not None and not arguments.history:
+        raise InputError("--level is that of the value at risk, which needs --history FILE")
+    level, settings = (
+        checked_level(_DEFAULT_LEVEL if arguments.level is None else arguments.level),
+        settings_of(arguments),
+    )
+    inputs = (
+        *files_of(arguments.model),
+        arguments.options,
+        arguments.curve,
+        arguments.history,
+        *(arguments.quotes or ()),
+    )
+    check_writable(arguments.output, *inputs)
+    if arguments.report:
+        check_writable(arguments.report, *inputs)
+        if arguments.output and Path(arguments.output).resolve() == Path(arguments.report).resolve():
+            raise InputError(f"{arguments.report}: is also the file of -o; name another for --report")
+    model, (file, files) = model_of(arguments.model, arguments.factors, arguments.drift), _read(arguments)
+    history, groups = history_beside([file], arguments), groups_of(file, arguments.by)
+    agree_on_files(arguments)
+    quotes, warnings = _quotes(file, files, arguments) if files else None, checked_book(model, file, arguments)
+    commodity = ", ".join(file.commodities) or (model.fitted and model.fitted.commodity) or ""
+
+    def rungs(found: Risk) -> list[Rung]:
+        return delta_rungs(found, file, commodity, read_listed(arguments.products))
+
+    with chunk_progress(arguments.quiet), contextlib.nullcontext() if quotes else file.table.located():
+        found = risk(model, file.options, quotes=quotes, **settings)
+    parts = [book_risk(model, file.options[groups.number == at], **settings) for at in range(len(groups.labels))]
+    subtotals: list[Summary] = [{"value": part.value, "error": part.error} for part in parts]
+    statuses, losses, changes, warnings = [np.asarray(found.prices.status)], {}, None, [*warnings, *found.warnings]
+    if history is not None:
+        days, revalued, doubts = on_history(model, file, history, groups.number, arguments)
+        by_group = revalued.value[1:] - revalued.value[0]
+        losses, warnings = _about_history(days, changes := by_group.sum(axis=1), level), warnings + doubts
+        subtotals = [own | _losses(column, level) for own, column in zip(subtotals, by_group.T)]
+        statuses.append(revalued.status)
+        notes.info("%s", HELD_STILL)
+        if round((1 - level) * len(days), 9) < 1:
+            warnings.append(
+                f"{len(days)} days are too few for a level of {level:g}, so the loss is just the worst day's."
+            )
+            notes.warning("%s", warnings[-1])
+    if arguments.report:
+        grid, status = on_grid(model, file, _FORWARD_MOVES, _VOL_MOVES, arguments)
+        statuses.append(status)
+    summary = {"value": found.value, "error": found.error, "status": first_reason(status := np.max(statuses, axis=0))}
+    summary |= losses | {"delta_ladder": rungs(found)}
+    summary |= {"vega_ladder": vega_rungs(found.vega_ladder, quotes.options)} if quotes and found.vega_ladder else {}
+    if arguments.by is not None:
+        labelled = zip(groups.labels, subtotals, parts)
+        summary |= {
+            "by": arguments.by,
+            "subtotals": {label: own | {"delta_ladder": rungs(part)} for label, own, part in labelled},
+        }
+    summary |= {"warnings": warnings} if warnings else {}
+    if arguments.report:
+        title, today = f"Risk of {Path(file.table.path).name}", file.options.valuation_date[0]
+        page = importlib.import_module("jaxfwd.report.risk_page").risk_html
+        write_text(page(title + ("" if np.isnat(today) else f" on {today}"), summary, grid, changes), arguments.report)
+    write_json(summary | _gradients(model, found), arguments.output)
+    return all_ok(status, file.table.lines)

@@ -34,11 +34,12 @@ class Contracts(NamedTuple):
     expiry: Any = NO_DATE
 
 
-def valuation_dates(table: Table, cells: Cells, stated: Any) -> np.ndarray:
+def valuation_dates(table: Table, cells: Cells, stated: Any, default: Day = NO_DATE) -> np.ndarray:
     today = as_dates(stated, "the valuation date")
     if "valuation_date" not in table.places:
-        return np.full(len(table.lines), today)
-    dates = cells.dates("valuation_date")
+        return np.full(len(table.lines), default if np.isnat(today) else today)
+    dates = cells.dates("valuation_date", blanks=not np.isnat(default))
+    dates = np.where(np.isnat(dates), default if np.isnat(today) else today, dates)
     columns.require(
         np.isnat(today) | (dates == today), "valuation_date", f"differs from --date {today}; drop one of them"
     )
@@ -128,9 +129,9 @@ def contracts_of(
     return Contracts(*(np.array(dates, dtype="datetime64[D]")[group] for dates in zip(*found)))
 
 
-def require_expiry(table: Table, expiry: np.ndarray, symbols: pl.Series) -> None:
-    if np.isnan(expiry).any():
-        row = int(np.isnan(expiry).argmax())
+def require_expiry(table: Table, is_missing: np.ndarray, symbols: pl.Series) -> None:
+    if is_missing.any():
+        row = int(is_missing.argmax())
         problem = f"is missing, and no rule gives that of {table.text('contract')[row]!r}; add it"
         raise table.fault(
             row, "expiry", problem + f", or if {symbols[row]} has listed options, {HOW_TO_ADD}" * bool(symbols[row])

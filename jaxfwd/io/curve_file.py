@@ -73,6 +73,11 @@ def as_of(curve: FuturesCurve, today: np.datetime64, name: str) -> FuturesCurve:
     return curve.seen_from(today)
 
 
+def read_fitted_curve(path: FilePath, dialect: Dialect, symbol: Symbols = None) -> FuturesCurve:
+    """jaxfwd wrote it, so of the user's `dialect` only the listed products count."""
+    return _read_rows(Source(path, Dialect(decimal=".", products=dialect.products)), wanted_of(symbol), None)
+
+
 def read_curve(
     path: FilePath | Frame, *, date: Date | None = None, dialect: Dialect | None = None, symbol: Symbols = None
 ) -> FuturesCurve:

@@ -13,6 +13,7 @@ from jaxfwd.io.tables.text import notes
 from jaxfwd.market import columns
 from jaxfwd.market.curves import SAME_DAY, AbstractCurve, FuturesCurve
 from jaxfwd.market.dates import DAYS_A_YEAR, as_years
+from jaxfwd.market.forwards import ForBlanks
 from jaxfwd.market.options import Options, is_plain
 from jaxfwd.market.parity import parity_forwards
 from jaxfwd.market.products.product import PRODUCTS, underlying_of
@@ -75,7 +76,7 @@ def _own_pillars(path: str, curve: FuturesCurve, leg: Leg, fields: dict[str, Any
     )
     if is_likely.any():
         notes.warning("%s: a contract that is not listed is priced as the curve's first future after its expiry", path)
-    if (unsure & ~is_likely & (fields["expiry"] >= 0)).any():
+    if (unsure & ~is_likely & ~(fields["expiry"] < 0)).any():
         notes.warning("%s: the curve lacks some of these contracts, so their prices are interpolated", path)
     return np.where(is_future, np.where(is_likely, following, known), np.nan)
 
@@ -85,10 +86,21 @@ def _reads_curve(fields: dict[str, Any]) -> bool:
     return any(each is not None and underlying_of(each).reads_curve for each in products)  # type: ignore[arg-type]
 
 
-def on_curve(path: str, curve: AbstractCurve, legs: list[Leg], fields: dict[str, Any]) -> dict[str, Any]:
+def lack_prices(fields: dict[str, Any]) -> bool:
+    """Whether any row is on a contract whose price it does not give."""
+    first, second = fields["delivery"], fields.get("delivery2", np.nan)
+    rolls_on = ~np.isnan(fields.get("average_start", np.nan)) & ~(np.fmax(first, second) >= fields["expiry"])
+    is_blank = np.isnan(fields.get("forward", np.nan)) | np.isnan(fields.get("forward2", np.nan)) & (second >= 0)
+    return _reads_curve(fields) or bool(np.any(is_blank | rolls_on))
+
+
+def on_curve(
+    path: str, curve: AbstractCurve, legs: list[Leg], fields: dict[str, Any], is_for_blanks: bool
+) -> dict[str, Any]:
     """Arguments for `Options`. A contract with a code gets its own price, and not a blend with its neighbour's."""
+    given = {"curve": ForBlanks(curve) if is_for_blanks else curve}
     if not (isinstance(curve, FuturesCurve) and curve.lists_futures):
-        return {"curve": curve}
+        return given
     lengths = [fields.get(f"delivery_end{leg}", np.nan) - fields.get(f"delivery{leg}", np.nan) for leg in ("", "2")]
     if not (curve.month or _reads_curve(fields)) and any(np.any(length > _SAME_MONTH / 2) for length in lengths):
         notes.warning(
@@ -107,9 +119,9 @@ def on_curve(path: str, curve: AbstractCurve, legs: list[Leg], fields: dict[str,
             )
     # An average rolls along the curve and a swaption reads it, so there the contracts take the curve's dates.
     if not moved or not np.isnan(fields.get("average_start", np.nan)).all() or _reads_curve(fields):
-        return moved | {"curve": curve}
+        return moved | given
     earliest = functools.reduce(np.fmin, [moved[name] for name in ("delivery", "delivery2") if name in moved])
-    moved |= {"curve": curve, "expiry": np.fmin(fields["expiry"], earliest)}
+    moved |= given | {"expiry": np.fmin(fields["expiry"], earliest)}
     priced = Options(**fields | moved)
     second = (
         {}

@@ -15,6 +15,7 @@ from jaxfwd.market.dates import NO_DATE, as_years, date_after
 from jaxfwd.market.listed import Listed, Option, future_of
 from jaxfwd.market.options import MAX_YEARS
 from jaxfwd.market.products.calls_and_puts import SPREAD
+from jaxfwd.market.products.future import Future
 from jaxfwd.market.schedule import distinct_rows
 
 
@@ -82,7 +83,8 @@ def _fill_delivery(leg: Leg, fields: dict[str, Any]) -> None:
     """A month delivers on its first day, unless a model's marks are on last trading days. An average rolls on those."""
     first, last, last_trade = (as_years(days, fields["valuation_date"], "delivery") for days in leg.contracts[:3])
     blank, is_average = np.full(len(first), np.nan), ~np.isnan(fields.get("average_start", np.nan))
-    start = np.where(is_average & ~np.isnan(last_trade), last_trade, np.maximum(first, fields["expiry"]))
+    earliest = columns.or_default(fields["expiry"], np.where(last_trade >= 0, 0, -np.inf))
+    start = np.where(is_average & ~np.isnan(last_trade), last_trade, np.maximum(first, earliest))
     has_no_end = np.isnan(fields.get(f"delivery_end{leg.suffix}", blank))
     found = {
         "delivery": start,
@@ -119,12 +121,11 @@ def read_legs(table: Table, symbols: pl.Series, listed: Listed, fields: dict[str
             "contract2" if "contract2" in table.places else "contract",
         )
         legs.append(Leg("2", contracts_of(table, second, symbols, listed, today, expires, needed, field), needed))
-    if np.isnan(expiry).any():
+    if (lacks_expiry := np.isnan(expiry) & (np.asarray(fields.get("product", "")) != Future.name)).any():
         is_spread &= np.isnan(fields.get("average_start", np.nan))
-        fields["expiry"] = columns.or_default(
-            expiry, as_years(np.where(is_spread, spread_expiry, own.expiry), today, "")
-        )
-        require_expiry(table, fields["expiry"], symbols)
+        usual = as_years(np.where(is_spread, spread_expiry, own.expiry), today, "")
+        fields["expiry"] = np.where(lacks_expiry, usual, expiry)
+        require_expiry(table, lacks_expiry & np.isnan(usual), symbols)
         notes.info("%s: a missing expiry is that of the contract's listed option", table.path)
     if any(leg.from_code.any() for leg in legs):
         notes.info("%s: a missing delivery comes from the contract's code", table.path)

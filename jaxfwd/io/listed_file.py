@@ -30,6 +30,7 @@ def _one_of(*choices: object) -> _Check:
 
 
 _TEXT: _Check = (lambda value: isinstance(value, str) and value, "text in quotes")
+_POSITIVE: _Check = (lambda value: type(value) in (int, float) and 0 < value < 1e12, "a positive number")
 _RULE: _Check = (lambda value: isinstance(value, dict), "a rule such as { month = -1, day = 25, back = 3 }")
 _CHECKS: dict[str, _Check] = {
     "commodity": _TEXT,
@@ -40,7 +41,8 @@ _CHECKS: dict[str, _Check] = {
     "calendar": (lambda value: isinstance(value, str) and holidays.is_known(value.lower()), holidays.EXAMPLES),
     "months": (lambda value: isinstance(value, str) and re.fullmatch(f"[{MONTH_CODES}]+", value), 'like "HKNUZ"'),
     "since": (lambda value: type(value) is datetime.date, "a date without quotes"),
-    "strike_scale": (lambda value: type(value) in (int, float) and 0 < value < 1e12, "a positive number"),
+    "strike_scale": _POSITIVE,
+    "size": _POSITIVE,
     "exercise": _one_of("european", "american"),
     "period": (lambda value: type(value) is int and value in (1, 3, 12), "1, 3 or 12"),
     "ahead": _whole(0, 120),

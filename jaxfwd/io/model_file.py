@@ -5,8 +5,10 @@ import datetime
 import difflib
 import inspect
 import json
+import os
 import re
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -31,6 +33,7 @@ _NEW_IN = {
     2: "marks, fitted and the jumps of a wishart covariance",
     3: "a clock, a shift, and more in fitted than a date and a correlation,",
 }
+MODEL_FILE = "model.json"
 _MAX_BYTES = 16 << 20
 _KINDS: dict[str, dict[str, type]] = {
     "loadings": {"laguerre": LaguerreLoadings, "exponential": ExponentialLoadings},
@@ -123,7 +126,7 @@ def load_model(path: FilePath) -> Model:
     """Read a model file of any release so far.
 
     Args:
-        path: A JSON file, as `save_model` writes.
+        path: A JSON file, as `save_model` writes, or the folder of a fit.
 
     Returns:
         The model.
@@ -136,6 +139,7 @@ def load_model(path: FilePath) -> Model:
         >>> type(jaxfwd.load_model("bns.json").covariance).__name__
         'JumpCovariance'
     """
+    path = Path(path, MODEL_FILE) if os.path.isdir(path) else path
     content = read_bytes(path, _MAX_BYTES)
     text = content.decode(encoding_of(content, path)).strip("\ufeff\x1a\x00 \r\n")
     try:

@@ -14,8 +14,11 @@ from jaxfwd.io.contracts import (
     with_months_as_codes,
     years_of,
 )
-from jaxfwd.io.curve_file import as_of, read_curve, with_months_of
+from jaxfwd.io.curve_file import as_of, read_curve, read_fitted_curve, with_months_of
+from jaxfwd.io.fit_folder import FitFolder, read_fit_folder
+from jaxfwd.io.futures_rows import with_futures
 from jaxfwd.io.legs import read_legs
+from jaxfwd.io.lots import LOT_FIELDS, NO_SIZE, Lots, lots_of
 from jaxfwd.io.product_choice import products_of, refuse_further_terms
 from jaxfwd.io.symbols import Picked, Symbols, known_names, picked_rows, symbols_of, wanted_of
 from jaxfwd.io.tables.cells import Cells
@@ -33,13 +36,15 @@ from jaxfwd.market.curves import AbstractCurve, FuturesCurve
 from jaxfwd.market.dates import DAYS_A_YEAR, NO_DATE, in_last_hours, years_within_a_day
 from jaxfwd.market.listed import Listed, Option, future_of
 from jaxfwd.market.options import NUMBER_FIELDS, TIME_FIELDS, WORD_FIELDS, Options
+from jaxfwd.market.products.future import Future
+from jaxfwd.market.vocabulary import FUTURE_WORDS
 from jaxfwd.market.volatility import underlying
 from jaxfwd.runtime.annotations import Date, FilePath, Frame
 
 Curve: TypeAlias = AbstractCurve | FilePath | Frame | None
-_LAYOUT = Layout(
-    tuple(field for field in ALIASES if field != "date"), ("expiry|days_to_expiry|contract|delivery", "strike")
-)
+_REQUIRED = ("expiry|days_to_expiry|contract|delivery", "strike|product")
+_BOOK = Layout(tuple(field for field in ALIASES if field != "date"), _REQUIRED, (*FUTURE_WORDS, "f"))
+_QUOTES = _BOOK._replace(fields=tuple(field for field in _BOOK.fields if field not in LOT_FIELDS))
 
 
 class OptionsFile(NamedTuple):
@@ -56,31 +61,35 @@ class OptionsFile(NamedTuple):
     looked_up: tuple[str, ...]
     is_listed: np.ndarray
     futures: FuturesCurve | None
+    lots: Lots
 
 
 def _picked(
     source: Source, found: Settlements | None, wanted: tuple[str, ...], needs_rate: bool, is_strict: bool
 ) -> Picked:
-    listed = source.listed
+    listed, layout = source.listed, _QUOTES if is_strict else _BOOK
     if found:
         table = options_table(found, wanted, needs_rate)
         return picked_rows(table, table.text("symbol"), (), listed, is_strict)
     if is_eex(source):
-        return picked_rows(*read_eex(source, _LAYOUT), wanted, listed, is_strict)
-    table = with_chosen_columns(read_table(source, _LAYOUT), _LAYOUT, listed)
+        return picked_rows(*read_eex(source, layout), wanted, listed, is_strict)
+    table = with_chosen_columns(read_table(source, layout), layout, listed)
     return picked_rows(table, symbols_of(table, listed), wanted, listed, is_strict)
 
 
 def _stated_fields(table: Table, cells: Cells, listed: Listed, today: np.ndarray) -> dict[str, Any]:
     present, blank = table.places, np.full(len(table.lines), np.nan)
-    if not {"expiry", "days_to_expiry", "contract"} & present.keys():
-        raise InputError("has no expiry column; add one, or name it with --column expiry=HEADER")
+    products = with_futures(table, cells, products_of(table, listed))
+    needed = {"expiry": {"expiry", "days_to_expiry", "contract"}, "strike": {"strike"}}
+    for field, sources in needed.items():
+        if not sources & present.keys() and np.any(products != Future.name):
+            raise InputError(f"has no {field} column; add one, or name it with --column {field}=HEADER")
     fields: dict[str, Any] = {"valuation_date": today, "expiry": blank, "delivery": blank}
     fields |= {"expiry": cells.numbers("days_to_expiry") / DAYS_A_YEAR} if "days_to_expiry" in present else {}
     fields |= {field: years_of(cells, field, today) for field in TIME_FIELDS if field in present}
     fields |= {field: cells.numbers(field) for field in NUMBER_FIELDS if field in present}
     fields |= {field: cells.words(field) for field in WORD_FIELDS if field in present and field != "product"}
-    return fields | ({} if (products := products_of(table, listed)) is None else {"product": products})
+    return fields | ({} if products is None else {"product": products})
 
 
 def _listed_terms(table: Table, symbols: pl.Series, listed: Listed, fields: dict[str, Any]) -> dict[str, Any]:
@@ -106,6 +115,23 @@ def _last_hours(table: Table, cells: Cells, fields: dict[str, Any], date: Any) -
     left = np.full(len(table.lines), np.nan)
     left[rows] = [years_within_a_day(each or stated, then) for each, then in zip(now, cells.moments("expiry", rows))]
     return in_last_hours(fields, left)
+
+
+def _fitted_curve(fit: FitFolder | None, source: Source, picked: Picked, today: np.ndarray, is_strict: bool) -> Curve:
+    """Quotes take it only on its own day, and if they have no forwards."""
+    if not (fit and fit.curve) or (is_strict and ("forward" in picked.table.places or today[0] != fit.date)):
+        return None
+    return read_fitted_curve(fit.curve, source.dialect, known_names(picked.commodities, source.listed))
+
+
+def _with_rates(table: Table, fields: dict[str, Any], rate: float | None, fit: FitFolder | None) -> None:
+    if rate is not None:
+        if {"discount", "rate"} & table.places.keys():
+            notes.warning("%s: has its own discount or rate, so --rate serves only blank cells", table.path)
+        fields["rate"] = columns.or_default(fields.get("rate"), rate)
+    elif fit and fit.rates:
+        paid = columns.or_default(fields.get("payment_date"), fields["expiry"])
+        fields["rate"] = columns.or_default(fields.get("rate"), fit.rates.at(paid))
 
 
 def _curve_of(curve: Curve, source: Source, today: np.ndarray, picked: Picked, wanted: Symbols) -> AbstractCurve | None:
@@ -141,33 +167,36 @@ def read_options_file(
     dialect: Dialect | None,
     symbol: Symbols,
     is_strict: bool = False,
+    fit: FitFolder | None = None,
 ) -> OptionsFile:
-    """Only if it `is_strict` are several commodities refused."""
+    """Only if it `is_strict` are several commodities refused. A `fit` supplies what nothing else does."""
     source, wanted = Source(path, dialect), wanted_of(symbol)
     listed, settlements = source.listed, settlements_in(source)
     table, symbols, commodities = picked = _picked(source, settlements, wanted, rate is None, is_strict)
     table = with_months_as_codes(table, listed)
     cells, present = Cells(table), table.places
     with table.located():
-        today = valuation_dates(table, cells, date)
+        today = valuation_dates(table, cells, date, fit.date if fit else NO_DATE)
     curve = _curve_of(curve, source, today, picked, wanted)
     with table.located():
         fields = dict(stated := _stated_fields(table, cells, listed, today))
-        legs = read_legs(table, symbols, listed, fields, curve is not None)
+        legs = read_legs(table, symbols, listed, fields, curve is not None or bool(fit and fit.curve))
         has_second_leg = np.broadcast_to(~np.isnan(fields.get("delivery2", np.nan)), len(today))
         refuse_further_terms(table, fields.get("product"), has_second_leg, listed)
         fields |= _listed_terms(table, symbols, listed, fields) | _last_hours(table, cells, fields, date)
-        if rate is not None:
-            if "discount" in present or "rate" in present:
-                notes.warning("%s: has its own discount or rate, so --rate serves only blank cells", table.path)
-            fields["rate"] = columns.or_default(fields.get("rate"), rate)
+        _with_rates(table, fields, rate, fit)
+        lots = lots_of(table, cells, symbols, listed, fields)
+        fields |= {} if lots.quantity is None else {"quantity": lots.quantity}
+    if (is_for_blanks := curve is None) and fit and forwards.lack_prices(fields):
+        curve = _curve_of(_fitted_curve(fit, source, picked, today, is_strict), source, today, picked, wanted)
+    with table.located():
         has_forward = np.ones(len(today), dtype=bool)
         if curve is not None:
-            fields |= forwards.on_curve(table.path, curve, legs, fields)
+            fields |= forwards.on_curve(table.path, curve, legs, fields, is_for_blanks)
         else:
             fields |= {} if "forward" in present else forwards.by_parity(table, cells, fields)
             has_forward = forwards.with_stand_ins(fields)
-        if "type" not in present:
+        if "type" not in present and np.any(fields.get("product") != Future.name):
             if not {"implied_vol", "normal_vol"} & present.keys():
                 raise InputError("has no type column (call or put); add one, or name it with --column type=HEADER")
             notes.info("%s: has no type column, so each row is the out-of-the-money option", table.path)
@@ -176,9 +205,8 @@ def read_options_file(
         warn_of_units(table, cells, options, has_forward, is_book=not is_strict)
     futures = curve if isinstance(curve, FuturesCurve) else _own_futures(settlements, symbols)
     looked_up = _looked_up(stated, fields, options, curve is not None)
-    return OptionsFile(
-        table, options, has_forward, fields, commodities, looked_up, symbols.is_in(list(listed)).to_numpy(), futures
-    )
+    is_listed = symbols.is_in(list(listed)).to_numpy()
+    return OptionsFile(table, options, has_forward, fields, commodities, looked_up, is_listed, futures, lots)
 
 
 def _looked_up(stated: dict[str, Any], fields: dict[str, Any], options: Options, has_curve: bool) -> tuple[str, ...]:
@@ -213,6 +241,7 @@ def read_options(
     curve: Curve = None,
     dialect: Dialect | None = None,
     symbol: Symbols = None,
+    fit: FilePath | None = None,
 ) -> Options:
     """Read a book. Columns are recognised by the names that exchanges, vendors and people give them.
 
@@ -223,6 +252,7 @@ def read_options(
         curve: A curve, or a file or frame of one, which replaces the forwards.
         dialect: What the file cannot say for itself.
         symbol: Picks listed products, such as `"LO,WA"`.
+        fit: A folder that `jaxfwd calibrate` wrote. Its date, curve and rates serve the rows that give none.
 
     Returns:
         The options, in the order of the rows.
@@ -231,4 +261,12 @@ def read_options(
         >>> len(jaxfwd.read_options("calibration/oil/book.csv"))
         5
     """
-    return priceable(read_options_file(path, date, rate, curve, dialect, symbol))
+    file = read_options_file(
+        path, date, rate, curve, dialect, symbol, fit=None if fit is None else read_fit_folder(fit)
+    )
+    if file.lots.lacks_size.any():
+        notes.warning(
+            "%s. Until then it counts as one unit",
+            file.table.fault(int(file.lots.lacks_size.argmax()), "lots", NO_SIZE),
+        )
+    return priceable(file)

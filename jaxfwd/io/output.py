@@ -32,8 +32,12 @@ def _for_csv(cells: pl.Series) -> pl.Series:
     return as_text(cells.replace("", None) if (cells == "").any() else cells)
 
 
+def status_names(status: np.ndarray) -> pl.Series:
+    return pl.Series([member.name.lower() for member in Status]).gather(status)
+
+
 def price_columns(result: Result, vol: Any) -> dict[str, Any]:
-    status = pl.Series([member.name.lower() for member in Status]).gather(np.asarray(result.status))
+    status = status_names(np.asarray(result.status))
     return {"model_price": result.value, "model_vol": vol, "error": result.error, "status": status}
 
 

@@ -31,7 +31,7 @@ _ABOUT_OTHERS = re.compile(
 )
 # A column with more distinct cells than this holds numbers, or the names of trades.
 _MAX_DISTINCT = 50_000
-_CHOICES = "jaxfwd prices calls and puts, digitals, calendar spreads, averages, swaps and swaptions"
+_CHOICES = "jaxfwd prices calls and puts, digitals, calendar spreads, averages, swaps, swaptions and futures"
 
 
 def _text_columns(table: Table) -> Iterator[tuple[int, str]]:
@@ -47,6 +47,10 @@ def _text_columns(table: Table) -> Iterator[tuple[int, str]]:
                 yield place, name
 
 
+def product_columns(table: Table) -> list[int]:
+    return [place for place, name in _text_columns(table) if _IS_PRODUCT.search(name)]
+
+
 def _product_in(table: Table, place: int, name: str, listed: Listed) -> np.ndarray:
     """The name of each row's product, or `""` where this column says none."""
     is_own = bool(_STATES.search(name) or _IS_PRODUCT.search(name))
@@ -54,7 +58,7 @@ def _product_in(table: Table, place: int, name: str, listed: Listed) -> np.ndarr
 
     def read(cell: str, row: int) -> str:
         words = vocabulary.words_of(cell)
-        if is_own and (exact := words.replace(" ", "_")) in PRODUCTS:
+        if is_own and words not in vocabulary.FUTURE_WORDS and (exact := words.replace(" ", "_")) in PRODUCTS:
             return exact
         if not (is_own or _DESCRIBES.search(name) or vocabulary.only_describes_an_option(words)):
             return ""

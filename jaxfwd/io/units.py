@@ -10,7 +10,7 @@ from jaxfwd.market.options import Options, of_underlying
 
 # Hardly any option is longer than the first, in years. Whole numbers above the second look like days too.
 _LONGEST_USUAL, _LONGEST_WHOLE = 10, 5
-_SIZES = {"lots", "contracts", "notional", "nominal", "units", "size", "amount", "long", "short", "bought", "sold"}
+_SIZES = {"notional", "nominal", "units", "size", "amount", "long", "short", "bought", "sold"}
 _SIZES |= {side + size for side in ("buy", "sell", "long", "short", "net") for size in ("qty", "quantity", "position")}
 
 
@@ -45,6 +45,6 @@ def warn_of_units(table: Table, cells: Cells, options: Options, has_forward: np.
     _warn_of_strikes(table, options, has_forward)
     _warn_of_days(table, cells, options.expiry)
     sizes = [header for header in table.headers if normalised(header) in _SIZES]
-    if is_book and sizes and "quantity" not in table.places:
+    if is_book and sizes and not {"quantity", "lots"} & table.places.keys():
         message = "%s: the column %s is not read, so each row counts as one unit; --column quantity=HEADER reads it"
         notes.warning(message, table.path, sizes[0])

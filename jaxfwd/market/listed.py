@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from jaxfwd.market.dates import NO_DATE
+from jaxfwd.market.dates import NO_DATE, calendar_month
 from jaxfwd.market.holidays import business_days
 
 MONTH_CODES = "FGHJKMNQUVXZ"
@@ -67,7 +67,10 @@ def _next_of(months: str, month: Month) -> Month:
 
 @dataclasses.dataclass(frozen=True)
 class Future:
-    """It stops trading on its `last_trade`, or else delivers over a `period` of so many months."""
+    """It stops trading on its `last_trade`, or else delivers over a `period` of so many months.
+
+    A lot is of this `size`, which for a period is that of each hour.
+    """
 
     symbol: str
     commodity: str
@@ -78,6 +81,7 @@ class Future:
     since: datetime.date = datetime.date(1900, 1, 1)
     option: str = ""
     aliases: tuple[str, ...] = ()
+    size: float = np.nan
 
     @property
     def listed_months(self) -> str:
@@ -93,6 +97,15 @@ class Future:
 
     def code(self, month: Month) -> str:
         return f"{self.symbol}{MONTH_CODES[month.item().month - 1]}{month.item():%y}"
+
+    def size_of(self, first: Day, last: Day) -> float:
+        """That of a lot which delivers on these days. It is NaN for a strip of futures, as desks count those apart."""
+        if not self.period:
+            return np.nan if last > first else self.size
+        days = np.arange(first, last + 1) if last > first else np.zeros(0, "datetime64[D]")
+        # European clocks change on the last Sundays of March and October.
+        changes = calendar_month(days)[np.is_busday(days, "Sun") & (calendar_month(days) != calendar_month(days + 7))]
+        return self.size * (24 * len(days) + np.sum(changes == 9) - np.sum(changes == 2) or np.nan)
 
     def ranked(self, days: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The month and the `delivery` of the contract with each rank on each day. Rank 1 is the front."""
@@ -153,3 +166,26 @@ Listed = Mapping[str, Future | Option]
 
 def future_of(product: Future | Option) -> Future:
     return product.underlying if isinstance(product, Option) else product
+
+
+class Contract(NamedTuple):
+    code: str
+    size: float
+
+
+def contract_on(listed: Listed, commodity: str, first: Day, last: Day) -> Contract | None:
+    """The one that delivers on these days, or whose last trade or first of the month the day is."""
+    month = first.astype("datetime64[M]")
+    for future in (each for each in listed.values() if isinstance(each, Future) and each.commodity == commodity):
+        if future.period:
+            months = [month] if (first, last) == (month, last_day(month, future.period)) else []
+        elif first == last:
+            # A file's date may miss the rule's by a holiday and a weekend.
+            gaps = {each: abs(future.delivery(each) - first) for each in month + np.arange(-1, 4)}
+            near = [each for each, gap in gaps.items() if gap <= np.timedelta64(0 if first == month else 4, "D")]
+            months = near or [month] * bool(first == month)
+        else:
+            months = []
+        if months:
+            return Contract(future.code(months[0]), future.size_of(first, last))
+    return None

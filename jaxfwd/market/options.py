@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfwd.errors import InputError, RowError
 from jaxfwd.market import columns, vocabulary
-from jaxfwd.market.curves import AbstractCurve, FuturesCurve
-from jaxfwd.market.dates import as_dates, as_dates_if_whole, as_years, by_time_of_day
+from jaxfwd.market.curves import SAME_DAY, AbstractCurve, FuturesCurve
+from jaxfwd.market.dates import DAYS_A_YEAR, as_dates, as_dates_if_whole, as_years, by_time_of_day
+from jaxfwd.market.forwards import ForBlanks, forwards_of, seen_from
 from jaxfwd.market.frames import arguments_in, as_frame, headers_of
 from jaxfwd.market.products.calls_and_puts import VANILLA
 from jaxfwd.market.products.column import with_fields
@@ -60,45 +61,6 @@ def _check_contract(expiry: np.ndarray, first: np.ndarray, last: np.ndarray, leg
     columns.require(~(last - first > MAX_DELIVERY_YEARS + 0.01), f"delivery_end{leg}", longest)
 
 
-def _seen_from(curve: AbstractCurve | None, today: np.ndarray) -> tuple[AbstractCurve | None, np.ndarray | float]:
-    """A dated contract keeps its price on another day. With several days, also each one's years from the curve's."""
-    if not (isinstance(curve, FuturesCurve) and curve.valuation_date and len(today)):
-        return curve, 0.0
-    years = np.nan_to_num(as_years(today, np.array(curve.valuation_date, "datetime64[D]"), "valuation_date"))
-    if not years.any():
-        return curve, 0.0
-    return (curve.seen_from(today[0]), 0.0) if (years == years[0]).all() else (curve, years)
-
-
-def _forwards(
-    given: Any,
-    curve: AbstractCurve | None,
-    first: np.ndarray,
-    last: np.ndarray,
-    needed: Any,
-    leg: str,
-    underlyings: Sequence[tuple[Underlying, np.ndarray]] = (),
-) -> Any:
-    """Today's prices of contracts. One that is not `needed` gets a stand-in."""
-    if curve is not None:
-        first, last = np.nan_to_num(first), np.nan_to_num(last)
-        members, contract = distinct_rows(first, last)
-        given = curve.forward(first[members], last[members])[contract]
-        for underlying, rows in underlyings:
-            if underlying.reads_curve and (rows & needed).any() and isinstance(curve, FuturesCurve):
-                own = underlying.forward_on(curve, first[members], last[members])[contract]
-                given = namespace(own).where(rows & needed, own, given)
-        uncovered = "is not covered by the curve, which never extrapolates; add a futures price for it"
-        columns.require((given == given) | ~needed, f"delivery{leg}", uncovered)
-    elif given is None:
-        if needed.any():
-            raise InputError(f"forward{leg} is missing; give it for each option, or give a curve")
-        given = np.ones(len(first))
-    forward = given if needed.all() else namespace(given).where(needed | (given == given), given, 1.0)
-    columns.require_finite(forward, f"forward{leg}")
-    return forward
-
-
 @final
 class Options(eqx.Module):
     """A book of options. Each argument is one value for all, or an array with one for each option.
@@ -107,7 +69,7 @@ class Options(eqx.Module):
     and quantities can be traced and differentiated. Times cannot.
 
     Args:
-        expiry: The time of expiry.
+        expiry: The time of expiry. Only a future needs none, nor a `strike` or a `type`.
         strike: In units of price. Unless it is a spread's, a negative one needs a model with a `shift`.
         forward: Today's price of the contract, unless there is a `curve`. At or below zero it needs a `shift` too.
         type: `"call"` or `"put"`.
@@ -118,7 +80,7 @@ class Options(eqx.Module):
         rate: The continuously compounded interest rate, as a fraction a year.
         quantity: The size of the position, in units of the underlying. Only `risk` uses it.
         curve: Gives every forward, in place of `forward` and `forward2`.
-        product: `"vanilla"`, `"digital"`, `"spread"`, `"average"`, `"swap"`, `"swaption"`, or an
+        product: `"vanilla"`, `"digital"`, `"spread"`, `"average"`, `"swap"`, `"swaption"`, `"future"`, or an
             `AbstractProduct`. A spread and an average are also told by their terms. A swaption is on the futures of
             the `curve` that last trade from `delivery` to `delivery_end`.
         forward2: Today's price of the second contract.
@@ -158,8 +120,8 @@ class Options(eqx.Module):
     def __init__(
         self,
         *,
-        expiry: Times,
-        strike: Numbers,
+        expiry: Times | None = None,
+        strike: Numbers | None = None,
         forward: Numbers | None = None,
         type: Words = "call",
         delivery: Times | None = None,
@@ -183,12 +145,14 @@ class Options(eqx.Module):
         last_trade2: Times | None = None,
     ) -> None:
         given = _as_columns(locals())
+        terms = Terms(given) if _FURTHER_TERMS.intersection(given) else None
+        given = terms.with_defaults(given) if terms else given
         years = given["expiry"]
         columns.require(
             np.abs(years) <= MAX_YEARS, "expiry", f"must be a date or at most {MAX_YEARS} years (not days)", years
         )
-        curve, curve_years = _seen_from(curve, given["valuation_date"])
-        terms = Terms(given) if _FURTHER_TERMS.intersection(given) else None
+        stated = given if curve is None or isinstance(curve, ForBlanks) else {}
+        curve, curve_years = seen_from(curve.curve if isinstance(curve, ForBlanks) else curve, given["valuation_date"])
         strip = curve if isinstance(curve, FuturesCurve) and curve.lists_futures and not np.any(curve_years) else None
         given = terms.completed(given, strip) if terms and strip else given
         first = columns.or_default(given.get("delivery"), years)
@@ -204,20 +168,12 @@ class Options(eqx.Module):
                     ~(abs(given["forward2"]) > 0) | ~np.isnan(terms.first2), "delivery2", "must come with forward2"
                 )
             if any(each.name != VANILLA.name for each in terms.products):
-                second = immutable(
-                    _forwards(
-                        given.get("forward2"),
-                        curve,
-                        terms.first2 + curve_years,
-                        terms.last2 + curve_years,
-                        has_second,
-                        "2",
-                    )
-                )
+                contract = terms.first2 + curve_years, terms.last2 + curve_years
+                second = immutable(forwards_of(stated.get("forward2"), curve, contract, has_second, "2"))
                 fixed = immutable(columns.or_default(given.get("fixed_average"), np.zeros(len(years))))
         _check_contract(np.where(rolls, first, years), first, last)
         contract, needed = (first + curve_years, last + curve_years), (years >= 0) & (first >= 0)
-        forward = _forwards(given.get("forward"), curve, *contract, needed, "", terms.underlyings() if terms else ())
+        forward = forwards_of(stated.get("forward"), curve, contract, needed, "", terms.underlyings() if terms else ())
 
         strike, quantity = given["strike"], given["quantity"]
         columns.require_finite(strike, "strike")
@@ -258,7 +214,8 @@ class Options(eqx.Module):
             >>> print(jaxfwd.Options.from_frame(frame, forward=62.0).forward)
             [62. 62.]
         """
-        arguments = arguments_in(frame, inspect.signature(cls).parameters, ("expiry", "strike"), defaults)
+        required = () if "product" in {*headers_of(frame), *defaults} else ("expiry", "strike")
+        arguments = arguments_in(frame, inspect.signature(cls).parameters, required, defaults)
 
         _refuse_unread_terms(frame, inspect.signature(cls).parameters)
 
@@ -344,12 +301,6 @@ class Options(eqx.Module):
         times = (np.nan_to_num(column, nan=-1e9) for column in (terms.first2, terms.last2, terms.start))
         return distinct_rows(self.schedule.slice_of, *times, terms.calendar, terms.underlying_numbers())
 
-    @property
-    def _needs_curve(self) -> bool:
-        if (terms := self.terms) is None:
-            return False
-        return bool((terms.outlasts_second(self.expiry) | terms.of_underlying(lambda each: each.reads_curve)).any())
-
     def _arguments(self) -> dict[str, Any]:
         xp, terms = namespace(self), self.terms
         arguments = {name: xp.asarray(getattr(self, name)) for name in ("forward", "strike", "discount", "quantity")}
@@ -371,7 +322,7 @@ class Options(eqx.Module):
         return arguments
 
     def _rebuilt(self, arguments: dict[str, Any], is_call: Any) -> "Options":
-        curve: dict[str, Any] = {"curve": self.curve} if self._needs_curve else {}
+        curve: dict[str, Any] = {"curve": ForBlanks(self.curve)} if self.curve and needs_curve(self).any() else {}
         options = Options(**curve | arguments)
         object.__setattr__(options, "shift", self.shift)
         return eqx.tree_at(lambda options: options.is_call, options, immutable(is_call))
@@ -397,7 +348,7 @@ class Options(eqx.Module):
         """
         if isinstance(forward, AbstractCurve):
             return self._rebuilt(self._arguments() | {"curve": forward}, self.is_call)
-        if self._needs_curve:
+        if needs_curve(self).any():
             raise InputError("an option here is on more than two futures, so give with_forward a curve")
         given = floats(forward, "forward")
         columns.common_length({"strike": self.strike, "forward": given})
@@ -429,6 +380,17 @@ def is_plain(options: Options) -> Bool[np.ndarray, " options"]:
     return of_product(options, lambda product: product.is_call_or_put and underlying_of(product) is ONE_FORWARD)
 
 
+def own_forwards(options: Options) -> Float[Array | np.ndarray, "legs options"]:
+    return namespace(options).stack([options.forward, options.forward2][: len(options.contracts)])
+
+
+def needs_curve(options: Options) -> Bool[np.ndarray, " options"]:
+    """Whether each is on more futures than its own forwards tell of."""
+    if (terms := options.terms) is None:
+        return np.zeros(len(options), bool)
+    return terms.outlasts_second(options.expiry) | terms.of_underlying(lambda each: each.reads_curve)
+
+
 def payoff_of(options: Options) -> Payoff:
     """Of a book of one product. All calls and puts have the same, and so share their programs."""
     if options.terms is None or options.terms.products[0].is_call_or_put:
@@ -440,6 +402,19 @@ def payoff_of(options: Options) -> Payoff:
 def with_terms(options: Options, is_call: Bool[Array, " options"], **changes: object) -> Options:
     """With these arguments changed."""
     return options._rebuilt(options._arguments() | changes, is_call)
+
+
+def later_by(options: Options, days: int, **changes: object) -> Options:
+    """At the same forwards and interest rates. An expiry within the last of those days becomes today."""
+    arguments, years, paid = options._arguments(), days / DAYS_A_YEAR, options.payment
+    times = {name: arguments[name] - years for name in TIME_FIELDS if name in arguments}
+    # Rounding must not put any of today's dates into the past.
+    times = {name: np.where(abs(own) < SAME_DAY, 0, own) for name, own in times.items()}
+    for name in {"expiry", "delivery", "delivery_end", "payment_date"}.intersection(times):
+        times[name] = np.where(arguments[name] >= options.expiry.clip(0), times[name].clip(0), times[name])
+    discount = arguments["discount"] ** (np.maximum(paid - years, 0) / np.where(paid > 0, paid, 1))
+    moved = times | {"valuation_date": options.valuation_date + days, "discount": discount}
+    return with_terms(options, options.is_call, **moved | changes)
 
 
 def as_european(options: Options) -> Options:
@@ -454,7 +429,7 @@ def joined_options(parts: list[Options]) -> Options:
     names = dict.fromkeys(name for table in tables for name in table)
     blanks = [{name: np.full(len(part), "" if name in WORD_FIELDS else np.nan) for name in names} for part in parts]
     whole = {name: np.concatenate([(blank | table)[name] for blank, table in zip(blanks, tables)]) for name in names}
-    return max(parts, key=lambda part: part._needs_curve)._rebuilt(
+    return max(parts, key=lambda part: bool(needs_curve(part).any()))._rebuilt(
         whole, np.concatenate([part.is_call for part in parts])
     )
 
@@ -464,8 +439,10 @@ def _as_columns(arguments: dict[str, Any]) -> dict[str, Any]:
     today = as_dates(arguments["valuation_date"], "valuation_date")
     given = {"valuation_date": today}
     stated = {name: value for name, value in arguments.items() if value is not None}
-    for name in {"expiry", "strike", "type", "quantity"}.difference(stated):
-        raise InputError(f"{name} must not be None")
+    # Whether a product needs them is seen row by row.
+    stated = {"expiry": np.nan, "strike": np.nan} | stated if "product" in stated else stated
+    for name in sorted({"expiry", "strike", "type", "quantity"}.difference(stated)):
+        raise InputError(f"{name} is needed, and must not be None")
     given |= {name: np.asarray(stated[name]) for name in WORD_FIELDS if name in stated}
     given |= {name: floats(stated[name], name) for name in NUMBER_FIELDS if name in stated}
     times = {name: stated[name] for name in TIME_FIELDS if name in stated}
@@ -475,7 +452,7 @@ def _as_columns(arguments: dict[str, Any]) -> dict[str, Any]:
     count = columns.common_length(given | shaped)
     given |= {name: as_years(value, today, name) for name, value in times.items()}
     given = {name: columns.repeated(column, count) for name, column in given.items()}
-    return given | by_time_of_day(given, arguments["valuation_date"], arguments["expiry"])
+    return given | by_time_of_day(given, arguments["valuation_date"], stated["expiry"])
 
 
 def _refuse_unread_terms(frame: Frame, read: Collection[str]) -> None:

@@ -221,6 +221,7 @@ class Quotes:
     def _set_aside_unusable(self, crossed: np.ndarray) -> None:
         options, is_by_price = self.options, quoted_in(self.options, "price")
         time_value, rounding = self._time_value(), 1e-12 * np.abs(options.forward)
+        self._mark(of_underlying(options, lambda each: each.is_outright), "not an option")
         self._mark(options.expiry <= 0, "expired")
         for product, rows in products_in(options):
             if not prices_early_exercise(product):

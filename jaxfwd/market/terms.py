@@ -75,6 +75,11 @@ class Terms(ByContent):
     def outlasts_second(self, expiry: Column) -> Rows:
         return self.of_underlying(lambda each: each.rolls) & (self.first2 < expiry - SAME_DAY)
 
+    def with_defaults(self, given: Given) -> Given:
+        for underlying, rows in self.underlyings():
+            given = given | underlying.with_defaults(self, rows, given) if rows.any() else given
+        return given
+
     def completed(self, given: Given, curve: FuturesCurve) -> Given:
         """With the contracts that a strip of futures supplies."""
         for underlying, rows in self.underlyings():

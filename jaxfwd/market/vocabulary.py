@@ -7,6 +7,7 @@ SIDES |= dict.fromkeys("sell s sold sld seller sale short write verkauf vente -1
 SIDES |= {f"{side} to {what}": SIDES[side] for side in ("buy", "sell") for what in ("open", "close")}
 SIDES["sell short"] = 0
 
+FUTURE_WORDS = ("future", "futures", "fut")
 # Each pattern is searched for in `words_of` a cell.
 _SYNONYMS = {
     "average": r"asians?|asiatisch\w*|apos?|tapos?|avg|averag(e|es|ing)|avro",

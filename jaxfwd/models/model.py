@@ -163,3 +163,11 @@ def scaled(model: Model, factor: Number) -> Model:
 
 def in_standard_form(model: Model) -> Model:
     return eqx.tree_at(lambda model: model.covariance, model, standard_form(model.covariance))
+
+
+def with_scaled_loadings(model: Model, factor: float) -> Model:
+    """For the loadings that a file can hold. Price jumps stay as they are."""
+    linear = [name for name in ("level", "amplitude", "weights") if hasattr(model.loadings, name)]
+    return eqx.tree_at(
+        lambda each: [getattr(each.loadings, name) for name in linear], model, replace_fn=lambda leaf: factor * leaf
+    )

@@ -1,60 +1,19 @@
 """One self-contained HTML page about a fit. Every piece of the user's text is escaped."""
 
-import base64
-import io
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future
 from html import escape
 
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from PIL import Image
 
 from jaxfwd.fitting.fit import Fit, correlation_note
 from jaxfwd.fitting.parameters import named_leaves
 from jaxfwd.market.dates import date_after
 from jaxfwd.market.quotes import smile_quotes
 from jaxfwd.report import dynamics, plots
+from jaxfwd.report.html import document, picture, table
 from jaxfwd.report.spreads import spread_pictures, spread_verdict
-from jaxfwd.runtime.threads import in_background
-
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; }
-body { max-width: 1100px; margin: 2em auto; padding: 0 1em }
-h1 { font-size: 1.6em; margin-bottom: .2em; overflow-wrap: anywhere } h2 { font-size: 1.15em; margin: 2em 0 .3em }
-img { width: 100% } p { margin: .4em 0 } pre { margin: 0; font-size: 13px; overflow-x: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { text-align: left; vertical-align: top; padding: .25em 1.4em .25em 0; border-bottom: 1px solid #e2e6ea }
-.verdict { padding: .7em 1em; border-left: 4px solid #2c7a4b; background: #f1f8f3 }
-.doubt { border-color: #b3401c; background: #fcf2ee } summary { cursor: pointer; margin: .6em 0 }
-"""
-
-
-def _picture(title: str, caption: str, figure: Figure) -> Future[str]:
-    """It is compressed on another thread, while the next is drawn."""
-    figure.set_dpi(130)
-    (canvas := FigureCanvasAgg(figure)).draw()
-
-    def section() -> str:
-        image = io.BytesIO()
-        Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").save(image, "png", compress_level=3)
-        source = base64.b64encode(image.getvalue()).decode()
-        return f'<h2>{title}</h2><p>{caption}</p><img alt="{title}" src="data:image/png;base64,{source}">'
-
-    return in_background(section)
-
-
-def _table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    def cell(value: object) -> str:
-        if isinstance(value, np.ndarray):
-            return f"<pre>{np.array2string(value, 200, 4, True, ' ', threshold=2000)}</pre>"
-        return escape(str(value))
-
-    head = "".join(f"<th>{escape(header)}</th>" for header in headers)
-    body = "".join("<tr>" + "".join(f"<td>{cell(value)}</td>" for value in row) + "</tr>\n" for row in rows)
-    return f"<table><tr>{head}</tr>\n{body}</table>"
 
 
 def _verdict(fit: Fit) -> str:
@@ -96,7 +55,7 @@ def _parameters(fit: Fit) -> str:
         "<h2>Parameters</h2><p>A parameter is <i>undetermined</i> if a large move in it, offset by others, changes the "
         "fit by less than 0.01 points. Its value then comes from the start and not from the data. That does no "
         "harm to options like the quoted ones, but may matter for others, such as spreads.</p>"
-    ) + _table(["Parameter", "Value", "Undetermined"], rows)
+    ) + table(["Parameter", "Value", "Undetermined"], rows)
 
 
 def _set_aside(fit: Fit, rows: Sequence[object]) -> str:
@@ -112,9 +71,9 @@ def _set_aside(fit: Fit, rows: Sequence[object]) -> str:
     )
     return (
         "<h2>Quotes set aside</h2>"
-        + _table(["Reason", "Quotes"], Counter(reasons[aside]).most_common())
+        + table(["Reason", "Quotes"], Counter(reasons[aside]).most_common())
         + f"<details><summary>All {len(aside):,} of them</summary>"
-        + _table(["Row", "Expiry", "Strike", "Type", "Reason"], listing)
+        + table(["Row", "Expiry", "Strike", "Type", "Reason"], listing)
         + "</details>"
     )
 
@@ -123,29 +82,27 @@ def _dynamics(fit: Fit) -> list[Future[str]]:
     sections, spreads = [], fit.model_spreads
     if fit.model.marks is not None:
         caption = "Each multiplies a loading or a price jump of the contracts that deliver then."
-        sections.append(_picture("Marks by delivery", caption, dynamics.plot_marks(fit.model, fit.model.marks)))
+        sections.append(picture("Marks by delivery", caption, dynamics.plot_marks(fit.model, fit.model.marks)))
     clock, today = fit.model.clock, fit.quotes.options.schedule.today[0]
     if clock is not None and (clock.dates > today).any():
         caption = (
             "A day's variance is in proportion to its rate, which is 1 after the last date. A day on which the market "
             f"is shut counts as {float(clock.closed):.2f} of an open one."
         )
-        sections.append(_picture("The clock", caption, dynamics.plot_clock(clock, today)))
+        sections.append(picture("The clock", caption, dynamics.plot_clock(clock, today)))
     if spreads is not None:
         caption = "Each month's own option. Dots are months that are quoted, and the shade is beyond all quotes."
         sections.append(
-            _picture("At the money, by month", caption, dynamics.plot_at_the_money(fit.model, spreads.months))
+            picture("At the money, by month", caption, dynamics.plot_at_the_money(fit.model, spreads.months))
         )
         caption = "Each line is one month's expected volatility, jumps included, and ends as the month delivers."
         caption += "" if clock is None else " The clock's rates are left out."
-        sections.append(
-            _picture("Volatility as time passes", caption, dynamics.plot_variance_paths(fit.model, spreads))
-        )
+        sections.append(picture("Volatility as time passes", caption, dynamics.plot_variance_paths(fit.model, spreads)))
         caption = "The volatility of the difference of two contracts' returns, up to the first delivery."
         caption += "" if fit.history_spreads is None else " Lines are the model, and dots the history."
-        sections.append(_picture("Calendar spreads", caption, dynamics.plot_spreads(spreads, fit.history_spreads)))
+        sections.append(picture("Calendar spreads", caption, dynamics.plot_spreads(spreads, fit.history_spreads)))
     title = "Volatility and correlation across deliveries"
-    return [*sections, _picture(title, escape(correlation_note(fit)), dynamics.plot_curve(fit))]
+    return [*sections, picture(title, escape(correlation_note(fit)), dynamics.plot_curve(fit))]
 
 
 def report_html(fit: Fit, title: str = "Calibration", rows: Sequence[object] | None = None) -> str:
@@ -169,21 +126,16 @@ def report_html(fit: Fit, title: str = "Calibration", rows: Sequence[object] | N
     smiles = len(np.unique(fit.quotes.options.underlyings()[1][smile_quotes(fit.quotes)]))
     sample = f" {plots.MAX_SMILES} of the {smiles} smiles are shown." if smiles > plots.MAX_SMILES else ""
     pictures = [
-        _picture("Smiles", f"Each panel is one expiry on one contract.{sample}", plots.plot_smiles(fit)),
-        _picture("At-the-money term structure", "Interpolated within each smile.", plots.plot_term_structure(fit)),
-        _picture("Residuals", "A patch of one colour is a shape that the model misses.", plots.plot_residuals(fit)),
-        *(_picture(*each) for each in spread_pictures(fit)),
+        picture("Smiles", f"Each panel is one expiry on one contract.{sample}", plots.plot_smiles(fit)),
+        picture("At-the-money term structure", "Interpolated within each smile.", plots.plot_term_structure(fit)),
+        picture("Residuals", "A patch of one colour is a shape that the model misses.", plots.plot_residuals(fit)),
+        *(picture(*each) for each in spread_pictures(fit)),
         *_dynamics(fit),
     ]
     sections = [
         _verdict(fit),
-        *(picture.result() for picture in pictures),
+        *(each.result() for each in pictures),
         _parameters(fit),
         _set_aside(fit, range(len(fit.quotes)) if rows is None else rows),
     ]
-    return (
-        f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-        f"<title>{escape(title)}</title><style>{_STYLE}</style>\n<h1>{escape(title)}</h1>\n"
-        + "\n".join(sections)
-        + "\n</html>\n"
-    )
+    return document(title, sections)

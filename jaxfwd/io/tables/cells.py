@@ -18,7 +18,7 @@ _BLANK = r"^([-–—]*|na|n/a|nan|null|none|nat)$"
 _TIME_FIELDS = (*TIME_FIELDS, "valuation_date", "date")
 _WORD_FIELDS = (*WORD_FIELDS, "contract", "contract2", "symbol")
 # A blank in one of these means a default. Every other field is a market price, which may be missing.
-_TERMS = (*_TIME_FIELDS, *NUMBER_FIELDS, "weight", "days_to_expiry")
+_TERMS = (*_TIME_FIELDS, *NUMBER_FIELDS, "weight", "days_to_expiry", "lots", "contract_size")
 # Exchanges mark a price as an ask, a bid, a settlement or nominal, and one below the least tick as cabinet.
 _FLAG, _NO_PRICE = r"([\d½¼¾⅛⅜⅝⅞])\s?(?:[absn*]|\([absn]\))$", r"^(cab(inet)?\.?\s?[ab]?|#n/?[adv]\b.*)$"
 _FRACTION = r"^(?<sign>[+-]?)(?<whole>\d*|\d+(?:['’,]\d{3})+)"

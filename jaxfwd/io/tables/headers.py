@@ -27,6 +27,8 @@ ALIASES = {
     "ask": "askprice offer",
     "weight": "",
     "quantity": "qty position",
+    "lots": "contracts numberofcontracts numberoflots",
+    "contract_size": "lotsize",
     "side": "buysell buyorsell sellbuy bs longshort longorshort ls direction action",
     "contract": "contractcode futurescode symbol ticker underlying future futures instrument month contract1 leg1 legs",
     "contract2": "secondcontract farcontract backmonth farmonth month2 leg2 underlying2 symbol2 ticker2 future2",

@@ -31,10 +31,14 @@ _IMPLIED_BY = dict.fromkeys(("delivery", "delivery_end"), ("contract",)) | {
 
 
 class Layout(NamedTuple):
-    """The `fields` that a kind of file may have, and those that it must. `"a|b"` requires either."""
+    """The `fields` that a kind of file may have, and those that it must. `"a|b"` requires either.
+
+    A row with one of the `exempt` words in a cell is data, even if the required fields are blank.
+    """
 
     fields: tuple[str, ...]
     required: tuple[str, ...]
+    exempt: tuple[str, ...] = ()
 
 
 def as_strings(column: pl.Series) -> pl.Series:
@@ -118,7 +122,7 @@ def places_of(
     return found
 
 
-def _is_remark(row: list[str], keys: list[int]) -> bool:
+def _is_remark(row: list[str], keys: list[int], exempt: Collection[str]) -> bool:
     """Whether a row is a note or a total. A row of data with one bad cell is not."""
     if any(re.match(FORMULA_ERROR, row[place].strip()) for place in keys if place < len(row)):
         return False
@@ -126,13 +130,15 @@ def _is_remark(row: list[str], keys: list[int]) -> bool:
     first = next(cell for cell in row if cell.strip()).strip().lower()
     filled = sum(bool(cell.strip()) for cell in row)
     is_total = first.startswith(("total", "sum", "grand total", "subtotal")) and not all(numeric)
+    if not is_total and re.search(r"\d", "".join(row)) and any(cell.strip().lower() in exempt for cell in row):
+        return False
     return (
         is_total or not any(numeric) or (filled <= 2 and not all(numeric) and bool(re.search("[a-z]{3}|rows", first)))
     )
 
 
 def _body(
-    path: str, rows: Iterator[Row], headers: list[str], places: dict[str, int], keys: list[int]
+    path: str, rows: Iterator[Row], headers: list[str], places: dict[str, int], keys: list[int], exempt: Collection[str]
 ) -> tuple[pl.DataFrame, np.ndarray]:
     width, needed = len(headers), max(places.values()) + 1
     schema = {str(place): pl.String for place in range(width)}
@@ -146,7 +152,7 @@ def _body(
                 if not "".join(row).strip(" \t\x1a\x00\xa0") or [cell.strip() for cell in row[:width]] == headers:
                     continue
                 is_comment = row[0].startswith("#") and not re.match(FORMULA_ERROR, row[0].strip())
-                if (is_comment and (len(row) != width or 0 in places.values())) or _is_remark(row, keys):
+                if (is_comment and (len(row) != width or 0 in places.values())) or _is_remark(row, keys, exempt):
                     notes.info("%s, row %d: is not data, and is skipped: %.60r", path, line, " ".join(row).strip())
                     continue
                 if len(row) < needed or any(cell.strip() for cell in row[width:]):
@@ -193,7 +199,7 @@ def read_table(source: Source, layout: Layout, columns: Mapping[str, str] | None
     cells = tidy_body(source.content, reading, header_line, len(headers), keys) if is_utf8 else None
     if cells is None or len(cells) > MAX_ROWS:
         body = itertools.dropwhile(lambda entry: entry[0] <= header_line, source.rows(reading))
-        cells, lines = _body(path, body, headers, places, keys)
+        cells, lines = _body(path, body, headers, places, keys, layout.exempt)
     else:
         lines = header_line + 1 + np.arange(len(cells))
     named = [place for place, header in enumerate(headers) if header or (cells.to_series(place) != "").any()]

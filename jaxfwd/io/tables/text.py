@@ -26,6 +26,23 @@ _digests: contextvars.ContextVar[list[tuple[str, str]] | None] = contextvars.Con
 
 
 @contextlib.contextmanager
+def without_repeated_notes() -> Iterator[None]:
+    """For reading one file several times."""
+    seen: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        found = record.getMessage() not in seen
+        seen.add(record.getMessage())
+        return found
+
+    notes.addFilter(is_new)
+    try:
+        yield
+    finally:
+        notes.removeFilter(is_new)
+
+
+@contextlib.contextmanager
 def digests_of_files(is_wanted: bool) -> Iterator[list[tuple[str, str]]]:
     """A list that gains the name and the digest of each file that is read in this context."""
     found: list[tuple[str, str]] = []

@@ -45,8 +45,8 @@ def products_of(
     words = np.where(is_instance, "", stated) if is_instance.any() else stated
     codes = columns.coded(words, "product", known, f"one of {', '.join(names)}").astype(int)
     is_blank = codes == len(names)
-    for underlying, rows in evident.items():
-        codes[is_blank & rows] = known[CALL_OR_PUT[underlying].name]
+    for underlying, product in CALL_OR_PUT.items():
+        codes[is_blank & evident[underlying]] = known[product.name]
     codes[is_instance] = len(names) + np.unique([*map(id, stated[is_instance])], return_inverse=True)[1]
     _, firsts, codes = np.unique(old := codes, return_index=True, return_inverse=True)
     # In the order of the rows, which every process agrees on.

@@ -47,13 +47,14 @@ class AbstractProduct(eqx.Module):
     """
 
     name: eqx.AbstractClassVar[str]
-    underlying: ClassVar[Literal["forward", "spread", "average", "swap", "swaption"]] = "forward"
+    underlying: ClassVar[Literal["forward", "spread", "average", "swap", "swaption", "future"]] = "forward"
     is_call_or_put: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if cls.underlying not in UNDERLYINGS:
-            raise InputError(f"{cls.__name__}.underlying is {cls.underlying!r}; choose from {', '.join(UNDERLYINGS)}")
+        choices = [name for name, each in UNDERLYINGS.items() if not (each.is_outright and is_user_code(cls))]
+        if cls.underlying not in choices:
+            raise InputError(f"{cls.__name__}.underlying is {cls.underlying!r}; choose from {', '.join(choices)}")
         if "name" in vars(cls):
             if not isinstance(cls.name, str) or cls.name != cls.name.strip().lower() or not cls.name:
                 raise InputError(f"{cls.__name__}.name must be text in lower case, not {cls.name!r}")

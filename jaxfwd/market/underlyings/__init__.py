@@ -2,6 +2,7 @@
 
 from jaxfwd.market.underlyings.average import Average
 from jaxfwd.market.underlyings.forward import Forward
+from jaxfwd.market.underlyings.future import Future
 from jaxfwd.market.underlyings.spread import Spread
 from jaxfwd.market.underlyings.swap import Swap
 from jaxfwd.market.underlyings.swaption import Swaption
@@ -9,5 +10,5 @@ from jaxfwd.market.underlyings.underlying import Underlying
 
 ONE_FORWARD = Forward()
 UNDERLYINGS: dict[str, Underlying] = {
-    each.name: each for each in (ONE_FORWARD, Spread(), Average(), Swap(), Swaption())
+    each.name: each for each in (ONE_FORWARD, Spread(), Average(), Swap(), Swaption(), Future())
 }

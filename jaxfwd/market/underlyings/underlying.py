@@ -57,6 +57,8 @@ class Underlying:
     # Whether it is a sum of `fixings`, and whether its forward is always `forward_on` a strip of futures.
     has_fixings = reads_curve = False
     has_second_contract = False
+    # Whether a position is in the contract itself, with no option on it.
+    is_outright = False
     # The strike is set against `forward + second_weight · forward2`.
     second_weight = 0.0
     # Whether it moves on to the next contract when one stops trading, and so may outlive the first.
@@ -71,6 +73,10 @@ class Underlying:
     def is_evident(self, terms: "Terms") -> Rows:
         """The options whose terms show that they are on this underlying. A later one outranks an earlier one."""
         return np.zeros(len(terms.start), dtype=bool)
+
+    def with_defaults(self, terms: "Terms", rows: Rows, given: Given) -> Given:
+        """Any columns of `given` that need not be stated."""
+        return {}
 
     def complete(self, terms: "Terms", rows: Rows, given: Given, curve: FuturesCurve) -> Given:
         """Any columns of `given` that a strip of futures fills in."""

@@ -1,0 +1,107 @@
+"""`jaxfwd explain`."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxfwd.book.explain import Explanation, explained
+from jaxfwd.book.reach import reach_warnings
+from jaxfwd.cli.books import checked_book, files_of, groups_of, settings_of
+from jaxfwd.cli.inputs import agree_on_files, dialect_of
+from jaxfwd.cli.outputs import all_ok, check_writable, first_reason, write_json
+from jaxfwd.errors import InputError
+from jaxfwd.io.curve_file import read_fitted_curve
+from jaxfwd.io.fit_folder import CURVE_FILE, FitFolder, read_fit_folder
+from jaxfwd.io.model_file import load_model
+from jaxfwd.io.options_file import OptionsFile, read_options_file
+from jaxfwd.io.tables.text import notes, without_repeated_notes
+from jaxfwd.market.curves import FuturesCurve
+from jaxfwd.market.dates import DAYS_A_YEAR
+from jaxfwd.market.rolling import fixes_unseen, with_lost_contracts
+from jaxfwd.market.volatility import underlying
+
+_ESTIMATED = "forward_estimated"
+
+
+def _folder(path: str) -> FitFolder:
+    if (fit := read_fit_folder(path)).curve is None or np.isnat(fit.date):
+        raise InputError(f"{path}: has no {CURVE_FILE} or no date; calibrate again, to quotes with a valuation_date")
+    return fit
+
+
+def _books(
+    arguments: argparse.Namespace, first: FitFolder, later: FitFolder, days: int
+) -> tuple[OptionsFile, OptionsFile, Bool[np.ndarray, " options"]]:
+    """On each day's curve and rates, both as of the first day. With the rows on contracts that the later one lacks."""
+    dialect = dialect_of(arguments)
+
+    def read(curve: FuturesCurve, fit: FitFolder) -> OptionsFile:
+        return read_options_file(arguments.options, None, None, curve, dialect, arguments.symbol, fit=fit)
+
+    old, new = (read_fitted_curve(fit.curve, dialect).seen_from(first.date) for fit in (first, later))  # type: ignore[arg-type]
+    rates = later.rates and later.rates._replace(years=later.rates.years + days / DAYS_A_YEAR)
+    before, after = read(old, first), read(whole := with_lost_contracts(old, new), first._replace(rates=rates))
+    if (before.options.valuation_date != first.date).any():
+        raise InputError(
+            f"{arguments.options}: its valuation_date is not the first fit's, {first.date}; drop that column"
+        )
+    if whole is new:
+        return before, after, np.zeros(len(before.options), bool)
+    nudged = read(with_lost_contracts(old, new, 1.01), first)
+    return before, after, underlying(nudged.options) != underlying(after.options)
+
+
+def _summary(found: Explanation, rows: Bool[np.ndarray, " options"]) -> dict[str, Any]:
+    value, time, curve, volatility, by_time, by_curve, error = (float(column[rows].sum()) for column in found[:-1])
+    return {
+        "total": (total := time + curve + volatility),
+        "time": time,
+        "curve": curve,
+        "volatility": volatility,
+        "predicted": {"time": by_time, "curve": by_curve},
+        "value": value,
+        "later_value": value + total,
+        "error": error,
+    }
+
+
+def run(arguments: argparse.Namespace) -> bool:
+    check_writable(arguments.output, *files_of(arguments.fit), *files_of(arguments.later_fit), arguments.options)
+    first, later = _folder(arguments.fit), _folder(arguments.later_fit)
+    if (days := int((later.date - first.date).astype(int))) < 0:
+        raise InputError(
+            f"{arguments.later_fit}: is of {later.date}, before {arguments.fit}, of {first.date}; swap them"
+        )
+    models = load_model(arguments.fit), load_model(arguments.later_fit)
+    with without_repeated_notes():
+        before, after, is_estimated = _books(arguments, first, later, days)
+        agree_on_files(arguments)
+        given = checked_book(models[0], before, arguments) + checked_book(models[1], after, arguments)
+    groups, lines, warnings = (
+        groups_of(before, arguments.by),
+        before.table.lines,
+        reach_warnings(models[0], before.options),
+    )
+    if "forward" in before.table.places:
+        warnings.append("The book's own forwards are not used: each day's come from its fit.")
+    if (is_estimated := is_estimated | fixes_unseen(before.options, days)).any():
+        warnings.append(
+            f"{is_estimated.sum():,} rows, first row {lines[is_estimated][0]}, need a price that neither fit has: "
+            "that of a contract which the later one lacks, or a fixing between their dates. It is estimated. To avoid "
+            "that, explain one day at a time, and calibrate with a --curve that has every contract."
+        )
+    for warning in warnings:
+        notes.warning("%s", warning)
+    with before.table.located():
+        found = explained(models, (before.options, after.options), days, **settings_of(arguments))
+    summary = _summary(found, np.ones(len(lines), bool)) | {"date": str(first.date), "later_date": str(later.date)}
+    summary["status"] = _ESTIMATED if is_estimated.any() and not found.status.any() else first_reason(found.status)
+    if arguments.by is not None:
+        subtotals = {label: _summary(found, groups.number == at) for at, label in enumerate(groups.labels)}
+        summary |= {"by": arguments.by, "subtotals": subtotals}
+    write_json(
+        summary | ({"warnings": [*dict.fromkeys(given), *warnings]} if given or warnings else {}), arguments.output
+    )
+    return all_ok(found.status, lines) and not is_estimated.any()

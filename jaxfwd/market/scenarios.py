@@ -1,0 +1,153 @@
+"""The forwards of one book in many scenarios, held contract by contract so that a large book takes little memory."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxfwd.market import columns
+from jaxfwd.market.curves import AbstractCurve, FuturesCurve
+from jaxfwd.market.forwards import ForBlanks, read_off, seen_from
+from jaxfwd.market.options import Options, needs_curve, of_underlying, own_forwards, with_terms
+from jaxfwd.market.schedule import distinct_rows
+from jaxfwd.market.underlyings import UNDERLYINGS
+from jaxfwd.runtime.annotations import Matrix, Number
+from jaxfwd.runtime.arrays import floats, is_traced, namespace
+
+Rows = Int[np.ndarray, " rows"]
+Years = Float[np.ndarray, " contracts"]
+Prices = Float[Array | np.ndarray, "scenarios contracts"]
+# From the years to the first and last days of some contracts, what each one's price is multiplied by.
+Growth = Callable[[Years, Years], Prices]
+
+
+class Scenarios(NamedTuple):
+    """A leg's forward is its `column` of `prices`, times its `scale`. The `curves` serve the rows that need one."""
+
+    prices: Prices
+    column: Int[np.ndarray, "legs options"]
+    scale: Float[Array | np.ndarray, "legs options"]
+    curves: Sequence[AbstractCurve | None]
+
+    @property
+    def size(self) -> int:
+        return len(self.prices)
+
+    def forwards(self, rows: Rows, leg: int = 0) -> Float[Array | np.ndarray, "scenarios rows"]:
+        return self.prices[:, self.column[leg, rows]] * self.scale[leg, rows]
+
+    def only(self, number: int) -> "Scenarios":
+        return self._replace(prices=self.prices[number : number + 1], curves=self.curves[number : number + 1])
+
+    def book(self, options: Options, rows: Rows) -> Options:
+        """Those `rows` once for each scenario. If they need a curve, there must be just one."""
+        repeated = options[np.tile(rows, self.size)]
+        moved: dict[str, object] = {"forward": self.forwards(rows).ravel()}
+        if repeated.forward2 is not None:
+            has_second = ~np.isnan(repeated.contracts[1][0])
+            moved["forward2"] = namespace(self.prices, self.scale).where(
+                has_second, self.forwards(rows, 1).ravel(), np.nan
+            )
+        if needs_curve(repeated).any() and (curve := self.curves[0]):
+            moved["curve"] = ForBlanks(curve)
+        return with_terms(repeated, repeated.is_call, **moved)
+
+
+class _Contracts(NamedTuple):
+    """The distinct ones among a book's legs, and the `column` of each leg. `first` is NaN for no leg."""
+
+    first: Years
+    last: Years
+    last_trade: Years
+    today: np.ndarray
+    underlying: np.ndarray
+    column: Int[np.ndarray, "legs options"]
+
+    def on(self, curve: AbstractCurve, prices: Float[Array | np.ndarray, "pillars scenarios"] | None = None) -> Prices:
+        """With `prices` in place of those of a curve of futures."""
+        seen, years = seen_from(curve, self.today)
+        seen = seen if prices is None else eqx.tree_at(lambda each: each.price, seen, prices)
+        underlyings = [(each, self.underlying == name) for name, each in UNDERLYINGS.items()]
+        found = read_off(seen, self.first + years, self.last + years, underlyings)  # type: ignore[arg-type]
+        return found.reshape(len(self.first), -1).T
+
+
+def _contracts(options: Options) -> _Contracts:
+    legs = len(options.contracts)
+    first, last = np.concatenate(options.contracts, axis=1)
+    trades = np.full((2, len(options)), np.nan) if options.last_trades is None else options.last_trades.years
+    own = of_underlying(options, lambda each: each.name if each.reads_curve else "")
+    fields = (
+        first,
+        last,
+        trades[:legs].ravel(),
+        np.tile(options.valuation_date, legs),
+        np.append(own, [""] * (len(first) - len(own))),
+    )
+    times = (np.nan_to_num(years, nan=-1e9) for years in fields[:3])
+    members, column = distinct_rows(*times, fields[3].astype(np.int64), fields[4])
+    return _Contracts(*(field[members] for field in fields), column.reshape(legs, -1))  # type: ignore[call-arg, arg-type]
+
+
+def as_it_stands(options: Options) -> Scenarios:
+    own = own_forwards(options)
+    return Scenarios(np.ones((1, 1), own.dtype), np.zeros(own.shape, int), own, [options.curve])
+
+
+def _on_curves(options: Options, curves: Sequence[AbstractCurve]) -> Scenarios:
+    contracts, parts = _contracts(options), []
+    for _, group in itertools.groupby(curves, jax.tree.structure):
+        if isinstance((alike := list(group))[0], FuturesCurve):
+            parts.append(contracts.on(alike[0], namespace(alike).stack([each.price for each in alike], axis=1)))  # type: ignore[attr-defined]
+        else:
+            parts += [contracts.on(each) for each in alike]
+    prices, needed = (xp := namespace(parts)).concatenate(parts), contracts.first >= 0
+    if not is_traced(prices):
+        # Only rows that have expired may lack a price, and this names any other.
+        for number in np.flatnonzero(np.isnan(prices[:, needed]).any(axis=1))[:1]:
+            options.with_forward(curves[number])
+    return Scenarios(
+        xp.where(prices == prices, prices, 1), contracts.column, np.ones(contracts.column.shape, prices.dtype), curves
+    )
+
+
+def stated(options: Options, forwards: Matrix | Sequence[Number | AbstractCurve]) -> Scenarios:
+    """For each scenario a curve, or one forward for all, or one for each option."""
+    is_curve = [] if hasattr(forwards, "shape") else [isinstance(each, AbstractCurve) for each in forwards]
+    if is_curve and all(is_curve):
+        return _on_curves(options, list(forwards))  # type: ignore[arg-type]
+    own, count = as_it_stands(options), len(options)
+    if getattr(forwards, "shape", ())[1:] == (count,) and not needs_curve(options).any():
+        prices = floats(forwards, "forwards")
+        columns.require((abs(prices) < np.inf).all(axis=0), "forward", "must be a finite number in every scenario")
+        xp, legs = namespace(prices, own.scale), np.arange(len(own.column))[:, None]
+        prices = xp.pad(prices, ((0, 0), (0, 1)), constant_values=1) if len(legs) > 1 else prices
+        return Scenarios(
+            prices, np.where(legs, count, np.arange(count)), xp.where(legs, own.scale, 1), [None] * len(prices)
+        )
+    books = [options.with_forward(each) for each in forwards]
+    prices = namespace(books).stack([own_forwards(book).ravel() for book in books])
+    column = np.arange(own.column.size).reshape(own.column.shape)
+    return Scenarios(prices, column, np.ones(column.shape, prices.dtype), [book.curve for book in books])
+
+
+def grown(options: Options, growth: Growth) -> Scenarios:
+    """A contract that a curve of futures covers moves with its pillars, and any other by itself."""
+    contracts, curve = _contracts(options), options.curve
+    first, last = (np.nan_to_num(columns.or_default(contracts.last_trade, each)) for each in contracts[:2])
+    factors = growth(first, last)
+    if not isinstance(curve, FuturesCurve):
+        return Scenarios(factors, contracts.column, own_forwards(options), [curve] * len(factors))
+    prices = np.asarray(curve.price) * growth(np.array(curve.delivery), np.array(curve.delivery_end))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        with_curve = contracts.on(curve, prices.T) / contracts.on(curve)
+    curves = [
+        eqx.tree_at(lambda each: each.price, curve, row) if needs_curve(options).any() else None for row in prices
+    ]
+    return Scenarios(
+        np.where(np.isfinite(with_curve), with_curve, factors), contracts.column, own_forwards(options), curves
+    )

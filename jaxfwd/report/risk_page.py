@@ -1,0 +1,144 @@
+"""One page on a book's risk, for the head of the desk. Users' text appears only in the HTML, escaped."""
+
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+import polars as pl
+from jaxtyping import Float
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+from jaxfwd.report.html import document, picture, table
+from jaxfwd.report.plots import MARKET, MODEL, WIDTH, plain
+
+Summary = Mapping[str, Any]
+
+_MOST_LABELS = 36
+
+
+def _amount(number: float, largest: float | None = None) -> str:
+    """To about four digits of the `largest` beside it."""
+    if not np.isfinite(number):
+        return "none"
+    places = int(np.clip(3 - np.floor(np.log10(abs(largest or number) or 1000)), 0, 6))
+    return f"{round(number, places) + 0:,.{places}f}".replace("-", "−")
+
+
+def _amounts(numbers: Sequence[float]) -> list[str]:
+    return [_amount(each, np.nan_to_num(np.abs(numbers)).max()) for each in numbers]
+
+
+def _name(rung: Summary) -> str:
+    def when(key: str) -> str:
+        return f"{rung[key]:.3g}y" if isinstance(rung[key], float) else rung[key]
+
+    if "contract" in rung:
+        return rung["contract"]
+    legs = [
+        " to ".join(when(key + leg) for key in ("delivery", "delivery_end") if key + leg in rung) for leg in ("", "2")
+    ]
+    return " less ".join(filter(None, legs))
+
+
+def _bars(labels: Sequence[str], heights: Sequence[float], unit: str) -> Figure:
+    figure = Figure((WIDTH, 3.2), layout="constrained")
+    axes, step = plain(figure.subplots(), y_label=unit), -(-len(labels) // _MOST_LABELS)
+    axes.bar(range(len(heights)), heights, 0.7, color=[MODEL if height >= 0 else MARKET for height in heights])
+    axes.set_xticks(range(0, len(labels), step), labels[::step], rotation=45, ha="right", fontsize=8, parse_math=False)
+    axes.axhline(0, color="black", linewidth=0.6)
+    axes.set_xlim(-1 - max(8 - len(labels), 0) / 2, len(labels) + max(8 - len(labels), 0) / 2)
+    return figure
+
+
+def _ladder(title: str, caption: str, rungs: Sequence[Summary], key: str, unit: str) -> str:
+    if not (rungs := [rung for rung in rungs if abs(rung[key]) > 0]):
+        return f"<h2>{title}</h2><p>None.</p>"
+    columns = {
+        name.title(): [rung.get(name, "") for rung in rungs] for name in ("commodity", "expiry") if name in rungs[0]
+    }
+    columns["Contract"] = names = [*map(_name, rungs)]
+    figures = [name for name in ("delta", "lots", "vega") if any(name in rung for rung in rungs)]
+    columns |= {name.title(): _amounts([rung.get(name, np.nan) for rung in rungs]) for name in figures}
+    listing = table(list(columns), zip(*columns.values()), len(figures))
+    chart = picture(title, caption, _bars(names, [rung[key] for rung in rungs], unit)).result()
+    return f"{chart}<details><summary>As a table</summary>{listing}</details>"
+
+
+def _heat_map(grid: pl.DataFrame) -> Figure:
+    forwards, vols = (grid[name].unique(maintain_order=True).to_list() for name in ("forward_move", "vol_move"))
+    change = grid["change"].to_numpy().reshape(len(forwards), len(vols)).T
+    figure, largest = Figure((WIDTH, 3.4), layout="constrained"), np.nan_to_num(abs(change)).max() or 1
+    axes = figure.subplots()
+    axes.imshow(change, "RdBu", vmin=-largest, vmax=largest, origin="lower", aspect="auto")
+    for (row, column), each in np.ndenumerate(change):
+        colour = "white" if abs(each) > 0.6 * largest else "black"
+        axes.text(column, row, _amount(each, largest), ha="center", va="center", fontsize=9, color=colour)
+    for set_ticks, moves in ((axes.set_xticks, forwards), (axes.set_yticks, vols)):
+        set_ticks(range(len(moves)), [f"{move:+.0%}".replace("-", "−") if move else "0" for move in moves])
+    axes.set(xlabel="Move in every forward", ylabel="Move in every loading")
+    return figure
+
+
+def _histogram(changes: Float[np.ndarray, " days"], summary: Summary) -> Figure:
+    figure = Figure((WIDTH, 3.2), layout="constrained")
+    axes = plain(figure.subplots(), "Change in the book's value", "Days")
+    axes.hist(changes, 50, color=MODEL)
+    for key, name, style in (
+        ("value_at_risk", "Value at risk", "-"),
+        ("expected_shortfall", "Expected shortfall", "--"),
+    ):
+        axes.axvline(-summary[key], color=MARKET, linestyle=style, label=name)
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda tick, _: _amount(tick, abs(changes).max())))
+    axes.legend(frameon=False)
+    return figure
+
+
+def _history(changes: Float[np.ndarray, " days"], summary: Summary) -> str:
+    about, worst = summary["history"], summary["worst_days"]
+    caption = (
+        f"Today's book under each of {about['days']:,} days, from {about['first']} to {about['last']}. {about['note']}"
+    )
+    days = zip((day["date"] for day in worst), _amounts([day["change"] for day in worst]))
+    return picture("Days of history", caption, _histogram(changes, summary)).result() + table(
+        ["Worst days", "Change"], days, 1
+    )
+
+
+def _subtotals(summary: Summary) -> str:
+    parts = summary["subtotals"].values()
+    keys = [key for key in ("value", "value_at_risk", "expected_shortfall") if key in summary]
+    columns = [_amounts([part[key] for part in parts]) for key in keys]
+    headers = [summary["by"], *(key.replace("_", " ").capitalize() for key in keys)]
+    rows = zip((label or "(blank)" for label in summary["subtotals"]), *columns)
+    return f"<h2>By {escape(summary['by'])}</h2>" + table(headers, rows, len(keys))
+
+
+def _verdict(summary: Summary) -> str:
+    text, is_ok = f"<b>Value {_amount(summary['value'])}.</b>", summary["status"] == "ok"
+    if "value_at_risk" in summary:
+        text += (
+            f" One day's value at risk at {100 * summary['level']:g}% is <b>{_amount(summary['value_at_risk'])}</b>, "
+            f"and the expected shortfall <b>{_amount(summary['expected_shortfall'])}</b>."
+        )
+    text += "" if is_ok else f" <b>Some rows have the status {summary['status']}.</b>"
+    doubts = "".join(f'<p class="verdict doubt">{escape(warning)}</p>' for warning in summary.get("warnings", ()))
+    return (
+        f'<p class="verdict{"" if is_ok else " doubt"}">{text} Amounts are in the currency of the prices.</p>{doubts}'
+    )
+
+
+def risk_html(title: str, summary: Summary, grid: pl.DataFrame, changes: Float[np.ndarray, " days"] | None) -> str:
+    """From what `jaxfwd risk` and `jaxfwd scenarios` write, and the `changes` on the days of any history."""
+    in_lots = all("lots" in rung for rung in summary["delta_ladder"])
+    key, unit = ("lots", "Lots") if in_lots else ("delta", "Units")
+    hedge = "The futures that the book moves like. Trade the opposite to hedge it."
+    sections = [_verdict(summary), _ladder("Delta ladder", hedge, summary["delta_ladder"], key, unit)]
+    if "vega_ladder" in summary:
+        caption = "The change in value for one volatility point on each smile's quotes."
+        sections.append(_ladder("Vega ladder", caption, summary["vega_ladder"], "vega", "Per point"))
+    caption = "The change in the book's value, revalued in full. Loadings set the volatility, apart from price jumps."
+    sections.append(picture("Scenarios", caption, _heat_map(grid)).result())
+    sections += [_history(changes, summary)] if changes is not None and np.isfinite(changes).all() else []
+    return document(title, sections + ([_subtotals(summary)] if "subtotals" in summary else []))
