@@ -34,6 +34,8 @@ from .models.clock import Clock as Clock
 from .models.covariance import AbstractCovariance as AbstractCovariance
 from .models.exponential import ExponentialLoadings as ExponentialLoadings
 from .models.fitted import Fitted as Fitted
+from .models.joint import Commodity as Commodity
+from .models.joint import JointModel as JointModel
 from .models.jump import JumpCovariance as JumpCovariance
 from .models.laguerre import LaguerreLoadings as LaguerreLoadings
 from .models.loadings import AbstractLoadings as AbstractLoadings

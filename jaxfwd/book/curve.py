@@ -6,15 +6,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.book.padding import with_padded_dates
-from jaxfwd.book.valuation import prepared
+from jaxfwd.book.valuation import check_types, prepared
 from jaxfwd.market.dates import DAYS_A_YEAR, calendar_month, date_after, day_numbers
 from jaxfwd.market.options import Options
 from jaxfwd.market.schedule import Schedule
-from jaxfwd.models.calendar import with_static
+from jaxfwd.models.calendar import dated, without_shift
 from jaxfwd.models.curve_statistics import correlation_of, return_covariance
+from jaxfwd.models.joint import AnyModel
+from jaxfwd.models.legs import on_contracts
 from jaxfwd.models.model import Model
 from jaxfwd.models.moments import mean_path
-from jaxfwd.runtime.annotations import Date, Times
+from jaxfwd.runtime.annotations import Date, Times, Words
+from jaxfwd.runtime.arrays import with_static
 from jaxfwd.runtime.chunks import call
 from jaxfwd.runtime.programs import unoptimised_on_cpu
 from jaxfwd.runtime.transfer import on_device
@@ -23,7 +26,7 @@ _POINTS, _MONTHS = 96, 36
 
 
 @unoptimised_on_cpu
-def _todays_statistics(model: Model, contracts: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+def _todays_statistics(model: Model, contracts: tuple[Array, ...]) -> tuple[Array, Array]:
     covariance = return_covariance(model, model.covariance.initial, *contracts)
     return covariance.diagonal(), correlation_of(covariance)
 
@@ -77,7 +80,7 @@ def deliveries_covered(schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
 
 
 def correlation(
-    model: Model, deliveries: Times, *, valuation_date: Date | None = None
+    model: AnyModel, deliveries: Times, *, valuation_date: Date | None = None, commodity: Words | None = None
 ) -> Float[Array, "deliveries deliveries"]:
     """The correlation of the forwards' returns today, with seasonality, marks and price jumps counted.
 
@@ -87,6 +90,7 @@ def correlation(
         model: The model.
         deliveries: D delivery dates, or years from today.
         valuation_date: Today's date. By default that of the model's `fitted`, if it needs one.
+        commodity: That of each delivery, under a `JointModel`.
 
     Returns:
         A matrix of shape D × D.
@@ -97,8 +101,14 @@ def correlation(
         >>> f"{jaxfwd.correlation(jaxfwd.Model(loadings, still), [0.0, 5.0])[0, 1]:.3f}"
         '0.707'
     """
-    contracts = Options(expiry=0.0, delivery=deliveries, valuation_date=valuation_date, forward=1.0, strike=1.0)
-    model, contracts = prepared(model, contracts)
+    contracts = Options(
+        expiry=0.0, delivery=deliveries, valuation_date=valuation_date, forward=1.0, strike=1.0, commodity=commodity
+    )
+    check_types(model, contracts)
+    model, contracts = dated(without_shift(model), contracts)
+    model, commodities = on_contracts(model, contracts)
+    model = prepared(model, contracts)[0]
     schedule = contracts.schedule
     lags, months = (each[schedule.slice_of] for each in (schedule.first, schedule.delivery.months[:, 0]))
-    return on_device(call(_todays_statistics, model, (lags, months, day_numbers(schedule.today[0])))[1])
+    further = () if commodities is None else (commodities,)
+    return on_device(call(_todays_statistics, model, (lags, months, day_numbers(schedule.today[0]), *further))[1])

@@ -13,7 +13,7 @@ from jaxfwd.market.options import Options
 from jaxfwd.market.rolling import days_lived, fixed_averages, rolled
 from jaxfwd.models.calendar import with_record
 from jaxfwd.models.clock import next_day
-from jaxfwd.models.model import Model
+from jaxfwd.models.joint import AnyModel
 from jaxfwd.runtime.chunks import call
 
 Column = Float[np.ndarray, " options"]
@@ -38,7 +38,7 @@ def _rates(options: Options) -> Column:
     return -np.log(np.asarray(options.discount)) / np.where(options.payment > 0, options.payment, 1)
 
 
-def _predicted_time(model: Model, options: Options, found: Greeks, days: int) -> Column:
+def _predicted_time(model: AnyModel, options: Options, found: Greeks, days: int) -> Column:
     """Theta is for the next day. Its interest runs by the calendar, and the rest by the model's clock."""
     lived, lengths = days_lived(options, days), np.ones(days + 1)
     if model.clock is not None:
@@ -76,7 +76,7 @@ def _predicted_curve(before: Options, after: Options, found: Greeks) -> Column:
 
 
 def explained(
-    models: tuple[Model, Model],
+    models: tuple[AnyModel, AnyModel],
     books: tuple[Options, Options],
     days: int,
     *,
@@ -88,7 +88,7 @@ def explained(
     (model, later_model), (before, after) = (with_record(each, None) for each in models), books
     fixed = fixed_averages(before, days)
 
-    def revalued(model: Model, options: Options) -> Float[np.ndarray, "3 options"]:
+    def revalued(model: AnyModel, options: Options) -> Float[np.ndarray, "3 options"]:
         found = np.zeros((3, len(options)))
         for rows, part in rolled(options, days, fixed):
             result = price(model, part, tolerance=tolerance, paths=paths, seed=seed)

@@ -13,7 +13,7 @@ from jaxfwd.runtime.arrays import active_namespace, working_dtype
 
 def price_futures(model: Model, options: Options, *_: object) -> Result:
     xp, is_live = active_namespace(), options.expiry >= 0
-    value = xp.where(is_live, xp.asarray(options.forward) - options.shift, np.nan).astype(working_dtype())
+    value = xp.where(is_live, xp.asarray(options.forward) - options.shifts[0], np.nan).astype(working_dtype())
     return Result(value, 0 * abs(value), np.where(is_live, 0, Status.EXPIRED.value).astype(np.int32))
 
 

@@ -1,6 +1,7 @@
 """`greeks`: each option's sensitivities, in the units that a desk quotes."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, final
 
@@ -8,12 +9,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfwd.book.accuracy import Budget, accuracy_of
+from jaxfwd.book.accuracy import Accuracy, Budget, accuracy_of
 from jaxfwd.book.pricer import Pricer
 from jaxfwd.book.pricers import by_product, is_simulated
 from jaxfwd.book.reach import warn_of_reach
 from jaxfwd.book.simulated import without_errors
-from jaxfwd.book.valuation import prepared, require_same_job
+from jaxfwd.book.valuation import by_commodity, check_types, require_same_job
 from jaxfwd.errors import InputError
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
 from jaxfwd.market.frames import as_frame
@@ -21,13 +22,14 @@ from jaxfwd.market.options import Options, quoted_in
 from jaxfwd.market.result import Result
 from jaxfwd.market.volatility import carry, implied_vol
 from jaxfwd.models.clock import next_day
+from jaxfwd.models.joint import AnyModel
 from jaxfwd.models.model import Model
 from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.runtime.annotations import Number
 from jaxfwd.runtime.arrays import active_namespace
 from jaxfwd.runtime.chunks import call
 from jaxfwd.runtime.transfer import on_device
-from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
+from jaxfwd.simulation.engine import DEFAULT_PATHS, Sampling, sampling_of
 
 if TYPE_CHECKING:
     import polars as pl
@@ -125,8 +127,34 @@ def _in_desk_units(model: Model, options: Options, raw: Derivatives, value: Any)
     }
 
 
+def _greeks(
+    which: Sequence[str], accuracy: Accuracy, sampling: Sampling, has_errors: bool, model: Model, options: Options
+) -> Greeks:
+    to_model = bool(_NEED_THE_MODEL.intersection(which))
+
+    def differentiated(pricer: Pricer, part: Options) -> tuple[Derivatives, Derivatives | None]:
+        raw, errors = pricer.derivatives(model, part, accuracy, sampling, to_model)
+        if has_errors and errors is None:
+            errors = without_errors(raw)
+        none = np.zeros(len(part))
+        return raw._replace(carry=none if raw.carry is None else raw.carry), errors and errors._replace(carry=none)
+
+    def chosen(columns: dict[str, Any]) -> Greeks:
+        return Greeks(raw.result, *(columns[name] + missing if name in which else None for name in GREEKS))
+
+    raw, errors = by_product(options, differentiated)
+    missing = 0 * raw.result.value
+    found = chosen(_in_desk_units(model, options, raw, raw.result.value))
+    if errors is not None:
+        # Theta subtracts the derivative to the expiry, but errors add up.
+        errors = errors._replace(expiry=None if errors.expiry is None else -errors.expiry)
+        columns = _in_desk_units(model, options, errors._replace(result=raw.result), errors.result.error)
+        found = dataclasses.replace(found, errors=chosen({name: abs(column) for name, column in columns.items()}))
+    return found
+
+
 def greeks(
-    model: Model,
+    model: AnyModel,
     options: Options,
     which: Sequence[str] = GREEKS,
     *,
@@ -156,33 +184,13 @@ def greeks(
         [ 0.62 -0.38]
     """
     require_same_job(model, options, tolerance, paths, seed)
-    given, (model, options) = model, prepared(model, options)
-    warn_of_reach(given, options)
+    check_types(model, options)
+    warn_of_reach(model, options)
     which = [which] if isinstance(which, str) else which
     if unknown := [name for name in which if name not in GREEKS]:
         raise InputError(f"there is no Greek {unknown[0]!r}; choose from {', '.join(GREEKS)}")
     if not len(options):
         raise InputError("the book has no options")
     accuracy, sampling = accuracy_of(tolerance, budget), sampling_of(paths, seed)
-    to_model = bool(_NEED_THE_MODEL.intersection(which))
-    has_errors = is_simulated(options)
-
-    def differentiated(pricer: Pricer, part: Options) -> tuple[Derivatives, Derivatives | None]:
-        raw, errors = pricer.derivatives(model, part, accuracy, sampling, to_model)
-        if has_errors and errors is None:
-            errors = without_errors(raw)
-        none = np.zeros(len(part))
-        return raw._replace(carry=none if raw.carry is None else raw.carry), errors and errors._replace(carry=none)
-
-    def chosen(columns: dict[str, Any]) -> Greeks:
-        return Greeks(raw.result, *(columns[name] + missing if name in which else None for name in GREEKS))
-
-    raw, errors = by_product(options, differentiated)
-    missing = 0 * raw.result.value
-    found = chosen(_in_desk_units(model, options, raw, raw.result.value))
-    if errors is not None:
-        # Theta subtracts the derivative to the expiry, but errors add up.
-        errors = errors._replace(expiry=None if errors.expiry is None else -errors.expiry)
-        columns = _in_desk_units(model, options, errors._replace(result=raw.result), errors.result.error)
-        found = dataclasses.replace(found, errors=chosen({name: abs(column) for name, column in columns.items()}))
-    return on_device(found)
+    of_commodity = functools.partial(_greeks, which, accuracy, sampling, is_simulated(options))
+    return on_device(by_commodity(model, options, of_commodity))

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfwd.models.calendar import with_static
 from jaxfwd.models.model import Model
+from jaxfwd.runtime.arrays import with_static
 
 _PADDED_TO = 48
 # The padding lies so far ahead that it affects no delivery.
@@ -28,7 +28,8 @@ def with_padded_dates(model: Model) -> Model:
     if clock is not None:
         days = _padded_days(clock.days)
         clock = with_static(clock, days=days, rates=np.append(clock.rates, np.ones(len(days) - len(clock.days))))
-    return model if marks is None and clock is None else with_static(model, marks=marks, clock=clock)
+    others = tuple(map(with_padded_dates, model.others))
+    return with_static(model, marks=marks, clock=clock, others=others) if marks or clock or others else model
 
 
 def without_padding(padded: Model, original: Model) -> Model:
@@ -36,4 +37,5 @@ def without_padding(padded: Model, original: Model) -> Model:
     leaves, structure = jax.tree.flatten((original.marks, original.clock))
     pairs = zip(jax.tree.leaves((padded.marks, padded.clock)), leaves)
     marks, clock = jax.tree.unflatten(structure, [each[tuple(map(slice, like.shape))] for each, like in pairs])
-    return with_static(padded, marks=marks, clock=clock)
+    others = tuple(map(without_padding, padded.others, original.others))
+    return with_static(padded, marks=marks, clock=clock, others=others)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Int, PyTree
 
 from jaxfwd.book.accuracy import Accuracy
 from jaxfwd.book.baskets import basket_jacobian
@@ -127,6 +127,11 @@ def by_product(options: Options, function: Callable[[Pricer, Options], PyTree]) 
     if pricer := sole_pricer(options):
         return function(pricer, options)
     groups = [(_pricer_of(product), np.flatnonzero(rows)) for product, rows in products_in(options)]
-    parts = [function(pricer, options[rows]) for pricer, rows in groups]
-    order = np.argsort(np.concatenate([rows for _, rows in groups]))
+    return in_book_order([rows for _, rows in groups], [function(pricer, options[rows]) for pricer, rows in groups])
+
+
+def in_book_order(rows: list[Int[np.ndarray, " rows"]], parts: list[PyTree]) -> PyTree:
+    if len(parts) == 1:
+        return parts[0]
+    order = np.argsort(np.concatenate(rows))
     return jax.tree.map(lambda *pieces: active_namespace().concatenate(pieces)[order], *parts)

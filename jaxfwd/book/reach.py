@@ -7,16 +7,33 @@ import numpy as np
 
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
 from jaxfwd.market.options import Options
-from jaxfwd.models.model import Model
+from jaxfwd.models.calendar import on_the_marks
+from jaxfwd.models.fitted import GUESS
+from jaxfwd.models.joint import AnyModel
+from jaxfwd.models.legs import Share, shares_of
 
+_GUESSED = (
+    "The fit had to guess a correlation between its commodities, so spreads across them may be far off."
+    " Fit again with a --history, quotes of such spreads, or a --correlation."
+)
 _MAX_AGE_DAYS = 7
 # A book and the quotes may give one contract dates that are some days apart.
 _SLACK_DAYS = 10
 
 
-def reach_warnings(model: Model, options: Options) -> list[str]:
+def reach_warnings(model: AnyModel, options: Options) -> list[str]:
     """Of a model that is out of date, and of rows beyond its quotes."""
-    if (fitted := model.fitted) is None or not len(options):
+    if model.fitted is None or not len(options):
+        return []
+    shares = shares_of(model, on_the_marks(model, options))
+    found = list(dict.fromkeys(warning for share in shares for warning in _of_share(share)))
+    is_guessed = GUESS in (model.fitted.correlation or "") and any(share.names[1:] for share in shares)
+    return found + [_GUESSED] * is_guessed
+
+
+def _of_share(share: Share) -> list[str]:
+    names, model, _, options = share
+    if (fitted := model.fitted) is None:
         return []
     schedule, fitted_day, found = options.schedule, day_numbers(np.datetime64(fitted.date)), []
     today = np.where(np.isnat(schedule.today), fitted_day, day_numbers(schedule.today))
@@ -32,8 +49,9 @@ def reach_warnings(model: Model, options: Options) -> list[str]:
     overshoot = np.maximum(options.expiry * DAYS_A_YEAR - last_expiry, deliveries * DAYS_A_YEAR - last_delivery)
     if beyond := int(np.count_nonzero(today[schedule.slice_of] + overshoot > _SLACK_DAYS)):
         found.append(
-            f"The model's quotes reach to an expiry of {fitted.last_expiry} and a delivery of {fitted.last_delivery}, "
-            f"and {beyond:,} of {len(options):,} rows lie beyond them. Those prices are extrapolated."
+            f"The model's quotes{f' of {names[0]}' * bool(names[0])} reach to an expiry of {fitted.last_expiry} and a "
+            f"delivery of {fitted.last_delivery}, and {beyond:,} of {len(options):,} rows lie beyond them. "
+            "Those prices are extrapolated."
         )
     return found
 
@@ -43,7 +61,7 @@ def _warn_once(warning: str) -> None:
     logging.getLogger("jaxfwd").warning("%s", warning)
 
 
-def warn_of_reach(model: Model, options: Options) -> None:
+def warn_of_reach(model: AnyModel, options: Options) -> None:
     """Once each, as a program may price in a loop."""
     for warning in reach_warnings(model, options):
         _warn_once(warning)

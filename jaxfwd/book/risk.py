@@ -8,26 +8,31 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfwd.book.accuracy import accuracy_of
+from jaxfwd.book.accuracy import Accuracy, accuracy_of
 from jaxfwd.book.padding import without_padding
 from jaxfwd.book.position_risk import PositionRisk, summed_position_risk
 from jaxfwd.book.pricer import Pricer
-from jaxfwd.book.pricers import by_product, is_simulated
-from jaxfwd.book.valuation import prepared, require_same_job
+from jaxfwd.book.pricers import by_product, in_book_order, is_simulated
+from jaxfwd.book.valuation import check_types, prepared, require_same_job
 from jaxfwd.errors import InputError
+from jaxfwd.market.commodities import curve_of
 from jaxfwd.market.curves import AbstractCurve, FuturesCurve
 from jaxfwd.market.frames import as_frame
 from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import distinct_rows
-from jaxfwd.models.calendar import with_static
+from jaxfwd.models.calendar import dated
+from jaxfwd.models.joint import AnyModel, JointModel
+from jaxfwd.models.legs import Share, shares_of, stacked
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.annotations import Number
 from jaxfwd.runtime.arrays import is_transforming
-from jaxfwd.simulation.engine import sampling_of
+from jaxfwd.simulation.engine import Sampling, sampling_of
 
 if TYPE_CHECKING:
     import polars as pl
+
+Errors = Float[np.ndarray, " contracts"]
 
 
 class Ladder(NamedTuple):
@@ -88,7 +93,7 @@ class Risk(eqx.Module):
         value: The value of the book, in currency.
         error: The sum of its options' errors.
         prices: Each option's own value and status.
-        ladder: The delta to each contract.
+        ladder: The delta to each contract. Under a `JointModel`, it and the other two are dictionaries by commodity.
         gradient: The derivative to every parameter, shaped like the model. For a symmetric matrix it is the symmetric
             `G` with `dV = tr(G dX)`, so moving both off-diagonal entries by `h` changes the value by `2 h G[i, j]`.
         ladder_error: The standard error of each delta, if the book holds averages, swaps or swaptions. Only rows that
@@ -107,11 +112,11 @@ class Risk(eqx.Module):
     value: float
     error: float
     prices: Result
-    ladder: Ladder
-    gradient: Model
-    ladder_error: Float[np.ndarray, " contracts"] | None = None
-    gradient_error: Model | None = None
-    vega_ladder: VegaLadder | None = None
+    ladder: Ladder | dict[str, Ladder]
+    gradient: AnyModel
+    ladder_error: Errors | dict[str, Errors] | None = None
+    gradient_error: AnyModel | None = None
+    vega_ladder: VegaLadder | dict[str, VegaLadder] | None = None
     warnings: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
@@ -123,9 +128,9 @@ class Risk(eqx.Module):
         return covariance.initial
 
 
-def _ladder(held: PositionRisk, curve: AbstractCurve | None) -> tuple[Ladder, Float[np.ndarray, " contracts"]]:
-    """With its errors."""
-    first, last, delta, error = (column[~np.isnan(held.first)] for column in held[:4])
+def _ladder(legs: Float[np.ndarray, "4 legs"], curve: AbstractCurve | None) -> tuple[Ladder, Errors]:
+    """With its errors, from the first columns of a `PositionRisk`."""
+    first, last, delta, error = legs[:, ~np.isnan(legs[0])]
     members, contract = distinct_rows(first, last)
     ladder, error = Ladder(first[members], last[members], np.bincount(contract, delta)), np.bincount(contract, error)
     if isinstance(curve, FuturesCurve):
@@ -143,30 +148,56 @@ def _ladder(held: PositionRisk, curve: AbstractCurve | None) -> tuple[Ladder, Fl
     return ladder, error
 
 
-def book_risk(model: Model, options: Options, *, tolerance: Number | None, paths: int, seed: int) -> Risk:
-    given, (model, options) = model, prepared(model, options)
-    if is_transforming():
-        raise InputError("risk returns plain numbers; inside a JAX transformation, take jax.grad of price instead")
-    if not len(options):
-        raise InputError("the book has no options")
-    require_same_job(given, options, tolerance, paths, seed)
-    accuracy, sampling = accuracy_of(tolerance), sampling_of(paths, seed)
-    parts = []
+def _positions(share: Share, accuracy: Accuracy, sampling: Sampling) -> tuple[Result, list[PositionRisk]]:
+    """The prices, and the risk of each product."""
+    parts: list[PositionRisk] = []
 
     def priced(pricer: Pricer, part: Options) -> Result:
         result, position_risk = pricer.position_risk(model, part, accuracy, sampling)
         parts.append(position_risk)
         return result
 
-    prices, quantity = by_product(options, priced), np.asarray(options.quantity)
+    with share.located():
+        model, options = prepared(share.model, share.options)
+        return by_product(options, priced), parts
+
+
+def _to_whole(model: AnyModel, share: Share, padded: Model) -> list[np.ndarray]:
+    """From a gradient to the model of a `share`, that to the leaves of the whole."""
+    leaves = jax.tree.leaves(without_padding(padded, share.model))
+    if isinstance(model, JointModel):
+        own, pull_back = jax.vjp(lambda each: jax.tree.leaves(stacked(each, share.names)), model)
+        leaves = jax.tree.leaves(pull_back([np.asarray(leaf, like.dtype) for leaf, like in zip(leaves, own)]))
+    return [np.asarray(leaf) for leaf in leaves]
+
+
+def book_risk(model: AnyModel, options: Options, *, tolerance: Number | None, paths: int, seed: int) -> Risk:
+    check_types(model, options)
+    if is_transforming():
+        raise InputError("risk returns plain numbers; inside a JAX transformation, take jax.grad of price instead")
+    if not len(options):
+        raise InputError("the book has no options")
+    require_same_job(model, options, tolerance, paths, seed)
+    accuracy, sampling, shares = accuracy_of(tolerance), sampling_of(paths, seed), shares_of(*dated(model, options))
+    results, positions = zip(*(_positions(share, accuracy, sampling) for share in shares))
+    prices, quantity = in_book_order([share.rows for share in shares], list(results)), np.asarray(options.quantity)
     value, error = float(quantity @ prices.value), float(np.abs(quantity) @ prices.error)
-    held = summed_position_risk(parts)
-    ladder, ladder_error = _ladder(held, options.curve)
 
-    def shaped(gradient: Model) -> Model:
-        gradient = jax.tree.map(lambda leaf: np.asarray(leaf + 0 * value), gradient)
-        return with_static(jax.device_put(without_padding(gradient, given)), fitted=given.fitted, shift=given.shift)
+    def gradient(field: str) -> AnyModel:
+        parts = (
+            _to_whole(model, share, getattr(summed_position_risk(own), field)) for share, own in zip(shares, positions)
+        )
+        return jax.device_put(
+            jax.tree.unflatten(jax.tree.structure(model), [sum(each) + 0 * value for each in zip(*parts)])
+        )
 
-    errors = (ladder_error, shaped(held.gradient_error)) if is_simulated(options) else (None, None)
-    ladder = ladder._replace(delta=ladder.delta + 0 * value)
-    return Risk(value, error, jax.device_put(prices), ladder, shaped(held.gradient), *errors)
+    legs: dict[str, list[np.ndarray]] = {}
+    for share, held in ((share, held) for share, own in zip(shares, positions) for held in own):
+        # Across two commodities there are only spreads, whose first legs all come before their second.
+        for name, own in zip(share.names, np.split(np.array(held[:4], float), len(share.names), axis=1)):
+            legs.setdefault(name, []).append(own)
+    found = {name: _ladder(np.hstack(legs[name]), curve_of(options.curve, name)) for name in sorted(legs)}
+    ladders = {name: ladder._replace(delta=ladder.delta + 0 * value) for name, (ladder, _) in found.items()}
+    errors = {name: error for name, (_, error) in found.items()}
+    simulated = (errors.get("", errors), gradient("gradient_error")) if is_simulated(options) else (None, None)
+    return Risk(value, error, jax.device_put(prices), ladders.get("", ladders), gradient("gradient"), *simulated)

@@ -1,6 +1,6 @@
 """One book in many scenarios, each revalued in full."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,8 +16,9 @@ from jaxfwd.market.curves import AbstractCurve
 from jaxfwd.market.options import Options, needs_curve
 from jaxfwd.market.result import Result
 from jaxfwd.market.scenarios import Rows, Scenarios, as_it_stands, stated
-from jaxfwd.models.calendar import dated, with_static
-from jaxfwd.models.model import Model
+from jaxfwd.models.calendar import dated, without_shift
+from jaxfwd.models.joint import AnyModel
+from jaxfwd.models.legs import of_legs
 from jaxfwd.runtime.annotations import Matrix, Number
 from jaxfwd.runtime.arrays import active_namespace, is_transforming, working_dtype
 from jaxfwd.runtime.transfer import on_device
@@ -43,13 +44,13 @@ def _stacked(results: Sequence[Result]) -> Result:
 
 
 def _blocks(
-    model: Model, options: Options, scenarios: Scenarios, accuracy: Accuracy, sampling: Sampling
+    model: AnyModel, options: Options, scenarios: Scenarios, accuracy: Accuracy, sampling: Sampling
 ) -> Iterator[tuple[Rows, Result]]:
     """Some rows at a time, in every scenario."""
     (model, options), is_open = dated(model, options), np.ones(len(options), bool)
 
     def at_nodes(nodes: Options, tolerance: float) -> Result:
-        return fourier_prices(with_static(model, shift=0.0), nodes, accuracy_of(tolerance), sampling)
+        return fourier_prices(without_shift(model), nodes, accuracy_of(tolerance), sampling)
 
     def priced(rows: Rows, some: Scenarios) -> Result:
         try:
@@ -58,10 +59,11 @@ def _blocks(
             raise RowError(int(rows[error.row % len(rows)]), error.field, f"in a scenario, {error.problem}") from None
         return jax.tree.map(lambda column: column.reshape(some.size, -1), found)
 
+    shift = of_legs(model, options, lambda each: each.shift)[0]
     tolerance = None if is_transforming() else float(np.asarray(accuracy.tolerance))
-    if tolerance and (tables := tables_for(options, scenarios, model.shift, tolerance, at_nodes)):
+    if tolerance and (tables := tables_for(options, scenarios, shift, tolerance, at_nodes)):
         is_open[tables.rows] = False
-        yield from read_off_tables(tables, scenarios, model.shift)
+        yield from read_off_tables(tables, scenarios, shift)
     if len(rows := np.flatnonzero(on_curve := needs_curve(options))):
         yield rows, _stacked([priced(rows, scenarios.only(number)) for number in range(scenarios.size)])
     rest, step = np.flatnonzero(is_open & ~on_curve), max(_AT_ONCE // scenarios.size, 1)
@@ -70,7 +72,7 @@ def _blocks(
 
 
 def revalued(
-    model: Model,
+    model: AnyModel,
     options: Options,
     scenarios: Scenarios,
     group: Int[np.ndarray, " options"],
@@ -93,7 +95,7 @@ def revalued(
     return Revaluation(value, error, status, worst)
 
 
-def _whole(model: Model, options: Options, scenarios: Scenarios, tolerance: Number | None) -> Result:
+def _whole(model: AnyModel, options: Options, scenarios: Scenarios, tolerance: Number | None) -> Result:
     require_same_job(model, options, scenarios.prices, tolerance)
     warn_of_reach(model, options)
     blocks = _blocks(model, options, scenarios, accuracy_of(tolerance), sampling_of(DEFAULT_PATHS, 0))
@@ -110,10 +112,10 @@ def _whole(model: Model, options: Options, scenarios: Scenarios, tolerance: Numb
 
 
 def price_scenarios(
-    models: Model | Sequence[Model],
+    models: AnyModel | Sequence[AnyModel],
     options: Options,
     *,
-    forwards: Matrix | Sequence[Number | AbstractCurve] | None = None,
+    forwards: Matrix | Sequence[Number | AbstractCurve | Mapping[str, AbstractCurve]] | None = None,
     tolerance: Number | None = None,
 ) -> Result:
     """One book under many models, many curves, or both.
@@ -137,7 +139,7 @@ def price_scenarios(
         >>> print(jaxfwd.price_scenarios(model, options, forwards=[90.0, 100.0, 110.0]).value[:, 0].round(1))
         [11.1 16.8 23.5]
     """
-    listed = [models] if isinstance(models, Model) else list(models)
+    listed = [models] if isinstance(models, AnyModel) else list(models)
     for model in listed:
         check_types(model, options)
     if not (listed and len(options) and (forwards is None or len(forwards))):

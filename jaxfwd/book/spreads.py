@@ -1,4 +1,4 @@
-"""A book of calendar spread options, handed to the programs of `products.spread`."""
+"""A book of spread options, handed to the programs of `products.spread`."""
 
 import jax
 import numpy as np
@@ -9,7 +9,7 @@ from jaxfwd.book.batches import MAX_ADJOINT_STEPS, Pipeline, duplicate_offsets, 
 from jaxfwd.book.packing import PricingJob
 from jaxfwd.book.position_risk import PositionRisk, exact_position_risk
 from jaxfwd.errors import InputError
-from jaxfwd.market.options import Options
+from jaxfwd.market.options import Options, is_across, leg_weights
 from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import delivery_days, distinct_rows, each_alone, members_of
 from jaxfwd.models.model import Model
@@ -17,10 +17,10 @@ from jaxfwd.products import spread, spread_sensitivities
 from jaxfwd.products.batch import Dates
 from jaxfwd.products.pairs import ROWS_A_PAIR
 from jaxfwd.products.sensitivities import Derivatives
-from jaxfwd.runtime.arrays import active_namespace, is_traced
+from jaxfwd.runtime.arrays import active_namespace, is_traced, working_dtype
 from jaxfwd.runtime.chunks import take
 
-# The default tolerance, as a share of the first forward.
+# The default tolerance, as a share of the first leg.
 SPREAD_TOLERANCE = 1e-6
 # A pair costs as much as this many blocks of calls.
 _BLOCKS_A_PAIR = 100
@@ -36,13 +36,22 @@ def _dates(options: Options, rows: Int[np.ndarray, " groups"]) -> Dates:
     first, last = (np.fmax(np.stack(times, axis=1)[rows].ravel(), 0) for times in zip(*options.contracts))
     expiry = options.expiry[rows]
     legs = delivery_days(np.maximum(expiry, 0).repeat(2), first, last, options.valuation_date[rows].repeat(2))
+    legs = legs._replace(commodity=np.tile([0, 1], len(rows)) if is_across(options).any() else None)
     return Dates(expiry, jax.tree.map(lambda part: part.reshape(len(rows), 2, *part.shape[1:]), legs))  # type: ignore[arg-type]
+
+
+def _ratios(options: Options) -> Float[np.ndarray, "2 options"]:
+    return abs(leg_weights(options)).astype(working_dtype())
 
 
 def _job(model: Model, options: Options, accuracy: Accuracy) -> PricingJob:
     if model.drift != "martingale":
         raise InputError("the joint transform of a spread needs the martingale drift; use it, or the mc method")
-    xp, count, prices = active_namespace(), len(options), (options.forward, options.forward2, options.strike)
+    xp, count, forwards = active_namespace(), len(options), (options.forward, options.forward2)
+    prices = (
+        *(ratio * each if (ratio != 1).any() else each for ratio, each in zip(_ratios(options), forwards)),
+        options.strike,
+    )
     has_zero_strike = np.zeros(count, dtype=bool) if is_traced(options.strike) else np.asarray(options.strike) == 0
     tolerance = xp.maximum(xp.asarray(accuracy.tolerance), SPREAD_TOLERANCE * accuracy.is_default)
     # At a strike of zero the accuracy of a call costs little.
@@ -79,13 +88,23 @@ def typical_deviation(model: Model, options: Options) -> Float[np.ndarray, " opt
 
 def spread_derivatives(model: Model, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
     found = for_each_option(_GREEKS if to_model else _DELTAS, _job(model, options, accuracy), accuracy.budget)
-    return found._replace(typical_deviation=typical_deviation(model, options)) if to_model else found
+    ratio, ratio2 = _ratios(options)
+    found = found._replace(
+        forward=ratio * found.forward,
+        forward_forward=ratio**2 * found.forward_forward,
+        forward2=ratio2 * found.forward2,
+    )
+    if found.forward_scale is None:
+        return found
+    return found._replace(
+        forward_scale=ratio * found.forward_scale, typical_deviation=typical_deviation(model, options)
+    )
 
 
 def spread_position_risk(model: Model, options: Options, accuracy: Accuracy) -> tuple[Result, PositionRisk]:
     job = _job(model, options, accuracy)
     result, deltas, gradient = weighted_gradient(_JACOBIAN, job, np.asarray(options.quantity))
-    return result, exact_position_risk(options, deltas, gradient)
+    return result, exact_position_risk(options, _ratios(options) * deltas, gradient)
 
 
 def spread_jacobian(

@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfwd.market.options import Options, is_plain, with_terms
+from jaxfwd.market.options import Options, is_plain, names_of, with_terms
 from jaxfwd.market.result import Result
 from jaxfwd.market.scenarios import Rows, Scenarios
 from jaxfwd.market.schedule import distinct_rows
+
+Shifts = Float[np.ndarray, " options"]
 
 _PANELS, _DEGREE = 64, 7
 _NODES = np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
@@ -44,7 +46,7 @@ class Tables(NamedTuple):
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _ranges(options: Options, scenarios: Scenarios, shift: float) -> Float[np.ndarray, "2 options"]:
+def _ranges(options: Options, scenarios: Scenarios, shift: Shifts) -> Float[np.ndarray, "2 options"]:
     """The least and the greatest log moneyness of each option."""
     prices = np.asarray(scenarios.prices)
     ends = np.stack([prices.min(axis=0), prices.max(axis=0)])[:, scenarios.column[0]] * scenarios.scale[0]
@@ -52,7 +54,7 @@ def _ranges(options: Options, scenarios: Scenarios, shift: float) -> Float[np.nd
 
 
 def tables_for(
-    options: Options, scenarios: Scenarios, shift: float, tolerance: float, price: Callable[[Options, float], Result]
+    options: Options, scenarios: Scenarios, shift: Shifts, tolerance: float, price: Callable[[Options, float], Result]
 ) -> Tables | None:
     """`price` takes shifted options. A row that could land in a panel that misses the `tolerance` is left out."""
     if len(options) * scenarios.size < _LEAST_USES:
@@ -60,7 +62,7 @@ def tables_for(
     ranges, discount = _ranges(options, scenarios, shift), np.asarray(options.discount, float)
     rows = np.flatnonzero(is_plain(options) & (options.expiry > 0) & np.isfinite(ranges).all(axis=0))
     interest = np.where(options.is_american, np.log(discount) / np.maximum(options.payment, 1e-30), np.inf)
-    keys = options.schedule.slice_of, np.asarray(options.is_call), interest
+    keys = options.schedule.slice_of, np.asarray(options.is_call), interest, names_of(options)
     group = distinct_rows(*(key[rows] for key in keys))[1]
     if not len(rows := rows[np.bincount(group)[group] * scenarios.size >= _LEAST_USES]):
         return None
@@ -80,15 +82,15 @@ def tables_for(
     missed = np.append(0, np.cumsum(status.any(axis=1) | ~(miss <= allowed)))
     first, last = _PANELS * number + ((ranges - low[number]) / width[number]).astype(int)
     rows, number = (each[missed[last + 1] == missed[first]] for each in (rows, number))
-    offset = (np.log(np.asarray(options.strike, float)[rows] + shift) - low[number]) / width[number]
+    offset = (np.log(np.asarray(options.strike, float)[rows] + shift[rows]) - low[number]) / width[number]
     unit = discount[rows] / discount[members][number]
     return Tables(rows, number, unit, offset, 1 / width[number], _TO_POWERS @ value.T, error.max(axis=1) + miss)
 
 
-def read_off_tables(tables: Tables, scenarios: Scenarios, shift: float) -> Iterator[tuple[Rows, Result]]:
+def read_off_tables(tables: Tables, scenarios: Scenarios, shift: Shifts) -> Iterator[tuple[Rows, Result]]:
     step = max(_AT_ONCE // scenarios.size, 1)
     for part in (np.s_[start : start + step] for start in range(0, len(tables.rows), step)):
-        forward = np.asarray(scenarios.forwards(tables.rows[part]), float) + shift
+        forward = np.asarray(scenarios.forwards(tables.rows[part]), float) + shift[tables.rows[part]]
         place = tables.offset[part] - tables.slope[part] * np.log(forward)
         panel = place.astype(np.intp)
         within = 2 * (place - panel) - 1

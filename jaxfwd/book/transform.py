@@ -129,10 +129,10 @@ def forward_moment(
         >>> print(jaxfwd.forward_moment(jaxfwd.heston(0.04, 4.0, 0.25, 1.0, -0.5), options).value.round(6))
         [70.]
     """
-    shift, (model, options) = model.shift, in_model_terms(model, options)
+    model, options = in_model_terms(model, options)
     schedule, xp = options.schedule, active_namespace()
     slices, accuracy = np.arange(len(schedule)), accuracy_of(tolerance, budget, mode)
     unit = take(_evaluate(model, schedule, slices, np.ones(len(slices)), None, accuracy), schedule.slice_of)
     forward = xp.where(options.expiry < 0, xp.nan, xp.asarray(options.forward))
     status = xp.where(options.expiry < 0, Status.EXPIRED.value, unit.status)
-    return jax.device_put(Result(forward * xp.real(unit.value) - shift, forward * unit.error, status))
+    return jax.device_put(Result(forward * xp.real(unit.value) - options.shifts[0], forward * unit.error, status))

@@ -1,18 +1,21 @@
 """`price`: the value of every option in a book."""
 
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfwd.book.accuracy import Accuracy, Budget, Mode, accuracy_of
 from jaxfwd.book.padding import with_padded_dates
-from jaxfwd.book.pricer import Pricer
-from jaxfwd.book.pricers import by_product, sole_pricer
+from jaxfwd.book.pricers import by_product, in_book_order, sole_pricer
 from jaxfwd.book.reach import warn_of_reach
 from jaxfwd.errors import InputError
-from jaxfwd.market.options import Options
+from jaxfwd.market.options import Options, leg_weights, names_of
 from jaxfwd.market.result import Result
-from jaxfwd.models.calendar import in_model_terms
+from jaxfwd.models.calendar import dated, in_model_terms
+from jaxfwd.models.joint import AnyModel
+from jaxfwd.models.legs import shares_of
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.agreement import require_agreement, spans_processes
 from jaxfwd.runtime.annotations import Number
@@ -23,34 +26,45 @@ from jaxfwd.simulation.engine import DEFAULT_PATHS, Sampling, sampling_of
 Method = Literal["fourier", "mc"]
 
 
-def check_types(model: Model, options: Options) -> None:
-    if not isinstance(model, Model):
+def check_types(model: AnyModel, options: Options) -> None:
+    if not isinstance(model, AnyModel):
         raise InputError(f"model must be a jaxfwd.Model, such as load_model returns, not {type(model).__name__}")
     if not isinstance(options, Options):
         kind = type(options).__name__
         raise InputError(f"options must be jaxfwd.Options, not {kind}; Options.from_frame converts a DataFrame")
 
 
-def require_same_job(model: Model, options: Options, *settings: object) -> None:
+def require_same_job(model: AnyModel, options: Options, *settings: object) -> None:
     if spans_processes():
         check_types(model, options)
         dates = (options.expiry, options.valuation_date, options.contracts, options.is_american, options.product)
+        dates += (names_of(options), names_of(options, 1), leg_weights(options))  # type: ignore[assignment]
         require_agreement(model, model.drift, options, options.terms and options.terms.products, dates, settings)
 
 
 def prepared(model: Model, options: Options) -> tuple[Model, Options]:
-    check_types(model, options)
     model, options = in_model_terms(model, options)
     return model if is_transforming() else with_padded_dates(model), options
 
 
-def fourier_prices(model: Model, options: Options, accuracy: Accuracy, sampling: Sampling) -> Result:
-    model, options = prepared(model, options)
-    return by_product(options, lambda pricer, part: pricer.price(model, part, accuracy, sampling))
+def by_commodity(model: AnyModel, options: Options, function: Callable[[Model, Options], PyTree]) -> PyTree:
+    """`function` of each commodity's model and options, both `prepared`, joined again in the book's order."""
+    parts, shares = [], shares_of(*dated(model, options))
+    for share in shares:
+        with share.located():
+            parts.append(function(*prepared(share.model, share.options)))
+    return in_book_order([share.rows for share in shares], parts)
+
+
+def fourier_prices(model: AnyModel, options: Options, accuracy: Accuracy, sampling: Sampling) -> Result:
+    def priced(model: Model, options: Options) -> Result:
+        return by_product(options, lambda pricer, part: pricer.price(model, part, accuracy, sampling))
+
+    return by_commodity(model, options, priced)
 
 
 def price(
-    model: Model,
+    model: AnyModel,
     options: Options,
     *,
     tolerance: Number | None = None,
@@ -89,21 +103,21 @@ def price(
         '16.845 ok'
     """
     require_same_job(model, options, tolerance, method, paths, seed, steps_per_year, damping)
-    given, (model, options) = model, prepared(model, options)
-    warn_of_reach(given, options)
+    check_types(model, options)
+    warn_of_reach(model, options)
     if method not in ("fourier", "mc"):
         raise InputError(f'method must be "fourier" or "mc", not {method!r}')
     accuracy, sampling = accuracy_of(tolerance, budget, mode), sampling_of(paths, seed, steps_per_year)
     if not len(options):
         return on_device(Result(np.zeros(0), np.zeros(0), np.zeros(0, np.int32)))
-    if damping is not None:
+    if damping is None and method == "fourier":
+        return on_device(fourier_prices(model, options, accuracy, sampling))
+
+    def priced(model: Model, options: Options) -> Result:
+        if damping is None:
+            return by_product(options, lambda pricer, part: pricer.simulate(model, part, sampling))
         if method == "mc" or not ((pricer := sole_pricer(options)) and pricer.damped):
             raise InputError("damping applies to plain calls and puts by the Fourier method")
-        return on_device(pricer.damped(model, options, accuracy, damping))
+        return pricer.damped(model, options, accuracy, damping)
 
-    def priced(pricer: Pricer, part: Options) -> Result:
-        return (
-            pricer.simulate(model, part, sampling) if method == "mc" else pricer.price(model, part, accuracy, sampling)
-        )
-
-    return on_device(by_product(options, priced))
+    return on_device(by_commodity(model, options, priced))

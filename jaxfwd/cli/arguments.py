@@ -142,12 +142,21 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--event", action="append", default=[], metavar="DATE,...", help="give these days a rate of their own"
     )
-    fit.add_argument("--shift", type=float, metavar="S", help="let forwards and strikes fall as far as -S")
+    fit.add_argument(
+        "--shift", metavar="S", help="let forwards and strikes fall as far as -S; or for one commodity, CL=S"
+    )
+    fit.add_argument(
+        "--correlation",
+        action="append",
+        default=[],
+        metavar="A:B=0.95",
+        help="a view on two commodities of a joint fit",
+    )
     fit.add_argument("--history", metavar="FILE", help="hold spreads' volatilities near those of these futures prices")
     fit.add_argument(
         "--kind", choices=["wishart", "jump"], help="the covariance process of the start (default: wishart)"
     )
-    fit.add_argument("--factors", type=int, metavar="N", help="the size of the start (default: 2)")
+    fit.add_argument("--factors", type=int, metavar="N", help="the size of the start (default: 2, or 3 if joint)")
     fit.add_argument("--optimiser", choices=["lm", "lbfgs"], default="lm", help="default: lm, Levenberg–Marquardt")
     fit.add_argument("--freeze", action="append", default=[], metavar="NAME", help="leave this parameter as it is")
     fit.add_argument("--robust", action="store_true", help="let a bad quote pull less")
@@ -163,7 +172,9 @@ def build_parser() -> argparse.ArgumentParser:
         "history", metavar="HISTORY", help="a table of date, delivery and price, or with a column for each rank"
     )
     estimate.add_argument("-o", "--output", metavar="FILE", help="write the model here and not to standard output")
-    estimate.add_argument("--factors", type=int, default=3, metavar="N", help="default: 3")
+    estimate.add_argument("--factors", type=int, metavar="N", help="default: 3, or 2 more than the commodities")
+    for each in (quotes, fit, estimate):
+        each.add_argument("--joint", action="store_true", help="take the several commodities of the file together")
 
     command("info", "show the devices, the precision and the cache that will be used", machine)
     return parser

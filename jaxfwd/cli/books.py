@@ -6,7 +6,7 @@ from typing import NamedTuple, TypedDict
 
 import numpy as np
 
-from jaxfwd.cli.inputs import commodity_warnings, options_of
+from jaxfwd.cli.inputs import commodity_warnings, names_in, options_of
 from jaxfwd.errors import InputError
 from jaxfwd.io.fit_folder import CURVE_FILE, RATES_FILE, FitFolder, read_fit_folder
 from jaxfwd.io.lots import NO_SIZE
@@ -15,8 +15,8 @@ from jaxfwd.io.options_file import OptionsFile, priceable
 from jaxfwd.io.tables.headers import normalised
 from jaxfwd.io.tables.text import notes
 from jaxfwd.market import columns
-from jaxfwd.market.shift import require_reachable
-from jaxfwd.models.model import Model
+from jaxfwd.models.joint import AnyModel
+from jaxfwd.models.legs import require_priceable
 from jaxfwd.models.presets import PRESETS
 
 
@@ -47,19 +47,19 @@ def fit_of(model: str) -> FitFolder | None:
     return read_fit_folder(model) if Path(model).is_dir() and not is_preset else None
 
 
-def checked_book(model: Model, file: OptionsFile, arguments: argparse.Namespace, is_held: bool = True) -> list[str]:
+def checked_book(model: AnyModel, file: OptionsFile, arguments: argparse.Namespace, is_held: bool = True) -> list[str]:
     """Returns the warnings that it gave. A book that `is_held` needs the size of each position."""
     options = priceable(file)
     with file.table.located():
-        require_reachable(options, model.shift)
+        require_priceable(model, options)
         columns.require(~(file.lots.lacks_size & is_held), "lots", NO_SIZE)
     for warning in (warnings := commodity_warnings(model, file, arguments.products)):
         notes.warning("%s", warning)
     return warnings
 
 
-def book_of(arguments: argparse.Namespace) -> OptionsFile:
-    return options_of(arguments.options, arguments, fit=fit_of(arguments.model))
+def book_of(model: AnyModel, arguments: argparse.Namespace) -> OptionsFile:
+    return options_of(arguments.options, arguments, fit=fit_of(arguments.model), joint=names_in(model))
 
 
 def groups_of(file: OptionsFile, column: str | None) -> Groups:

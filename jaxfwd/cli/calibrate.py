@@ -11,10 +11,11 @@ import polars as pl
 
 from jaxfwd.cli.inputs import agree_on_files, model_of
 from jaxfwd.cli.outputs import all_ok, check_writable, is_writer, progress_bar
-from jaxfwd.cli.quotes import QuotesSource, announce, history_beside, quotes_files, quotes_in
+from jaxfwd.cli.quotes import QuotesSource, announce, histories_beside, quotes_files, quotes_in
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.calibrate import calibrate
 from jaxfwd.fitting.fit import Fit, correlation_note
+from jaxfwd.io.commodities import key_of
 from jaxfwd.io.fit_folder import CURVE_FILE, RATES_FILE, curve_frame, quoted_curve
 from jaxfwd.io.listed_file import read_listed
 from jaxfwd.io.model_file import MODEL_FILE, model_text
@@ -22,9 +23,13 @@ from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.output import price_columns, result_frame, with_plain_types, write_frame
 from jaxfwd.io.tables.text import notes
 from jaxfwd.io.understood import vol_kinds
+from jaxfwd.market.commodities import curve_of
+from jaxfwd.market.curves import FuturesCurve
 from jaxfwd.market.dates import as_dates
+from jaxfwd.market.options import names_of
 from jaxfwd.market.rates import rates_in
 from jaxfwd.market.shift import checked_shift, require_reachable
+from jaxfwd.models.joint import AnyModel, JointModel
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.files import replacing_all
 from jaxfwd.runtime.threads import in_background
@@ -54,10 +59,56 @@ def _stacked(frames: tuple[pl.DataFrame, ...], results: int) -> pl.DataFrame:
 def _curve(fit: Fit, files: list[OptionsFile], products: str | None) -> pl.DataFrame:
     """The futures that came with the quotes, or else the quotes' own forwards."""
     has_forward = np.concatenate([file.has_forward for file in files])
-    curve = next((file.futures for file in files if file.futures), None) or quoted_curve(
-        fit.quotes.options[has_forward]
-    )
-    return curve_frame(curve, fit.quotes.commodity or "", read_listed(products))
+    options, listed, frames = fit.quotes.options[has_forward], read_listed(products), []
+    for name in dict.fromkeys([*names_of(options), *names_of(options, 1)]):
+        came = (curve_of(file.futures, name) for file in files if not name or name in file.names.values())
+        curve = next((each for each in came if isinstance(each, FuturesCurve)), None) or quoted_curve(options, name)
+        frame = curve_frame(curve, key_of(name, listed) if name else fit.quotes.commodity or "", listed)
+        frames.append(frame.select(pl.lit(name).alias("commodity"), pl.all()) if fit.commodities else frame)
+    return pl.concat(frames, how="diagonal_relaxed")
+
+
+def _by_name(
+    flags: list[str], flag: str, example: str, files: list[OptionsFile], products: str | None
+) -> dict[str, float]:
+    """From `NAME=NUMBER`. Any name of a listed commodity counts as the one that the quotes give it."""
+    names, listed, found = {key: name for file in files for key, name in file.names.items()}, read_listed(products), {}
+    for entry in (entry for each in flags for entry in each.split(",")):
+        named, _, number = entry.rpartition("=")
+        try:
+            found[":".join(names.get(key_of(each, listed), each) for each in named.split(":"))] = float(number)
+        except ValueError:
+            raise InputError(f"{flag} takes a number, as in {flag} {example}, not {entry!r}") from None
+    return found
+
+
+def _shift(
+    arguments: argparse.Namespace, files: list[OptionsFile], model: AnyModel | None
+) -> float | dict[str, float] | None:
+    """Checked against the quotes of one commodity, so that an error names its file."""
+    given = _by_name([arguments.shift] if arguments.shift else [], "--shift", "30", files, arguments.products)
+    shift = given.get("", given or None)
+    if not (isinstance(shift, dict) or isinstance(model, JointModel)):
+        own = checked_shift(shift) if shift is not None else model.shift if model else 0.0
+        for file in files:
+            with file.table.located():
+                require_reachable(file.options, own)
+    return shift
+
+
+def _tell(fit: Fit, folder: Path) -> None:
+    notes.info("Start: %s.", fit.start)
+    notes.info("Root-mean-square error: %.3f volatility points, with %d free parameters.", fit.rms, fit.free_parameters)
+    for name, part in fit.commodities.items():
+        notes.info("%s: %.3f points.", name, part.rms)
+    if fit.spread_rms is not None:
+        notes.info("Spreads: %.1f%% of their normal volatility.", 100 * fit.spread_rms)
+    say = notes.info if fit.converged else notes.warning
+    say("%s after %d iterations: %s.", "Converged" if fit.converged else "Not converged", fit.iterations, fit.reason)
+    notes.info("%s", correlation_note(fit))
+    for warning in fit.warnings:
+        notes.warning("%s%s", "Implausible, so the fit is not ok: " * (warning in fit.implausible), warning)
+    notes.info("Report: %s", folder / "report.html")
 
 
 def _write(fit: Fit, sources: list[QuotesSource], curve: pl.DataFrame | None, folder: Path) -> None:
@@ -90,13 +141,14 @@ def run(arguments: argparse.Namespace) -> bool:
         raise InputError("--marks-only keeps the dynamics of an earlier fit; name its folder with --model")
     events = as_dates([day.strip() for each in arguments.event for day in each.split(",") if day.strip()], "--event")
     model = model_of(arguments.model, arguments.factors) if arguments.model else None
-    files, folder = quotes_files(arguments), Path(arguments.out)
-    history = history_beside(files, arguments)
+    files, folder = quotes_files(arguments.quotes, arguments, model), Path(arguments.out)
+    names = {name for file in files if file.options.commodities for name in file.names.values()}
+    histories = histories_beside(files, arguments, len(names) > 1 or isinstance(model, JointModel))
     agree_on_files(arguments)
-    shift = checked_shift(arguments.shift) if arguments.shift is not None else model.shift if model else 0.0
-    for file in files:
-        with file.table.located():
-            require_reachable(file.options, shift)
+    shift, views = (
+        _shift(arguments, files, model),
+        _by_name(arguments.correlation, "--correlation", "CL:HO=0.95", files, arguments.products),
+    )
     quotes, sources = quotes_in(files, not arguments.keep_all, arguments.symbol)
     if is_writer():
         _make(folder)
@@ -114,25 +166,14 @@ def run(arguments: argparse.Namespace) -> bool:
             bar.set_postfix_str(f"error {rms:.3f} points", refresh=False)
             bar.update()
 
-        settings = {
-            name: getattr(arguments, name)
-            for name in ("optimiser", "freeze", "robust", "regularisation", "max_iterations", "marks_only", "shift")
-        }
-        settings["factors"] = 2 if arguments.factors is None else arguments.factors
-        settings["events"] = events
+        plain = ("optimiser", "freeze", "robust", "regularisation", "max_iterations", "marks_only", "factors")
+        settings = {name: getattr(arguments, name) for name in plain}
+        settings.update(events=events, shift=shift, correlation=views)
+        history = histories.get("", histories or None)
         fit = calibrate(quotes, model, kind=arguments.kind or "wishart", history=history, progress=advance, **settings)
     if is_writer():
         _write(fit, sources, None if has_curve else _curve(fit, files, arguments.products), folder)
-    notes.info("Start: %s.", fit.start)
-    notes.info("Root-mean-square error: %.3f volatility points, with %d free parameters.", fit.rms, fit.free_parameters)
-    if fit.spread_rms is not None:
-        notes.info("Spreads: %.1f%% of their normal volatility.", 100 * fit.spread_rms)
-    say = notes.info if fit.converged else notes.warning
-    say("%s after %d iterations: %s.", "Converged" if fit.converged else "Not converged", fit.iterations, fit.reason)
-    notes.info("%s", correlation_note(fit))
-    for warning in fit.warnings:
-        notes.warning("%s%s", "Implausible, so the fit is not ok: " * (warning in fit.implausible), warning)
-    notes.info("Report: %s", folder / "report.html")
+    _tell(fit, folder)
     for table, rows in sources:
-        all_ok(np.asarray(fit.prices.status)[rows[quotes.used[rows]]], table.lines[quotes.used[rows]])
+        all_ok(np.asarray(fit.prices.status)[rows[fit.quotes.used[rows]]], table.lines[fit.quotes.used[rows]])
     return fit.ok

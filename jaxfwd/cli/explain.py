@@ -12,13 +12,13 @@ from jaxfwd.cli.books import checked_book, files_of, groups_of, settings_of
 from jaxfwd.cli.inputs import agree_on_files, dialect_of
 from jaxfwd.cli.outputs import all_ok, check_writable, first_reason, write_json
 from jaxfwd.errors import InputError
-from jaxfwd.io.curve_file import read_fitted_curve
-from jaxfwd.io.fit_folder import CURVE_FILE, FitFolder, read_fit_folder
+from jaxfwd.io.curve_file import read_curves
+from jaxfwd.io.fit_folder import CURVE_FILE, FitFolder, as_written, read_fit_folder
 from jaxfwd.io.model_file import load_model
 from jaxfwd.io.options_file import OptionsFile, read_options_file
 from jaxfwd.io.tables.text import notes, without_repeated_notes
 from jaxfwd.market.curves import FuturesCurve
-from jaxfwd.market.dates import DAYS_A_YEAR
+from jaxfwd.market.dates import DAYS_A_YEAR, NO_DATE
 from jaxfwd.market.rolling import fixes_unseen, with_lost_contracts
 from jaxfwd.market.volatility import underlying
 
@@ -37,20 +37,26 @@ def _books(
     """On each day's curve and rates, both as of the first day. With the rows on contracts that the later one lacks."""
     dialect = dialect_of(arguments)
 
-    def read(curve: FuturesCurve, fit: FitFolder) -> OptionsFile:
-        return read_options_file(arguments.options, None, None, curve, dialect, arguments.symbol, fit=fit)
+    def read(curves: dict[str, FuturesCurve], fit: FitFolder) -> OptionsFile:
+        curve, names = curves.get("", curves), first.commodities
+        return read_options_file(arguments.options, None, None, curve, dialect, arguments.symbol, fit=fit, joint=names)
 
-    old, new = (read_fitted_curve(fit.curve, dialect).seen_from(first.date) for fit in (first, later))  # type: ignore[arg-type]
+    def curves_in(fit: FitFolder) -> dict[str, FuturesCurve]:
+        assert fit.curve is not None
+        found = read_curves(fit.curve, NO_DATE, as_written(dialect), ())
+        return {key if fit.commodities else "": each.seen_from(first.date) for key, each in found.items()}
+
+    def merged(factor: float) -> dict[str, FuturesCurve]:
+        return {key: with_lost_contracts(old.get(key, each), each, factor) for key, each in new.items()}
+
+    old, new = curves_in(first), curves_in(later)
     rates = later.rates and later.rates._replace(years=later.rates.years + days / DAYS_A_YEAR)
-    before, after = read(old, first), read(whole := with_lost_contracts(old, new), first._replace(rates=rates))
+    before, after = read(old, first), read(merged(1.0), first._replace(rates=rates))
     if (before.options.valuation_date != first.date).any():
         raise InputError(
             f"{arguments.options}: its valuation_date is not the first fit's, {first.date}; drop that column"
         )
-    if whole is new:
-        return before, after, np.zeros(len(before.options), bool)
-    nudged = read(with_lost_contracts(old, new, 1.01), first)
-    return before, after, underlying(nudged.options) != underlying(after.options)
+    return before, after, underlying(read(merged(1.01), first).options) != underlying(after.options)
 
 
 def _summary(found: Explanation, rows: Bool[np.ndarray, " options"]) -> dict[str, Any]:
@@ -74,6 +80,8 @@ def run(arguments: argparse.Namespace) -> bool:
         raise InputError(
             f"{arguments.later_fit}: is of {later.date}, before {arguments.fit}, of {first.date}; swap them"
         )
+    if bool(first.commodities) != bool(later.commodities):
+        raise InputError(f"only one of {arguments.fit} and {arguments.later_fit} is a joint fit; fit both days alike")
     models = load_model(arguments.fit), load_model(arguments.later_fit)
     with without_repeated_notes():
         before, after, is_estimated = _books(arguments, first, later, days)

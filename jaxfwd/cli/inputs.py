@@ -5,19 +5,22 @@ import math
 from pathlib import Path
 
 from jaxfwd.errors import InputError
+from jaxfwd.io.book_curve import Curve
+from jaxfwd.io.commodities import key_of
 from jaxfwd.io.fit_folder import FitFolder
 from jaxfwd.io.listed_file import read_listed
 from jaxfwd.io.model_file import MODEL_FILE, load_model
-from jaxfwd.io.options_file import Curve, OptionsFile, read_options_file
+from jaxfwd.io.options_file import Joint, OptionsFile, read_options_file
 from jaxfwd.io.symbols import known_names
 from jaxfwd.io.tables.source import Dialect
 from jaxfwd.market.curves import NelsonSiegelCurve
 from jaxfwd.market.dates import as_dates
-from jaxfwd.models.model import Drift, Model
+from jaxfwd.models.joint import AnyModel, JointModel
+from jaxfwd.models.model import Drift
 from jaxfwd.models.presets import PRESETS, preset
 
 
-def model_of(name: str, factors: int | None, drift: Drift | None = None) -> Model:
+def model_of(name: str, factors: int | None, drift: Drift | None = None) -> AnyModel:
     if name in PRESETS and not (Path(name).is_file() or Path(name, MODEL_FILE).exists()):
         return preset(name, 5 if factors is None else factors, drift=drift or "martingale")
     if not Path(name).exists():
@@ -27,12 +30,17 @@ def model_of(name: str, factors: int | None, drift: Drift | None = None) -> Mode
     return load_model(name)
 
 
-def commodity_warnings(model: Model, file: OptionsFile, products: str | None) -> list[str]:
+def names_in(model: AnyModel | None) -> Joint:
+    return tuple(model.commodities) if isinstance(model, JointModel) else None
+
+
+def commodity_warnings(model: AnyModel, file: OptionsFile, products: str | None) -> list[str]:
     """A label that is not listed may be another name for a listed commodity, so it counts only against its like."""
-    if model.fitted is None or (own := model.fitted.commodity) is None:
+    if isinstance(model, JointModel) or model.fitted is None or (own := model.fitted.commodity) is None:
         return []
-    others, listed = file.commodities.difference(own.split(", ")), read_listed(products)
-    others = frozenset(known_names(others, listed)) if known_names([own], listed) else others
+    listed = read_listed(products)
+    others = file.commodities.difference(own.split(", "), [key := key_of(own, listed)])
+    others = frozenset(known_names(others, listed)) if known_names([key], listed) else others
     warning = f"The model was fitted to {own}, but {file.table.path} holds {', '.join(sorted(others))}."
     return [f"{warning} Use a model of that commodity, or pick rows with --symbol."] if others else []
 
@@ -64,13 +72,21 @@ def _curve(arguments: argparse.Namespace) -> Curve:
 
 
 def options_of(
-    path: str, arguments: argparse.Namespace, is_strict: bool = False, fit: FitFolder | None = None
+    path: str, arguments: argparse.Namespace, is_strict: bool = False, fit: FitFolder | None = None, joint: Joint = None
 ) -> OptionsFile:
     as_dates(arguments.date, "--date")
     if arguments.rate is not None and not (math.isfinite(arguments.rate) and abs(arguments.rate) <= 1):
         raise InputError(f"--rate must be a fraction a year, such as 0.03 for 3%, not {arguments.rate:g}")
     return read_options_file(
-        path, arguments.date, arguments.rate, _curve(arguments), dialect_of(arguments), arguments.symbol, is_strict, fit
+        path,
+        arguments.date,
+        arguments.rate,
+        _curve(arguments),
+        dialect_of(arguments),
+        arguments.symbol,
+        is_strict,
+        fit,
+        joint,
     )
 
 

@@ -18,6 +18,7 @@ from jaxfwd.market.black_greeks import black_greeks
 from jaxfwd.market.options import of_underlying
 from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.calendar import dated
+from jaxfwd.models.joint import commodities_of
 from jaxfwd.runtime.programs import precompile
 
 _SMALL_BOOK = 10_000
@@ -27,7 +28,7 @@ def run(arguments: argparse.Namespace) -> bool:
     if arguments.greeks and arguments.method == "mc":
         raise InputError("--greeks differentiates the Fourier price; drop --method mc")
     check_writable(arguments.output, *files_of(arguments.model), arguments.options, arguments.curve)
-    given, file = model_of(arguments.model, arguments.factors, arguments.drift), book_of(arguments)
+    file = book_of(given := model_of(arguments.model, arguments.factors, arguments.drift), arguments)
     agree_on_files(arguments)
     checked_book(given, file, arguments, is_held=False)
     with file.table.located():
@@ -51,7 +52,7 @@ def run(arguments: argparse.Namespace) -> bool:
             result = price(model, options, method=arguments.method, **settings)
         columns = price_columns(result, vols := implied_vol(options, result))
         sensitivities |= black_greeks(options, np.asarray(vols)) if arguments.greeks else {}
-        if model.shift or "normal_vol" in file.table.places:
+        if any(each.shift for each in commodities_of(model)) or "normal_vol" in file.table.places:
             columns["model_normal_vol"] = implied_vol(options, result, normal=True)
         columns |= sensitivities | looked_up_columns(file, options)
     write_table(result_frame(file.table, columns), arguments.output)

@@ -6,19 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfwd.cli.inputs import agree_on_files, dialect_of, options_of
+from jaxfwd.cli.inputs import agree_on_files, dialect_of, names_in, options_of
 from jaxfwd.cli.outputs import check_writable, write_table
+from jaxfwd.errors import InputError
 from jaxfwd.fitting.history import History
+from jaxfwd.io.commodities import names_several
 from jaxfwd.io.fit_folder import FitFolder
-from jaxfwd.io.history_file import read_history
+from jaxfwd.io.history_file import read_histories, read_history
 from jaxfwd.io.listed_file import read_listed
 from jaxfwd.io.options_file import OptionsFile
-from jaxfwd.io.quotes_file import joined_quotes, quotes_of
-from jaxfwd.io.symbols import Symbols, known_names
+from jaxfwd.io.quotes_file import each_file, joined_quotes, quotes_of
+from jaxfwd.io.symbols import Symbols, known_names, wanted_of
 from jaxfwd.io.tables.table import Table
 from jaxfwd.io.tables.text import notes
 from jaxfwd.io.understood import understood
 from jaxfwd.market.quotes import WILD, Quotes
+from jaxfwd.models.joint import AnyModel
 
 
 class QuotesSource(NamedTuple):
@@ -42,8 +45,15 @@ def announce(verb: str, quotes: Quotes, sources: list[QuotesSource]) -> None:
                 )
 
 
-def quotes_files(arguments: argparse.Namespace, fit: FitFolder | None = None) -> list[OptionsFile]:
-    return [options_of(path, arguments, is_strict=True, fit=fit) for path in arguments.quotes]
+def quotes_files(
+    paths: list[str], arguments: argparse.Namespace, model: AnyModel | None = None, fit: FitFolder | None = None
+) -> list[OptionsFile]:
+    """Of several commodities if the flags or the `model` ask for that."""
+    is_asked = vars(arguments).get("joint") or names_several(
+        wanted_of(arguments.symbol), read_listed(arguments.products)
+    )
+    joint = names_in(model) or (() if is_asked else None)
+    return each_file(paths, lambda path, names: options_of(path, arguments, True, fit, names), joint)
 
 
 def same_commodity(files: list[OptionsFile], arguments: argparse.Namespace) -> Symbols:
@@ -52,11 +62,23 @@ def same_commodity(files: list[OptionsFile], arguments: argparse.Namespace) -> S
     return known_names(commodities, read_listed(arguments.products)) or arguments.symbol
 
 
-def history_beside(files: list[OptionsFile], arguments: argparse.Namespace) -> History | None:
+def histories_beside(files: list[OptionsFile], arguments: argparse.Namespace, is_joint: bool) -> dict[str, History]:
+    """By the name of each commodity in the `files`. One under a blank name serves all."""
     if not arguments.history:
-        return None
-    dialect = dialect_of(arguments).for_another_file()
-    return read_history(arguments.history, dialect=dialect, symbol=same_commodity(files, arguments))
+        return {}
+    dialect, names = (
+        dialect_of(arguments).for_another_file(),
+        {key: name for file in files for key, name in file.names.items()},
+    )
+    if not (is_joint and names):
+        return {"": read_history(arguments.history, dialect=dialect, symbol=same_commodity(files, arguments))}
+    found = {key: history for key, (_, history) in read_histories(arguments.history, dialect, names).items()}
+    found = found | dict.fromkeys(names, found[""]) if len(names) == len(found) == 1 and "" in found else found
+    if lacking := [name for key, name in names.items() if key not in found]:
+        raise InputError(
+            f"{arguments.history}: has no prices of {' or '.join(lacking)}; add them, with a commodity column"
+        )
+    return {name: found[key] for key, name in names.items()}
 
 
 def quotes_in(files: list[OptionsFile], screen: bool, symbol: Symbols) -> tuple[Quotes, list[QuotesSource]]:
@@ -67,7 +89,7 @@ def quotes_in(files: list[OptionsFile], screen: bool, symbol: Symbols) -> tuple[
 
 def run(arguments: argparse.Namespace) -> bool:
     check_writable(arguments.output, arguments.quotes, arguments.curve)
-    file = options_of(arguments.quotes, arguments, is_strict=True)
+    (file,) = quotes_files([arguments.quotes], arguments)
     agree_on_files(arguments)
     quotes = quotes_of(file, screen=not arguments.keep_all)
     announce("A fit would use", quotes, [QuotesSource(file.table, np.arange(len(quotes)))])

@@ -11,9 +11,9 @@ from jaxtyping import Float
 
 from jaxfwd.book.risk import Risk, book_risk
 from jaxfwd.cli.books import checked_book, files_of, fit_of, groups_of, settings_of
-from jaxfwd.cli.inputs import agree_on_files, model_of, options_of
+from jaxfwd.cli.inputs import agree_on_files, model_of, names_in, options_of
 from jaxfwd.cli.outputs import all_ok, check_writable, chunk_progress, first_reason, write_json, write_text
-from jaxfwd.cli.quotes import history_beside, quotes_files, quotes_in, same_commodity
+from jaxfwd.cli.quotes import histories_beside, quotes_files, quotes_in, same_commodity
 from jaxfwd.cli.scenarios import HELD_STILL, on_grid, on_history
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.historical_moves import checked_level, tail_of
@@ -25,7 +25,7 @@ from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.symbols import known_names
 from jaxfwd.io.tables.text import notes
 from jaxfwd.market.quotes import Quotes
-from jaxfwd.models.model import Model
+from jaxfwd.models.joint import AnyModel, JointModel
 
 Summary = dict[str, Any]
 
@@ -34,13 +34,13 @@ _FORWARD_MOVES = np.array([-0.2, -0.15, -0.1, -0.05, -0.02, 0, 0.02, 0.05, 0.1, 
 _VOL_MOVES = np.array([-0.2, -0.1, 0, 0.1, 0.2])
 
 
-def _read(arguments: argparse.Namespace) -> tuple[OptionsFile, list[OptionsFile]]:
+def _read(model: AnyModel, arguments: argparse.Namespace) -> tuple[OptionsFile, list[OptionsFile]]:
     """Beside quotes, `--column` and `--sheet` are the book's, and `--symbol` drops none of its commodity."""
     given, files, fit = vars(arguments), [], fit_of(arguments.model)
     if arguments.quotes:
-        files = quotes_files(argparse.Namespace(**given | {"column": [], "sheet": None}), fit)
+        files = quotes_files(arguments.quotes, argparse.Namespace(**given | {"column": [], "sheet": None}), model, fit)
         given = given | {"symbol": arguments.symbol and same_commodity(files, arguments)}
-    return options_of(arguments.options, argparse.Namespace(**given), fit=fit), files
+    return options_of(arguments.options, argparse.Namespace(**given), fit=fit, joint=names_in(model)), files
 
 
 def _quotes(file: OptionsFile, files: list[OptionsFile], arguments: argparse.Namespace) -> Quotes:
@@ -56,14 +56,18 @@ def _quotes(file: OptionsFile, files: list[OptionsFile], arguments: argparse.Nam
     return quotes_in(files, True, arguments.symbol)[0]
 
 
-def _gradients(model: Model, found: Risk) -> Summary:
-    def plain(gradient: Model) -> Summary:
-        fields = as_plain(gradient)
-        fields = {name: part for name, part in fields.items() if name not in ("fitted", "shift")}
-        for name, part in (("marks", model.marks), ("clock", model.clock)):
-            if part is not None:
-                fields[name]["dates"] = as_plain(part.dates)
-        return fields
+def _as_gradient(slopes: Summary, model: Summary) -> Summary:
+    """With the model's dates, and without what has no derivative."""
+    return {
+        name: model[name] if name == "dates" else _as_gradient(part, model[name]) if isinstance(part, dict) else part
+        for name, part in slopes.items()
+        if name not in ("fitted", "shift")
+    }
+
+
+def _gradients(model: AnyModel, found: Risk) -> Summary:
+    def plain(gradient: AnyModel) -> Summary:
+        return _as_gradient(as_plain(gradient), as_plain(model))
 
     errors = {} if found.gradient_error is None else {"gradient_error": plain(found.gradient_error)}
     return {"matrix_vega": as_plain(found.matrix_vega), "gradient": plain(found.gradient)} | errors
@@ -102,8 +106,8 @@ def run(arguments: argparse.Namespace) -> bool:
         check_writable(arguments.report, *inputs)
         if arguments.output and Path(arguments.output).resolve() == Path(arguments.report).resolve():
             raise InputError(f"{arguments.report}: is also the file of -o; name another for --report")
-    model, (file, files) = model_of(arguments.model, arguments.factors, arguments.drift), _read(arguments)
-    history, groups = history_beside([file], arguments), groups_of(file, arguments.by)
+    file, files = _read(model := model_of(arguments.model, arguments.factors, arguments.drift), arguments)
+    history, groups = histories_beside([file], arguments, isinstance(model, JointModel)), groups_of(file, arguments.by)
     agree_on_files(arguments)
     quotes, warnings = _quotes(file, files, arguments) if files else None, checked_book(model, file, arguments)
     commodity = ", ".join(file.commodities) or (model.fitted and model.fitted.commodity) or ""
@@ -116,7 +120,7 @@ def run(arguments: argparse.Namespace) -> bool:
     parts = [book_risk(model, file.options[groups.number == at], **settings) for at in range(len(groups.labels))]
     subtotals: list[Summary] = [{"value": part.value, "error": part.error} for part in parts]
     statuses, losses, changes, warnings = [np.asarray(found.prices.status)], {}, None, [*warnings, *found.warnings]
-    if history is not None:
+    if history:
         days, revalued, doubts = on_history(model, file, history, groups.number, arguments)
         by_group = revalued.value[1:] - revalued.value[0]
         losses, warnings = _about_history(days, changes := by_group.sum(axis=1), level), warnings + doubts

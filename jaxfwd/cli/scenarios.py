@@ -12,7 +12,7 @@ from jaxfwd.book.scenarios import Revaluation, revalued
 from jaxfwd.cli.books import book_of, checked_book, files_of, settings_of
 from jaxfwd.cli.inputs import agree_on_files, model_of
 from jaxfwd.cli.outputs import all_ok, check_writable, write_table
-from jaxfwd.cli.quotes import history_beside
+from jaxfwd.cli.quotes import histories_beside
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.historical_moves import HistoricalMoves
 from jaxfwd.fitting.history import History
@@ -21,7 +21,7 @@ from jaxfwd.io.output import status_names
 from jaxfwd.io.tables.text import notes
 from jaxfwd.market.scenarios import Growth, grown
 from jaxfwd.models.calendar import dated
-from jaxfwd.models.model import Model, with_scaled_loadings
+from jaxfwd.models.joint import AnyModel, JointModel, with_scaled_loadings
 
 Moves = Float[np.ndarray, " moves"]
 
@@ -41,11 +41,15 @@ def _moves(text: str | None, flag: str) -> Moves:
 
 
 def _from_today(
-    model: Model, file: OptionsFile, growth: Growth, group: Int[np.ndarray, " options"], arguments: argparse.Namespace
+    model: AnyModel,
+    file: OptionsFile,
+    growth: Growth,
+    group: Int[np.ndarray, " options"],
+    arguments: argparse.Namespace,
 ) -> Revaluation:
     """A first scenario in which nothing moves comes before those of `growth`."""
     with file.table.located():
-        scenarios = grown(file.options, lambda first, last: np.vstack([np.ones(len(first)), growth(first, last)]))
+        scenarios = grown(file.options, lambda first, *rest: np.vstack([np.ones(len(first)), growth(first, *rest)]))
         return revalued(model, file.options, scenarios, group, **settings_of(arguments))
 
 
@@ -60,13 +64,13 @@ def _columns(found: Revaluation, base: float) -> dict[str, np.ndarray | pl.Serie
 
 
 def on_grid(
-    model: Model, file: OptionsFile, forwards: Moves, vols: Moves, arguments: argparse.Namespace
+    model: AnyModel, file: OptionsFile, forwards: Moves, vols: Moves, arguments: argparse.Namespace
 ) -> tuple[pl.DataFrame, Int[np.ndarray, " options"]]:
     """A row for each pair of moves, and the worst status of each option."""
 
     def under(vol: float, moves: Moves) -> Revaluation:
         scaled, whole = with_scaled_loadings(model, 1 + vol), np.zeros(len(file.options), int)
-        return _from_today(scaled, file, lambda first, _: np.outer(1 + moves, np.ones(len(first))), whole, arguments)
+        return _from_today(scaled, file, lambda first, *_: np.outer(1 + moves, np.ones(len(first))), whole, arguments)
 
     found = {vol: under(vol, forwards) for vol in vols.tolist()}
     base = (found.get(0.0) or under(0.0, np.zeros(0))).value[0, 0]
@@ -79,7 +83,11 @@ def on_grid(
 
 
 def on_history(
-    model: Model, file: OptionsFile, history: History, group: Int[np.ndarray, " options"], arguments: argparse.Namespace
+    model: AnyModel,
+    file: OptionsFile,
+    history: dict[str, History],
+    group: Int[np.ndarray, " options"],
+    arguments: argparse.Namespace,
 ) -> tuple[np.ndarray, Revaluation, list[str]]:
     """The days, the values today and then on each of them, and the warnings that it gave."""
     moves = HistoricalMoves(history, dated(model, file.options)[1].valuation_date[0])
@@ -98,13 +106,13 @@ def run(arguments: argparse.Namespace) -> bool:
         raise InputError("give either a grid, such as --forwards=-0.1,0,0.1 --vols=-0.2,0,0.2, or --history FILE")
     forwards, vols = _moves(arguments.forwards, "--forwards"), _moves(arguments.vols, "--vols")
     check_writable(arguments.output, *files_of(arguments.model), arguments.options, arguments.curve, arguments.history)
-    model, file = model_of(arguments.model, arguments.factors, arguments.drift), book_of(arguments)
-    history = history_beside([file], arguments)
+    file = book_of(model := model_of(arguments.model, arguments.factors, arguments.drift), arguments)
+    history = histories_beside([file], arguments, isinstance(model, JointModel))
     agree_on_files(arguments)
     checked_book(model, file, arguments)
     for warning in reach_warnings(model, file.options):
         notes.warning("%s", warning)
-    if history is None:
+    if not history:
         frame, status = on_grid(model, file, forwards, vols, arguments)
     else:
         days, found, _ = on_history(model, file, history, np.zeros(len(file.options), int), arguments)

@@ -9,10 +9,10 @@ from jaxfwd.market.dates import DAYS_A_YEAR, as_dates, date_after, day_numbers
 from jaxfwd.market.holidays import business_days
 from jaxfwd.market.options import Options
 from jaxfwd.market.schedule import distinct_rows
-from jaxfwd.models.calendar import with_static
 from jaxfwd.models.clock import Clock
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.annotations import Dates
+from jaxfwd.runtime.arrays import with_static
 
 Days = Float[np.ndarray, " days"]
 

@@ -1,13 +1,16 @@
 """`estimate`: loadings and a mean covariance from the history of futures prices."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.optimize import least_squares
 
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.history import History
+from jaxfwd.fitting.joint_estimate import estimate_jointly
 from jaxfwd.models.exponential import ExponentialLoadings
+from jaxfwd.models.joint import AnyModel
 from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.model import Model
 
@@ -33,7 +36,7 @@ class Estimate:
         (True, True)
     """
 
-    model: Model
+    model: AnyModel
     explained: np.ndarray
     correlation_error: float
     volatility_error: float
@@ -50,12 +53,12 @@ def _loadings(amplitude: np.ndarray, decay: np.ndarray, lags: np.ndarray) -> np.
     return 1 - amplitude + amplitude * np.exp(-decay * lags[..., None])
 
 
-def estimate(history: History, factors: int = 3) -> Estimate:
+def estimate(history: History | Mapping[str, History], factors: int | None = None) -> Estimate:
     """Fit exponential loadings and a covariance to the correlations and volatilities of daily returns.
 
     Args:
-        history: The futures prices.
-        factors: N, from 1 to 6.
+        history: The futures prices, or a dictionary of them by commodity, which gives a `JointModel`.
+        factors: N, from 1 to 6. By default 3, or 2 more than the commodities.
 
     Returns:
         A model with no smile, and how well it fits.
@@ -64,7 +67,11 @@ def estimate(history: History, factors: int = 3) -> Estimate:
         >>> jaxfwd.estimate(jaxfwd.read_history("calibration/oil/history.csv"), factors=2).model.loadings.factors
         2
     """
-    columns = history.fitted_columns()
+    if isinstance(history, Mapping):
+        if not history or (factors is not None and factors not in range(1, MAX_FACTORS + 1)):
+            raise InputError(f"give at least one history, and from 1 to {MAX_FACTORS} factors")
+        return Estimate(*estimate_jointly(history, factors or min(len(history) + 2, MAX_FACTORS)))
+    columns, factors = history.fitted_columns(), 3 if factors is None else factors
     if factors not in range(1, min(MAX_FACTORS, len(columns)) + 1):
         raise InputError(f"factors must be from 1 to {min(MAX_FACTORS, len(columns))} for this history, not {factors}")
     pairs = np.ix_(columns, columns)

@@ -5,11 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxfwd.errors import InputError
+from jaxfwd.fitting.co_movement import CoMovement
 from jaxfwd.fitting.history import CorrelationTarget
 from jaxfwd.fitting.spread_ratios import SpreadRatios
 from jaxfwd.market.frames import as_frame
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.market.result import Result
+from jaxfwd.models.joint import AnyModel
 from jaxfwd.models.model import Model
 
 if TYPE_CHECKING:
@@ -46,6 +49,9 @@ class Fit:
         model_spreads: The volatilities of calendar spreads under the model, as shares of their first leg's.
         history_spreads: The same in the history.
         spread_rms: The root-mean-square error in the logarithm of any spread quotes' normal volatilities.
+        commodities: In a joint fit, that of each commodity's own quotes.
+        co_movements: In a full joint fit, each pair's `names`, and by `delivery` its correlation in the `model` and
+            the `target` that its `source` set.
 
     Examples:
         >>> options = jaxfwd.Options(expiry=[0.5] * 3 + [1.0] * 3, forward=70.0, strike=[60.0, 70.0, 80.0] * 2)
@@ -55,7 +61,7 @@ class Fit:
         (False, 'it reached the limit of 1 iterations')
     """
 
-    model: Model
+    model: AnyModel
     quotes: Quotes
     prices: Result
     model_vol: np.ndarray
@@ -73,6 +79,8 @@ class Fit:
     model_spreads: SpreadRatios | None = None
     history_spreads: SpreadRatios | None = None
     spread_rms: float | None = None
+    commodities: dict[str, "Fit"] = dataclasses.field(default_factory=dict)
+    co_movements: tuple[CoMovement, ...] = ()
 
     @property
     def ok(self) -> bool:
@@ -95,7 +103,20 @@ class Fit:
         return self.quotes.to_frame().hstack(as_frame(model | {"status": self.prices.reasons}))
 
 
+def sole_model(fit: Fit) -> Model:
+    if not isinstance(fit.model, Model):
+        raise InputError(
+            f"this takes the fit of one commodity, such as fit.commodities[{next(iter(fit.commodities))!r}]"
+        )
+    return fit.model
+
+
 def correlation_note(fit: Fit) -> str:
-    return (
-        f"The correlation across deliveries is fixed by {_SOURCES.get(fit.correlation_source, fit.correlation_source)}."
+    sources = " and ".join(_SOURCES.get(each, each) for each in fit.correlation_source.split(", "))
+    between = (
+        f" That of {':'.join(each.names)} is about {np.median(each.model):.3f}, "
+        f"by {_SOURCES.get(each.source, each.source)}."
+        for each in fit.co_movements
+        if each.model is not None
     )
+    return f"The correlation across deliveries is fixed by {sources}.{''.join(between)}"

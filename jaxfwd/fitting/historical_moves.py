@@ -1,6 +1,8 @@
 """What each day of a history would do to today's contracts, and the losses at the tail of those days."""
 
+import functools
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.history import History
+from jaxfwd.market.commodities import Names
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
 from jaxfwd.market.scenarios import Prices, Years
 
@@ -44,25 +47,48 @@ def _ranked(history: History, length: int, days: Int[np.ndarray, " days"]) -> _R
     return _Ranked(day_numbers(deliveries), np.exp(rows))
 
 
+class _Lengths(NamedTuple):
+    """One history's contracts of each length in months, on the days that are used."""
+
+    shortest: int
+    ranked: dict[int, _Ranked]
+
+
+def _shortest(history: History) -> int:
+    return int(min(history.lengths[history.lengths > 0], default=0))
+
+
+def _lengths(history: History, dates: np.ndarray) -> _Lengths:
+    days = np.flatnonzero(np.isin(history.dates[1:], dates))
+    found = {length: _ranked(history, length, days) for length in np.unique(history.lengths).tolist()}
+    return _Lengths(_shortest(history), {length: ranked for length, ranked in found.items() if ranked})
+
+
 class HistoricalMoves:
-    """A `Growth` with a scenario for each of its `dates`. `first_beyond` is the nearest contract past its ranks."""
+    """A `Growth` with a scenario for each of its `dates`. `first_beyond` is the nearest contract past its ranks.
 
-    def __init__(self, history: History, today: np.datetime64) -> None:
-        self._shortest = int(min(history.lengths[history.lengths > 0], default=0))
-        days = np.flatnonzero(np.isfinite(history.moves[:, history.lengths == self._shortest]).any(axis=1))
-        found = {length: _ranked(history, length, days) for length in np.unique(history.lengths).tolist()}
-        self._by_length = {length: ranked for length, ranked in found.items() if ranked}
-        self._today = float(day_numbers(history.dates[-1] if np.isnat(today) else today))
-        self.dates, self.first_beyond = history.dates[1:][days], np.inf
+    The histories are by commodity, and one under a blank name serves all. Only the days that they share are used.
+    """
 
-    def __call__(self, first: Years, last: Years) -> Prices:
+    def __init__(self, histories: Mapping[str, History], today: np.datetime64) -> None:
+        days = (
+            each.dates[1:][np.isfinite(each.moves[:, each.lengths == _shortest(each)]).any(axis=1)]
+            for each in histories.values()
+        )
+        self.dates, self.first_beyond = functools.reduce(np.intersect1d, days), np.inf
+        if not len(self.dates):
+            raise InputError(f"the histories of {' and '.join(histories)} have no day in common")
+        self._lengths = {name: _lengths(each, self.dates) for name, each in histories.items()}
+        self._today = float(day_numbers(self.dates[-1] if np.isnat(today) else today))
+
+    def __call__(self, first: Years, last: Years, names: Names) -> Prices:
         """A period whose length the history lacks moves as the mean of the shortest contracts in it."""
         found = np.empty((len(self.dates), len(first)))
-        for column, start, end in zip(found.T, first * DAYS_A_YEAR, last * DAYS_A_YEAR):
-            months = max(round((end - start) / _DAYS_A_MONTH), 1)
-            length = months if months in self._by_length else self._shortest
+        for column, start, end, name in zip(found.T, first * DAYS_A_YEAR, last * DAYS_A_YEAR, names.tolist()):
+            own, months = self._lengths.get("") or self._lengths[name], max(round((end - start) / _DAYS_A_MONTH), 1)
+            length = months if months in own.ranked else own.shortest
             parts = start + _DAYS_A_MONTH * np.arange(0, months, max(length, 1))
-            growth, ranks = (ranked := self._by_length[length]).at(self._today, self._today + parts)
+            growth, ranks = (ranked := own.ranked[length]).at(self._today, self._today + parts)
             column[:] = growth.mean(axis=1)
             if ranks.max() >= ranked.growth.shape[1]:
                 self.first_beyond = min(self.first_beyond, (start - 0.5) / DAYS_A_YEAR)

@@ -28,7 +28,7 @@ Terms = tuple[AbstractLossTerm, ...]
 SourcedTerms = list[tuple[str, AbstractLossTerm]]
 
 # The search's vector is padded to a multiple of this, so that freezing a parameter compiles nothing.
-_PADDED_TO = 256
+PADDED_TO = 256
 # The sources of the terms beside the quotes: the history's, a user's, and all other built-in ones.
 HISTORY, LOSS_TERMS, PRIORS = "history", "loss_terms", "priors"
 
@@ -48,6 +48,7 @@ class Evaluation(NamedTuple):
     rms: float
     quotes: list[tuple[Float[np.ndarray, " quotes"], Float[np.ndarray, "quotes leaves"]]]
     blocks: list["_ResidualBlock"]
+    to_leaves: Float[np.ndarray, "leaves free"]
 
 
 class Tilt(NamedTuple):
@@ -149,7 +150,7 @@ class Objective:
         self._unquoted, self._accuracy = timing_options(months), accuracy_of(TOLERANCE)
         self._unquoted_padding = (0, OPTIONS_A_MONTH * len(prior.probes.active) - len(self._unquoted))
         self._free = np.flatnonzero(parameters.coordinates.free)
-        self._padding = (0, -len(self._free) % _PADDED_TO)
+        self._padding = (0, -len(self._free) % PADDED_TO)
         self.start = np.pad(parameters.coordinates.start[self._free], self._padding)
 
     @property
@@ -231,7 +232,7 @@ class Objective:
             loss = max(float(loss), 0) if np.isfinite(loss + np.trace(curvature)) and is_admissible(model) else np.inf
             rms = float(np.sqrt(np.mean(quoted[0][0] ** 2)))
         errors = [(plain, slopes) for plain, _, slopes in quoted]
-        return Evaluation(vector, model, timing, loss, gradient - slope, curvature, rms, errors, parts)
+        return Evaluation(vector, model, timing, loss, gradient - slope, curvature, rms, errors, parts, to_leaves)
 
     def _tilt_at(self, vector: Vector | Array) -> tuple[Array | float, Vector | float]:
         if self.tilt is None:
@@ -251,11 +252,14 @@ class Objective:
         sources = np.unique(np.concatenate([part.sources for part in point.blocks])).tolist()
         return {source: self._derivatives(point.blocks, source) for source in sources}
 
+    def traced_trial(self, vector: Array) -> Trial:
+        coordinates = self.parameters.coordinates
+        whole = jnp.asarray(coordinates.start).at[self._free].set(vector[: len(self._free)])
+        return _model_trial(coordinates, self.prior, whole, self.parameters)
+
     def traced_loss(self, vector: Array) -> Array:
         """The same loss as a pure JAX function, for optimisers that evaluate it themselves."""
-        coordinates, prior, terms = self.parameters.coordinates, self.prior, self._terms
-        whole = jnp.asarray(coordinates.start).at[self._free].set(vector[: len(self._free)])
-        trial = _model_trial(coordinates, prior, whole, self.parameters)
+        trial, prior, terms = self.traced_trial(vector), self.prior, self._terms
         prices = price_vanillas(trial.model, self._unquoted, self._accuracy).value
         statistics = statistics_of(without_clock(trial.model), prior.probes)
         parts = [

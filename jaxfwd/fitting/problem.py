@@ -18,10 +18,11 @@ from jaxfwd.fitting.quote_errors import quote_errors
 from jaxfwd.fitting.spread_ratios import SpreadRatios, spread_ratios
 from jaxfwd.fitting.terms import BUILT_IN_TERMS, SpreadRatioTargets
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
-from jaxfwd.market.options import quoted_in
+from jaxfwd.market.options import Options, quoted_in
 from jaxfwd.market.quotes import Quotes, smile_quotes
-from jaxfwd.models.calendar import with_even_clock, with_static
+from jaxfwd.models.calendar import with_even_clock
 from jaxfwd.models.model import Model
+from jaxfwd.runtime.arrays import with_static
 
 MAX_PARAMETERS = 2000
 # In a refit, yesterday's marks, rates and spread ratios weigh this many times as much as a full fit's own targets.
@@ -77,13 +78,15 @@ def _unmarked(model: Model) -> Model:
     return with_static(model, marks=jax.tree.map(np.ones_like, model.marks), clock=clock)
 
 
-def _prior(model: Model, padded: Model, quotes: Quotes, months: Months, pairs: Pairs, settings: FitSettings) -> Prior:
+def _prior(
+    model: Model, padded: Model, quotes: Quotes, months: Months, pairs: Pairs, settings: FitSettings, timed: Options
+) -> Prior:
     """With no target for any spread ratio yet."""
     of_marks, of_rates = (np.zeros(0), np.zeros(0)), np.zeros((0, 0))
     if model.marks is not None and padded.marks is not None:
         of_marks = mark_weights(model.marks, len(padded.marks.days), quotes.options[smile_quotes(quotes)].schedule)
     if model.clock is not None and padded.clock is not None:
-        of_rates = rate_weights(model.clock, len(padded.clock.days), quotes.options[quotes.used], settings.events)
+        of_rates = rate_weights(model.clock, len(padded.clock.days), timed, settings.events)
     strength_factor = settings.regularisation * (_REFIT_MARK_WEIGHT if settings.marks_only else 1)
     padded_size, (strength, timing) = (
         (2, padded_sizes(months)[1]),
@@ -132,7 +135,10 @@ def _front_limits(prior: Prior, quotes: Quotes, months: Months, pairs: Pairs, is
     return FrontLimits(*(np.append(own, blank[len(days) :]) for own, blank in zip(limits, prior.front)))
 
 
-def fit_problem(quotes: Quotes, model: Model, settings: FitSettings, history: History | None = None) -> FitProblem:
+def fit_problem(
+    quotes: Quotes, model: Model, settings: FitSettings, history: History | None = None, timed: Options | None = None
+) -> FitProblem:
+    """The clock serves the `timed` options, or else these quotes."""
     dynamics = ["loadings", "covariance", *["seasonality"] * (model.seasonality is not None)]
     dynamics += ["clock.closed"] * (model.clock is not None)
     clock = ["clock"] * (model.clock is not None and not settings.fits_clock)
@@ -144,7 +150,9 @@ def fit_problem(quotes: Quotes, model: Model, settings: FitSettings, history: Hi
     past = None if history is None else spread_ratios(history, months)
     past = past if past is not None and len(past.ratios) else None
     pairs = month_pairs(months) if past is None else past.pairs
-    prior = _prior(model, template, quotes, months, pairs, settings)
+    prior = _prior(
+        model, template, quotes, months, pairs, settings, quotes.options[quotes.used] if timed is None else timed
+    )
     terms = [(HISTORY if past and isinstance(term, SpreadRatioTargets) else PRIORS, term) for term in BUILT_IN_TERMS]
     terms += [(LOSS_TERMS, term) for term in settings.loss_terms]
     objective = Objective(errors, terms, parameters, prior, months)

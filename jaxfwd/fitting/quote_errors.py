@@ -10,7 +10,7 @@ from jaxfwd.fitting.convention import Column, QuoteConvention
 from jaxfwd.fitting.price_quotes import PRICE_CONVENTION
 from jaxfwd.fitting.spread_quotes import SPREAD_CONVENTION
 from jaxfwd.fitting.vanilla_quotes import VANILLA_CONVENTION
-from jaxfwd.market.options import Options, products_in
+from jaxfwd.market.options import Options, leg_weights, products_in
 from jaxfwd.market.products.product import AbstractProduct, quotation_of, underlying_of
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.models.model import Model
@@ -54,13 +54,14 @@ class QuoteErrors:
         scale = convention.weight * np.sqrt(_weights(quotes, rows, convention.is_relative))
         huber_delta = np.full(len(options), float(convention.huber_delta * (_ROBUST_DELTA_SHARE if robust else 1)))
         self._market = (*convention.market(options, self._vols, quotes.price[rows]), scale, huber_delta)
+        self._worst_error = _MAX_PRICE_ERROR * leg_weights(options)[0] * np.asarray(options.forward)
         self._accuracy = accuracy_of(convention.tolerance(options, self._vols))
 
     def at(self, model: Model, raise_limits: bool) -> tuple[Column, Column, Float[np.ndarray, "quotes leaves"]]:
         """The plain errors, the residuals, and their derivatives to the model. Without a price they are NaN."""
         assert self._pricer.jacobian is not None
         prices, jacobian = self._pricer.jacobian(model, self.options, self._accuracy, raise_limits)
-        value = np.where(prices.error <= _MAX_PRICE_ERROR * np.asarray(self.options.forward), prices.value, np.nan)
+        value = np.where(prices.error <= self._worst_error, prices.value, np.nan)
         residuals, slopes, errors = on_arrays(self.convention.residuals, value, *self._market).T
         return errors, residuals, slopes[:, None] * jacobian
 

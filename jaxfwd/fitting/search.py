@@ -2,21 +2,50 @@
 
 import functools
 from collections.abc import Callable, Generator
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxfwd.fitting.objective import Evaluation, Objective
+from jaxfwd.errors import InputError
 from jaxfwd.runtime.chunks import call
+from jaxfwd.runtime.programs import precompile
 
 if TYPE_CHECKING:
     import optax
 
+
+class _Point(Protocol):
+    @property
+    def vector(self) -> np.ndarray: ...
+    @property
+    def loss(self) -> float: ...
+    @property
+    def gradient(self) -> np.ndarray: ...
+    @property
+    def curvature(self) -> np.ndarray: ...
+    @property
+    def rms(self) -> float: ...
+
+
+Point = TypeVar("Point", bound=_Point, covariant=True)
+
+
+class Loss(Protocol[Point]):
+    """What a search needs of an `Objective`."""
+
+    start: np.ndarray
+
+    def at(self, vector: np.ndarray, raise_limits: bool = False) -> Point: ...
+    def first_stage(self) -> "Loss[Point]": ...
+    def traced_loss(self, vector: Array) -> Array: ...
+
+
 Name = Literal["lm", "lbfgs"]
+Choice: TypeAlias = "Name | optax.GradientTransformation"
 # It yields the best point after each iteration, and returns whether it converged and why it stopped.
-Search = Generator[Evaluation, None, tuple[bool, str]]
+Search = Generator[Point, None, tuple[bool, str]]
 
 # A search has converged once so many iterations gain less than both of these, in points and as a share.
 PATIENCE = {"lm": 6, "lbfgs": 24}
@@ -24,6 +53,19 @@ _OTHERS_PATIENCE = 40
 _MIN_GAIN, _MIN_SHARE = 1e-4, 0.015
 _STATIONARY_SHARE, _REFIT_SHARE, _NO_GAIN = 2e-5, 1e-4, 1e-14
 _MAX_BACKTRACKS = 8
+_INTERRUPTED = "interrupted"
+
+
+class SearchSettings(NamedTuple):
+    optimiser: Choice
+    limit: int
+    progress: Callable[[int, float], object] | None
+
+
+class Ending(NamedTuple):
+    iterations: int
+    converged: bool
+    reason: str
 
 
 class Optimiser(NamedTuple):
@@ -55,7 +97,7 @@ def _update(state: PyTree, local: tuple[Array, ...], *, name: Name) -> tuple[Arr
     return _step(_transformation(name), state, local)
 
 
-def compiled_optimiser(optimiser: "Name | optax.GradientTransformation", objective: Objective) -> Optimiser:
+def compiled_optimiser(optimiser: Choice, objective: Loss) -> Optimiser:
     """Only an optimiser with a line search of its own compiles the traced loss."""
     if isinstance(optimiser, str):
         init, update = (functools.partial(call, function, name=optimiser) for function in (_init, _update))
@@ -76,13 +118,13 @@ def _has_stalled(losses: list[float]) -> bool:
     return bool(worst - best < max(_MIN_GAIN, _MIN_SHARE * best))
 
 
-def _gain(point: Evaluation) -> float:
+def _gain(point: _Point) -> float:
     """Twice what a whole Gauss–Newton step would gain."""
     ridge = 1e-12 * (1 + np.trace(point.curvature)) * np.eye(len(point.vector))
     return float(point.gradient @ np.linalg.solve(point.curvature + ridge, point.gradient))
 
 
-def search(objective: Objective, point: Evaluation, optimiser: Optimiser) -> Search:
+def search(objective: Loss[Point], point: Point, optimiser: Optimiser) -> Search[Point]:  # type: ignore[misc]
     state, best, bests, blocked = optimiser.init(point.vector), point, [point.loss], [False]
     if (first_gain := _gain(point)) < _NO_GAIN:
         return True, "no step can lower the error"
@@ -109,3 +151,43 @@ def search(objective: Objective, point: Evaluation, optimiser: Optimiser) -> Sea
             if np.mean(blocked[-optimiser.patience :]) > 0.5:
                 return False, "every further step led to a model that is too hard to price"
             return True, "the error stopped falling"
+
+
+def _stage(
+    objective: Loss[Point], vector: np.ndarray, done: int, settings: SearchSettings, is_last: bool
+) -> tuple[Point, Ending]:
+    if not np.isfinite((best := objective.at(vector, raise_limits=True)).loss):
+        raise InputError(
+            "the starting model cannot price these quotes; see `jaxfwd price` for why, or start without it"
+        )
+    optimiser = compiled_optimiser(settings.optimiser, objective)
+    # A stage that another follows need only come near.
+    steps = search(objective, best, optimiser if is_last else optimiser._replace(patience=optimiser.patience // 2))
+    try:
+        while done < settings.limit:
+            best, done = next(steps), done + 1
+            if settings.progress:
+                settings.progress(done, best.rms)
+    except StopIteration as stop:
+        return best, Ending(done, *stop.value)
+    except KeyboardInterrupt:
+        return best, Ending(done, False, _INTERRUPTED)
+    return best, Ending(done, False, f"it reached the limit of {settings.limit} iterations")
+
+
+def minimised(objective: Loss[Point], settings: SearchSettings) -> tuple[Point, Ending]:
+    """Calls and puts are fitted first, as they cost a tenth of what spreads do."""
+    first = objective.first_stage()
+    best, ending = _stage(first, objective.start, 0, settings, first is objective)
+    if first is objective or ending.reason == _INTERRUPTED:
+        return best, ending
+    return _stage(objective, best.vector, ending.iterations, settings, True)
+
+
+def start_compiling(objective: Loss, settings: SearchSettings, *later: Callable[[], object]) -> None:
+    """A first fit is mostly compilation, which then goes on while the next program is traced."""
+    precompile(lambda: objective.at(objective.start))
+    if isinstance(settings.optimiser, str):
+        precompile(lambda: first_step(compiled_optimiser(settings.optimiser, objective), objective.start))
+    for work in later:
+        precompile(work)

@@ -9,9 +9,9 @@ from jaxtyping import Bool, Float, Int
 from jaxfwd.fitting.probes import EARLY, MONTH, Months
 from jaxfwd.fitting.terms import MAX_JUMP
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
-from jaxfwd.models.calendar import with_static
 from jaxfwd.models.marks import Marks
 from jaxfwd.models.model import Model
+from jaxfwd.runtime.arrays import with_static
 
 MONTHS_BEYOND = 36
 _MAX_MONTHS_BEFORE = 240

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from jaxfwd.fitting.convention import Column, QuoteConvention, pseudo_huber, volatility_columns
 from jaxfwd.market import bachelier
 from jaxfwd.market.dates import DAYS_A_YEAR
-from jaxfwd.market.options import Options
+from jaxfwd.market.options import Options, leg_weights
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.market.volatility import underlying
 from jaxfwd.runtime.chunks import on_arrays
@@ -36,7 +36,7 @@ def _spread_residuals(*arrays: Array) -> Float[Array, "quotes 3"]:
 def _tolerance(options: Options, vols: Column) -> float:
     distance = np.abs(underlying(options) - np.asarray(options.strike))
     values = on_arrays(bachelier.time_value, distance, vols * np.sqrt(options.expiry))
-    return float(np.clip(_TOLERANCE_SHARE * np.min(values / np.asarray(options.forward)), *_TOLERANCES))
+    return float(np.clip(_TOLERANCE_SHARE * np.min(values / (leg_weights(options)[0] * options.forward)), *_TOLERANCES))
 
 
 SPREAD_CONVENTION = QuoteConvention(

@@ -27,8 +27,9 @@ def _streams(size: np.ndarray, variance: float) -> list[JumpStream]:
     return [JumpStream(size, _INTENSITY, None, "exponential", sign * jump, _PRICE_DECAY) for sign in (1.0, -1.0)]
 
 
-def _covariance(kind: Kind, variance: float, shares: np.ndarray, skew: float) -> WishartCovariance | JumpCovariance:
-    size, state = len(shares), (1 - _JUMP_SHARE) * variance * np.diag(shares)
+def covariance_at(kind: Kind, diagonal: np.ndarray, variance: float, skew: float) -> WishartCovariance | JumpCovariance:
+    """It starts at that `diagonal` and stays near it. Its price jumps take their share of the `variance`."""
+    size, state = len(diagonal), np.diag(diagonal)
     reversion, inflow = _REVERSION * np.eye(size), 2 * _REVERSION * state
     if kind == "jump":
         return JumpCovariance(state, -reversion, _streams(0.3 * inflow / _INTENSITY, variance), 0.4 * inflow)
@@ -59,4 +60,4 @@ def starting_model(
         f"{'Laguerre' if laguerre else 'exponential'} loadings and price jumps up and down, volatility "
         f"{np.sqrt(variance):.0%} at delivery, {'rising' if skew > 0 else 'falling'} skew"
     )
-    return Model(loadings, _covariance(kind, variance, shares, skew)), description
+    return Model(loadings, covariance_at(kind, (1 - _JUMP_SHARE) * variance * shares, variance, skew)), description

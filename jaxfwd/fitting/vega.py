@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jaxfwd.book.risk import Risk, VegaLadder, book_risk
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.calibrate import check_quotes
 from jaxfwd.fitting.clock_rates import with_rates_at_quotes
+from jaxfwd.fitting.joint import split_quotes
 from jaxfwd.fitting.marking import with_marks_at_quotes
 from jaxfwd.fitting.memory import tilt_of
 from jaxfwd.fitting.objective import Evaluation
@@ -21,14 +23,15 @@ from jaxfwd.fitting.problem import FitSettings, fit_problem
 from jaxfwd.fitting.quote_sensitivity import quote_sensitivity
 from jaxfwd.fitting.seasons import Filling, before_filling, filling_of, with_seasons
 from jaxfwd.fitting.timing import log_vol_jacobian
-from jaxfwd.market.options import Options
+from jaxfwd.market.options import Options, names_of
 from jaxfwd.market.quotes import Quotes
-from jaxfwd.market.shift import shifted
 from jaxfwd.market.shifted_quotes import shifted_quotes, to_quoted_vols
-from jaxfwd.models.calendar import on_the_marks, quotes_on_the_marks, with_record, with_static
+from jaxfwd.models.calendar import on_the_marks, quotes_on_the_marks, with_record
 from jaxfwd.models.fitted import Fitted
+from jaxfwd.models.joint import AnyModel, JointModel
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.annotations import Number
+from jaxfwd.runtime.arrays import with_static
 from jaxfwd.simulation.engine import DEFAULT_PATHS
 
 _POINT = 0.01
@@ -79,18 +82,18 @@ def _to_leaves(
 
 
 def _vega_ladder(
-    model: Model, options: Options, quotes: Quotes, found: Risk, **settings: Any
+    model: Model, options: Options, quotes: Quotes, gradient_at: Callable[[Model | None], Model], fits_clock: bool
 ) -> tuple[VegaLadder, list[str]]:
     """At the refit's optimum the loss has no slope, so the marks and rates move by `−H⁻¹ ∂²L/∂marks∂quotes`.
 
-    One solve with the book's gradient then serves every smile.
+    One solve with the book's gradient then serves every smile. That is taken at the model with other dates, if need be.
     """
     if not quotes.options.schedule.is_dated:
         raise InputError("the quotes need a valuation_date (--date on the command line) to refit this model")
     as_quoted, shift, model = quotes, model.shift, with_static(model, shift=0.0)
-    quotes, options = shifted_quotes(as_quoted, shift), shifted(options, shift)
+    quotes = shifted_quotes(as_quoted, shift)
     quoted = quotes.options[quotes.used]
-    refit = FitSettings(marks_only=True).after(model, today := quoted.schedule.today[0])
+    refit = FitSettings(marks_only=True, fits_clock=fits_clock).after(model, today := quoted.schedule.today[0])
     start = with_marks_at_quotes(model, quoted)
     start = with_rates_at_quotes(start, quoted, refit.events, closed=1.0) if refit.fits_clock else start
     assert start.marks is not None
@@ -100,9 +103,9 @@ def _vega_ladder(
         raise InputError("the model cannot price these quotes; see `jaxfwd price` for why")
     has_its_marks = model.marks is not None and bool(np.isin(start.marks.days, model.marks.days).all())
     filling = filling_of(start.marks, months, np.asarray(point.timing.vol))
-    gradient, filled = found.gradient, with_seasons(start, filling)
-    if not _has_same_dates(filled, model):
-        gradient = book_risk(with_record(filled, filled.fitted or Fitted(today)), options, **settings).gradient
+    filled = with_seasons(start, filling)
+    redated = with_static(filled, fitted=filled.fitted or Fitted(today), shift=shift)
+    gradient = gradient_at(None if _has_same_dates(filled, model) else redated)
     sensitivity = quote_sensitivity(objective, point, _to_leaves(months, point, gradient, filled, filling))
     rows = np.concatenate([np.flatnonzero(errors.rows) for errors in objective.quotes])
     # A quote that is fitted by its price is in no smile, and stays as it is.
@@ -116,8 +119,45 @@ def _vega_ladder(
     return ladder, _refit_warnings(model, options, quotes, has_its_marks, sensitivity.move)
 
 
+def _vega_ladders(
+    model: JointModel, options: Options, quotes: Quotes, found: Risk, **settings: Any
+) -> tuple[dict[str, VegaLadder], list[str]]:
+    """The refit of a joint model is that of each commodity alone, with the clock held."""
+    ladders, warnings = {}, []
+    for name, own in split_quotes(quotes, model)[1].items():
+
+        def gradient_at(redated: Model | None, name: str = name) -> Model:
+            whole = found.gradient
+            if redated is not None:
+                marked = model.commodities | {name: with_static(model.commodities[name], marks=redated.marks)}
+                whole = book_risk(
+                    with_static(model, commodities=marked, fitted=model.fitted or redated.fitted), options, **settings
+                ).gradient
+            assert isinstance(whole, JointModel)
+            return with_static(
+                jax.tree.map(np.zeros_like, redated or model.of(name)), marks=whole.commodities[name].marks
+            )
+
+        ladders[name], doubts = _vega_ladder(model.of(name), options, own, gradient_at, fits_clock=False)
+        warnings += [f"{name}: {doubt}" for doubt in doubts]
+    return ladders, warnings
+
+
+def _vega(
+    model: AnyModel, options: Options, quotes: Quotes, found: Risk, **settings: Any
+) -> tuple[VegaLadder | dict[str, VegaLadder], list[str]]:
+    def gradient_at(redated: Model | None) -> Model:
+        return (found if redated is None else book_risk(redated, options, **settings)).gradient  # type: ignore[return-value]
+
+    if isinstance(model, JointModel):
+        return _vega_ladders(model, options, quotes, found, **settings)
+    if len(np.unique([names_of(quotes.options, leg) for leg in (0, 1)])) > 1:
+        raise InputError("the quotes are of several commodities, but the model has one")
+    return _vega_ladder(model, options, quotes, gradient_at, fits_clock=True)
+
+
 def risk(
-    model: Model,
+    model: AnyModel,
     options: Options,
     *,
     quotes: Quotes | None = None,
@@ -151,7 +191,7 @@ def risk(
     found = book_risk(model, options, **settings)
     ladder, warnings = None, reach_warnings(model, on_the_marks(model, options))
     if quotes is not None:
-        ladder, doubts = _vega_ladder(model, options, quotes_on_the_marks(model, quotes), found, **settings)
+        ladder, doubts = _vega(model, options, quotes_on_the_marks(model, quotes), found, **settings)
         warnings += doubts
     for warning in warnings:
         logging.getLogger("jaxfwd").warning("%s", warning)

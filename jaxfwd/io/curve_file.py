@@ -1,11 +1,14 @@
 """Futures prices from a file: today's curve."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import polars as pl
 
 from jaxfwd.io.column_choice import with_chosen_columns
+from jaxfwd.io.commodities import by_key
 from jaxfwd.io.contracts import contracts_of, futures_of, valuation_dates, with_months_as_codes, years_of
-from jaxfwd.io.symbols import Symbols, picked_rows, symbols_of, wanted_of
+from jaxfwd.io.symbols import Symbols, known_names, picked_rows, symbols_of, wanted_of
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.source import Dialect, Source
 from jaxfwd.io.tables.table import Layout, Table, read_table
@@ -21,7 +24,8 @@ from jaxfwd.runtime.annotations import Date, FilePath, Frame
 # A curve's date may miss the rule's by a holiday and a weekend.
 _NEAR_DAYS = 4
 _LAYOUT = Layout(
-    ("delivery", "delivery_end", "valuation_date", "price", "forward", "contract", "symbol"), ("delivery|contract",)
+    ("delivery", "delivery_end", "valuation_date", "price", "forward", "contract", "symbol", "commodity"),
+    ("delivery|contract",),
 )
 
 
@@ -43,10 +47,12 @@ def with_months_of(curve: FuturesCurve, future: Future) -> FuturesCurve:
     return FuturesCurve(curve.delivery, curve.price, None, curve.valuation_date, months) if is_own else curve
 
 
-def _read_rows(source: Source, wanted: tuple[str, ...], date: Date | None) -> FuturesCurve:
-    listed = source.listed
-    table = with_chosen_columns(read_table(source, _LAYOUT), _LAYOUT, listed)
-    table, symbols, _ = picked_rows(table, symbols_of(table, listed), wanted, listed, is_strict=True)
+def _table(source: Source) -> tuple[Table, pl.Series]:
+    table = with_chosen_columns(read_table(source, _LAYOUT), _LAYOUT, source.listed)
+    return table, symbols_of(table, source.listed)
+
+
+def _curve_in(table: Table, symbols: pl.Series, listed: Listed, date: Date | None) -> FuturesCurve:
     table = with_months_as_codes(table, listed)
     cells, present = Cells(table), table.places
     with table.located():
@@ -73,9 +79,14 @@ def as_of(curve: FuturesCurve, today: np.datetime64, name: str) -> FuturesCurve:
     return curve.seen_from(today)
 
 
-def read_fitted_curve(path: FilePath, dialect: Dialect, symbol: Symbols = None) -> FuturesCurve:
-    """jaxfwd wrote it, so of the user's `dialect` only the listed products count."""
-    return _read_rows(Source(path, Dialect(decimal=".", products=dialect.products)), wanted_of(symbol), None)
+def read_curves(
+    path: FilePath | Frame, today: np.datetime64, dialect: Dialect, keys: Iterable[str]
+) -> dict[str, FuturesCurve]:
+    """By key, that of each commodity in a table, or of these `keys` in an exchange's file."""
+    listed = (source := Source(path, dialect)).listed
+    if found := settlements_in(source):
+        return {key: futures_curve(found, wanted_of(key), today) for key in known_names(keys, listed)}
+    return {key: _curve_in(*rows, listed, today) for key, *rows in by_key(*_table(source), listed)}  # type: ignore[call-arg, arg-type]
 
 
 def read_curve(
@@ -99,4 +110,7 @@ def read_curve(
     """
     source, today = Source(path, dialect), as_dates(date, "the valuation date").flat[0]
     found, wanted = settlements_in(source), wanted_of(symbol)
-    return as_of(futures_curve(found, wanted, today) if found else _read_rows(source, wanted, date), today, source.path)
+    if found:
+        return as_of(futures_curve(found, wanted, today), today, source.path)
+    table, symbols, _ = picked_rows(*_table(source), wanted, source.listed, is_strict=True)
+    return as_of(_curve_in(table, symbols, source.listed, date), today, source.path)

@@ -15,9 +15,10 @@ from jaxfwd.market import columns
 from jaxfwd.market.curves import FuturesCurve
 from jaxfwd.market.dates import NO_DATE, date_after
 from jaxfwd.market.listed import Listed, contract_on
-from jaxfwd.market.options import Options, of_underlying, own_forwards
+from jaxfwd.market.options import Options, names_of, of_underlying, own_forwards
 from jaxfwd.market.rates import Rates
 from jaxfwd.market.schedule import distinct_rows
+from jaxfwd.models.joint import JointModel
 from jaxfwd.runtime.annotations import FilePath
 
 CURVE_FILE, RATES_FILE = "curve.csv", "rates.csv"
@@ -25,11 +26,17 @@ _LAYOUT = Layout(("years", "rate"), ("years", "rate"))
 
 
 class FitFolder(NamedTuple):
-    """A folder of an earlier release has no `curve` and no `rates`."""
+    """A folder of an earlier release has no `curve` and no `rates`. Only a joint fit has `commodities`."""
 
     date: np.datetime64
     curve: Path | None
     rates: Rates | None
+    commodities: tuple[str, ...] | None
+
+
+def as_written(dialect: Dialect) -> Dialect:
+    """For a file that jaxfwd wrote, to which only the user's listed products apply."""
+    return Dialect(decimal=".", products=dialect.products)
 
 
 def _read_rates(path: Path) -> Rates:
@@ -44,19 +51,21 @@ def _read_rates(path: Path) -> Rates:
 def read_fit_folder(path: FilePath) -> FitFolder:
     if not (folder := Path(path)).is_dir():
         raise InputError(f"{path}: is not a fit's folder; name the --out of calibrate, which holds {MODEL_FILE}")
-    fitted, curve, rates = load_model(folder).fitted, folder / CURVE_FILE, folder / RATES_FILE
+    model, curve, rates = load_model(folder), folder / CURVE_FILE, folder / RATES_FILE
     return FitFolder(
-        np.datetime64(fitted.date) if fitted else NO_DATE,
+        np.datetime64(model.fitted.date) if model.fitted else NO_DATE,
         curve if curve.exists() else None,
         _read_rates(rates) if rates.exists() else None,
+        tuple(model.commodities) if isinstance(model, JointModel) else None,
     )
 
 
-def quoted_curve(options: Options) -> FuturesCurve:
-    """The median forward of each contract in a book."""
+def quoted_curve(options: Options, name: str) -> FuturesCurve:
+    """The median forward of each contract of one commodity in a book."""
     first, last = np.concatenate(options.contracts, axis=1)
     price = np.ravel(own_forwards(options))
     is_own = np.resize((options.expiry >= 0) & ~of_underlying(options, lambda each: each.reads_curve), len(first))
+    is_own &= np.concatenate([names_of(options, leg) for leg in range(len(options.contracts))]) == name
     first, last, price = (column[is_own & (first >= 0)] for column in (first, last, price))
     members, contract = distinct_rows(first, last)
     medians = [np.median(price[contract == number]) for number in range(len(members))]

@@ -11,10 +11,11 @@ from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.table import Table
 from jaxfwd.io.tables.text import notes
 from jaxfwd.market import columns
+from jaxfwd.market.commodities import curves_by_row
 from jaxfwd.market.curves import SAME_DAY, AbstractCurve, FuturesCurve
 from jaxfwd.market.dates import DAYS_A_YEAR, as_years
 from jaxfwd.market.forwards import ForBlanks
-from jaxfwd.market.options import Options, is_plain
+from jaxfwd.market.options import Options, is_plain, names_of
 from jaxfwd.market.parity import parity_forwards
 from jaxfwd.market.products.product import PRODUCTS, underlying_of
 from jaxfwd.market.schedule import distinct_rows
@@ -35,11 +36,16 @@ def by_parity(table: Table, cells: Cells, fields: dict[str, Any]) -> dict[str, n
     options = Options(**fields | second, forward=1.0)
     first, last = (np.nan_to_num(np.concatenate(days), nan=-1e9) for days in zip(*options.contracts))
     today = np.tile(options.valuation_date.astype(np.int64), len(options.contracts))
-    contract, *others = distinct_rows(first, last, today)[1].reshape(-1, len(options))
+    names = np.concatenate([names_of(options, leg) for leg in range(len(options.contracts))])
+    contract, *others = distinct_rows(first, last, today, names)[1].reshape(-1, len(options))
     value = np.where(is_plain(options), price / np.asarray(options.discount), np.nan)
     notes.info("%s: has no forward column, so forwards come from put-call parity", table.path)
     forward = parity_forwards(
-        contract, options.schedule.slice_of, np.asarray(options.strike), np.asarray(options.is_call), value
+        contract,
+        distinct_rows(options.schedule.slice_of, names_of(options))[1],
+        np.asarray(options.strike),
+        np.asarray(options.is_call),
+        value,
     )
     by_contract = np.full(len(first), np.nan)
     # Noise can take a forward below zero, but only negative strikes show that it is there.
@@ -48,7 +54,7 @@ def by_parity(table: Table, cells: Cells, fields: dict[str, Any]) -> dict[str, n
     return {"forward": forward} | ({"forward2": by_contract[others[0]]} if others and "forward2" not in fields else {})
 
 
-def _own_pillars(path: str, curve: FuturesCurve, leg: Leg, fields: dict[str, Any]) -> np.ndarray:
+def _own_pillars(path: str, curve: FuturesCurve, leg: Leg, fields: dict[str, Any], rows: np.ndarray) -> np.ndarray:
     """The delivery on the curve of the very contract that each row's code names, or NaN."""
     (suffix, contracts, from_code), today = leg, fields["valuation_date"]
     first, last_trade = (as_years(days, today, "delivery") for days in (contracts.first, contracts.last_trade))
@@ -58,7 +64,7 @@ def _own_pillars(path: str, curve: FuturesCurve, leg: Leg, fields: dict[str, Any
         pillar = curve.next_delivery(np.nan_to_num(years - reach, nan=np.inf))
         return np.where(pillar <= years + reach, pillar, np.nan)
 
-    is_future = np.isnat(contracts.last) & ~(fields.get(f"delivery_end{suffix}", np.nan) > delivery)
+    is_future = rows & np.isnat(contracts.last) & ~(fields.get(f"delivery_end{suffix}", np.nan) > delivery)
     stated = np.where(from_code, np.nan, within(delivery, SAME_DAY))
     # A last trade at the month's end is next to the first of the following month, so an exact date goes first.
     known = stated
@@ -99,10 +105,24 @@ def on_curve(
 ) -> dict[str, Any]:
     """Arguments for `Options`. A contract with a code gets its own price, and not a blend with its neighbour's."""
     given = {"curve": ForBlanks(curve) if is_for_blanks else curve}
-    if not (isinstance(curve, FuturesCurve) and curve.lists_futures):
+    count, names = (
+        len(fields["expiry"]),
+        {"": fields.get("commodity"), "2": fields.get("commodity2", fields.get("commodity"))},
+    )
+    strips = {
+        leg: [
+            (own, rows)
+            for own, rows in curves_by_row(curve, names[leg], count)
+            if isinstance(own, FuturesCurve) and own.lists_futures
+        ]
+        for leg in names
+    }
+    if not any(strips.values()):
         return given
     lengths = [fields.get(f"delivery_end{leg}", np.nan) - fields.get(f"delivery{leg}", np.nan) for leg in ("", "2")]
-    if not (curve.month or _reads_curve(fields)) and any(np.any(length > _SAME_MONTH / 2) for length in lengths):
+    if not (all(own.month for own, _ in strips[""]) or _reads_curve(fields)) and any(
+        np.any(length > _SAME_MONTH / 2) for length in lengths
+    ):
         notes.warning(
             "%s: the curve does not say which month each future is of, so a strip's forward is interpolated between "
             "their dates; add a contract column to the curve",
@@ -110,7 +130,9 @@ def on_curve(
         )
     moved: dict[str, Any] = {}
     for leg in legs:
-        pillar, name, end = _own_pillars(path, curve, leg, fields), f"delivery{leg.suffix}", f"delivery_end{leg.suffix}"
+        pillars = (_own_pillars(path, own, leg, fields, rows) for own, rows in strips[leg.suffix])
+        pillar = functools.reduce(np.fmin, pillars, np.full(count, np.nan))
+        name, end = f"delivery{leg.suffix}", f"delivery_end{leg.suffix}"
         if name in fields and not np.array_equal(
             delivery := columns.or_default(pillar, fields[name]), fields[name], True
         ):

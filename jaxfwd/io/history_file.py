@@ -1,25 +1,34 @@
 """Futures prices from a file: their history."""
 
+from collections.abc import Collection
+
+import polars as pl
+
 from jaxfwd.fitting.history import History
 from jaxfwd.io.column_choice import with_chosen_columns
+from jaxfwd.io.commodities import by_key, key_of, usual_name
 from jaxfwd.io.contracts import futures_of, with_months_as_codes
 from jaxfwd.io.symbols import Symbols, picked_rows, symbols_of, wanted_of
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.source import Dialect, Source
-from jaxfwd.io.tables.table import Layout, read_table
+from jaxfwd.io.tables.table import Layout, Table, read_table
 from jaxfwd.io.tables.text import notes
-from jaxfwd.io.vendors.by_rank import is_by_rank, read_by_rank
+from jaxfwd.io.vendors.by_rank import is_by_rank, ranked_roots, read_by_rank
+from jaxfwd.market.listed import Listed
 from jaxfwd.runtime.annotations import FilePath, Frame
 
 _LAYOUT = Layout(
-    ("date", "delivery", "price", "delivery_end", "contract", "symbol"), ("date", "price", "delivery|contract")
+    ("date", "delivery", "price", "delivery_end", "contract", "symbol", "commodity"),
+    ("date", "price", "delivery|contract"),
 )
 
 
-def _read_rows(source: Source, wanted: tuple[str, ...]) -> History:
-    listed = source.listed
-    table = with_chosen_columns(read_table(source, _LAYOUT), _LAYOUT, listed)
-    table, symbols, _ = picked_rows(table, symbols_of(table, listed), wanted, listed, is_strict=True)
+def _table(source: Source) -> tuple[Table, pl.Series]:
+    table = with_chosen_columns(read_table(source, _LAYOUT), _LAYOUT, source.listed)
+    return table, symbols_of(table, source.listed)
+
+
+def _history_in(table: Table, symbols: pl.Series, listed: Listed) -> History:
     table = with_months_as_codes(table, listed)
     cells = Cells(table)
     with table.located():
@@ -30,6 +39,38 @@ def _read_rows(source: Source, wanted: tuple[str, ...]) -> History:
         if "delivery_end" in table.places:
             last = cells.dates("delivery_end", blanks=True)
         return History(days, first, cells.numbers("price"), last)
+
+
+def _noted(history: History, where: str) -> History:
+    for note in history.notes:
+        notes.warning("%s: %s", where, note)
+    return history
+
+
+def lists_commodities(path: FilePath, dialect: Dialect) -> bool:
+    """Whether it has a `commodity` column with several."""
+    if is_by_rank(source := Source(path, dialect)) or "commodity" not in (table := read_table(source, _LAYOUT)).places:
+        return False
+    return len({key_of(cell, source.listed) for cell in table.text("commodity").unique()}) > 1
+
+
+def read_histories(path: FilePath, dialect: Dialect, keys: Collection[str]) -> dict[str, tuple[str, History]]:
+    """By key, with the file's name for it: of these `keys`, or else all. Rows that name none have a blank key."""
+    listed = (source := Source(path, dialect)).listed
+    if is_by_rank(source):
+        held = dict.fromkeys(key_of(root, listed) for root in ranked_roots(source))
+        found = {key: ("", read_by_rank(source, wanted_of(key))) for key in held if not keys or key in keys}
+    else:
+        found = {
+            key: (
+                table.text("commodity")[0] if "commodity" in table.places else "",
+                _history_in(table, symbols, listed),
+            )
+            for key, table, symbols in by_key(*_table(source), listed)
+            if not keys or key in ("", *keys)
+        }
+    names = {key: name or usual_name(key, listed) for key, (name, _) in found.items()}
+    return {key: (names[key], _noted(history, f"{source.path}, {names[key]}")) for key, (_, history) in found.items()}
 
 
 def read_history(path: FilePath | Frame, *, dialect: Dialect | None = None, symbol: Symbols = None) -> History:
@@ -50,8 +91,8 @@ def read_history(path: FilePath | Frame, *, dialect: Dialect | None = None, symb
         >>> bool(history.correlation()[5, 6] > 0.9)
         True
     """
-    source = Source(path, dialect)
-    history = (read_by_rank if is_by_rank(source) else _read_rows)(source, wanted_of(symbol))
-    for note in history.notes:
-        notes.warning("%s: %s", source.path, note)
-    return history
+    source, wanted = Source(path, dialect), wanted_of(symbol)
+    if is_by_rank(source):
+        return _noted(read_by_rank(source, wanted), source.path)
+    table, symbols, _ = picked_rows(*_table(source), wanted, source.listed, is_strict=True)
+    return _noted(_history_in(table, symbols, source.listed), source.path)

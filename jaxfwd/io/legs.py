@@ -49,12 +49,24 @@ def _codes(table: Table, symbols: pl.Series, listed: Listed, fields: dict[str, A
     return own.zip_with(is_pair, first), other.zip_with(is_pair, second)
 
 
-def _require_one_commodity(table: Table, second: pl.Series, symbols: pl.Series, listed: Listed) -> None:
-    for row in distinct_rows(second.rank("dense").to_numpy(), symbols.rank("dense").to_numpy())[0].tolist():
-        root = code.root if (code := code_of(second[row], listed)) else ""
-        if root and symbols[row] and commodity_of(root, listed) != commodity_of(symbols[row], listed):
-            problem = f"has legs of {symbols[row]} and of {root}, but a model has one commodity; take the row out"
-            raise table.fault(row, "contract2" if "contract2" in table.places else "contract", problem)
+def other_roots(table: Table, symbols: pl.Series, listed: Listed) -> pl.Series:
+    """That of the second leg's code, where it is of another commodity than the first. Elsewhere a blank."""
+    found = pl.repeat("", len(symbols), eager=True)
+    for field in sorted({"contract", "contract2"} & table.places.keys()):
+        cells = (text := table.text(field)).unique()
+        seconds = (
+            cell if field == "contract2" else legs.second if (legs := legs_of(cell, listed)) else "" for cell in cells
+        )
+        roots = text.replace_strict(
+            cells, pl.Series([code.root if (code := code_of(each, listed)) else "" for each in seconds])
+        )
+        found = roots.zip_with(roots != "", found)
+    if not (found != "").any():
+        return found
+    own, other = (
+        each.replace({name: commodity_of(name, listed) for name in each.unique()}) for each in (symbols, found)
+    )
+    return found.zip_with((own != other) & (symbols != ""), found.clear(len(found)).fill_null(""))
 
 
 def _listed_spreads(
@@ -97,8 +109,11 @@ def _fill_delivery(leg: Leg, fields: dict[str, Any]) -> None:
             fields[name + leg.suffix] = columns.or_default(fields.get(name + leg.suffix), own)
 
 
-def read_legs(table: Table, symbols: pl.Series, listed: Listed, fields: dict[str, Any], has_curve: bool) -> list[Leg]:
-    """Fills in the dates that `fields` lack, and returns the legs whose codes were read."""
+def read_legs(
+    table: Table, of_legs: tuple[pl.Series, pl.Series], listed: Listed, fields: dict[str, Any], has_curve: bool
+) -> list[Leg]:
+    """Fills in the dates that `fields` lack, and returns the legs whose codes were read. Each leg has its symbols."""
+    symbols, symbols2 = of_legs
     if not {"contract", "contract2"} & table.places.keys():
         return []
     today, blank = fields["valuation_date"], np.full(len(table.lines), np.nan)
@@ -111,16 +126,15 @@ def read_legs(table: Table, symbols: pl.Series, listed: Listed, fields: dict[str
     lacks_second = is_spread & np.isnan(fields.get("delivery2", blank))
     if not (from_code.any() or lacks_second.any() or has_curve or np.isnan(expiry).any()):
         return []
-    _require_one_commodity(table, second, symbols, listed)
     expires = np.where(np.isnan(expiry), NO_DATE, date_after(today, np.nan_to_num(expiry).clip(-MAX_YEARS, MAX_YEARS)))
     legs = [Leg("", own := contracts_of(table, first, symbols, listed, today, expires, from_code), from_code)]
-    second, spread_expiry = _listed_spreads(own, second, symbols, listed, is_spread)
+    second, spread_expiry = _listed_spreads(own, second, symbols, listed, is_spread & (symbols == symbols2).to_numpy())
     if (second != "").any():
         needed, field = (
             lacks_second & (second != "").to_numpy(),
             "contract2" if "contract2" in table.places else "contract",
         )
-        legs.append(Leg("2", contracts_of(table, second, symbols, listed, today, expires, needed, field), needed))
+        legs.append(Leg("2", contracts_of(table, second, symbols2, listed, today, expires, needed, field), needed))
     if (lacks_expiry := np.isnan(expiry) & (np.asarray(fields.get("product", "")) != Future.name)).any():
         is_spread &= np.isnan(fields.get("average_start", np.nan))
         usual = as_years(np.where(is_spread, spread_expiry, own.expiry), today, "")

@@ -37,16 +37,17 @@ def _listed_sizes(symbols: pl.Series, listed: Listed, today: np.ndarray, first: 
 
 
 def lots_of(table: Table, cells: Cells, symbols: pl.Series, listed: Listed, fields: dict[str, np.ndarray]) -> Lots:
-    """A `quantity` outranks the `lots` beside it."""
+    """A `quantity` outranks the `lots` beside it. A listed lot of a spread holds one contract of its first leg."""
     blank, quantity = np.full(len(table.lines), np.nan), fields.get("quantity")
     size = cells.numbers("contract_size") if "contract_size" in table.places else blank
     is_counted = np.isnan(blank if quantity is None else quantity) & ("lots" in table.places)
     if not is_counted.any():
         return Lots(quantity, np.where(size > 0, size, np.nan), is_counted)
     columns.require(~(size <= 0), "contract_size", "must be positive", size)
+    ratio = columns.or_default(fields.get("ratio"), 1.0)
     ends = (fields.get(name, blank) for name in ("delivery", "delivery_end"))
     size, lots = (
-        columns.or_default(size, _listed_sizes(symbols, listed, fields["valuation_date"], *ends)),
+        columns.or_default(size, _listed_sizes(symbols, listed, fields["valuation_date"], *ends) / ratio),
         cells.numbers("lots"),
     )
     columns.require(

@@ -19,6 +19,7 @@ from jaxfwd.io.tables.text import encoding_of, read_bytes
 from jaxfwd.models.clock import Clock
 from jaxfwd.models.exponential import ExponentialLoadings
 from jaxfwd.models.fitted import Fitted, RefitMemory
+from jaxfwd.models.joint import AnyModel, Commodity, JointModel, commodities_of
 from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.laguerre import LaguerreLoadings
 from jaxfwd.models.marks import Marks
@@ -31,7 +32,7 @@ from jaxfwd.runtime.files import write_atomically
 FORMATS = (1, 2, 3)
 _NEW_IN = {
     2: "marks, fitted and the jumps of a wishart covariance",
-    3: "a clock, a shift, and more in fitted than a date and a correlation,",
+    3: "commodities, a clock, a shift, and more in fitted than a date and a correlation,",
 }
 MODEL_FILE = "model.json"
 _MAX_BYTES = 16 << 20
@@ -44,6 +45,7 @@ _OBJECTS = {"marks": Marks, "fitted": Fitted, "clock": Clock, "refit": RefitMemo
 _WORDS = {"drift", "law", "correlation", "calendar", "commodity", "robust", "fits_clock"}
 _DATES = {"date", "dates", "last_expiry", "last_delivery", "events", "filled"}
 _DERIVED = {"days", "on_month_starts"}
+_OMITTED_IF_EMPTY = {"shift", "others", "commodities"}
 
 
 def _choices(word: str, known: Iterable[str]) -> str:
@@ -84,6 +86,13 @@ def _field(key: str, value: Any, where: str) -> Any:
         if not isinstance(kind, str) or kind not in _KINDS[key]:
             raise InputError(f"{where}.kind is {json.dumps(kind)}; {_choices(str(kind), _KINDS[key])}")
         return _built(_KINDS[key][kind], {name: x for name, x in value.items() if name != "kind"}, f"{where}.")
+    if key == "commodities":
+        if not isinstance(value, dict):
+            raise InputError(f"{where} must be an object in braces, with an entry for each name")
+        return {
+            name: _built(Commodity if where == key else Fitted, each, f"{where}.{name}.")
+            for name, each in value.items()
+        }
     if key in _OBJECTS:
         return _built(_OBJECTS[key], value, f"{where}.")
     if key in _DATES:
@@ -105,6 +114,14 @@ def _field(key: str, value: Any, where: str) -> Any:
     return value
 
 
+def _model_of(fields: dict[str, Any]) -> AnyModel:
+    if "commodities" not in fields:
+        return _built(Model, fields, "")
+    for key in sorted(fields.keys() & {"loadings", "seasonality", "marks", "shift"}):
+        raise InputError(f"{key} stands beside commodities; move it into each of them")
+    return _built(JointModel, fields, "")
+
+
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     for key, value in pairs:
@@ -114,22 +131,24 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return fields
 
 
-def _format_of(model: Model) -> int:
+def _format_of(model: AnyModel) -> int:
     """The oldest format that holds the model."""
+    if isinstance(model, JointModel):
+        return 3
     if model.clock is not None or model.shift or as_plain(model.fitted or {}).keys() - {"date", "correlation"}:
         return 3
     has_both = isinstance(model.covariance, WishartCovariance) and model.covariance.jumps
     return 2 if has_both or model.marks is not None or model.fitted is not None else 1
 
 
-def load_model(path: FilePath) -> Model:
+def load_model(path: FilePath) -> AnyModel:
     """Read a model file of any release so far.
 
     Args:
         path: A JSON file, as `save_model` writes, or the folder of a fit.
 
     Returns:
-        The model.
+        A `JointModel` if the file has `commodities`, and otherwise a `Model`.
 
     Raises:
         InputError: For an unknown key, an inadmissible parameter or a newer format, each by name.
@@ -150,7 +169,7 @@ def load_model(path: FilePath) -> Model:
         _require_numbers(version, "format")
         if version not in FORMATS:
             raise InputError(f"has format {json.dumps(version)}, but this jaxfwd reads formats 1 to 3; upgrade jaxfwd")
-        model = _built(Model, fields, "")
+        model = _model_of(fields)
         if version < (needed := _format_of(model)):
             raise InputError(f'{_NEW_IN[needed]} need "format": {needed}')
         return model
@@ -172,8 +191,7 @@ def as_plain(value: Any) -> Any:
             fields = {"dates": value.dates} | {name: fields[name] for name in fields if name not in _DERIVED}
         if isinstance(value, WishartCovariance) and not value.jumps:
             del fields["jumps"]
-        if isinstance(value, Model) and not value.shift:
-            del fields["shift"]
+        fields = {name: part for name, part in fields.items() if name not in _OMITTED_IF_EMPTY or part}
         kind = {"kind": _KIND_OF[type(value)]} if type(value) in _KIND_OF else {}
         return kind | {name: as_plain(part) for name, part in fields.items() if part is not None}
     if isinstance(value, dict):
@@ -191,22 +209,25 @@ def json_text(plain: Any) -> str:
     return re.sub(r"\[\n\s*([^][{}]*?)\s+\]", lambda row: f"[{' '.join(row[1].split())}]", text) + "\n"
 
 
-def model_text(model: Model) -> str:
+def model_text(model: AnyModel) -> str:
     """The file's content. A model that could not be loaded again, such as one edited out of bounds, is refused."""
-    if not isinstance(model, Model):
+    if not isinstance(model, AnyModel):
         raise InputError(f"model must be a jaxfwd.Model, not {type(model).__name__}")
-    for name, part in (("loadings", model.loadings), ("covariance", model.covariance)):
+    for name, part in (
+        *(("loadings", each.loadings) for each in commodities_of(model)),
+        ("covariance", model.covariance),
+    ):
         if type(part) not in _KIND_OF:
             raise InputError(
                 f"a model file cannot hold {name} of your own class {type(part).__name__}; "
                 "keep the model's arrays with equinox.tree_serialise_leaves"
             )
     plain = as_plain(model)
-    _built(Model, plain, "")
+    _model_of(plain)
     return json_text({"format": _format_of(model)} | plain)
 
 
-def save_model(model: Model, path: FilePath) -> None:
+def save_model(model: AnyModel, path: FilePath) -> None:
     """Write a model file, atomically and without losing a bit, in the oldest format that holds the model.
 
     Args:

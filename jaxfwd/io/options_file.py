@@ -1,6 +1,7 @@
 """Options from a file. One reader serves pricing and calibration."""
 
 import datetime
+from collections.abc import Collection
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -8,19 +9,20 @@ import polars as pl
 
 from jaxfwd.errors import InputError
 from jaxfwd.io import forwards
+from jaxfwd.io.book_curve import Book, Curve, curve_for, own_futures
 from jaxfwd.io.column_choice import with_chosen_columns
+from jaxfwd.io.commodities import Named, named_legs
 from jaxfwd.io.contracts import (
     valuation_dates,
     with_months_as_codes,
     years_of,
 )
-from jaxfwd.io.curve_file import as_of, read_curve, read_fitted_curve, with_months_of
-from jaxfwd.io.fit_folder import FitFolder, read_fit_folder
+from jaxfwd.io.fit_folder import FitFolder, as_written, read_fit_folder
 from jaxfwd.io.futures_rows import with_futures
-from jaxfwd.io.legs import read_legs
+from jaxfwd.io.legs import Leg, other_roots, read_legs
 from jaxfwd.io.lots import LOT_FIELDS, NO_SIZE, Lots, lots_of
 from jaxfwd.io.product_choice import products_of, refuse_further_terms
-from jaxfwd.io.symbols import Picked, Symbols, known_names, picked_rows, symbols_of, wanted_of
+from jaxfwd.io.symbols import Picked, Symbols, picked_rows, symbols_of, wanted_of
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.date_spellings import moment_of
 from jaxfwd.io.tables.headers import ALIASES
@@ -30,18 +32,20 @@ from jaxfwd.io.tables.text import notes
 from jaxfwd.io.units import warn_of_units
 from jaxfwd.io.vendors.eex_rows import is_eex, read_eex
 from jaxfwd.io.vendors.formats import settlements_in
-from jaxfwd.io.vendors.settlements import Settlements, futures_curve, options_table
+from jaxfwd.io.vendors.settlements import Settlements, options_table
 from jaxfwd.market import columns
+from jaxfwd.market.commodities import CommodityCurves
 from jaxfwd.market.curves import AbstractCurve, FuturesCurve
 from jaxfwd.market.dates import DAYS_A_YEAR, NO_DATE, in_last_hours, years_within_a_day
-from jaxfwd.market.listed import Listed, Option, future_of
+from jaxfwd.market.listed import Listed, Option
 from jaxfwd.market.options import NUMBER_FIELDS, TIME_FIELDS, WORD_FIELDS, Options
 from jaxfwd.market.products.future import Future
 from jaxfwd.market.vocabulary import FUTURE_WORDS
 from jaxfwd.market.volatility import underlying
 from jaxfwd.runtime.annotations import Date, FilePath, Frame
 
-Curve: TypeAlias = AbstractCurve | FilePath | Frame | None
+# If several commodities are expected, the names that they already have.
+Joint: TypeAlias = Collection[str] | None
 _REQUIRED = ("expiry|days_to_expiry|contract|delivery", "strike|product")
 _BOOK = Layout(tuple(field for field in ALIASES if field != "date"), _REQUIRED, (*FUTURE_WORDS, "f"))
 _QUOTES = _BOOK._replace(fields=tuple(field for field in _BOOK.fields if field not in LOT_FIELDS))
@@ -51,6 +55,7 @@ class OptionsFile(NamedTuple):
     """Where `has_forward` is false, the options hold a stand-in. `fields` are the columns as they were understood.
 
     Those that were `looked_up` have values that the file does not give. `futures` are any whose prices came with it.
+    `names` holds that of each commodity, by its key.
     """
 
     table: Table
@@ -60,31 +65,37 @@ class OptionsFile(NamedTuple):
     commodities: frozenset[str]
     looked_up: tuple[str, ...]
     is_listed: np.ndarray
-    futures: FuturesCurve | None
+    futures: AbstractCurve | None
     lots: Lots
+    names: dict[str, str]
 
 
 def _picked(
-    source: Source, found: Settlements | None, wanted: tuple[str, ...], needs_rate: bool, is_strict: bool
+    source: Source,
+    found: Settlements | None,
+    wanted: tuple[str, ...],
+    needs_rate: bool,
+    is_strict: bool,
+    is_joint: bool,
 ) -> Picked:
     listed, layout = source.listed, _QUOTES if is_strict else _BOOK
     if found:
-        table = options_table(found, wanted, needs_rate)
-        return picked_rows(table, table.text("symbol"), (), listed, is_strict)
+        table = options_table(found, wanted, needs_rate, is_joint)
+        return picked_rows(table, table.text("symbol"), (), listed, is_strict, is_joint)
     if is_eex(source):
-        return picked_rows(*read_eex(source, layout), wanted, listed, is_strict)
+        return picked_rows(*read_eex(source, layout), wanted, listed, is_strict, is_joint)
     table = with_chosen_columns(read_table(source, layout), layout, listed)
-    return picked_rows(table, symbols_of(table, listed), wanted, listed, is_strict)
+    return picked_rows(table, symbols_of(table, listed), wanted, listed, is_strict, is_joint)
 
 
-def _stated_fields(table: Table, cells: Cells, listed: Listed, today: np.ndarray) -> dict[str, Any]:
+def _stated_fields(table: Table, cells: Cells, listed: Listed, today: np.ndarray, named: Named) -> dict[str, Any]:
     present, blank = table.places, np.full(len(table.lines), np.nan)
-    products = with_futures(table, cells, products_of(table, listed))
+    products = with_futures(table, cells, products_of(table, listed, named.is_across))
     needed = {"expiry": {"expiry", "days_to_expiry", "contract"}, "strike": {"strike"}}
     for field, sources in needed.items():
         if not sources & present.keys() and np.any(products != Future.name):
             raise InputError(f"has no {field} column; add one, or name it with --column {field}=HEADER")
-    fields: dict[str, Any] = {"valuation_date": today, "expiry": blank, "delivery": blank}
+    fields: dict[str, Any] = {"valuation_date": today, "expiry": blank, "delivery": blank, **named.fields}
     fields |= {"expiry": cells.numbers("days_to_expiry") / DAYS_A_YEAR} if "days_to_expiry" in present else {}
     fields |= {field: years_of(cells, field, today) for field in TIME_FIELDS if field in present}
     fields |= {field: cells.numbers(field) for field in NUMBER_FIELDS if field in present}
@@ -117,13 +128,6 @@ def _last_hours(table: Table, cells: Cells, fields: dict[str, Any], date: Any) -
     return in_last_hours(fields, left)
 
 
-def _fitted_curve(fit: FitFolder | None, source: Source, picked: Picked, today: np.ndarray, is_strict: bool) -> Curve:
-    """Quotes take it only on its own day, and if they have no forwards."""
-    if not (fit and fit.curve) or (is_strict and ("forward" in picked.table.places or today[0] != fit.date)):
-        return None
-    return read_fitted_curve(fit.curve, source.dialect, known_names(picked.commodities, source.listed))
-
-
 def _with_rates(table: Table, fields: dict[str, Any], rate: float | None, fit: FitFolder | None) -> None:
     if rate is not None:
         if {"discount", "rate"} & table.places.keys():
@@ -134,29 +138,33 @@ def _with_rates(table: Table, fields: dict[str, Any], rate: float | None, fit: F
         fields["rate"] = columns.or_default(fields.get("rate"), fit.rates.at(paid))
 
 
-def _curve_of(curve: Curve, source: Source, today: np.ndarray, picked: Picked, wanted: Symbols) -> AbstractCurve | None:
-    if curve is not None and not (is_one_day := np.isnat(today).all() or (today == today[0]).all()):
-        notes.warning("%s: has several valuation dates, and one curve serves them all", source.path)
-    day, listed = today[0] if curve is not None and is_one_day else NO_DATE, source.listed
-    if not isinstance(curve, AbstractCurve | None):
-        symbol = known_names(picked.commodities, listed) or wanted
-        curve = read_curve(curve, date=day, dialect=source.dialect.for_another_file(), symbol=symbol)
-    if not isinstance(curve, FuturesCurve):
-        return curve
-    curve, futures = (
-        as_of(curve, day, "the curve"),
-        {future_of(listed[each]) for each in picked.symbols.unique() if each in listed},
-    )
-    return with_months_of(curve, futures.pop()) if len(futures) == 1 else curve
+def _book(
+    source: Source, picked: Picked, wanted: tuple[str, ...], today: np.ndarray, is_strict: bool, joint: Joint
+) -> Book:
+    """The quotes of one commodity go by no name, as some may have several."""
+    (table, symbols, _), listed = picked, source.listed
+    named = named_legs(table, (symbols, other_roots(table, symbols, listed)), listed, joint or ())
+    if is_strict and joint is None:
+        fix = "is not that of the first leg; fit the commodities together with --joint, or take the row out"
+        columns.require(~named.is_across, "commodity2", fix)
+        named = named._replace(fields={})
+    return Book(source, picked, wanted, today, named, joint is not None)
 
 
-def _own_futures(found: Settlements | None, symbols: pl.Series) -> FuturesCurve | None:
-    """Those in an exchange's file of options."""
-    if found is None:
-        return None
-    future = future_of(found.source.listed[symbols[0]])
-    has_prices = any(found.source.listed.get(symbol) == future for symbol in found.futures)
-    return futures_curve(found, (future.symbol,), NO_DATE) if has_prices else None
+def _with_forwards(
+    table: Table,
+    cells: Cells,
+    fields: dict[str, Any],
+    legs: list[Leg],
+    curve: AbstractCurve | None,
+    is_for_blanks: bool,
+) -> np.ndarray:
+    """Returns which rows have theirs."""
+    if curve is not None:
+        fields |= forwards.on_curve(table.path, curve, legs, fields, is_for_blanks)
+        return np.ones(len(table.lines), dtype=bool)
+    fields |= {} if "forward" in table.places else forwards.by_parity(table, cells, fields)
+    return forwards.with_stand_ins(fields)
 
 
 def read_options_file(
@@ -168,34 +176,37 @@ def read_options_file(
     symbol: Symbols,
     is_strict: bool = False,
     fit: FitFolder | None = None,
+    joint: Joint = None,
 ) -> OptionsFile:
     """Only if it `is_strict` are several commodities refused. A `fit` supplies what nothing else does."""
     source, wanted = Source(path, dialect), wanted_of(symbol)
     listed, settlements = source.listed, settlements_in(source)
-    table, symbols, commodities = picked = _picked(source, settlements, wanted, rate is None, is_strict)
+    table, symbols, commodities = picked = _picked(
+        source, settlements, wanted, rate is None, is_strict, joint is not None
+    )
     table = with_months_as_codes(table, listed)
     cells, present = Cells(table), table.places
     with table.located():
         today = valuation_dates(table, cells, date, fit.date if fit else NO_DATE)
-    curve = _curve_of(curve, source, today, picked, wanted)
+        book = _book(source, picked._replace(table=table), wanted, today, is_strict, joint)
+    curve = curve_for(curve, book, source.dialect.for_another_file())
     with table.located():
-        fields = dict(stated := _stated_fields(table, cells, listed, today))
-        legs = read_legs(table, symbols, listed, fields, curve is not None or bool(fit and fit.curve))
+        fields = dict(stated := _stated_fields(table, cells, listed, today, book.named))
+        legs = read_legs(
+            table, (symbols, book.named.symbols2), listed, fields, curve is not None or bool(fit and fit.curve)
+        )
         has_second_leg = np.broadcast_to(~np.isnan(fields.get("delivery2", np.nan)), len(today))
         refuse_further_terms(table, fields.get("product"), has_second_leg, listed)
         fields |= _listed_terms(table, symbols, listed, fields) | _last_hours(table, cells, fields, date)
         _with_rates(table, fields, rate, fit)
         lots = lots_of(table, cells, symbols, listed, fields)
         fields |= {} if lots.quantity is None else {"quantity": lots.quantity}
-    if (is_for_blanks := curve is None) and fit and forwards.lack_prices(fields):
-        curve = _curve_of(_fitted_curve(fit, source, picked, today, is_strict), source, today, picked, wanted)
+    # Quotes take a fit's curve only on its own day, and if they have no forwards.
+    is_served = fit and not (is_strict and ("forward" in present or today[0] != fit.date))
+    if (is_for_blanks := curve is None) and fit and is_served and forwards.lack_prices(fields):
+        curve = curve_for(fit.curve, book._replace(wanted=()), as_written(source.dialect))
     with table.located():
-        has_forward = np.ones(len(today), dtype=bool)
-        if curve is not None:
-            fields |= forwards.on_curve(table.path, curve, legs, fields, is_for_blanks)
-        else:
-            fields |= {} if "forward" in present else forwards.by_parity(table, cells, fields)
-            has_forward = forwards.with_stand_ins(fields)
+        has_forward = _with_forwards(table, cells, fields, legs, curve, is_for_blanks)
         if "type" not in present and np.any(fields.get("product") != Future.name):
             if not {"implied_vol", "normal_vol"} & present.keys():
                 raise InputError("has no type column (call or put); add one, or name it with --column type=HEADER")
@@ -203,10 +214,12 @@ def read_options_file(
             fields["type"] = np.where(fields["strike"] < underlying(Options(**fields)), "put", "call")
         options = Options(**fields)
         warn_of_units(table, cells, options, has_forward, is_book=not is_strict)
-    futures = curve if isinstance(curve, FuturesCurve) else _own_futures(settlements, symbols)
+    futures = curve if isinstance(curve, FuturesCurve | CommodityCurves) else own_futures(settlements, book)
     looked_up = _looked_up(stated, fields, options, curve is not None)
     is_listed = symbols.is_in(list(listed)).to_numpy()
-    return OptionsFile(table, options, has_forward, fields, commodities, looked_up, is_listed, futures, lots)
+    return OptionsFile(
+        table, options, has_forward, fields, commodities, looked_up, is_listed, futures, lots, book.named.names
+    )
 
 
 def _looked_up(stated: dict[str, Any], fields: dict[str, Any], options: Options, has_curve: bool) -> tuple[str, ...]:
@@ -249,7 +262,8 @@ def read_options(
         path: A CSV, Excel or Parquet file, an exchange's settlements, or a DataFrame.
         date: The valuation date, where there is no column for it.
         rate: The continuously compounded interest rate as a fraction a year, where there is no discount or rate.
-        curve: A curve, or a file or frame of one, which replaces the forwards.
+        curve: A curve, or a file or frame of one, which replaces the forwards. A dictionary has a curve for each
+            commodity.
         dialect: What the file cannot say for itself.
         symbol: Picks listed products, such as `"LO,WA"`.
         fit: A folder that `jaxfwd calibrate` wrote. Its date, curve and rates serve the rows that give none.
@@ -261,8 +275,9 @@ def read_options(
         >>> len(jaxfwd.read_options("calibration/oil/book.csv"))
         5
     """
+    folder = None if fit is None else read_fit_folder(fit)
     file = read_options_file(
-        path, date, rate, curve, dialect, symbol, fit=None if fit is None else read_fit_folder(fit)
+        path, date, rate, curve, dialect, symbol, fit=folder, joint=folder.commodities if folder else None
     )
     if file.lots.lacks_size.any():
         notes.warning(

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.tables.text import notes
+from jaxfwd.market.curves import FuturesCurve
 from jaxfwd.market.dates import date_after
 from jaxfwd.market.options import is_plain
 from jaxfwd.market.parity import parity_forwards
@@ -20,7 +21,7 @@ def _prices_by_month(file: OptionsFile, implied: np.ndarray) -> tuple[np.ndarray
 
     With no prices of futures, each contract has the one that parity gives its last series.
     """
-    options, curve = file.options, file.futures
+    options, curve = file.options, file.futures if isinstance(file.futures, FuturesCurve) else None
     if curve is not None and curve.valuation_date:
         days = curve.month or date_after(np.datetime64(curve.valuation_date), np.array(curve.delivery))
         return np.array(days, "datetime64[D]"), np.asarray(curve.price), np.asarray(options.forward)
@@ -39,7 +40,9 @@ def warn_of_other_futures(file: OptionsFile, quotes: Quotes) -> None:
     counts = (
         file.is_listed & file.has_forward & is_plain(options) & (np.asarray(options.forward) > 0) & (options.expiry > 0)
     )
-    if not (counts.any() and options.schedule.is_dated and "contract" in file.table.places):
+    if not (
+        counts.any() and options.schedule.is_dated and options.commodities is None and "contract" in file.table.places
+    ):
         return
     price, discount = np.where(counts, quotes.price, np.nan), np.asarray(options.discount)
     # An American option deep in the money is not discounted, and a file without a rate may well be.

@@ -31,7 +31,7 @@ _ABOUT_OTHERS = re.compile(
 )
 # A column with more distinct cells than this holds numbers, or the names of trades.
 _MAX_DISTINCT = 50_000
-_CHOICES = "jaxfwd prices calls and puts, digitals, calendar spreads, averages, swaps, swaptions and futures"
+_CHOICES = "jaxfwd prices calls and puts, digitals, spreads, averages, swaps, swaptions and futures"
 
 
 def _text_columns(table: Table) -> Iterator[tuple[int, str]]:
@@ -51,7 +51,7 @@ def product_columns(table: Table) -> list[int]:
     return [place for place, name in _text_columns(table) if _IS_PRODUCT.search(name)]
 
 
-def _product_in(table: Table, place: int, name: str, listed: Listed) -> np.ndarray:
+def _product_in(table: Table, place: int, name: str, listed: Listed, is_across: np.ndarray) -> np.ndarray:
     """The name of each row's product, or `""` where this column says none."""
     is_own = bool(_STATES.search(name) or _IS_PRODUCT.search(name))
     located = table.with_places({(header := table.headers[place]): place})
@@ -64,6 +64,7 @@ def _product_in(table: Table, place: int, name: str, listed: Listed) -> np.ndarr
             return ""
         if other := vocabulary.exotic_in(words) or (is_own and vocabulary.strategy_in(words)):
             fix = "give each of its options a row" if vocabulary.strategy_in(words) else "take the row out"
+            fix = "give its second leg a commodity2" if re.search(vocabulary.MARGINS, other) else fix
             raise located.fault(row, header, f"{cell!r} is not priced, as {_CHOICES}, and no {other}; {fix}")
         named = vocabulary.products_named_in(words, is_label=not is_own)
         if len(named) > 1:
@@ -77,18 +78,21 @@ def _product_in(table: Table, place: int, name: str, listed: Listed) -> np.ndarr
         return "".join(named)
 
     doubtful: list[tuple[int, str]] = []
-    found = by_distinct(table.column(place), read, str)
+    cells = table.column(place)
+    if is_across.any():
+        cells = cells.str.replace_all(vocabulary.MARGINS, "spread").zip_with(pl.Series(is_across), cells)
+    found = by_distinct(cells, read, str)
     for line, cell in doubtful[:5]:
         message = "%s, row %d, column %s: %r is taken for a mere label, and the row for a plain call or put"
         notes.warning(message, table.path, line, header, cell)
     return found
 
 
-def products_of(table: Table, listed: Listed) -> np.ndarray | None:
+def products_of(table: Table, listed: Listed, is_across: np.ndarray) -> np.ndarray | None:
     """Names, blanks and instances, as `Options` takes them. `None` if no row has one."""
     found = np.full(len(table.lines), "")
     for place, name in _text_columns(table):
-        own = _product_in(table, place, name, listed)
+        own = _product_in(table, place, name, listed, is_across)
         # A label that says vanilla is often meant loosely.
         is_open = np.isin(found, ("", "vanilla"))
         if (clash := ~is_open & ~np.isin(own, ("", "vanilla")) & (own != found)).any():

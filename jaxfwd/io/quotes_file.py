@@ -1,11 +1,15 @@
 """Market quotes from a file of options."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from jaxfwd.errors import InputError
-from jaxfwd.io.options_file import Curve, OptionsFile, read_options_file
+from jaxfwd.io.book_curve import Curve
+from jaxfwd.io.commodities import names_several
+from jaxfwd.io.listed_file import read_listed
+from jaxfwd.io.options_file import Joint, OptionsFile, read_options_file
 from jaxfwd.io.parity_check import warn_of_other_futures
 from jaxfwd.io.symbols import Symbols, wanted_of
 from jaxfwd.io.tables.cells import Cells
@@ -15,6 +19,8 @@ from jaxfwd.io.tables.text import notes
 from jaxfwd.market.options import quoted_in
 from jaxfwd.market.quotes import QUOTE_FIELDS, Quotes, joined
 from jaxfwd.runtime.annotations import Date, FilePath, Frame
+
+Source = TypeVar("Source")
 
 MAX_QUOTES = 100_000
 
@@ -62,6 +68,15 @@ def quotes_of(file: OptionsFile, screen: bool = True) -> Quotes:
     return quotes
 
 
+def each_file(paths: Iterable[Source], read: Callable[[Source, Joint], OptionsFile], joint: Joint) -> list[OptionsFile]:
+    """A commodity keeps the name that it first had."""
+    files = []
+    for path in paths:
+        files.append(read(path, joint))
+        joint = None if joint is None else [*joint, *files[-1].names.values()]
+    return files
+
+
 def joined_quotes(files: Sequence[OptionsFile], screen: bool, symbol: Symbols) -> Quotes:
     """For one calibration."""
     for file in files:
@@ -69,10 +84,10 @@ def joined_quotes(files: Sequence[OptionsFile], screen: bool, symbol: Symbols) -
             limit = f"the limit for a calibration is {MAX_QUOTES:,}"
             raise InputError(f"{file.table.path}: has {len(file.options):,} quotes; {limit}")
     named = {name: file.table.path for file in files for name in sorted(file.commodities.difference(wanted_of(symbol)))}
-    if len(named) > 1:
+    if len(named) > 1 and not any(file.options.commodities for file in files):
         found = " and ".join(f"{path} holds {name}" for name, path in named.items())
         raise InputError(
-            f"{found}, but a model has one curve; fit them apart, or name them with --symbol if they are one"
+            f"{found}, but a model has one curve; fit them apart or --joint, or name them with --symbol if they are one"
         )
     quotes, commodities = joined([quotes_of(file, screen) for file in files]), [file.commodities for file in files]
     quotes.commodity = ", ".join(sorted(frozenset().union(*commodities))) or None
@@ -88,18 +103,20 @@ def read_quotes(
     dialect: Dialect | None = None,
     screen: bool = True,
     symbol: Symbols = None,
+    joint: bool = False,
 ) -> Quotes:
     """Read quotes: the columns of `read_options`, with `price` or `implied_vol`, `bid`, `ask` and `weight`.
 
     Args:
         path: A CSV, Excel or Parquet file, an exchange's settlements, or a DataFrame.
-        *more: Further ones, whose rows follow. All must be of one commodity.
+        *more: Further ones, whose rows follow. All must be of one commodity, unless they are `joint`.
         date: The valuation date, where there is no column for it.
         rate: The continuously compounded interest rate as a fraction a year, where there is no discount or rate.
         curve: A curve, or a file or frame of one, which replaces the forwards.
         dialect: What the file cannot say for itself.
         screen: If false, only the quotes that cannot be fitted at all are set aside.
         symbol: Picks listed products, such as `"LO,WA"`.
+        joint: Take several commodities, for a joint fit. A `symbol` that names several does so too.
 
     Returns:
         The quotes, in the order of the rows.
@@ -110,5 +127,9 @@ def read_quotes(
         (108, 108)
     """
     symbol = wanted_of(symbol)
-    files = [read_options_file(each, date, rate, curve, dialect, symbol, is_strict=True) for each in (path, *more)]
-    return joined_quotes(files, screen, symbol)
+
+    def read(each: FilePath | Frame, names: Joint) -> OptionsFile:
+        return read_options_file(each, date, rate, curve, dialect, symbol, is_strict=True, joint=names)
+
+    joint = joint or names_several(symbol, read_listed(dialect.products if dialect else None))
+    return joined_quotes(each_file((path, *more), read, () if joint else None), screen, symbol)

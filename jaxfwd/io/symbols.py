@@ -97,7 +97,7 @@ def check_one_commodity(where: str, held: Mapping[str, int], wanted: Collection[
         return
     if len({commodity_of(symbol, listed) for symbol in held if symbol in listed or symbol not in wanted}) > 1:
         raise InputError(
-            f"{where}: holds several commodities, and a model has one curve; "
+            f"{where}: holds several commodities, which only a --joint fit tells apart; otherwise "
             f"choose with --symbol from {listing(held, listed)}"
         )
     notes.warning("%s: %s are taken as one commodity, as --symbol names them together", where, ", ".join(held))
@@ -141,8 +141,10 @@ def counted(symbols: pl.Series) -> Counter[str]:
     return Counter({symbol: count for symbol, count in sorted(symbols.value_counts().rows()) if symbol})
 
 
-def picked_rows(table: Table, symbols: pl.Series, wanted: Collection[str], listed: Listed, is_strict: bool) -> Picked:
-    """Several commodities are refused if it `is_strict`, and otherwise warned of."""
+def picked_rows(
+    table: Table, symbols: pl.Series, wanted: Collection[str], listed: Listed, is_strict: bool, is_joint: bool = False
+) -> Picked:
+    """Unless it `is_joint`, several commodities are refused if it `is_strict`, and otherwise warned of."""
     held = counted(symbols)
     if wanted and held:
         rows = np.flatnonzero(symbols.is_in(pick(table.path, held, wanted, listed)).to_numpy())
@@ -153,7 +155,7 @@ def picked_rows(table: Table, symbols: pl.Series, wanted: Collection[str], liste
     elif wanted:
         notes.info("%s: names no product, so every row is read", table.path)
     try:
-        check_one_commodity(table.path, held, wanted, listed)
+        check_one_commodity(table.path, {} if is_joint else held, wanted, listed)
     except InputError as error:
         if is_strict:
             raise

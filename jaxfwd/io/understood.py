@@ -9,6 +9,7 @@ from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.quotes_file import quote_columns
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.headers import ALIASES, normalised
+from jaxfwd.market.commodities import NAME_FIELDS
 from jaxfwd.market.dates import as_dates_if_whole
 from jaxfwd.market.options import Options, quoted_in
 from jaxfwd.market.quotes import Quotes
@@ -17,7 +18,8 @@ from jaxfwd.market.quotes import Quotes
 def _standard(file: OptionsFile) -> dict[str, Any]:
     table, options, fields, today = file.table, file.options, file.fields, file.options.valuation_date
     found: dict[str, Any] = {} if np.isnat(today).all() else {"valuation_date": today}
-    found |= {name: table.text(name) for name in ("symbol", "contract") if name in table.places}
+    found |= {name: table.text(name) for name in ("symbol", "contract", *NAME_FIELDS) if name in table.places}
+    found |= {name: fields[name] for name in NAME_FIELDS if name in fields}
     found["expiry"] = as_dates_if_whole(options.expiry, today)
     for leg, (first, last), forward in zip(("", "2"), options.contracts, (options.forward, options.forward2)):
         found[f"delivery{leg}"] = as_dates_if_whole(first, today)
@@ -31,7 +33,7 @@ def _standard(file: OptionsFile) -> dict[str, Any]:
     }
     found |= {"product": options.product} if "product" in fields else {}
     found |= {"quantity": options.quantity} if {"quantity", "side"} & fields.keys() else {}
-    further = (name for name in ("rate", "fixed_average", "calendar") if name in fields)
+    further = (name for name in ("rate", "fixed_average", "calendar", "ratio", "ratio2") if name in fields)
     return found | {name: np.broadcast_to(fields[name], len(options)) for name in further}
 
 

@@ -6,7 +6,7 @@ from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.headers import normalised
 from jaxfwd.io.tables.table import Table
 from jaxfwd.io.tables.text import notes
-from jaxfwd.market.options import Options, of_underlying
+from jaxfwd.market.options import Options, leg_weights, of_underlying
 
 # Hardly any option is longer than the first, in years. Whole numbers above the second look like days too.
 _LONGEST_USUAL, _LONGEST_WHOLE = 10, 5
@@ -17,7 +17,7 @@ _SIZES |= {side + size for side in ("buy", "sell", "long", "short", "net") for s
 def _warn_of_strikes(table: Table, options: Options, has_forward: np.ndarray) -> None:
     strike = abs(np.asarray(options.strike))
     least, most = (of_underlying(options, fact) for fact in (lambda on: on.min_strike, lambda on: on.max_strike))
-    forward = np.asarray(options.forward)
+    forward = leg_weights(options)[0] * options.forward
     counts = (strike > 0) & has_forward & (options.expiry >= 0) & (forward > 0)
     is_far = counts & ((strike < least * forward) | (strike > most * forward))
     if is_far.any():

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxfwd.market.commodities import curve_of
 from jaxfwd.market.curves import FuturesCurve
 from jaxfwd.market.fixings import Contracts, Fixings, all_at_expiry
 from jaxfwd.market.options import Options, of_underlying
@@ -30,28 +31,32 @@ def _fixings(underlying: Underlying, *dates: object, futures: tuple[float, ...])
     return underlying.fixings(dated)
 
 
-def _futures(options: Options) -> FuturesCurve | None:
-    return options.curve if isinstance(options.curve, FuturesCurve) else None
+def _futures(options: Options, row: int) -> FuturesCurve | None:
+    named = options.commodities
+    curve = curve_of(options.curve, named.names[named.number[0, row]] if named else "")
+    return curve if isinstance(curve, FuturesCurve) else None
 
 
 def baskets_in(options: Options) -> list[Basket]:
     """One that has expired is a single fixing today."""
     if (terms := options.terms) is None or not (has_fixings := of_underlying(options, lambda on: on.has_fixings)).any():
         return []
-    (members, group), (first, last), curve = options.underlyings(), options.contracts[0], _futures(options)
+    (members, group), (first, last) = options.underlyings(), options.contracts[0]
     second, start = np.nan_to_num(terms.first2, nan=np.inf), np.nan_to_num(terms.start)
     days = options.valuation_date.astype(np.int64)
     dates = [column[members].tolist() for column in (options.expiry, first, last, second, start, terms.calendar, days)]
     rows = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
     return [
-        Basket(_fixings(terms.underlying_in(row), *own, futures=curve.delivery if curve else ()), sharing)
+        Basket(
+            _fixings(terms.underlying_in(row), *own, futures=getattr(_futures(options, row), "delivery", ())), sharing
+        )
         for row, sharing, *own in zip(members.tolist(), rows, *dates)
         if has_fixings[row]
     ]
 
 
 def contract_prices(options: Options, basket: Basket) -> Float[Array | np.ndarray, "rows contracts"]:
-    xp, curve, pricing = namespace(options), _futures(options), basket.fixings.contracts.pricing
+    xp, curve, pricing = namespace(options), _futures(options, basket.rows[0]), basket.fixings.contracts.pricing
     own = xp.stack([xp.asarray(options.forward)[basket.rows], xp.asarray(options.forward2)[basket.rows]], axis=1)
     prices = xp.sum(own[:, None] * pricing[:, :2], axis=-1)
     return prices + xp.sum(pricing[:, 2:] * xp.asarray(curve.price), axis=1) if curve else prices

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxfwd.market import american, bachelier, black, flat_average
 from jaxfwd.market.baskets import baskets_in, in_book_order
 from jaxfwd.market.dates import DAYS_A_YEAR
-from jaxfwd.market.options import Options, of_product, of_underlying, quoted_in
+from jaxfwd.market.options import Options, leg_weights, of_product, of_underlying, quoted_in
 from jaxfwd.market.products.product import prices_early_exercise
 from jaxfwd.market.volatility import carry, flat_terms, on_rows
 
@@ -80,15 +80,15 @@ def black_greeks(options: Options, vols: Float[np.ndarray, " options"]) -> dict[
             found[rows] = np.asarray(on_rows(function, rows, *terms, *more))[rows]
     value, delta, to_deviation, to_carry, gamma = discount * found.T
     baskets = baskets_in(options)
-    unfixed = in_book_order(
-        baskets, [np.full(len(each.rows), 1 - each.fixings.fixed_share) for each in baskets], np.ones(len(options))
+    to_forward = in_book_order(
+        baskets, [np.full(len(each.rows), 1 - each.fixings.fixed_share) for each in baskets], leg_weights(options)[0]
     )
     rate = -np.log(discount) / np.where(options.payment > 0, options.payment, 1)
     # An average's skew does not shrink with its variance, so there the pricing equation gives the decay.
     decay = np.where(flat.is_skewed, gamma * (vols * flat.forward) ** 2, to_deviation * vols / np.sqrt(years)) / 2
     greeks = {
-        "black_delta": delta * unfixed,
-        "black_gamma": gamma * unfixed**2,
+        "black_delta": delta * to_forward,
+        "black_gamma": gamma * to_forward**2,
         "black_vega": _POINT * to_deviation * np.sqrt(years),
         "black_theta": (rate * (value - to_carry) - decay) / DAYS_A_YEAR,
     }

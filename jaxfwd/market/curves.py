@@ -12,7 +12,7 @@ from jaxfwd.market.dates import DAYS_A_YEAR, as_dates, as_dates_if_whole, as_yea
 from jaxfwd.market.frames import arguments_in, as_frame
 from jaxfwd.market.schedule import count_days
 from jaxfwd.runtime.annotations import Date, Dates, Frame, Number, Numbers, Times
-from jaxfwd.runtime.arrays import floats, immutable, is_traced, namespace
+from jaxfwd.runtime.arrays import floats, immutable, is_traced, namespace, with_static
 from jaxfwd.runtime.precision import precisely
 
 if TYPE_CHECKING:
@@ -145,8 +145,8 @@ class FuturesCurve(AbstractCurve):
     def seen_from(self, today: np.datetime64) -> "FuturesCurve":
         """The same contracts and prices, with their years counted from another day."""
         passed = float(as_years(today, as_dates(self.valuation_date, "valuation_date"), "valuation_date"))
-        first, last = (np.array(years) - passed for years in (self.delivery, self.delivery_end))
-        return FuturesCurve(first, self.price, last, today, self.month or None)
+        first, last = (tuple(each - passed for each in years) for years in (self.delivery, self.delivery_end))
+        return with_static(self, delivery=first, delivery_end=last, valuation_date=str(today))
 
     @property
     def lists_futures(self) -> bool:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
@@ -11,6 +11,16 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfwd.errors import InputError, RowError
 from jaxfwd.market import columns, vocabulary
+from jaxfwd.market.commodities import (
+    NAME_FIELDS,
+    Commodities,
+    CommodityCurves,
+    Names,
+    as_curve,
+    commodities_in,
+    curve_of,
+    curves_by_row,
+)
 from jaxfwd.market.curves import SAME_DAY, AbstractCurve, FuturesCurve
 from jaxfwd.market.dates import DAYS_A_YEAR, as_dates, as_dates_if_whole, as_years, by_time_of_day
 from jaxfwd.market.forwards import ForBlanks, forwards_of, seen_from
@@ -45,11 +55,11 @@ TIME_FIELDS = (
     "last_trade",
     "last_trade2",
 )
-NUMBER_FIELDS = ("strike", "forward", "discount", "rate", "quantity", "forward2", "fixed_average")
+NUMBER_FIELDS = ("strike", "forward", "discount", "rate", "quantity", "forward2", "fixed_average", "ratio", "ratio2")
 WORD_FIELDS = ("type", "side", "product", "calendar", "exercise")
 _FIRST_COLUMNS = ("valuation_date", "product", "expiry", "delivery", "delivery_end", "forward", "strike", "type")
 _UNREAD_TERMS = {"side", "buy sell", "long short", "b s", "direction", "contract2", "style", "product", "exercise"}
-_FURTHER_TERMS = {"product", "forward2", "delivery2", "average_start"}
+_FURTHER_TERMS = {"product", "forward2", "delivery2", "average_start", "ratio", "ratio2"}
 
 
 def _check_contract(expiry: np.ndarray, first: np.ndarray, last: np.ndarray, leg: str = "") -> None:
@@ -59,6 +69,15 @@ def _check_contract(expiry: np.ndarray, first: np.ndarray, last: np.ndarray, leg
     columns.require(~(last < first), f"delivery_end{leg}", f"is before delivery{leg}; swap them")
     longest = f"must be within {MAX_DELIVERY_YEARS} years of delivery{leg}"
     columns.require(~(last - first > MAX_DELIVERY_YEARS + 0.01), f"delivery_end{leg}", longest)
+
+
+def _check_second_commodity(
+    named: Commodities, terms: Terms | None, curve: AbstractCurve | None, stated: Mapping[str, np.ndarray]
+) -> None:
+    is_spread = terms is not None and terms.of_underlying(lambda each: bool(each.second_weight))
+    columns.require(~named.is_across | is_spread, "commodity2", "is for a spread's second leg; give its delivery2 too")
+    is_served = curve is None or isinstance(curve, CommodityCurves) or "forward2" in stated
+    columns.require(~named.is_across | is_served, "commodity2", "needs a curve of its own; give one for each commodity")
 
 
 @final
@@ -79,7 +98,7 @@ class Options(eqx.Module):
         discount: The discount factor to payment. By default it comes from `rate`, or is 1.
         rate: The continuously compounded interest rate, as a fraction a year.
         quantity: The size of the position, in units of the underlying. Only `risk` uses it.
-        curve: Gives every forward, in place of `forward` and `forward2`.
+        curve: Gives every forward, in place of `forward` and `forward2`. A dictionary holds one for each commodity.
         product: `"vanilla"`, `"digital"`, `"spread"`, `"average"`, `"swap"`, `"swaption"`, `"future"`, or an
             `AbstractProduct`. A spread and an average are also told by their terms. A swaption is on the futures of
             the `curve` that last trade from `delivery` to `delivery_end`.
@@ -96,6 +115,10 @@ class Options(eqx.Module):
         last_trade: A future's last trading day, where `delivery` only stands for its month. It takes the place of
             `delivery` under a model whose marks are not on the first days of months.
         last_trade2: The same for the second contract.
+        commodity: Its name in a `JointModel`. Any other model takes no notice of it.
+        commodity2: That of a spread's second leg. By default the first's.
+        ratio: A spread's call pays `(ratio · forward − ratio2 · forward2 − strike)⁺`. By default 1.
+        ratio2: By default 1. Neither can be traced.
 
     Examples:
         >>> options = jaxfwd.Options(expiry=0.5, delivery=0.55, forward=60.0, strike=[55, 65], type=["put", "call"])
@@ -115,7 +138,8 @@ class Options(eqx.Module):
     terms: Terms | None = eqx.field(static=True)
     settlement: Settlement | None = eqx.field(static=True)
     last_trades: LastTrades | None = eqx.field(static=True)
-    shift: float = eqx.field(static=True, repr=False)
+    commodities: Commodities | None = eqx.field(static=True, repr=False)
+    shifts: tuple[float, float] = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -130,7 +154,7 @@ class Options(eqx.Module):
         discount: Numbers | None = None,
         rate: Numbers | None = None,
         quantity: Numbers = 1.0,
-        curve: AbstractCurve | None = None,
+        curve: AbstractCurve | Mapping[str, AbstractCurve] | None = None,
         product: Words | AbstractProduct | Sequence[str | AbstractProduct] | None = None,
         forward2: Numbers | None = None,
         delivery2: Times | None = None,
@@ -143,6 +167,10 @@ class Options(eqx.Module):
         side: Words | None = None,
         last_trade: Times | None = None,
         last_trade2: Times | None = None,
+        commodity: Words | None = None,
+        commodity2: Words | None = None,
+        ratio: Numbers | None = None,
+        ratio2: Numbers | None = None,
     ) -> None:
         given = _as_columns(locals())
         terms = Terms(given) if _FURTHER_TERMS.intersection(given) else None
@@ -152,15 +180,29 @@ class Options(eqx.Module):
             np.abs(years) <= MAX_YEARS, "expiry", f"must be a date or at most {MAX_YEARS} years (not days)", years
         )
         stated = given if curve is None or isinstance(curve, ForBlanks) else {}
-        curve, curve_years = seen_from(curve.curve if isinstance(curve, ForBlanks) else curve, given["valuation_date"])
-        strip = curve if isinstance(curve, FuturesCurve) and curve.lists_futures and not np.any(curve_years) else None
-        given = terms.completed(given, strip) if terms and strip else given
+        curve, curve_years = seen_from(
+            curve.curve if isinstance(curve, ForBlanks) else None if curve is None else as_curve(curve),
+            given["valuation_date"],
+        )
+        self.commodities = named = commodities_in(given)
+        if named is not None and len(named.names) == 1:
+            curve = curve_of(curve, named.names[0]) or curve
+        curves = [
+            None if curve is None else curves_by_row(curve, named.of_leg(leg) if named else None, len(years))
+            for leg in (0, 1)
+        ]
+        has_strip = np.zeros(len(years), bool)
+        for strip, rows in curves[0] or ():
+            if terms and isinstance(strip, FuturesCurve) and strip.lists_futures and not np.any(curve_years):
+                given, has_strip = terms.completed(given, strip, rows), has_strip | rows
+        if named is not None:
+            _check_second_commodity(named, terms, curve, stated)
         first = columns.or_default(given.get("delivery"), years)
         last = columns.or_default(given.get("delivery_end"), first)
         rolls = np.zeros(len(years), dtype=bool)
         second = fixed = None
         if terms is not None:
-            terms.check(given, (first, last), strip is not None)
+            terms.check(given, (first, last), has_strip)
             rolls, has_second = terms.of_underlying(lambda each: each.rolls), terms.first2 >= 0
             _check_contract(np.where(rolls, terms.first2, years), terms.first2, terms.last2, "2")
             if "forward2" in given:
@@ -169,11 +211,13 @@ class Options(eqx.Module):
                 )
             if any(each.name != VANILLA.name for each in terms.products):
                 contract = terms.first2 + curve_years, terms.last2 + curve_years
-                second = immutable(forwards_of(stated.get("forward2"), curve, contract, has_second, "2"))
+                second = immutable(forwards_of(stated.get("forward2"), curves[1], contract, has_second, "2"))
                 fixed = immutable(columns.or_default(given.get("fixed_average"), np.zeros(len(years))))
         _check_contract(np.where(rolls, first, years), first, last)
         contract, needed = (first + curve_years, last + curve_years), (years >= 0) & (first >= 0)
-        forward = forwards_of(stated.get("forward"), curve, contract, needed, "", terms.underlyings() if terms else ())
+        forward = forwards_of(
+            stated.get("forward"), curves[0], contract, needed, "", terms.underlyings() if terms else ()
+        )
 
         strike, quantity = given["strike"], given["quantity"]
         columns.require_finite(strike, "strike")
@@ -195,7 +239,7 @@ class Options(eqx.Module):
         self.forward2, self.fixed_average, self.curve = second, fixed, None if np.any(curve_years) else curve
         self.schedule = Schedule(years, first, last, given["valuation_date"])
         self.terms = None if second is None else terms
-        self.shift = 0.0
+        self.shifts = (0.0, 0.0)
 
     @classmethod
     def from_frame(cls, frame: Frame, **defaults: Times | AbstractCurve | AbstractProduct) -> "Options":
@@ -296,10 +340,11 @@ class Options(eqx.Module):
 
     def underlyings(self) -> tuple[np.ndarray, np.ndarray]:
         """Options with the same dates on the same contracts: one row of each such group, and each row's group."""
+        keys = self.schedule.slice_of, *(self.commodities.number if self.commodities else ())
         if (terms := self.terms) is None:
-            return distinct_rows(self.schedule.slice_of)
+            return distinct_rows(*keys)
         times = (np.nan_to_num(column, nan=-1e9) for column in (terms.first2, terms.last2, terms.start))
-        return distinct_rows(self.schedule.slice_of, *times, terms.calendar, terms.underlying_numbers())
+        return distinct_rows(*keys, *times, *terms.ratios, terms.calendar, terms.underlying_numbers())
 
     def _arguments(self) -> dict[str, Any]:
         xp, terms = namespace(self), self.terms
@@ -308,6 +353,11 @@ class Options(eqx.Module):
         arguments |= {"expiry": self.expiry, "valuation_date": self.valuation_date}
         if self.settlement is not None:
             arguments |= {"exercise": np.where(self.is_american, "a", "e"), "payment_date": self.payment}
+        if (named := self.commodities) is not None:
+            arguments["commodity"] = named.of_leg(0)
+            arguments |= {"commodity2": np.where(named.is_across, named.of_leg(1), "")} if named.is_across.any() else {}
+        if terms is not None and (terms.ratios != 1).any():
+            arguments |= dict(zip(("ratio", "ratio2"), terms.ratios))
         if self.last_trades is not None:
             arguments |= dict(zip(("last_trade", "last_trade2"), self.last_trades.years))
         if terms is not None:
@@ -324,7 +374,7 @@ class Options(eqx.Module):
     def _rebuilt(self, arguments: dict[str, Any], is_call: Any) -> "Options":
         curve: dict[str, Any] = {"curve": ForBlanks(self.curve)} if self.curve and needs_curve(self).any() else {}
         options = Options(**curve | arguments)
-        object.__setattr__(options, "shift", self.shift)
+        object.__setattr__(options, "shifts", self.shifts)
         return eqx.tree_at(lambda options: options.is_call, options, immutable(is_call))
 
     def __getitem__(self, rows: int | slice | Sequence[int] | Series) -> "Options":
@@ -333,7 +383,7 @@ class Options(eqx.Module):
         picked = {name: column[rows] for name, column in self._arguments().items()}
         return self._rebuilt(picked, namespace(self).asarray(self.is_call)[rows])
 
-    def with_forward(self, forward: Numbers | AbstractCurve) -> "Options":
+    def with_forward(self, forward: Numbers | AbstractCurve | Mapping[str, AbstractCurve]) -> "Options":
         """The same options at other prices of their contracts.
 
         Args:
@@ -346,7 +396,7 @@ class Options(eqx.Module):
             >>> print(jaxfwd.Options(expiry=0.5, forward=60.0, strike=55.0).with_forward(63.0).forward)
             [63.]
         """
-        if isinstance(forward, AbstractCurve):
+        if isinstance(forward, AbstractCurve | Mapping):
             return self._rebuilt(self._arguments() | {"curve": forward}, self.is_call)
         if needs_curve(self).any():
             raise InputError("an option here is on more than two futures, so give with_forward a curve")
@@ -380,6 +430,22 @@ def is_plain(options: Options) -> Bool[np.ndarray, " options"]:
     return of_product(options, lambda product: product.is_call_or_put and underlying_of(product) is ONE_FORWARD)
 
 
+def names_of(options: Options, leg: int = 0) -> Names:
+    """The commodity of each option's leg, or a blank."""
+    return np.full(len(options), "") if options.commodities is None else options.commodities.of_leg(leg)
+
+
+def is_across(options: Options) -> Bool[np.ndarray, " options"]:
+    """Whether each is on two commodities."""
+    return np.zeros(len(options), bool) if options.commodities is None else options.commodities.is_across
+
+
+def leg_weights(options: Options) -> Float[np.ndarray, "2 options"]:
+    """The strike is set against the sum of these times the two forwards."""
+    signs = np.stack([np.ones(len(options)), of_underlying(options, lambda each: each.second_weight)])
+    return signs if options.terms is None else signs * options.terms.ratios
+
+
 def own_forwards(options: Options) -> Float[Array | np.ndarray, "legs options"]:
     return namespace(options).stack([options.forward, options.forward2][: len(options.contracts)])
 
@@ -395,7 +461,7 @@ def payoff_of(options: Options) -> Payoff:
     """Of a book of one product. All calls and puts have the same, and so share their programs."""
     if options.terms is None or options.terms.products[0].is_call_or_put:
         return Payoff(VANILLA, options.is_call)
-    in_strike = of_underlying(options, lambda each: options.shift * (1 + each.second_weight))
+    in_strike = np.dot(options.shifts, leg_weights(options))
     return Payoff(options.terms.stacked_product(), options.is_call, in_strike if in_strike.any() else None)  # type: ignore[arg-type]
 
 
@@ -427,7 +493,10 @@ def joined_options(parts: list[Options]) -> Options:
     """One book after another."""
     tables = [{"product": part.product} | part._arguments() for part in parts]
     names = dict.fromkeys(name for table in tables for name in table)
-    blanks = [{name: np.full(len(part), "" if name in WORD_FIELDS else np.nan) for name in names} for part in parts]
+    blanks = [
+        {name: np.full(len(part), "" if name in (*WORD_FIELDS, *NAME_FIELDS) else np.nan) for name in names}
+        for part in parts
+    ]
     whole = {name: np.concatenate([(blank | table)[name] for blank, table in zip(blanks, tables)]) for name in names}
     return max(parts, key=lambda part: bool(needs_curve(part).any()))._rebuilt(
         whole, np.concatenate([part.is_call for part in parts])
@@ -443,7 +512,7 @@ def _as_columns(arguments: dict[str, Any]) -> dict[str, Any]:
     stated = {"expiry": np.nan, "strike": np.nan} | stated if "product" in stated else stated
     for name in sorted({"expiry", "strike", "type", "quantity"}.difference(stated)):
         raise InputError(f"{name} is needed, and must not be None")
-    given |= {name: np.asarray(stated[name]) for name in WORD_FIELDS if name in stated}
+    given |= {name: np.asarray(stated[name]) for name in (*WORD_FIELDS, *NAME_FIELDS) if name in stated}
     given |= {name: floats(stated[name], name) for name in NUMBER_FIELDS if name in stated}
     times = {name: stated[name] for name in TIME_FIELDS if name in stated}
     shaped = {

@@ -1,6 +1,7 @@
 """Market quotes on options, as volatilities, and which of them say anything."""
 
 import copy
+import itertools
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +11,16 @@ from jaxfwd.market import columns
 from jaxfwd.market.baskets import lowest_prices
 from jaxfwd.market.curves import AbstractCurve
 from jaxfwd.market.frames import arguments_in, as_frame
-from jaxfwd.market.options import Options, as_european, joined_options, of_underlying, payoff_of, products_in, quoted_in
+from jaxfwd.market.options import (
+    Options,
+    as_european,
+    joined_options,
+    names_of,
+    of_underlying,
+    payoff_of,
+    products_in,
+    quoted_in,
+)
 from jaxfwd.market.products.calls_and_puts import SpreadOption
 from jaxfwd.market.products.product import (
     AbstractProduct,
@@ -29,6 +39,7 @@ from jaxfwd.runtime.arrays import floats
 if TYPE_CHECKING:
     import polars as pl
 
+_COLUMNS = ("price", "market_vol", "is_normal", "bid_vol", "ask_vol", "weight", "set_aside")
 QUOTE_FIELDS = ("price", "implied_vol", "normal_vol", "bid", "ask", "weight")
 _MIN_VOL, MAX_VOL = 1e-3, 10.0
 WILD = "wild: far off the rest of its smile"
@@ -248,7 +259,9 @@ class Quotes:
         has_outer_twin = np.bincount(twin, ~in_the_money & has_vol)[twin] > 0
         self._mark(has_vol & in_the_money & has_outer_twin, "in-the-money twin of another quote")
         facts = self._time_value(), _distances(options, self.market_vol, self.is_normal)
-        for product, own in products_in(options):
+        commodity = distinct_rows(names_of(options), names_of(options, 1))[1]
+        for (product, rows), number in itertools.product(products_in(options), np.unique(commodity)):
+            own = rows & (commodity == number)
             for reason, poor in underlying_of(product).uninformative(Quoted(*facts, _tick(self.price[own]))).items():
                 self._mark(own & has_vol & poor, reason)
         smile = options.underlyings()[1]
@@ -285,6 +298,15 @@ def joined(parts: list[Quotes]) -> Quotes:
         return parts[0]
     whole = copy.copy(parts[0])
     whole.options = joined_options([part.options for part in parts])
-    for name in ("price", "market_vol", "is_normal", "bid_vol", "ask_vol", "weight", "set_aside"):
+    for name in _COLUMNS:
         setattr(whole, name, np.concatenate([getattr(part, name) for part in parts]))
     return whole
+
+
+def some_quotes(quotes: Quotes, rows: np.ndarray, options: Options) -> Quotes:
+    """Those `rows`, whose `options` these are, each as it was screened."""
+    part = copy.copy(quotes)
+    part.options = options
+    for name in _COLUMNS:
+        setattr(part, name, getattr(quotes, name)[rows])
+    return part

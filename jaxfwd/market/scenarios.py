@@ -1,28 +1,29 @@
 """The forwards of one book in many scenarios, held contract by contract so that a large book takes little memory."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfwd.market import columns
+from jaxfwd.market.commodities import CommodityCurves, Names, as_curve, curves_by_row
 from jaxfwd.market.curves import AbstractCurve, FuturesCurve
 from jaxfwd.market.forwards import ForBlanks, read_off, seen_from
-from jaxfwd.market.options import Options, needs_curve, of_underlying, own_forwards, with_terms
+from jaxfwd.market.options import Options, names_of, needs_curve, of_underlying, own_forwards, with_terms
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.market.underlyings import UNDERLYINGS
 from jaxfwd.runtime.annotations import Matrix, Number
-from jaxfwd.runtime.arrays import floats, is_traced, namespace
+from jaxfwd.runtime.arrays import floats, is_traced, namespace, with_static
+from jaxfwd.runtime.chunks import take
 
 Rows = Int[np.ndarray, " rows"]
 Years = Float[np.ndarray, " contracts"]
 Prices = Float[Array | np.ndarray, "scenarios contracts"]
-# From the years to the first and last days of some contracts, what each one's price is multiplied by.
-Growth = Callable[[Years, Years], Prices]
+# From the years to the first and last days of contracts, and their commodities, what each price is multiplied by.
+Growth = Callable[[Years, Years, Names], Prices]
 
 
 class Scenarios(NamedTuple):
@@ -65,32 +66,35 @@ class _Contracts(NamedTuple):
     last_trade: Years
     today: np.ndarray
     underlying: np.ndarray
+    commodity: Names
     column: Int[np.ndarray, "legs options"]
 
-    def on(self, curve: AbstractCurve, prices: Float[Array | np.ndarray, "pillars scenarios"] | None = None) -> Prices:
-        """With `prices` in place of those of a curve of futures."""
+    def on(self, curve: AbstractCurve) -> Prices:
+        """The prices of a curve of futures may have a further axis, for the scenarios."""
         seen, years = seen_from(curve, self.today)
-        seen = seen if prices is None else eqx.tree_at(lambda each: each.price, seen, prices)
         underlyings = [(each, self.underlying == name) for name, each in UNDERLYINGS.items()]
-        found = read_off(seen, self.first + years, self.last + years, underlyings)  # type: ignore[arg-type]
-        return found.reshape(len(self.first), -1).T
+        curves = curves_by_row(seen, self.commodity, len(self.first))
+        return read_off(curves, self.first + years, self.last + years, underlyings).reshape(len(self.first), -1).T
 
 
 def _contracts(options: Options) -> _Contracts:
-    legs = len(options.contracts)
-    first, last = np.concatenate(options.contracts, axis=1)
+    legs, (first, last) = len(options.contracts), np.concatenate(options.contracts, axis=1)
     trades = np.full((2, len(options)), np.nan) if options.last_trades is None else options.last_trades.years
-    own = of_underlying(options, lambda each: each.name if each.reads_curve else "")
-    fields = (
-        first,
-        last,
-        trades[:legs].ravel(),
-        np.tile(options.valuation_date, legs),
-        np.append(own, [""] * (len(first) - len(own))),
+    times, today = (first, last, trades[:legs].ravel()), np.tile(options.valuation_date, legs)
+    underlying = np.tile(of_underlying(options, lambda each: each.name if each.reads_curve else ""), legs)
+    names = np.concatenate([names_of(options, leg) for leg in range(legs)])
+    members, column = distinct_rows(*np.nan_to_num(times, nan=-1e9), today.astype(np.int64), underlying, names)
+    return _Contracts._make(
+        [*(field[members] for field in (*times, today, underlying, names)), column.reshape(legs, -1)]
     )
-    times = (np.nan_to_num(years, nan=-1e9) for years in fields[:3])
-    members, column = distinct_rows(*times, fields[3].astype(np.int64), fields[4])
-    return _Contracts(*(field[members] for field in fields), column.reshape(legs, -1))  # type: ignore[call-arg, arg-type]
+
+
+def _is_of_futures(curve: AbstractCurve | None) -> bool:
+    return (
+        all(map(_is_of_futures, curve.curves))
+        if isinstance(curve, CommodityCurves)
+        else isinstance(curve, FuturesCurve)
+    )
 
 
 def as_it_stands(options: Options) -> Scenarios:
@@ -101,10 +105,9 @@ def as_it_stands(options: Options) -> Scenarios:
 def _on_curves(options: Options, curves: Sequence[AbstractCurve]) -> Scenarios:
     contracts, parts = _contracts(options), []
     for _, group in itertools.groupby(curves, jax.tree.structure):
-        if isinstance((alike := list(group))[0], FuturesCurve):
-            parts.append(contracts.on(alike[0], namespace(alike).stack([each.price for each in alike], axis=1)))  # type: ignore[attr-defined]
-        else:
-            parts += [contracts.on(each) for each in alike]
+        if _is_of_futures((alike := list(group))[0]):
+            alike = [jax.tree.map(lambda *prices: namespace(prices).stack(prices, axis=1), *alike)]
+        parts += [contracts.on(each) for each in alike]
     prices, needed = (xp := namespace(parts)).concatenate(parts), contracts.first >= 0
     if not is_traced(prices):
         # Only rows that have expired may lack a price, and this names any other.
@@ -115,11 +118,13 @@ def _on_curves(options: Options, curves: Sequence[AbstractCurve]) -> Scenarios:
     )
 
 
-def stated(options: Options, forwards: Matrix | Sequence[Number | AbstractCurve]) -> Scenarios:
+def stated(
+    options: Options, forwards: Matrix | Sequence[Number | AbstractCurve | Mapping[str, AbstractCurve]]
+) -> Scenarios:
     """For each scenario a curve, or one forward for all, or one for each option."""
-    is_curve = [] if hasattr(forwards, "shape") else [isinstance(each, AbstractCurve) for each in forwards]
+    is_curve = [] if hasattr(forwards, "shape") else [isinstance(each, AbstractCurve | Mapping) for each in forwards]
     if is_curve and all(is_curve):
-        return _on_curves(options, list(forwards))  # type: ignore[arg-type]
+        return _on_curves(options, [*map(as_curve, forwards)])  # type: ignore[arg-type]
     own, count = as_it_stands(options), len(options)
     if getattr(forwards, "shape", ())[1:] == (count,) and not needs_curve(options).any():
         prices = floats(forwards, "forwards")
@@ -139,15 +144,22 @@ def grown(options: Options, growth: Growth) -> Scenarios:
     """A contract that a curve of futures covers moves with its pillars, and any other by itself."""
     contracts, curve = _contracts(options), options.curve
     first, last = (np.nan_to_num(columns.or_default(contracts.last_trade, each)) for each in contracts[:2])
-    factors = growth(first, last)
-    if not isinstance(curve, FuturesCurve):
+    factors = growth(first, last, contracts.commodity)
+    if curve is None or not _is_of_futures(curve):
         return Scenarios(factors, contracts.column, own_forwards(options), [curve] * len(factors))
-    prices = np.asarray(curve.price) * growth(np.array(curve.delivery), np.array(curve.delivery_end))
+
+    def moved(name: str, own: FuturesCurve) -> FuturesCurve:
+        by_pillar = growth(np.array(own.delivery), np.array(own.delivery_end), np.full(len(own.delivery), name))
+        return with_static(own, price=(np.asarray(own.price) * by_pillar).T)
+
+    whole: AbstractCurve
+    if isinstance(curve, CommodityCurves):
+        whole = CommodityCurves(curve.names, tuple(map(moved, curve.names, curve.curves)))  # type: ignore[arg-type]
+    else:
+        whole = moved(contracts.commodity[0], curve)  # type: ignore[arg-type]
     with np.errstate(divide="ignore", invalid="ignore"):
-        with_curve = contracts.on(curve, prices.T) / contracts.on(curve)
-    curves = [
-        eqx.tree_at(lambda each: each.price, curve, row) if needs_curve(options).any() else None for row in prices
-    ]
+        with_curve = contracts.on(whole) / contracts.on(curve)
+    curves = [take(whole, np.s_[:, number]) for number in range(len(factors))]
     return Scenarios(
         np.where(np.isfinite(with_curve), with_curve, factors), contracts.column, own_forwards(options), curves
     )

@@ -19,7 +19,8 @@ class Delivery(NamedTuple):
     """Delivery days: the first is `lag` years after expiry, and `days` of them follow `spacing` apart.
 
     `months` holds each day's calendar month, padded at the end. `day` is the first one's number, in days since 1970,
-    and `today` that of the valuation date. The years are the calendar's.
+    and `today` that of the valuation date. The years are the calendar's. Under a model with `others`, `commodity`
+    counts those from 1.
     """
 
     lag: Any
@@ -28,6 +29,7 @@ class Delivery(NamedTuple):
     months: Any
     day: Any
     today: Any
+    commodity: Any = None
 
 
 def distinct_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

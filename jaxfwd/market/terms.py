@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from jaxfwd.errors import InputError
 from jaxfwd.market import columns
 from jaxfwd.market.curves import SAME_DAY, FuturesCurve
 from jaxfwd.market.products.column import products_of
@@ -13,6 +14,9 @@ from jaxfwd.market.products.product import AbstractProduct, underlying_of
 from jaxfwd.market.schedule import ByContent
 from jaxfwd.market.underlyings import ONE_FORWARD, UNDERLYINGS
 from jaxfwd.market.underlyings.underlying import Column, Given, Rows, Underlying
+from jaxfwd.runtime.arrays import is_traced
+
+_RATIOS = ("ratio", "ratio2")
 
 
 class Terms(ByContent):
@@ -26,6 +30,9 @@ class Terms(ByContent):
         self.first2 = given.get("delivery2", blank)
         self.last2 = columns.or_default(given.get("delivery_end2"), self.first2)
         self.start = given.get("average_start", blank)
+        if is_traced(ratios := [given.get(name, blank) for name in _RATIOS]):
+            raise InputError("ratio and ratio2 must be concrete, since they group the options")
+        self.ratios = np.nan_to_num(np.array(ratios, float), nan=1, posinf=0)
         evident = {name: each.is_evident(self) | (each is ONE_FORWARD) for name, each in UNDERLYINGS.items()}
         self.products, self._codes = products_of(given.get("product", np.full(len(blank), "")), evident)
         self.product = self.of_product(lambda product: product.name)
@@ -36,7 +43,16 @@ class Terms(ByContent):
         # A class that is defined again keeps its name.
         numbers, structure = jax.tree.flatten(self.products)
         classes = np.array(repr((structure, [id(type(each)) for each in self.products])))
-        return classes, np.array(numbers, float), self._codes, self.first2, self.last2, self.start, self.calendar
+        return (
+            classes,
+            np.array(numbers, float),
+            self._codes,
+            self.first2,
+            self.last2,
+            self.start,
+            self.calendar,
+            self.ratios,
+        )
 
     def of_product(self, fact: Callable[[AbstractProduct], object]) -> np.ndarray:
         facts = [fact(product) for product in self.products]
@@ -80,17 +96,21 @@ class Terms(ByContent):
             given = given | underlying.with_defaults(self, rows, given) if rows.any() else given
         return given
 
-    def completed(self, given: Given, curve: FuturesCurve) -> Given:
+    def completed(self, given: Given, curve: FuturesCurve, served: Rows) -> Given:
         """With the contracts that a strip of futures supplies."""
         for underlying, rows in self.underlyings():
-            given = given | underlying.complete(self, rows, given, curve)
+            given = given | underlying.complete(self, rows & served, given, curve)
             self.first2 = given.get("delivery2", self.first2)
         self.last2 = columns.or_default(self.last2, self.first2)
         return given
 
-    def check(self, given: Given, contract: tuple[Column, Column], has_strip: bool) -> None:
+    def check(self, given: Given, contract: tuple[Column, Column], has_strip: Rows) -> None:
         nouns = " or ".join(each.noun for each in UNDERLYINGS.values() if each.has_second_contract)
         is_allowed = np.isnan(self.first2) | self.of_underlying(lambda each: each.has_second_contract)
         columns.require(is_allowed, "delivery2", f"applies only to {nouns}; clear it")
+        is_spread = self.of_underlying(lambda each: bool(each.second_weight))
+        for name, ratio in zip(_RATIOS, self.ratios):
+            columns.require((ratio == 1) | is_spread, name, "applies only to a spread; clear it")
+            columns.require(ratio > 0, name, "must be a positive number", given.get(name))
         for underlying, rows in self.underlyings():
             underlying.check(self, rows, given, contract, has_strip)

@@ -24,6 +24,8 @@ _EXOTIC = (
     r"|extend[ai]ble|cancell?able|callable|autocall\w*|forward start\w*|parisian|shout|capped|leveraged|exotics?"
     r"|variance|crack|spark|dark|crush|heat rate|gap"
 )
+# Spreads across two commodities.
+MARGINS = r"(?i)\b(cracks?|spark|dark|crush|heat[ _-]?rate)\b"
 # Several options. A desk may well give this name to each of their rows, but not as the row's own product.
 _STRATEGY = (
     r"straddles?|strangles?|collars?|fences?|butterfl\w+|fly|condors?|seagulls?|risk ?reversals?|(three|3) ?ways?"
@@ -42,10 +44,10 @@ _COMMODITIES = (
 )
 # These are searched for in a header without its spaces and signs.
 _FURTHER_TERM = re.compile(
-    r"knock|barrier|rebate|trigger|touch|lookback|quanto|gearing|leverage|participation|heatrate|bermud|cliquet"
+    r"knock|barrier|rebate|trigger|touch|lookback|quanto|gearing|leverage|participation|bermud|cliquet"
     r"|^(k[io]|cap|floor)(level|price|strike|type)?$|^(is)?(asian|digital|binary|exotic)(flag)?$|payout|^cashamount$"
-    r"|^(strike|strikeprice|k|expiry|type|quantity|qty|commodity)[2-4]$|^(second|upper|lower|high|low|call|put)strike$"
-    r"|^(contract|delivery|forward|leg)[34]$|^ratio[12]?$|^exercise(dates|schedule)$"
+    r"|^(strike|strikeprice|k|expiry|type|quantity|qty)[2-4]$|^(second|upper|lower|high|low|call|put)strike$"
+    r"|^(contract|delivery|forward|leg|commodity|ratio)[34]$|^exercise(dates|schedule)$"
     r"|^(averag(e|ing)|avg|fixings?|asian)(period|window|dates?|days|freq\w*|method|type|count|start\w*|from)?$"
 )
 _NOT_A_TERM = {"average", "avg"}
@@ -95,5 +97,5 @@ def is_further_term(header: str) -> bool:
 
 def is_filled(header: str, cell: str) -> bool:
     """A zero or a no leaves the contract as it is, and so does a ratio of 1."""
-    neutral = r"1(\.0*)?|100 ?%" if re.search("ratio|gearing|leverage|participation", header, re.I) else r"0([.,]0*)?"
+    neutral = r"1(\.0*)?|100 ?%" if re.search("gearing|leverage|participation", header, re.I) else r"0([.,]0*)?"
     return not re.fullmatch(rf"{neutral}|[-–—]*|n|no|nein|false|f|none|null|nan?|nat|n/a|<na>", cell.strip(), re.I)

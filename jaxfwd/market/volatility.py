@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxfwd.market import american, bachelier, black, flat_average
 from jaxfwd.market.baskets import baskets_in, contract_prices, in_book_order, lowest_prices, open_and_known
-from jaxfwd.market.options import Options, of_product, of_underlying, quoted_in
+from jaxfwd.market.options import Options, leg_weights, of_product, quoted_in
 from jaxfwd.market.products.product import prices_early_exercise
 from jaxfwd.market.result import Result
 from jaxfwd.runtime.annotations import Numbers
@@ -29,8 +29,8 @@ def underlying(options: Options) -> Any:
     xp = namespace(options)
     if options.forward2 is None:
         return xp.asarray(options.forward)
-    second = xp.asarray(options.forward2) * of_underlying(options, lambda each: each.second_weight)
-    return sum(open_and_known(options), second)
+    first, second = leg_weights(options)
+    return first * sum(open_and_known(options)) + second * xp.asarray(options.forward2)
 
 
 class FlatTerms(NamedTuple):

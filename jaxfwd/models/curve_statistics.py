@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.schedule import Delivery
-from jaxfwd.models.model import Exposure, Model, exposure_of, loadings_at
+from jaxfwd.models.model import Exposure, Model, exposure_of, loadings_at, price_jumps_at
 
 
 def return_covariance(
@@ -15,17 +15,16 @@ def return_covariance(
     lags: Float[Array, " lags"],
     months: Int[Array, " lags"],
     today: Float[Array, ""],
+    commodities: Int[Array, " lags"] | None = None,
 ) -> Float[Array, "lags lags"]:
     """The covariance a year of the log returns at these times to delivery, with `Y = state` and price jumps counted."""
 
-    def delivered(lag: Array, month: Array) -> Exposure:
-        return exposure_of(model, Delivery(lag, 0.0, 1, month[None], today + lag * DAYS_A_YEAR, today))
+    def delivered(lag: Array, month: Array, commodity: Array | None) -> Exposure:
+        return exposure_of(model, Delivery(lag, 0.0, 1, month[None], today + lag * DAYS_A_YEAR, today, commodity))
 
-    exposure = jax.vmap(delivered)(lags, months)
-    loadings = loadings_at(model, exposure, jnp.zeros(()))
-    return (
-        loadings @ state @ loadings.T + (exposure.jumps * model.covariance.price_jump_rates(state)) @ exposure.jumps.T
-    )
+    exposure = jax.vmap(delivered)(lags, months, commodities)
+    loadings, jumps = (part(model, exposure, jnp.zeros(())) for part in (loadings_at, price_jumps_at))
+    return loadings @ state @ loadings.T + (jumps * model.covariance.price_jump_rates(state)) @ jumps.T
 
 
 def correlation_of(covariance: Float[Array, "lags lags"]) -> Float[Array, "lags lags"]:

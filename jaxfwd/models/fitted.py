@@ -12,6 +12,9 @@ from jaxfwd.market.dates import as_dates, increasing_dates
 from jaxfwd.runtime.annotations import Date, Dates, Number, Vector
 from jaxfwd.runtime.arrays import floats
 
+# What fixed the correlation of two commodities, if nothing did.
+GUESS = "a guess"
+
 
 def _one_date(date: Date, name: str) -> datetime.date:
     day = as_dates(date, name)
@@ -75,6 +78,7 @@ class Fitted:
         last_expiry: The latest expiry of any quote.
         last_delivery: The last day on which a quoted contract delivers.
         refit: What `calibrate` leaves for `marks_only`.
+        commodities: For a `JointModel`, the record of each.
 
     Examples:
         >>> jaxfwd.Fitted("2026-01-15", correlation="history").date
@@ -87,6 +91,7 @@ class Fitted:
     last_expiry: datetime.date | None = dataclasses.field(compare=False)
     last_delivery: datetime.date | None = dataclasses.field(compare=False)
     refit: RefitMemory | None = dataclasses.field(compare=False, repr=False)
+    commodities: dict[str, "Fitted"] = dataclasses.field(compare=False, repr=False)
 
     def __init__(
         self,
@@ -96,6 +101,7 @@ class Fitted:
         last_expiry: Date | None = None,
         last_delivery: Date | None = None,
         refit: RefitMemory | None = None,
+        commodities: Mapping[str, "Fitted"] | None = None,
     ) -> None:
         if not isinstance(refit, RefitMemory | None):
             raise InputError("refit must be that of another fit, or None")
@@ -106,4 +112,5 @@ class Fitted:
             last_expiry=None if last_expiry is None else _one_date(last_expiry, "last_expiry"),
             last_delivery=None if last_delivery is None else _one_date(last_delivery, "last_delivery"),
             refit=refit,
+            commodities=dict(commodities or {}),
         )

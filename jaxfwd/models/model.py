@@ -4,6 +4,7 @@ import functools
 from typing import Literal, NamedTuple, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -15,13 +16,14 @@ from jaxfwd.market.shift import checked_shift
 from jaxfwd.models.clock import Clock, elapsed
 from jaxfwd.models.covariance import AbstractCovariance
 from jaxfwd.models.fitted import Fitted
-from jaxfwd.models.loadings import AbstractLoadings, Scalar
+from jaxfwd.models.loadings import AbstractLoadings, Basis, Scalar
 from jaxfwd.models.marks import Marks
 from jaxfwd.models.standard_form import standard_form
 from jaxfwd.models.subclasses import checked_covariance, checked_loadings
 from jaxfwd.runtime import checks
 from jaxfwd.runtime.annotations import Matrix, Number
 from jaxfwd.runtime.naming import is_user_code
+from jaxfwd.runtime.sums import total
 
 Drift = Literal["martingale", "fixed_lag"]
 
@@ -30,7 +32,7 @@ class Exposure(NamedTuple):
     """A contract's loading coefficients and price jumps at expiry, averaged over its delivery days."""
 
     coefficients: Float[Array, "factors terms"]
-    jumps: Float[Array, " streams"]
+    jumps: Float[Array, " jumps"]
 
 
 @final
@@ -63,6 +65,8 @@ class Model(eqx.Module):
     fitted: Fitted | None = eqx.field(static=True)
     clock: Clock | None
     shift: float = eqx.field(static=True)
+    # Further commodities of a joint model, for a product on several. A `Delivery` says which it is of.
+    others: tuple["Model", ...] = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -98,6 +102,7 @@ class Model(eqx.Module):
         self.fitted = fitted
         self.clock = clock
         self.shift = checked_shift(shift)
+        self.others = ()
 
 
 def _check_marks(marks: Marks, covariance: AbstractCovariance) -> None:
@@ -118,14 +123,23 @@ def _check_marked_jump(index: int, price_jump: np.ndarray, marks: np.ndarray) ->
 
 
 def exposure_of(model: Model, delivery: Delivery) -> Exposure:
+    """With `others`, each commodity's terms and streams lie end to end, and all but the contract's are zero."""
+    if not model.others:
+        return _own_exposure(model, model.clock, delivery)
+    own = 0 if delivery.commodity is None else delivery.commodity
+    parts = [_own_exposure(each, model.clock, delivery) for each in (model, *model.others)]
+    return jax.tree.map(lambda *each: jnp.concatenate([(own == at) * part for at, part in enumerate(each)], -1), *parts)
+
+
+def _own_exposure(model: Model, clock: Clock | None, delivery: Delivery) -> Exposure:
     sizes, decays = model.covariance.price_jumps()
 
     days = jnp.arange(len(delivery.months))
     offsets = jnp.minimum(days, delivery.days - 1) * delivery.spacing
     lags = delivery.lag + offsets
-    if model.clock is not None:
+    if clock is not None:
         first = (delivery.day - delivery.today) / DAYS_A_YEAR
-        times = elapsed(model.clock, delivery.today, first + jnp.append(-delivery.lag, offsets))
+        times = elapsed(clock, delivery.today, first + jnp.append(-delivery.lag, offsets))
         lags = times[1:] - times[0]
     weights = (days < delivery.days).astype(float) / delivery.days
     season = (
@@ -140,14 +154,37 @@ def exposure_of(model: Model, delivery: Delivery) -> Exposure:
     return Exposure(model.loadings.mean_coefficients(lags, season * scales * weights), jumps)
 
 
+@final
+class _Bases(eqx.Module):
+    bases: tuple[Basis, ...]
+    factors: int = eqx.field(static=True)
+
+    def __call__(self, time: Scalar) -> Float[Array, "factors terms"]:
+        return jnp.concatenate([jnp.ones((self.factors, 1)) * basis(time) for basis in self.bases], axis=1)
+
+
+def basis_of(model: Model) -> Basis:
+    bases = tuple(each.loadings.basis_function() for each in (model, *model.others))
+    return _Bases(bases, model.covariance.factors) if model.others else bases[0]
+
+
+def price_decays_of(model: Model) -> Float[Array, " jumps"]:
+    return jnp.concatenate([each.covariance.price_jumps()[1] for each in (model, *model.others)])
+
+
+def by_stream(jumps: Float[Array, "*legs jumps"], streams: int) -> Float[Array, "*legs streams"]:
+    """The sum over the commodities, whose streams lie end to end."""
+    return jumps if jumps.shape[-1] == streams else total(jnp.split(jumps, jumps.shape[-1] // streams, axis=-1))
+
+
 def loadings_at(model: Model, exposure: Exposure, time: Scalar) -> Float[Array, "*legs factors"]:
     """`ℓ` of the contract, `time` years before expiry."""
-    return jnp.sum(exposure.coefficients * model.loadings.basis(time), axis=-1)
+    return jnp.sum(exposure.coefficients * basis_of(model)(time), axis=-1)
 
 
 def price_jumps_at(model: Model, exposure: Exposure, time: Scalar) -> Float[Array, "*legs streams"]:
     """`η` of the contract, `time` years before expiry."""
-    return exposure.jumps * jnp.exp(-model.covariance.price_jumps()[1] * time)
+    return by_stream(exposure.jumps * jnp.exp(-price_decays_of(model) * time), len(model.covariance.streams))
 
 
 def scaled(model: Model, factor: Number) -> Model:
@@ -163,11 +200,3 @@ def scaled(model: Model, factor: Number) -> Model:
 
 def in_standard_form(model: Model) -> Model:
     return eqx.tree_at(lambda model: model.covariance, model, standard_form(model.covariance))
-
-
-def with_scaled_loadings(model: Model, factor: float) -> Model:
-    """For the loadings that a file can hold. Price jumps stay as they are."""
-    linear = [name for name in ("level", "amplitude", "weights") if hasattr(model.loadings, name)]
-    return eqx.tree_at(
-        lambda each: [getattr(each.loadings, name) for name in linear], model, replace_fn=lambda leaf: factor * leaf
-    )

@@ -124,7 +124,7 @@ def spread_envelope_of(
     envelope = Envelope(jnp.ones_like(target), target, whole, gap, rough.tail_rate[2], rough.jump_size[2])
     deviation, jumps = jnp.sqrt(jnp.minimum(rough.variance[0], 1)), jnp.array(bool(model.covariance.streams))
     is_fixed = [stream.law == "fixed" for stream in model.covariance.streams]
-    oscillates = jnp.any(jnp.array(is_fixed, bool) & (legs.jumps[0] != legs.jumps[1]))
+    oscillates = jnp.any(jnp.resize(jnp.array(is_fixed, bool), legs.jumps.shape[1:]) & (legs.jumps[0] != legs.jumps[1]))
     return SpreadEnvelope(envelope, shear, ratio, size, deviation, jumps, oscillates, has_strikes), rough.means[0]
 
 

@@ -8,17 +8,17 @@ from matplotlib.figure import Figure
 
 from jaxfwd.book.curve import deliveries_covered, variance_and_correlation, variance_paths
 from jaxfwd.book.valuation import price
-from jaxfwd.fitting.fit import Fit
+from jaxfwd.fitting.fit import Fit, sole_model
 from jaxfwd.fitting.probes import MONTH, Months
 from jaxfwd.fitting.seasons import MONTHS_BEYOND
 from jaxfwd.fitting.spread_ratios import SpreadRatios
 from jaxfwd.fitting.timing import TOLERANCE, theta_ratio, timing_options
 from jaxfwd.market.volatility import implied_vol
-from jaxfwd.models.calendar import with_static
 from jaxfwd.models.clock import Clock
 from jaxfwd.models.marks import Marks
 from jaxfwd.models.model import Model
 from jaxfwd.report.plots import MODEL, WIDTH, plain
+from jaxfwd.runtime.arrays import with_static
 from jaxfwd.runtime.programs import precompile
 
 _PERIODS = {1: "month", 3: "quarter", 6: "season", 12: "year"}
@@ -27,7 +27,7 @@ _CLOSE_UP_DAYS = 91
 
 def _curve(fit: Fit) -> tuple[np.ndarray, ...]:
     lags, months = deliveries_covered(fit.quotes.options.schedule)
-    return lags, *variance_and_correlation(fit.model, fit.quotes.options.schedule, lags, months)
+    return lags, *variance_and_correlation(sole_model(fit), fit.quotes.options.schedule, lags, months)
 
 
 def _paths(model: Model, spreads: SpreadRatios) -> tuple[np.ndarray, np.ndarray]:
@@ -36,7 +36,7 @@ def _paths(model: Model, spreads: SpreadRatios) -> tuple[np.ndarray, np.ndarray]
 
 def start_compiling(fit: Fit) -> None:
     """The programs behind these pictures, while others are drawn."""
-    precompile(lambda: (_curve(fit), fit.model_spreads and _paths(fit.model, fit.model_spreads)))
+    precompile(lambda: (_curve(fit), fit.model_spreads and _paths(sole_model(fit), fit.model_spreads)))
 
 
 def plot_curve(fit: Fit) -> Figure:

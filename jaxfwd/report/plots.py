@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxfwd.fitting.fit import Fit
+from jaxfwd.fitting.fit import Fit, sole_model
 from jaxfwd.market.dates import date_after
 from jaxfwd.market.options import Options, of_underlying
 from jaxfwd.market.quotes import Quotes, smile_quotes
@@ -43,7 +43,7 @@ def contract_name(options: Options, leg: int, row: int) -> str:
 
 def in_shifted_terms(fit: Fit) -> tuple[Quotes, np.ndarray]:
     """The quotes and the model's volatilities as the fit compared them."""
-    quotes = shifted_quotes(fit.quotes, fit.model.shift)
+    quotes = shifted_quotes(fit.quotes, sole_model(fit).shift)
     return quotes, converted_vols(fit.model_vol, fit.quotes, quotes)
 
 
@@ -130,7 +130,9 @@ def plot_term_structure(fit: Fit) -> Figure:
     figure = Figure((WIDTH, 3.4))
     figure.subplots_adjust(0.07, 0.15, 0.98, 0.96)
     axes = plain(
-        figure.add_subplot(), "Years to expiry", f"At-the-money {'shifted ' * bool(fit.model.shift)}volatility (%)"
+        figure.add_subplot(),
+        "Years to expiry",
+        f"At-the-money {'shifted ' * bool(sole_model(fit).shift)}volatility (%)",
     )
     style = "-" if len(np.unique(market.expiry)) == len(market.expiry) > 1 else "_"
     axes.plot(model.expiry, 100 * model.vol, style, markersize=14, markeredgewidth=1.6, color=MODEL, label="model")

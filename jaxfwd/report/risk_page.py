@@ -39,7 +39,7 @@ def _name(rung: Summary) -> str:
     legs = [
         " to ".join(when(key + leg) for key in ("delivery", "delivery_end") if key + leg in rung) for leg in ("", "2")
     ]
-    return " less ".join(filter(None, legs))
+    return f"{rung.get('commodity', '')} {' less '.join(filter(None, legs))}".strip()
 
 
 def _bars(labels: Sequence[str], heights: Sequence[float], unit: str) -> Figure:

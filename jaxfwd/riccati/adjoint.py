@@ -112,8 +112,13 @@ def _through_forcings(problem: Problem, ends: tuple[Array, ...], to_forcings: Py
 
     growth = jax.jvp(problem.dynamics.covariance.compensators, (forcings.jumps,), (jnp.ones_like(forcings.jumps),))[1]
     to_jumps = (to_forcings.jumps + to_forcings.compensators * growth[..., None]) * z
-    to_sizes = over_stages(jnp.exp(-time_dependence.price_decays * times[:, None, None]), to_jumps)
-    to_decays = _summed(over_stages(-times[:, None, None] * forcings.jumps, to_jumps), 0)
+    fading, commodities = (
+        jnp.exp(-time_dependence.price_decays * times[:, None, None]),
+        exposure.jumps.size // max(forcings.jumps[0].size, 1),
+    )
+    to_jumps = jax.tree.map(lambda part: jnp.concatenate([part] * max(commodities, 1), axis=2), to_jumps)
+    to_sizes = over_stages(fading, to_jumps)
+    to_decays = _summed(over_stages(-times[:, None, None] * fading * exposure.jumps, to_jumps), 0)
     return to_rates, to_decays, to_coefficients, to_sizes, to_z
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxfwd.models.covariance import Diffusion
 from jaxfwd.models.loadings import Basis
-from jaxfwd.models.model import Exposure, Model
+from jaxfwd.models.model import Exposure, Model, basis_of, price_decays_of
 from jaxfwd.models.stream import Law, Matrix
 from jaxfwd.models.symmetric import symmetrised
 from jaxfwd.runtime.split_complex import SplitComplex
@@ -70,7 +70,7 @@ class TimeDependence(eqx.Module):
     """How a contract's exposure changes with the time to expiry."""
 
     basis: Basis
-    price_decays: Float[Array, " streams"]
+    price_decays: Float[Array, " jumps"]
     is_fixed_lag: bool = eqx.field(static=True)
 
 
@@ -124,8 +124,8 @@ def dynamics_of(model: Model, noise: Diffusion | None, whitening: Whitening) -> 
     return Dynamics(
         Covariance(drift, whitening.of_covariance(process.steady_inflow()), whitened, streams),
         TimeDependence(
-            jax.tree.map(jnp.asarray, model.loadings.basis_function()),
-            process.price_jumps()[1],
+            jax.tree.map(jnp.asarray, basis_of(model)),
+            price_decays_of(model),
             model.drift == "fixed_lag",
         ),
         whitening.of_covariance(process.initial),

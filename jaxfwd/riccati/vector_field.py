@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from jaxfwd.models.model import by_stream
 from jaxfwd.models.stream import Matrix
 from jaxfwd.riccati.problem import Covariance, Noise, Problem, Stream
 from jaxfwd.riccati.state import State
@@ -41,7 +42,8 @@ def forcing_at(problem: Problem, time: Float[Array, ""]) -> Forcing:
         own = contracted(jnp.moveaxis(exposure.coefficients, -1, 0), time_dependence.basis(time).T)
         return contracted(own.T[..., None], problem.whitening.root)
 
-    jumps = exposure.jumps * jnp.exp(-time_dependence.price_decays * time)
+    streams = len(problem.dynamics.covariance.streams)
+    jumps = by_stream(exposure.jumps * jnp.exp(-time_dependence.price_decays * time), streams)
     lagged = loadings(jnp.zeros_like(time)) if time_dependence.is_fixed_lag else None
     return Forcing(loadings(time), lagged, jumps, problem.dynamics.covariance.compensators(jumps))
 

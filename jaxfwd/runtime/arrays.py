@@ -1,10 +1,12 @@
 """Telling concrete arrays from traced ones, and storing either without loss."""
 
+import copy
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,3 +69,13 @@ def immutable(array: Any) -> jax.Array:
         array.setflags(write=False)
         return array  # type: ignore[return-value]
     return jax.device_put(array)
+
+
+Module = TypeVar("Module", bound=eqx.Module)
+
+
+def with_static(module: Module, **values: object) -> Module:
+    changed = copy.copy(module)
+    for name, value in values.items():
+        object.__setattr__(changed, name, value)
+    return changed

@@ -18,7 +18,7 @@ from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.model import Model, exposure_of, in_standard_form, loadings_at
 from jaxfwd.models.standard_form import standard_form
 from jaxfwd.models.wishart import WishartCovariance
-from jaxfwd.runtime.arrays import is_transforming
+from jaxfwd.runtime.arrays import is_transforming, with_static
 from jaxfwd.runtime.chunks import call, run_each, take
 from jaxfwd.runtime.devices import chunk_rows
 from jaxfwd.runtime.programs import program
@@ -85,7 +85,10 @@ def path_spec(model: Model, stop: np.ndarray, delivery: Delivery, times: np.ndar
             "Monte Carlo chooses its scheme from the parameters, so it cannot run inside a JAX transformation"
         )
     covariance = standard_form(model.covariance)
-    speed = _SCHEMES[type(covariance)].speed(covariance) + 2 * _loading_speed(model)
+    speed = max(
+        _SCHEMES[type(covariance)].speed(standard_form(each.covariance)) + 2 * _loading_speed(each)
+        for each in (with_static(model, others=()), *model.others)
+    )
     if isinstance(covariance, JumpCovariance):
         # These steps only bound the reach of a Taylor polynomial, so they can be long, but no longer than this.
         return PathSpec(

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxfwd.models.jump import JumpCovariance
-from jaxfwd.models.model import Model
+from jaxfwd.models.model import Model, price_decays_of
 from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.sums import polynomial, total
 from jaxfwd.simulation.state import (
@@ -109,7 +109,8 @@ def advance(
     streams, stretch = list(enumerate(covariance.jumps)), stretch_of(interval.length)
 
     def price_jump(index: int, to_end: Array) -> Float[Array, "contracts paths"]:
-        return interval.exposure.jumps[:, index, None] * jnp.exp(-covariance.jumps[index].price_decay * to_end)
+        own = np.s_[index :: len(streams)]
+        return jnp.sum(interval.exposure.jumps[:, own, None] * jnp.exp(-price_decays_of(model)[own, None] * to_end), 1)
 
     def one_event(carry: tuple[Array, Array, Forwards, Array]) -> tuple[Array, Array, Forwards, Array]:
         left, paths, forwards, count = carry

@@ -1,5 +1,6 @@
 """Paths of the whole forward curve and of the covariance."""
 
+from collections.abc import Mapping
 from typing import Any, final
 
 import equinox as eqx
@@ -11,9 +12,10 @@ from jaxfwd.errors import InputError
 from jaxfwd.market.curves import AbstractCurve
 from jaxfwd.market.dates import as_dates, as_years
 from jaxfwd.market.options import Options
-from jaxfwd.models.calendar import in_model_terms
-from jaxfwd.models.model import Model
-from jaxfwd.runtime.annotations import Date, Numbers, Times
+from jaxfwd.models.calendar import dated, without_shift
+from jaxfwd.models.joint import AnyModel
+from jaxfwd.models.legs import of_legs, on_contracts, require_priceable
+from jaxfwd.runtime.annotations import Date, Numbers, Times, Words
 from jaxfwd.runtime.chunks import take
 from jaxfwd.simulation.engine import PathSpec, batches, observe, path_spec, sample_batch, sampling_of, shape_of
 from jaxfwd.simulation.state import PathShape
@@ -49,16 +51,17 @@ def _growth_and_covariance(spec: PathSpec, key: PRNGKeyArray, shape: PathShape, 
 
 
 def simulate(
-    model: Model,
+    model: AnyModel,
     times: Times,
     deliveries: Times,
-    forward: Numbers | AbstractCurve = 1.0,
+    forward: Numbers | AbstractCurve | Mapping[str, AbstractCurve] = 1.0,
     *,
     delivery_end: Times | None = None,
     valuation_date: Date | None = None,
     paths: int = 10_000,
     seed: int = 0,
     steps_per_year: float | None = None,
+    commodity: Words | None = None,
 ) -> Paths:
     """Paths of the forwards `F(t, τ)` and of the covariance `Y(t)`.
 
@@ -75,6 +78,7 @@ def simulate(
         paths: How many paths to draw.
         seed: That of the random numbers, from 0 to 2³² − 1.
         steps_per_year: Overrides the time step.
+        commodity: That of each contract, under a `JointModel`.
 
     Returns:
         The paths.
@@ -89,11 +93,14 @@ def simulate(
     times = np.atleast_1d(as_years(times, as_dates(valuation_date, "valuation_date"), "times"))
     if times.ndim != 1 or not len(times) or not (np.diff(times, prepend=0) >= 0).all() or times[-1] > 200:
         raise InputError("times must be a list of rising times, from today to at most 200 years")
-    today: dict[str, Any] = {"curve": forward} if isinstance(forward, AbstractCurve) else {"forward": forward}
+    today: dict[str, Any] = {"curve": forward} if isinstance(forward, AbstractCurve | Mapping) else {"forward": forward}
+    today["commodity"] = commodity
     contracts = Options(
         expiry=0.0, delivery=deliveries, delivery_end=delivery_end, valuation_date=valuation_date, strike=0.0, **today
     )
-    shift, (model, contracts) = model.shift, in_model_terms(model, contracts)
+    shift, (model, contracts) = of_legs(model, contracts, lambda each: each.shift)[0], dated(model, contracts)
+    require_priceable(model, contracts)
+    model, commodities = on_contracts(without_shift(model), contracts)
     schedule, size = contracts.schedule, model.covariance.factors
     if paths * len(times) * (len(contracts) + size**2) > _MAX_NUMBERS:
         raise InputError(
@@ -103,7 +110,7 @@ def simulate(
     first, delivery = schedule.first[schedule.slice_of], take(schedule.delivery, schedule.slice_of)
     stop = np.minimum(first, times[-1])
     observed = np.union1d(times, stop)
-    spec = path_spec(model, stop, delivery._replace(lag=first - stop), observed, sampling)
+    spec = path_spec(model, stop, delivery._replace(lag=first - stop, commodity=commodities), observed, sampling)
     shape = shape_of(model, len(stop), noise=True)
     growth, covariance = np.empty((paths, len(times), len(stop))), np.empty((paths, len(times), size, size))
     filled = 0
@@ -115,6 +122,6 @@ def simulate(
                 : counts.sum()
             ]
         filled += counts.sum()
-    growth *= np.asarray(contracts.forward)
+    growth *= np.asarray(contracts.forward) + shift
     growth -= shift
     return Paths(times, first, growth, covariance)

@@ -31,6 +31,11 @@ def is_by_rank(source: Source) -> bool:
     return any(map(has_ranks, rows)) and not any(map(has_prices, rows))
 
 
+def ranked_roots(source: Source) -> list[str]:
+    codes = (rolling_code(header, source.listed) for header in read_table(source, _LAYOUT).headers)
+    return [code.root for code in codes if code and code.root in source.listed]
+
+
 def read_by_rank(source: Source, wanted: Collection[str]) -> History:
     """Rank 1 is the next future to stop trading, or the next period to start."""
     table, listed, path = read_table(source, _LAYOUT), source.listed, source.path

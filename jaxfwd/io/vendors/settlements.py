@@ -135,12 +135,12 @@ def _chosen(source: Source, held: Mapping[str, int], wanted: Collection[str]) ->
     return symbols
 
 
-def options_table(found: Settlements, wanted: Collection[str], needs_rate: bool) -> Table:
+def options_table(found: Settlements, wanted: Collection[str], needs_rate: bool, is_joint: bool) -> Table:
     path, listed = found.source.path, found.source.listed
     if not found.options:
         raise InputError(f"{path}: holds futures and no options; give it as --curve")
     symbols = _chosen(found.source, found.options, wanted)
-    check_one_commodity(path, {symbol: found.options[symbol] for symbol in symbols}, (), listed)
+    check_one_commodity(path, {symbol: found.options[symbol] for symbol in symbols if not is_joint}, (), listed)
     rows = [
         row
         for symbol in symbols

@@ -56,7 +56,7 @@ class Average(Underlying):
         )
         return {"delivery": first, "delivery2": second}
 
-    def check(self, terms: "Terms", rows: Rows, given: Given, contract: tuple[Column, Column], has_strip: bool) -> None:
+    def check(self, terms: "Terms", rows: Rows, given: Given, contract: tuple[Column, Column], has_strip: Rows) -> None:
         """Only if it `has_strip` of futures can an average roll through more than two."""
         (first, last), expiry, today = contract, given["expiry"], given["valuation_date"]
         second, length = ~np.isnan(terms.first2), expiry - terms.start

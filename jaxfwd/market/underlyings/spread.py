@@ -20,7 +20,7 @@ class Spread(Underlying):
     def is_evident(self, terms: "Terms") -> Rows:
         return ~np.isnan(terms.first2)
 
-    def check(self, terms: "Terms", rows: Rows, given: Given, contract: tuple[Column, Column], has_strip: bool) -> None:
+    def check(self, terms: "Terms", rows: Rows, given: Given, contract: tuple[Column, Column], has_strip: Rows) -> None:
         columns.require(~np.isnan(terms.first2) | ~rows, "delivery2", "is missing; a spread needs its second contract")
 
     def uninformative(self, quoted: Quoted) -> dict[str, Rows]:

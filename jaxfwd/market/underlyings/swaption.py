@@ -47,7 +47,7 @@ class Swaption(Underlying):
                 _warn_of_gaps(len(held), round(12 * (ends[1] - ends[0])))
         return {}
 
-    def check(self, terms: "Terms", rows: Rows, given: Given, contract: tuple[Column, Column], has_strip: bool) -> None:
+    def check(self, terms: "Terms", rows: Rows, given: Given, contract: tuple[Column, Column], has_strip: Rows) -> None:
         for name in ("delivery", "delivery_end"):
             is_given = ~np.isnan(given.get(name, np.nan))
             columns.require(~rows | is_given, name, "is missing; a swaption's futures last trade between the two")

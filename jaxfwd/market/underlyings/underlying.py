@@ -82,7 +82,7 @@ class Underlying:
         """Any columns of `given` that a strip of futures fills in."""
         return {}
 
-    def check(self, terms: "Terms", rows: Rows, given: Given, contract: tuple[Column, Column], has_strip: bool) -> None:
+    def check(self, terms: "Terms", rows: Rows, given: Given, contract: tuple[Column, Column], has_strip: Rows) -> None:
         """Raises `InputError` for terms that do not fit. `contract` holds the first and last days of delivery."""
 
     def uninformative(self, quoted: Quoted) -> dict[str, Rows]:

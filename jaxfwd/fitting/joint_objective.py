@@ -1,0 +1,136 @@
+"""The loss of several commodities: each one's own, on shared dynamics, and the terms that tie each pair."""
+
+import copy
+import functools
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxfwd.fitting.co_movement import CoMovement, Pair, log_distances, weights_and_targets
+from jaxfwd.fitting.objective import PADDED_TO, Evaluation, Matrix, Objective, Vector
+from jaxfwd.fitting.quote_errors import QuoteErrors
+from jaxfwd.models.model import Model
+from jaxfwd.products.batch import Dates
+from jaxfwd.runtime.arrays import with_static
+from jaxfwd.runtime.chunks import call, in_parallel
+from jaxfwd.runtime.tables import flattened
+
+# Some residuals, and their derivatives to the leaves of a pair's two models, laid end to end.
+_Block = tuple[Float[np.ndarray, " residuals"], Float[np.ndarray, "residuals leaves"]]
+Vectors = TypeVar("Vectors", np.ndarray, Array)
+
+
+class JointEvaluation(NamedTuple):
+    """As `Evaluation`, with that of each commodity, and the `log_distances` of each pair."""
+
+    vector: Vector
+    loss: float
+    gradient: Vector
+    curvature: Matrix
+    rms: float
+    parts: dict[str, Evaluation]
+    distances: dict[Pair, Float[np.ndarray, "2 deliveries"]]
+
+
+def _is_shared(label: str) -> bool:
+    return label.startswith(("covariance.", "clock.")) and not label.endswith(("price_jump", "price_decay"))
+
+
+def _distances_and_slopes(first: Model, second: Model, dates: Dates) -> tuple[Array, Array]:
+    leaves, to_models = flattened((first, second), 0)
+
+    def twice(leaves: Array) -> tuple[Array, ...]:
+        own, other = to_models(leaves)
+        return (log_distances(own, other, dates).ravel(),) * 2
+
+    slopes, found = jax.jacrev(twice, has_aux=True)(leaves)
+    return found, slopes
+
+
+class JointObjective:
+    """It stands in for an `Objective`. The `spreads` are the quotes across two commodities."""
+
+    def __init__(
+        self,
+        parts: Mapping[str, Objective],
+        spreads: list[tuple[Pair, QuoteErrors]],
+        aims: list[CoMovement],
+        dates: Dates,
+        regularisation: float,
+    ) -> None:
+        self._parts, self._spreads, self._dates = dict(parts), spreads, dates
+        self._aims = {aim.names: weights_and_targets(aim, regularisation) for aim in aims}
+        numbers: dict[tuple[str, str, int], int] = {}
+        self._places: dict[str, Int[np.ndarray, " free"]] = {}
+        for name, part in parts.items():
+            seen, places = Counter[str](), []
+            for label in np.array(part.parameters.labels)[part.parameters.coordinates.free].tolist():
+                places.append(numbers.setdefault(("" if _is_shared(label) else name, label, seen[label]), len(numbers)))
+                seen[label] += 1
+            self._places[name] = np.array(places)
+        self.free_parameters, self.start = len(numbers), np.zeros(len(numbers) + -len(numbers) % PADDED_TO)
+        for name, own in self._places.items():
+            self.start[own] = parts[name].start[: len(own)]
+
+    def first_stage(self) -> "JointObjective":
+        reduced = copy.copy(self)
+        reduced._parts, reduced._spreads = {name: part.first_stage() for name, part in self._parts.items()}, []
+        return self if reduced._parts == self._parts and not self._spreads else reduced
+
+    def _own(self, name: str, vector: Vectors) -> Vectors:
+        return vector[np.resize(self._places[name], len(self._parts[name].start))]
+
+    def at(self, vector: Vector, raise_limits: bool = False) -> JointEvaluation:
+        evaluate = (
+            functools.partial(part.at, self._own(name, vector), raise_limits) for name, part in self._parts.items()
+        )
+        parts, distances = dict(zip(self._parts, in_parallel(*evaluate))), {}
+        loss, gradient, curvature = sum(part.loss for part in parts.values()), 0 * vector, np.zeros(2 * vector.shape)
+        for name, own in self._places.items():
+            gradient[own] += parts[name].gradient[: len(own)]
+            curvature[np.ix_(own, own)] += parts[name].curvature[: len(own), : len(own)]
+
+        @np.errstate(all="ignore")
+        def of_aim(pair: Pair) -> _Block:
+            found, slopes = call(_distances_and_slopes, *(parts[name].model for name in pair), self._dates)
+            (weights, targets), distances[pair] = self._aims[pair], found.reshape(2, -1)
+            return weights @ (found - targets), weights @ slopes
+
+        @np.errstate(all="ignore")
+        def of_spreads(pair: Pair, errors: QuoteErrors) -> _Block:
+            return errors.at(with_static(parts[pair[0]].model, others=(parts[pair[1]].model,)), raise_limits)[1:]
+
+        tasks: list[tuple[Pair, Callable[[], _Block]]] = [
+            (pair, functools.partial(of_aim, pair)) for pair in self._aims
+        ]
+        tasks += [(pair, functools.partial(of_spreads, pair, errors)) for pair, errors in self._spreads]
+        with np.errstate(all="ignore"):
+            for (pair, _), (residuals, slopes) in zip(tasks, in_parallel(*(task for _, task in tasks))):
+                jacobian = np.zeros((len(residuals), len(vector)))
+                for name, own in zip(pair, np.split(slopes, [len(parts[pair[0]].to_leaves)], axis=1)):
+                    jacobian[:, self._places[name]] += own @ parts[name].to_leaves
+                loss, gradient, curvature = (
+                    loss + residuals @ residuals / 2,
+                    gradient + residuals @ jacobian,
+                    curvature + jacobian.T @ jacobian,
+                )
+            loss = float(loss) if np.isfinite(loss + np.trace(curvature)) else np.inf
+            rms = float(np.sqrt(np.mean([part.rms**2 for part in parts.values()])))
+        return JointEvaluation(vector, loss, gradient, curvature, rms, parts, distances)
+
+    def traced_loss(self, vector: Array) -> Array:
+        own = {name: jnp.asarray(self._own(name, vector)) for name in self._parts}
+        models = {name: part.traced_trial(own[name]).model for name, part in self._parts.items()}
+        blocks = [
+            errors.traced(with_static(models[first], others=(models[second],)))
+            for (first, second), errors in self._spreads
+        ]
+        for (first, second), (weights, targets) in self._aims.items():
+            blocks.append(weights @ (log_distances(models[first], models[second], self._dates).ravel() - targets))
+        losses = [part.traced_loss(own[name]) for name, part in self._parts.items()]
+        return jnp.stack([*losses, *(each @ each / 2 for each in blocks)]).sum()
