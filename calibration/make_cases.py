@@ -134,6 +134,72 @@ def write_desk(model: jaxfwd.Model) -> None:
     write("desk", "hedged-book.csv", products | dict(zip(book, zip(*held, *hedges))))
 
 
+def refinery_model() -> jaxfwd.JointModel:
+    """Crude's two factors, and a third for heating oil's margin."""
+    state, reversion = np.diag([0.075, 0.055, 0.012]), np.diag([0.8, 1.6, 1.2])
+    covariance = jaxfwd.WishartCovariance(
+        state, -reversion, 0.6 * reversion * state, 2.8, [-0.6, 0.2, 0.3], 0.1 * state
+    )
+    crude = jaxfwd.ExponentialLoadings([0.65, 0.1, 0.0], [0.35, 0.9, 0.0], [0.5, 1.6, 1.0])
+    heating_oil = jaxfwd.ExponentialLoadings([0.6, 0.1, 0.45], [0.3, 0.7, 0.6], [0.5, 1.4, 2.0])
+    return jaxfwd.JointModel({"CL": jaxfwd.Commodity(crude), "HO": jaxfwd.Commodity(heating_oil)}, covariance)
+
+
+def write_refinery() -> None:
+    """Calls and puts on both, cracks on every other month, half a year of history, and a refiner's hedge."""
+    model, months = refinery_model(), np.array([f"{month}26" for month in "JKMNQUVXZ"])
+    forwards = {"CL": np.linspace(71.5, 67.5, 9), "HO": np.linspace(2.32, 2.24, 9)}
+    tables = []
+    for (name, forward), places in zip(forwards.items(), (1, 3)):
+        strike = (forward[:, None] * np.exp(np.outer(0.3 * np.sqrt(np.arange(2, 11) / 12), DEVIATIONS))).round(places)
+        rows = {
+            "commodity": name,
+            "contract": np.char.add(name, months).repeat(9),
+            "forward": forward.repeat(9).round(4),
+        }
+        tables.append(
+            pl.DataFrame(
+                rows | {"strike": strike.ravel(), "type": np.where(strike < forward[:, None], "put", "call").ravel()}
+            )
+        )
+    expiry = first_day(MONTHS[:9]) + 14
+
+    def cracks(month: np.ndarray, offset: np.ndarray) -> pl.DataFrame:
+        first, second = (forwards[name][month].round(4) for name in ("HO", "CL"))
+        legs = {
+            "contract": np.char.add("HO", months[month]),
+            "ratio": 42,
+            "contract2": np.char.add("CL", months[month]),
+        }
+        terms = {
+            "expiry": expiry[month],
+            "strike": (42 * first - second + offset).round(),
+            "type": np.where(offset < 0, "put", "call"),
+        }
+        return pl.DataFrame(legs | terms | {"forward": first, "forward2": second})
+
+    quoted = {
+        "quotes.csv": pl.concat(tables),
+        "cracks.csv": cracks(np.arange(0, 9, 2).repeat(4), np.tile([-4, -1.5, 1.5, 4], 5)),
+    }
+    for file, table in quoted.items():
+        table = table.insert_column(0, pl.Series("valuation_date", np.full(len(table), TODAY)))
+        prices = np.asarray(jaxfwd.price(model, jaxfwd.read_options(table)).value)
+        write("refinery", file, table.to_dict() | {"price": prices.round(5)})
+    hedge = cracks(np.array([3, 5, 7]), np.full(3, -2)).drop("forward", "forward2")
+    write("refinery", "book.csv", hedge.to_dict() | {"lots": [100] * 3})
+
+    days = np.busday_offset(TODAY, np.arange(-130, 1))
+    deliveries = np.tile(first_day(np.arange("2025-07", "2027-02", dtype="datetime64[M]")) + 19, 2)
+    names, years = np.repeat(list(forwards), len(deliveries) // 2), (deliveries - days[0]).astype(float) / 365
+    steady = jaxfwd.JointModel(model.commodities, jaxfwd.JumpCovariance(model.covariance.initial, np.zeros((3, 3))))
+    start = np.where(names == "CL", 70, 2.3)
+    prices = jaxfwd.simulate(steady, np.arange(len(days)) / 252, years, start, commodity=names, paths=2).forward[0]
+    day, contract = np.nonzero((deliveries >= days[:, None]) & (deliveries < days[:, None] + 365))
+    rows = {"date": days[day], "commodity": names[contract], "delivery": deliveries[contract]}
+    write("refinery", "history.csv", rows | {"price": prices[day, contract].round(4)})
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     oil, picked = invented_model(0.36, [-0.7, 0.25]), MONTHS[[0, 1, 2, 3, 4, 5, 7, 9, 12, 15, 18, 21]]
@@ -143,6 +209,7 @@ def main() -> None:
     write_spreads(oil, last_trade, forward)
     write_history(oil)
     write_desk(oil)
+    write_refinery()
 
     gas = invented_model(0.6, [-0.5, 0.7], [1 - 0.2 * WINTER, 1.1 + 0.55 * WINTER])
     forward = (3.4 + 0.5 * WINTER[MONTHS.astype(int) % 12]).round(3)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxfwd.fitting.co_movement import CoMovement, Pair, log_distances, weights_and_targets
 from jaxfwd.fitting.objective import PADDED_TO, Evaluation, Matrix, Objective, Vector
+from jaxfwd.fitting.parameters import is_of_the_process
 from jaxfwd.fitting.quote_errors import QuoteErrors
 from jaxfwd.models.model import Model
 from jaxfwd.products.batch import Dates
@@ -38,7 +39,7 @@ class JointEvaluation(NamedTuple):
 
 
 def _is_shared(label: str) -> bool:
-    return label.startswith(("covariance.", "clock.")) and not label.endswith(("price_jump", "price_decay"))
+    return label.startswith("clock.") or is_of_the_process(label)
 
 
 def _distances_and_slopes(first: Model, second: Model, dates: Dates) -> tuple[Array, Array]:

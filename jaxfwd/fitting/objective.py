@@ -116,13 +116,24 @@ def _statistics_terms(terms: Terms, prior: Prior, model: Model) -> tuple[CurveSt
 def _statistics_jacobian(
     terms: Terms, prior: Prior, coordinates: Coordinates, vector: Array, *, parameters: Parameters, part: int
 ) -> Array:
-    """To the dynamics or to the marks. Taken apart, the many derivatives to the marks skip most of the work."""
+    """To the dynamics or to the marks. Taken apart, the many derivatives to the marks skip most of the work.
 
-    def residuals(*parts: Array) -> Array:
-        statistics = statistics_of(without_clock(parameters.decode(coordinates, parts)), prior.probes)
-        return _residuals(terms, Trial(prior, statistics=statistics))[0]
+    So do those to the covariance, which moves no exposure, and those to the loadings, which move no mean covariance.
+    """
+    dynamics, marks, clock = parameters.split(vector)
 
-    return jax.jacfwd(residuals, part)(*parameters.split(vector))
+    def residuals(for_rates: Array, for_exposures: Array, marks: Array) -> Array:
+        first, second = (
+            without_clock(parameters.decode(coordinates, (each, marks, clock))) for each in (for_exposures, for_rates)
+        )
+        return _residuals(terms, Trial(prior, statistics=statistics_of(first, prior.probes, second)))[0]
+
+    if part:
+        return jax.jacfwd(residuals, 2)(dynamics, dynamics, marks)
+    of_rates, of_exposures = (np.eye(len(dynamics))[own] for own in parameters.reach())
+    to_rates = jax.jacfwd(lambda move: residuals(dynamics + move @ of_rates, dynamics, marks))
+    to_exposures = jax.jacfwd(lambda move: residuals(dynamics, dynamics + move @ of_exposures, marks))
+    return to_rates(jnp.zeros(len(of_rates))) @ of_rates + to_exposures(jnp.zeros(len(of_exposures))) @ of_exposures
 
 
 def _timing_residuals(terms: Terms, prior: Prior, prices: Array) -> tuple[Array, tuple[VarianceTiming, list[Array]]]:

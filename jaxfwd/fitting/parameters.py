@@ -15,6 +15,7 @@ from jaxfwd.fitting import transforms
 from jaxfwd.models.constraints import Constraint
 from jaxfwd.models.model import Model
 from jaxfwd.models.stream import JumpStream
+from jaxfwd.runtime.naming import is_user_code
 
 _CONSTRAINTS = {
     "positive": transforms.POSITIVE,
@@ -46,6 +47,11 @@ def _name_of(path: jax.tree_util.KeyPath) -> str:
 
 def _part_of(name: str) -> int:
     return {"marks": 1, "clock": 2}.get(name.partition(".")[0], 0)
+
+
+def is_of_the_process(label: str) -> bool:
+    """Whether a parameter is of the covariance, and not of how its jumps move prices."""
+    return label.startswith("covariance.") and not label.endswith(("price_jump", "price_decay"))
 
 
 def named_leaves(model: Model) -> dict[str, np.ndarray]:
@@ -153,6 +159,12 @@ class Parameters:
 
     def __eq__(self, other: object) -> bool:
         return repr(self) == repr(other)
+
+    def reach(self) -> tuple[Bool[np.ndarray, " dynamics"], Bool[np.ndarray, " dynamics"]]:
+        """Which of the dynamics can move the mean covariance, and which a contract's exposure."""
+        of_process = np.array([is_of_the_process(label) for label in self.labels[: self.dynamics]], bool)
+        is_opaque = is_user_code(type(self.coordinates.template.covariance))
+        return of_process | is_opaque, ~of_process | is_opaque
 
     def split(self, vector: Float[Array, " parameters"]) -> list[Array]:
         """Into the dynamics, the marks and the clock."""

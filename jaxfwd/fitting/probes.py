@@ -160,25 +160,28 @@ def _spread_ratio(own: Array, other: Array, shared: Array) -> Array:
     return jnp.sqrt(jnp.maximum((own + other - 2 * shared) / own, 1e-12))
 
 
-def statistics_of(model: Model, probes: Probes) -> CurveStatistics:
+def statistics_of(model: Model, probes: Probes, for_rates: Model | None = None) -> CurveStatistics:
+    """The mean covariance is that of a copy `for_rates`, if its derivatives are wanted apart."""
     padded_size, expiry = len(probes.active), elapsed(model.clock, probes.contracts.today[0], probes.expiry)
     count, moves = (len(expiry) - padded_size) // 2, moves_of(model, expiry, probes.contracts)
-    rates = rates_of(model, expiry[count : 2 * count + 1])
+    rates = rates_of(for_rates or model, expiry[count : 2 * count + 1])
 
     def part(index: tuple) -> Moves:
         return jax.tree.map(lambda each: each[..., *index], moves)
 
     near, far = part(np.s_[:count,]), part(np.s_[count : 2 * count,])
-    parts = jnp.stack([mean_covariance(rates[..., :-1], *legs) for legs in ((near, near), (far, far), (near, far))], 1)
+    parts = jnp.stack(
+        [mean_covariance(rates.at(np.s_[:-1]), *legs) for legs in ((near, near), (far, far), (near, far))], 1
+    )
     whole, diffusive = total(jnp.unstack(parts)), total(jnp.unstack(parts[: model.covariance.factors]))
     own = whole[0]
     adjacent = jnp.minimum(*(shared / jnp.sqrt(first * second) for first, second, shared in (whole, diffusive)))
-    early = covariance_matrix(rates[..., -1], part(np.s_[2 * count :,]))
+    early = covariance_matrix(rates.at(-1), part(np.s_[2 * count :,]))
     later = probes.active & (probes.delivers > EARLY)
     return CurveStatistics(
         jnp.where(later & later[:, None], correlation_of(early), 1),
         jnp.where(probes.active, adjacent[:padded_size], 1),
-        jnp.sqrt(final_variance(rates[..., :padded_size], part(np.s_[:padded_size,])) / own[:padded_size])
+        jnp.sqrt(final_variance(rates.at(np.s_[:padded_size]), part(np.s_[:padded_size,])) / own[:padded_size])
         ** probes.active,
         jnp.stack([_spread_ratio(*each[:, padded_size:]) for each in (whole, diffusive)]),
     )

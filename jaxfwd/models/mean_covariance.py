@@ -58,36 +58,48 @@ def moves_of(model: Model, expiry: Float[Array, " contracts"], contracts: Delive
     return Moves(at_nodes, _mean_marks(model, contracts))
 
 
-def rates_of(model: Model, expiry: Float[Array, " expiries"]) -> Float[Array, "rows rows nodes expiries"]:
-    """The mean covariance of the factors and the streams at each node, times the node's weight."""
+class Rates(NamedTuple):
+    """The mean covariance of the factors and the variance of each stream at each node, times the node's weight."""
+
+    factors: Float[Array, "factors factors nodes *expiries"]
+    streams: Float[Array, "streams nodes *expiries"]
+
+    def at(self, expiries: int | slice) -> "Rates":
+        return Rates(self.factors[..., expiries], self.streams[..., expiries])
+
+
+def rates_of(model: Model, expiry: Float[Array, " expiries"]) -> Rates:
     covariance, step = model.covariance, jnp.max(expiry) / _STEPS
-
-    def with_jumps(state: Array) -> Array:
-        return jax.scipy.linalg.block_diag(state, jnp.diag(covariance.price_jump_rates(state)))
-
-    path = jax.vmap(with_jumps, out_axes=2)(mean_path(covariance, covariance.mean_inflow, step, _STEPS))
+    path = mean_path(covariance, covariance.mean_inflow, step, _STEPS)
     place = expiry * (1 - constant(_NODES)[:, None]) / step - 0.5
     before = jnp.clip(jnp.floor(place), 0, _STEPS - 2)
     steps = jnp.arange(_STEPS)[:, None, None]
     shares = (steps == before) * (before + 1 - place) + (steps == before + 1) * (place - before)
-    return jnp.tensordot(path, shares * constant(_WEIGHTS)[:, None], 1)
+    shares *= constant(_WEIGHTS)[:, None]
+    return Rates(*(jnp.tensordot(each, shares, (0, 0)) for each in (path, jax.vmap(covariance.price_jump_rates)(path))))
 
 
-def mean_covariance(
-    rates: Float[Array, "rows rows nodes *#pairs"], first: Moves, second: Moves
-) -> Float[Array, "rows *pairs"]:
+def _over_nodes(first: Float[Array, "rows nodes *pairs"], second: Float[Array, "rows nodes *pairs"]) -> Array:
+    return contracted(jnp.moveaxis(first, 1, 0), jnp.moveaxis(second, 1, 0))
+
+
+def mean_covariance(rates: Rates, first: Moves, second: Moves) -> Float[Array, "rows *pairs"]:
     """What each factor and stream adds."""
-    parts = contracted(jnp.moveaxis(rates * first.sizes[:, None], 2, 0), jnp.moveaxis(second.sizes, 1, 0))
-    return contracted(parts, first.marks) * second.marks + 1e-30
+    count = len(rates.factors)
+    weighted = jnp.moveaxis(rates.factors * first.sizes[:count, None], 2, 0)
+    of_factors = contracted(contracted(weighted, jnp.moveaxis(second.sizes[:count], 1, 0)), first.marks[:count])
+    of_streams = _over_nodes(rates.streams * first.sizes[count:], second.sizes[count:]) * first.marks[count:]
+    return jnp.concatenate([of_factors, of_streams]) * second.marks + 1e-30
 
 
-def final_variance(rates: Float[Array, "rows rows nodes contracts"], moves: Moves) -> Float[Array, " contracts"]:
+def final_variance(rates: Rates, moves: Moves) -> Float[Array, " contracts"]:
     """At the node nearest the expiry."""
-    last = Moves(moves.sizes[:, :1], moves.marks)
-    return mean_covariance(rates[:, :, :1] / _WEIGHTS[0].item(), last, last).sum(axis=0)
+    last, nearest = Moves(moves.sizes[:, :1], moves.marks), Rates(rates.factors[:, :, :1], rates.streams[:, :1])
+    return mean_covariance(nearest, last, last).sum(axis=0) / _WEIGHTS[0].item()
 
 
-def covariance_matrix(rates: Float[Array, "rows rows nodes"], moves: Moves) -> Float[Array, "contracts contracts"]:
+def covariance_matrix(rates: Rates, moves: Moves) -> Float[Array, "contracts contracts"]:
     """Of all pairs of some contracts, up to one expiry."""
-    sizes = moves.sizes * moves.marks[:, None]
-    return jnp.tensordot(contracted(rates[..., None], sizes), sizes, ((0, 1), (0, 1))) + 1e-30
+    sizes, count = moves.sizes * moves.marks[:, None], len(rates.factors)
+    weighted = contracted(rates.factors[..., None], sizes[:count]), rates.streams[..., None] * sizes[count:]
+    return jnp.tensordot(jnp.concatenate(weighted), sizes, ((0, 1), (0, 1))) + 1e-30
