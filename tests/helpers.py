@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -76,3 +77,8 @@ def guide_commands(heading):
     """The arguments of each command in one part of the guide."""
     part = (ROOT / "docs" / "guide.md").read_text(encoding="utf-8").split(f"## {heading}\n")[1].split("\n## ")[0]
     return [line.split()[1:] for line in part.splitlines() if line.startswith("    jaxfwd ")]
+
+
+def refinery_model():
+    """The one that made the synthetic case."""
+    return runpy.run_path(ROOT / "calibration" / "make_cases.py")["refinery_model"]()

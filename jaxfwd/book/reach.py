@@ -8,27 +8,38 @@ import numpy as np
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
 from jaxfwd.market.options import Options
 from jaxfwd.models.calendar import on_the_marks
-from jaxfwd.models.fitted import GUESS
+from jaxfwd.models.fitted import is_guessed
 from jaxfwd.models.joint import AnyModel
 from jaxfwd.models.legs import Share, shares_of
+from jaxfwd.models.model import Model
 
-_GUESSED = (
-    "The fit had to guess a correlation between its commodities, so spreads across them may be far off."
-    " Fit again with a --history, quotes of such spreads, or a --correlation."
-)
 _MAX_AGE_DAYS = 7
 # A book and the quotes may give one contract dates that are some days apart.
 _SLACK_DAYS = 10
 
 
 def reach_warnings(model: AnyModel, options: Options) -> list[str]:
-    """Of a model that is out of date, and of rows beyond its quotes."""
+    """Of a model that is out of date, of rows beyond its quotes, and of commodities that it does not tell apart."""
+    found = []
+    if (
+        isinstance(model, Model)
+        and options.commodities
+        and len(names := [*filter(None, options.commodities.names)]) > 1
+    ):
+        found.append(
+            f"The book holds several commodities ({', '.join(names)[:200]}), but the model has one, which prices them "
+            "all. Pick one with --symbol, or use a --joint fit."
+        )
     if model.fitted is None or not len(options):
-        return []
-    shares = shares_of(model, on_the_marks(model, options))
-    found = list(dict.fromkeys(warning for share in shares for warning in _of_share(share)))
-    is_guessed = GUESS in (model.fitted.correlation or "") and any(share.names[1:] for share in shares)
-    return found + [_GUESSED] * is_guessed
+        return found
+    for share in shares_of(model, on_the_marks(model, options)):
+        found += _of_share(share)
+        if is_guessed(model.fitted, share.names):
+            found.append(
+                f"The correlation of {':'.join(share.names)} is a guess, and so is the price of their spreads. "
+                "Fit again with a --history, quotes of such spreads, or a --correlation."
+            )
+    return list(dict.fromkeys(found))
 
 
 def _of_share(share: Share) -> list[str]:

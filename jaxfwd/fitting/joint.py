@@ -30,7 +30,7 @@ from jaxfwd.market.quotes import Quotes, smile_quotes, some_quotes
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.market.shift import shifted
 from jaxfwd.models.calendar import quotes_on_the_marks, with_record
-from jaxfwd.models.fitted import GUESS, Fitted
+from jaxfwd.models.fitted import Fitted, is_guessed
 from jaxfwd.models.joint import JointModel, joined_models
 from jaxfwd.models.legs import leg_numbers
 from jaxfwd.runtime.arrays import with_static
@@ -112,13 +112,14 @@ def _spreads(inputs: JointInputs) -> dict[Pair, Quotes]:
 
 def _own_correlations(inputs: JointInputs) -> dict[Pair, np.ndarray]:
     """Those of the model given, unless they were a guess."""
-    if (given := inputs.given) is None or (given.fitted and GUESS in (given.fitted.correlation or "")):
+    if (given := inputs.given) is None:
         return {}
     models = {name: with_static(with_padded_dates(given.of(name)), fitted=None, shift=0.0) for name in inputs.parts}
     dates = co_movement.probe_dates(inputs.quotes.options.schedule.today[0])
     return {
         pair: co_movement.correlation_from(call(co_movement.log_distances, *map(models.get, pair), dates).mean(axis=0))
         for pair in itertools.combinations(models, 2)
+        if not is_guessed(given.fitted, pair)
     }
 
 
@@ -127,7 +128,7 @@ def _together(inputs: JointInputs, parts: dict[str, Fit], between: list[CoMoveme
     models = {name: given.of(name) for name in given.commodities} if given else {}
     models |= {name: part.model for name, part in parts.items()}  # type: ignore[misc]
     source = (
-        ", ".join(dict.fromkeys(each.source for each in between))
+        ", ".join(f"{':'.join(each.names)} by {each.source}" for each in between)
         or (given and given.fitted and given.fitted.correlation)
         or co_movement.GIVEN
     )

@@ -81,11 +81,11 @@ def _picked(
     listed, layout = source.listed, _QUOTES if is_strict else _BOOK
     if found:
         table = options_table(found, wanted, needs_rate, is_joint)
-        return picked_rows(table, table.text("symbol"), (), listed, is_strict, is_joint)
+        return picked_rows(table, table.text("symbol"), (), listed, is_strict and not is_joint)
     if is_eex(source):
-        return picked_rows(*read_eex(source, layout), wanted, listed, is_strict, is_joint)
+        return picked_rows(*read_eex(source, layout), wanted, listed, is_strict and not is_joint)
     table = with_chosen_columns(read_table(source, layout), layout, listed)
-    return picked_rows(table, symbols_of(table, listed), wanted, listed, is_strict, is_joint)
+    return picked_rows(table, symbols_of(table, listed), wanted, listed, is_strict and not is_joint)
 
 
 def _stated_fields(table: Table, cells: Cells, listed: Listed, today: np.ndarray, named: Named) -> dict[str, Any]:

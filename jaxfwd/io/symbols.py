@@ -141,10 +141,8 @@ def counted(symbols: pl.Series) -> Counter[str]:
     return Counter({symbol: count for symbol, count in sorted(symbols.value_counts().rows()) if symbol})
 
 
-def picked_rows(
-    table: Table, symbols: pl.Series, wanted: Collection[str], listed: Listed, is_strict: bool, is_joint: bool = False
-) -> Picked:
-    """Unless it `is_joint`, several commodities are refused if it `is_strict`, and otherwise warned of."""
+def picked_rows(table: Table, symbols: pl.Series, wanted: Collection[str], listed: Listed, is_strict: bool) -> Picked:
+    """Several commodities are refused if it `is_strict`."""
     held = counted(symbols)
     if wanted and held:
         rows = np.flatnonzero(symbols.is_in(pick(table.path, held, wanted, listed)).to_numpy())
@@ -154,10 +152,6 @@ def picked_rows(
         held = counted(symbols)
     elif wanted:
         notes.info("%s: names no product, so every row is read", table.path)
-    try:
-        check_one_commodity(table.path, {} if is_joint else held, wanted, listed)
-    except InputError as error:
-        if is_strict:
-            raise
-        notes.warning("%s", error)
+    if is_strict:
+        check_one_commodity(table.path, held, wanted, listed)
     return Picked(table, symbols, frozenset(commodity_of(symbol, listed) for symbol in held))

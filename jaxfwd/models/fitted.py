@@ -12,7 +12,7 @@ from jaxfwd.market.dates import as_dates, increasing_dates
 from jaxfwd.runtime.annotations import Date, Dates, Number, Vector
 from jaxfwd.runtime.arrays import floats
 
-# What fixed the correlation of two commodities, if nothing did.
+# What fixed the correlation of two commodities, if nothing did. A joint fit records each pair as `A:B by source`.
 GUESS = "a guess"
 
 
@@ -114,3 +114,8 @@ class Fitted:
             refit=refit,
             commodities=dict(commodities or {}),
         )
+
+
+def is_guessed(fitted: Fitted | None, pair: tuple[str, ...]) -> bool:
+    sources = ((fitted and fitted.correlation) or "").split(", ")
+    return any(f"{':'.join(names)} by {GUESS}" in sources for names in (pair, pair[::-1]))
