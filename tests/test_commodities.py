@@ -66,7 +66,7 @@ def test_a_crack_at_no_strike_has_margrabes_price_and_greeks():
     ladders = jaxfwd.risk(flat(), options).ladder
     assert (ladders["HO"].delta[0], ladders["CL"].delta[0]) == pytest.approx(expected, rel=1e-6)
     below = Options(**CRACK | {"forward": 1.0}, forward2=-10.0, ratio2=2, strike=42 + 20.0 - 4)
-    assert jaxfwd.price(flat((50, 1)), below).value[0] == pytest.approx(found.price.value[0], abs=1e-6)
+    assert jaxfwd.price(flat((50, 1)), below).value[0] == pytest.approx(black_call(84, 80, deviation), abs=1e-6)
     assert jaxfwd.correlation(flat(), [1, 1], commodity=["HO", "cl"])[0, 1] == pytest.approx(0.96)
     paths = jaxfwd.simulate(flat(), 1.0, [1.0, 1.0], commodity=["HO", "CL"], paths=4000).forward[:, 0]
     assert np.corrcoef(np.log(paths).T)[0, 1] == pytest.approx(0.96, abs=0.005)

@@ -15,7 +15,13 @@ CASE = ROOT / "calibration" / "refinery"
 
 
 def correlation_of(model):
-    return float(jaxfwd.correlation(model, [0.5, 0.5], commodity=["CL", "HO"])[0, 1])
+    """What three-month options imply for the contracts six months out."""
+    terms = {"valuation_date": "2026-01-15", "expiry": 0.25, "delivery": 0.5, "forward": 1.0}
+    alone = jaxfwd.Options(**terms, strike=1.0, commodity=["CL", "HO"])
+    exchange = jaxfwd.Options(**terms, strike=0.0, commodity="CL", commodity2="HO", delivery2=0.5, forward2=1.0)
+    first, second = jaxfwd.implied_vol(alone, jaxfwd.price(model, alone))
+    ratio = jaxfwd.implied_vol(alone[0], jaxfwd.price(model, exchange).value)[0]
+    return float((first**2 + second**2 - ratio**2) / (2 * first * second))
 
 
 def other_cracks():

@@ -14,31 +14,31 @@ from jaxtyping import Array, Float
 
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.history import History
-from jaxfwd.fitting.probes import EARLY, last_expiry
+from jaxfwd.fitting.probes import EARLY, MONTH, last_expiry, months_of, thinned
 from jaxfwd.market.commodities import name_among
 from jaxfwd.market.options import leg_weights, own_forwards, quoted_in
 from jaxfwd.market.quotes import Quotes, smile_quotes
-from jaxfwd.market.schedule import delivery_days
+from jaxfwd.market.schedule import Delivery, delivery_days
 from jaxfwd.market.smiles import smiles_of
 from jaxfwd.market.volatility import underlying
 from jaxfwd.models.calendar import without_clock
 from jaxfwd.models.fitted import GUESS
 from jaxfwd.models.mean_covariance import mean_covariance, moves_of, rates_of
 from jaxfwd.models.model import Model
-from jaxfwd.products.batch import Dates
 
 Pair = tuple[str, str]
 Along = Float[np.ndarray, " deliveries"]
 
-DELIVERIES = np.append(np.arange(1, 19), np.arange(21, 37, 3)) / 12
+_MONTHLY = 18
+DELIVERIES = np.append(np.arange(1, _MONTHLY + 1), np.arange(21, 37, 3)) / 12
 VIEW, QUOTES, HISTORY, GIVEN = "the view given", "spread quotes", "history", "the model given"
 # Quotes are in the loss themselves, so what they roughly imply only has to reach the months between them.
 _WEIGHTS = {VIEW: 3.0, QUOTES: 0.2, HISTORY: 1.0, GIVEN: 1.0, GUESS: 0.2}
-_STEP_WEIGHT, _USUAL, _HIGHEST, _MIN_DAYS = 1.0, 0.8, 0.999, 20
+_STEP_WEIGHT, _USUAL, _HIGHEST, _MIN_DAYS = 2.0, 0.8, 0.999, 20
 
 
 class CoMovement(NamedTuple):
-    """The correlation of two commodities' contracts of one delivery, over the next three months or up to that.
+    """The correlation of two commodities' contracts of one month, over the next three months or up to delivery.
 
     The `source` set the `target`, and the fit reached the `model`'s.
     """
@@ -46,19 +46,42 @@ class CoMovement(NamedTuple):
     names: Pair
     source: str
     delivery: Along
+    delivery2: Along
     target: Along
     model: Along | None = None
 
 
-def probe_dates(today: np.datetime64) -> Dates:
-    expiry = np.minimum(last_expiry(DELIVERIES), EARLY)
-    return Dates(expiry, delivery_days(expiry, DELIVERIES, DELIVERIES, np.full(len(expiry), today)))  # type: ignore[arg-type]
+class Probes(NamedTuple):
+    """Pairs of contracts, up to one `expiry` each."""
+
+    expiry: Along
+    first: Delivery
+    second: Delivery
 
 
-def log_distances(first: Model, second: Model, dates: Dates) -> Float[Array, "2 deliveries"]:
+def probes_at(first: Along, second: Along, today: np.datetime64) -> Probes:
+    """Padded to one size."""
+    first, second = (np.resize(each, len(DELIVERIES)) for each in (first, second))
+    expiry, days = (
+        np.minimum(last_expiry(np.minimum(first, second)), EARLY),
+        np.full(len(first), today),
+    )
+    return Probes(expiry, *(delivery_days(expiry, each, each, days) for each in (first, second)))
+
+
+def _paired_months(first: Quotes, second: Quotes) -> tuple[Along, Along]:
+    """Each month of one curve with the nearest of the other. Between those, marks that zigzag would go unseen."""
+    months = (months_of(each.options[smile_quotes(each)].schedule) for each in (first, second))
+    own, other = ((each.first + each.last) / 2 for each in months)
+    own = own[own < other[-1] + MONTH / 2]
+    own = np.append(own[:_MONTHLY], thinned(own[_MONTHLY:], len(DELIVERIES) - _MONTHLY))
+    return own, other[abs(other - own[:, None]).argmin(axis=1)]
+
+
+def log_distances(first: Model, second: Model, probes: Probes) -> Float[Array, "2 deliveries"]:
     """`log √(1 − ρ)`, with price jumps and then without: a rare jump shows little in any price."""
-    rates = rates_of(first, dates.expiry)
-    own, other = (moves_of(without_clock(each), *dates) for each in (first, second))
+    rates = rates_of(first, expiry := jnp.asarray(probes.expiry))
+    own, other = (moves_of(without_clock(each), expiry, leg) for each, leg in zip((first, second), probes[1:]))
     parts = jnp.stack([mean_covariance(rates, *legs) for legs in ((own, own), (other, other), (own, other))])
     variance, variance2, shared = jnp.stack([parts.sum(axis=1), parts[:, : first.covariance.factors].sum(axis=1)], 1)
     return jnp.log(jnp.maximum(1 - shared * jax.lax.rsqrt(variance * variance2), 1e-9)) / 2
@@ -147,25 +170,19 @@ def co_movements(
         ways = ([known.get(frozenset((name, third))) for name in pair] for third in quotes)
         guess = next((near[1] * far[1] for near, far in ways if near and far), np.full(len(DELIVERIES), _USUAL))
         source, target = known.get(frozenset(pair), (GUESS, guess))
-        reach = max(min(quotes[name].options.schedule.last.max() for name in pair) + 1 / 12, 1)
-        found.append(
-            CoMovement(
-                pair, source, DELIVERIES[reach >= DELIVERIES], target[reach >= DELIVERIES].clip(-_HIGHEST, _HIGHEST)
-            )
-        )
+        delivery, delivery2 = _paired_months(*map(quotes.__getitem__, pair))
+        target = np.interp(delivery, DELIVERIES, target).clip(-_HIGHEST, _HIGHEST)
+        found.append(CoMovement(pair, source, delivery, delivery2, target))
     return found
 
 
 def doubts_about(found: list[CoMovement]) -> list[str]:
-    guessed = [":".join(each.names) for each in found if each.source == GUESS]
-    warnings = (
-        [
+    warnings = []
+    if guessed := [":".join(each.names) for each in found if each.source == GUESS]:
+        warnings.append(
             f"THE CORRELATION OF {' AND '.join(guessed)} IS A GUESS, and so is the price of any spread between them. "
             f"Give a --history, quotes of such spreads, or a view such as --correlation {guessed[0]}=0.95."
-        ]
-        if guessed
-        else []
-    )
+        )
     for each in (each for each in found if each.source in (VIEW, HISTORY) and each.model is not None):
         if abs(np.log(np.median((1 - each.model) / (1 - each.target)))) > 2 * np.log(1.35):  # type: ignore[operator]
             warnings.append(

@@ -115,7 +115,9 @@ def _own_correlations(inputs: JointInputs) -> dict[Pair, np.ndarray]:
     if (given := inputs.given) is None:
         return {}
     models = {name: with_static(with_padded_dates(given.of(name)), fitted=None, shift=0.0) for name in inputs.parts}
-    dates = co_movement.probe_dates(inputs.quotes.options.schedule.today[0])
+    dates = co_movement.probes_at(
+        co_movement.DELIVERIES, co_movement.DELIVERIES, inputs.quotes.options.schedule.today[0]
+    )
     return {
         pair: co_movement.correlation_from(call(co_movement.log_distances, *map(models.get, pair), dates).mean(axis=0))
         for pair in itertools.combinations(models, 2)
@@ -190,7 +192,7 @@ def fit_jointly(
         {name: plan.problem.objective for name, plan in plans.items()},
         [(pair, errors) for pair, each in spreads.items() for errors in quote_errors(each, settings.robust)],
         aims,
-        co_movement.probe_dates(timed.schedule.today[0]),
+        timed.schedule.today[0],
         settings.regularisation,
     )
     repricings = (functools.partial(repriced, plan.model, plan.inputs.quotes.options) for plan in plans.values())

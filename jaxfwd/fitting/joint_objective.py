@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfwd.fitting.co_movement import CoMovement, Pair, log_distances, weights_and_targets
+from jaxfwd.fitting.co_movement import CoMovement, Pair, Probes, log_distances, probes_at, weights_and_targets
 from jaxfwd.fitting.objective import PADDED_TO, Evaluation, Matrix, Objective, Vector
 from jaxfwd.fitting.parameters import is_of_the_process
 from jaxfwd.fitting.quote_errors import QuoteErrors
 from jaxfwd.models.model import Model
-from jaxfwd.products.batch import Dates
 from jaxfwd.runtime.arrays import with_static
 from jaxfwd.runtime.chunks import call, in_parallel
 from jaxfwd.runtime.tables import flattened
@@ -42,12 +41,12 @@ def _is_shared(label: str) -> bool:
     return label.startswith("clock.") or is_of_the_process(label)
 
 
-def _distances_and_slopes(first: Model, second: Model, dates: Dates) -> tuple[Array, Array]:
+def _distances_and_slopes(first: Model, second: Model, probes: Probes) -> tuple[Array, Array]:
     leaves, to_models = flattened((first, second), 0)
 
     def twice(leaves: Array) -> tuple[Array, ...]:
         own, other = to_models(leaves)
-        return (log_distances(own, other, dates).ravel(),) * 2
+        return (log_distances(own, other, probes).ravel(),) * 2
 
     slopes, found = jax.jacrev(twice, has_aux=True)(leaves)
     return found, slopes
@@ -61,10 +60,11 @@ class JointObjective:
         parts: Mapping[str, Objective],
         spreads: list[tuple[Pair, QuoteErrors]],
         aims: list[CoMovement],
-        dates: Dates,
+        today: np.datetime64,
         regularisation: float,
     ) -> None:
-        self._parts, self._spreads, self._dates = dict(parts), spreads, dates
+        self._parts, self._spreads = dict(parts), spreads
+        self._probes = {aim.names: probes_at(aim.delivery, aim.delivery2, today) for aim in aims}
         self._aims = {aim.names: weights_and_targets(aim, regularisation) for aim in aims}
         numbers: dict[tuple[str, str, int], int] = {}
         self._places: dict[str, Int[np.ndarray, " free"]] = {}
@@ -98,7 +98,7 @@ class JointObjective:
 
         @np.errstate(all="ignore")
         def of_aim(pair: Pair) -> _Block:
-            found, slopes = call(_distances_and_slopes, *(parts[name].model for name in pair), self._dates)
+            found, slopes = call(_distances_and_slopes, *(parts[name].model for name in pair), self._probes[pair])
             (weights, targets), distances[pair] = self._aims[pair], found.reshape(2, -1)
             return weights @ (found - targets), weights @ slopes
 
@@ -132,6 +132,8 @@ class JointObjective:
             for (first, second), errors in self._spreads
         ]
         for (first, second), (weights, targets) in self._aims.items():
-            blocks.append(weights @ (log_distances(models[first], models[second], self._dates).ravel() - targets))
+            blocks.append(
+                weights @ (log_distances(models[first], models[second], self._probes[first, second]).ravel() - targets)
+            )
         losses = [part.traced_loss(own[name]) for name, part in self._parts.items()]
         return jnp.stack([*losses, *(each @ each / 2 for each in blocks)]).sum()

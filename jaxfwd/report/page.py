@@ -164,7 +164,7 @@ def report_html(fit: Fit, title: str = "Calibration", rows: Sequence[object] | N
     sections = [_joint_verdict(fit)]
     if fit.co_movements:
         caption = (
-            "Of two contracts of one delivery, over the next three months. Lines are the model, and dots its targets."
+            "Of two contracts of one month, over the next three months. Lines are the model, and dots its targets."
         )
         sections.append(picture("Correlation along the curve", caption, plot_co_movements(fit.co_movements)).result())
     sections += [picture(*each).result() for each in spread_pictures(fit)]
