@@ -29,6 +29,7 @@ nav:
       - greeks.md
       - desk.md
       - products.md
+      - commodities.md
       - monte-carlo.md
       - scale.md
       - extending.md

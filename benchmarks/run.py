@@ -23,6 +23,7 @@ if __name__ == "__main__":
         "vega",
         "reports",
         "fits",
+        "joint",
         "swaps",
         "paper",
     ]:

@@ -29,6 +29,7 @@ def flat(shifts=(0, 0)):
 
 
 @pytest.mark.parametrize(("name", "limit"), [("outrights", 1e-8), ("spread-cracks", 1e-6)])
+@pytest.mark.usefixtures("unoptimised")
 def test_the_references_by_both_methods(name, limit):
     model, options, rows = case(f"commodities/{name}")
     expected, leg = rows["reference_price"].to_numpy(), (rows["forward"] * rows.to_dict().get("ratio", 1)).to_numpy()
@@ -56,6 +57,7 @@ def test_a_joint_model_file_loses_nothing_and_names_its_faults(tmp_path):
             model_from(spec | change)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_crack_at_no_strike_has_margrabes_price_and_greeks():
     options, deviation = Options(**CRACK, forward2=40.0, ratio2=2, strike=0.0), 0.3 * np.hypot(0.2, 0.35)
     found, distance = jaxfwd.greeks(flat(), options, ["delta", "delta2", "gamma"]), np.log(84 / 80) / deviation

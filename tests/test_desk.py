@@ -50,6 +50,7 @@ def test_the_guide_through_two_days(capsys):
     np.testing.assert_allclose(later.discount[:6], np.exp(-0.04 * later.expiry[:6]))
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_folder_serves_only_the_rows_that_give_nothing(capsys, tmp_path):
     fit = folder_of(tmp_path / "fit", FLAT, TODAY, PRICES, 0.05)
     book = "expiry,delivery,forward,rate,strike,type\n2026-05-15,2026-05-20,,,70,call\n"
@@ -94,6 +95,7 @@ def test_lots_take_the_size_of_their_contract(capsys, tmp_path):
     assert status == 2 and "row 2, column lots" in messages and "add a contract_size" in messages
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_under_a_flat_volatility_blacks_greeks_are_the_models(capsys, tmp_path):
     book = "\n".join(line for line in BOOK.splitlines() if not line.startswith(("swap", "spread")))
     book += f"\n,2026-05-15,2026-05-20,,,,,{PRICES[3]},call,,1"
@@ -137,6 +139,7 @@ def test_explain_takes_its_steps_in_order_for_every_product(capsys, tmp_path):
         assert not name or part["predicted"] == expected, name
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_an_option_that_expires_in_between_counts_at_its_payoff(capsys, tmp_path):
     first = folder_of(tmp_path / "first", FLAT, TODAY, PRICES, 0.04)
     later = folder_of(tmp_path / "later", FLAT, "2026-02-19", PRICES + 2, 0.04)

@@ -67,12 +67,11 @@ def test_what_quotes_writes_reads_back_the_same(capsys, tmp_path):
     ("flags", "message"),
     [
         ([], "--symbol from WTI crude oil: 7A (3), LO (28); Henry Hub gas: LN (60); not in the table of products: XO"),
-        (["--symbol", "LO,LN"], "several commodities"),
         (["--symbol", "XO"], "XO is not in the table"),
         (["--symbol", "OH"], "has no OH"),
     ],
 )
-def test_products_are_never_guessed_or_mixed(flags, message, capsys, tmp_path):
+def test_products_are_never_guessed(flags, message, capsys, tmp_path):
     status, output, errors = run(capsys, "quotes", saved(tmp_path, REPORT), *flags)
     assert (status, output) == (2, "") and message in errors
 
@@ -192,3 +191,8 @@ def test_one_command_fits_a_report(capsys, tmp_path):
     fitted = pl.read_csv(tmp_path / "fit" / "fit.csv")
     assert status == 0 and (tmp_path / "fit" / "report.html").exists()
     np.testing.assert_allclose(fitted["model_price"], fitted["price"], atol=0.02)
+
+
+def test_symbols_of_two_commodities_are_kept_apart(capsys, tmp_path):
+    found = table(run(capsys, "quotes", saved(tmp_path, REPORT), "--symbol", "LO,LN")[1])
+    assert sorted(found["symbol", "commodity"].unique().rows()) == [("LN", "NG"), ("LO", "CL")]

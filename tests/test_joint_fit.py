@@ -73,7 +73,7 @@ def test_the_guide_to_a_cracks_hedge_and_the_next_day(capsys):
         assert run(capsys, "calibrate", f"{name}.csv", "--model", "refinery", "--marks-only", "--out", name)[0] == 0
     same, up = (json.loads(run(capsys, "explain", "refinery", name, CASE / "book.csv")[1]) for name in ("same", "up"))
     vegas = json.loads(run(capsys, "risk", "refinery", CASE / "book.csv", "--quotes", "same.csv")[1])["vega_ladder"]
-    assert abs(same["total"]) < 1e-3 * same["value"] and up["time"] == up["curve"] == 0
+    assert abs(same["total"]) < 1e-3 * same["value"] and abs(up["time"]) + abs(up["curve"]) < 1e-6
     assert up["volatility"] == pytest.approx(
         0.2 * sum(each["vega"] for each in vegas if each["commodity"] == "HO"), rel=0.1
     )

@@ -116,7 +116,7 @@ def test_commodities_and_products_may_share_a_column(caplog, tmp_path):
         ("Strike 2", "80", "a term that is not priced"),
         ("Cap", "8", "a term that is not priced"),
         ("IsAsian", "yes", "a term that is not priced"),
-        ("ratio2", "7.5", "a term that is not priced"),
+        ("ratio2", "7.5", "applies only to a spread"),
         ("Label", "CLN26-CLQ26", "is a spread"),
     ],
 )
@@ -147,7 +147,11 @@ def test_a_spread_typed_by_its_contracts(columns, tmp_path):
 
 @pytest.mark.parametrize(
     ("contract", "message"),
-    [("NGX26-H27", "a spread or a strip"), ("CLN26-HON26", "one commodity"), ("NGN26-NGQ26", "forward2 is missing")],
+    [
+        ("NGX26-H27", "a spread or a strip"),
+        ("CLN26-HON26", "forward2 is missing"),
+        ("NGN26-NGQ26", "forward2 is missing"),
+    ],
 )
 def test_two_codes_that_are_not_enough_for_a_spread(contract, message, tmp_path):
     with pytest.raises(InputError, match=message):

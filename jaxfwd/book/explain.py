@@ -88,26 +88,20 @@ def explained(
     (model, later_model), (before, after) = (with_record(each, None) for each in models), books
     fixed = fixed_averages(before, days)
 
-    def revalued(model: AnyModel, options: Options) -> Float[np.ndarray, "3 options"]:
+    def valued(model: AnyModel, options: Options) -> Float[np.ndarray, "3 options"]:
+        result = price(model, options, tolerance=tolerance, paths=paths, seed=seed)
+        return np.array([result.value, result.error, result.status], float)
+
+    def later(model: AnyModel, options: Options) -> Float[np.ndarray, "3 options"]:
         found = np.zeros((3, len(options)))
         for rows, part in rolled(options, days, fixed):
-            result = price(model, part, tolerance=tolerance, paths=paths, seed=seed)
-            found[:, rows] = result.value, result.error, result.status
+            found[:, rows] = valued(model, part)
         return found
 
+    steps = valued(model, before), later(model, before), later(model, after), later(later_model, after)
+    (value, error, status), quantity = np.stack(steps, 1), np.asarray(before.quantity)
     names = ["delta", "gamma", "theta", "rho", "delta2"]
     found = greeks(model, before, names, tolerance=tolerance, paths=paths, seed=seed)
-    first = np.array([found.price.value, found.price.error, found.price.status], float)
-    value, error, status = np.stack(
-        [first, revalued(model, before), revalued(model, after), revalued(later_model, after)], 1
-    )
-    parts = (
-        value[0],
-        *np.diff(value, axis=0),
-        _predicted_time(model, before, found, days),
-        _predicted_curve(before, after, found),
-    )
-    quantity = np.asarray(before.quantity)
-    return Explanation._make(
-        [*(quantity * part for part in parts), abs(quantity) * (error[0] + error[-1]), status.max(axis=0).astype(int)]
-    )
+    predicted = _predicted_time(model, before, found, days), _predicted_curve(before, after, found)
+    parts = quantity * np.vstack([value[0], np.diff(value, axis=0), *predicted])
+    return Explanation._make([*parts, abs(quantity) * (error[0] + error[-1]), status.max(axis=0).astype(int)])
