@@ -6,7 +6,7 @@ import logging
 import numpy as np
 
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
-from jaxfwd.market.options import Options
+from jaxfwd.market.options import Options, has_several_commodities, names_of
 from jaxfwd.models.calendar import on_the_marks
 from jaxfwd.models.fitted import is_guessed
 from jaxfwd.models.joint import AnyModel
@@ -21,11 +21,8 @@ _SLACK_DAYS = 10
 def reach_warnings(model: AnyModel, options: Options) -> list[str]:
     """Of a model that is out of date, of rows beyond its quotes, and of commodities that it does not tell apart."""
     found = []
-    if (
-        isinstance(model, Model)
-        and options.commodities
-        and len(names := [*filter(None, options.commodities.names)]) > 1
-    ):
+    if isinstance(model, Model) and has_several_commodities(options):
+        names = filter(None, np.unique([names_of(options), names_of(options, 1)]))
         found.append(
             f"The book holds several commodities ({', '.join(names)[:200]}), but the model has one, which prices them "
             "all. Pick one with --symbol, or use a --joint fit."

@@ -60,7 +60,7 @@ def _curve(fit: Fit, files: list[OptionsFile], products: str | None) -> pl.DataF
     """The futures that came with the quotes, or else the quotes' own forwards."""
     has_forward = np.concatenate([file.has_forward for file in files])
     options, listed, frames = fit.quotes.options[has_forward], read_listed(products), []
-    for name in dict.fromkeys([*names_of(options), *names_of(options, 1)]):
+    for name in fit.commodities or [str(names_of(options)[0])]:
         came = (curve_of(file.futures, name) for file in files if not name or name in file.names.values())
         curve = next((each for each in came if isinstance(each, FuturesCurve)), None) or quoted_curve(options, name)
         frame = curve_frame(curve, key_of(name, listed) if name else fit.quotes.commodity or "", listed)

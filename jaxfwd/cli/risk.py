@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import polars as pl
 from jaxtyping import Float
 
 from jaxfwd.book.risk import Risk, book_risk
@@ -26,6 +27,7 @@ from jaxfwd.io.symbols import known_names
 from jaxfwd.io.tables.text import notes
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.models.joint import AnyModel, JointModel
+from jaxfwd.runtime.arrays import with_static
 
 Summary = dict[str, Any]
 
@@ -87,25 +89,34 @@ def _about_history(days: np.ndarray, changes: Float[np.ndarray, " days"], level:
     }
 
 
-def run(arguments: argparse.Namespace) -> bool:
+def _check_flags(arguments: argparse.Namespace) -> float:
+    """Returns the level of the value at risk."""
     if arguments.level is not None and not arguments.history:
         raise InputError("--level is that of the value at risk, which needs --history FILE")
-    level, settings = (
-        checked_level(_DEFAULT_LEVEL if arguments.level is None else arguments.level),
-        settings_of(arguments),
-    )
-    inputs = (
-        *files_of(arguments.model),
-        arguments.options,
-        arguments.curve,
-        arguments.history,
-        *(arguments.quotes or ()),
-    )
-    check_writable(arguments.output, *inputs)
+    inputs = [*files_of(arguments.model), arguments.options, arguments.curve, arguments.history]
+    check_writable(arguments.output, *inputs, *arguments.quotes or ())
     if arguments.report:
-        check_writable(arguments.report, *inputs)
+        check_writable(arguments.report, *inputs, *arguments.quotes or ())
         if arguments.output and Path(arguments.output).resolve() == Path(arguments.report).resolve():
             raise InputError(f"{arguments.report}: is also the file of -o; name another for --report")
+    return checked_level(_DEFAULT_LEVEL if arguments.level is None else arguments.level)
+
+
+def _too_few_days(days: int, level: float) -> list[str]:
+    if round((1 - level) * days, 9) >= 1:
+        return []
+    notes.warning("%s", warning := f"{days} days are too few for a level of {level:g}, so the loss is the worst day's.")
+    return [warning]
+
+
+def _page(file: OptionsFile, summary: Summary, grid: pl.DataFrame, changes: np.ndarray | None) -> str:
+    title, today = f"Risk of {Path(file.table.path).name}", file.options.valuation_date[0]
+    title += "" if np.isnat(today) else f" on {today}"
+    return importlib.import_module("jaxfwd.report.risk_page").risk_html(title, summary, grid, changes)
+
+
+def run(arguments: argparse.Namespace) -> bool:
+    level, settings = _check_flags(arguments), settings_of(arguments)
     file, files = _read(model := model_of(arguments.model, arguments.factors, arguments.drift), arguments)
     history, groups = histories_beside([file], arguments, isinstance(model, JointModel)), groups_of(file, arguments.by)
     agree_on_files(arguments)
@@ -117,37 +128,31 @@ def run(arguments: argparse.Namespace) -> bool:
 
     with chunk_progress(arguments.quiet), contextlib.nullcontext() if quotes else file.table.located():
         found = risk(model, file.options, quotes=quotes, **settings)
-    parts = [book_risk(model, file.options[groups.number == at], **settings) for at in range(len(groups.labels))]
+    # Each group keeps the curve, so that its rungs are those of the whole.
+    books = (
+        with_static(file.options[groups.number == at], curve=file.options.curve) for at in range(len(groups.labels))
+    )
+    parts = [book_risk(model, book, **settings) for book in books]
     subtotals: list[Summary] = [{"value": part.value, "error": part.error} for part in parts]
-    statuses, losses, changes, warnings = [np.asarray(found.prices.status)], {}, None, [*warnings, *found.warnings]
+    status, losses, changes, warnings = np.asarray(found.prices.status), {}, None, [*warnings, *found.warnings]
     if history:
         days, revalued, doubts = on_history(model, file, history, groups.number, arguments)
-        by_group = revalued.value[1:] - revalued.value[0]
-        losses, warnings = _about_history(days, changes := by_group.sum(axis=1), level), warnings + doubts
+        by_group, status = revalued.value[1:] - revalued.value[0], np.maximum(status, revalued.status)
+        losses = _about_history(days, changes := by_group.sum(axis=1), level)
         subtotals = [own | _losses(column, level) for own, column in zip(subtotals, by_group.T)]
-        statuses.append(revalued.status)
+        warnings += doubts + _too_few_days(len(days), level)
         notes.info("%s", HELD_STILL)
-        if round((1 - level) * len(days), 9) < 1:
-            warnings.append(
-                f"{len(days)} days are too few for a level of {level:g}, so the loss is just the worst day's."
-            )
-            notes.warning("%s", warnings[-1])
     if arguments.report:
-        grid, status = on_grid(model, file, _FORWARD_MOVES, _VOL_MOVES, arguments)
-        statuses.append(status)
-    summary = {"value": found.value, "error": found.error, "status": first_reason(status := np.max(statuses, axis=0))}
+        grid, on_the_grid = on_grid(model, file, _FORWARD_MOVES, _VOL_MOVES, arguments)
+        status = np.maximum(status, on_the_grid)
+    summary = {"value": found.value, "error": found.error, "status": first_reason(status)}
     summary |= losses | {"delta_ladder": rungs(found)}
     summary |= {"vega_ladder": vega_rungs(found.vega_ladder, quotes.options)} if quotes and found.vega_ladder else {}
     if arguments.by is not None:
-        labelled = zip(groups.labels, subtotals, parts)
-        summary |= {
-            "by": arguments.by,
-            "subtotals": {label: own | {"delta_ladder": rungs(part)} for label, own, part in labelled},
-        }
+        ladders = [own | {"delta_ladder": rungs(part)} for own, part in zip(subtotals, parts)]
+        summary |= {"by": arguments.by, "subtotals": dict(zip(groups.labels, ladders))}
     summary |= {"warnings": warnings} if warnings else {}
     if arguments.report:
-        title, today = f"Risk of {Path(file.table.path).name}", file.options.valuation_date[0]
-        page = importlib.import_module("jaxfwd.report.risk_page").risk_html
-        write_text(page(title + ("" if np.isnat(today) else f" on {today}"), summary, grid, changes), arguments.report)
+        write_text(_page(file, summary, grid, changes), arguments.report)
     write_json(summary | _gradients(model, found), arguments.output)
     return all_ok(status, file.table.lines)

@@ -16,7 +16,7 @@ from jaxfwd.fitting.plan import Inputs, inputs_of, outcome, plan_of, repriced, w
 from jaxfwd.fitting.problem import FitSettings
 from jaxfwd.fitting.search import PATIENCE, Choice, SearchSettings, minimised, start_compiling
 from jaxfwd.fitting.start import Kind, starting_model
-from jaxfwd.market.options import names_of
+from jaxfwd.market.options import has_several_commodities
 from jaxfwd.market.quotes import Quotes, smile_quotes
 from jaxfwd.models.joint import AnyModel, JointModel
 from jaxfwd.models.model import Model
@@ -135,7 +135,7 @@ def calibrate(
     past = [each.moves for each in history.values()] if isinstance(history, Mapping) else history and history.moves
     require_agreement(model, loss_terms, kind, factors, regularisation, robust, marks_only, past, shift, correlation)
     require_agreement(days := event_days(events, quotes.options[quotes.used]))
-    is_joint = isinstance(model, JointModel) or len(np.unique([names_of(quotes.options, leg) for leg in (0, 1)])) > 1
+    is_joint = isinstance(model, JointModel) or has_several_commodities(quotes.options)
     fits_clock = "clock" not in freeze and not (is_joint and marks_only)
     if len(days) and not fits_clock:
         raise InputError("an event takes a rate of the clock, so do not freeze the clock too; a joint refit does")

@@ -23,7 +23,7 @@ from jaxfwd.fitting.problem import FitSettings, fit_problem
 from jaxfwd.fitting.quote_sensitivity import quote_sensitivity
 from jaxfwd.fitting.seasons import Filling, before_filling, filling_of, with_seasons
 from jaxfwd.fitting.timing import log_vol_jacobian
-from jaxfwd.market.options import Options, names_of
+from jaxfwd.market.options import Options, has_several_commodities
 from jaxfwd.market.quotes import Quotes
 from jaxfwd.market.shifted_quotes import shifted_quotes, to_quoted_vols
 from jaxfwd.models.calendar import on_the_marks, quotes_on_the_marks, with_record
@@ -151,7 +151,7 @@ def _vega(
 
     if isinstance(model, JointModel):
         return _vega_ladders(model, options, quotes, found, **settings)
-    if len(np.unique([names_of(quotes.options, leg) for leg in (0, 1)])) > 1:
+    if has_several_commodities(quotes.options):
         raise InputError("the quotes are of several commodities, but the model has one")
     return _vega_ladder(model, options, quotes, gradient_at, fits_clock=True)
 

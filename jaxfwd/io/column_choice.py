@@ -12,7 +12,7 @@ from jaxfwd.io.tables.headers import normalised
 from jaxfwd.io.tables.table import Layout, Table, places_of
 from jaxfwd.io.tables.text import notes
 from jaxfwd.market.listed import Listed
-from jaxfwd.market.options import OPTION_TYPES
+from jaxfwd.market.option_columns import OPTION_TYPES
 from jaxfwd.market.settlement import STYLES
 from jaxfwd.market.vocabulary import SIDES
 

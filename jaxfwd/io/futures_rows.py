@@ -6,7 +6,7 @@ from jaxfwd.io.product_choice import product_columns
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.table import Table
 from jaxfwd.io.tables.text import notes
-from jaxfwd.market.options import OPTION_TYPES
+from jaxfwd.market.option_columns import OPTION_TYPES
 from jaxfwd.market.products.future import Future
 from jaxfwd.market.vocabulary import FUTURE_WORDS
 

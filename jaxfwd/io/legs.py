@@ -13,7 +13,7 @@ from jaxfwd.io.tables.text import notes
 from jaxfwd.market import columns
 from jaxfwd.market.dates import NO_DATE, as_years, date_after
 from jaxfwd.market.listed import Listed, Option, future_of
-from jaxfwd.market.options import MAX_YEARS
+from jaxfwd.market.option_columns import MAX_YEARS
 from jaxfwd.market.products.calls_and_puts import SPREAD
 from jaxfwd.market.products.future import Future
 from jaxfwd.market.schedule import distinct_rows

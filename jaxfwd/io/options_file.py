@@ -38,7 +38,8 @@ from jaxfwd.market.commodities import CommodityCurves
 from jaxfwd.market.curves import AbstractCurve, FuturesCurve
 from jaxfwd.market.dates import DAYS_A_YEAR, NO_DATE, in_last_hours, years_within_a_day
 from jaxfwd.market.listed import Listed, Option
-from jaxfwd.market.options import NUMBER_FIELDS, TIME_FIELDS, WORD_FIELDS, Options
+from jaxfwd.market.option_columns import NUMBER_FIELDS, TIME_FIELDS, WORD_FIELDS
+from jaxfwd.market.options import Options
 from jaxfwd.market.products.future import Future
 from jaxfwd.market.vocabulary import FUTURE_WORDS
 from jaxfwd.market.volatility import underlying

@@ -2,19 +2,18 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfwd.errors import InputError, RowError
+from jaxfwd.errors import InputError
 from jaxfwd.market import columns, vocabulary
 from jaxfwd.market.commodities import (
     NAME_FIELDS,
     Commodities,
-    CommodityCurves,
     Names,
     as_curve,
     commodities_in,
@@ -22,13 +21,25 @@ from jaxfwd.market.commodities import (
     curves_by_row,
 )
 from jaxfwd.market.curves import SAME_DAY, AbstractCurve, FuturesCurve
-from jaxfwd.market.dates import DAYS_A_YEAR, as_dates, as_dates_if_whole, as_years, by_time_of_day
+from jaxfwd.market.dates import DAYS_A_YEAR, as_dates_if_whole
 from jaxfwd.market.forwards import ForBlanks, forwards_of, seen_from
 from jaxfwd.market.frames import arguments_in, as_frame, headers_of
+from jaxfwd.market.option_columns import (
+    FURTHER_TERMS,
+    MAX_YEARS,
+    OPTION_TYPES,
+    TIME_FIELDS,
+    WORD_FIELDS,
+    as_columns,
+    check_contract,
+    check_second_commodity,
+    discounts,
+    refuse_unread_terms,
+)
 from jaxfwd.market.products.calls_and_puts import VANILLA
 from jaxfwd.market.products.column import with_fields
 from jaxfwd.market.products.payoff import Payoff
-from jaxfwd.market.products.product import PRODUCTS, AbstractProduct, quotation_of, underlying_of
+from jaxfwd.market.products.product import AbstractProduct, quotation_of, underlying_of
 from jaxfwd.market.schedule import LastTrades, Schedule, distinct_rows
 from jaxfwd.market.settlement import Settlement, settlement_of
 from jaxfwd.market.terms import Terms
@@ -40,44 +51,7 @@ from jaxfwd.runtime.arrays import floats, immutable, namespace
 if TYPE_CHECKING:
     import polars as pl
 
-MAX_YEARS = 200
-MAX_DELIVERY_YEARS = 10
-_MAX_DISCOUNT = 2
-OPTION_TYPES = {"call": 1, "put": 0, "c": 1, "p": 0}
-TIME_FIELDS = (
-    "expiry",
-    "delivery",
-    "delivery_end",
-    "delivery2",
-    "delivery_end2",
-    "average_start",
-    "payment_date",
-    "last_trade",
-    "last_trade2",
-)
-NUMBER_FIELDS = ("strike", "forward", "discount", "rate", "quantity", "forward2", "fixed_average", "ratio", "ratio2")
-WORD_FIELDS = ("type", "side", "product", "calendar", "exercise")
 _FIRST_COLUMNS = ("valuation_date", "product", "expiry", "delivery", "delivery_end", "forward", "strike", "type")
-_UNREAD_TERMS = {"side", "buy sell", "long short", "b s", "direction", "contract2", "style", "product", "exercise"}
-_FURTHER_TERMS = {"product", "forward2", "delivery2", "average_start", "ratio", "ratio2"}
-
-
-def _check_contract(expiry: np.ndarray, first: np.ndarray, last: np.ndarray, leg: str = "") -> None:
-    """NaN stands for no contract."""
-    columns.require(~(first < expiry), f"delivery{leg}", "is before expiry; an option cannot outlive its contract")
-    columns.require(~(first > MAX_YEARS), f"delivery{leg}", f"must be at most {MAX_YEARS} years away", first)
-    columns.require(~(last < first), f"delivery_end{leg}", f"is before delivery{leg}; swap them")
-    longest = f"must be within {MAX_DELIVERY_YEARS} years of delivery{leg}"
-    columns.require(~(last - first > MAX_DELIVERY_YEARS + 0.01), f"delivery_end{leg}", longest)
-
-
-def _check_second_commodity(
-    named: Commodities, terms: Terms | None, curve: AbstractCurve | None, stated: Mapping[str, np.ndarray]
-) -> None:
-    is_spread = terms is not None and terms.of_underlying(lambda each: bool(each.second_weight))
-    columns.require(~named.is_across | is_spread, "commodity2", "is for a spread's second leg; give its delivery2 too")
-    is_served = curve is None or isinstance(curve, CommodityCurves) or "forward2" in stated
-    columns.require(~named.is_across | is_served, "commodity2", "needs a curve of its own; give one for each commodity")
 
 
 @final
@@ -172,18 +146,16 @@ class Options(eqx.Module):
         ratio: Numbers | None = None,
         ratio2: Numbers | None = None,
     ) -> None:
-        given = _as_columns(locals())
-        terms = Terms(given) if _FURTHER_TERMS.intersection(given) else None
+        given = as_columns(locals())
+        terms = Terms(given) if FURTHER_TERMS.intersection(given) else None
         given = terms.with_defaults(given) if terms else given
         years = given["expiry"]
         columns.require(
             np.abs(years) <= MAX_YEARS, "expiry", f"must be a date or at most {MAX_YEARS} years (not days)", years
         )
         stated = given if curve is None or isinstance(curve, ForBlanks) else {}
-        curve, curve_years = seen_from(
-            curve.curve if isinstance(curve, ForBlanks) else None if curve is None else as_curve(curve),
-            given["valuation_date"],
-        )
+        curve = curve.curve if isinstance(curve, ForBlanks) else None if curve is None else as_curve(curve)
+        curve, curve_years = seen_from(curve, given["valuation_date"])
         self.commodities = named = commodities_in(given)
         if named is not None and len(named.names) == 1:
             curve = curve_of(curve, named.names[0]) or curve
@@ -196,7 +168,7 @@ class Options(eqx.Module):
             if terms and isinstance(strip, FuturesCurve) and strip.lists_futures and not np.any(curve_years):
                 given, has_strip = terms.completed(given, strip, rows), has_strip | rows
         if named is not None:
-            _check_second_commodity(named, terms, curve, stated)
+            check_second_commodity(named, terms, curve, stated)
         first = columns.or_default(given.get("delivery"), years)
         last = columns.or_default(given.get("delivery_end"), first)
         rolls = np.zeros(len(years), dtype=bool)
@@ -204,7 +176,7 @@ class Options(eqx.Module):
         if terms is not None:
             terms.check(given, (first, last), has_strip)
             rolls, has_second = terms.of_underlying(lambda each: each.rolls), terms.first2 >= 0
-            _check_contract(np.where(rolls, terms.first2, years), terms.first2, terms.last2, "2")
+            check_contract(np.where(rolls, terms.first2, years), terms.first2, terms.last2, "2")
             if "forward2" in given:
                 columns.require(
                     ~(abs(given["forward2"]) > 0) | ~np.isnan(terms.first2), "delivery2", "must come with forward2"
@@ -213,7 +185,7 @@ class Options(eqx.Module):
                 contract = terms.first2 + curve_years, terms.last2 + curve_years
                 second = immutable(forwards_of(stated.get("forward2"), curves[1], contract, has_second, "2"))
                 fixed = immutable(columns.or_default(given.get("fixed_average"), np.zeros(len(years))))
-        _check_contract(np.where(rolls, first, years), first, last)
+        check_contract(np.where(rolls, first, years), first, last)
         contract, needed = (first + curve_years, last + curve_years), (years >= 0) & (first >= 0)
         forward = forwards_of(
             stated.get("forward"), curves[0], contract, needed, "", terms.underlyings() if terms else ()
@@ -231,7 +203,7 @@ class Options(eqx.Module):
         self.last_trades = None if np.isnan(trades).all() else LastTrades(trades)
         self.settlement = settlement = settlement_of(given)
         paid = years if settlement is None else years + settlement.delay
-        discount = _discounts(given.get("discount"), given.get("rate"), paid)
+        discount = discounts(given.get("discount"), given.get("rate"), paid)
         is_call = columns.coded(given["type"], "type", OPTION_TYPES, "call or put") == 1
         self.forward, self.strike, self.discount, self.quantity, self.is_call = map(
             immutable, (forward, strike, discount, quantity, is_call)
@@ -261,7 +233,7 @@ class Options(eqx.Module):
         required = () if "product" in {*headers_of(frame), *defaults} else ("expiry", "strike")
         arguments = arguments_in(frame, inspect.signature(cls).parameters, required, defaults)
 
-        _refuse_unread_terms(frame, inspect.signature(cls).parameters)
+        refuse_unread_terms(frame, inspect.signature(cls).parameters)
 
         def numbers(name: str) -> np.ndarray | None:
             return np.broadcast_to(floats(frame[name], name), stated.shape) if name in headers_of(frame) else None
@@ -435,6 +407,10 @@ def names_of(options: Options, leg: int = 0) -> Names:
     return np.full(len(options), "") if options.commodities is None else options.commodities.of_leg(leg)
 
 
+def has_several_commodities(options: Options) -> bool:
+    return options.commodities is not None and np.count_nonzero(options.commodities.names != "") > 1
+
+
 def is_across(options: Options) -> Bool[np.ndarray, " options"]:
     """Whether each is on two commodities."""
     return np.zeros(len(options), bool) if options.commodities is None else options.commodities.is_across
@@ -501,54 +477,3 @@ def joined_options(parts: list[Options]) -> Options:
     return max(parts, key=lambda part: bool(needs_curve(part).any()))._rebuilt(
         whole, np.concatenate([part.is_call for part in parts])
     )
-
-
-def _as_columns(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The arguments that were given, as arrays of one length, with times in years."""
-    today = as_dates(arguments["valuation_date"], "valuation_date")
-    given = {"valuation_date": today}
-    stated = {name: value for name, value in arguments.items() if value is not None}
-    # Whether a product needs them is seen row by row.
-    stated = {"expiry": np.nan, "strike": np.nan} | stated if "product" in stated else stated
-    for name in sorted({"expiry", "strike", "type", "quantity"}.difference(stated)):
-        raise InputError(f"{name} is needed, and must not be None")
-    given |= {name: np.asarray(stated[name]) for name in (*WORD_FIELDS, *NAME_FIELDS) if name in stated}
-    given |= {name: floats(stated[name], name) for name in NUMBER_FIELDS if name in stated}
-    times = {name: stated[name] for name in TIME_FIELDS if name in stated}
-    shaped = {
-        name: value if hasattr(value, "shape") else np.asarray(value, dtype=object) for name, value in times.items()
-    }
-    count = columns.common_length(given | shaped)
-    given |= {name: as_years(value, today, name) for name, value in times.items()}
-    given = {name: columns.repeated(column, count) for name, column in given.items()}
-    return given | by_time_of_day(given, arguments["valuation_date"], stated["expiry"])
-
-
-def _refuse_unread_terms(frame: Frame, read: Collection[str]) -> None:
-    fields = {field.name for product in PRODUCTS.values() for field in dataclasses.fields(product)}
-    for header in (each for each in headers_of(frame) if each not in read and each not in fields):
-        column, words = np.asarray(frame[header]).ravel(), vocabulary.words_of(str(header))
-        if not (vocabulary.is_further_term(words) or words in _UNREAD_TERMS):
-            continue
-        for row, cell in enumerate(map(str, column)):
-            is_plain = words == "style" and vocabulary.words_of(cell) in ("european", VANILLA.name)
-            if vocabulary.is_filled(words, cell) and not is_plain:
-                fix = "would change the contract, but is no argument; use read_options, which reads or explains it"
-                raise RowError(row, str(header), fix)
-
-
-def _discounts(discount: Any, rate: Any, years: np.ndarray) -> Any:
-    if rate is not None:
-        xp = namespace(rate, discount)
-        is_stated = np.zeros(len(years), bool) if discount is None else ~xp.isnan(discount)
-        columns.require(
-            xp.isnan(rate) | (abs(rate) <= 1), "rate", "must be a fraction a year, such as 0.03 for 3%", rate
-        )
-        columns.require(~xp.isnan(rate) | (discount is not None), "rate", "is missing")
-        limit = f"gives a discount factor above the limit of {_MAX_DISCOUNT} over so many years"
-        columns.require(is_stated | ~(-rate * years > np.log(_MAX_DISCOUNT)), "rate", limit)
-        discount = columns.or_default(discount, xp.exp(-rate * years))
-    discount = np.ones(len(years)) if discount is None else discount
-    rule = f"must be a factor such as 0.98, and at most {_MAX_DISCOUNT}"
-    columns.require((discount > 0) & (discount <= _MAX_DISCOUNT), "discount", rule, discount)
-    return discount

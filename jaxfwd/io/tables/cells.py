@@ -12,7 +12,7 @@ import polars as pl
 from jaxfwd.io.tables import date_spellings
 from jaxfwd.io.tables.table import FORMULA_ERROR, Table
 from jaxfwd.market.dates import DAYS_A_YEAR, NO_DATE
-from jaxfwd.market.options import NUMBER_FIELDS, TIME_FIELDS, WORD_FIELDS
+from jaxfwd.market.option_columns import NUMBER_FIELDS, TIME_FIELDS, WORD_FIELDS
 
 _BLANK = r"^([-–—]*|na|n/a|nan|null|none|nat)$"
 _TIME_FIELDS = (*TIME_FIELDS, "valuation_date", "date")

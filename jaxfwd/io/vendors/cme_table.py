@@ -11,7 +11,7 @@ from jaxfwd.io.tables.source import Source
 from jaxfwd.io.tables.table import Layout, read_table
 from jaxfwd.io.vendors.settlements import Settlement, Settlements
 from jaxfwd.market import columns
-from jaxfwd.market.options import OPTION_TYPES
+from jaxfwd.market.option_columns import OPTION_TYPES
 
 _ALWAYS = {
     "symbol": "productsymbol",
