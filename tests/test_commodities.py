@@ -132,6 +132,14 @@ def test_a_row_that_the_model_cannot_price_is_refused_by_name(capsys, tmp_path, 
     assert status == 2 and message in messages
 
 
+@pytest.mark.usefixtures("unoptimised")
+def test_a_grid_moves_the_loadings_of_every_commodity(capsys, tmp_path):
+    jaxfwd.save_model(flat(), tmp_path / "model.json")
+    book = saved(tmp_path, "commodity,expiry,forward,strike,type\nCL,1,70,70,call\nHO,1,2,2,call")
+    found = table(run(capsys, "scenarios", tmp_path / "model.json", book, "--forwards=0.1", "--vols=0.2")[1])
+    assert found["value"][0] == pytest.approx(black_call(77, 70, 0.36) + black_call(2.2, 2, 0.45))
+
+
 def test_a_spark_spread_as_it_is_dealt(tmp_path):
     text = "product,contract,commodity2,delivery2,Heat Rate,expiry,strike,type\n"
     text += "spark spread,DEBM Jul-26,TTF,2026-07-01,2,2026-06-20,5,call"

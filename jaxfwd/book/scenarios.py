@@ -142,7 +142,7 @@ def price_scenarios(
     listed = [models] if isinstance(models, AnyModel) else list(models)
     for model in listed:
         check_types(model, options)
-    forwards = forwards if forwards is None or hasattr(forwards, "shape") else list(forwards)
+    forwards = forwards if forwards is None or hasattr(forwards, "shape") else list(forwards)  # type: ignore[assignment]
     if not (listed and len(options) and (forwards is None or len(forwards))):
         raise InputError("price_scenarios needs at least one scenario and one option")
     scenarios = as_it_stands(options) if forwards is None else stated(options, forwards)

@@ -86,7 +86,9 @@ def run(arguments: argparse.Namespace) -> bool:
     with without_repeated_notes():
         before, after, is_estimated = _books(arguments, first, later, days)
         agree_on_files(arguments)
-        given = checked_book(models[0], before, arguments) + checked_book(models[1], after, arguments)
+        # The forwards are those of the fit's commodity too, so here another is no mere doubt.
+        for other in checked_book(models[0], before, arguments) + checked_book(models[1], after, arguments):
+            raise InputError(other)
     groups, lines, warnings = (
         groups_of(before, arguments.by),
         before.table.lines,
@@ -109,7 +111,5 @@ def run(arguments: argparse.Namespace) -> bool:
     if arguments.by is not None:
         subtotals = {label: _summary(found, groups.number == at) for at, label in enumerate(groups.labels)}
         summary |= {"by": arguments.by, "subtotals": subtotals}
-    write_json(
-        summary | ({"warnings": [*dict.fromkeys(given), *warnings]} if given or warnings else {}), arguments.output
-    )
+    write_json(summary | ({"warnings": warnings} if warnings else {}), arguments.output)
     return all_ok(found.status, lines) and not is_estimated.any()

@@ -408,7 +408,7 @@ def names_of(options: Options, leg: int = 0) -> Names:
 
 
 def has_several_commodities(options: Options) -> bool:
-    return options.commodities is not None and np.count_nonzero(options.commodities.names != "") > 1
+    return options.commodities is not None and len({*options.commodities.names} - {""}) > 1
 
 
 def is_across(options: Options) -> Bool[np.ndarray, " options"]:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Literal, final
+from typing import Literal, TypeVar, final
 
 import equinox as eqx
 import numpy as np
@@ -19,6 +19,7 @@ from jaxfwd.models.marks import Marks
 from jaxfwd.models.model import Model, standard_form
 from jaxfwd.runtime import checks
 from jaxfwd.runtime.annotations import Matrix, Vector
+from jaxfwd.runtime.arrays import with_static
 
 _OF_STREAMS, _LINEAR = ("price_jump", "price_decay"), ("level", "amplitude", "weights")
 
@@ -171,6 +172,7 @@ class JointModel(eqx.Module):
 
 
 AnyModel = Model | JointModel
+Part = TypeVar("Part", Model, Commodity)
 
 
 def commodities_of(model: AnyModel) -> list[Model | Commodity]:
@@ -192,8 +194,10 @@ def joined_models(models: Mapping[str, Model], fitted: Fitted | None = None) -> 
 def with_scaled_loadings(model: AnyModel, factor: float) -> AnyModel:
     """For the loadings that a file can hold. Price jumps stay as they are."""
 
-    def linear(model: AnyModel) -> list[Array]:
-        fields = (getattr(each.loadings, name, None) for each in commodities_of(model) for name in _LINEAR)
-        return [field for field in fields if field is not None]
+    def scaled(part: Part) -> Part:
+        fields = {name: factor * getattr(part.loadings, name) for name in _LINEAR if hasattr(part.loadings, name)}
+        return with_static(part, loadings=with_static(part.loadings, **fields))
 
-    return eqx.tree_at(linear, model, replace_fn=lambda leaf: factor * leaf)
+    if isinstance(model, Model):
+        return scaled(model)
+    return with_static(model, commodities={name: scaled(each) for name, each in model.commodities.items()})
