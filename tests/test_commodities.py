@@ -39,6 +39,17 @@ def test_the_references_by_both_methods(name, limit):
     assert (abs(simulated.value - expected[:6]) < 3.5 * simulated.error).all()
 
 
+@pytest.mark.usefixtures("unoptimised")
+def test_a_crack_under_jumps_alone_with_two_kinds_of_loadings_against_simulation():
+    stream = jaxfwd.JumpStream(0.02 * np.eye(2), 2.0)
+    crude = Commodity(ExponentialLoadings([0.6, 0.1], [0.4, 0.5], [0.5, 3]), price_jump=[-0.15], price_decay=[0.2])
+    heat = Commodity(jaxfwd.LaguerreLoadings(1.0, [[1, -0.2, 0], [0.6, 0.1, 0.1]]), price_jump=[-0.3], price_decay=[4])
+    model = JointModel({"CL": crude, "HO": heat}, jaxfwd.JumpCovariance(0.09 * np.eye(2), -np.eye(2) / 2, [stream]))
+    options = Options(**CRACK, forward2=82.0, strike=[-6.0, 8.0])
+    found, simulated = jaxfwd.price(model, options), jaxfwd.price(model, options, method="mc", paths=50_000)
+    assert found.ok.all() and (abs(found.value - simulated.value) < 3.5 * simulated.error).all()
+
+
 def test_a_joint_model_file_loses_nothing_and_names_its_faults(tmp_path):
     jaxfwd.save_model(model := case("commodities/outrights")[0], tmp_path / "model.json")
     assert eqx.tree_equal(jaxfwd.load_model(tmp_path / "model.json"), model)

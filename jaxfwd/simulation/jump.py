@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxfwd.models.jump import JumpCovariance
-from jaxfwd.models.model import Model, price_decays_of
+from jaxfwd.models.model import Model, basis_of, price_decays_of
 from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.sums import polynomial, total
 from jaxfwd.simulation.state import (
@@ -84,7 +84,7 @@ def _diffused(
 ) -> Forwards:
     """Add one node of the Gauss rule."""
     coefficients = interval.exposure.coefficients
-    basis = jax.vmap(model.loadings.basis, out_axes=-1)(to_end)
+    basis = jax.vmap(basis_of(model), out_axes=-1)(to_end)
     loadings = total(coefficients[:, :, term, None] * basis[:, term] for term in range(coefficients.shape[2]))
     size = len(matrices)
     pushed = weight * total(matrices[row] * loadings[:, row, None] for row in range(size))
