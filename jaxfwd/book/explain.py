@@ -10,6 +10,7 @@ from jaxfwd.book.valuation import price
 from jaxfwd.market.baskets import baskets_in, contract_prices
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
 from jaxfwd.market.options import Options
+from jaxfwd.market.rates import rate_to_payment
 from jaxfwd.market.rolling import days_lived, fixed_averages, rolled
 from jaxfwd.models.calendar import with_record
 from jaxfwd.models.clock import next_day
@@ -34,16 +35,12 @@ class Explanation(NamedTuple):
     status: Int[np.ndarray, " options"]
 
 
-def _rates(options: Options) -> Column:
-    return -np.log(np.asarray(options.discount)) / np.where(options.payment > 0, options.payment, 1)
-
-
 def _predicted_time(model: AnyModel, options: Options, found: Greeks, days: int) -> Column:
     """Theta is for the next day. Its interest runs by the calendar, and the rest by the model's clock."""
     lived, lengths = days_lived(options, days), np.ones(days + 1)
     if model.clock is not None:
         lengths = call(next_day, model.clock, day_numbers(options.valuation_date[0]) + np.arange(days + 1))
-    interest = _rates(options) * np.asarray(found.price.value) / DAYS_A_YEAR
+    interest = rate_to_payment(options) * np.asarray(found.price.value) / DAYS_A_YEAR
     return (
         interest * lived + (np.asarray(found.theta) - interest) * np.append(0, np.cumsum(lengths))[lived] / lengths[0]
     )
@@ -72,7 +69,7 @@ def _predicted_curve(before: Options, after: Options, found: Greeks) -> Column:
     move = np.where(
         delta2 == 0, np.asarray(after.forward) - before.forward, linear / np.where(delta == 0, np.inf, delta)
     )
-    return linear + gamma * move**2 / 2 + rho * (_rates(after) - _rates(before)) / _POINT
+    return linear + gamma * move**2 / 2 + rho * (rate_to_payment(after) - rate_to_payment(before)) / _POINT
 
 
 def explained(

@@ -5,13 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
-from jaxfwd.io.column_choice import with_chosen_columns
 from jaxfwd.io.commodities import by_key
 from jaxfwd.io.contracts import contracts_of, futures_of, valuation_dates, with_months_as_codes, years_of
-from jaxfwd.io.symbols import Symbols, known_names, picked_rows, symbols_of, wanted_of
+from jaxfwd.io.symbols import Symbols, known_names, picked_rows, read_with_symbols, wanted_of
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.source import Dialect, Source
-from jaxfwd.io.tables.table import Layout, Table, read_table
+from jaxfwd.io.tables.table import Layout, Table
 from jaxfwd.io.tables.text import notes
 from jaxfwd.io.vendors.formats import settlements_in
 from jaxfwd.io.vendors.settlements import futures_curve
@@ -45,11 +44,6 @@ def with_months_of(curve: FuturesCurve, future: Future) -> FuturesCurve:
     months, last_trades = future.ranked(days - _NEAR_DAYS, np.ones(len(days), int))
     is_own = (abs(last_trades - days) <= np.timedelta64(_NEAR_DAYS, "D")).all()
     return FuturesCurve(curve.delivery, curve.price, None, curve.valuation_date, months) if is_own else curve
-
-
-def _table(source: Source) -> tuple[Table, pl.Series]:
-    table = with_chosen_columns(read_table(source, _LAYOUT), _LAYOUT, source.listed)
-    return table, symbols_of(table, source.listed)
 
 
 def _curve_in(table: Table, symbols: pl.Series, listed: Listed, date: Date | None) -> FuturesCurve:
@@ -86,7 +80,7 @@ def read_curves(
     listed = (source := Source(path, dialect)).listed
     if found := settlements_in(source):
         return {key: futures_curve(found, wanted_of(key), today) for key in known_names(keys, listed)}
-    return {key: _curve_in(*rows, listed, today) for key, *rows in by_key(*_table(source), listed)}  # type: ignore[call-arg, arg-type]
+    return {key: _curve_in(*rows, listed, today) for key, *rows in by_key(*read_with_symbols(source, _LAYOUT), listed)}  # type: ignore[call-arg, arg-type]
 
 
 def read_curve(
@@ -112,5 +106,5 @@ def read_curve(
     found, wanted = settlements_in(source), wanted_of(symbol)
     if found:
         return as_of(futures_curve(found, wanted, today), today, source.path)
-    table, symbols, _ = picked_rows(*_table(source), wanted, source.listed, is_strict=True)
+    table, symbols, _ = picked_rows(*read_with_symbols(source, _LAYOUT), wanted, source.listed, is_strict=True)
     return as_of(_curve_in(table, symbols, source.listed, date), today, source.path)

@@ -5,10 +5,9 @@ from collections.abc import Collection
 import polars as pl
 
 from jaxfwd.fitting.history import History
-from jaxfwd.io.column_choice import with_chosen_columns
 from jaxfwd.io.commodities import by_key, key_of, usual_name
 from jaxfwd.io.contracts import futures_of, with_months_as_codes
-from jaxfwd.io.symbols import Symbols, picked_rows, symbols_of, wanted_of
+from jaxfwd.io.symbols import Symbols, picked_rows, read_with_symbols, wanted_of
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.source import Dialect, Source
 from jaxfwd.io.tables.table import Layout, Table, read_table
@@ -21,11 +20,6 @@ _LAYOUT = Layout(
     ("date", "delivery", "price", "delivery_end", "contract", "symbol", "commodity"),
     ("date", "price", "delivery|contract"),
 )
-
-
-def _table(source: Source) -> tuple[Table, pl.Series]:
-    table = with_chosen_columns(read_table(source, _LAYOUT), _LAYOUT, source.listed)
-    return table, symbols_of(table, source.listed)
 
 
 def _history_in(table: Table, symbols: pl.Series, listed: Listed) -> History:
@@ -66,7 +60,7 @@ def read_histories(path: FilePath, dialect: Dialect, keys: Collection[str]) -> d
                 table.text("commodity")[0] if "commodity" in table.places else "",
                 _history_in(table, symbols, listed),
             )
-            for key, table, symbols in by_key(*_table(source), listed)
+            for key, table, symbols in by_key(*read_with_symbols(source, _LAYOUT), listed)
             if not keys or key in ("", *keys)
         }
     names = {key: name or usual_name(key, listed) for key, (name, _) in found.items()}
@@ -94,5 +88,5 @@ def read_history(path: FilePath | Frame, *, dialect: Dialect | None = None, symb
     source, wanted = Source(path, dialect), wanted_of(symbol)
     if is_by_rank(source):
         return _noted(read_by_rank(source, wanted), source.path)
-    table, symbols, _ = picked_rows(*_table(source), wanted, source.listed, is_strict=True)
+    table, symbols, _ = picked_rows(*read_with_symbols(source, _LAYOUT), wanted, source.listed, is_strict=True)
     return _noted(_history_in(table, symbols, source.listed), source.path)

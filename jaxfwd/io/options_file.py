@@ -10,7 +10,6 @@ import polars as pl
 from jaxfwd.errors import InputError
 from jaxfwd.io import forwards
 from jaxfwd.io.book_curve import Book, Curve, curve_for, own_futures
-from jaxfwd.io.column_choice import with_chosen_columns
 from jaxfwd.io.commodities import Named, named_legs
 from jaxfwd.io.contracts import (
     valuation_dates,
@@ -22,12 +21,12 @@ from jaxfwd.io.futures_rows import with_futures
 from jaxfwd.io.legs import Leg, other_roots, read_legs
 from jaxfwd.io.lots import LOT_FIELDS, NO_SIZE, Lots, lots_of
 from jaxfwd.io.product_choice import products_of, refuse_further_terms
-from jaxfwd.io.symbols import Picked, Symbols, picked_rows, symbols_of, wanted_of
+from jaxfwd.io.symbols import Picked, Symbols, picked_rows, read_with_symbols, wanted_of
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.date_spellings import moment_of
 from jaxfwd.io.tables.headers import ALIASES
 from jaxfwd.io.tables.source import Dialect, Source
-from jaxfwd.io.tables.table import Layout, Table, read_table
+from jaxfwd.io.tables.table import Layout, Table
 from jaxfwd.io.tables.text import notes
 from jaxfwd.io.units import warn_of_units
 from jaxfwd.io.vendors.eex_rows import is_eex, read_eex
@@ -85,8 +84,7 @@ def _picked(
         return picked_rows(table, table.text("symbol"), (), listed, is_strict and not is_joint)
     if is_eex(source):
         return picked_rows(*read_eex(source, layout), wanted, listed, is_strict and not is_joint)
-    table = with_chosen_columns(read_table(source, layout), layout, listed)
-    return picked_rows(table, symbols_of(table, listed), wanted, listed, is_strict and not is_joint)
+    return picked_rows(*read_with_symbols(source, layout), wanted, listed, is_strict and not is_joint)
 
 
 def _stated_fields(table: Table, cells: Cells, listed: Listed, today: np.ndarray, named: Named) -> dict[str, Any]:

@@ -10,9 +10,11 @@ import polars as pl
 
 from jaxfwd.errors import InputError
 from jaxfwd.io.codes import first_leg_code
+from jaxfwd.io.column_choice import with_chosen_columns
 from jaxfwd.io.listed_file import HOW_TO_ADD
 from jaxfwd.io.tables.headers import normalised
-from jaxfwd.io.tables.table import Table
+from jaxfwd.io.tables.source import Source
+from jaxfwd.io.tables.table import Layout, Table, read_table
 from jaxfwd.io.tables.text import notes
 from jaxfwd.market import vocabulary
 from jaxfwd.market.listed import Future, Listed, Option, future_of
@@ -135,6 +137,11 @@ def symbols_of(table: Table, listed: Listed) -> pl.Series:
     return pl.select(
         pl.coalesce(*ranked, *(pl.when(column != "").then(column) for column in columns), pl.lit(""))
     ).to_series()
+
+
+def read_with_symbols(source: Source, layout: Layout) -> tuple[Table, pl.Series]:
+    table = with_chosen_columns(read_table(source, layout), layout, source.listed)
+    return table, symbols_of(table, source.listed)
 
 
 def counted(symbols: pl.Series) -> Counter[str]:

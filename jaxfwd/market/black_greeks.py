@@ -12,6 +12,7 @@ from jaxfwd.market.baskets import baskets_in, in_book_order
 from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.options import Options, leg_weights, of_product, of_underlying, quoted_in
 from jaxfwd.market.products.product import prices_early_exercise
+from jaxfwd.market.rates import rate_to_payment
 from jaxfwd.market.volatility import carry, flat_terms, on_rows
 
 Column = Float[Array, " options"]
@@ -83,7 +84,7 @@ def black_greeks(options: Options, vols: Float[np.ndarray, " options"]) -> dict[
     to_forward = in_book_order(
         baskets, [np.full(len(each.rows), 1 - each.fixings.fixed_share) for each in baskets], leg_weights(options)[0]
     )
-    rate = -np.log(discount) / np.where(options.payment > 0, options.payment, 1)
+    rate = rate_to_payment(options)
     # An average's skew does not shrink with its variance, so there the pricing equation gives the decay.
     decay = np.where(flat.is_skewed, gamma * (vols * flat.forward) ** 2, to_deviation * vols / np.sqrt(years)) / 2
     greeks = {

@@ -18,9 +18,13 @@ class Rates(NamedTuple):
         return np.interp(np.nan_to_num(years), self.years, self.rate)
 
 
+def rate_to_payment(options: Options) -> Float[np.ndarray, " options"]:
+    return 0.0 - np.log(np.asarray(options.discount)) / np.where(options.payment > 0, options.payment, 1)
+
+
 def rates_in(options: Options) -> Rates:
     """The median at each date of payment."""
     rows = (options.payment > 0) & ~of_underlying(options, lambda each: each.is_outright)
     paid = options.payment[rows]
-    rate, years = 0.0 - np.log(np.asarray(options.discount)[rows]) / paid, np.unique(paid)
+    rate, years = rate_to_payment(options)[rows], np.unique(paid)
     return Rates(years, np.array([np.median(rate[paid == each]) for each in years]).round(12))
