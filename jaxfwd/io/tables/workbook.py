@@ -106,7 +106,12 @@ def sheets_of(content: bytes, path: str, wanted: str | None) -> dict[str, list[l
         workbook = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         if wanted is not None and wanted not in workbook.sheet_names:
             raise InputError(f"{path}: has no sheet {wanted!r}; it has {', '.join(workbook.sheet_names)}")
-        read = {name: workbook.get_sheet_by_name(name) for name in ([wanted] if wanted else workbook.sheet_names)}
+        # Calamine refuses to be asked for the merged cells of an OpenDocument file.
+        is_open_document = archive is not None and "content.xml" in archive.namelist()
+        read = {
+            name: workbook.get_sheet_by_name(name, load_merged_cells=not is_open_document)
+            for name in ([wanted] if wanted else workbook.sheet_names)
+        }
         sheets = {
             name: [[*map(_text, row)] for row in sheet.to_python(skip_empty_area=False)] for name, sheet in read.items()
         }
