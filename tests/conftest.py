@@ -11,7 +11,7 @@ from hypothesis import settings
 import jaxfwd
 from jaxfwd.cli.main import compile_quickly
 from jaxfwd.market.products.product import PRODUCTS
-from jaxfwd.runtime.executables import QUICK_ON_CPU
+from jaxfwd.runtime.compiler_options import ON_CPU
 
 # The workers keep the cores busy, so nothing is gained by compiling a program in parts.
 _QUICKER = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 1}
@@ -20,12 +20,14 @@ _QUICKER = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # For the workers, which inherit this. BLAS threads only slow the oracle's small products.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The workers and their commands share any GPU.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # As in a command, which can then share its programs with these workers.
 compile_quickly()
 # jaxfwd's own programs always have these. Here a test's own `jit` gets them too, and compiles in half the time.
 os.environ["XLA_FLAGS"] += "".join(
     flag
-    for name, value in (QUICK_ON_CPU | _QUICKER).items()
+    for name, value in (ON_CPU | _QUICKER).items()
     if (flag := f" --{name}={str(value).lower() if value is False else value}") not in os.environ["XLA_FLAGS"]
 )
 jax.config.update("jax_enable_x64", True)

@@ -14,7 +14,7 @@ from helpers import as_process, case, run
 
 import jaxfwd
 from jaxfwd.products import spread, spread_sensitivities
-from jaxfwd.runtime import cache, skeleton
+from jaxfwd.runtime import cache, devices, skeleton
 from jaxfwd.runtime.naming import program_name
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -51,6 +51,12 @@ def test_functions_among_a_programs_constants_have_lasting_names():
     elsewhere = functools.wraps(original)(lambda: None)
     assert name(spread.TO_INPUTS._replace(rows=elsewhere)) == name(spread.TO_INPUTS)
     assert name(spread.TO_INPUTS._replace(rows=name)).has_user_code
+
+
+def test_a_trace_is_for_the_platform_of_its_device_whichever_is_the_default(monkeypatch):
+    cuda, cpu = mock.Mock(platform="gpu"), jax.devices("cpu")[0]
+    monkeypatch.setattr(devices, "backends", lambda: {"cpu": cpu.client, "cuda": cuda.client})
+    assert [*map(devices.platform_name, (cuda, cpu))] == ["cuda", "cpu"]
 
 
 def test_jaxs_own_folder_outlives_that_of_jaxfwd(book_file, tmp_path):

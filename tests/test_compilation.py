@@ -5,8 +5,12 @@ import subprocess
 import sys
 import textwrap
 
+import jax
 import pytest
 from helpers import REFERENCE, ROOT
+
+from jaxfwd.runtime import executables
+from jaxfwd.runtime.compiler_options import options_for
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -76,6 +80,14 @@ def test_a_users_jit_with_xlas_own_flags():
         assert abs(found - 16.845) < 1e-3 and 0.5 < delta < 0.7
     """
     run_script(COUNTING, script, XLA_FLAGS="")
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_xla_knows_every_option_and_one_that_has_gone_is_named(platform):
+    lowered, options = jax.jit(lambda x: x + 1).lower(1.0), options_for(platform, False)
+    assert options and lowered.compile(options)(1.0) == 2
+    with pytest.warns(RuntimeWarning, match="xla_gone"):
+        assert executables._compiled(lowered, options | {"xla_gone": True})(1.0) == 2
 
 
 def test_without_any_private_name_of_jax(tmp_path):

@@ -19,15 +19,23 @@ from jaxfwd.fitting.problem import FitSettings, fit_problem
 from jaxfwd.market.schedule import delivery_days
 from jaxfwd.runtime import devices, programs
 from jaxfwd.runtime.settings import layout
+from jaxfwd.runtime.tiles import map_active
 from jaxfwd.simulation import engine
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 HINT = "xla_cpu_small_call"
 
 
-def test_it_gives_the_same_prices(monkeypatch):
-    """On narrow tiles, of which this book fills several. `benchmarks/gpu_layout.py` runs the wide ones."""
-    monkeypatch.setattr(devices, "_ACCELERATOR_ROWS", 8)
+@pytest.fixture
+def narrow(monkeypatch):
+    """Sizes that a CPU gets through quickly. `benchmarks/gpu_layout.py` runs the real ones."""
+    monkeypatch.setattr(devices, "_MIN_TILE_ROWS", 8)
+    monkeypatch.setattr(devices, "_SOLVER_WIDENINGS", (1, 2))
+    monkeypatch.setattr(devices, "_BLOCK_WIDENINGS", (1, 2))
+
+
+def test_it_gives_the_same_prices(narrow):
+    """The first book fills several tiles."""
     (model, options, _), pairs = case("hard-heston-fat-tails"), spreads(np.array([-3.0, 0.0, 3.0]))
     expected = [jaxfwd.price(model, book) for book in (options, pairs)]
     assert HINT in jax.jit(lambda model: jaxfwd.price(model, options)).lower(model).as_text()
@@ -38,22 +46,43 @@ def test_it_gives_the_same_prices(monkeypatch):
         np.testing.assert_allclose(one.value / book.forward, other.value / book.forward, rtol=0, atol=1e-10)
 
 
-@pytest.mark.parametrize("factors", [1, 2, 5, 10])
+@pytest.mark.parametrize("one_in", [1, 12])
+def test_idle_rows_are_zero_and_never_run(one_in, narrow):
+    """They may hold a loop that would never end."""
+    seen, draws = set(), np.random.default_rng(0).random(96)
+
+    def of_row(row):
+        jax.debug.callback(lambda row: seen.add(int(row)), row)
+        return row * np.array([1.0, -1.0])
+
+    mapped = jax.jit(lambda active: map_active(of_row, active, one_in=one_in))
+    for active in (draws < share for share in (0, 0.05, 0.5, 1)):
+        with layout("gpu"):
+            np.testing.assert_array_equal(mapped(active), np.outer(np.arange(96) * active, [1, -1]))
+        jax.effects_barrier()
+        assert seen == set(np.flatnonzero(active))
+
+
+def test_rows_with_large_arrays_go_in_tiles(monkeypatch):
+    monkeypatch.setattr(devices, "_MAX_TILE_NUMBERS", 10_000)
+    with layout("gpu"):
+        traced = jax.make_jaxpr(lambda on: map_active(lambda row: (row * np.ones(1000)).sum(), on))(np.ones(96, bool))
+    assert max(each.aval.size for equation in equations_in(traced.jaxpr) for each in equation.outvars) == 10_000
+
+
+@pytest.mark.parametrize(("factors", "most_batches"), [(1, 3), (5, 3), (10, 10)])
 @pytest.mark.parametrize(("rows", "slices"), [(1_000_000, 120), (250_000, 10_000)])
-def test_at_most_a_quarter_of_a_large_books_work_is_padding(rows, slices, factors):
-    """Rows that are not live cost nothing, but for those that fill up a last tile."""
+def test_a_large_book_comes_in_a_few_batches_that_are_mostly_full(rows, slices, factors, most_batches):
     options = jaxfwd.Options(expiry=np.resize(np.linspace(0.1, 2, slices), rows), forward=1.0, strike=1.0)
     job = vanillas.job_of(jaxfwd.preset("wishart", factors), options, 1e-8)
     with layout("gpu"):
-        chunks, tile = packing.all_chunks(job, batches._batch_shape(vanillas._PRICES, job, 0)), devices.rows_at_once()
-    integrated = sum(-(-len(chunk.blocks) // tile) * tile * chunk.options.shape[1] for chunk in chunks)
-    assert rows >= 0.75 * integrated
-    if slices > tile:
-        assert slices >= 0.75 * sum(-(-(chunk.owner.max() + 1) // tile) * tile for chunk in chunks)
+        chunks = packing.all_chunks(job, shape := batches._batch_shape(vanillas._PRICES, job, 0))
+    np.testing.assert_array_equal(np.unique(np.concatenate([chunk.options for chunk in chunks])), np.arange(rows))
+    assert len(chunks) <= most_batches and slices >= 0.75 * len(chunks) * shape.groups
 
 
-def test_an_iteration_of_a_fit_waits_for_the_device_twice(monkeypatch):
-    """Once for the quotes and once for the unquoted options. Whatever else it runs is the host's work."""
+def test_an_iteration_of_a_fit_fetches_from_the_device_four_times(monkeypatch):
+    """For the quotes and for the unquoted options: that one round was enough, and the results."""
     quotes, fetched, waits, counts = quotes_of(HESTON), programs._fetched, Counter(), []
 
     def counted(*arguments):
@@ -65,7 +94,7 @@ def test_an_iteration_of_a_fit_waits_for_the_device_twice(monkeypatch):
         fit = jaxfwd.calibrate(
             quotes, START, freeze=["loadings"], max_iterations=4, progress=lambda *_: counts.append(waits.total())
         )
-    assert np.diff(counts).tolist() == [2, 2, 2]
+    assert np.diff(counts).tolist() == [4, 4, 4]
     on_cpu = jaxfwd.calibrate(quotes, START, freeze=["loadings"], max_iterations=4)
     assert eqx.tree_equal(fit.model, on_cpu.model, rtol=1e-5, atol=1e-8)
 
@@ -94,7 +123,7 @@ def test_only_a_cpu_branches_within_a_step(device):
 def exported_for_cuda(function, *arguments):
     with layout("gpu"):
         text = jax.export.export(jax.jit(lambda *given: function(*given)), platforms=["cuda"])(*arguments).mlir_module()
-    assert HINT not in text and "optimization_barrier" not in text
+    assert HINT not in text
     assert "stablehlo.while" in text and "callback" not in text
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line and "f32" in line)
     return text

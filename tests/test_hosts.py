@@ -162,3 +162,27 @@ def test_without_jaxs_private_store_the_processes_talk_by_collectives(book_file,
     with job(["price", *book_file], ["price", *book_file, "--rate", "0.05"]) as processes:
         statuses, _, errors = endings(processes)
     assert statuses == [2, 2] and "differ in --rate" in errors[0]
+
+
+def test_arrays_that_are_committed_to_any_device_give_the_same_results():
+    """Small programs run on the first CPU, so the second stands in for a GPU."""
+    script = f"""
+        import jax, numpy as np, jaxfwd
+        jax.config.update("jax_enable_x64", True)
+        jaxfwd.enable_cache()
+        heston = jaxfwd.load_model({str(REFERENCE / "surface-heston.json")!r})
+        model = jaxfwd.Model(heston.loadings, heston.covariance, clock=jaxfwd.Clock(["2026-03-01"], [1.5]))
+        book = jaxfwd.Options(valuation_date="2026-02-16", expiry=0.5, forward=1.0, strike=[0.9, 1.1])
+
+        def results(model, book):
+            correlation = jaxfwd.correlation(model, [0.5, 1.0], valuation_date="2026-02-16")
+            simulated = jaxfwd.price(model, book, method="mc", paths=2000).value
+            return np.concatenate([np.ravel(correlation), simulated, jaxfwd.greeks(model, book).theta])
+
+        with jax.default_device(jax.devices()[1]):
+            expected = results(model, book)
+            for device in jax.devices():
+                np.testing.assert_array_equal(results(*jax.device_put((model, book), device)), expected)
+    """
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, "-c", textwrap.dedent(script)], env=environment, check=True)

@@ -22,7 +22,7 @@ from jaxfwd.products.exposures import ModelJacobian
 from jaxfwd.products.sensitivities import PriceJacobian
 from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.runtime.chunks import parallel_chunk_count, run_each, take
-from jaxfwd.runtime.devices import CPU_SOLVER_ROWS, ROWS_A_SLICE, solver_rows
+from jaxfwd.runtime.devices import ROWS_A_SLICE, block_rows, is_cpu, solver_rows
 from jaxfwd.runtime.precision import precisely
 
 _FIRST_SEGMENTS, _MAX_SEGMENTS = ROWS_A_SLICE, 192
@@ -42,7 +42,7 @@ class Pipeline(NamedTuple):
 
     A group takes so many `rows` of the solver's `slots`. On a CPU a batch holds so many `blocks`, or that count
     `for_many_strikes`. It gives up after `max_steps`. One whose rows are large uses only one in so many slots as its
-    `thinning`.
+    `thinning`. If its results are `few` numbers for each option, a GPU takes a large book in wide batches.
     """
 
     function: Callable[[PyTree, Batch, int], tuple[PyTree, ...]]
@@ -51,18 +51,28 @@ class Pipeline(NamedTuple):
     max_steps: int = MAX_STEPS
     for_many_strikes: int | None = None
     thinning: int = 1
+    few: bool = False
+
+    def with_slots(self, slots: int) -> Callable[[PyTree, Batch], tuple[PyTree, ...]]:
+        return lambda shared, batch: self.function(shared, batch, slots)
 
 
 def _batch_shape(pipeline: Pipeline, job: PricingJob, level: int) -> BatchShape:
-    slots = solver_rows(job.factors) // pipeline.thinning
+    group_count, block_count = len(job.groups.expiry), len(job.members.group)
+    # Few slices need higher limits, so those come in narrow batches.
+    may_widen = pipeline.few and not level
+    slots = solver_rows(job.factors, may_widen * group_count * pipeline.rows) // pipeline.thinning
     segments = min(_MAX_SEGMENTS, slots) if level & _MORE_SEGMENTS else _FIRST_SEGMENTS
     steps = pipeline.max_steps if level & _MORE_STEPS else min(_FIRST_STEPS, pipeline.max_steps)
-    size = len(job.members.group) + job.weight * (int(job.members.group[-1]) + 1)
+    size = block_count + job.weight * (int(job.members.group[-1]) + 1)
     parallelism, groups = min(parallel_chunk_count(), max(size // _MIN_BLOCKS_A_CORE, 1)), slots // pipeline.rows
     max_groups = slots // segments if level & _MORE_SEGMENTS else groups
-    has_many = len(job.members.group) > max(2 * pipeline.blocks, 4 * len(job.groups.expiry))
-    blocks = (has_many and pipeline.for_many_strikes) or pipeline.blocks
-    return BatchShape(groups, blocks * slots // CPU_SOLVER_ROWS, max_groups, parallelism, (segments, steps))
+    if is_cpu():
+        has_many = block_count > max(2 * pipeline.blocks, 4 * group_count)
+        blocks = ((has_many and pipeline.for_many_strikes) or pipeline.blocks) // pipeline.thinning
+    else:
+        blocks = block_rows(pipeline.blocks, may_widen * block_count // -(-group_count // groups)) // pipeline.thinning
+    return BatchShape(groups, blocks, slots, max_groups, parallelism, (segments, steps))
 
 
 def finished_blocks(pipeline: Pipeline, job: PricingJob, raise_limits: bool = True) -> Iterator[Finished]:
@@ -72,14 +82,11 @@ def finished_blocks(pipeline: Pipeline, job: PricingJob, raise_limits: bool = Tr
     """
     due: dict[int, list[Numbers]] = {0: []}
 
-    def function(shared: PyTree, batch: Batch) -> tuple[PyTree, ...]:
-        return pipeline.function(shared, batch, solver_rows(job.factors) // pipeline.thinning)
-
     while due:
         level = min(due)
         shape, blocks = _batch_shape(pipeline, job, level), due.pop(level)
         chunks = chunks_of(job, np.sort(np.concatenate(blocks)), shape) if level else all_chunks(job, shape)
-        outcomes = run_each(function, lambda chunk: (job.shared, chunk.batch()), chunks)
+        outcomes = run_each(pipeline.with_slots(shape.slots), lambda chunk: (job.shared, chunk.batch()), chunks)
         for chunk, (results, limits_reached, *slopes) in zip(chunks, outcomes):
             done: slice | np.ndarray = slice(len(chunk.blocks))
             if raise_limits and (limits_reached.segments.any() or limits_reached.steps.any()):

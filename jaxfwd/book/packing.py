@@ -14,12 +14,13 @@ from jaxfwd.market.schedule import Members, Schedule
 from jaxfwd.products.batch import Batch, Limits
 from jaxfwd.runtime.arrays import working_dtype
 from jaxfwd.runtime.chunks import take
-from jaxfwd.runtime.devices import devices
+from jaxfwd.runtime.devices import devices, is_cpu
 from jaxfwd.runtime.transfer import on_device
 
 Numbers = Int[np.ndarray, " numbers"]
 
-_MAX_KEPT_BLOCKS = 1024
+# On a GPU, packing a large book takes longer than pricing it. A block takes about a kilobyte.
+_MAX_KEPT_BLOCKS, _MAX_KEPT_ON_GPU = 1 << 10, 1 << 17
 
 
 class PricingJob(NamedTuple):
@@ -38,13 +39,15 @@ class PricingJob(NamedTuple):
 
 
 class BatchShape(NamedTuple):
-    """A batch is padded to so many `groups` and `blocks`, and is given at most `max_groups` groups.
+    """A batch is padded to so many `groups` and `blocks`, and has so many of the solver's `slots`.
 
-    A book too small to fill `parallelism` batches is still split into about that many.
+    It is given at most `max_groups` groups. A book too small to fill `parallelism` batches is still split into about
+    that many.
     """
 
     groups: int
     blocks: int
+    slots: int
     max_groups: int
     parallelism: int
     limits: tuple[int, int]
@@ -107,9 +110,10 @@ _kept: weakref.WeakKeyDictionary[Schedule, dict[tuple, tuple[list, list[Chunk]]]
 
 
 def all_chunks(job: PricingJob, shape: BatchShape) -> list[Chunk]:
-    """A small book keeps its batches on the device, for as long as its columns stay the same."""
+    """Unless it is too large, a book keeps its batches on the device, for as long as its columns stay the same."""
     blocks, columns = np.arange(len(job.members.group)), jax.tree.leaves(job.columns)
-    if job.schedule is None or len(blocks) > _MAX_KEPT_BLOCKS or len(devices()) > 1:
+    most = _MAX_KEPT_BLOCKS if is_cpu() else _MAX_KEPT_ON_GPU
+    if job.schedule is None or len(blocks) > most or len(devices()) > 1:
         return chunks_of(job, blocks, shape)
     kept, key = _kept.setdefault(job.schedule, {}), (shape, devices(), working_dtype())
     before, chunks = kept.get(key, ([], []))

@@ -7,13 +7,13 @@ against the exponential exactly, by `∫ P_n(t) exp(−iθt) dt = 2 (−i)ⁿ j_
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
 from jaxfwd.runtime.arrays import constant
+from jaxfwd.runtime.loops import short_scan
 from jaxfwd.runtime.split_complex import SplitComplex, rotation
 from jaxfwd.runtime.sums import computed_once, contracted, polynomial, small_product, total
 
@@ -91,9 +91,9 @@ def _bessels(phase: Float[Array, " points"]) -> Float[Array, "degrees points"]:
         return (bessel, above, power * small), jnp.where(is_small, scaled * power, bessel)
 
     top = tuple(polynomial(_taylor_series(order), square) for order in (POINTS, POINTS - 1))
-    scaled = jax.lax.scan(downwards, top, orders, reverse=True, unroll=2)[1]
+    scaled = short_scan(downwards, top, orders, reverse=True, unroll=2)[1]
     bottom: tuple[Array, ...] = (rotated.re * inverse, rotated.im * inverse, jnp.ones_like(phase))
-    return jax.lax.scan(upwards, bottom, (orders, scaled), unroll=2)[1]
+    return short_scan(upwards, bottom, (orders, scaled), unroll=2)[1]
 
 
 def _bessels_and_rotation(

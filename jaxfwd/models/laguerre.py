@@ -13,6 +13,7 @@ from jaxfwd.models.constraints import Constraint
 from jaxfwd.models.loadings import AbstractLoadings, Scalar
 from jaxfwd.runtime import checks
 from jaxfwd.runtime.annotations import Matrix, Number
+from jaxfwd.runtime.loops import short_scan
 
 
 @final
@@ -32,7 +33,7 @@ class _Integrals(eqx.Module):
             return (value + next_rise, next_rise, next_integral), jnp.stack([integral, rise])
 
         start = (damping, damping, -jnp.expm1(-rate * x) / rate)
-        _, table = jax.lax.scan(advance, start, jnp.arange(self.terms, dtype=damping.dtype))
+        _, table = short_scan(advance, start, jnp.arange(self.terms, dtype=damping.dtype))
         return jnp.concatenate([jnp.ones_like(table[:1, 0]), table[:-1, 0]]), table[:, 1]
 
     def __call__(self, time: Scalar) -> Float[Array, "1 terms"]:

@@ -19,6 +19,7 @@ from jaxfwd.products.payoffs import Terms, integrand_in, table_of, value_of
 from jaxfwd.products.slices import Solved, SolvedSegments, segment_tasks
 from jaxfwd.products.vanilla import Pricing
 from jaxfwd.riccati.solver import Active, riccati_tangents
+from jaxfwd.runtime.devices import ROWS_A_SLICE
 from jaxfwd.runtime.programs import program
 from jaxfwd.runtime.split_complex import SplitComplex, stack
 from jaxfwd.runtime.tables import along_curve, taylor
@@ -96,7 +97,7 @@ def _to_model(
         )
         return jax.vmap(dependent, out_axes=(None, 0, 0))(*curves)
 
-    changes = map_active(of_segment, in_use)
+    changes = map_active(of_segment, in_use, one_in=ROWS_A_SLICE)
 
     def of_block(block: Array, slot: Array) -> Array:
         ((forward, strike), payoff), integrand = row_of(terms[1:], block), row_of(segments.integrands, slot)

@@ -22,6 +22,7 @@ from jaxfwd.products.exposures import solver_inputs
 from jaxfwd.riccati.problem import Contract
 from jaxfwd.riccati.solver import LEGS, Active, Solution, Solver, System, Tasks, blank_solutions
 from jaxfwd.runtime.chunks import take
+from jaxfwd.runtime.devices import ROWS_A_SLICE
 from jaxfwd.runtime.programs import program, repeat, stop_gradient
 from jaxfwd.runtime.split_complex import SplitComplex
 from jaxfwd.runtime.tiles import map_active, row_of
@@ -129,7 +130,7 @@ def segment_tasks(slices: Slices, state: Round, *, lanes: Lanes) -> tuple[Tasks,
     """A task for each slot; which of them are due; and which are in use."""
     layout, slots = state.refinement.layout, len(state.solutions.failed)
     in_use = layout.in_use(slots)
-    z, weights = map_active(lambda slot: _lanes_of(layout.segment_in(slot)[1], lanes), in_use)
+    z, weights = map_active(lambda slot: _lanes_of(layout.segment_in(slot)[1], lanes), in_use, one_in=ROWS_A_SLICE)
     contract, state_scale = take((slices.contracts, slices.state_scale), layout.owners(slots))
     return Tasks(contract, z, weights, state_scale), state.refinement.pending_slots(slots), in_use
 
@@ -150,7 +151,7 @@ def _after_round(before: Round, solved: Solution, given: PyTree, *, lanes: Lanes
         return integrand, jnp.stack([*errors, solution.dt_min_reached, solution.max_steps_reached()])
 
     solutions = jax.tree.map(newest, solved, before.solutions)
-    integrands, faults = map_active(with_errors, layout.in_use(slots))
+    integrands, faults = map_active(with_errors, layout.in_use(slots), one_in=ROWS_A_SLICE)
     faults = map_active(partial(layout.summed, partial(row_of, faults)), layout.resolution.segments > 0)
     refinement = refined(before.refinement, Errors(*faults[:, :-2].T))
     segments, again = SolvedSegments(refinement, integrands, faults[:, -2:]), refinement.pending.any()

@@ -16,8 +16,9 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxfwd.riccati import on_demand
 from jaxfwd.riccati.state import State, row_blocks, split_states, unpacked, with_square_psi
 from jaxfwd.runtime.arrays import constant
+from jaxfwd.runtime.loops import stage_by_stage
 from jaxfwd.runtime.sums import total
-from jaxfwd.runtime.tiles import unfused, with_constant_row, with_row
+from jaxfwd.runtime.tiles import blank_rows, with_row
 
 STAGES = 13
 
@@ -61,44 +62,36 @@ def _stage_combination(weights: Sequence[float | Array], base: Array, width: Arr
     return change if _is_zero(own) else own * base + change
 
 
-def _store_slopes(slopes: Float[Array, "stages rows lanes"], number: Int[Array, ""], halves: list[State]) -> Array:
-    first = 0
-    for block in (block for half in halves for block in row_blocks(half)):
-        corner = (number, np.int32(first), np.int32(0))
-        slopes = jax.lax.dynamic_update_slice(slopes, block[None], corner, allow_negative_indices=False)
-        first += len(block)
-    return slopes
-
-
 def _stage_slopes(
     stage: Stage, own: np.ndarray, coupling: np.ndarray, base: States, width: Array, kept: PyTree
 ) -> tuple[Float[Array, "stages rows lanes"], PyTree]:
-    table, lanes = np.column_stack([own, coupling]), base.shape[-1]
-
     # It works on flat arrays, since XLA vectorises a simple loop only if it is long.
-    def argument(*operands: PyTree) -> list[State]:
-        return split_states(_stage_combination(*operands), *base.shape[-2:])
+    def combine(weights: Sequence[float | Array], flat: Array, slopes: Array) -> list[State]:
+        return split_states(_stage_combination(weights, flat, width, slopes), *base.shape[-2:])
 
-    def advance(carry: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
-        number, slopes, kept = carry
-        states = with_constant_row(argument, table, number, base.ravel(), width, slopes.reshape(STAGES, -1))
-        halves, kept = stage(number, [*map(with_square_psi, states)], kept)
-        return number + 1, unfused(_store_slopes, number < STAGES, slopes, number, halves), kept
+    def on_matrices(number: Array, states: list[State], kept: PyTree) -> tuple[list[State], PyTree]:
+        return stage(number, [*map(with_square_psi, states)], kept)
 
-    first = (jnp.int32(0), jnp.zeros((STAGES, base.size // lanes, lanes), base.dtype), kept)
-    return jax.lax.while_loop(lambda carry: carry[0] < STAGES, advance, first)[1:]
+    def blocks_of(halves: list[State]) -> list[Array]:
+        return [block for half in halves for block in row_blocks(half)]
+
+    table, rows = np.column_stack([own, coupling]), base.reshape(-1, base.shape[-1])
+    return stage_by_stage(combine, on_matrices, blocks_of, table, rows, kept)
 
 
 def array_stage_slopes(stage: Callable[[Array, Array], tuple[Array, PyTree]], base: Array, width: Array) -> tuple:
     """For a state that is any array: each stage's slope, and whatever else `stage(number, state)` gives."""
-    table = np.column_stack([np.ones(STAGES), _tableau().coupling])
 
-    def advance(slopes: Array, number: Array) -> tuple[Array, PyTree]:
-        state = with_constant_row(_stage_combination, table, number, base.ravel(), width, slopes.reshape(STAGES, -1))
-        slope, extra = stage(number, state.reshape(base.shape))
-        return unfused(with_row, number < STAGES, slopes, number, slope), extra
+    def combine(weights: Sequence[float | Array], flat: Array, slopes: Array) -> Array:
+        return _stage_combination(weights, flat, width, slopes)
 
-    return jax.lax.scan(advance, jnp.zeros((STAGES, *base.shape), base.dtype), jnp.arange(STAGES, dtype=jnp.int32))
+    def keeping(number: Array, flat: Array, extras: PyTree) -> tuple[Array, PyTree]:
+        slope, extra = stage(number, flat.reshape(base.shape))
+        return slope, with_row(extras, number, extra)
+
+    table, stage = np.column_stack([np.ones(STAGES), _tableau().coupling]), jax.jit(stage)
+    extras = blank_rows(stage.eval_shape(jnp.int32(0), base)[1], STAGES)
+    return stage_by_stage(combine, keeping, lambda slope: [slope], table, base, extras)
 
 
 def solution_and_error(base: Array, width: Array, slopes: Float[Array, "stages *state"]) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxfwd.riccati import adjoint, linear, on_demand, stepper, tangents
 from jaxfwd.riccati.control import ControllerState, ErrorControl
 from jaxfwd.riccati.problem import Contract, Dynamics, Problem, Whitening
+from jaxfwd.runtime.devices import ROWS_A_SLICE
 from jaxfwd.runtime.programs import program, traced_last
 from jaxfwd.runtime.split_complex import SplitComplex
 from jaxfwd.runtime.tiles import map_active, row_of
@@ -61,7 +62,7 @@ def for_each_row(
         problem = Problem(system.whitening, system.dynamics, contract, z, system.start)
         return function(problem, ErrorControl(error_weights, state_scale, system.max_steps))
 
-    return map_active(of_row, active)
+    return map_active(of_row, active, one_in=ROWS_A_SLICE)
 
 
 def integrate(*arguments: PyTree) -> tuple[Array, ControllerState]:

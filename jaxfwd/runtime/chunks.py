@@ -7,6 +7,7 @@ receives all results.
 import contextlib
 import contextvars
 import functools
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
@@ -24,6 +25,8 @@ Outcome = TypeVar("Outcome")
 Observer = Callable[[int, int], None]
 
 _SMALL, _LARGE = 512, 8192
+# One chunk runs while the next is sent. Any more would only take memory.
+_ON_ACCELERATOR = threading.BoundedSemaphore(2)
 _observer: contextvars.ContextVar[Observer | None] = contextvars.ContextVar("observer", default=None)
 
 
@@ -46,7 +49,8 @@ def run_each(
     def run(start: int) -> list[PyTree]:
         # A device that is left over repeats the last item.
         arguments = [arguments_of(items[min(number, count - 1)]) for number in range(start, start + len(on))]
-        return launch(pipeline, arguments, on)[: count - start]
+        with contextlib.nullcontext() if is_cpu() else _ON_ACCELERATOR:
+            return launch(pipeline, arguments, on)[: count - start]
 
     results = (each for found in _parallel_map(run, range(0, count, len(on))) for each in found)
     for done, result in enumerate(results, 1):

@@ -5,12 +5,16 @@ import functools
 from collections.abc import Iterator
 
 import jax
+from jax.extend.backend import backends
 
 from jaxfwd.runtime.settings import layout
 
 # A GPU needs far more lanes than a CPU's cache holds before it is busy.
 _ACCELERATOR_WIDENING = 32
-_ACCELERATOR_ROWS = 256
+# A narrower tile takes as long. The largest array of a tile holds at most so many numbers.
+_MIN_TILE_ROWS, _MAX_TILE_NUMBERS = 256, 1 << 27
+# A batch on a GPU has so many times the solver's rows of one on a CPU, and so many times its blocks of options.
+_SOLVER_WIDENINGS, _BLOCK_WIDENINGS = (6, 192), (6, 128, 1024)
 CPU_SOLVER_ROWS = 256
 # A slice has so many of the solver's rows at first, and mostly uses one.
 ROWS_A_SLICE = 12
@@ -25,6 +29,11 @@ def devices() -> tuple[jax.Device, ...]:
 @functools.cache
 def _devices_of(platform: str | None) -> tuple[jax.Device, ...]:
     return tuple(jax.devices(platform))
+
+
+def platform_name(device: jax.Device) -> str:
+    """As `jax.export` knows it: `cuda` or `rocm`, where the device itself only says `gpu`."""
+    return next(name for name, client in backends().items() if client is device.client)
 
 
 def is_cpu() -> bool:
@@ -52,14 +61,24 @@ def chunk_rows(on_cpu: int) -> int:
     return on_cpu if is_cpu() else on_cpu * _ACCELERATOR_WIDENING
 
 
-def solver_rows(factors: int) -> int:
-    """How many rows one call of the solver takes. A row's Jacobian grows with the square of the `factors`."""
+def solver_rows(factors: int, wanted: int = 0) -> int:
+    """How many rows one call of the solver takes. A row's state grows with the square of the `factors`."""
     if is_cpu():
         return CPU_SOLVER_ROWS
-    # Whole tiles of slices, unless even one would take too much memory.
-    return _ACCELERATOR_ROWS * (ROWS_A_SLICE * min(max(36 // factors**2, 1), 4) if factors <= 10 else 3)
+    narrow, wide = (CPU_SOLVER_ROWS * widening for widening in _SOLVER_WIDENINGS)
+    if factors > 10:
+        return narrow // 2
+    return narrow if wanted <= 4 * narrow else wide if factors <= 5 else wide // 4
 
 
-def rows_at_once() -> int:
-    """How many rows run side by side within a program."""
-    return 1 if is_cpu() else _ACCELERATOR_ROWS
+def block_rows(on_cpu: int, wanted: int = 0) -> int:
+    """How many blocks of options one batch takes. A GPU has few sizes, as each compiles for seconds."""
+    if is_cpu():
+        return on_cpu
+    sizes = [on_cpu * widening for widening in _BLOCK_WIDENINGS]
+    return next((size for size in sizes if wanted <= 2 * size), sizes[-1])
+
+
+def tile_rows(wanted: int, numbers_a_row: int) -> int:
+    """How many rows a GPU runs side by side."""
+    return max(min(max(wanted, _MIN_TILE_ROWS), _MAX_TILE_NUMBERS // numbers_a_row), 1)

@@ -8,6 +8,7 @@ No digest can cover all that a user's subclass calls, so a program that holds on
 import contextlib
 import hashlib
 import re
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Future
 from pathlib import Path
@@ -19,21 +20,13 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from jaxfwd.runtime import cache, skeleton
+from jaxfwd.runtime.compiler_options import ON_GPU, options_for
+from jaxfwd.runtime.devices import platform_name
 from jaxfwd.runtime.files import write_atomically
 from jaxfwd.runtime.naming import ProgramName
 from jaxfwd.runtime.threads import in_background
 
 Outcome = TypeVar("Outcome")
-
-QUICK_ON_CPU: dict[str, Any] = {
-    # XLA's older code generator is twice as quick.
-    "xla_cpu_use_fusion_emitters": False,
-    # The first two spend seconds on copying nested loops. Waking a second core takes longer than a small program.
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops,cpu-parallel-task-assigner",
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    # Where the processor has it.
-    "xla_cpu_prefer_vector_width": 512,
-}
 
 
 class Executable(NamedTuple):
@@ -58,19 +51,13 @@ def _retrying_bad_entry(compile: Callable[[], Outcome]) -> Outcome:
     return compile()
 
 
-def _compiled(function: Callable, name: str, leaves: list, device: Any, is_unoptimised: bool) -> Callable:
-    def named(*leaves: Any) -> Any:
-        return function(*leaves)
-
-    named.__name__ = name
-    lowered = jax.jit(named).lower(*leaves)
-    if device.platform == "cpu":
-        # Higher levels compile for longer, and unroll short loops that they then fail to vectorise.
-        level = 0 if is_unoptimised or jax.config.read("jax_disable_most_optimizations") else 1
-        options: dict[str, Any] = QUICK_ON_CPU | {"xla_backend_optimization_level": level}
-        # A later XLA may no longer know the options.
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return _retrying_bad_entry(lambda: lowered.compile(options))
+def _compiled(lowered: jax.stages.Lowered, options: dict[str, Any]) -> Callable:
+    try:
+        return _retrying_bad_entry(lambda: lowered.compile(options))
+    except jax.errors.JaxRuntimeError as error:
+        if "compile option" not in str(error):
+            raise
+        warnings.warn(f"jaxfwd compiles more slowly under this release of JAX: {error}", RuntimeWarning, stacklevel=1)
     return _retrying_bad_entry(lowered.compile)
 
 
@@ -95,8 +82,7 @@ def _new_trace(function: Callable, leaves: list, path: Path, device: Any) -> tup
         structures.append(structure)
         return results
 
-    platform = jax.export.default_export_platform() if device.platform == "gpu" else device.platform
-    program = jax.export.export(jax.jit(flat), platforms=[platform])(*leaves).serialize()
+    program = jax.export.export(jax.jit(flat), platforms=[platform_name(device)])(*leaves).serialize()
     with contextlib.suppress(OSError, TypeError):
         payload = skeleton.text_of(structures[0]).encode() + b"\n" + program
         write_atomically(path, hashlib.blake2b(payload).digest() + payload)
@@ -120,7 +106,12 @@ def _traced(function: Callable, name: ProgramName, leaves: list, device: Any) ->
 def on_one_device(function: Callable, name: ProgramName, leaves: list, device: Any, is_unoptimised: bool) -> Executable:
     """Traces `function(*leaves)` now, and compiles it on another thread."""
     traced, shapes = _traced(function, name, leaves, device)
-    return Executable(in_background(lambda: _compiled(traced, name.text, leaves, device, is_unoptimised)), shapes)
+
+    def named(*leaves: Any) -> Any:
+        return traced(*leaves)
+
+    named.__name__, options = name.text, options_for(device.platform, is_unoptimised)
+    return Executable(in_background(lambda: _compiled(jax.jit(named).lower(*leaves), options)), shapes)
 
 
 def on_each_device(function: Callable, name: str, leaves: list, mesh: Mesh) -> Executable:
@@ -133,5 +124,5 @@ def on_each_device(function: Callable, name: str, leaves: list, mesh: Mesh) -> E
     specs = tuple(split if hasattr(leaf, "shape") else PartitionSpec() for leaf in leaves)
     sharded = jax.jit(jax.shard_map(of_own_row, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False))
     placed = [leaf.update(sharding=NamedSharding(mesh, split)) if hasattr(leaf, "shape") else leaf for leaf in leaves]
-    traced = sharded.trace(*placed)
-    return Executable(in_background(lambda: _retrying_bad_entry(traced.lower().compile)), traced.out_info)
+    traced, options = sharded.trace(*placed), ON_GPU if mesh.devices.flat[0].platform == "gpu" else {}
+    return Executable(in_background(lambda: _compiled(traced.lower(), options)), traced.out_info)

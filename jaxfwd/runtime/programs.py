@@ -11,7 +11,6 @@ import functools
 import inspect
 import threading
 from collections.abc import Callable
-from types import CodeType
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -22,44 +21,34 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, PyTree
 
 from jaxfwd.runtime.bundles import bundled, opened
-from jaxfwd.runtime.devices import is_cpu
 from jaxfwd.runtime.executables import Executable, on_each_device, on_one_device
 from jaxfwd.runtime.fusion import as_one_kernel
 from jaxfwd.runtime.naming import program_name
 from jaxfwd.runtime.precision import precisely
 from jaxfwd.runtime.settings import numerical_settings
+from jaxfwd.runtime.transfer import usable_on
 
 Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
 State = TypeVar("State")
 Extra = TypeVar("Extra")
 
-# On a GPU a loop first runs so many rounds without checking whether it is done.
-# The count that then proves enough is kept, up to the second figure.
-_FIRST_ROUNDS, _MAX_KEPT_ROUNDS = 3, 24
-
 
 @dataclasses.dataclass
 class _Launch:
-    """Once a program has to compile, the rest of the pipeline is a `dry_run` on shapes, to start the others too.
-
-    Each loop that did not wait for the device leaves a flag among the `unchecked`, which says whether it needed more.
-    """
+    """Once a program has to compile, the rest of the pipeline is a `dry_run` on shapes, to start the others too."""
 
     devices: tuple[jax.Device, ...]
     settings: tuple
     is_unoptimised: bool
     dry_run: bool = False
     deferred: list[Callable[[], Executable]] = dataclasses.field(default_factory=list)
-    rounds: dict[CodeType, int] = dataclasses.field(default_factory=dict)
-    unchecked: dict[CodeType, PyTree] = dataclasses.field(default_factory=dict)
 
 
 _launch: contextvars.ContextVar[_Launch | None] = contextvars.ContextVar("launch", default=None)
 _precompiling = contextvars.ContextVar("rehearsing", default=False)
 _unoptimised: set[Callable] = set()
 _placeholders: dict[Callable, Callable] = {}
-_sufficient_rounds: dict[CodeType, int] = {}
 
 
 @functools.cache
@@ -172,10 +161,6 @@ def repeat(body: Callable[[State], tuple[State, Extra, Bool[Array, ""]]], state:
     if (run := _launch.get()) is None:
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(body := jax.jit(body), state)[1])
         return jax.lax.while_loop(lambda last: last[2], lambda last: body(last[0]), (state, blank, jnp.array(True)))[:2]
-    if not is_cpu():
-        for _ in range(run.rounds.setdefault(code := body.__code__, _sufficient_rounds.get(code, _FIRST_ROUNDS))):
-            state, extra, run.unchecked[code] = body(state)
-        return state, extra
     while True:
         state, extra, again = body(state)
         if run.dry_run or not any(_fetched(again, run.devices)):
@@ -226,26 +211,21 @@ def is_precompiling() -> bool:
 
 def _finished(pipeline: Callable[..., PyTree], given: tuple, run: _Launch) -> list[PyTree]:
     while True:
-        run.dry_run, run.unchecked = is_precompiling(), {}
+        run.dry_run = is_precompiling()
         results = pipeline(*given)
         while run.deferred:
             run.deferred.pop()()
         if is_precompiling():
             own = jax.tree.map(lambda leaf: np.zeros(leaf.shape[len(run.devices) > 1 :], leaf.dtype), results)
             return [opened(own, np)] * len(run.devices)
-        if run.dry_run:
-            continue
-        found = _fetched((results, [*run.unchecked.values()]), run.devices)
-        if not any(any(flags) for _, flags in found):
-            _sufficient_rounds.update({code: min(count, _MAX_KEPT_ROUNDS) for code, count in run.rounds.items()})
-            return [each for each, _ in found]
-        run.rounds = {code: 2 * count for code, count in run.rounds.items()}
+        if not run.dry_run:
+            return _fetched(results, run.devices)
 
 
 def launch(pipeline: Callable[..., PyTree], arguments: list[tuple], on: tuple[jax.Device, ...]) -> list[PyTree]:
     """The results of `pipeline`, as NumPy arrays, for one tuple of `arguments` on each device."""
     run = _Launch(on, numerical_settings(), jax.config.read("jax_disable_most_optimizations"))
-    given, token = arguments[0] if len(on) == 1 else _placed(arguments, on), _launch.set(run)
+    given, token = _placed(arguments, on) if len(on) > 1 else usable_on(on[0], arguments[0]), _launch.set(run)
     try:
         return _finished(pipeline, given, run)
     finally:

@@ -1,23 +1,20 @@
 """Loops over rows, laid out for a CPU or for a GPU.
 
-A CPU takes one row at a time, which stays in its first-level cache. A GPU takes a tile of them side by side.
+A CPU takes one row at a time, which stays in its first-level cache. A GPU takes them all side by side, or a
+tile of them if most are idle.
 """
 
-import functools
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import Array, Bool, Int, PyTree
 
-from jaxfwd.runtime.arrays import constant, is_traced
-from jaxfwd.runtime.devices import is_cpu, rows_at_once
+from jaxfwd.runtime.arrays import is_traced
+from jaxfwd.runtime.devices import is_cpu, tile_rows
 from jaxfwd.runtime.fusion import as_one_call
 
-Found = TypeVar("Found")
 Row = Callable[[Int[Array, ""]], PyTree]
 
 
@@ -51,21 +48,45 @@ def _row_by_row(function: Row, active: Bool[Array, " rows"], rows: PyTree, first
     return jax.lax.while_loop(lambda carry: carry[0] < len(active), fill, (next_active(first), rows))[1]
 
 
+def _all_at_once(function: Row, active: Bool[Array, " rows"], rows: PyTree) -> PyTree:
+    def fill() -> PyTree:
+        # A row that is not active may hold anything, so it repeats one that is.
+        indices = jnp.where(active, jnp.arange(len(active)), jnp.argmax(active)).astype(jnp.int32)
+        return jax.tree.map(lambda new, leaf: jnp.where(active, new.T, leaf.T).T, jax.vmap(function)(indices), rows)
+
+    return jax.lax.cond(active.any(), fill, lambda: rows)
+
+
 def _tile_by_tile(function: Row, active: Bool[Array, " rows"], rows: PyTree, width: int) -> PyTree:
-    order, count = jnp.argsort(~active).astype(jnp.int32), jnp.sum(active)
+    seen = jnp.cumsum(active, dtype=jnp.int32)
+    order = (
+        jnp.zeros_like(seen)
+        .at[jnp.where(active, seen - 1, len(seen))]
+        .set(jnp.arange(len(seen), dtype=jnp.int32), mode="drop")
+    )
 
     def fill(tile: Array, rows: PyTree) -> PyTree:
         # The last tile is padded with copies of the last active row.
-        indices = order[jnp.minimum(tile * width + jnp.arange(width), count - 1)]
+        indices = order[jnp.minimum(tile * width + jnp.arange(width), seen[-1] - 1)]
         return jax.tree.map(lambda leaf, new: leaf.at[indices].set(new), rows, jax.vmap(function)(indices))
 
-    return jax.lax.fori_loop(0, -(-count // width), fill, rows)
+    return jax.lax.fori_loop(0, -(-seen[-1] // width), fill, rows)
 
 
-def map_active(function: Row, active: Bool[Array, " rows"], rows: PyTree = None) -> PyTree:
-    """`rows`, by default zeros, with `function(index)` in each row that is `active`. The others cost nothing."""
+def _largest_array(jaxpr: Jaxpr) -> int:
+    """How many numbers it holds."""
+    own = [getattr(result.aval, "size", 1) for equation in jaxpr.eqns for result in equation.outvars]
+    inner = {each for equation in jaxpr.eqns for each in jaxprs_in_params(equation.params)}
+    return max([1, *own, *map(_largest_array, inner)])
+
+
+def map_active(function: Row, active: Bool[Array, " rows"], *, one_in: int = 1) -> PyTree:
+    """`function(index)` in each row that is `active`, and zeros in the others.
+
+    As a rule, at most `one_in` so many rows is. A GPU takes that share at once, if its memory allows.
+    """
     closed, row = jax.make_jaxpr(jax.jit(function), return_shape=True)(jnp.int32(0))
-    buffers, structure = jax.tree.flatten(blank_rows(row, len(active)) if rows is None else rows)
+    buffers, structure = jax.tree.flatten(blank_rows(row, len(active)))
     traced = [place for place, each in enumerate(closed.consts) if is_traced(each)]
     jaxpr, known = closed.jaxpr, [None if place in traced else each for place, each in enumerate(closed.consts)]
 
@@ -73,31 +94,12 @@ def map_active(function: Row, active: Bool[Array, " rows"], rows: PyTree = None)
         given = iter(arrays)
         consts = [next(given) if each is None else each for each in known]
         evaluate, buffers = jaxpr_as_fun(ClosedJaxpr(jaxpr, consts)), list(given)
-        if width > 1:
+        if is_cpu():
+            return _row_by_row(evaluate, active, buffers, zero)
+        if (width := tile_rows(len(active) // one_in, _largest_array(jaxpr))) < len(active):
             return _tile_by_tile(evaluate, active, buffers, width)
-        return _row_by_row(evaluate, active, buffers, zero)
+        return _all_at_once(evaluate, active, buffers)
 
-    width, operands = (
-        min(rows_at_once(), len(active) + 1),
-        [active, *(closed.consts[place] for place in traced), *buffers],
-    )
-    filled = as_one_call(loop, *operands) if width == 1 else loop(jnp.int32(0), *operands)
+    operands = [active, *(closed.consts[place] for place in traced), *buffers]
+    filled = as_one_call(loop, *operands) if is_cpu() else loop(jnp.int32(0), *operands)
     return jax.tree.unflatten(structure, filled)
-
-
-def with_constant_row(function: Callable[..., Found], table: np.ndarray, index: Array, *operands: PyTree) -> Found:
-    """`function(entries, *operands)`, for the entries of one row of `table`.
-
-    A CPU gets a branch for each row, in which they are Python numbers. That also stops XLA from computing the result
-    again in every sum that uses it.
-    """
-    if is_cpu():
-        return jax.lax.switch(index, [functools.partial(function, row) for row in table.tolist()], *operands)
-    return function(jnp.unstack(row_of(constant(table), index)), *operands)
-
-
-def unfused(update: Callable[..., Found], always: Bool[Array, ""], buffer: Found, *operands: PyTree) -> Found:
-    """`update(buffer, *operands)`. On a CPU a branch keeps the operands' arithmetic, vectorised, out of the store."""
-    if is_cpu():
-        return jax.lax.cond(always, update, lambda buffer, *_: buffer, buffer, *operands)
-    return update(buffer, *operands)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
+from jax.extend.backend import backends
 from jaxtyping import PyTree
 
 from jaxfwd.runtime import internals
@@ -27,6 +28,20 @@ def _direct(device: jax.Device) -> Callable[[np.ndarray], jax.Array]:
         if np.array_equal(sample := put(probe), probe) and isinstance(sample, jax.Array) and not sample.committed:
             return put
     return jax.device_put
+
+
+@functools.cache
+def _is_the_only(device: jax.Device) -> bool:
+    return len(backends()) == 1 and jax.devices() == [device]
+
+
+def usable_on(device: jax.Device, tree: PyTree) -> PyTree:
+    """With a NumPy copy of each array that is elsewhere. A program refuses one that is committed to another device."""
+    if _is_the_only(device):
+        return tree
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) and leaf.devices() != {device} else leaf, tree
+    )
 
 
 def on_device(tree: PyTree) -> PyTree:

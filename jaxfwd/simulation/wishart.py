@@ -77,9 +77,11 @@ def _flow(drift: Array, inflow: Array, time: Array) -> tuple[Array, Array]:
     return block[size:, size:], block[size:, size:].T @ block[:size, size:]
 
 
-def _factor_step(covariance: WishartCovariance, half: Array, step: Array, factor: Array, key: PRNGKeyArray) -> tuple:
-    """The new factor, the average of `Y` over the step, and `∫ √Y dB ρ`."""
-    root, shock = square_root(covariance.diffusion), jnp.sqrt(step) * normals(key, factor.shape)
+def _factor_step(
+    covariance: WishartCovariance, root: Array, half: Array, step: Array, factor: Array, key: PRNGKeyArray
+) -> tuple:
+    """The new factor, the average of `Y` over the step, and `∫ √Y dB ρ`. The `root` is that of `Q`."""
+    shock = jnp.sqrt(step) * normals(key, factor.shape)
     before = jnp.einsum("ki,rkp->rip", half, factor)
     after = before + jnp.einsum("ki,rkp->rip", root, shock)
     levered = total(shock[:, column] * rho for column, rho in enumerate(covariance.leverage))
@@ -182,7 +184,7 @@ def advance(
     absorbed = 0 if rows else _absorbed_degrees(covariance)
     if shape.derivative == "reverse":
         covariance, absorbed = _off_the_boundary(covariance, absorbed)
-    axes = _axes_of(covariance)
+    axes, root = _axes_of(covariance), square_root(covariance.diffusion)
     steps = jnp.ceil(interval.length / interval.longest_step - 1e-6).astype(int)
     step = interval.length / jnp.maximum(steps, 1)
     degrees = covariance.degrees + absorbed
@@ -195,7 +197,7 @@ def advance(
         state, forwards = carry
         path_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
         if rows:
-            paths, average, shared = _factor_step(covariance, half[0], step, state.paths, path_key)
+            paths, average, shared = _factor_step(covariance, root, half[0], step, state.paths, path_key)
         else:
             paths, average, shared = _matrix_step(axes, degrees, half, step, state.paths, path_key)
 
