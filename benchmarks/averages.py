@@ -3,23 +3,11 @@
 from collections.abc import Iterator
 from functools import partial
 
-import numpy as np
+from books import averages
 from common import best_times, case, show
 from quantlib_heston import fastest_pricer
 
 import jaxfwd
-
-TODAY = np.datetime64("2026-02-16")
-
-
-def averages() -> jaxfwd.Options:
-    """The next twelve months, each of which rolls on its twentieth day."""
-    months = np.datetime64("2026-03") + np.arange(13)
-    curve = jaxfwd.FuturesCurve(months.astype("datetime64[D]") + 19, np.linspace(70, 66, 13), valuation_date=TODAY)
-    first, last = (days.astype("datetime64[D]").repeat(25) for days in (months[:-1], months[1:]))
-    years = (last - TODAY).astype(float) / 365
-    strike = 68 * np.exp(np.tile(np.linspace(-0.4, 0.4, 25), 12) * np.sqrt(years))
-    return jaxfwd.Options(valuation_date=TODAY, average_start=first, expiry=last - 1, strike=strike, curve=curve)
 
 
 def speed() -> Iterator[tuple]:

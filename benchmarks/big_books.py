@@ -5,19 +5,10 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-import polars as pl
+from books import book
 from common import REFERENCE, best_times, case, run_python, show
 
 import jaxfwd
-
-
-def book(rows: int, slices: int) -> pl.DataFrame:
-    rng = np.random.default_rng(0)
-    expiry = np.linspace(1 / 6, 2, slices)[rng.permutation(rows) % slices]
-    strike = np.exp(0.5 * np.sqrt(expiry) * rng.uniform(-2, 2, rows))
-    kind = np.where(strike < 1, "put", "call")
-    return pl.DataFrame({"expiry": expiry, "delivery": expiry + 1 / 12, "forward": 1.0, "strike": strike, "type": kind})
 
 
 def warm_seconds(rows: int, slices: int) -> float:

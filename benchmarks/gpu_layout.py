@@ -1,73 +1,66 @@
-"""The programs that a GPU would run, compiled for the device at hand: `python benchmarks/gpu_layout.py [REPORT]`.
+"""What an H100 would launch, wait for and hold for each job of `gpu.py`, counted without one. It gives no time.
 
-For each job, the most memory that XLA's own analysis gives any program, and how far its prices are from those of the
-CPU's layout. The fit is of NYMEX's `REPORT`, or else of the synthetic oil quotes and spreads.
+`python benchmarks/gpu_layout.py [JOB...]` needs the plugin of JAX's own version:
+
+    pip install --no-deps jax-cuda13-pjrt==VERSION jax-cuda13-plugin==VERSION
 """
 
+import dataclasses
+import importlib.util
 import sys
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from unittest import mock
+from collections.abc import Iterator
 
 import numpy as np
-from big_books import book
-from common import case, run_python, show
-from spreads import spreads
+from common import run_python, show
+from gpu import JOBS, OIL
+from h100_census import Census, taking_census
 
 import jaxfwd
-from jaxfwd.runtime import executables
-from jaxfwd.runtime.settings import layout
 
-OIL = Path(__file__).parents[1] / "calibration" / "oil"
-
-
-def million_options() -> np.ndarray:
-    return jaxfwd.price(case("surface-wishart-5")[0], jaxfwd.Options.from_frame(book(1_000_000, 120))).value
-
-
-def spread_greeks() -> np.ndarray:
-    options = spreads(np.arange(1, 13) / 6, np.linspace(-0.06, 0.06, 25))
-    return jaxfwd.greeks(case("wishart-2-exponential")[0], options).price.value
-
-
-def start_of_a_fit(*report: str) -> np.ndarray:
-    """Its steps run the same programs."""
-    files = report or (OIL / "quotes.csv", OIL / "spreads.csv")
-    quotes = jaxfwd.read_quotes(*files, symbol="LO,WA,7A" if report else None)
-    used = jaxfwd.Quotes(quotes.options[quotes.used], implied_vol=quotes.market_vol[quotes.used], screen=False)
-    return jaxfwd.calibrate(used, max_iterations=0).prices.value / used.options.forward
+ITERATION = "An iteration of a fit"
+COUNTED = [
+    "300 options",
+    "300 options, all Greeks",
+    "1,000,000 options",
+    "10,000 smiles",
+    "10,000 options under 500 curves",
+    "300 spreads",
+    "1,000,000 paths, Wishart",
+    ITERATION,
+]
 
 
-JOBS: dict[str, Callable[..., np.ndarray]] = {
-    "1,000,000 options": lambda *_: million_options(),
-    "300 spreads with Greeks": lambda *_: spread_greeks(),
-    "A fit with spreads": start_of_a_fit,
-}
+def of_job(name: str) -> tuple[Census, str]:
+    """With the largest difference from the prices of the CPU's layout."""
+    call = JOBS[name]()
+    with taking_census() as census:
+        found = call()[0]
+    assert found.ok.all()
+    return census, f"{np.abs(found.value - call()[0].value).max():.0e}"
 
 
-def measured(job: Callable[[], np.ndarray]) -> tuple[str, int, float]:
-    sizes, compiled = {}, executables._compiled
-
-    def analysed(function: Callable, name: str, *rest: object) -> Callable:
-        memory = (program := compiled(function, name, *rest)).memory_analysis()
-        sizes[name] = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
-        return program
-
-    with layout("gpu"), mock.patch.object(executables, "_compiled", analysed):
-        prices = job()
-    largest = max(sizes, key=sizes.get)
-    name = largest.removeprefix("jaxfwd_").rpartition("_")[0]
-    return name, round(sizes[largest] / 1e6), float(np.abs(prices - job()).max())
+def of_iteration() -> tuple[Census, str]:
+    """The second one, on the synthetic oil quotes."""
+    quotes, seen = jaxfwd.read_quotes(OIL), []
+    with taking_census() as census:
+        found = jaxfwd.calibrate(quotes, max_iterations=2, progress=lambda *_: seen.append(dataclasses.replace(census)))
+    gap = (found.prices.value - jaxfwd.calibrate(quotes, max_iterations=2).prices.value) / quotes.options.forward
+    (before, after), difference = seen, f"{np.abs(gap).max():.0e}"
+    return Census(after.kernels - before.kernels, after.waits - before.waits, after.most_bytes), difference
 
 
-def rows() -> Iterator[list[str]]:
-    for name in JOBS:
-        yield [name, *run_python("gpu_layout", "--job", name, *sys.argv[1:])[2].split()]
+def rows(names: list[str]) -> Iterator[list[str]]:
+    without_a_card = {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": 1}
+    for name in names:
+        yield [name, *run_python("gpu_layout", "--job", name, **without_a_card)[2].split()]
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--job"]:
-        program, megabytes, difference = measured(lambda: JOBS[sys.argv[2]](*sys.argv[3:]))
-        print(f"`{program}` {megabytes} {difference:.0e}")
+        census, difference = of_iteration() if sys.argv[2] == ITERATION else of_job(sys.argv[2])
+        print(f"{census.kernels:,} {census.waits:,} {census.most_bytes / 1e6:,.0f} {difference}")
+    elif importlib.util.find_spec("jax_plugins") is None:
+        print("\nJAX's CUDA plugin is not installed, so no program is compiled for an H100.")
     else:
-        show("The GPU's layout", ["Job", "Largest program", "MB", "Largest difference / forward"], rows())
+        headers = ["Job", "Kernels", "Waits", "MB", "Largest difference"]
+        show("Compiled for an H100", headers, rows(sys.argv[1:] or COUNTED))

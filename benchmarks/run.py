@@ -16,6 +16,7 @@ if __name__ == "__main__":
         "monte_carlo",
         "big_books",
         "scenarios",
+        "gpu",
         "gpu_layout",
         "spreads",
         "averages",

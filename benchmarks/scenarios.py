@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterator
 
 import numpy as np
+from books import book_and_curves
 from common import best_times, case, run_python, show
 from quantlib_heston import fastest_pricer
 
@@ -11,24 +12,12 @@ import jaxfwd
 from jaxfwd.book.scenarios import revalued
 from jaxfwd.market.scenarios import stated
 
-DELIVERIES, CURVES = np.arange(1, 37) / 12, 500
 WORK = {"prices": "`price_scenarios`", "totals": "The book's totals, as the commands take them"}
 
 
 def measured(work: str, rows: int) -> tuple[float, float, float]:
     """Our seconds, Q, and the largest miss of `price` in a few scenarios, as a share of the forward."""
-    rng, model = np.random.default_rng(0), case("surface-wishart-5")[0]
-    delivery, today = rng.choice(DELIVERIES, rows), np.linspace(70, 62, 36)
-    strike = 66 * np.exp(0.4 * np.sqrt(delivery) * rng.uniform(-2, 2, rows))
-    terms = {
-        "expiry": delivery - 0.01,
-        "delivery": delivery,
-        "strike": strike,
-        "type": rng.choice(["call", "put"], rows),
-    }
-    options = jaxfwd.Options(**terms, rate=0.03, curve=jaxfwd.FuturesCurve(DELIVERIES, today))
-    moves = 0.02 * rng.standard_t(4, (CURVES, 2)) @ [np.ones(36), np.exp(-DELIVERIES)]
-    curves = [jaxfwd.FuturesCurve(DELIVERIES, today * np.exp(move)) for move in moves]
+    model, (options, curves) = case("surface-wishart-5")[0], book_and_curves(rows)
 
     def ours() -> np.ndarray:
         if work == "prices":

@@ -5,20 +5,13 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from books import spreads
 from common import best_times, case, show
 from quantlib_heston import fastest_pricer
 
 import jaxfwd
 
 MODELS = ("wishart-2-exponential", "jump-2-laguerre")
-
-
-def spreads(expiries: np.ndarray, strikes: np.ndarray) -> jaxfwd.Options:
-    expiry = expiries.repeat(len(strikes))
-    strike = np.tile(strikes, len(expiries)) * np.sqrt(expiry)
-    return jaxfwd.Options(
-        expiry=expiry, delivery=expiry + 0.02, delivery2=expiry + 0.52, forward=1.0, forward2=0.99, strike=strike
-    )
 
 
 def speed() -> Iterator[tuple]:

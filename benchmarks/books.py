@@ -1,0 +1,51 @@
+"""The synthetic books that the benchmarks price."""
+
+import numpy as np
+import polars as pl
+
+import jaxfwd
+
+TODAY = np.datetime64("2026-02-16")
+DELIVERIES, CURVES = np.arange(1, 37) / 12, 500
+
+
+def book(rows: int, slices: int) -> pl.DataFrame:
+    rng = np.random.default_rng(0)
+    expiry = np.linspace(1 / 6, 2, slices)[rng.permutation(rows) % slices]
+    strike = np.exp(0.5 * np.sqrt(expiry) * rng.uniform(-2, 2, rows))
+    kind = np.where(strike < 1, "put", "call")
+    return pl.DataFrame({"expiry": expiry, "delivery": expiry + 1 / 12, "forward": 1.0, "strike": strike, "type": kind})
+
+
+def spreads(expiries: np.ndarray, strikes: np.ndarray) -> jaxfwd.Options:
+    expiry = expiries.repeat(len(strikes))
+    strike = np.tile(strikes, len(expiries)) * np.sqrt(expiry)
+    return jaxfwd.Options(
+        expiry=expiry, delivery=expiry + 0.02, delivery2=expiry + 0.52, forward=1.0, forward2=0.99, strike=strike
+    )
+
+
+def averages() -> jaxfwd.Options:
+    """The next twelve months, each of which rolls on its twentieth day."""
+    months = np.datetime64("2026-03") + np.arange(13)
+    curve = jaxfwd.FuturesCurve(months.astype("datetime64[D]") + 19, np.linspace(70, 66, 13), valuation_date=TODAY)
+    first, last = (days.astype("datetime64[D]").repeat(25) for days in (months[:-1], months[1:]))
+    years = (last - TODAY).astype(float) / 365
+    strike = 68 * np.exp(np.tile(np.linspace(-0.4, 0.4, 25), 12) * np.sqrt(years))
+    return jaxfwd.Options(valuation_date=TODAY, average_start=first, expiry=last - 1, strike=strike, curve=curve)
+
+
+def book_and_curves(rows: int) -> tuple[jaxfwd.Options, list[jaxfwd.FuturesCurve]]:
+    """Calls and puts on 36 contracts, and 500 moves of their curve."""
+    rng = np.random.default_rng(0)
+    delivery, today = rng.choice(DELIVERIES, rows), np.linspace(70, 62, 36)
+    strike = 66 * np.exp(0.4 * np.sqrt(delivery) * rng.uniform(-2, 2, rows))
+    terms = {
+        "expiry": delivery - 0.01,
+        "delivery": delivery,
+        "strike": strike,
+        "type": rng.choice(["call", "put"], rows),
+    }
+    options = jaxfwd.Options(**terms, rate=0.03, curve=jaxfwd.FuturesCurve(DELIVERIES, today))
+    moves = 0.02 * rng.standard_t(4, (CURVES, 2)) @ [np.ones(36), np.exp(-DELIVERIES)]
+    return options, [jaxfwd.FuturesCurve(DELIVERIES, today * np.exp(move)) for move in moves]
