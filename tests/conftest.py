@@ -39,10 +39,9 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def shared_programs(tmp_path_factory):
-    """One cache for the whole run, so that workers and commands share what they compile."""
-    base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if base.name.startswith("popen-gw") else base) / "programs"
+def shared_programs():
+    """One cache for all workers and commands, which is kept for the next run."""
+    folder = ROOT / ".pytest_programs"
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAXFWD_CACHE", str(folder))
         yield jaxfwd.enable_cache()

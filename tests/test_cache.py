@@ -10,7 +10,7 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
-from helpers import as_process, case, run
+from helpers import ROOT, as_process, case, run
 
 import jaxfwd
 from jaxfwd.products import spread, spread_sensitivities
@@ -41,6 +41,27 @@ def test_a_second_run_builds_only_what_is_damaged(book_file, tmp_path, monkeypat
     assert len(damaged) == 2 and all(path.stat().st_size > size / 2 for path, size in kept.items())
 
 
+def test_an_edit_is_never_served_by_a_stale_trace_and_compiles_only_what_it_changes(tmp_path):
+    shutil.copytree(ROOT / "jaxfwd", source := tmp_path / "jaxfwd")
+    script = """if True:
+        import jaxfwd
+        jaxfwd.enable_cache("cache")
+        print(jaxfwd.correlation(jaxfwd.heston(0.04, 1, 0.05, 0.3, 0.2), [0.5])[0, 0])
+    """
+
+    def after_appending(name, text):
+        """The correlation of a forward with itself, and the numbers of traces and of compiled programs."""
+        (source / name).write_text((source / name).read_text(encoding="utf-8") + text, encoding="utf-8")
+        printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+        return round(float(printed), 3), *(
+            len([*tmp_path.glob(f"cache/{each}")]) for each in ("*.trace", "jit_jaxfwd*-cache")
+        )
+
+    assert after_appending("errors.py", "") == after_appending("io/units.py", "# An edit.\n") == (1, 1, 1)
+    assert after_appending("models/curve_statistics.py", "# An edit.\n") == (1, 2, 1)
+    assert after_appending("models/curve_statistics.py", "correlation_of = lambda each: 0 * each\n") == (0, 3, 2)
+
+
 def test_functions_among_a_programs_constants_have_lasting_names():
     def name(constant):
         return program_name(spread.calls_of, (constant,), jax.devices()[0])
@@ -50,7 +71,7 @@ def test_functions_among_a_programs_constants_have_lasting_names():
     original = spread.TO_INPUTS.rows
     elsewhere = functools.wraps(original)(lambda: None)
     assert name(spread.TO_INPUTS._replace(rows=elsewhere)) == name(spread.TO_INPUTS)
-    assert name(spread.TO_INPUTS._replace(rows=name)).has_user_code
+    assert all(name(spread.TO_INPUTS._replace(rows=each)).has_user_code for each in (name, jaxfwd.load_model))
 
 
 def test_a_trace_is_for_the_platform_of_its_device_whichever_is_the_default(monkeypatch):

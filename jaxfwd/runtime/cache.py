@@ -103,11 +103,9 @@ def entries(name: str) -> Iterator[Path]:
 
 
 def evict(folder: Path) -> None:
-    """Down to the limit, from the least recently used. Older releases left files named `.program`."""
+    """Down to the limit, from the least recently used."""
     kept = 0
     with contextlib.suppress(OSError):
-        for path in folder.glob("*-" + "[0-9a-f]" * 32 + ".program"):
-            path.unlink()
         files = [
             (path.stat(), path) for pattern in (f"{PREFIX}*.trace", "jit_*-cache") for path in folder.glob(pattern)
         ]

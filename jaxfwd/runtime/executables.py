@@ -61,20 +61,22 @@ def _compiled(lowered: jax.stages.Lowered, options: dict[str, Any]) -> Callable:
     return _retrying_bad_entry(lowered.compile)
 
 
-def _kept_trace(path: Path) -> tuple[jax.export.Exported, PyTreeDef] | None:
+def _kept_trace(path: Path, name: ProgramName) -> tuple[jax.export.Exported, PyTreeDef] | None:
     # A file that is missing or damaged costs a trace and nothing else.
     with contextlib.suppress(Exception):
         digest, payload = (content := path.read_bytes())[:64], content[64:]
         if hashlib.blake2b(payload).digest() == digest:
             text, _, program = payload.partition(b"\n")
             with contextlib.suppress(OSError):
-                for used in (path, *cache.entries(path.stem)):
+                for used in (path, *cache.entries(name.text)):
                     used.touch()
             return jax.export.deserialize(bytearray(program)), skeleton.structure_of(text)
     return None
 
 
-def _new_trace(function: Callable, leaves: list, path: Path, device: Any) -> tuple[jax.export.Exported, PyTreeDef]:
+def _new_trace(
+    function: Callable, leaves: list, path: Path | None, device: Any
+) -> tuple[jax.export.Exported, PyTreeDef]:
     structures = []
 
     def flat(*leaves: Any) -> list:
@@ -83,20 +85,22 @@ def _new_trace(function: Callable, leaves: list, path: Path, device: Any) -> tup
         return results
 
     program = jax.export.export(jax.jit(flat), platforms=[platform_name(device)])(*leaves).serialize()
-    with contextlib.suppress(OSError, TypeError):
-        payload = skeleton.text_of(structures[0]).encode() + b"\n" + program
-        write_atomically(path, hashlib.blake2b(payload).digest() + payload)
-        cache.evict(path.parent)
+    if path is not None:
+        with contextlib.suppress(OSError, TypeError):
+            payload = skeleton.text_of(structures[0]).encode() + b"\n" + program
+            write_atomically(path, hashlib.blake2b(payload).digest() + payload)
+            cache.evict(path.parent)
     return jax.export.deserialize(program), structures[0]
 
 
 def _traced(function: Callable, name: ProgramName, leaves: list, device: Any) -> tuple[Callable, PyTree]:
     """The function, or its kept trace, and the shapes of its results."""
-    if (folder := cache.cache_folder()) is not None and not name.has_user_code:
-        path = folder / f"{name.text}.trace"
+    if not name.has_user_code:
+        # An exported program rounds `erfc` otherwise, so all are exported, even with no cache to keep them.
+        path = (folder := cache.cache_folder()) and folder / name.trace
         # JAX exports only the custom calls that it promises to keep, which differ by platform.
         with contextlib.suppress(ValueError, NotImplementedError):
-            trace, results = _kept_trace(path) or _new_trace(function, leaves, path, device)
+            trace, results = (path and _kept_trace(path, name)) or _new_trace(function, leaves, path, device)
             shapes = results.unflatten(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in trace.out_avals)
             return lambda *leaves: results.unflatten(trace.call(*leaves)), shapes
     jitted = jax.jit(function)
@@ -114,13 +118,15 @@ def on_one_device(function: Callable, name: ProgramName, leaves: list, device: A
     return Executable(in_background(lambda: _compiled(jax.jit(named).lower(*leaves), options)), shapes)
 
 
-def on_each_device(function: Callable, name: str, leaves: list, mesh: Mesh) -> Executable:
+def on_each_device(function: Callable, name: ProgramName, leaves: list, mesh: Mesh) -> Executable:
     """Every array has a first axis for the devices. They share any Python number."""
+    rows = [leaf.update(shape=leaf.shape[1:]) if hasattr(leaf, "shape") else leaf for leaf in leaves]
+    function = _traced(function, name, rows, mesh.local_devices[0])[0]
 
     def of_own_row(*leaves: Array) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[None], function(*(leaf[0] if leaf.ndim else leaf for leaf in leaves)))
 
-    of_own_row.__name__, split = name, PartitionSpec(*mesh.axis_names)
+    of_own_row.__name__, split = name.text, PartitionSpec(*mesh.axis_names)
     specs = tuple(split if hasattr(leaf, "shape") else PartitionSpec() for leaf in leaves)
     sharded = jax.jit(jax.shard_map(of_own_row, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False))
     placed = [leaf.update(sharding=NamedSharding(mesh, split)) if hasattr(leaf, "shape") else leaf for leaf in leaves]

@@ -62,6 +62,13 @@ def _type_of(leaf: object) -> object:
     return (typed.shape, typed.dtype) if hasattr(typed, "shape") else type(leaf)  # type: ignore[attr-defined]
 
 
+def _shape_of(leaf: Array) -> jax.ShapeDtypeStruct | Array:
+    """In the precision that JAX will give it. A Python number stands for itself."""
+    if not hasattr(leaf, "shape"):
+        return leaf
+    return jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
+
+
 def _on_bundles(function: Callable, structure: PyTreeDef, static: dict[str, object]) -> Callable[..., PyTree]:
     def of_leaves(*leaves: Array) -> PyTree:
         results = precisely(function)(*opened(jax.tree.unflatten(structure, leaves), jnp), **static)
@@ -85,13 +92,13 @@ class _Program:
         of_leaves = functools.partial(as_one_kernel, _on_bundles(self._function, signature[0], static))
         # Both levels of optimisation share a trace.
         name = program_name(self._function, (signature, len(on)), on[0])
-        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else leaf for leaf in leaves]
+        shapes = [*map(_shape_of, leaves)]
         token = _launch.set(None)
         try:
             with self._tracing:
                 if key not in self._executables:
                     self._executables[key] = (
-                        on_each_device(of_leaves, name.text, shapes, _mesh(on))
+                        on_each_device(of_leaves, name, shapes, _mesh(on))
                         if len(on) > 1
                         else on_one_device(of_leaves, name, shapes, on[0], self._function in _unoptimised)
                     )

@@ -23,6 +23,7 @@ _SCOPED = {
     "jax_threefry_partitionable": jax.threefry_partitionable,
 }
 _WATCHED = [name for name in _SCOPED if name != "jax_default_device"] + ["jax_random_seed_offset"]
+PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "holidays")
 
 
@@ -45,13 +46,24 @@ def applied(scoped: tuple) -> Iterator[None]:
         yield
 
 
+def source_digest(package: Path, without: tuple[str, ...] = ()) -> str:
+    """Of the Python files in all its folders but those."""
+    digest = hashlib.blake2b(digest_size=8)
+    for path in sorted(package.rglob("*.py")):
+        if path.relative_to(package).parts[0] not in without:
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+@functools.cache
+def library_versions() -> dict[str, str]:
+    return {name: metadata.version(name) for name in _LIBRARIES}
+
+
 @functools.cache
 def versions() -> dict[str, str]:
     """That of jaxfwd is a digest of its source."""
-    source = hashlib.blake2b(digest_size=8)
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(path.read_bytes())
-    return {"jaxfwd": source.hexdigest()} | {name: metadata.version(name) for name in _LIBRARIES}
+    return {"jaxfwd": source_digest(PACKAGE)} | library_versions()
 
 
 @functools.cache
