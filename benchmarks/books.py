@@ -5,7 +5,7 @@ import polars as pl
 
 import jaxfwd
 
-TODAY = np.datetime64("2026-02-16")
+TODAY, ONE_DAY = np.datetime64("2026-02-16"), np.timedelta64(1, "D")
 DELIVERIES, CURVES = np.arange(1, 37) / 12, 500
 
 
@@ -27,12 +27,14 @@ def spreads(expiries: np.ndarray, strikes: np.ndarray) -> jaxfwd.Options:
 
 def averages() -> jaxfwd.Options:
     """The next twelve months, each of which rolls on its twentieth day."""
-    months = np.datetime64("2026-03") + np.arange(13)
-    curve = jaxfwd.FuturesCurve(months.astype("datetime64[D]") + 19, np.linspace(70, 66, 13), valuation_date=TODAY)
+    months = np.arange("2026-03", "2027-04", dtype="datetime64[M]")
+    curve = jaxfwd.FuturesCurve(
+        months.astype("datetime64[D]") + 19 * ONE_DAY, np.linspace(70, 66, 13), valuation_date=TODAY
+    )
     first, last = (days.astype("datetime64[D]").repeat(25) for days in (months[:-1], months[1:]))
     years = (last - TODAY).astype(float) / 365
     strike = 68 * np.exp(np.tile(np.linspace(-0.4, 0.4, 25), 12) * np.sqrt(years))
-    return jaxfwd.Options(valuation_date=TODAY, average_start=first, expiry=last - 1, strike=strike, curve=curve)
+    return jaxfwd.Options(valuation_date=TODAY, average_start=first, expiry=last - ONE_DAY, strike=strike, curve=curve)
 
 
 def book_and_curves(rows: int) -> tuple[jaxfwd.Options, list[jaxfwd.FuturesCurve]]:

@@ -7,17 +7,22 @@ import numpy as np
 from common import case, show
 
 import jaxfwd
+from jaxfwd.market.dates import ONE_DAY, ONE_MONTH
 
 
 def errors(model: jaxfwd.Model, today: np.datetime64) -> Iterator[tuple]:
-    first = (today.astype("datetime64[Y]") + 1).astype("datetime64[M]")
-    for name, start, months in [("month", first + 3, 1), ("quarter", first + 3, 3), ("year", first + 12, 12)]:
+    first = (today.astype("datetime64[Y]") + np.timedelta64(1, "Y")).astype("datetime64[M]")
+    for name, start, months in [
+        ("month", first + 3 * ONE_MONTH, 1),
+        ("quarter", first + 3 * ONE_MONTH, 3),
+        ("year", first + 12 * ONE_MONTH, 12),
+    ]:
         begins = start.astype("datetime64[D]")
         terms = {
             "valuation_date": today,
             "expiry": begins - 10,
             "delivery": begins,
-            "delivery_end": (start + months).astype("datetime64[D]") - 1,
+            "delivery_end": (start + months * ONE_MONTH).astype("datetime64[D]") - ONE_DAY,
         }
         terms |= {"forward": 1.0, "strike": 1.0}
         vanilla = jaxfwd.Options(**terms)

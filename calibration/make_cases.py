@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 import jaxfwd
+from jaxfwd.market.dates import ONE_DAY, ONE_MONTH
 
 HERE = Path(__file__).parent
 TODAY = np.datetime64("2026-01-15")
@@ -86,9 +87,9 @@ def write_spreads(model: jaxfwd.Model, last_trade: np.ndarray, forward: np.ndarr
 
 def write_history(model: jaxfwd.Model) -> None:
     """A year of the nearest 18 futures, at the model's covariance of today."""
-    days = np.arange(TODAY - 365, TODAY + 1)
+    days = np.arange(TODAY - 365 * ONE_DAY, TODAY + ONE_DAY)
     days = days[np.is_busday(days)]
-    deliveries = first_day(np.arange("2025-01", "2027-09", dtype="datetime64[M]")) + 19
+    deliveries = first_day(np.arange("2025-01", "2027-09", dtype="datetime64[M]")) + 19 * ONE_DAY
     steady = jaxfwd.Model(model.loadings, jaxfwd.JumpCovariance(model.covariance.initial, np.zeros((2, 2))))
     years = (deliveries - days[0]).astype(float) / 365
     prices = jaxfwd.simulate(steady, np.arange(len(days)) / 252, years, 70.0, paths=2).forward[0]
@@ -104,7 +105,7 @@ def write_history(model: jaxfwd.Model) -> None:
 def write_desk(model: jaxfwd.Model) -> None:
     """Two days of quotes on listed codes, and a book. Overnight the curve falls and volatility rises."""
     codes = np.array([f"CL{month}26" for month in "HJKMNQUVXZ"])
-    for day, fall, rise in ((TODAY, 0, 1), (TODAY + 1, np.linspace(1.4, 0.8, 10), 1.02)):
+    for day, fall, rise in ((TODAY, 0, 1), (TODAY + ONE_DAY, np.linspace(1.4, 0.8, 10), 1.02)):
         forward = (np.linspace(72, 67.5, 10) - fall).round(2)
         width = 0.3 * np.sqrt(np.arange(1, 11) / 12)
         rows = {"contract": codes.repeat(9), "forward": forward.repeat(9)}
@@ -190,12 +191,12 @@ def write_refinery() -> None:
     write("refinery", "book.csv", hedge.to_dict() | {"lots": [100] * 3})
 
     days = np.busday_offset(TODAY, np.arange(-130, 1))
-    deliveries = np.tile(first_day(np.arange("2025-07", "2027-02", dtype="datetime64[M]")) + 19, 2)
+    deliveries = np.tile(first_day(np.arange("2025-07", "2027-02", dtype="datetime64[M]")) + 19 * ONE_DAY, 2)
     names, years = np.repeat(list(forwards), len(deliveries) // 2), (deliveries - days[0]).astype(float) / 365
     steady = jaxfwd.JointModel(model.commodities, jaxfwd.JumpCovariance(model.covariance.initial, np.zeros((3, 3))))
     start = np.where(names == "CL", 70, 2.3)
     prices = jaxfwd.simulate(steady, np.arange(len(days)) / 252, years, start, commodity=names, paths=2).forward[0]
-    day, contract = np.nonzero((deliveries >= days[:, None]) & (deliveries < days[:, None] + 365))
+    day, contract = np.nonzero((deliveries >= days[:, None]) & (deliveries < days[:, None] + 365 * ONE_DAY))
     rows = {"date": days[day], "commodity": names[contract], "delivery": deliveries[contract]}
     write("refinery", "history.csv", rows | {"price": prices[day, contract].round(4)})
 
@@ -203,9 +204,9 @@ def write_refinery() -> None:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     oil, picked = invented_model(0.36, [-0.7, 0.25]), MONTHS[[0, 1, 2, 3, 4, 5, 7, 9, 12, 15, 18, 21]]
-    last_trade = first_day(picked) - 9
+    last_trade = first_day(picked) - 9 * ONE_DAY
     forward = np.linspace(72, 66.5, 12).round(2)
-    write_case("oil", oil, {"expiry": last_trade - 5, "delivery": last_trade, "forward": forward}, 3)
+    write_case("oil", oil, {"expiry": last_trade - 5 * ONE_DAY, "delivery": last_trade, "forward": forward}, 3)
     write_spreads(oil, last_trade, forward)
     write_history(oil)
     write_desk(oil)
@@ -213,14 +214,16 @@ def main() -> None:
 
     gas = invented_model(0.6, [-0.5, 0.7], [1 - 0.2 * WINTER, 1.1 + 0.55 * WINTER])
     forward = (3.4 + 0.5 * WINTER[MONTHS.astype(int) % 12]).round(3)
-    write_case("gas", gas, {"expiry": first_day(MONTHS) - 5, "delivery": first_day(MONTHS), "forward": forward}, 4)
+    write_case(
+        "gas", gas, {"expiry": first_day(MONTHS) - 5 * ONE_DAY, "delivery": first_day(MONTHS), "forward": forward}, 4
+    )
 
     power = invented_model(0.55, [0.2, 0.6], [1 + 0.1 * WINTER, 1 + 0.3 * WINTER])
     starts, lengths = MONTHS[[0, 1, 2, 3, 4, 5, 4, 7, 10, 13, 10, 22]], np.array([1] * 6 + [3] * 4 + [12] * 2)
     periods = {
-        "expiry": first_day(starts) - 6,
+        "expiry": first_day(starts) - 6 * ONE_DAY,
         "delivery": first_day(starts),
-        "delivery_end": first_day(starts + lengths) - 1,
+        "delivery_end": first_day(starts + lengths * ONE_MONTH) - ONE_DAY,
     }
     write_case("power", power, periods | {"forward": (85 + 12 * WINTER[starts.astype(int) % 12] / lengths).round(2)}, 3)
 

@@ -5,11 +5,12 @@ from helpers import model_from
 from random_models import random_model
 
 import jaxfwd
+from jaxfwd.market.dates import ONE_DAY, ONE_MONTH
 
 TODAY = np.datetime64("2026-02-16")
 STRUCTURES = [("wishart", 2, "exponential"), ("feedback", 2, "laguerre"), ("both", 2, "exponential")]
 KINDS = ["begun", "month", "month", "quarter", "swap", "swaption"]
-LAST_TRADES = (np.datetime64("2026-02") + np.arange(60)).astype("datetime64[D]") + 19
+LAST_TRADES = (np.datetime64("2026-02") + np.arange(60) * ONE_MONTH).astype("datetime64[D]") + 19 * ONE_DAY
 
 
 def model_of(rng, kind, size, family):
@@ -28,13 +29,18 @@ def model_of(rng, kind, size, family):
 def basket_of(rng, kind, model):
     """Nine strikes, out to about four deviations."""
     curve = jaxfwd.FuturesCurve(LAST_TRADES, 70 * np.exp(0.05 * rng.normal(size=60).cumsum()), valuation_date=TODAY)
-    month = np.datetime64("2026-02") + (0 if kind == "begun" else 1 + int(24 * rng.uniform() ** 2))
+    month = np.datetime64("2026-02") + (0 if kind == "begun" else 1 + int(24 * rng.uniform() ** 2)) * ONE_MONTH
     months = {"quarter": 3, "year": 12, "swap": rng.choice([1, 3, 12]), "swaption": rng.choice([3, 12, 30])}.get(
         kind, 1
     )
-    first, last = month.astype("datetime64[D]"), (month + months).astype("datetime64[D]") - 1
+    first, last = month.astype("datetime64[D]"), (month + months * ONE_MONTH).astype("datetime64[D]") - ONE_DAY
     if kind.startswith("swap"):
-        terms = {"product": kind, "expiry": first - rng.integers(1, 10), "delivery": first, "delivery_end": last}
+        terms = {
+            "product": kind,
+            "expiry": first - rng.integers(1, 10) * ONE_DAY,
+            "delivery": first,
+            "delivery_end": last,
+        }
     else:
         terms = {"average_start": first, "expiry": last, "fixed_average": 70.0}
     terms |= {"valuation_date": TODAY, "curve": curve}

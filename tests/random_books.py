@@ -4,6 +4,7 @@ import numpy as np
 from helpers import model_from
 
 import jaxfwd
+from jaxfwd.market.dates import ONE_DAY
 
 TODAY = np.datetime64("2026-01-15")
 MINUTE = 1 / (365 * 24 * 60)
@@ -46,7 +47,7 @@ def fitted_spec(rng):
         "decay": [_log_uniform(rng, 0.2, 1), _log_uniform(rng, 1, 5)],
     }
     marks = {
-        "dates": (TODAY + 35 + 30 * np.arange(36)).astype(str).tolist(),
+        "dates": (TODAY + (35 + 30 * np.arange(36)) * ONE_DAY).astype(str).tolist(),
         "factors": np.exp(0.05 * rng.normal(size=(2, 36)).cumsum(axis=1)).tolist(),
         "jumps": np.exp(0.25 * rng.normal(size=(2, 36))).clip(0, 1.6).tolist(),
     }
@@ -96,8 +97,12 @@ def misses(seed, product, books):
 
 def random_average(rng, product):
     """Ten options on a month's fixings or a month's swap, which expire in between a week and three years."""
-    expiry = TODAY + int(_log_uniform(rng, 7, 3 * 365))
-    terms = {"delivery": expiry + 20, "type": rng.choice(["call", "put"], 10)}
-    terms |= {"average_start": max(expiry - 30, TODAY)} if product == "average" else {"delivery_end": expiry + 50}
+    expiry = TODAY + int(_log_uniform(rng, 7, 3 * 365)) * ONE_DAY
+    terms = {"delivery": expiry + 20 * ONE_DAY, "type": rng.choice(["call", "put"], 10)}
+    terms |= (
+        {"average_start": max(expiry - 30 * ONE_DAY, TODAY)}
+        if product == "average"
+        else {"delivery_end": expiry + 50 * ONE_DAY}
+    )
     strike = np.exp(0.3 * np.sqrt((expiry - TODAY).astype(int) / 365) * rng.uniform(-2, 2, 10))
     return jaxfwd.Options(**terms, expiry=expiry, strike=strike, forward=1.0, product=product, valuation_date=TODAY)

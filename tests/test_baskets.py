@@ -14,6 +14,7 @@ from jaxfwd import InputError, Options
 from jaxfwd.book.accuracy import accuracy_of
 from jaxfwd.book.baskets import geometric_prices
 from jaxfwd.book.valuation import prepared
+from jaxfwd.market.dates import ONE_DAY, ONE_MONTH
 from jaxfwd.simulation.engine import sampling_of
 from jaxfwd.simulation.fixings import simulated_differences
 
@@ -163,8 +164,11 @@ def test_a_missed_tolerance_adds_the_simulated_difference():
 
 
 def test_a_fit_to_averages_alone_reprices_them():
-    months = (np.datetime64("2026-03") + np.array([0, 3, 7])).repeat(5)
-    terms = {"average_start": months.astype("datetime64[D]"), "expiry": (months + 1).astype("datetime64[D]") - 1}
+    months = (np.datetime64("2026-03") + np.array([0, 3, 7]) * ONE_MONTH).repeat(5)
+    terms = {
+        "average_start": months.astype("datetime64[D]"),
+        "expiry": (months + ONE_MONTH).astype("datetime64[D]") - ONE_DAY,
+    }
     terms |= {"valuation_date": TODAY, "curve": curve(np.linspace(70, 64, 60))}
     strike = 70 * np.exp(np.tile([-0.25, -0.1, 0, 0.1, 0.25], 3) * np.sqrt(Options(**terms, strike=1).expiry))
     options = Options(**terms, strike=strike, type=np.where(strike < 70, "put", "call"))

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import jaxfwd
 from jaxfwd import Clock, InputError, Model, Options
+from jaxfwd.market.dates import ONE_DAY
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -33,7 +34,7 @@ def counted(clock, today, days):
         return rate * (1 if is_open else closed) * 7 / (5 + 2 * closed) / 365
 
     closed = float(clock.closed)
-    return np.cumsum([0, *map(length, today + np.arange(np.max(days)))])[days]
+    return np.cumsum([0, *map(length, today + np.arange(np.max(days)) * ONE_DAY)])[days]
 
 
 def flat_model(clock):
@@ -66,10 +67,10 @@ def test_simulation_agrees_with_the_reference_cases(name):
     calendar=st.sampled_from([None, "NYMEX"]),
 )
 def test_blacks_variance_is_the_sum_of_the_days(start, gaps, closed, calendar):
-    rng, today = np.random.default_rng(start), TODAY + start
-    clock = Clock(TODAY + np.cumsum(gaps, dtype=int), rng.lognormal(0, 0.7, len(gaps)), closed, calendar)
+    rng, today = np.random.default_rng(start), TODAY + start * ONE_DAY
+    clock = Clock(TODAY + np.cumsum(gaps, dtype=int) * ONE_DAY, rng.lognormal(0, 0.7, len(gaps)), closed, calendar)
     days = np.array([1, 2, 3, 7, 30, 200, 400])
-    options = Options(valuation_date=today, expiry=today + days, forward=70.0, strike=70.0, rate=0.05)
+    options = Options(valuation_date=today, expiry=today + days * ONE_DAY, forward=70.0, strike=70.0, rate=0.05)
     expected = black_call(70.0, 70.0, 0.3 * np.sqrt(counted(clock, today, days))) * np.exp(-0.05 * days / 365)
     np.testing.assert_allclose(jaxfwd.price(flat_model(clock), options).value, expected, atol=70e-8)
 
@@ -123,7 +124,7 @@ def test_theta_is_for_the_next_day_on_the_clock():
         return Options(**dates, forward=70.0, strike=72.0, rate=0.03)
 
     theta = jaxfwd.greeks(model, book(days), ["theta"]).theta
-    change = jaxfwd.price(model, book(days + 1)).value - jaxfwd.price(model, book(days)).value
+    change = jaxfwd.price(model, book(days + ONE_DAY)).value - jaxfwd.price(model, book(days)).value
     np.testing.assert_allclose(theta, change, rtol=0.02)
     assert theta[3] < 5 * theta[0] < 15 * theta[1] < 0
 
@@ -154,11 +155,11 @@ def test_a_users_own_gradient_to_a_rate():
     assert jax.jit(jax.grad(value))(CLOCK.rates)[2] == pytest.approx(slope, rel=1e-6)
 
 
-def test_only_a_clock_needs_format_3(tmp_path, capsys):
+def test_a_clock_is_saved_whole(tmp_path, capsys):
     model, path = case(NAME)[0], tmp_path / "model.json"
-    for each, version in [(with_clock(model, None), 2), (model, 3), (flat_model(None), 1), (flat_model(CLOCK), 3)]:
+    for each in (with_clock(model, None), model, flat_model(None), flat_model(CLOCK)):
         jaxfwd.save_model(each, path)
-        assert json.loads(path.read_text())["format"] == version and eqx.tree_equal(jaxfwd.load_model(path), each)
+        assert eqx.tree_equal(jaxfwd.load_model(path), each)
     found = json.loads(run(capsys, "risk", path, REFERENCE / f"{NAME}.csv")[1])["gradient"]["clock"]
     assert found["dates"] == CLOCK.dates.astype(str).tolist() and len(found["rates"]) == 4
     assert model_from(spec_of(NAME) | {"clock": {"closed": 0.5}}).clock.dates.size == 0
@@ -181,8 +182,6 @@ def test_a_bad_clock_is_refused_by_name(change, message):
         model_from(spec | {"clock": spec["clock"] | change})
 
 
-def test_a_clock_needs_its_format_and_a_dated_book():
-    with pytest.raises(InputError, match=r'a clock.* need "format": 3'):
-        model_from(spec_of(NAME) | {"format": 2})
+def test_a_clock_needs_a_dated_book():
     with pytest.raises(InputError, match=r"clock.*valuation_date"):
         jaxfwd.price(flat_model(CLOCK), Options(expiry=0.5, forward=70.0, strike=70.0))

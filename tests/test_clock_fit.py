@@ -7,18 +7,19 @@ from synthetic_report import HEAD, block, smile
 
 import jaxfwd
 from jaxfwd import Clock, Dialect, InputError, Model, Options, Quotes
+from jaxfwd.market.dates import ONE_DAY
 
 TODAY, EVENT = np.datetime64("2026-02-09"), np.datetime64("2026-03-04")
 DELIVERIES = np.array([f"2026-{month:02}-20" for month in range(2, 11)], "datetime64[D]")
 # Three weeklies share the April contract with its monthly option.
-EXPIRIES = np.append(DELIVERIES - 3, np.array(["2026-02-20", "2026-02-27", "2026-03-06"], "datetime64[D]"))
+EXPIRIES = np.append(DELIVERIES - 3 * ONE_DAY, np.array(["2026-02-20", "2026-02-27", "2026-03-06"], "datetime64[D]"))
 CONTRACTS = np.append(DELIVERIES, [DELIVERIES[1]] * 3)
 
 
 def true_model():
     state, reversion = 0.36**2 * np.array([[0.55, 0.1], [0.1, 0.45]]), np.diag([0.8, 1.6])
     covariance = jaxfwd.WishartCovariance(state, -reversion, 0.9 * reversion * state, 1.8, [-0.7, 0.25], 0.1 * state)
-    clock = Clock(["2026-02-17", EVENT, EVENT + 1], [1.5, 1.0, 5.0], closed=0.2)
+    clock = Clock(["2026-02-17", EVENT, EVENT + ONE_DAY], [1.5, 1.0, 5.0], closed=0.2)
     return Model(jaxfwd.ExponentialLoadings([0.65, 0.1], [0.35, 0.9], [0.5, 1.6]), covariance, clock=clock)
 
 
@@ -87,7 +88,7 @@ def test_events_through_the_command(quotes, capsys, tmp_path):
     quotes.options.to_frame().with_columns(implied_vol=quotes.market_vol).write_csv(path := tmp_path / "quotes.csv")
     status, _, said = run(capsys, "calibrate", path, "--event", f"{EVENT},2026-03-17", "--out", tmp_path)
     clock = jaxfwd.load_model(tmp_path / "model.json").clock
-    assert status == 0 and clock.dates[clock.rates.argmax()] == EVENT + 1
+    assert status == 0 and clock.dates[clock.rates.argmax()] == EVENT + ONE_DAY
     assert "expire on 2026-03-17 do not live through" in said and "as 2026-03-16" in said
     assert "<h2>The clock</h2>" in (tmp_path / "report.html").read_text(encoding="utf-8")
     for event, message in [("4 March", "--event must hold dates"), ("2027-03-04", "no quote lives through")]:

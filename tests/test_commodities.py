@@ -56,7 +56,6 @@ def test_a_joint_model_file_loses_nothing_and_names_its_faults(tmp_path):
     spec = spec_of("commodities/outrights")
     crude = spec["commodities"]["CL"]
     faults = {
-        'need "format": 3': {"format": 2},
         "loadings stands beside commodities": {"loadings": crude["loadings"]},
         "commodities.CL: price_jump has 1 entries": {"commodities": {"CL": crude | {"price_jump": [0.1]}}},
         "commodities.CL: price_jump must be below 1": {"commodities": {"CL": crude | {"price_jump": [0, 0, 2]}}},

@@ -157,9 +157,24 @@ def test_the_gradient_of_the_loss_against_central_differences():
 
 
 @pytest.mark.parametrize(
-    "choices", [{"freeze": ["alpha", "seasonality"]}, {"kind": "jump"}, {"factors": 1}, {"optimiser": "lbfgs"}], ids=str
+    "choices",
+    [{"loadings": "laguerre", "freeze": ["alpha"]}, {"kind": "jump"}, {"factors": 1}, {"optimiser": "lbfgs"}],
+    ids=str,
 )
 def test_other_starts_and_searches(choices):
     fit = jaxfwd.calibrate(jaxfwd.read_quotes(CASES / "oil" / "quotes.csv"), **choices)
     assert fit.ok and fit.rms < 0.25
     assert "freeze" not in choices or fit.model.loadings.alpha == 3
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--freeze", "alpha"], "no parameter 'alpha'"),
+        (["--freeze", "seasonality"], "no parameter 'seasonality'"),
+        (["--loadings", "laguerre", "--model", "bns"], "--loadings shapes the start"),
+    ],
+)
+def test_a_choice_that_would_do_nothing_is_refused(flags, message, capsys, tmp_path):
+    status, _, errors = run(capsys, "calibrate", CASES / "oil" / "quotes.csv", "--out", tmp_path, *flags)
+    assert status == 2 and message in errors

@@ -121,7 +121,7 @@ def test_quotes_are_screened_by_their_price():
     options = Options(expiry=0.5, forward=60.0, strike=55.0, product=["digital"] * 4 + ["vanilla"], rate=0.04)
     quotes = jaxfwd.Quotes(options, price=[0.6, 0.99, -0.1, np.nan, 7.0])
     assert quotes.set_aside.tolist() == ["", *["outside the no-arbitrage bounds"] * 2, "no quote", ""]
-    assert quotes.used_vanillas.tolist() == [False] * 4 + [True]
+    assert (quotes.used & (quotes.options.product == "vanilla")).tolist() == [False] * 4 + [True]
 
 
 @pytest.mark.usefixtures("unoptimised")

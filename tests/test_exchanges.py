@@ -16,6 +16,7 @@ import jaxfwd
 from jaxfwd import Dialect, InputError
 from jaxfwd.cli.main import main
 from jaxfwd.io.listed_file import read_listed
+from jaxfwd.market.dates import ONE_MONTH
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -165,7 +166,7 @@ def test_the_rules_agree_with_quantlibs_calendar(year, month):
     calendar, listed = ql.UnitedStates(ql.UnitedStates.NYSE), read_listed()
     oil = calendar.advance(calendar.adjust(ql.Date(25, month, year), ql.Preceding), -3, ql.Days)
     gas = calendar.advance(calendar.endOfMonth(ql.Date(1, month, year)), -2, ql.Days)
-    contract = np.datetime64(f"{year}-{month:02}") + 1
+    contract = np.datetime64(f"{year}-{month:02}") + ONE_MONTH
     assert str(listed["LO"].series(contract).expiry) == calendar.advance(oil, -3, ql.Days).ISO()
     assert str(listed["NG"].delivery(contract)) == gas.ISO()
 

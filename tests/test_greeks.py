@@ -201,9 +201,9 @@ def mixed_direction(model, seed):
     return jax.tree.map(lambda *changes: np.tensordot(weights, np.stack(changes), 1), *units)
 
 
-def total(model, mode="reverse"):
+def total(model):
     options = book()
-    return options.quantity @ jaxfwd.price(model, options, mode=mode).value
+    return options.quantity @ jaxfwd.price(model, options).value
 
 
 @pytest.mark.parametrize("build", [awkward_wishart, idle_jumps])
@@ -211,14 +211,14 @@ def test_a_users_own_derivatives_to_second_order(build):
     model = build()
     one, other = mixed_direction(model, 1), mixed_direction(model, 2)
 
-    def along(steps, mode="reverse"):
-        return total(jax.tree.map(lambda leaf, a, b: leaf + steps[0] * a + steps[1] * b, model, one, other), mode)
+    def along(steps):
+        return total(jax.tree.map(lambda leaf, a, b: leaf + steps[0] * a + steps[1] * b, model, one, other))
 
     def at(a, b):
         return value(moved(moved(model, one, a), other, b), book())
 
     gradient = [slope(lambda h: at(h, 0), 0.005), slope(lambda h: at(0, h), 0.005)]
-    close(jax.jit(jax.jacfwd(lambda steps: along(steps, "forward")))(jnp.zeros(2)), gradient)
+    close(jax.jit(jax.jacfwd(along))(jnp.zeros(2)), gradient)
     hessian = jax.jit(jax.hessian(along))(jnp.zeros(2))
     close(hessian[0, 1], slope(lambda a: slope(lambda b: at(a, b), 0.005), 0.005))
     close(hessian[1, 0], hessian[0, 1])

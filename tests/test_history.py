@@ -8,13 +8,14 @@ from helpers import constant_model, run
 import jaxfwd
 from jaxfwd.fitting.probes import months_of
 from jaxfwd.fitting.spread_ratios import spread_ratios
+from jaxfwd.market.dates import ONE_DAY, ONE_MONTH
 
 TWO_FACTORS = constant_model([[0.04, 0], [0, 0.09]], [1, 0], [0, 1], [1, 1.8])
 
 
 def simulated_history(model, days=1500):
     dates = np.busday_offset("2015-01-02", np.arange(days))
-    deliveries = np.arange("2015-01", "2023-01", dtype="datetime64[M]").astype("datetime64[D]") + 19
+    deliveries = np.arange("2015-01", "2023-01", dtype="datetime64[M]").astype("datetime64[D]") + 19 * ONE_DAY
     lags = (deliveries - dates[:, None]).astype(float) / 365
     loadings = np.array(model.loadings.level) + np.array(model.loadings.amplitude) * np.exp(
         -np.array(model.loadings.decay) * lags.clip(0)[..., None]
@@ -58,8 +59,8 @@ def test_a_roll_makes_no_return():
 
 def ratios_of(rows, periods=False):
     first = np.arange("2017-02", "2018-11", dtype="datetime64[M]")
-    ends = {"delivery_end": (first + 1).astype("datetime64[D]") - 1} if periods else {}
-    delivery = first.astype("datetime64[D]") + (0 if periods else 19)
+    ends = {"delivery_end": (first + ONE_MONTH).astype("datetime64[D]") - ONE_DAY} if periods else {}
+    delivery = first.astype("datetime64[D]") + (0 if periods else 19) * ONE_DAY
     book = jaxfwd.Options(valuation_date="2016-12-28", expiry=delivery, delivery=delivery, forward=1, strike=1, **ends)
     return spread_ratios(jaxfwd.History(*rows.get_columns()), months_of(book.schedule))
 
@@ -101,7 +102,9 @@ def test_a_seasonal_history_gives_each_month_its_own_ratio():
     in_winter = rows["delivery"].dt.month().is_in([11, 12, 1, 2, 3]).to_numpy()
     found = ratios_of(rows.with_columns(pl.col("price") * np.where(in_winter, winter, 1)))
     near = found.pairs.near[found.pairs.gap == 1]
-    month = (np.datetime64("2016-12-28") + np.rint(365 * found.months.first[near]).astype(int)).astype("datetime64[M]")
+    month = (np.datetime64("2016-12-28") + np.rint(365 * found.months.first[near]).astype("timedelta64[D]")).astype(
+        "datetime64[M]"
+    )
     crossing, ratios = np.isin(month.astype(int) % 12 + 1, [3, 10]), found.ratios[found.pairs.gap == 1]
     assert found.seasonal and ratios[crossing].min() > 2 * ratios[~crossing].max()
 
@@ -112,7 +115,7 @@ def test_quarters_are_paired_with_quarters(tmp_path):
     parts = []
     for length in (1, 3):
         first = np.arange("2015-01", "2019-01", length, dtype="datetime64[M]")
-        start, end = first.astype("datetime64[D]"), (first + length).astype("datetime64[D]") - 1
+        start, end = first.astype("datetime64[D]"), (first + length * ONE_MONTH).astype("datetime64[D]") - ONE_DAY
         lags = (start - days[:, None]).astype(float) / 365
         loading = np.exp(-1.8 * lags) * -np.expm1(-0.15 * length) / (0.15 * length)
         prices, (day, at) = np.exp(np.cumsum(slow + loading * fast, axis=0)), np.nonzero((lags > 0) & (lags < 2))

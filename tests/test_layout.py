@@ -52,7 +52,7 @@ def test_the_core_never_asks_whether_it_is_traced(folder):
 @pytest.mark.parametrize("folder", ORDER[1:])
 def test_only_a_products_own_files_ask_for_it(folder):
     """The public properties of `Options` and `Quotes` that name one are defined in `market`, and are for users."""
-    public = {"is_vanilla", "is_spread", "used_vanillas", "used_spreads"}
+    public = {"is_spread", "used_spreads"}
     for name, node in nodes_in(folder):
         if not name.startswith(tuple(BUILT_IN)):
             assert getattr(node, "attr", None) not in public or (folder, name) == ("market", "quotes.py"), name

@@ -9,6 +9,7 @@ from helpers import REFERENCE, case, model_from, run, spec_of
 
 import jaxfwd
 from jaxfwd import InputError, Options
+from jaxfwd.market.dates import ONE_DAY
 from jaxfwd.models.model import scaled
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -21,12 +22,12 @@ def book(days=(60, 200, 400), **dates):
     return Options(expiry=40 / 365, delivery=np.array(days) / 365, forward=70.0, strike=72.0, **dates)
 
 
-def test_a_file_has_the_oldest_format_that_holds_it(tmp_path):
+def test_marks_and_the_record_are_saved_whole(tmp_path):
     wishart = spec_of("wishart-2-exponential")
     for spec in (wishart, wishart | {"format": 2, "fitted": FITTED}, spec_of(NAME) | {"fitted": FITTED}):
         jaxfwd.save_model(model := model_from(spec), path := tmp_path / "model.json")
         saved = json.loads(path.read_text())
-        assert all(saved.get(key) == spec.get(key) for key in ("format", "marks", "fitted"))
+        assert saved["format"] == 3 and all(saved.get(key) == spec.get(key) for key in ("marks", "fitted"))
         assert ("jumps" in saved["covariance"]) == ("jumps" in spec["covariance"])
         assert eqx.tree_equal(jaxfwd.load_model(path), model)
 
@@ -34,7 +35,6 @@ def test_a_file_has_the_oldest_format_that_holds_it(tmp_path):
 @pytest.mark.parametrize(
     ("part", "change", "message"),
     [
-        (None, {"format": 1}, 'need "format": 2'),
         (None, {"fitted": {"date": "16/02/2026"}}, "fitted.date must hold dates"),
         (None, {"fitted": {"date": "2026-02-30"}}, "fitted.date must hold dates"),
         (None, {"fitted": FITTED | {"day": 1}}, "unknown key 'fitted.day'"),
@@ -88,7 +88,7 @@ def test_vega_and_theta_of_a_marked_model_against_differences():
     np.testing.assert_allclose(found.vega, (up.value - down.value) / points, rtol=1e-5)
 
     def value_on(day):
-        dates = np.datetime64(FITTED["date"]) + np.array([40, 60, 200, 400])
+        dates = np.datetime64(FITTED["date"]) + np.array([40, 60, 200, 400]) * ONE_DAY
         return jaxfwd.price(
             model, Options(valuation_date=day, expiry=dates[0], delivery=dates[1:], forward=70.0, strike=72.0)
         ).value
@@ -98,7 +98,9 @@ def test_vega_and_theta_of_a_marked_model_against_differences():
 
 def test_marked_paths_reprice_options():
     model, options = model_from(spec_of(NAME) | {"fitted": FITTED}), book()
-    forward = jaxfwd.simulate(model, [40 / 365], np.array([60, 200, 400]) / 365, 70.0, paths=40_000).forward[:, -1]
+    forward = jaxfwd.simulate(model, [40 / 365], np.array([60, 200, 400]) * ONE_DAY / 365, 70.0, paths=40_000).forward[
+        :, -1
+    ]
     payoff = np.maximum(forward - 72, 0)
     assert (np.abs(payoff.mean(axis=0) - jaxfwd.price(model, options).value) < 4 * payoff.std(axis=0) / 200).all()
 

@@ -93,7 +93,7 @@ def test_a_product_that_we_have_is_read(columns, product, caplog, tmp_path):
 
 def test_commodities_and_products_may_share_a_column(caplog, tmp_path):
     assert read(tmp_path, product=["WTI", "digital", ""]).product.tolist() == ["vanilla", "digital", "vanilla"]
-    assert not warned(caplog) and read(tmp_path, product="Wibble").is_vanilla
+    assert not warned(caplog) and set(read(tmp_path, product="Wibble").product) == {"vanilla"}
     assert "row 2, column product: 'Wibble' is taken for a mere label" in caplog.text
 
 

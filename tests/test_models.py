@@ -25,7 +25,7 @@ def test_saving_loses_no_bit_in_either_precision(tmp_path_factory, seed, structu
     spec, path = (random_model(np.random.default_rng(seed), *structure), tmp_path_factory.mktemp("model") / "m.json")
     with jax.enable_x64(x64):
         jaxfwd.save_model(model_from(spec), path)
-    assert json.loads(path.read_text()) == spec | {"format": 1}
+    assert json.loads(path.read_text()) == spec | {"format": 3}
 
 
 @pytest.mark.parametrize("name", CASES)

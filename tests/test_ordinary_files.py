@@ -18,6 +18,7 @@ from hypothesis import strategies as st
 
 import jaxfwd
 from jaxfwd import Dialect, InputError
+from jaxfwd.market.dates import ONE_DAY
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -32,7 +33,7 @@ def written(folder, **columns):
 
 
 def days(years):
-    return str(np.datetime64("2026-02-16") + round(float(years) * 365))
+    return str(np.datetime64("2026-02-16") + round(float(years) * 365) * ONE_DAY)
 
 
 def workbook(folder, **columns):

@@ -6,18 +6,19 @@ import equinox as eqx
 import numpy as np
 import polars as pl
 import pytest
-from helpers import ROOT, black_call, model_from, run, saved, spec_of
+from helpers import ROOT, black_call, model_from, run, saved
 
 import jaxfwd
 from jaxfwd import Fitted, InputError, Options, Quotes
 from jaxfwd.fitting.plausibility import implausibility_warnings
 from jaxfwd.fitting.probes import CurveStatistics, Months
 from jaxfwd.fitting.timing import VarianceTiming
+from jaxfwd.market.dates import ONE_DAY, ONE_MONTH
 
 OIL = ROOT / "calibration" / "oil"
 TODAY = np.datetime64("2026-01-14")
-MONTHS = np.datetime64("2026-03") + np.arange(36)
-DELIVERIES = MONTHS.astype("datetime64[D]") - 3
+MONTHS = np.datetime64("2026-03") + np.arange(36) * ONE_MONTH
+DELIVERIES = MONTHS.astype("datetime64[D]") - 3 * ONE_DAY
 
 
 def vols_of(model, options):
@@ -31,13 +32,15 @@ def reloaded(model, folder):
 
 def on_gas(months, strikes=(1.0,)):
     delivery, strike = DELIVERIES[months].repeat(len(strikes)), np.tile(strikes, len(DELIVERIES[months]))
-    dates = {"valuation_date": TODAY, "expiry": delivery - 1, "delivery": delivery}
+    dates = {"valuation_date": TODAY, "expiry": delivery - ONE_DAY, "delivery": delivery}
     return Options(**dates, forward=1.0, strike=strike, type=np.where(strike < 1, "put", "call"))
 
 
 def gas_vols(options):
     """Synthetic: higher near the front and in winter, with a rising skew."""
-    month = (TODAY + np.rint(options.expiry * 365).astype(int) + 15).astype("datetime64[M]").astype(int) % 12
+    month = (TODAY + (np.rint(options.expiry * 365).astype(int) + 15) * ONE_DAY).astype("datetime64[M]").astype(
+        int
+    ) % 12
     winter = np.array([1.3, 1.32, 1.3, 1, 0.97, 0.97, 0.97, 0.98, 1, 1.03, 1.1, 1.2])[month]
     return winter * (0.22 + 0.16 * np.exp(-options.expiry)) * (1 + 0.25 * np.log(options.strike))
 
@@ -131,17 +134,15 @@ def test_the_commands_warn_of_another_commodity_an_old_model_and_rows_beyond_the
 
 
 def test_a_program_is_warned_once(gas, caplog):
-    old = Options(valuation_date=TODAY + 271, expiry=0.2, forward=1.0, strike=1.0)
+    old = Options(valuation_date=TODAY + 271 * ONE_DAY, expiry=0.2, forward=1.0, strike=1.0)
     assert jaxfwd.price(gas.model, old).ok.all() and jaxfwd.price(gas.model, old).ok.all()
     assert caplog.text.count("271 days before") == 1
 
 
 def test_the_record_is_saved_whole_in_format_3_and_checked(gas, tmp_path):
     record, spec = reloaded(gas.model, tmp_path).fitted, json.loads((tmp_path / "model.json").read_text())
-    assert record == Fitted(TODAY, "prior") and record.last_expiry == DELIVERIES[20] - 1
+    assert record == Fitted(TODAY, "prior") and record.last_expiry == DELIVERIES[20] - ONE_DAY
     np.testing.assert_array_equal(record.refit.slopes["vanilla"], gas.model.fitted.refit.slopes["vanilla"])
-    with pytest.raises(InputError, match='need "format": 3'):
-        model_from(spec_of("marked-wishart-2") | {"fitted": spec["fitted"]})
     for change in [{"robust": 1}, {"slopes": [1]}, {"slopes": {"vanilla": 1}}, {"events": [1]}, {"regularisation": -1}]:
         with pytest.raises(InputError, match=r"fitted\.refit\."):
             model_from(spec | {"fitted": spec["fitted"] | {"refit": change}})

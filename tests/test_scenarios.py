@@ -14,8 +14,9 @@ from test_shift import SHIFT, SHIFTED, every_product
 import jaxfwd
 from jaxfwd.book import scenarios
 from jaxfwd.fitting.historical_moves import tail_of
+from jaxfwd.market.dates import ONE_DAY
 
-DELIVERIES = np.arange("2025-09", "2031-06", dtype="datetime64[M]").astype("datetime64[D]") + 19
+DELIVERIES = np.arange("2025-09", "2031-06", dtype="datetime64[M]").astype("datetime64[D]") + 19 * ONE_DAY
 BOOK = """product,expiry,delivery,delivery_end,delivery2,average_start,fixed_average,strike,type,exercise,quantity
 ,2026-05-15,2026-05-20,,,,,71,call,,100
 ,2026-05-15,2026-05-20,,,,,71,put,american,-200

@@ -11,6 +11,7 @@ from test_baskets import LAST_TRADES, MODEL, PRICES, TODAY, curve
 
 import jaxfwd
 from jaxfwd import InputError, Options
+from jaxfwd.market.dates import ONE_DAY
 
 SHIFT = 80.0
 SHIFTED = jaxfwd.Model(MODEL.loadings, MODEL.covariance, shift=SHIFT)
@@ -117,7 +118,12 @@ def test_a_shift_is_saved_in_format_3(tmp_path):
 def test_a_day_below_zero_is_fitted_priced_and_risked_by_command(capsys, tmp_path):
     delivery, forward = LAST_TRADES[1:7].repeat(7), np.repeat([-5.0, 6.0, 14.0, 19.0, 22.0, 24.0], 7)
     strike = (forward + np.tile(np.linspace(-22, 22, 7), 6) * np.sqrt((delivery - TODAY).astype(float) / 365)).round()
-    terms = {"valuation_date": np.full(42, TODAY), "expiry": delivery - 3, "delivery": delivery, "forward": forward}
+    terms = {
+        "valuation_date": np.full(42, TODAY),
+        "expiry": delivery - 3 * ONE_DAY,
+        "delivery": delivery,
+        "forward": forward,
+    }
     terms |= {"strike": strike, "type": np.where(strike < forward, "put", "call")}
     prices = jaxfwd.price(SHIFTED, options := Options(**terms))
     normal, by_price = np.asarray(jaxfwd.implied_vol(options, prices, normal=True)), np.arange(42) % 2 == 0
@@ -137,7 +143,9 @@ def test_a_day_below_zero_is_fitted_priced_and_risked_by_command(capsys, tmp_pat
     assert status == 0 and table(output)["model_vol"].is_null().to_list() == is_normal.tolist()
     np.testing.assert_allclose(table(output)["model_normal_vol"], normal, atol=0.25)
     book = saved(
-        tmp_path, f"expiry,delivery,forward,strike,type\n{delivery[0] - 3},{delivery[0]},-5,-5,call\n", "book.csv"
+        tmp_path,
+        f"expiry,delivery,forward,strike,type\n{delivery[0] - 3 * ONE_DAY},{delivery[0]},-5,-5,call\n",
+        "book.csv",
     )
     status, output, _ = run(capsys, "risk", folder / "model.json", book, "--date", TODAY, "--quotes", quotes)
     found = json.loads(output)

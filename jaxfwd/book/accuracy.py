@@ -1,7 +1,7 @@
 """How accurate a price should be, and the limits on the solves of a traced call."""
 
 import dataclasses
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -9,8 +9,6 @@ from jaxtyping import ArrayLike
 from jaxfwd.errors import InputError
 from jaxfwd.runtime.arrays import working_dtype
 from jaxfwd.runtime.checks import parameter, require
-
-Mode = Literal["reverse", "forward"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,10 +43,7 @@ class Accuracy(NamedTuple):
     is_default: bool
 
 
-def accuracy_of(tolerance: ArrayLike | None = None, budget: Budget | None = None, mode: Mode = "reverse") -> Accuracy:
-    """`mode` changes nothing, since every derivative works in either."""
-    if mode not in ("reverse", "forward"):
-        raise InputError(f'mode must be "reverse" or "forward", not {mode!r}')
+def accuracy_of(tolerance: ArrayLike | None = None, budget: Budget | None = None) -> Accuracy:
     if tolerance is None:
         return Accuracy(1e-8 if working_dtype() == np.float64 else 2e-5, budget or _DEFAULT_BUDGET, True)
     if not (isinstance(tolerance, float) and 0 < tolerance < 1):

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Int
 
-from jaxfwd.book.accuracy import Accuracy, Budget, Mode, accuracy_of
+from jaxfwd.book.accuracy import Accuracy, Budget, accuracy_of
 from jaxfwd.book.batches import Pipeline, for_each_option
 from jaxfwd.book.packing import PricingJob
 from jaxfwd.errors import InputError
@@ -49,7 +49,6 @@ def transform(
     valuation_date: Dates | None = None,
     tolerance: Number | None = None,
     budget: Budget | None = None,
-    mode: Mode = "reverse",
 ) -> Result:
     """The joint transform `E[(F(T, τ) / F(0, τ))^z · exp(−tr(u2 Y(T)))]`.
 
@@ -67,7 +66,6 @@ def transform(
         valuation_date: Today's date.
         tolerance: The error allowed: absolute up to a value of 1, and relative above.
         budget: As for `price`.
-        mode: As for `price`.
 
     Returns:
         Complex values of the broadcast shape. Where the expectation is infinite, the value is NaN and the status is
@@ -99,7 +97,7 @@ def transform(
         u2, size = xp.asarray(u2) + 0j, model.covariance.factors
         if u2.shape != (size, size):
             raise InputError(f"u2 must be {size} × {size} like the covariance, but has shape {u2.shape}")
-    accuracy = accuracy_of(tolerance, budget, mode)
+    accuracy = accuracy_of(tolerance, budget)
     result = _evaluate(model, schedule, schedule.slice_of, xp.broadcast_to(z, shape).ravel(), u2, accuracy)
     return jax.device_put(jax.tree.map(lambda values: values.reshape(shape), result))
 
@@ -110,7 +108,6 @@ def forward_moment(
     *,
     tolerance: Number | None = None,
     budget: Budget | None = None,
-    mode: Mode = "reverse",
 ) -> Result:
     """The mean of each option's contract at its expiry. Under the martingale drift that is today's forward.
 
@@ -119,7 +116,6 @@ def forward_moment(
         options: The book. Its strikes play no part.
         tolerance: The error allowed, as a share of the forward.
         budget: As for `price`.
-        mode: As for `price`.
 
     Returns:
         `E F(T, τ)` for each option, in units of price.
@@ -131,7 +127,7 @@ def forward_moment(
     """
     model, options = in_model_terms(model, options)
     schedule, xp = options.schedule, active_namespace()
-    slices, accuracy = np.arange(len(schedule)), accuracy_of(tolerance, budget, mode)
+    slices, accuracy = np.arange(len(schedule)), accuracy_of(tolerance, budget)
     unit = take(_evaluate(model, schedule, slices, np.ones(len(slices)), None, accuracy), schedule.slice_of)
     forward = xp.where(options.expiry < 0, xp.nan, xp.asarray(options.forward))
     status = xp.where(options.expiry < 0, Status.EXPIRED.value, unit.status)

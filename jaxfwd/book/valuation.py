@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfwd.book.accuracy import Accuracy, Budget, Mode, accuracy_of
+from jaxfwd.book.accuracy import Accuracy, Budget, accuracy_of
 from jaxfwd.book.padding import with_padded_dates
 from jaxfwd.book.pricers import by_product, in_book_order, sole_pricer
 from jaxfwd.book.reach import warn_of_reach
@@ -74,7 +74,6 @@ def price(
     steps_per_year: float | None = None,
     damping: float | None = None,
     budget: Budget | None = None,
-    mode: Mode = "reverse",
 ) -> Result:
     """Discounted prices, each with an estimated error and a status.
 
@@ -91,7 +90,6 @@ def price(
         steps_per_year: Overrides its time step.
         damping: Integrate on the paper's contour `Re z = damping`, above 1 for calls and below 0 for puts.
         budget: The limits on a solve inside a JAX transformation. A plain call raises them as it needs to.
-        mode: Accepted, and changes nothing. Every derivative works in either mode.
 
     Returns:
         One entry for each option, in the currency of its forward and for one unit.
@@ -107,7 +105,7 @@ def price(
     warn_of_reach(model, options)
     if method not in ("fourier", "mc"):
         raise InputError(f'method must be "fourier" or "mc", not {method!r}')
-    accuracy, sampling = accuracy_of(tolerance, budget, mode), sampling_of(paths, seed, steps_per_year)
+    accuracy, sampling = accuracy_of(tolerance, budget), sampling_of(paths, seed, steps_per_year)
     if not len(options):
         return on_device(Result(np.zeros(0), np.zeros(0), np.zeros(0, np.int32)))
     if damping is None and method == "fourier":

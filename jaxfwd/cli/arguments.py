@@ -41,9 +41,7 @@ def _machine_options() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(add_help=False)
     group = parser.add_argument_group("machine")
     group.add_argument("--device", choices=["cpu", "gpu", "cuda", "tpu"], help="default: the best that JAX finds")
-    group.add_argument(
-        "--precision", choices=["float64", "float32", "64", "32"], default="float64", help="default: float64"
-    )
+    group.add_argument("--precision", choices=["float64", "float32"], default="float64", help="default: float64")
     group.add_argument(
         "--coordinator", metavar="HOST:PORT", help="share the work among processes; process 0 listens here"
     )
@@ -156,6 +154,9 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--kind", choices=["wishart", "jump"], help="the covariance process of the start (default: wishart)"
     )
+    fit.add_argument(
+        "--loadings", choices=["exponential", "laguerre"], help="those of the start (default: exponential)"
+    )
     fit.add_argument("--factors", type=int, metavar="N", help="the size of the start (default: 2, or 3 if joint)")
     fit.add_argument("--optimiser", choices=["lm", "lbfgs"], default="lm", help="default: lm, Levenberg–Marquardt")
     fit.add_argument("--freeze", action="append", default=[], metavar="NAME", help="leave this parameter as it is")
@@ -163,9 +164,6 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--keep-all", action="store_true", help="fit every quote that has an implied volatility")
     fit.add_argument("--regularisation", type=float, default=1.0, metavar="X", help="scales the priors (default: 1)")
     fit.add_argument("--max-iterations", type=int, default=400, metavar="N", help="default: 400")
-    fit.add_argument(
-        "--seed", type=int, default=0, metavar="S", help="has no effect, as the fit draws no random numbers"
-    )
 
     estimate = command("estimate", "fit loadings and a covariance to a history of futures prices", files, machine)
     estimate.add_argument(

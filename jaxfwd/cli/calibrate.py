@@ -135,8 +135,9 @@ def _make(folder: Path) -> None:
 
 
 def run(arguments: argparse.Namespace) -> bool:
-    if arguments.model and arguments.kind:
-        raise InputError("--kind shapes the start that is read off the quotes; drop it or --model")
+    start = {name: chosen for name in ("kind", "loadings") if (chosen := getattr(arguments, name))}
+    if arguments.model and start:
+        raise InputError(f"--{min(start)} shapes the start that is read off the quotes; drop it or --model")
     if arguments.marks_only and not arguments.model:
         raise InputError("--marks-only keeps the dynamics of an earlier fit; name its folder with --model")
     events = as_dates([day.strip() for each in arguments.event for day in each.split(",") if day.strip()], "--event")
@@ -170,7 +171,7 @@ def run(arguments: argparse.Namespace) -> bool:
         settings = {name: getattr(arguments, name) for name in plain}
         settings.update(events=events, shift=shift, correlation=views)
         history = histories.get("", histories or None)
-        fit = calibrate(quotes, model, kind=arguments.kind or "wishart", history=history, progress=advance, **settings)
+        fit = calibrate(quotes, model, history=history, progress=advance, **start, **settings)
     if is_writer():
         _write(fit, sources, None if has_curve else _curve(fit, files, arguments.products), folder)
     _tell(fit, folder)

@@ -45,7 +45,7 @@ def _start(device: str | None) -> None:
 
 
 def set_up(arguments: argparse.Namespace) -> None:
-    jax.config.update("jax_enable_x64", arguments.precision.endswith("64"))
+    jax.config.update("jax_enable_x64", arguments.precision == "float64")
     # Source lines are a tenth of the time to compile, and a command never shows them.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     # A command keeps the cores busy with threads of its own, so handing each program to a further one only costs.

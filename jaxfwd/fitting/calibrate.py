@@ -12,10 +12,10 @@ from jaxfwd.fitting.history import History
 from jaxfwd.fitting.joint import fit_jointly, joint_inputs, refit_each
 from jaxfwd.fitting.loss_term import AbstractLossTerm, checked_terms
 from jaxfwd.fitting.memory import tilt_of
-from jaxfwd.fitting.plan import Inputs, inputs_of, outcome, plan_of, repriced, wants_laguerre
+from jaxfwd.fitting.plan import Inputs, inputs_of, outcome, plan_of, repriced
 from jaxfwd.fitting.problem import FitSettings
 from jaxfwd.fitting.search import PATIENCE, Choice, SearchSettings, minimised, start_compiling
-from jaxfwd.fitting.start import Kind, starting_model
+from jaxfwd.fitting.start import Family, Kind, starting_model
 from jaxfwd.market.options import has_several_commodities
 from jaxfwd.market.quotes import Quotes, smile_quotes
 from jaxfwd.models.joint import AnyModel, JointModel
@@ -59,8 +59,10 @@ def _check(quotes: Quotes, kind: str, factors: int, regularisation: float) -> No
         raise InputError(f"regularisation must be zero or positive, not {regularisation}")
 
 
-def _fit_alone(inputs: Inputs, settings: FitSettings, search: SearchSettings, kind: Kind, factors: int) -> Fit:
-    plan = plan_of(inputs, settings, lambda: starting_model(inputs.quotes, kind, factors, wants_laguerre(settings)))
+def _fit_alone(
+    inputs: Inputs, settings: FitSettings, search: SearchSettings, start: Callable[[Quotes], tuple[Model, str]]
+) -> Fit:
+    plan = plan_of(inputs, settings, lambda: start(inputs.quotes))
     objective = plan.problem.objective
     start_compiling(objective, search, lambda: repriced(plan.model, inputs.quotes.options))
     if settings.marks_only and inputs.given is not None:
@@ -74,6 +76,7 @@ def calibrate(
     model: AnyModel | None = None,
     *,
     kind: Kind = "wishart",
+    loadings: Family = "exponential",
     factors: int | None = None,
     freeze: Iterable[str] = (),
     robust: bool = False,
@@ -95,6 +98,7 @@ def calibrate(
             name several commodities, those are fitted together as a `JointModel`.
         model: Where to start. By default a model with marks and a clock, whose level and skew are read off the quotes.
         kind: The covariance process of that default start.
+        loadings: Its family of loadings: `"exponential"`, or for one commodity `"laguerre"`.
         factors: Its number of factors. By default 2, or in a joint fit one for each commodity and at least 3.
         freeze: Parameters to leave as they are, such as `"loadings"`, `"degrees"` or `"decay[0]"`. With `"clock"`, a
             model that has none gets none.
@@ -136,6 +140,10 @@ def calibrate(
     require_agreement(model, loss_terms, kind, factors, regularisation, robust, marks_only, past, shift, correlation)
     require_agreement(days := event_days(events, quotes.options[quotes.used]))
     is_joint = isinstance(model, JointModel) or has_several_commodities(quotes.options)
+    if loadings not in ("exponential", "laguerre"):
+        raise InputError(f'loadings must be "exponential" or "laguerre", not {loadings!r}')
+    if loadings == "laguerre" and (is_joint or model is not None):
+        raise InputError("Laguerre loadings shape the start that is read off one commodity's quotes, and no other")
     fits_clock = "clock" not in freeze and not (is_joint and marks_only)
     if len(days) and not fits_clock:
         raise InputError("an event takes a rate of the clock, so do not freeze the clock too; a joint refit does")
@@ -143,7 +151,8 @@ def calibrate(
         raise InputError("a correlation is that of two commodities in a full fit; give quotes of both, with --joint")
     others, search = [name for name in freeze if name != "clock"], SearchSettings(optimiser, max_iterations, progress)
     settings = FitSettings(others, robust, regularisation, marks_only, True, loss_terms, days, fits_clock)
-    fit_alone = functools.partial(_fit_alone, settings=settings, search=search, kind=kind, factors=factors or 2)
+    start = functools.partial(starting_model, kind=kind, factors=factors or 2, family=loadings)
+    fit_alone = functools.partial(_fit_alone, settings=settings, search=search, start=start)
     if not is_joint:
         if isinstance(history, Mapping) or isinstance(shift, Mapping):
             raise InputError("the quotes are of one commodity, so give one history and one shift")

@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float
 
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.probes import thinned
-from jaxfwd.market.dates import DAYS_A_YEAR, as_dates, date_after, day_numbers
+from jaxfwd.market.dates import DAYS_A_YEAR, ONE_DAY, as_dates, date_after, day_numbers
 from jaxfwd.market.holidays import business_days
 from jaxfwd.market.options import Options
 from jaxfwd.market.schedule import distinct_rows
@@ -40,7 +40,7 @@ def event_days(events: Dates, options: Options) -> Days:
     for date in dates:
         today, last = options.schedule.today[0], _expiry_days(options)[-1].astype("datetime64[D]")
         if not today <= date < last:
-            raise InputError(f"no quote lives through the event on {date}; give days from {today} to {last - 1}")
+            raise InputError(f"no quote lives through the event on {date}; give days from {today} to {last - ONE_DAY}")
     return day_numbers(dates)
 
 

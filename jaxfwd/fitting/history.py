@@ -91,7 +91,7 @@ class History:
         seen = np.isfinite(table)
         holes = (np.maximum.accumulate(seen, axis=0) & np.maximum.accumulate(seen[::-1], axis=0)[::-1] & ~seen).sum()
         counts = {
-            "rows were out of date order and are sorted": (np.diff(date) < np.timedelta64(0)).sum(),
+            "rows were out of date order and are sorted": (np.diff(date) < np.timedelta64(0, "D")).sum(),
             "prices are blank, zero or negative and are left out": (~(price > 0)).sum(),
             "prices are dated after their delivery and are left out": (date > delivery).sum(),
             "rows repeat another and count once": usable.sum() - seen.sum(),

@@ -6,7 +6,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxfwd.fitting.probes import MONTH, is_one_month, thinned
 from jaxfwd.fitting.seasons import is_filled
-from jaxfwd.market.dates import DAYS_A_YEAR, date_after, day_numbers
+from jaxfwd.market.dates import DAYS_A_YEAR, ONE_DAY, ONE_MONTH, date_after, day_numbers
 from jaxfwd.market.options import Options
 from jaxfwd.market.schedule import Schedule
 from jaxfwd.models.marks import Marks
@@ -28,8 +28,10 @@ def _quoted_days(schedule: Schedule) -> tuple[Days, Days]:
     first, last = (date_after(schedule.today, years) for years in (schedule.first, schedule.last))
     single = is_one_month(schedule.first, schedule.last)
     periods = zip(*(ends[~single].astype("datetime64[M]") for ends in (first, last)))
-    months = np.unique(np.concatenate([np.zeros(0, "datetime64[M]"), *(np.arange(a, b + 1) for a, b in periods)]))
-    ends = (months + 1).astype("datetime64[D]") - 1
+    months = np.unique(
+        np.concatenate([np.zeros(0, "datetime64[M]"), *(np.arange(a, b + ONE_MONTH) for a, b in periods)])
+    )
+    ends = (months + ONE_MONTH).astype("datetime64[D]") - ONE_DAY
     return np.unique(_middles(first, last)[single]), _middles(months.astype("datetime64[D]"), ends)
 
 

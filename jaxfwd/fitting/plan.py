@@ -1,6 +1,5 @@
 """One commodity's fit, from the user's arguments to its loss, and from the best point to its outcome."""
 
-import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -74,10 +73,6 @@ def inputs_of(
     return Inputs(quotes, shifted_quotes(quotes, own), given and with_static(given, shift=0.0), own, history)
 
 
-def wants_laguerre(settings: FitSettings) -> bool:
-    return any(re.search(r"\b(alpha|weights)\b", name) for name in settings.freeze)
-
-
 def plan_of(
     inputs: Inputs, settings: FitSettings, default: Callable[[], tuple[Model, str]], timed: Options | None = None
 ) -> Plan:
@@ -88,8 +83,6 @@ def plan_of(
     settings, is_dated = settings.after(given, options.schedule.today[0]), options.schedule.is_dated
     if given is None:
         (model, start), wants_marks = default(), is_dated
-        # Marks carry the seasons in this model.
-        settings = settings._replace(freeze=[name for name in settings.freeze if not name.startswith("seasonality")])
     else:
         model, start, wants_marks = given, "the model given", marks_only or given.marks is not None
     if (wants_marks or dated_part(model)) and not is_dated:

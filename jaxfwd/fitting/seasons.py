@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxfwd.fitting.probes import EARLY, MONTH, Months
 from jaxfwd.fitting.terms import MAX_JUMP
-from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
+from jaxfwd.market.dates import DAYS_A_YEAR, ONE_DAY, ONE_MONTH, day_numbers
 from jaxfwd.models.marks import Marks
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import with_static
@@ -60,7 +60,8 @@ def filling_of(marks: Marks | None, months: Months, vols: Float[np.ndarray, " pa
 
     marked, last = months_from_last(days), marks.dates[-1]
     new = np.setdiff1d(np.arange(max(marked[0], -_MAX_MONTHS_BEFORE), MONTHS_BEYOND + 1), marked)
-    new_days = day_numbers((last.astype("datetime64[M]") + new).astype("datetime64[D]") + min(last.item().day, 28) - 1)
+    months = last.astype("datetime64[M]") + new * ONE_MONTH
+    new_days = day_numbers(months.astype("datetime64[D]") + (min(last.item().day, 28) - 1) * ONE_DAY)
     between = np.array([np.interp(new_days, days, unit) for unit in np.eye(len(days))])
     season = _season(
         months_from_last(day_numbers(months.today) + (months.first + months.last) / 2 * DAYS_A_YEAR), usable

@@ -14,6 +14,7 @@ from jaxfwd.models.stream import JumpStream
 from jaxfwd.models.wishart import WishartCovariance
 
 Kind = Literal["wishart", "jump"]
+Family = Literal["exponential", "laguerre"]
 
 _SLOW_AMPLITUDE, _SLOW_DECAY, _FAST_DECAY = 0.3, 0.5, 2.0
 # Of the variance at delivery.
@@ -39,7 +40,7 @@ def covariance_at(kind: Kind, diagonal: np.ndarray, variance: float, skew: float
 
 
 def starting_model(
-    quotes: Quotes, kind: Kind = "wishart", factors: int = 2, laguerre: bool = False
+    quotes: Quotes, kind: Kind = "wishart", factors: int = 2, family: Family = "exponential"
 ) -> tuple[Model, str]:
     """The model, without marks, and a sentence that says what was chosen."""
     smiles = smiles_of(quotes.options[used := smile_quotes(quotes)], quotes.market_vol[used])
@@ -51,7 +52,7 @@ def starting_model(
     shape = np.mean((1 - amplitude + amplitude * np.exp(-decay * to_delivery)) ** 2 @ shares, axis=1)
     variance, skew = float(np.median(smiles.vol**2 / shape)), float(np.median(smiles.skew))
     loadings: ExponentialLoadings | LaguerreLoadings = ExponentialLoadings(1 - amplitude, amplitude, decay)
-    if laguerre:
+    if laguerre := family == "laguerre":
         # With this alpha, the first two Laguerre functions make 1 − amplitude + amplitude · exp(−decay · x).
         terms = np.column_stack([np.ones(factors), -amplitude * _FAST_DECAY, np.zeros((factors, _LAGUERRE_TERMS - 2))])
         loadings = LaguerreLoadings(2 * _FAST_DECAY - 1, terms)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxfwd.book.accuracy import accuracy_of
 from jaxfwd.book.vanillas import price_jacobian
 from jaxfwd.fitting.probes import EARLY, Months, Probes, last_expiry
-from jaxfwd.market.dates import DAYS_A_YEAR
+from jaxfwd.market.dates import DAYS_A_YEAR, ONE_DAY
 from jaxfwd.market.options import Options
 from jaxfwd.models.model import Model
 
@@ -46,7 +46,7 @@ def timing_options(months: Months) -> Options:
         expiry=np.column_stack([last_day, np.minimum(last_day, EARLY), last_day]).ravel() - days / DAYS_A_YEAR,
         delivery=months.first.repeat(OPTIONS_A_MONTH) - days / DAYS_A_YEAR,
         delivery_end=months.last.repeat(OPTIONS_A_MONTH) - days / DAYS_A_YEAR,
-        valuation_date=None if np.isnat(months.today) else months.today + days,
+        valuation_date=None if np.isnat(months.today) else months.today + days * ONE_DAY,
         forward=1.0,
         strike=1.0,
     )

@@ -12,14 +12,14 @@ from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.table import Table
 from jaxfwd.io.tables.text import notes
 from jaxfwd.market import columns
-from jaxfwd.market.dates import NO_DATE, as_dates, as_years
+from jaxfwd.market.dates import NO_DATE, ONE_DAY, ONE_MONTH, as_dates, as_years
 from jaxfwd.market.listed import Day, Future, Listed, Option, future_of, last_day
 from jaxfwd.market.schedule import distinct_rows
 
 # An option may outlive its contract's month by this many days, as one on an average does.
-_LATEST_EXPIRY = 45
+_LATEST_EXPIRY = 45 * ONE_DAY
 # A year of one digit that lies further than this many months past the expiry is more likely a rank.
-_FURTHEST_MONTH = 48
+_FURTHEST_MONTH = 48 * ONE_MONTH
 
 
 class Contracts(NamedTuple):

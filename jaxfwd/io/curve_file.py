@@ -16,12 +16,12 @@ from jaxfwd.io.vendors.formats import settlements_in
 from jaxfwd.io.vendors.settlements import futures_curve
 from jaxfwd.market import columns
 from jaxfwd.market.curves import FuturesCurve
-from jaxfwd.market.dates import NO_DATE, as_dates, date_after
+from jaxfwd.market.dates import NO_DATE, ONE_DAY, as_dates, date_after
 from jaxfwd.market.listed import Future, Listed
 from jaxfwd.runtime.annotations import Date, FilePath, Frame
 
 # A curve's date may miss the rule's by a holiday and a weekend.
-_NEAR_DAYS = 4
+_NEAR_DAYS = 4 * ONE_DAY
 _LAYOUT = Layout(
     ("delivery", "delivery_end", "valuation_date", "price", "forward", "contract", "symbol", "commodity"),
     ("delivery|contract",),
@@ -42,7 +42,7 @@ def with_months_of(curve: FuturesCurve, future: Future) -> FuturesCurve:
         return curve
     days = date_after(np.datetime64(curve.valuation_date), np.array(curve.delivery))
     months, last_trades = future.ranked(days - _NEAR_DAYS, np.ones(len(days), int))
-    is_own = (abs(last_trades - days) <= np.timedelta64(_NEAR_DAYS, "D")).all()
+    is_own = (abs(last_trades - days) <= _NEAR_DAYS).all()
     return FuturesCurve(curve.delivery, curve.price, None, curve.valuation_date, months) if is_own else curve
 
 

@@ -30,10 +30,6 @@ from jaxfwd.runtime.annotations import FilePath
 from jaxfwd.runtime.files import write_atomically
 
 FORMATS = (1, 2, 3)
-_NEW_IN = {
-    2: "marks, fitted and the jumps of a wishart covariance",
-    3: "commodities, a clock, a shift, and more in fitted than a date and a correlation,",
-}
 MODEL_FILE = "model.json"
 _MAX_BYTES = 16 << 20
 _KINDS: dict[str, dict[str, type]] = {
@@ -131,16 +127,6 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return fields
 
 
-def _format_of(model: AnyModel) -> int:
-    """The oldest format that holds the model."""
-    if isinstance(model, JointModel):
-        return 3
-    if model.clock is not None or model.shift or as_plain(model.fitted or {}).keys() - {"date", "correlation"}:
-        return 3
-    has_both = isinstance(model.covariance, WishartCovariance) and model.covariance.jumps
-    return 2 if has_both or model.marks is not None or model.fitted is not None else 1
-
-
 def load_model(path: FilePath) -> AnyModel:
     """Read a model file of any release so far.
 
@@ -169,10 +155,7 @@ def load_model(path: FilePath) -> AnyModel:
         _require_numbers(version, "format")
         if version not in FORMATS:
             raise InputError(f"has format {json.dumps(version)}, but this jaxfwd reads formats 1 to 3; upgrade jaxfwd")
-        model = _model_of(fields)
-        if version < (needed := _format_of(model)):
-            raise InputError(f'{_NEW_IN[needed]} need "format": {needed}')
-        return model
+        return _model_of(fields)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path}, line {error.lineno}, column {error.colno}: is not valid JSON ({error.msg})"
@@ -224,11 +207,11 @@ def model_text(model: AnyModel) -> str:
             )
     plain = as_plain(model)
     _model_of(plain)
-    return json_text({"format": _format_of(model)} | plain)
+    return json_text({"format": FORMATS[-1]} | plain)
 
 
 def save_model(model: AnyModel, path: FilePath) -> None:
-    """Write a model file, atomically and without losing a bit, in the oldest format that holds the model.
+    """Write a model file, atomically and without losing a bit, in the newest format.
 
     Args:
         model: A model of built-in loadings and covariance. A subclass of your own is refused by name.

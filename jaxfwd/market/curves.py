@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.errors import InputError, RowError
-from jaxfwd.market.dates import DAYS_A_YEAR, as_dates, as_dates_if_whole, as_years, date_after
+from jaxfwd.market.dates import DAYS_A_YEAR, ONE_MONTH, as_dates, as_dates_if_whole, as_years, date_after
 from jaxfwd.market.frames import arguments_in, as_frame
 from jaxfwd.market.schedule import count_days
 from jaxfwd.runtime.annotations import Date, Dates, Frame, Number, Numbers, Times
@@ -184,7 +184,7 @@ class FuturesCurve(AbstractCurve):
         """Each month counts by the share of its days that are delivered. NaN if one has no future."""
         dates = date_after(np.datetime64(self.valuation_date), days)
         months, counts = np.unique(dates.astype("datetime64[M]"), return_counts=True)
-        shares = counts / ((months + 1).astype("datetime64[D]") - months.astype("datetime64[D]")).astype(int)
+        shares = counts / ((months + ONE_MONTH).astype("datetime64[D]") - months.astype("datetime64[D]")).astype(int)
         is_own = months[:, None] == np.array(self.month, "datetime64[M]")
         return shares / shares.sum() @ np.where(is_own.any(axis=1, keepdims=True), is_own, np.nan)
 

@@ -10,6 +10,8 @@ from jaxfwd.runtime.arrays import floats, is_traced
 
 DAYS_A_YEAR = 365
 NO_DATE = np.datetime64("NaT", "D")
+ONE_DAY: "np.timedelta64[Any]" = np.timedelta64(1, "D")
+ONE_MONTH: "np.timedelta64[Any]" = np.timedelta64(1, "M")
 _MAX_DATES = 1000
 
 

@@ -3,9 +3,12 @@
 import datetime
 import functools
 import logging
+from typing import Any
 
 import numpy as np
 from jaxtyping import Shaped
+
+from jaxfwd.market.dates import ONE_DAY
 
 _CME_GROUP = ("nymex", "comex", "cbot", "cme", "xnym", "xcec", "xcbt", "xcme")
 _CODES = dict.fromkeys(_CME_GROUP, "NYSE") | {"ice": "IFEU", "eex": "XECB", "xlon": "XLON"}
@@ -49,7 +52,7 @@ def _holidays(calendar: str, year: int) -> list[datetime.date]:
 
 def business_days(first: np.datetime64, last: np.datetime64, calendar: str) -> Shaped[np.ndarray, " days"]:
     """From `first` to `last`, both included. `calendar` is in lower case."""
-    days = np.arange(first, last + 1)
+    days = np.arange(first, last + ONE_DAY)
     years = [] if calendar in WEEKDAYS else (np.unique(days.astype("datetime64[Y]")).astype(int) + 1970).tolist()
     return days[np.is_busday(days, holidays=[day for year in years for day in _holidays(calendar, year)])]
 
@@ -65,3 +68,8 @@ def weekday_holidays(calendar: str) -> Shaped[np.ndarray, " days"]:
     years = range(max(whole.start_year, 1970), whole.end_year + 1)
     days = np.unique(np.array([day for year in years for day in _holidays(calendar, year)], "datetime64[D]"))
     return days[np.is_busday(days)]
+
+
+def business_day_back(day: np.datetime64, count: int, calendar: str) -> "np.datetime64[Any]":
+    """So many business days before the last one that is not after `day`."""
+    return business_days(day - (2 * count + 14) * ONE_DAY, day, calendar)[-1 - count]

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from jaxfwd.market.dates import NO_DATE, calendar_month
-from jaxfwd.market.holidays import business_days
+from jaxfwd.market.dates import NO_DATE, ONE_DAY, ONE_MONTH, calendar_month
+from jaxfwd.market.holidays import business_day_back
 
 MONTH_CODES = "FGHJKMNQUVXZ"
 WEEKDAY_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday")
@@ -20,13 +20,8 @@ Month: TypeAlias = Day
 Dates = TypeVar("Dates", np.datetime64, np.ndarray)
 
 
-def _back(day: Day, count: int, calendar: str) -> Day:
-    """So many business days before the last one that is not after `day`."""
-    return business_days(day - 2 * count - 14, day, calendar)[-1 - count]
-
-
 def last_day(month: Dates, months: int = 1) -> Dates:
-    return (month + months).astype("datetime64[D]") - 1
+    return (month + months * ONE_MONTH).astype("datetime64[D]") - ONE_DAY
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,22 +42,30 @@ class Rule:
     def date(self, contract: Month, calendar: str, last_trade: Day | None = None) -> Day:
         if self.january and contract.item().month == 1:
             return self.january.date(contract, calendar, last_trade)
-        month = contract + self.month
+        month = contract + self.month * ONE_MONTH
         if self.week:
             assert self.weekday
             nth = np.busday_offset(month.astype("datetime64[D]"), self.week - 1, "forward", self.weekday[:3].title())
-            return _back(nth, 0, calendar) if nth <= last_day(month) else NO_DATE
-        start = min(month.astype("datetime64[D]") + self.day - 1, last_day(month)) if self.day else last_trade
+            return business_day_back(nth, 0, calendar) if nth <= last_day(month) else NO_DATE
+        start = (
+            min(month.astype("datetime64[D]") + (self.day - 1) * ONE_DAY, last_day(month)) if self.day else last_trade
+        )
         assert start is not None
-        day = _back(start, self.back, calendar)
+        day = business_day_back(start, self.back, calendar)
         if self.weekday:
-            day = _back(day - (day.item().weekday() - WEEKDAY_NAMES.index(self.weekday)) % 7, 0, calendar)
-        is_eve = self.avoid == "eve" and _back(day + 1, 0, calendar) == day
-        return _back(day, 1, calendar) if is_eve or (self.avoid == "year-end" and day.item().month == 12) else day
+            day = business_day_back(
+                day - (day.item().weekday() - WEEKDAY_NAMES.index(self.weekday)) % 7 * ONE_DAY, 0, calendar
+            )
+        is_eve = self.avoid == "eve" and business_day_back(day + ONE_DAY, 0, calendar) == day
+        return (
+            business_day_back(day, 1, calendar)
+            if is_eve or (self.avoid == "year-end" and day.item().month == 12)
+            else day
+        )
 
 
 def _next_of(months: str, month: Month) -> Month:
-    return next(month + ahead for ahead in range(12) if MONTH_CODES[(month + ahead).item().month - 1] in months)
+    return next(each for each in month + np.arange(12) * ONE_MONTH if MONTH_CODES[each.item().month - 1] in months)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,15 +105,19 @@ class Future:
         """That of a lot which delivers on these days. It is NaN for a strip of futures, as desks count those apart."""
         if not self.period:
             return np.nan if last > first else self.size
-        days = np.arange(first, last + 1) if last > first else np.zeros(0, "datetime64[D]")
+        days = np.arange(first, last + ONE_DAY) if last > first else np.zeros(0, "datetime64[D]")
         # European clocks change on the last Sundays of March and October.
-        changes = calendar_month(days)[np.is_busday(days, "Sun") & (calendar_month(days) != calendar_month(days + 7))]
+        changes = calendar_month(days)[
+            np.is_busday(days, "Sun") & (calendar_month(days) != calendar_month(days + 7 * ONE_DAY))
+        ]
         return self.size * (24 * len(days) + np.sum(changes == 9) - np.sum(changes == 2) or np.nan)
 
     def ranked(self, days: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The month and the `delivery` of the contract with each rank on each day. Rank 1 is the front."""
         span = 12 * (int(ranks.max()) + 1) // len(self.listed_months) + 12
-        months = np.arange(days.min().astype("datetime64[M]") - 1, days.max().astype("datetime64[M]") + span)
+        months = np.arange(
+            days.min().astype("datetime64[M]") - ONE_MONTH, days.max().astype("datetime64[M]") + span * ONE_MONTH
+        )
         listed = np.array([code in self.listed_months for code in MONTH_CODES])
         months = months[listed[months.astype(int) % 12]]
         ends = np.array([self.delivery(month) for month in months])
@@ -118,7 +125,7 @@ class Future:
         unknown = int(np.isnat(ends).sum())
         front = np.searchsorted(ends[unknown:], days, "right" if self.period else "left")
         at, is_lost = np.minimum(unknown + front + ranks - 1, len(ends) - 1), (unknown > 0) & (front == 0)
-        return np.where(is_lost, np.datetime64("NaT"), months[at]), np.where(is_lost, np.datetime64("NaT"), ends[at])
+        return np.where(is_lost, np.datetime64("NaT", "M"), months[at]), np.where(is_lost, NO_DATE, ends[at])
 
 
 class Series(NamedTuple):
@@ -150,11 +157,11 @@ class Option:
         future = self.underlying
         if self.follows:
             expiry = self.expiry.date(month, future.calendar.lower())
-            later = (self.follows.series(month + ahead) for ahead in range(-1, 36))
+            later = (self.follows.series(month + ahead * ONE_MONTH) for ahead in range(-1, 36))
             day = last_day(month) if np.isnat(expiry) else expiry
             return Series(expiry, next((each.legs for each in later if not each.expiry < day), (month,)))
-        first = _next_of(self.months or future.listed_months, month + self.ahead)
-        legs = (first, _next_of(future.listed_months, first + self.spread)) if self.spread else (first,)
+        first = _next_of(self.months or future.listed_months, month + self.ahead * ONE_MONTH)
+        legs = (first, _next_of(future.listed_months, first + self.spread * ONE_MONTH)) if self.spread else (first,)
         if np.isnat(last_trade := future.delivery(first)):
             return Series(last_trade, legs)
         return Series(self.expiry.date(month, future.calendar.lower(), last_trade), legs)
@@ -181,7 +188,7 @@ def contract_on(listed: Listed, commodity: str, first: Day, last: Day) -> Contra
             months = [month] if (first, last) == (month, last_day(month, future.period)) else []
         elif first == last:
             # A file's date may miss the rule's by a holiday and a weekend.
-            gaps = {each: abs(future.delivery(each) - first) for each in month + np.arange(-1, 4)}
+            gaps = {each: abs(future.delivery(each) - first) for each in month + np.arange(-1, 4) * ONE_MONTH}
             near = [each for each, gap in gaps.items() if gap <= np.timedelta64(0 if first == month else 4, "D")]
             months = near or [month] * bool(first == month)
         else:

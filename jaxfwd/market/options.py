@@ -21,7 +21,7 @@ from jaxfwd.market.commodities import (
     curves_by_row,
 )
 from jaxfwd.market.curves import SAME_DAY, AbstractCurve, FuturesCurve
-from jaxfwd.market.dates import DAYS_A_YEAR, as_dates_if_whole
+from jaxfwd.market.dates import DAYS_A_YEAR, ONE_DAY, as_dates_if_whole
 from jaxfwd.market.forwards import ForBlanks, forwards_of, seen_from
 from jaxfwd.market.frames import arguments_in, as_frame, headers_of
 from jaxfwd.market.option_columns import (
@@ -294,11 +294,6 @@ class Options(eqx.Module):
         return np.zeros(len(self), dtype=bool) if self.settlement is None else self.settlement.is_american
 
     @property
-    def is_vanilla(self) -> bool:
-        """Whether the book holds only calls and puts on one forward."""
-        return self.terms is None
-
-    @property
     def product(self) -> np.ndarray:
         """The name of each option's product."""
         return np.full(len(self), VANILLA.name) if self.terms is None else self.terms.product
@@ -455,7 +450,7 @@ def later_by(options: Options, days: int, **changes: object) -> Options:
     for name in {"expiry", "delivery", "delivery_end", "payment_date"}.intersection(times):
         times[name] = np.where(arguments[name] >= options.expiry.clip(0), times[name].clip(0), times[name])
     discount = arguments["discount"] ** (np.maximum(paid - years, 0) / np.where(paid > 0, paid, 1))
-    moved = times | {"valuation_date": options.valuation_date + days, "discount": discount}
+    moved = times | {"valuation_date": options.valuation_date + days * ONE_DAY, "discount": discount}
     return with_terms(options, options.is_call, **moved | changes)
 
 

@@ -211,11 +211,6 @@ class Quotes:
         return self.options.product == SpreadOption.name
 
     @property
-    def used_vanillas(self) -> np.ndarray:
-        """Whether each quote is fitted, and is of a call or put on one forward."""
-        return smile_quotes(self) & of_underlying(self.options, lambda each: not each.has_fixings)
-
-    @property
     def used_spreads(self) -> np.ndarray:
         """Whether each quote is fitted, and `is_spread`."""
         return self.used & self.is_spread

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfwd.market.dates import DAYS_A_YEAR, calendar_month, date_after, day_numbers
+from jaxfwd.market.dates import DAYS_A_YEAR, ONE_DAY, calendar_month, date_after, day_numbers
 
 BLOCK_WIDTH = 32
 _DAYS_PADDED_TO = 368
@@ -59,7 +59,7 @@ def delivery_days(expiry: np.ndarray, first: np.ndarray, last: np.ndarray, today
     months = np.zeros((len(days), width), dtype=np.int8)
     dated = ~np.isnat(today)
     if dated.any():
-        months[dated] = calendar_month(date_after(today[dated], first[dated])[:, None] + np.arange(width))
+        months[dated] = calendar_month(date_after(today[dated], first[dated])[:, None] + np.arange(width) * ONE_DAY)
     spacing, number = (last - first) / np.maximum(days - 1, 1), day_numbers(today)
     return Delivery(first - expiry, spacing, days, months, number + first * DAYS_A_YEAR, number)
 

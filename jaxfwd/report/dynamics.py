@@ -13,6 +13,7 @@ from jaxfwd.fitting.probes import MONTH, Months
 from jaxfwd.fitting.seasons import MONTHS_BEYOND
 from jaxfwd.fitting.spread_ratios import SpreadRatios
 from jaxfwd.fitting.timing import TOLERANCE, theta_ratio, timing_options
+from jaxfwd.market.dates import ONE_DAY
 from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.clock import Clock
 from jaxfwd.models.marks import Marks
@@ -22,7 +23,7 @@ from jaxfwd.runtime.arrays import with_static
 from jaxfwd.runtime.programs import precompile
 
 _PERIODS = {1: "month", 3: "quarter", 6: "season", 12: "year"}
-_CLOSE_UP_DAYS = 91
+_CLOSE_UP_DAYS = 91 * ONE_DAY
 
 
 def _curve(fit: Fit) -> tuple[np.ndarray, ...]:

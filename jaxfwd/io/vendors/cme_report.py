@@ -17,7 +17,8 @@ from jaxfwd.io.tables.date_spellings import full_year, month_number
 from jaxfwd.io.tables.source import Source
 from jaxfwd.io.tables.text import notes
 from jaxfwd.io.vendors.settlements import Settlement, Settlements
-from jaxfwd.market.holidays import business_days
+from jaxfwd.market.dates import ONE_DAY
+from jaxfwd.market.holidays import business_day_back
 from jaxfwd.market.listed import Day, Month, Option
 
 _TITLE = re.compile(r"PRICES\s+AS\s+OF\s+(\d\d?)/(\d\d?)/(\d{4}|\d\d)\s+(\d\d?):\d\d\s*([AP]M)")
@@ -59,7 +60,7 @@ def _day(title: re.Match, path: str) -> Day:
     except ValueError:
         raise InputError(f"{path}: its title, {title[0]!r}, has no day of the calendar; fetch it again") from None
     is_early = title[5] == "AM" and int(title[4]) % 12 < _FIRST_HOUR
-    if (settled := business_days(day - 14, day - int(is_early), "cme")[-1]) != day:
+    if (settled := business_day_back(day - int(is_early) * ONE_DAY, 0, "cme")) != day:
         notes.info("%s: is stamped %s, and holds the settlements of %s", path, day, settled)
     if "FINAL" not in title.string:
         notes.warning("%s: is not a final report, so its prices may not be settlements", path)

@@ -13,8 +13,8 @@ from jaxfwd.io.tables.source import Dialect, Source
 from jaxfwd.io.tables.table import Table
 from jaxfwd.io.tables.text import notes
 from jaxfwd.market.curves import FuturesCurve
-from jaxfwd.market.dates import as_years
-from jaxfwd.market.holidays import business_days
+from jaxfwd.market.dates import ONE_DAY, as_years
+from jaxfwd.market.holidays import business_day_back
 from jaxfwd.market.listed import Day, Future, Month, Option, future_of, last_day
 
 # Pairs must lie at least this share of the forward from the money, in all, to show a discount factor.
@@ -166,7 +166,7 @@ def futures_curve(found: Settlements, wanted: Collection[str], today: Day) -> Fu
     if len(futures := {future_of(listed[symbol]) for symbol in symbols}) > 1:
         raise InputError(f"{path}: a curve is of one future; choose with --symbol from {', '.join(symbols)}")
     future, day = futures.pop(), found.day
-    rows, before = _futures_rows(found, future), business_days(day - 14, day - 1, future.calendar.lower())[-1]
+    rows, before = _futures_rows(found, future), business_day_back(day - ONE_DAY, 0, future.calendar.lower())
     prices = {row.month: row.price for row in rows}
     if today == before and any(row.prior > 0 for row in rows):
         notes.warning("%s: is of %s, but the options are of %s, so its prior settlements are used", path, day, today)
