@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 SITE ?= site
+CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs benchmarks
+.PHONY: demo test lint docs benchmarks upgrade
 
 demo: $(VENV)/.product
 	$(BIN)/jaxfwd calibrate calibration/oil/quotes.csv --out demo
@@ -25,11 +26,19 @@ docs: $(VENV)/.dev
 benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/run.py
 
-$(VENV)/.product: pyproject.toml
+# Tests the newest release of every dependency, and only then makes those the ones to install.
+upgrade: $(VENV)/.dev
+	rm -rf build/newest && mkdir -p build/newest
+	$(BIN)/uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 --no-emit-package jaxfwd \
+		--no-header --no-annotate --quiet --output-file build/newest/constraints.txt
+	$(MAKE) lint test VENV=build/newest/venv CONSTRAINTS=build/newest/constraints.txt
+	cp build/newest/constraints.txt $(CONSTRAINTS)
+
+$(VENV)/.product: pyproject.toml $(CONSTRAINTS)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --constraint $(CONSTRAINTS) --editable .
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.product
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --constraint $(CONSTRAINTS) --editable ".[dev]"
 	touch $@
