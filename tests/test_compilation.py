@@ -9,7 +9,7 @@ import jax
 import pytest
 from helpers import REFERENCE, ROOT
 
-from jaxfwd.runtime import executables
+from jaxfwd.runtime import executables, internals, transfer
 from jaxfwd.runtime.compiler_options import options_for
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -88,6 +88,25 @@ def test_xla_knows_every_option_and_one_that_has_gone_is_named(platform):
     assert options and lowered.compile(options)(1.0) == 2
     with pytest.warns(RuntimeWarning, match="xla_gone"):
         assert executables._compiled(lowered, options | {"xla_gone": True})(1.0) == 2
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("jax.experimental.xla_metadata", "set_xla_metadata"),
+        ("jax.experimental.compilation_cache.compilation_cache", "reset_cache"),
+    ],
+)
+def test_jax_still_has_each_experimental_name(module, name):
+    assert callable(internals.optional(module, name))
+
+
+def test_jax_still_has_the_coordinators_store():
+    assert hasattr(internals.optional("jax._src.distributed", "global_state"), "client")
+
+
+def test_jax_still_hands_arrays_over_directly():
+    assert transfer._direct(jax.devices()[0]) is not jax.device_put
 
 
 def test_without_any_private_name_of_jax(tmp_path):

@@ -14,7 +14,8 @@ from test_calibration import HESTON, START, quotes_of
 from test_spreads import spreads
 
 import jaxfwd
-from jaxfwd.book import batches, packing, vanillas
+from jaxfwd.book import batches, packing, transform, vanillas
+from jaxfwd.book import spreads as book_spreads
 from jaxfwd.fitting.problem import FitSettings, fit_problem
 from jaxfwd.market.schedule import delivery_days
 from jaxfwd.runtime import devices, programs
@@ -79,6 +80,15 @@ def test_a_large_book_comes_in_a_few_batches_that_are_mostly_full(rows, slices, 
         chunks = packing.all_chunks(job, shape := batches._batch_shape(vanillas._PRICES, job, 0))
     np.testing.assert_array_equal(np.unique(np.concatenate([chunk.options for chunk in chunks])), np.arange(rows))
     assert len(chunks) <= most_batches and slices >= 0.75 * len(chunks) * shape.groups
+
+
+@pytest.mark.parametrize("factors", [1, 8, 20])
+@pytest.mark.parametrize("pipeline", [transform._TRANSFORMS, book_spreads._DEVIATIONS], ids=["transform", "deviation"])
+def test_a_product_with_a_block_for_each_group_gets_as_many_of_each(pipeline, factors):
+    job = vanillas.job_of(jaxfwd.preset("wishart", factors), case("surface-heston")[1], 1e-8)
+    with layout("gpu"):
+        shape = batches._batch_shape(pipeline, job, 0)
+    assert shape.blocks == shape.groups
 
 
 def test_an_iteration_of_a_fit_fetches_from_the_device_four_times(monkeypatch):

@@ -42,7 +42,7 @@ class Pipeline(NamedTuple):
 
     A group takes so many `rows` of the solver's `slots`. On a CPU a batch holds so many `blocks`, or that count
     `for_many_strikes`. It gives up after `max_steps`. One whose rows are large uses only one in so many slots as its
-    `thinning`. If its results are `few` numbers for each option, a GPU takes a large book in wide batches.
+    `thinning`. One that `widens` has few results for each option, so a GPU takes a large book in wide batches.
     """
 
     function: Callable[[PyTree, Batch, int], tuple[PyTree, ...]]
@@ -51,7 +51,7 @@ class Pipeline(NamedTuple):
     max_steps: int = MAX_STEPS
     for_many_strikes: int | None = None
     thinning: int = 1
-    few: bool = False
+    widens: bool = False
 
     def with_slots(self, slots: int) -> Callable[[PyTree, Batch], tuple[PyTree, ...]]:
         return lambda shared, batch: self.function(shared, batch, slots)
@@ -60,7 +60,7 @@ class Pipeline(NamedTuple):
 def _batch_shape(pipeline: Pipeline, job: PricingJob, level: int) -> BatchShape:
     group_count, block_count = len(job.groups.expiry), len(job.members.group)
     # Few slices need higher limits, so those come in narrow batches.
-    may_widen = pipeline.few and not level
+    may_widen = pipeline.widens and not level
     slots = solver_rows(job.factors, may_widen * group_count * pipeline.rows) // pipeline.thinning
     segments = min(_MAX_SEGMENTS, slots) if level & _MORE_SEGMENTS else _FIRST_SEGMENTS
     steps = pipeline.max_steps if level & _MORE_STEPS else min(_FIRST_STEPS, pipeline.max_steps)

@@ -142,7 +142,7 @@ def derivatives_with_exercise(model: Model, options: Options, accuracy: Accuracy
         + raw.forward * (2 * cross + value_curvature * raw.forward),
         carry=discount * to_carry,
     )
-    if raw.scale is None:
+    if raw.scale is None or raw.scale_scale is None or raw.forward_scale is None or raw.expiry is None:
         return found
     return found._replace(
         scale=gain * raw.scale,

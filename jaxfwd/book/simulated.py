@@ -54,7 +54,7 @@ def _improved(
     )
     summed = Result(np.maximum(geometric.value + gap.value, 0), geometric.error, geometric.status)
     summed = judged(part, accuracy, summed, _STANDARD_ERRORS * gap.error)
-    if (failed := np.isnan(summed.value)).any():
+    if (failed := np.isnan(np.asarray(summed.value))).any():
         plain = simulate_sums(model, part[failed], sampling)
         summed = _replaced(summed, failed, judged(part[failed], accuracy, plain, (_STANDARD_ERRORS - 1) * plain.error))
     is_better = summed.error < np.asarray(found.error)[rows]

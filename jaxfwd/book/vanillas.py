@@ -18,9 +18,9 @@ from jaxfwd.products.batch import Dates
 from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.runtime.arrays import is_traced
 
-_PRICES = Pipeline(vanilla.prices, blocks=32, for_many_strikes=256, few=True)
-_DELTAS = Pipeline(sensitivities.to_forward, blocks=32, for_many_strikes=256, few=True)
-_GREEKS = Pipeline(sensitivities.to_forward_and_model, blocks=32, few=True)
+_PRICES = Pipeline(vanilla.prices, blocks=32, for_many_strikes=256, widens=True)
+_DELTAS = Pipeline(sensitivities.to_forward, blocks=32, for_many_strikes=256, widens=True)
+_GREEKS = Pipeline(sensitivities.to_forward_and_model, blocks=32, widens=True)
 _JACOBIAN = Pipeline(sensitivities.with_jacobian, blocks=32, max_steps=MAX_ADJOINT_STEPS)
 _RISK = _JACOBIAN._replace(function=functools.partial(sensitivities.with_jacobian, deltas=True))
 

@@ -14,7 +14,7 @@ from jaxfwd.fitting.probes import CurveStatistics, Probes
 from jaxfwd.fitting.timing import VarianceTiming
 from jaxfwd.models.model import Model
 
-Residuals = Float[Array, "*residuals"]
+Residuals = Float[Array | np.ndarray, "*residuals"]
 READS = ("model", "statistics", "timing")
 
 

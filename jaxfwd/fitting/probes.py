@@ -151,7 +151,7 @@ def probes_of(months: Months, pairs: Pairs, is_ordinary_day: bool) -> Probes:
         _delivery(months, expiry, starts, length),
         months.first[own],  # type: ignore[arg-type]
         np.arange(padded_size) < count,  # type: ignore[arg-type]
-        ~(months.quoted[own] & months.quoted[following]) & (own < following) & (months.first[own] > 2 * EARLY),
+        ~(months.quoted[own] & months.quoted[following]) & (own < following) & (months.first[own] > 2 * EARLY),  # type: ignore[arg-type]
         np.asarray(is_ordinary_day),  # type: ignore[arg-type]
     )
 

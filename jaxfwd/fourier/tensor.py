@@ -69,7 +69,7 @@ class TensorGrid(NamedTuple):
     def numbers(self) -> Int[Array, " tiles"]:
         """Of the tile at each place of the largest tensor. Those not in use have any."""
         rows, columns = np.divmod(np.arange(TILES, dtype=np.int32), MAX_COLUMNS)
-        return rows * (self.y.size // NODES) + columns
+        return self.y.size // NODES * rows + columns
 
     def position(self, y: Array) -> Array:
         return (signed_arcsinh(y / self.scale) - self.y.centre) / self.y.half_width

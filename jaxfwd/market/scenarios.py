@@ -111,7 +111,7 @@ def _on_curves(options: Options, curves: Sequence[AbstractCurve]) -> Scenarios:
     prices, needed = (xp := namespace(parts)).concatenate(parts), contracts.first >= 0
     if not is_traced(prices):
         # Only rows that have expired may lack a price, and this names any other.
-        for number in np.flatnonzero(np.isnan(prices[:, needed]).any(axis=1))[:1]:
+        for number in np.flatnonzero(np.isnan(prices[:, needed]).any(axis=1))[:1].tolist():
             options.with_forward(curves[number])
     return Scenarios(
         xp.where(prices == prices, prices, 1), contracts.column, np.ones(contracts.column.shape, prices.dtype), curves
@@ -158,7 +158,7 @@ def grown(options: Options, growth: Growth) -> Scenarios:
     else:
         whole = moved(contracts.commodity[0], curve)  # type: ignore[arg-type]
     with np.errstate(divide="ignore", invalid="ignore"):
-        with_curve = contracts.on(whole) / contracts.on(curve)
+        with_curve = np.asarray(contracts.on(whole) / contracts.on(curve))
     curves = [take(whole, np.s_[:, number]) for number in range(len(factors))]
     return Scenarios(
         np.where(np.isfinite(with_curve), with_curve, factors), contracts.column, own_forwards(options), curves

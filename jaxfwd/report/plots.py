@@ -65,7 +65,7 @@ def smile_panels(
         axes, style = plain(figure.add_subplot(rows, columns, place)), "-" if np.ptp(strike[members]) else "_"
         axes.plot(strike[members], vols[1][members], style, color=MODEL, label="model")
         axes.plot(strike[members], vols[0][members], "o", markersize=2.8, color=MARKET, label="market")
-        axes.set_title(title(members[0]), fontsize=8, y=1)
+        axes.set_title(title(int(members[0])), fontsize=8, y=1)
         axes.tick_params(labelsize=7.5)
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(_VisibleTicks(3))

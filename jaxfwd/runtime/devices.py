@@ -11,9 +11,10 @@ from jaxfwd.runtime.settings import layout
 
 # A GPU needs far more lanes than a CPU's cache holds before it is busy.
 _ACCELERATOR_WIDENING = 32
-# A narrower tile takes as long. The largest array of a tile holds at most so many numbers.
+# The fewest rows in a tile, and the most numbers in any one of its arrays.
 _MIN_TILE_ROWS, _MAX_TILE_NUMBERS = 256, 1 << 27
 # A batch on a GPU has so many times the solver's rows of one on a CPU, and so many times its blocks of options.
+# The first of each must be equal, since some products have one block for each group.
 _SOLVER_WIDENINGS, _BLOCK_WIDENINGS = (6, 192), (6, 128, 1024)
 CPU_SOLVER_ROWS = 256
 # A slice has so many of the solver's rows at first, and mostly uses one.
@@ -66,9 +67,9 @@ def solver_rows(factors: int, wanted: int = 0) -> int:
     if is_cpu():
         return CPU_SOLVER_ROWS
     narrow, wide = (CPU_SOLVER_ROWS * widening for widening in _SOLVER_WIDENINGS)
-    if factors > 10:
-        return narrow // 2
-    return narrow if wanted <= 4 * narrow else wide if factors <= 5 else wide // 4
+    if wanted <= 4 * narrow or factors > 10:
+        return narrow
+    return wide if factors <= 5 else wide // 4
 
 
 def block_rows(on_cpu: int, wanted: int = 0) -> int:

@@ -174,7 +174,7 @@ def simulate_baskets(basket_of: BasketOf, model: Model, options: Options, sampli
             continue
         spec, shape = basket.setting(model, sampling)
         found = estimate(spec, (basket.weights, strikes), BasketSampler(_payoffs, basket.growths), shape, sampling)
-        status[rows] = np.where(np.isfinite(found.error[0]), found.status[1], found.status[0])
+        status[rows] = np.where(np.isfinite(np.asarray(found.error)[0]), found.status[1], found.status[0])
         value[rows], error[rows] = found.value[0], found.error[0]
     discount = np.asarray(options.discount)
     return Result(discount * value, discount * (error + 1e-14 * np.asarray(options.forward)), status)

@@ -51,7 +51,7 @@ def products_of(
     _, firsts, codes = np.unique(old := codes, return_index=True, return_inverse=True)
     # In the order of the rows, which every process agrees on.
     firsts, codes = np.sort(firsts), np.argsort(np.argsort(firsts))[codes]
-    products = [stated[row] if is_instance[row] else _named(names[old[row]], row) for row in firsts]
+    products = [stated[row] if is_instance[row] else _named(names[old[row]], row) for row in firsts.tolist()]
     for product in products:
         _check(product)
     return products, codes
