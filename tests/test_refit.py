@@ -38,9 +38,8 @@ def on_gas(months, strikes=(1.0,)):
 
 def gas_vols(options):
     """Synthetic: higher near the front and in winter, with a rising skew."""
-    month = (TODAY + (np.rint(options.expiry * 365).astype(int) + 15) * ONE_DAY).astype("datetime64[M]").astype(
-        int
-    ) % 12
+    days = np.rint(options.expiry * 365).astype(int) + 15
+    month = (TODAY + days * ONE_DAY).astype("datetime64[M]").astype(int) % 12
     winter = np.array([1.3, 1.32, 1.3, 1, 0.97, 0.97, 0.97, 0.98, 1, 1.03, 1.1, 1.2])[month]
     return winter * (0.22 + 0.16 * np.exp(-options.expiry)) * (1 + 0.25 * np.log(options.strike))
 

@@ -60,8 +60,8 @@ def filling_of(marks: Marks | None, months: Months, vols: Float[np.ndarray, " pa
 
     marked, last = months_from_last(days), marks.dates[-1]
     new = np.setdiff1d(np.arange(max(marked[0], -_MAX_MONTHS_BEFORE), MONTHS_BEYOND + 1), marked)
-    months = last.astype("datetime64[M]") + new * ONE_MONTH
-    new_days = day_numbers(months.astype("datetime64[D]") + (min(last.item().day, 28) - 1) * ONE_DAY)
+    firsts = (last.astype("datetime64[M]") + new * ONE_MONTH).astype("datetime64[D]")
+    new_days = day_numbers(firsts + (min(last.item().day, 28) - 1) * ONE_DAY)
     between = np.array([np.interp(new_days, days, unit) for unit in np.eye(len(days))])
     season = _season(
         months_from_last(day_numbers(months.today) + (months.first + months.last) / 2 * DAYS_A_YEAR), usable
