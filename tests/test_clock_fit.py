@@ -58,7 +58,7 @@ def test_a_clock_fits_several_expiries_of_one_future(quotes, fit):
 
 
 def test_an_event_puts_its_variance_on_its_own_day(fit):
-    around = on_april(EVENT + np.arange(-2, 3))
+    around = on_april(EVENT + np.arange(-2, 3) * ONE_DAY)
     np.testing.assert_allclose(vols_of(fit.model, around), vols_of(true_model(), around), rtol=0.02)
 
 
@@ -99,7 +99,7 @@ def test_events_through_the_command(quotes, capsys, tmp_path):
 
 
 def test_only_a_quote_that_expires_today_is_set_aside():
-    for options, vol in [(on_april([TODAY, TODAY + 1]), 0.3), (front_spread([TODAY, TODAY + 1]), 3.0)]:
+    for options, vol in [(on_april([TODAY, TODAY + ONE_DAY]), 0.3), (front_spread([TODAY, TODAY + ONE_DAY]), 3.0)]:
         assert Quotes(options, implied_vol=[vol, vol]).used.tolist() == [False, True]
 
 

@@ -126,6 +126,6 @@ def test_quarters_are_paired_with_quarters(tmp_path):
     exact = [exact_ratio(found.months.first[near], gap, length / 12) for near, gap, length in zip(*found.pairs)]
     starts = found.months.today + np.rint(
         found.months.first[found.pairs.near[found.pairs.length == 3]] * 365 + 5
-    ).astype(int)
+    ).astype("timedelta64[D]")
     assert set(starts.astype("datetime64[M]").astype(int) % 3) == {0}
     np.testing.assert_allclose(found.ratios, exact, rtol=0.12)

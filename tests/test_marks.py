@@ -98,9 +98,7 @@ def test_vega_and_theta_of_a_marked_model_against_differences():
 
 def test_marked_paths_reprice_options():
     model, options = model_from(spec_of(NAME) | {"fitted": FITTED}), book()
-    forward = jaxfwd.simulate(model, [40 / 365], np.array([60, 200, 400]) * ONE_DAY / 365, 70.0, paths=40_000).forward[
-        :, -1
-    ]
+    forward = jaxfwd.simulate(model, [40 / 365], np.array([60, 200, 400]) / 365, 70.0, paths=40_000).forward[:, -1]
     payoff = np.maximum(forward - 72, 0)
     assert (np.abs(payoff.mean(axis=0) - jaxfwd.price(model, options).value) < 4 * payoff.std(axis=0) / 200).all()
 
