@@ -46,7 +46,7 @@ class Rule:
         if self.week:
             assert self.weekday
             nth = np.busday_offset(month.astype("datetime64[D]"), self.week - 1, "forward", self.weekday[:3].title())
-            return business_day_back(np.datetime64(nth.item()), 0, calendar) if nth <= last_day(month) else NO_DATE
+            return business_day_back(np.datetime64(str(nth)), 0, calendar) if nth <= last_day(month) else NO_DATE
         start = (
             min(month.astype("datetime64[D]") + (self.day - 1) * ONE_DAY, last_day(month)) if self.day else last_trade
         )
