@@ -21,7 +21,7 @@ from common import case, run_python, show
 import jaxfwd
 
 OIL = Path(__file__).parents[1] / "calibration" / "oil" / "quotes.csv"
-FIT = "A fit"
+FIT, PLATFORMS = "A fit", ("gpu", "cpu")
 # What is timed. It gives prices, and then whatever else it computes.
 Call = Callable[[], tuple]
 
@@ -79,17 +79,17 @@ JOBS: dict[str, Callable[[], Call]] = {
 }
 
 
-def _warm(name: str, platform: str) -> tuple[float, jaxfwd.Result]:
+def _warm(name: str, platform: str) -> tuple[float, tuple]:
     """The shortest time in about a second's worth of calls, or of one call if that takes longer."""
     with jax.default_device(platform):
         call, times = JOBS[name](), []
-        result = jax.device_get(call()[0])
+        results = jax.device_get(call())
         while sum(times) < 1:
             start = time.perf_counter()
             jax.block_until_ready(call())
             times.append(time.perf_counter() - start)
-    assert result.ok.all(), name
-    return min(times), result
+    assert results[0].ok.all(), name
+    return min(times), results
 
 
 def _compile_side_by_side(cache: str) -> None:
@@ -100,21 +100,28 @@ def _compile_side_by_side(cache: str) -> None:
         list(pool.map(in_a_process, JOBS))
 
 
+def _agree(name: str, found: tuple, expected: tuple) -> bool:
+    if name == FIT:
+        # Rounding may lead two searches to other models, which must then fit equally well, in volatility points.
+        return abs(found[1] - expected[1]) <= 0.01
+    # The two devices draw other paths, and `error` is then one standard error.
+    allowed = (4 if "paths" in name else 1) * (found[0].error + expected[0].error)
+    return bool((np.abs(found[0].value - expected[0].value) <= allowed).all())
+
+
 def compared() -> Iterator[tuple]:
     for name in JOBS:
-        (on_gpu, found), (on_cpu, expected) = (_warm(name, platform) for platform in ("gpu", "cpu"))
-        gap = np.abs(found.value - expected.value)
-        # The two devices draw other paths, and `error` is then one standard error. Two fits end on other models.
-        allowed = 1e-6 if name == FIT else (4 if "paths" in name else 1) * (found.error + expected.error)
-        assert (gap <= allowed * (np.abs(expected.value).max() if name == FIT else 1)).all(), (name, gap.max())
-        yield name, 1e3 * on_gpu, 1e3 * on_cpu, on_cpu / on_gpu, f"{gap.max():.0e}"
+        (on_gpu, found), (on_cpu, expected) = (_warm(name, platform) for platform in PLATFORMS)
+        gap = np.abs(found[0].value - expected[0].value).max()
+        assert _agree(name, found, expected), f"{name}: the GPU's prices are up to {gap:.1e} from the CPU's"
+        yield name, 1e3 * on_gpu, 1e3 * on_cpu, on_cpu / on_gpu, f"{gap:.0e}"
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--compile"]:
         jaxfwd.enable_cache()
         _, _, job, *sys.argv[1:] = sys.argv
-        for platform in ("gpu", "cpu"):
+        for platform in PLATFORMS:
             with jax.default_device(platform):
                 JOBS[job]()()
     elif jax.default_backend() != "gpu":
