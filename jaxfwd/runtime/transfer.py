@@ -19,7 +19,7 @@ def _direct(device: jax.Device) -> Callable[[np.ndarray], jax.Array]:
     """What `jax.device_put` ends in. That is not public, so it is used only after it has been seen to work."""
     with contextlib.suppress(Exception):
         batched_device_put = internals.optional("jaxlib.xla_client", "batched_device_put")
-        sharding, probe = jax.sharding.SingleDeviceSharding(device), np.arange(3, dtype=np.int32)
+        sharding = jax.device_put(probe := np.arange(3, dtype=np.int32), device).sharding
         typed = functools.lru_cache(128)(jax.core.ShapedArray)
 
         def put(array: np.ndarray) -> jax.Array:
