@@ -10,7 +10,7 @@ from quantlib_heston import fastest_pricer
 
 import jaxfwd
 from jaxfwd.book.scenarios import revalued
-from jaxfwd.market.scenarios import stated
+from jaxfwd.contracts.scenarios import stated
 
 WORK = {"prices": "`price_scenarios`", "totals": "The book's totals, as the commands take them"}
 

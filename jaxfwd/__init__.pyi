@@ -7,6 +7,10 @@ from .book.scenarios import price_scenarios as price_scenarios
 from .book.transform import forward_moment as forward_moment
 from .book.transform import transform as transform
 from .book.valuation import price as price
+from .contracts.options import Options as Options
+from .contracts.products.product import AbstractProduct as AbstractProduct
+from .contracts.quotes import Quotes as Quotes
+from .contracts.volatility import implied_vol as implied_vol
 from .errors import InputError as InputError
 from .fitting.calibrate import calibrate as calibrate
 from .fitting.estimate import Estimate as Estimate
@@ -24,12 +28,8 @@ from .io.quotes_file import read_quotes as read_quotes
 from .io.tables.source import Dialect as Dialect
 from .market.curves import FuturesCurve as FuturesCurve
 from .market.curves import NelsonSiegelCurve as NelsonSiegelCurve
-from .market.options import Options as Options
-from .market.products.product import AbstractProduct as AbstractProduct
-from .market.quotes import Quotes as Quotes
 from .market.result import Result as Result
 from .market.result import Status as Status
-from .market.volatility import implied_vol as implied_vol
 from .models.clock import Clock as Clock
 from .models.covariance import AbstractCovariance as AbstractCovariance
 from .models.exponential import ExponentialLoadings as ExponentialLoadings

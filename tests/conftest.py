@@ -10,7 +10,7 @@ from hypothesis import settings
 
 import jaxfwd
 from jaxfwd.cli.main import compile_quickly
-from jaxfwd.market.products.product import PRODUCTS
+from jaxfwd.contracts.products.product import PRODUCTS
 from jaxfwd.runtime.compiler_options import ON_CPU
 
 # The workers keep the cores busy, so nothing is gained by compiling a program in parts.

@@ -15,8 +15,8 @@ from synthetic_report import GAS, HEAD, OIL, RATE, VOL, block, report
 import jaxfwd
 from jaxfwd import Dialect, InputError
 from jaxfwd.cli.main import main
-from jaxfwd.io.listed_file import read_listed
 from jaxfwd.market.dates import ONE_MONTH
+from jaxfwd.market.listed_table import read_listed
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

@@ -5,7 +5,7 @@ import ast
 import pytest
 from helpers import ROOT
 
-from jaxfwd.market.products.product import PRODUCTS
+from jaxfwd.contracts.products.product import PRODUCTS
 from jaxfwd.runtime.naming import is_user_code
 
 BUILT_IN = {name for name, product in PRODUCTS.items() if not is_user_code(product)}

@@ -65,7 +65,7 @@ def test_a_payoff_of_your_own_sees_unshifted_strikes():
 
     own = jaxfwd.price(SHIFTED, Options(expiry=0.5, forward=2.0, strike=5.0, product=Floored()))
     puts = jaxfwd.price(MODEL, Options(expiry=0.5, forward=82.0, strike=[85.0, 80.0], type="put")).value
-    del jaxfwd.market.products.product.PRODUCTS[Floored.name]
+    del jaxfwd.contracts.products.product.PRODUCTS[Floored.name]
     assert own.value[0] == approx(puts[0] - puts[1], abs=1e-6)
 
 

@@ -12,9 +12,9 @@ from jaxfwd.book.accuracy import Accuracy, accuracy_of
 from jaxfwd.book.batches import MAX_ADJOINT_STEPS, Pipeline, duplicate_offsets, for_each_option, weighted_gradient
 from jaxfwd.book.packing import PricingJob
 from jaxfwd.book.position_risk import PositionRisk, no_position_risk, summed_position_risk
+from jaxfwd.contracts.baskets import Basket, baskets_in, contract_prices, open_and_known
+from jaxfwd.contracts.options import Options, payoff_of
 from jaxfwd.errors import InputError
-from jaxfwd.market.baskets import Basket, baskets_in, contract_prices, open_and_known
-from jaxfwd.market.options import Options, payoff_of
 from jaxfwd.market.result import Result, Status
 from jaxfwd.market.schedule import distinct_rows, each_alone, members_of
 from jaxfwd.models.model import Model
@@ -64,8 +64,8 @@ def _parts(options: Options, is_geometric: bool = False) -> Iterator[_Part]:
     for each in baskets_in(options):
         layout = layout_of(each.fixings, today[each.rows[0]], is_geometric)
         layout = layout._replace(expiry=np.minimum(layout.expiry, options.expiry[each.rows[0]]))
-        by_shape.setdefault(layout.shares.shape, []).append((each, layout))
-    for (_, _, width), found in by_shape.items():
+        by_shape.setdefault((*layout.shares.shape, layout.delivery.marked is None), []).append((each, layout))
+    for (_, _, width, _), found in by_shape.items():
         baskets, layouts = map(list, zip(*found))
         rows, sizes = np.concatenate([each.rows for each in baskets]), [len(each.rows) for each in baskets]
         prices = [

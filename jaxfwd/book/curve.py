@@ -7,8 +7,8 @@ from jaxtyping import Array, Float
 
 from jaxfwd.book.padding import with_padded_dates
 from jaxfwd.book.valuation import check_types, prepared
+from jaxfwd.contracts.options import Options
 from jaxfwd.market.dates import DAYS_A_YEAR, calendar_month, date_after, day_numbers
-from jaxfwd.market.options import Options
 from jaxfwd.market.schedule import Schedule
 from jaxfwd.models.calendar import dated, without_shift
 from jaxfwd.models.curve_statistics import correlation_of, return_covariance

@@ -17,11 +17,11 @@ from jaxfwd.book.vanillas import (
     vanilla_derivatives,
     vanilla_position_risk,
 )
+from jaxfwd.contracts.options import Options, of_product
+from jaxfwd.contracts.products.product import exercise_changes_payoff
+from jaxfwd.contracts.volatility import carry, intrinsic_value, on_rows
 from jaxfwd.market import american, black
-from jaxfwd.market.options import Options, of_product
-from jaxfwd.market.products.product import exercise_changes_payoff
 from jaxfwd.market.result import Result, Status
-from jaxfwd.market.volatility import carry, intrinsic_value, on_rows
 from jaxfwd.models.model import Model
 from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.runtime.arrays import active_namespace, immutable, is_transforming

@@ -7,12 +7,13 @@ from jaxtyping import Float, Int
 
 from jaxfwd.book.greeks import Greeks, greeks
 from jaxfwd.book.valuation import price
-from jaxfwd.market.baskets import baskets_in, contract_prices
+from jaxfwd.contracts.baskets import baskets_in, contract_prices
+from jaxfwd.contracts.options import Options
+from jaxfwd.contracts.positions import require_sizes
+from jaxfwd.contracts.rates import rate_to_payment
+from jaxfwd.contracts.rolling import days_lived, fixed_averages, rolled
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
-from jaxfwd.market.options import Options
-from jaxfwd.market.rates import rate_to_payment
-from jaxfwd.market.rolling import days_lived, fixed_averages, rolled
-from jaxfwd.models.calendar import with_record
+from jaxfwd.models.calendar import on_the_marks, with_record
 from jaxfwd.models.clock import next_day
 from jaxfwd.models.joint import AnyModel
 from jaxfwd.runtime.chunks import call
@@ -82,11 +83,15 @@ def explained(
     seed: int,
 ) -> Explanation:
     """Both `books` are of the first day, and the second has the forwards and the rates of so many `days` later."""
-    (model, later_model), (before, after) = (with_record(each, None) for each in models), books
+    (model, later_model), (before, after) = models, books
+    require_sizes(before.terms, np.asarray(before.quantity))
     fixed = fixed_averages(before, days)
 
     def valued(model: AnyModel, options: Options) -> Float[np.ndarray, "3 options"]:
-        result = price(model, options, tolerance=tolerance, paths=paths, seed=seed)
+        # Each model is meant to serve on the other day too.
+        result = price(
+            with_record(model, None), on_the_marks(model, options), tolerance=tolerance, paths=paths, seed=seed
+        )
         return np.array([result.value, result.error, result.status], float)
 
     def later(model: AnyModel, options: Options) -> Float[np.ndarray, "3 options"]:
@@ -98,7 +103,10 @@ def explained(
     steps = valued(model, before), later(model, before), later(model, after), later(later_model, after)
     (value, error, status), quantity = np.stack(steps, 1), np.asarray(before.quantity)
     names = ["delta", "gamma", "theta", "rho", "delta2"]
-    found = greeks(model, before, names, tolerance=tolerance, paths=paths, seed=seed)
+    found = greeks(
+        with_record(model, None), on_the_marks(model, before), names, tolerance=tolerance, paths=paths, seed=seed
+    )
     predicted = _predicted_time(model, before, found, days), _predicted_curve(before, after, found)
     parts = quantity * np.vstack([value[0], np.diff(value, axis=0), *predicted])
-    return Explanation._make([*parts, abs(quantity) * (error[0] + error[-1]), status.max(axis=0).astype(int)])
+    columns = [*parts, abs(quantity) * (error[0] + error[-1]), status.max(axis=0).astype(int)]
+    return Explanation._make(np.where(quantity == 0, 0, column) for column in columns)

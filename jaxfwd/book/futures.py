@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxfwd.book.position_risk import PositionRisk, exact_position_risk
-from jaxfwd.market.options import Options
+from jaxfwd.contracts.options import Options
 from jaxfwd.market.result import Result, Status
 from jaxfwd.models.model import Model
 from jaxfwd.products.sensitivities import Derivatives

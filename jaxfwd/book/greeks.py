@@ -12,15 +12,16 @@ from jaxtyping import Array, Float
 from jaxfwd.book.accuracy import Accuracy, Budget, accuracy_of
 from jaxfwd.book.pricer import Pricer
 from jaxfwd.book.pricers import by_product, is_simulated
-from jaxfwd.book.reach import warn_of_reach
+from jaxfwd.book.reach import warn_of_reach, with_doubts
 from jaxfwd.book.simulated import without_errors
 from jaxfwd.book.valuation import by_commodity, check_types, require_same_job
+from jaxfwd.contracts.options import Options, quoted_in
+from jaxfwd.contracts.volatility import carry, implied_vol
 from jaxfwd.errors import InputError
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
 from jaxfwd.market.frames import as_frame
-from jaxfwd.market.options import Options, quoted_in
 from jaxfwd.market.result import Result
-from jaxfwd.market.volatility import carry, implied_vol
+from jaxfwd.models.calendar import dated
 from jaxfwd.models.clock import next_day
 from jaxfwd.models.joint import AnyModel
 from jaxfwd.models.model import Model
@@ -109,7 +110,7 @@ def _in_desk_units(model: Model, options: Options, raw: Derivatives, value: Any)
         "delta": raw.forward,
         "gamma": raw.forward_forward,
         "delta2": raw.forward2,
-        "rho": _POINT * (expiry * raw.carry - options.payment * value),
+        "rho": _POINT * (expiry * raw.carry - options.payment * value) * ~options.terms.payoff.is_margined,
     }
     if raw.scale is None or raw.expiry is None:
         return columns
@@ -140,7 +141,9 @@ def _greeks(
         return raw._replace(carry=none if raw.carry is None else raw.carry), errors and errors._replace(carry=none)
 
     def chosen(columns: dict[str, Any]) -> Greeks:
-        return Greeks(raw.result, *(columns[name] + missing if name in which else None for name in GREEKS))
+        return Greeks(
+            with_doubts(options, raw.result), *(columns[name] + missing if name in which else None for name in GREEKS)
+        )
 
     raw, errors = by_product(options, differentiated)
     missing = 0 * raw.result.value
@@ -193,4 +196,4 @@ def greeks(
         raise InputError("the book has no options")
     accuracy, sampling = accuracy_of(tolerance, budget), sampling_of(paths, seed)
     of_commodity = functools.partial(_greeks, which, accuracy, sampling, is_simulated(options))
-    return on_device(by_commodity(model, options, of_commodity))
+    return on_device(by_commodity(*dated(model, options), of_commodity))

@@ -6,7 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfwd.market.options import Options
+from jaxfwd.contracts.baskets import curve_dates
+from jaxfwd.contracts.options import Options
+from jaxfwd.market.result import Result
 from jaxfwd.models.model import Model
 
 Legs = Float[np.ndarray, " legs"]
@@ -31,8 +33,8 @@ def no_position_risk(gradient: Model) -> PositionRisk:
 
 
 def exact_position_risk(options: Options, deltas: Float[np.ndarray, "legs options"], gradient: Model) -> PositionRisk:
-    first, last = np.concatenate(options.contracts[: len(deltas)], axis=1)
-    delta = (np.asarray(options.quantity) * deltas).ravel()
+    first, last = np.concatenate(curve_dates(options)[: len(deltas)], axis=1)
+    delta = np.where((quantity := np.asarray(options.quantity)) == 0, 0, quantity * deltas).ravel()
     return no_position_risk(gradient)._replace(first=first, last=last, delta=delta, delta_error=np.zeros(len(delta)))
 
 
@@ -40,3 +42,8 @@ def summed_position_risk(parts: list[PositionRisk]) -> PositionRisk:
     """All simulations share their draws, so their errors add up in full."""
     legs = (np.concatenate(column) for column in zip(*(part[:4] for part in parts)))
     return PositionRisk._make([*legs, *jax.tree.map(lambda *each: sum(each), *(part[4:] for part in parts))])
+
+
+def without_closed(prices: Result, quantity: Float[np.ndarray, " options"]) -> Result:
+    """A position of no size adds nothing to a total, even if it has no price."""
+    return prices if quantity.all() else jax.tree.map(lambda column: np.where(quantity == 0, 0, column), prices)

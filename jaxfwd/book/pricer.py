@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxfwd.book.accuracy import Accuracy
 from jaxfwd.book.position_risk import PositionRisk
-from jaxfwd.market.options import Options
+from jaxfwd.contracts.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.models.model import Model
 from jaxfwd.products.sensitivities import Derivatives

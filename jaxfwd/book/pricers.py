@@ -24,10 +24,10 @@ from jaxfwd.book.replication import by_replication
 from jaxfwd.book.simulated import price_sums, simulate_sums, sum_derivatives, sum_position_risk
 from jaxfwd.book.spreads import price_spreads, spread_derivatives, spread_jacobian, spread_position_risk
 from jaxfwd.book.vanillas import price_jacobian, price_vanillas, vanilla_derivatives, vanilla_position_risk
-from jaxfwd.market.options import Options, products_in
-from jaxfwd.market.products.product import AbstractProduct, prices_early_exercise, underlying_of
+from jaxfwd.contracts.options import Options, part_of, products_in
+from jaxfwd.contracts.products.product import AbstractProduct, prices_early_exercise, underlying_of
+from jaxfwd.contracts.underlyings import ONE_FORWARD, UNDERLYINGS
 from jaxfwd.market.result import Result
-from jaxfwd.market.underlyings import ONE_FORWARD, UNDERLYINGS
 from jaxfwd.models.model import Model
 from jaxfwd.products.sensitivities import Derivatives
 from jaxfwd.runtime.arrays import active_namespace
@@ -127,7 +127,9 @@ def by_product(options: Options, function: Callable[[Pricer, Options], PyTree]) 
     if pricer := sole_pricer(options):
         return function(pricer, options)
     groups = [(_pricer_of(product), np.flatnonzero(rows)) for product, rows in products_in(options)]
-    return in_book_order([rows for _, rows in groups], [function(pricer, options[rows]) for pricer, rows in groups])
+    return in_book_order(
+        [rows for _, rows in groups], [function(pricer, part_of(options, rows)) for pricer, rows in groups]
+    )
 
 
 def in_book_order(rows: list[Int[np.ndarray, " rows"]], parts: list[PyTree]) -> PyTree:

@@ -1,27 +1,37 @@
-"""Warnings that a book is not one that a fitted model's quotes speak for."""
+"""Warnings and statuses for a book that a model's quotes, or its curve, do not speak for."""
 
 import functools
 import logging
 
 import numpy as np
 
-from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
-from jaxfwd.market.options import Options, has_several_commodities, names_of
-from jaxfwd.models.calendar import on_the_marks
+from jaxfwd.contracts.options import Options, has_several_commodities, names_of
+from jaxfwd.contracts.placement import last_deliveries
+from jaxfwd.market.dates import DAYS_A_YEAR, ONE_DAY, day_numbers
+from jaxfwd.market.result import Result
+from jaxfwd.models.calendar import MAX_AGE, on_the_marks
 from jaxfwd.models.fitted import is_guessed
 from jaxfwd.models.joint import AnyModel
 from jaxfwd.models.legs import Share, shares_of
 from jaxfwd.models.model import Model
+from jaxfwd.runtime.arrays import namespace
 
-_MAX_AGE_DAYS = 7
 # A book and the quotes may give one contract dates that are some days apart.
 _SLACK_DAYS = 10
+
+
+def with_doubts(options: Options, result: Result, rows: np.ndarray | slice = np.s_[:]) -> Result:
+    """A price of those `rows` that is otherwise ok takes the status of any doubt about its contract."""
+    if not (doubt := options.terms.underlying.doubt[rows]).any():
+        return result
+    status = namespace(result.status).where(result.ok, doubt, result.status)
+    return Result(result.value, result.error, status.astype(np.int32))
 
 
 def reach_warnings(model: AnyModel, options: Options) -> list[str]:
     """Of a model that is out of date, of rows beyond its quotes, and of commodities that it does not tell apart."""
     found = []
-    if isinstance(model, Model) and has_several_commodities(options):
+    if isinstance(model, Model) and not (model.fitted and model.fitted.commodity) and has_several_commodities(options):
         names = filter(None, np.unique([names_of(options), names_of(options, 1)]))
         found.append(
             f"The book holds several commodities ({', '.join(names)[:200]}), but the model has one, which prices them "
@@ -45,15 +55,15 @@ def _of_share(share: Share) -> list[str]:
         return []
     schedule, fitted_day, found = options.schedule, day_numbers(np.datetime64(fitted.date)), []
     today = np.where(np.isnat(schedule.today), fitted_day, day_numbers(schedule.today))
-    if abs(age := (today - fitted_day)[np.abs(today - fitted_day).argmax()]) > _MAX_AGE_DAYS:
+    if abs(age := (today - fitted_day)[np.abs(today - fitted_day).argmax()]) > MAX_AGE / ONE_DAY:
         found.append(
             f"The model was fitted on {fitted.date}, {abs(age):.0f} days {'before' if age > 0 else 'after'} the "
-            "book's valuation date. Fit it to the quotes of that day."
+            "book's valuation date, so its prices are not ok. Fit it to the quotes of that day."
         )
     if fitted.last_expiry is None or fitted.last_delivery is None:
         return found
     last_expiry, last_delivery = day_numbers(np.array([fitted.last_expiry, fitted.last_delivery], "datetime64[D]"))
-    deliveries = functools.reduce(np.fmax, [last for _, last in options.contracts])
+    deliveries = last_deliveries(options.terms)
     overshoot = np.maximum(options.expiry * DAYS_A_YEAR - last_expiry, deliveries * DAYS_A_YEAR - last_delivery)
     if beyond := int(np.count_nonzero(today[schedule.slice_of] + overshoot > _SLACK_DAYS)):
         found.append(

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from jaxfwd.book.accuracy import Accuracy
 from jaxfwd.book.position_risk import PositionRisk
 from jaxfwd.book.pricer import Pricer
-from jaxfwd.market.options import Options, payoff_of, with_terms
-from jaxfwd.market.products.calls_and_puts import CALL_OR_PUT
+from jaxfwd.contracts.options import Options, changed, part_of, payoff_of, with_product
+from jaxfwd.contracts.products.calls_and_puts import CALL_OR_PUT
 from jaxfwd.market.result import Result
 from jaxfwd.models.model import Model
 from jaxfwd.products.sensitivities import Derivatives
@@ -56,10 +56,13 @@ def _portfolio(options: Options) -> _Portfolio:
 
     cash = value_with_a_unit_in(0)
     weights = xp.stack([value_with_a_unit_in(place + 1) - cash for place in range(len(terms))])
-    (strike, is_call), repeated = map(xp.concatenate, zip(*terms)), options[np.tile(np.arange(count), len(terms))]
+    (strike, is_call), repeated = (
+        map(xp.concatenate, zip(*terms)),
+        part_of(options, np.tile(np.arange(count), len(terms))),
+    )
     quantity = xp.asarray(repeated.quantity) * weights.ravel()
     product = CALL_OR_PUT[payoff.product.underlying]
-    vanillas = with_terms(repeated, is_call, strike=strike, quantity=quantity, product=product)
+    vanillas = changed(with_product(repeated, product), is_call=is_call, strike=strike, quantity=quantity)
     return _Portfolio(vanillas, weights, xp.asarray(options.discount) * cash)
 
 

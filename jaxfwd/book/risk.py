@@ -10,15 +10,16 @@ from jaxtyping import Array, Float
 
 from jaxfwd.book.accuracy import Accuracy, accuracy_of
 from jaxfwd.book.padding import without_padding
-from jaxfwd.book.position_risk import PositionRisk, summed_position_risk
+from jaxfwd.book.position_risk import PositionRisk, summed_position_risk, without_closed
 from jaxfwd.book.pricer import Pricer
 from jaxfwd.book.pricers import by_product, in_book_order, is_simulated
+from jaxfwd.book.reach import with_doubts
 from jaxfwd.book.valuation import check_types, prepared, require_same_job
+from jaxfwd.contracts.options import Options
+from jaxfwd.contracts.positions import require_one_currency, require_sizes
 from jaxfwd.errors import InputError
-from jaxfwd.market.commodities import curve_of
-from jaxfwd.market.curves import AbstractCurve, FuturesCurve
+from jaxfwd.market.curves import AbstractCurve, FuturesCurve, curve_of
 from jaxfwd.market.frames import as_frame
-from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.models.calendar import dated
@@ -178,10 +179,14 @@ def book_risk(model: AnyModel, options: Options, *, tolerance: Number | None, pa
     if not len(options):
         raise InputError("the book has no options")
     require_same_job(model, options, tolerance, paths, seed)
-    accuracy, sampling, shares = accuracy_of(tolerance), sampling_of(paths, seed), shares_of(*dated(model, options))
+    require_sizes(options.terms, quantity := np.asarray(options.quantity))
+    require_one_currency(options.terms)
+    bare, options = dated(model, options)
+    accuracy, sampling, shares = accuracy_of(tolerance), sampling_of(paths, seed), shares_of(bare, options)
     results, positions = zip(*(_positions(share, accuracy, sampling) for share in shares))
-    prices, quantity = in_book_order([share.rows for share in shares], list(results)), np.asarray(options.quantity)
-    value, error = float(quantity @ prices.value), float(np.abs(quantity) @ prices.error)
+    prices = with_doubts(options, in_book_order([share.rows for share in shares], list(results)))
+    held = without_closed(prices, quantity)
+    value, error = float(quantity @ held.value), float(np.abs(quantity) @ held.error)
 
     def gradient(field: str) -> AnyModel:
         parts = (
@@ -196,7 +201,12 @@ def book_risk(model: AnyModel, options: Options, *, tolerance: Number | None, pa
         # Across two commodities there are only spreads, whose first legs all come before their second.
         for name, own in zip(share.names, np.split(np.array(held[:4], float), len(share.names), axis=1)):
             legs.setdefault(name, []).append(own)
-    found = {name: _ladder(np.hstack(legs[name]), curve_of(options.curve, name)) for name in sorted(legs)}
+    ids = {
+        name: each.commodity.at(share.rows[0])
+        for share in shares
+        for name, each in zip(share.names, options.terms.legs)
+    }
+    found = {name: _ladder(np.hstack(legs[name]), curve_of(options.curve, ids[name])) for name in sorted(legs)}
     ladders = {name: ladder._replace(delta=ladder.delta + 0 * value) for name, (ladder, _) in found.items()}
     errors = {name: error for name, (_, error) in found.items()}
     simulated = (errors.get("", errors), gradient("gradient_error")) if is_simulated(options) else (None, None)

@@ -8,14 +8,16 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxfwd.book.accuracy import Accuracy, accuracy_of
-from jaxfwd.book.reach import warn_of_reach
+from jaxfwd.book.position_risk import without_closed
+from jaxfwd.book.reach import warn_of_reach, with_doubts
 from jaxfwd.book.tabulated import read_off_tables, tables_for
 from jaxfwd.book.valuation import check_types, fourier_prices, require_same_job
+from jaxfwd.contracts.options import Options, needs_curve
+from jaxfwd.contracts.positions import require_sizes
+from jaxfwd.contracts.scenarios import Rows, Scenarios, as_it_stands, stated
 from jaxfwd.errors import InputError, RowError
 from jaxfwd.market.curves import AbstractCurve
-from jaxfwd.market.options import Options, needs_curve
 from jaxfwd.market.result import Result
-from jaxfwd.market.scenarios import Rows, Scenarios, as_it_stands, stated
 from jaxfwd.models.calendar import dated, without_shift
 from jaxfwd.models.joint import AnyModel
 from jaxfwd.models.legs import of_legs
@@ -57,13 +59,15 @@ def _blocks(
             found = fourier_prices(model, some.book(options, rows), accuracy, sampling)
         except RowError as error:
             raise RowError(int(rows[error.row % len(rows)]), error.field, f"in a scenario, {error.problem}") from None
-        return jax.tree.map(lambda column: column.reshape(some.size, -1), found)
+        return with_doubts(options, jax.tree.map(lambda column: column.reshape(some.size, -1), found), rows)
 
     shift = of_legs(model, options, lambda each: each.shift)[0]
     tolerance = None if is_transforming() else float(np.asarray(accuracy.tolerance))
     if tolerance and (tables := tables_for(options, scenarios, shift, tolerance, at_nodes)):
         is_open[tables.rows] = False
-        yield from read_off_tables(tables, scenarios, shift)
+        yield from (
+            (rows, with_doubts(options, found, rows)) for rows, found in read_off_tables(tables, scenarios, shift)
+        )
     if len(rows := np.flatnonzero(on_curve := needs_curve(options))):
         yield rows, _stacked([priced(rows, scenarios.only(number)) for number in range(scenarios.size)])
     rest, step = np.flatnonzero(is_open & ~on_curve), max(_AT_ONCE // scenarios.size, 1)
@@ -86,7 +90,9 @@ def revalued(
     value, error = np.zeros((2, scenarios.size, group.max() + 1))
     status, worst = np.zeros(len(options), np.int32), np.zeros(scenarios.size, np.int32)
     quantity = np.asarray(options.quantity, float)
+    require_sizes(options.terms, quantity)
     for rows, found in _blocks(model, options, scenarios, accuracy_of(tolerance), sampling_of(paths, seed)):
+        found = without_closed(found, quantity[rows])
         status[rows], worst = found.status.max(axis=0), np.maximum(worst, found.status.max(axis=1))
         for number in np.unique(group[rows]):
             own = np.s_[:] if value.shape[1] == 1 else group[rows] == number

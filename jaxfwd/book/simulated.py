@@ -8,7 +8,7 @@ from jaxfwd.book.accuracy import Accuracy
 from jaxfwd.book.baskets import basket_derivatives, basket_position_risk, geometric_prices, judged, price_baskets
 from jaxfwd.book.position_risk import PositionRisk, no_position_risk, summed_position_risk
 from jaxfwd.book.spreads import typical_deviation
-from jaxfwd.market.options import Options
+from jaxfwd.contracts.options import Options
 from jaxfwd.market.result import Result, Status
 from jaxfwd.models.model import Model
 from jaxfwd.products.sensitivities import Derivatives

@@ -8,8 +8,9 @@ from jaxfwd.book.accuracy import Accuracy, Budget
 from jaxfwd.book.batches import MAX_ADJOINT_STEPS, Pipeline, duplicate_offsets, for_each_option, weighted_gradient
 from jaxfwd.book.packing import PricingJob
 from jaxfwd.book.position_risk import PositionRisk, exact_position_risk
+from jaxfwd.contracts.options import Options, is_across, leg_weights
 from jaxfwd.errors import InputError
-from jaxfwd.market.options import Options, is_across, leg_weights
+from jaxfwd.market.labels import Labels
 from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import delivery_days, distinct_rows, each_alone, members_of
 from jaxfwd.models.model import Model
@@ -35,7 +36,10 @@ _DEVIATIONS = Pipeline(spread_sensitivities.typical_deviations, blocks=64, rows=
 def _dates(options: Options, rows: Int[np.ndarray, " groups"]) -> Dates:
     first, last = (np.fmax(np.stack(times, axis=1)[rows].ravel(), 0) for times in zip(*options.contracts))
     expiry = options.expiry[rows]
-    legs = delivery_days(np.maximum(expiry, 0).repeat(2), first, last, options.valuation_date[rows].repeat(2))
+    axes = Labels.joined([leg.period_axis[rows] for leg in options.terms.legs])[
+        np.arange(len(first)).reshape(2, -1).T.ravel()
+    ]
+    legs = delivery_days(np.maximum(expiry, 0).repeat(2), first, last, options.valuation_date[rows].repeat(2), axes)
     legs = legs._replace(commodity=np.tile([0, 1], len(rows)) if is_across(options).any() else None)
     return Dates(expiry, jax.tree.map(lambda part: part.reshape(len(rows), 2, *part.shape[1:]), legs))  # type: ignore[arg-type]
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfwd.market.options import Options, is_plain, names_of, with_terms
+from jaxfwd.contracts.options import Options, changed, is_plain, names_of
+from jaxfwd.contracts.scenarios import Rows, Scenarios
 from jaxfwd.market.result import Result
-from jaxfwd.market.scenarios import Rows, Scenarios
 from jaxfwd.market.schedule import distinct_rows
 
 Shifts = Float[np.ndarray, " options"]
@@ -73,7 +73,7 @@ def tables_for(
     width, places = (high - low) / _PANELS, (np.arange(_PANELS)[:, None] + (1 + _NODES) / 2).ravel()
     nodes = options[members.repeat(len(places))]
     strike = np.exp(low[:, None] + width[:, None] * places).ravel()
-    found = price(with_terms(nodes, nodes.is_call, forward=1.0, strike=strike), tolerance / 2)
+    found = price(changed(nodes, forward=1.0, strike=strike), tolerance / 2)
     value, error, status = (
         np.asarray(each).reshape(-1, len(_NODES)) for each in (found.value, found.error, found.status)
     )

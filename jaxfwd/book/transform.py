@@ -9,8 +9,8 @@ from jaxtyping import ArrayLike, Int
 from jaxfwd.book.accuracy import Accuracy, Budget, accuracy_of
 from jaxfwd.book.batches import Pipeline, for_each_option
 from jaxfwd.book.packing import PricingJob
+from jaxfwd.contracts.options import Options
 from jaxfwd.errors import InputError
-from jaxfwd.market.options import Options
 from jaxfwd.market.result import Result, Status
 from jaxfwd.market.schedule import Schedule, each_alone
 from jaxfwd.models.calendar import in_model_terms

@@ -9,9 +9,9 @@ from jaxtyping import PyTree
 from jaxfwd.book.accuracy import Accuracy, Budget, accuracy_of
 from jaxfwd.book.padding import with_padded_dates
 from jaxfwd.book.pricers import by_product, in_book_order, sole_pricer
-from jaxfwd.book.reach import warn_of_reach
+from jaxfwd.book.reach import warn_of_reach, with_doubts
+from jaxfwd.contracts.options import Options, leg_weights, names_of
 from jaxfwd.errors import InputError
-from jaxfwd.market.options import Options, leg_weights, names_of
 from jaxfwd.market.result import Result
 from jaxfwd.models.calendar import dated, in_model_terms
 from jaxfwd.models.joint import AnyModel
@@ -39,7 +39,7 @@ def require_same_job(model: AnyModel, options: Options, *settings: object) -> No
         check_types(model, options)
         dates = (options.expiry, options.valuation_date, options.contracts, options.is_american, options.product)
         dates += (names_of(options), names_of(options, 1), leg_weights(options))  # type: ignore[assignment]
-        require_agreement(model, model.drift, options, options.terms and options.terms.products, dates, settings)
+        require_agreement(model, model.drift, options, options.terms.payoff.product.values, dates, settings)
 
 
 def prepared(model: Model, options: Options) -> tuple[Model, Options]:
@@ -48,8 +48,8 @@ def prepared(model: Model, options: Options) -> tuple[Model, Options]:
 
 
 def by_commodity(model: AnyModel, options: Options, function: Callable[[Model, Options], PyTree]) -> PyTree:
-    """`function` of each commodity's model and options, both `prepared`, joined again in the book's order."""
-    parts, shares = [], shares_of(*dated(model, options))
+    """`function` of each commodity's model and options, both `prepared`, in the order of the `dated` book."""
+    parts, shares = [], shares_of(model, options)
     for share in shares:
         with share.located():
             parts.append(function(*prepared(share.model, share.options)))
@@ -108,8 +108,9 @@ def price(
     accuracy, sampling = accuracy_of(tolerance, budget), sampling_of(paths, seed, steps_per_year)
     if not len(options):
         return on_device(Result(np.zeros(0), np.zeros(0), np.zeros(0, np.int32)))
+    model, options = dated(model, options)
     if damping is None and method == "fourier":
-        return on_device(fourier_prices(model, options, accuracy, sampling))
+        return on_device(with_doubts(options, fourier_prices(model, options, accuracy, sampling)))
 
     def priced(model: Model, options: Options) -> Result:
         if damping is None:
@@ -118,4 +119,4 @@ def price(
             raise InputError("damping applies to plain calls and puts by the Fourier method")
         return pricer.damped(model, options, accuracy, damping)
 
-    return on_device(by_commodity(model, options, priced))
+    return on_device(with_doubts(options, by_commodity(model, options, priced)))

@@ -9,8 +9,8 @@ from jaxfwd.book.accuracy import Accuracy
 from jaxfwd.book.batches import MAX_ADJOINT_STEPS, Pipeline, for_each_option, weighted_gradient
 from jaxfwd.book.packing import PricingJob
 from jaxfwd.book.position_risk import PositionRisk, exact_position_risk
+from jaxfwd.contracts.options import Options, payoff_of
 from jaxfwd.errors import InputError
-from jaxfwd.market.options import Options, payoff_of
 from jaxfwd.market.result import Result
 from jaxfwd.models.model import Model
 from jaxfwd.products import sensitivities, vanilla

@@ -23,6 +23,7 @@ def _file_options() -> argparse.ArgumentParser:
     group.add_argument(
         "--vol-unit", choices=["fraction", "percent"], help="the unit of implied_vol, if it is ambiguous"
     )
+    group.add_argument("--strike-unit", choices=["price", "cents"], help="that of strikes far from their forwards")
     group.add_argument("--encoding", help="the text encoding, if it is not Unicode or Windows-1252")
     group.add_argument("--sheet", help="the sheet of a workbook, if several could be meant")
     return parser

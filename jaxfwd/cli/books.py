@@ -6,15 +6,14 @@ from typing import NamedTuple, TypedDict
 
 import numpy as np
 
-from jaxfwd.cli.inputs import commodity_warnings, names_in, options_of
+from jaxfwd.cli.inputs import names_in, options_of
+from jaxfwd.contracts.positions import currencies_in, require_one_currency, require_sizes
 from jaxfwd.errors import InputError
-from jaxfwd.io.fit_folder import CURVE_FILE, RATES_FILE, FitFolder, read_fit_folder
-from jaxfwd.io.lots import NO_SIZE
+from jaxfwd.io.fit_folder import CURVE_FILE, RATES_FILE, FitMarket, read_fit_folder
 from jaxfwd.io.model_file import MODEL_FILE
 from jaxfwd.io.options_file import OptionsFile, priceable
 from jaxfwd.io.tables.headers import normalised
-from jaxfwd.io.tables.text import notes
-from jaxfwd.market import columns
+from jaxfwd.models.calendar import on_the_marks
 from jaxfwd.models.joint import AnyModel
 from jaxfwd.models.legs import require_priceable
 from jaxfwd.models.presets import PRESETS
@@ -42,20 +41,22 @@ def files_of(model: str) -> list[str]:
     return [model, *(str(Path(model) / name) for name in (MODEL_FILE, CURVE_FILE, RATES_FILE))]
 
 
-def fit_of(model: str) -> FitFolder | None:
+def fit_of(model: str) -> FitMarket | None:
     is_preset = model in PRESETS and not (Path(model) / MODEL_FILE).exists()
     return read_fit_folder(model) if Path(model).is_dir() and not is_preset else None
 
 
-def checked_book(model: AnyModel, file: OptionsFile, arguments: argparse.Namespace, is_held: bool = True) -> list[str]:
-    """Returns the warnings that it gave. A book that `is_held` needs the size of each position."""
+def checked_book(model: AnyModel, file: OptionsFile, is_held: bool = True, by: Groups | None = None) -> None:
+    """A book that `is_held` needs each position's size, and one currency in each group that it is added up `by`."""
     options = priceable(file)
     with file.table.located():
-        require_priceable(model, options)
-        columns.require(~(file.lots.lacks_size & is_held), "lots", NO_SIZE)
-    for warning in (warnings := commodity_warnings(model, file, arguments.products)):
-        notes.warning("%s", warning)
-    return warnings
+        require_priceable(model, on_the_marks(model, options))
+        if is_held:
+            require_sizes(options.terms, np.asarray(options.quantity))
+            for number in (
+                range(len(by.labels) if by and by.labels else 1) if len(currencies_in(options.terms)) > 1 else ()
+            ):
+                require_one_currency((options[by.number == number] if by else options).terms)
 
 
 def book_of(model: AnyModel, arguments: argparse.Namespace) -> OptionsFile:
@@ -67,6 +68,9 @@ def groups_of(file: OptionsFile, column: str | None) -> Groups:
     table = file.table
     if column is None:
         return Groups([], np.zeros(len(table.lines), int))
+    if normalised(column) == "currency":
+        own = file.options.terms.position.currency
+        return Groups([*own.values], np.array(own.number))
     names = [normalised(header) for header in table.headers]
     place = (
         table.headers.index(column)

@@ -12,23 +12,17 @@ import polars as pl
 from jaxfwd.cli.inputs import agree_on_files, model_of
 from jaxfwd.cli.outputs import all_ok, check_writable, is_writer, progress_bar
 from jaxfwd.cli.quotes import QuotesSource, announce, histories_beside, quotes_files, quotes_in
+from jaxfwd.contracts.shift import checked_shift, require_reachable
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.calibrate import calibrate
 from jaxfwd.fitting.fit import Fit, correlation_note
-from jaxfwd.io.commodities import key_of
-from jaxfwd.io.fit_folder import CURVE_FILE, RATES_FILE, curve_frame, quoted_curve
-from jaxfwd.io.listed_file import read_listed
+from jaxfwd.io.fit_folder import CURVE_FILE, RATES_FILE, market_frames, market_of
 from jaxfwd.io.model_file import MODEL_FILE, model_text
 from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.output import price_columns, result_frame, with_plain_types, write_frame
 from jaxfwd.io.tables.text import notes
 from jaxfwd.io.understood import vol_kinds
-from jaxfwd.market.commodities import curve_of
-from jaxfwd.market.curves import FuturesCurve
 from jaxfwd.market.dates import as_dates
-from jaxfwd.market.options import names_of
-from jaxfwd.market.rates import rates_in
-from jaxfwd.market.shift import checked_shift, require_reachable
 from jaxfwd.models.joint import AnyModel, JointModel
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.files import replacing_all
@@ -56,27 +50,14 @@ def _stacked(frames: tuple[pl.DataFrame, ...], results: int) -> pl.DataFrame:
     return pl.concat(map(with_plain_types, frames), how="diagonal_relaxed").select(pl.exclude(last), *last)
 
 
-def _curve(fit: Fit, files: list[OptionsFile], products: str | None) -> pl.DataFrame:
-    """The futures that came with the quotes, or else the quotes' own forwards."""
-    has_forward = np.concatenate([file.has_forward for file in files])
-    options, listed, frames = fit.quotes.options[has_forward], read_listed(products), []
-    for name in fit.commodities or [str(names_of(options)[0])]:
-        came = (curve_of(file.futures, name) for file in files if not name or name in file.names.values())
-        curve = next((each for each in came if isinstance(each, FuturesCurve)), None) or quoted_curve(options, name)
-        frame = curve_frame(curve, key_of(name, listed) if name else fit.quotes.commodity or "", listed)
-        frames.append(frame.select(pl.lit(name).alias("commodity"), pl.all()) if fit.commodities else frame)
-    return pl.concat(frames, how="diagonal_relaxed")
-
-
-def _by_name(
-    flags: list[str], flag: str, example: str, files: list[OptionsFile], products: str | None
-) -> dict[str, float]:
+def _by_name(flags: list[str], flag: str, example: str, files: list[OptionsFile]) -> dict[str, float]:
     """From `NAME=NUMBER`. Any name of a listed commodity counts as the one that the quotes give it."""
-    names, listed, found = {key: name for file in files for key, name in file.names.items()}, read_listed(products), {}
+    held, found = [each for file in files for each in file.commodities], {}
     for entry in (entry for each in flags for entry in each.split(",")):
         named, _, number = entry.rpartition("=")
         try:
-            found[":".join(names.get(key_of(each, listed), each) for each in named.split(":"))] = float(number)
+            names = (next((own.name for own in held if own.name_among([each])), each) for each in named.split(":"))
+            found[":".join(names)] = float(number)
         except ValueError:
             raise InputError(f"{flag} takes a number, as in {flag} {example}, not {entry!r}") from None
     return found
@@ -86,7 +67,7 @@ def _shift(
     arguments: argparse.Namespace, files: list[OptionsFile], model: AnyModel | None
 ) -> float | dict[str, float] | None:
     """Checked against the quotes of one commodity, so that an error names its file."""
-    given = _by_name([arguments.shift] if arguments.shift else [], "--shift", "30", files, arguments.products)
+    given = _by_name([arguments.shift] if arguments.shift else [], "--shift", "30", files)
     shift = given.get("", given or None)
     if not (isinstance(shift, dict) or isinstance(model, JointModel)):
         own = checked_shift(shift) if shift is not None else model.shift if model else 0.0
@@ -111,15 +92,16 @@ def _tell(fit: Fit, folder: Path) -> None:
     notes.info("Report: %s", folder / "report.html")
 
 
-def _write(fit: Fit, sources: list[QuotesSource], curve: pl.DataFrame | None, folder: Path) -> None:
+def _write(fit: Fit, sources: list[QuotesSource], files: list[OptionsFile], has_curve: bool, folder: Path) -> None:
+    curve, interest = market_frames(market_of(fit, [file.futures for file in files]))
     several, names = len(sources) > 1, [Path(source.table.path).name for source in sources]
     used, aside = zip(*(_frames(fit, source, several) for source in sources))
     rows = [f"{name}: {line}" if several else line for name, each in zip(names, sources) for line in each.table.lines]
-    paths = [folder / name for name in (_FILES if curve is None else (*_FILES, CURVE_FILE))]
+    paths = [folder / name for name in (_FILES if has_curve else (*_FILES, CURVE_FILE))]
     with replacing_all(paths) as (model, fitted, set_aside, report, rates, *prices):
-        if curve is not None:
+        if not has_curve:
             write_frame(curve, prices[0])
-        write_frame(pl.DataFrame(rates_in(fit.quotes.options)._asdict()), rates)
+        write_frame(interest, rates)
         model.write_text(model_text(fit.model), encoding="utf-8")
         write_frame(_stacked(used, 5), fitted)
         write_frame(_stacked(aside, 2 + several), set_aside)
@@ -143,12 +125,12 @@ def run(arguments: argparse.Namespace) -> bool:
     events = as_dates([day.strip() for each in arguments.event for day in each.split(",") if day.strip()], "--event")
     model = model_of(arguments.model, arguments.factors) if arguments.model else None
     files, folder = quotes_files(arguments.quotes, arguments, model), Path(arguments.out)
-    names = {name for file in files if file.options.commodities for name in file.names.values()}
+    names = {name for file in files if file.is_joint for name in file.commodities}
     histories = histories_beside(files, arguments, len(names) > 1 or isinstance(model, JointModel))
     agree_on_files(arguments)
     shift, views = (
         _shift(arguments, files, model),
-        _by_name(arguments.correlation, "--correlation", "CL:HO=0.95", files, arguments.products),
+        _by_name(arguments.correlation, "--correlation", "CL:HO=0.95", files),
     )
     quotes, sources = quotes_in(files, not arguments.keep_all, arguments.symbol)
     if is_writer():
@@ -173,7 +155,7 @@ def run(arguments: argparse.Namespace) -> bool:
         history = histories.get("", histories or None)
         fit = calibrate(quotes, model, history=history, progress=advance, **start, **settings)
     if is_writer():
-        _write(fit, sources, None if has_curve else _curve(fit, files, arguments.products), folder)
+        _write(fit, sources, files, bool(has_curve), folder)
     _tell(fit, folder)
     for table, rows in sources:
         all_ok(np.asarray(fit.prices.status)[rows[fit.quotes.used[rows]]], table.lines[fit.quotes.used[rows]])

@@ -11,12 +11,12 @@ from jaxfwd.cli.outputs import check_writable, write_text
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.estimate import MAX_FACTORS, estimate
 from jaxfwd.fitting.history import History
-from jaxfwd.io.commodities import key_of, names_several
 from jaxfwd.io.history_file import lists_commodities, read_histories, read_history
-from jaxfwd.io.listed_file import read_listed
 from jaxfwd.io.model_file import model_text
-from jaxfwd.io.symbols import wanted_of
+from jaxfwd.io.symbols import names_several, wanted_of
 from jaxfwd.io.tables.text import notes
+from jaxfwd.market.commodities import commodity_named
+from jaxfwd.market.listed_table import read_listed
 from jaxfwd.models.joint import AnyModel
 
 _MONTHS = (2, 6, 12)
@@ -30,7 +30,7 @@ def _read(arguments: argparse.Namespace) -> History | dict[str, History]:
         or (not wanted and lists_commodities(arguments.history, dialect))
     ):
         return read_history(arguments.history, dialect=dialect, symbol=wanted)
-    found = read_histories(arguments.history, dialect, keys := [key_of(name, listed) for name in wanted])
+    found = read_histories(arguments.history, dialect, keys := [commodity_named(name, listed).key for name in wanted])
     if lacking := [name for name, key in zip(wanted, keys) if key not in found] or ["any commodity"] * ("" in found):
         raise InputError(f"{arguments.history}: has rows that name no commodity, or none of {lacking[0]}; correct it")
     return dict(found.values())

@@ -1,6 +1,7 @@
 """`jaxfwd explain`."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,46 +12,48 @@ from jaxfwd.book.reach import reach_warnings
 from jaxfwd.cli.books import checked_book, files_of, groups_of, settings_of
 from jaxfwd.cli.inputs import agree_on_files, dialect_of
 from jaxfwd.cli.outputs import all_ok, check_writable, first_reason, write_json
+from jaxfwd.contracts.positions import currencies_in
+from jaxfwd.contracts.rolling import fixes_unseen, with_lost_contracts
+from jaxfwd.contracts.volatility import underlying
 from jaxfwd.errors import InputError
 from jaxfwd.io.curve_file import read_curves
-from jaxfwd.io.fit_folder import CURVE_FILE, FitFolder, as_written, read_fit_folder
+from jaxfwd.io.fit_folder import CURVE_FILE, FitMarket, as_written, read_fit_folder
 from jaxfwd.io.model_file import load_model
 from jaxfwd.io.options_file import OptionsFile, read_options_file
+from jaxfwd.io.tables.source import Source
 from jaxfwd.io.tables.text import notes, without_repeated_notes
 from jaxfwd.market.curves import FuturesCurve
-from jaxfwd.market.dates import DAYS_A_YEAR, NO_DATE
-from jaxfwd.market.rolling import fixes_unseen, with_lost_contracts
-from jaxfwd.market.volatility import underlying
+from jaxfwd.market.dates import DAYS_A_YEAR, NO_DATE, ONE_DAY
 
 _ESTIMATED = "forward_estimated"
 
 
-def _folder(path: str) -> FitFolder:
+def _folder(path: str) -> FitMarket:
     if (fit := read_fit_folder(path)).curve is None or np.isnat(fit.date):
         raise InputError(f"{path}: has no {CURVE_FILE} or no date; calibrate again, to quotes with a valuation_date")
     return fit
 
 
 def _books(
-    arguments: argparse.Namespace, first: FitFolder, later: FitFolder, days: int
+    arguments: argparse.Namespace, first: FitMarket, later: FitMarket, days: int
 ) -> tuple[OptionsFile, OptionsFile, Bool[np.ndarray, " options"]]:
     """On each day's curve and rates, both as of the first day. With the rows on contracts that the later one lacks."""
     dialect = dialect_of(arguments)
 
-    def read(curves: dict[str, FuturesCurve], fit: FitFolder) -> OptionsFile:
+    def read(curves: dict[str, FuturesCurve], fit: FitMarket) -> OptionsFile:
         curve, names = curves.get("", curves), first.commodities
         return read_options_file(arguments.options, None, None, curve, dialect, arguments.symbol, fit=fit, joint=names)
 
-    def curves_in(fit: FitFolder) -> dict[str, FuturesCurve]:
-        assert fit.curve is not None
-        found = read_curves(fit.curve, NO_DATE, as_written(dialect), ())
+    def curves_in(fit: FitMarket) -> dict[str, FuturesCurve]:
+        assert isinstance(fit.curve, Path)
+        found = read_curves(Source(fit.curve, as_written(dialect)), NO_DATE, ())
         return {key if fit.commodities else "": each.seen_from(first.date) for key, each in found.items()}
 
     def merged(factor: float) -> dict[str, FuturesCurve]:
         return {key: with_lost_contracts(old.get(key, each), each, factor) for key, each in new.items()}
 
     old, new = curves_in(first), curves_in(later)
-    rates = later.rates and later.rates._replace(years=later.rates.years + days / DAYS_A_YEAR)
+    rates = {name: each._replace(years=each.years + days / DAYS_A_YEAR) for name, each in later.rates.items()}
     before, after = read(old, first), read(merged(1.0), first._replace(rates=rates))
     if (before.options.valuation_date != first.date).any():
         raise InputError(
@@ -76,7 +79,7 @@ def _summary(found: Explanation, rows: Bool[np.ndarray, " options"]) -> dict[str
 def run(arguments: argparse.Namespace) -> bool:
     check_writable(arguments.output, *files_of(arguments.fit), *files_of(arguments.later_fit), arguments.options)
     first, later = _folder(arguments.fit), _folder(arguments.later_fit)
-    if (days := int((later.date - first.date).astype(int))) < 0:
+    if (days := int((later.date - first.date) / ONE_DAY)) < 0:
         raise InputError(
             f"{arguments.later_fit}: is of {later.date}, before {arguments.fit}, of {first.date}; swap them"
         )
@@ -86,14 +89,10 @@ def run(arguments: argparse.Namespace) -> bool:
     with without_repeated_notes():
         before, after, is_estimated = _books(arguments, first, later, days)
         agree_on_files(arguments)
-        # The forwards are those of the fit's commodity too, so here another is no mere doubt.
-        for other in checked_book(models[0], before, arguments) + checked_book(models[1], after, arguments):
-            raise InputError(other)
-    groups, lines, warnings = (
-        groups_of(before, arguments.by),
-        before.table.lines,
-        reach_warnings(models[0], before.options),
-    )
+        groups = groups_of(before, arguments.by)
+        checked_book(models[0], before, by=groups)
+        checked_book(models[1], after, by=groups)
+    lines, warnings = before.table.lines, reach_warnings(models[0], before.options)
     if "forward" in before.table.places:
         warnings.append("The book's own forwards are not used: each day's come from its fit.")
     if (is_estimated := is_estimated | fixes_unseen(before.options, days)).any():
@@ -106,7 +105,8 @@ def run(arguments: argparse.Namespace) -> bool:
         notes.warning("%s", warning)
     with before.table.located():
         found = explained(models, (before.options, after.options), days, **settings_of(arguments))
-    summary = _summary(found, np.ones(len(lines), bool)) | {"date": str(first.date), "later_date": str(later.date)}
+    summary = _summary(found, np.ones(len(lines), bool)) if len(currencies_in(before.options.terms)) < 2 else {}
+    summary |= {"date": str(first.date), "later_date": str(later.date)}
     summary["status"] = _ESTIMATED if is_estimated.any() and not found.status.any() else first_reason(found.status)
     if arguments.by is not None:
         subtotals = {label: _summary(found, groups.number == at) for at, label in enumerate(groups.labels)}

@@ -4,20 +4,22 @@ import argparse
 import math
 from pathlib import Path
 
+from jaxfwd.contracts.in_market import MAX_RATE
 from jaxfwd.errors import InputError
 from jaxfwd.io.book_curve import Curve
-from jaxfwd.io.commodities import key_of
-from jaxfwd.io.fit_folder import FitFolder
-from jaxfwd.io.listed_file import read_listed
+from jaxfwd.io.fit_folder import FitMarket
 from jaxfwd.io.model_file import MODEL_FILE, load_model
 from jaxfwd.io.options_file import Joint, OptionsFile, read_options_file
-from jaxfwd.io.symbols import known_names
 from jaxfwd.io.tables.source import Dialect
+from jaxfwd.io.tables.text import read_bytes
 from jaxfwd.market.curves import NelsonSiegelCurve
 from jaxfwd.market.dates import as_dates
+from jaxfwd.market.listed_table import products_path
 from jaxfwd.models.joint import AnyModel, JointModel
 from jaxfwd.models.model import Drift
 from jaxfwd.models.presets import PRESETS, preset
+
+_MAX_PRODUCTS = 1 << 20
 
 
 def model_of(name: str, factors: int | None, drift: Drift | None = None) -> AnyModel:
@@ -34,17 +36,6 @@ def names_in(model: AnyModel | None) -> Joint:
     return tuple(model.commodities) if isinstance(model, JointModel) else None
 
 
-def commodity_warnings(model: AnyModel, file: OptionsFile, products: str | None) -> list[str]:
-    """A label that is not listed may be another name for a listed commodity, so it counts only against its like."""
-    if isinstance(model, JointModel) or model.fitted is None or (own := model.fitted.commodity) is None:
-        return []
-    listed = read_listed(products)
-    others = file.commodities.difference(own.split(", "), [key := key_of(own, listed)])
-    others = frozenset(known_names(others, listed)) if known_names([key], listed) else others
-    warning = f"The model was fitted to {own}, but {file.table.path} holds {', '.join(sorted(others))}."
-    return [f"{warning} Use a model of that commodity, or pick rows with --symbol."] if others else []
-
-
 def dialect_of(arguments: argparse.Namespace) -> Dialect:
     pairs = [mapping.partition("=") for mapping in arguments.column]
     if not all(field and header for field, _, header in pairs):
@@ -58,6 +49,7 @@ def dialect_of(arguments: argparse.Namespace) -> Dialect:
         arguments.date_order,
         arguments.vol_unit,
         arguments.products,
+        arguments.strike_unit,
     )
 
 
@@ -72,11 +64,13 @@ def _curve(arguments: argparse.Namespace) -> Curve:
 
 
 def options_of(
-    path: str, arguments: argparse.Namespace, is_strict: bool = False, fit: FitFolder | None = None, joint: Joint = None
+    path: str, arguments: argparse.Namespace, is_strict: bool = False, fit: FitMarket | None = None, joint: Joint = None
 ) -> OptionsFile:
     as_dates(arguments.date, "--date")
-    if arguments.rate is not None and not (math.isfinite(arguments.rate) and abs(arguments.rate) <= 1):
-        raise InputError(f"--rate must be a fraction a year, such as 0.03 for 3%, not {arguments.rate:g}")
+    if arguments.rate is not None and not (math.isfinite(arguments.rate) and abs(arguments.rate) < MAX_RATE):
+        raise InputError(
+            f"--rate must be a fraction a year below {MAX_RATE}, such as 0.03 for 3%, not {arguments.rate:g}"
+        )
     return read_options_file(
         path,
         arguments.date,
@@ -93,6 +87,8 @@ def options_of(
 def agree_on_files(arguments: argparse.Namespace) -> None:
     """Once every file is read, and before any work."""
     if hosts := arguments.hosts:
+        if products := products_path(arguments.products):
+            read_bytes(products, _MAX_PRODUCTS)
         names = hosts.gathered("names", [name for name, _ in arguments.digests])[0]
         labels = (
             f"the content of {name} (file {at})"

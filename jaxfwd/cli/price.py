@@ -10,13 +10,13 @@ from jaxfwd.book.valuation import price
 from jaxfwd.cli.books import book_of, checked_book, files_of, settings_of
 from jaxfwd.cli.inputs import agree_on_files, model_of
 from jaxfwd.cli.outputs import all_ok, check_writable, chunk_progress, write_table
+from jaxfwd.contracts.black_greeks import black_greeks
+from jaxfwd.contracts.options import of_underlying
+from jaxfwd.contracts.volatility import implied_vol
 from jaxfwd.errors import InputError
 from jaxfwd.io.output import price_columns, result_frame
 from jaxfwd.io.tables.text import notes
 from jaxfwd.io.understood import looked_up_columns
-from jaxfwd.market.black_greeks import black_greeks
-from jaxfwd.market.options import of_underlying
-from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.calendar import dated
 from jaxfwd.models.joint import commodities_of
 from jaxfwd.runtime.programs import precompile
@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> bool:
     check_writable(arguments.output, *files_of(arguments.model), arguments.options, arguments.curve)
     file = book_of(given := model_of(arguments.model, arguments.factors, arguments.drift), arguments)
     agree_on_files(arguments)
-    checked_book(given, file, arguments, is_held=False)
+    checked_book(given, file, is_held=False)
     with file.table.located():
         (model, options), settings = dated(given, file.options), settings_of(arguments)
     for warning in reach_warnings(given, options):

@@ -8,19 +8,18 @@ import numpy as np
 
 from jaxfwd.cli.inputs import agree_on_files, dialect_of, names_in, options_of
 from jaxfwd.cli.outputs import check_writable, write_table
+from jaxfwd.contracts.quotes import WILD, Quotes
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.history import History
-from jaxfwd.io.commodities import names_several
-from jaxfwd.io.fit_folder import FitFolder
+from jaxfwd.io.fit_folder import FitMarket
 from jaxfwd.io.history_file import read_histories, read_history
-from jaxfwd.io.listed_file import read_listed
 from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.quotes_file import each_file, joined_quotes, quotes_of
-from jaxfwd.io.symbols import Symbols, known_names, wanted_of
+from jaxfwd.io.symbols import Symbols, names_several, wanted_of
 from jaxfwd.io.tables.table import Table
 from jaxfwd.io.tables.text import notes
 from jaxfwd.io.understood import understood
-from jaxfwd.market.quotes import WILD, Quotes
+from jaxfwd.market.listed_table import read_listed
 from jaxfwd.models.joint import AnyModel
 
 
@@ -46,7 +45,7 @@ def announce(verb: str, quotes: Quotes, sources: list[QuotesSource]) -> None:
 
 
 def quotes_files(
-    paths: list[str], arguments: argparse.Namespace, model: AnyModel | None = None, fit: FitFolder | None = None
+    paths: list[str], arguments: argparse.Namespace, model: AnyModel | None = None, fit: FitMarket | None = None
 ) -> list[OptionsFile]:
     """Of several commodities if the flags or the `model` ask for that."""
     is_asked = vars(arguments).get("joint") or names_several(
@@ -58,8 +57,7 @@ def quotes_files(
 
 def same_commodity(files: list[OptionsFile], arguments: argparse.Namespace) -> Symbols:
     """What picks the commodity of these quotes from another file."""
-    commodities = {name for file in files for name in file.commodities}
-    return known_names(commodities, read_listed(arguments.products)) or arguments.symbol
+    return [each.key for file in files for each in file.commodities if each.futures] or arguments.symbol
 
 
 def histories_beside(files: list[OptionsFile], arguments: argparse.Namespace, is_joint: bool) -> dict[str, History]:
@@ -68,7 +66,7 @@ def histories_beside(files: list[OptionsFile], arguments: argparse.Namespace, is
         return {}
     dialect, names = (
         dialect_of(arguments).for_another_file(),
-        {key: name for file in files for key, name in file.names.items()},
+        {each.key: each.name for file in files for each in file.commodities},
     )
     if not (is_joint and names):
         return {"": read_history(arguments.history, dialect=dialect, symbol=same_commodity(files, arguments))}

@@ -10,24 +10,29 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
+from jaxfwd.book.position_risk import without_closed
+from jaxfwd.book.pricers import in_book_order
+from jaxfwd.book.reach import reach_warnings
 from jaxfwd.book.risk import Risk, book_risk
 from jaxfwd.cli.books import checked_book, files_of, fit_of, groups_of, settings_of
 from jaxfwd.cli.inputs import agree_on_files, model_of, names_in, options_of
 from jaxfwd.cli.outputs import all_ok, check_writable, chunk_progress, first_reason, write_json, write_text
 from jaxfwd.cli.quotes import histories_beside, quotes_files, quotes_in, same_commodity
 from jaxfwd.cli.scenarios import HELD_STILL, on_grid, on_history
+from jaxfwd.contracts.options import Options, part_of
+from jaxfwd.contracts.positions import currencies_in
+from jaxfwd.contracts.quotes import Quotes
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.historical_moves import checked_level, tail_of
 from jaxfwd.fitting.vega import risk
-from jaxfwd.io.ladders import Rung, delta_rungs, vega_rungs
-from jaxfwd.io.listed_file import read_listed
+from jaxfwd.io.ladders import delta_rungs, vega_rungs
 from jaxfwd.io.model_file import as_plain
 from jaxfwd.io.options_file import OptionsFile
-from jaxfwd.io.symbols import known_names
 from jaxfwd.io.tables.text import notes
-from jaxfwd.market.quotes import Quotes
+from jaxfwd.market.commodities import commodity_named
+from jaxfwd.market.listed_table import read_listed
+from jaxfwd.models.calendar import on_the_marks
 from jaxfwd.models.joint import AnyModel, JointModel
-from jaxfwd.runtime.arrays import with_static
 
 Summary = dict[str, Any]
 
@@ -46,10 +51,7 @@ def _read(model: AnyModel, arguments: argparse.Namespace) -> tuple[OptionsFile, 
 
 
 def _quotes(file: OptionsFile, files: list[OptionsFile], arguments: argparse.Namespace) -> Quotes:
-    listed = read_listed(arguments.products)
-    held, quoted = (
-        set(known_names([name for each in some for name in each.commodities], listed)) for some in ([file], files)
-    )
+    held, quoted = ({own.key for each in some for own in each.commodities if own.futures} for some in ([file], files))
     if quoted and held - quoted:
         raise InputError(
             f"{file.table.path}: holds {', '.join(held - quoted)}, but the quotes are of {', '.join(quoted)}; "
@@ -120,39 +122,46 @@ def run(arguments: argparse.Namespace) -> bool:
     file, files = _read(model := model_of(arguments.model, arguments.factors, arguments.drift), arguments)
     history, groups = histories_beside([file], arguments, isinstance(model, JointModel)), groups_of(file, arguments.by)
     agree_on_files(arguments)
-    quotes, warnings = _quotes(file, files, arguments) if files else None, checked_book(model, file, arguments)
-    commodity = ", ".join(file.commodities) or (model.fitted and model.fitted.commodity) or ""
+    quotes, options = _quotes(file, files, arguments) if files else None, file.options
+    checked_book(model, file, by=groups)
+    has_total = len(currencies_in(options.terms)) < 2
+    if not has_total and (quotes or arguments.report):
+        raise InputError(
+            f"{file.table.path}: is in several currencies, which --quotes and --report would add up; split it"
+        )
+    usual = commodity_named((model.fitted and model.fitted.commodity) or "", read_listed(arguments.products))
 
-    def rungs(found: Risk) -> list[Rung]:
-        return delta_rungs(found, file, commodity, read_listed(arguments.products))
+    def about(found: Risk, book: Options) -> Summary:
+        rungs = delta_rungs(found, on_the_marks(model, book), usual)
+        return {"value": found.value, "error": found.error, "delta_ladder": rungs}
 
     with chunk_progress(arguments.quiet), contextlib.nullcontext() if quotes else file.table.located():
-        found = risk(model, file.options, quotes=quotes, **settings)
+        found = risk(model, options, quotes=quotes, **settings) if has_total else None
     # Each group keeps the curve, so that its rungs are those of the whole.
-    books = (
-        with_static(file.options[groups.number == at], curve=file.options.curve) for at in range(len(groups.labels))
-    )
-    parts = [book_risk(model, book, **settings) for book in books]
-    subtotals: list[Summary] = [{"value": part.value, "error": part.error} for part in parts]
-    status, losses, changes, warnings = np.asarray(found.prices.status), {}, None, [*warnings, *found.warnings]
+    rows = [np.flatnonzero(groups.number == at) for at in range(len(groups.labels))]
+    parts = [(book_risk(model, book := part_of(options, own), **settings), book) for own in rows]
+    subtotals, losses, changes = [about(*part) for part in parts], {}, None
+    prices = found.prices if found else in_book_order(rows, [part.prices for part, _ in parts])
+    status = np.asarray(without_closed(prices, np.asarray(options.quantity)).status)
+    warnings = [*found.warnings] if found else reach_warnings(model, options)
     if history:
         days, revalued, doubts = on_history(model, file, history, groups.number, arguments)
         by_group, status = revalued.value[1:] - revalued.value[0], np.maximum(status, revalued.status)
-        losses = _about_history(days, changes := by_group.sum(axis=1), level)
+        losses = _about_history(days, changes := by_group.sum(axis=1), level) if has_total else {}
         subtotals = [own | _losses(column, level) for own, column in zip(subtotals, by_group.T)]
         warnings += doubts + _too_few_days(len(days), level)
         notes.info("%s", HELD_STILL)
     if arguments.report:
         grid, on_the_grid = on_grid(model, file, _FORWARD_MOVES, _VOL_MOVES, arguments)
         status = np.maximum(status, on_the_grid)
-    summary = {"value": found.value, "error": found.error, "status": first_reason(status)}
-    summary |= losses | {"delta_ladder": rungs(found)}
-    summary |= {"vega_ladder": vega_rungs(found.vega_ladder, quotes.options)} if quotes and found.vega_ladder else {}
-    if arguments.by is not None:
-        ladders = [own | {"delta_ladder": rungs(part)} for own, part in zip(subtotals, parts)]
-        summary |= {"by": arguments.by, "subtotals": dict(zip(groups.labels, ladders))}
+    whole = about(found, options) if found else {}
+    summary = {name: whole.pop(name) for name in ("value", "error") if found} | {"status": first_reason(status)}
+    summary |= losses | whole
+    if quotes and found and found.vega_ladder:
+        summary["vega_ladder"] = vega_rungs(found.vega_ladder, quotes.options)
+    summary |= {} if arguments.by is None else {"by": arguments.by, "subtotals": dict(zip(groups.labels, subtotals))}
     summary |= {"warnings": warnings} if warnings else {}
     if arguments.report:
         write_text(_page(file, summary, grid, changes), arguments.report)
-    write_json(summary | _gradients(model, found), arguments.output)
+    write_json(summary | (_gradients(model, found) if found else {}), arguments.output)
     return all_ok(status, file.table.lines)

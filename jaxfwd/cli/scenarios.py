@@ -13,13 +13,13 @@ from jaxfwd.cli.books import book_of, checked_book, files_of, settings_of
 from jaxfwd.cli.inputs import agree_on_files, model_of
 from jaxfwd.cli.outputs import all_ok, check_writable, write_table
 from jaxfwd.cli.quotes import histories_beside
+from jaxfwd.contracts.scenarios import Growth, grown
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.historical_moves import HistoricalMoves
 from jaxfwd.fitting.history import History
 from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.output import status_names
 from jaxfwd.io.tables.text import notes
-from jaxfwd.market.scenarios import Growth, grown
 from jaxfwd.models.calendar import dated
 from jaxfwd.models.joint import AnyModel, JointModel, with_scaled_loadings
 
@@ -109,7 +109,7 @@ def run(arguments: argparse.Namespace) -> bool:
     file = book_of(model := model_of(arguments.model, arguments.factors, arguments.drift), arguments)
     history = histories_beside([file], arguments, isinstance(model, JointModel))
     agree_on_files(arguments)
-    checked_book(model, file, arguments)
+    checked_book(model, file)
     for warning in reach_warnings(model, file.options):
         notes.warning("%s", warning)
     if not history:

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
+from jaxfwd.contracts.options import has_several_commodities
+from jaxfwd.contracts.quotes import Quotes, smile_quotes
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.clock_rates import event_days
 from jaxfwd.fitting.fit import Fit
@@ -16,8 +18,6 @@ from jaxfwd.fitting.plan import Inputs, inputs_of, outcome, plan_of, repriced
 from jaxfwd.fitting.problem import FitSettings
 from jaxfwd.fitting.search import PATIENCE, Choice, SearchSettings, minimised, start_compiling
 from jaxfwd.fitting.start import Family, Kind, starting_model
-from jaxfwd.market.options import has_several_commodities
-from jaxfwd.market.quotes import Quotes, smile_quotes
 from jaxfwd.models.joint import AnyModel, JointModel
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.agreement import require_agreement

@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxfwd.contracts.options import Options
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.probes import thinned
 from jaxfwd.market.dates import DAYS_A_YEAR, ONE_DAY, as_dates, date_after, day_numbers
 from jaxfwd.market.holidays import business_days
-from jaxfwd.market.options import Options
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.models.clock import Clock
 from jaxfwd.models.model import Model

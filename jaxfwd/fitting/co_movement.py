@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfwd.contracts.options import leg_weights, own_forwards, quoted_in
+from jaxfwd.contracts.quotes import Quotes, smile_quotes
+from jaxfwd.contracts.smiles import smiles_of
+from jaxfwd.contracts.volatility import underlying
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.history import History
 from jaxfwd.fitting.probes import EARLY, MONTH, last_expiry, months_of, thinned
 from jaxfwd.market.commodities import name_among
-from jaxfwd.market.options import leg_weights, own_forwards, quoted_in
-from jaxfwd.market.quotes import Quotes, smile_quotes
 from jaxfwd.market.schedule import Delivery, delivery_days
-from jaxfwd.market.smiles import smiles_of
-from jaxfwd.market.volatility import underlying
 from jaxfwd.models.calendar import without_clock
 from jaxfwd.models.fitted import GUESS
 from jaxfwd.models.mean_covariance import mean_covariance, moves_of, rates_of

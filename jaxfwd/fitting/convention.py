@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfwd.contracts.options import Options
+from jaxfwd.contracts.volatility import european_prices, flat_terms, intrinsic_value
 from jaxfwd.market import black
-from jaxfwd.market.options import Options
-from jaxfwd.market.volatility import european_prices, flat_terms, intrinsic_value
 from jaxfwd.runtime.chunks import on_arrays
 
 Column = Float[np.ndarray, " quotes"]

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxfwd.contracts.scenarios import Prices, Years
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.history import History
-from jaxfwd.market.commodities import Names
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
-from jaxfwd.market.scenarios import Prices, Years
 
 _DAYS_A_MONTH = DAYS_A_YEAR / 12
 _MOST_YEARS = 250
@@ -81,7 +80,7 @@ class HistoricalMoves:
         self._lengths = {name: _lengths(each, self.dates) for name, each in histories.items()}
         self._today = float(day_numbers(self.dates[-1] if np.isnat(today) else today))
 
-    def __call__(self, first: Years, last: Years, names: Names) -> Prices:
+    def __call__(self, first: Years, last: Years, names: np.ndarray) -> Prices:
         """A period whose length the history lacks moves as the mean of the shortest contracts in it."""
         found = np.empty((len(self.dates), len(first)))
         for column, start, end, name in zip(found.T, first * DAYS_A_YEAR, last * DAYS_A_YEAR, names.tolist()):

@@ -10,6 +10,9 @@ import jax
 import numpy as np
 
 from jaxfwd.book.padding import with_padded_dates
+from jaxfwd.contracts.options import is_across, names_of
+from jaxfwd.contracts.quotes import Quotes, smile_quotes, some_quotes
+from jaxfwd.contracts.shift import shifted
 from jaxfwd.errors import InputError
 from jaxfwd.fitting import co_movement
 from jaxfwd.fitting.co_movement import CoMovement, Pair
@@ -24,11 +27,9 @@ from jaxfwd.fitting.search import Ending, SearchSettings, minimised, start_compi
 from jaxfwd.fitting.spread_quotes import missed_spreads, spread_rms
 from jaxfwd.fitting.start import Kind
 from jaxfwd.market import columns
-from jaxfwd.market.commodities import curve_of, name_among
-from jaxfwd.market.options import is_across, names_of
-from jaxfwd.market.quotes import Quotes, smile_quotes, some_quotes
+from jaxfwd.market.commodities import name_among
+from jaxfwd.market.curves import curve_of
 from jaxfwd.market.schedule import distinct_rows
-from jaxfwd.market.shift import shifted
 from jaxfwd.models.calendar import quotes_on_the_marks, with_record
 from jaxfwd.models.fitted import Fitted, is_guessed
 from jaxfwd.models.joint import JointModel, joined_models
@@ -62,7 +63,7 @@ def split_quotes(quotes: Quotes, model: JointModel | None) -> tuple[np.ndarray, 
     found = {}
     for name in dict.fromkeys(legs[0].tolist()):
         if quotes.used[rows := np.flatnonzero((legs == name).all(axis=0))].any():
-            own = with_static(part := options[rows], commodities=None, curve=curve_of(part.curve, name))
+            own = with_static(part := options[rows], curve=curve_of(part.curve, part.terms.legs[0].commodity.at(0)))
             found[name] = some_quotes(quotes, rows, own)
             found[name].commodity = name
     return legs, found
@@ -84,7 +85,7 @@ def joint_inputs(
 ) -> JointInputs:
     if isinstance(history, History):
         raise InputError("several commodities need a history each; give a dictionary of them by name")
-    quotes = quotes if given is None else quotes_on_the_marks(given, quotes)
+    quotes = quotes_on_the_marks(given, quotes)
     legs, own = split_quotes(quotes, given)
     names = list(dict.fromkeys([*legs[:, quotes.used].ravel().tolist(), *(given.commodities if given else ())]))
     for name in own if marks_only else names:

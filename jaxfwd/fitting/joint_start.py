@@ -6,9 +6,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from jaxfwd.contracts.quotes import Quotes
 from jaxfwd.fitting.co_movement import CoMovement
 from jaxfwd.fitting.start import Kind, covariance_at, starting_model
-from jaxfwd.market.quotes import Quotes
 from jaxfwd.models.exponential import ExponentialLoadings
 from jaxfwd.models.model import Model
 from jaxfwd.models.wishart import WishartCovariance

@@ -4,10 +4,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jaxfwd.contracts.options import Options
+from jaxfwd.contracts.terms import end_to_end, take
 from jaxfwd.fitting.probes import MONTH, is_one_month, thinned
 from jaxfwd.fitting.seasons import is_filled
-from jaxfwd.market.dates import DAYS_A_YEAR, ONE_DAY, ONE_MONTH, date_after, day_numbers
-from jaxfwd.market.options import Options
+from jaxfwd.market.dates import DAYS_A_YEAR, ONE_MONTH, date_after, day_numbers, first_day, last_day, month_of
 from jaxfwd.market.schedule import Schedule
 from jaxfwd.models.marks import Marks
 from jaxfwd.models.model import Model
@@ -24,21 +25,24 @@ def _middles(first: np.ndarray, last: np.ndarray) -> Days:
 
 
 def _quoted_days(schedule: Schedule) -> tuple[Days, Days]:
-    """The middle of each contract of up to a month, and of each month in a longer one."""
+    """The middle of each contract of up to a month, and of each month in a longer one. Or else their futures' dates."""
     first, last = (date_after(schedule.today, years) for years in (schedule.first, schedule.last))
-    single = is_one_month(schedule.first, schedule.last)
-    periods = zip(*(ends[~single].astype("datetime64[M]") for ends in (first, last)))
-    months = np.unique(
-        np.concatenate([np.zeros(0, "datetime64[M]"), *(np.arange(a, b + ONE_MONTH) for a, b in periods)])
-    )
-    ends = (months + ONE_MONTH).astype("datetime64[D]") - ONE_DAY
-    return np.unique(_middles(first, last)[single]), _middles(months.astype("datetime64[D]"), ends)
+    single, alone, months = is_one_month(schedule.first, schedule.last), [np.zeros(0)], [np.zeros(0)]
+    for axis, rows in schedule.axes.groups():
+        periods = zip(month_of(first[rows & ~single]), month_of(last[rows & ~single]))
+        own = np.concatenate([np.zeros(0, "datetime64[M]"), *(np.arange(a, b + ONE_MONTH) for a, b in periods)])
+        for found, days in (
+            (alone, _middles(first, last)[rows & single]),
+            (months, _middles(first_day(own), last_day(own))),
+        ):
+            found.append(day_numbers(axis.dates_for(days.astype("datetime64[D]"))) if axis and len(days) else days)
+    return np.unique(np.concatenate(alone)), np.unique(np.concatenate(months))
 
 
 def _every_leg(options: Options) -> Schedule:
-    first, last = np.concatenate(options.contracts, axis=1)
-    held = ~np.isnan(first)
-    return Schedule(first[held], first[held], last[held], np.resize(options.valuation_date, len(first))[held])
+    legs, today = end_to_end([(leg, options.valuation_date) for leg in options.terms.legs])
+    legs, today = take((legs, today), np.flatnonzero(~np.isnan(legs.first)))
+    return Schedule(legs.first, legs.first, legs.last, today, legs.period_axis)
 
 
 def with_marks_at_quotes(model: Model, options: Options) -> Model:

@@ -8,11 +8,12 @@ So the model keeps that slope, and the refit takes it off its loss. Only a chang
 import numpy as np
 from jaxtyping import Float
 
+from jaxfwd.contracts.placement import last_deliveries
+from jaxfwd.contracts.quotes import Quotes
 from jaxfwd.fitting.objective import HISTORY, LOSS_TERMS, PRIORS, Evaluation, Objective, Tilt
 from jaxfwd.fitting.problem import FitSettings
 from jaxfwd.fitting.seasons import Filling, is_filled, with_seasons
 from jaxfwd.market.dates import date_after
-from jaxfwd.market.quotes import Quotes
 from jaxfwd.models.calendar import with_record
 from jaxfwd.models.fitted import Fitted, RefitMemory
 from jaxfwd.models.model import Model
@@ -85,7 +86,7 @@ def with_record_of(
 ) -> Model:
     """The fitted `model` with its seasons filled in, and all that the warnings and a refit need."""
     options = quotes.options[quotes.used]
-    today, last_days = options.schedule.today[0], [last for _, last in options.contracts]
+    today, last_days = options.schedule.today[0], last_deliveries(options.terms)
     expiry, delivery = (date_after(today, np.nanmax(years)).item() for years in (options.expiry, last_days))
     events, filled = (
         days.astype("datetime64[D]") for days in (settings.events, filling.days if filling else np.zeros(0))

@@ -8,6 +8,11 @@ import numpy as np
 
 from jaxfwd.book.padding import without_padding
 from jaxfwd.book.valuation import price
+from jaxfwd.contracts.options import Options, as_european
+from jaxfwd.contracts.quotes import Quotes, smile_quotes
+from jaxfwd.contracts.shift import checked_shift
+from jaxfwd.contracts.shifted_quotes import converted_vols, shifted_quotes
+from jaxfwd.contracts.volatility import implied_vol
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.clock_rates import USUAL_CLOSED, events_at_expiries, with_rates_at_quotes
 from jaxfwd.fitting.fit import Fit
@@ -23,12 +28,7 @@ from jaxfwd.fitting.seasons import filling_of
 from jaxfwd.fitting.spread_quotes import missed_spreads, spread_rms
 from jaxfwd.fitting.spread_ratios import SpreadRatios
 from jaxfwd.fitting.terms import start_weight
-from jaxfwd.market.options import Options, as_european
-from jaxfwd.market.quotes import Quotes, smile_quotes
 from jaxfwd.market.result import Result
-from jaxfwd.market.shift import checked_shift
-from jaxfwd.market.shifted_quotes import converted_vols, shifted_quotes
-from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.calendar import dated_part, quotes_on_the_marks, with_record
 from jaxfwd.models.joint import AnyModel
 from jaxfwd.models.model import Model
@@ -66,10 +66,8 @@ def inputs_of(
     own = 0.0 if given is None else given.shift
     if shift is not None and checked_shift(shift) != own and marks_only:
         raise InputError(f"marks_only keeps the model's shift of {own:g}; drop --shift, or make a full fit")
-    own, quotes = (
-        own if shift is None else checked_shift(shift),
-        quotes if given is None else quotes_on_the_marks(given, quotes),
-    )
+    own = own if shift is None else checked_shift(shift)
+    quotes = quotes_on_the_marks(None if given and marks_only and given.marks is None else given, quotes)
     return Inputs(quotes, shifted_quotes(quotes, own), given and with_static(given, shift=0.0), own, history)
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfwd.contracts.options import Options, payoff_of, products_in, quoted_in
+from jaxfwd.contracts.quotes import Quotes
 from jaxfwd.fitting.convention import Column, QuoteConvention, pseudo_huber
-from jaxfwd.market.options import Options, payoff_of, products_in, quoted_in
-from jaxfwd.market.quotes import Quotes
 from jaxfwd.runtime.programs import unoptimised_on_cpu
 
 # This share of a product's unit counts as one point. It is the vega of a one-year call at the money.

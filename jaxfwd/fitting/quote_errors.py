@@ -6,13 +6,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfwd.book.accuracy import accuracy_of
 from jaxfwd.book.pricers import european_pricer
+from jaxfwd.contracts.options import Options, leg_weights, products_in
+from jaxfwd.contracts.products.product import AbstractProduct, quotation_of, underlying_of
+from jaxfwd.contracts.quotes import Quotes
 from jaxfwd.fitting.convention import Column, QuoteConvention
 from jaxfwd.fitting.price_quotes import PRICE_CONVENTION
 from jaxfwd.fitting.spread_quotes import SPREAD_CONVENTION
 from jaxfwd.fitting.vanilla_quotes import VANILLA_CONVENTION
-from jaxfwd.market.options import Options, leg_weights, products_in
-from jaxfwd.market.products.product import AbstractProduct, quotation_of, underlying_of
-from jaxfwd.market.quotes import Quotes
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import immutable
 from jaxfwd.runtime.chunks import on_arrays

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfwd.contracts.options import Options, leg_weights
+from jaxfwd.contracts.quotes import Quotes
+from jaxfwd.contracts.volatility import underlying
 from jaxfwd.fitting.convention import Column, QuoteConvention, pseudo_huber, volatility_columns
 from jaxfwd.market import bachelier
 from jaxfwd.market.dates import DAYS_A_YEAR
-from jaxfwd.market.options import Options, leg_weights
-from jaxfwd.market.quotes import Quotes
-from jaxfwd.market.volatility import underlying
 from jaxfwd.runtime.chunks import on_arrays
 from jaxfwd.runtime.programs import unoptimised_on_cpu
 

@@ -4,8 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from jaxfwd.market.quotes import Quotes, smile_quotes
-from jaxfwd.market.smiles import smiles_of
+from jaxfwd.contracts.quotes import Quotes, smile_quotes
+from jaxfwd.contracts.smiles import smiles_of
 from jaxfwd.models.exponential import ExponentialLoadings
 from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.laguerre import LaguerreLoadings

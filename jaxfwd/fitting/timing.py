@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 
 from jaxfwd.book.accuracy import accuracy_of
 from jaxfwd.book.vanillas import price_jacobian
+from jaxfwd.contracts.options import Options
 from jaxfwd.fitting.probes import EARLY, Months, Probes, last_expiry
 from jaxfwd.market.dates import DAYS_A_YEAR, ONE_DAY
-from jaxfwd.market.options import Options
 from jaxfwd.models.model import Model
 
 # This leaves a volatility good to about a thousandth of itself at worst.

@@ -11,6 +11,9 @@ from jaxtyping import Float
 
 from jaxfwd.book.reach import reach_warnings
 from jaxfwd.book.risk import Risk, VegaLadder, book_risk
+from jaxfwd.contracts.options import Options, has_several_commodities
+from jaxfwd.contracts.quotes import Quotes
+from jaxfwd.contracts.shifted_quotes import shifted_quotes, to_quoted_vols
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.calibrate import check_quotes
 from jaxfwd.fitting.clock_rates import with_rates_at_quotes
@@ -23,10 +26,7 @@ from jaxfwd.fitting.problem import FitSettings, fit_problem
 from jaxfwd.fitting.quote_sensitivity import quote_sensitivity
 from jaxfwd.fitting.seasons import Filling, before_filling, filling_of, with_seasons
 from jaxfwd.fitting.timing import log_vol_jacobian
-from jaxfwd.market.options import Options, has_several_commodities
-from jaxfwd.market.quotes import Quotes
-from jaxfwd.market.shifted_quotes import shifted_quotes, to_quoted_vols
-from jaxfwd.models.calendar import on_the_marks, quotes_on_the_marks, with_record
+from jaxfwd.models.calendar import quotes_on_the_marks, with_record
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.joint import AnyModel, JointModel
 from jaxfwd.models.model import Model
@@ -189,7 +189,7 @@ def risk(
     if quotes is not None:
         check_quotes(quotes)
     found = book_risk(model, options, **settings)
-    ladder, warnings = None, reach_warnings(model, on_the_marks(model, options))
+    ladder, warnings = None, reach_warnings(model, options)
     if quotes is not None:
         ladder, doubts = _vega(model, options, quotes_on_the_marks(model, quotes), found, **settings)
         warnings += doubts

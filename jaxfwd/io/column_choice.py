@@ -5,16 +5,15 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
+from jaxfwd.contracts.arguments import OPTION_TYPES
+from jaxfwd.contracts.vocabulary import FUTURE_WORDS, PREMIUM_STYLES, SIDES, STYLES, load_in, words_of
 from jaxfwd.errors import InputError
-from jaxfwd.io.codes import first_leg_code
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.headers import normalised
 from jaxfwd.io.tables.table import Layout, Table, places_of
 from jaxfwd.io.tables.text import notes
+from jaxfwd.market.codes import first_leg_code
 from jaxfwd.market.listed import Listed
-from jaxfwd.market.option_columns import OPTION_TYPES
-from jaxfwd.market.settlement import STYLES
-from jaxfwd.market.vocabulary import SIDES
 
 _SAMPLE = 2000
 _PRICES = {"price", "bid", "ask"}
@@ -71,10 +70,20 @@ def _values_fit(table: Table, field: str, listed: Listed) -> bool:
     if field == "days_to_expiry" and "expiry" in table.places:
         return False
     if field == "type":
-        return has_any(OPTION_TYPES) or not (has_any([*STYLES, *SIDES, "option", "opt", "future"]) or name != "type")
+        return has_any(OPTION_TYPES) or not (
+            has_any([*STYLES, *SIDES, "option", "opt", "fop", *FUTURE_WORDS]) or name != "type"
+        )
     if field == "exercise":
         is_worded = _most(table, field, lambda cell: not re.search(r"\d", cell))
-        return is_worded if name.startswith("exercise") else has_any(set(STYLES) - {"nan", "none"})
+        return is_worded if name.startswith("exercise") else has_any(STYLES)
+    if field == "load":
+        return any(load_in(words_of(cell)) for cell in table.text(field).unique())
+    if field in ("currency", "unit"):
+        return _most(table, field, lambda cell: not re.match(r"[-+]?[1-9]", cell))
+    if field == "premium_style":
+        return is_exact or has_any(PREMIUM_STYLES)
+    if field in ("long", "short", "multiplier"):
+        return Cells(table).look_like_numbers(field)
     if is_exact or _PLAIN_NAMES.search(name):
         return True
     if field == "payment_date":
@@ -114,7 +123,9 @@ def with_chosen_columns(table: Table, layout: Layout, listed: Listed) -> Table:
             for field in found.keys() - table.dialect.columns.keys()
             for at in found[field]
             if not _values_fit(
-                (table if field in ("side", "contract2", "exercise") else sample).with_places(places | {field: at}),
+                (table if field in ("side", "contract2", "exercise", "load") else sample).with_places(
+                    places | {field: at}
+                ),
                 field,
                 listed,
             )
@@ -140,7 +151,7 @@ def with_chosen_columns(table: Table, layout: Layout, listed: Listed) -> Table:
             or (field == "contract" and "delivery" in places)
         )
         if not is_moot:
-            (notes.warning if field == "quantity" else notes.info)(
+            notes.info(
                 "%s: the column %s is not read as %s, since values such as %r do not fit; --column %s=HEADER insists",
                 *(table.path, headers[at], field, next((cell for cell in sample.column(at) if cell), "")[:30], field),
             )

@@ -3,84 +3,68 @@
 from collections.abc import Iterable
 
 import numpy as np
-import polars as pl
 
-from jaxfwd.io.commodities import by_key
-from jaxfwd.io.contracts import contracts_of, futures_of, valuation_dates, with_months_as_codes, years_of
-from jaxfwd.io.symbols import Symbols, known_names, picked_rows, read_with_symbols, wanted_of
+from jaxfwd.io.dated_rows import futures_of, valuation_dates, with_months_as_codes, years_of
+from jaxfwd.io.symbols import Picked, Symbols, by_commodity, known_names, picked_rows, read_with_symbols, wanted_of
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.source import Dialect, Source
-from jaxfwd.io.tables.table import Layout, Table
+from jaxfwd.io.tables.table import Layout
 from jaxfwd.io.tables.text import notes
 from jaxfwd.io.vendors.formats import settlements_in
 from jaxfwd.io.vendors.settlements import futures_curve
 from jaxfwd.market import columns
+from jaxfwd.market.codes import code_of
 from jaxfwd.market.curves import FuturesCurve
-from jaxfwd.market.dates import NO_DATE, ONE_DAY, as_dates, date_after
-from jaxfwd.market.listed import Future, Listed
+from jaxfwd.market.dates import Day, as_dates
+from jaxfwd.market.listed import Listed
 from jaxfwd.runtime.annotations import Date, FilePath, Frame
 
-# A curve's date may miss the rule's by a holiday and a weekend.
-_NEAR_DAYS = 4 * ONE_DAY
 _LAYOUT = Layout(
     ("delivery", "delivery_end", "valuation_date", "price", "forward", "contract", "symbol", "commodity"),
     ("delivery|contract",),
 )
 
 
-def _coded_months(table: Table, symbols: pl.Series, listed: Listed, today: np.ndarray) -> np.ndarray | None:
-    if "contract" not in table.places or np.isnat(today[0]):
-        return None
-    no_expiry, none = np.full(len(today), NO_DATE), np.zeros(len(today), bool)
-    months = contracts_of(table, table.text("contract"), symbols, listed, today, no_expiry, none).first
-    return None if np.isnat(months).any() else months
-
-
-def with_months_of(curve: FuturesCurve, future: Future) -> FuturesCurve:
-    """If it has none, and each of its dates is within a few days of a last trade of that `future`."""
-    if curve.month or not (curve.valuation_date and curve.lists_futures and future.last_trade):
-        return curve
-    days = date_after(np.datetime64(curve.valuation_date), np.array(curve.delivery))
-    months, last_trades = future.ranked(days - _NEAR_DAYS, np.ones(len(days), int))
-    is_own = (abs(last_trades - days) <= _NEAR_DAYS).all()
-    return FuturesCurve(curve.delivery, curve.price, None, curve.valuation_date, months) if is_own else curve
-
-
-def _curve_in(table: Table, symbols: pl.Series, listed: Listed, date: Date | None) -> FuturesCurve:
-    table = with_months_as_codes(table, listed)
-    cells, present = Cells(table), table.places
+def _curve_in(rows: Picked, listed: Listed, date: Day) -> FuturesCurve:
+    table = with_months_as_codes(rows.table, listed)
+    cells, present, last, month = Cells(table), table.places, None, None
     with table.located():
         today = valuation_dates(table, cells, None if "valuation_date" in present else date)
         columns.require(np.isnat(today) | (today == today[0]), "valuation_date", "must be the same day in every row")
         columns.require(bool({"price", "forward"} & present.keys()), "price", "is missing; add the column")
-        first, last = (
-            (years_of(cells, "delivery", today), None)
-            if "delivery" in present
-            else futures_of(table, symbols, listed, today)
-        )
+        has_codes = "contract" in present and all(code_of(cell, listed) for cell in cells.words("contract").values)
+        if "delivery" not in present or (has_codes and not np.isnat(today[0])):
+            first, last, month = futures_of(table, rows.labels, listed, today)
+        if "delivery" in present:
+            first, last = years_of(cells, "delivery", today), None
         if "delivery_end" in present:
             last = years_of(cells, "delivery_end", today)
-        prices = cells.numbers("forward" if "forward" in present else "price")
-        return FuturesCurve(first, prices, last, today[0], _coded_months(table, symbols, listed, today))
+        curve = FuturesCurve(
+            first, cells.numbers("forward" if "forward" in present else "price"), last, today[0], month
+        )
+    known = [each for each, _ in by_commodity(rows, listed) if each.futures]
+    return curve.of(known[0]) if len(known) == 1 else curve
 
 
-def as_of(curve: FuturesCurve, today: np.datetime64, name: str) -> FuturesCurve:
-    if np.isnat(today) or curve.valuation_date in ("", str(today)):
-        return curve
-    notes.warning(
-        "%s: is of %s, but the options are of %s; its prices are used as they are", name, curve.valuation_date, today
-    )
-    return curve.seen_from(today)
+def warn_of_other_day(curve: FuturesCurve, today: Day, name: str) -> None:
+    if not np.isnat(today) and curve.valuation_date not in ("", str(today)):
+        message = "%s: is of %s, but the options are of %s; its prices are used as they are"
+        notes.warning(message, name, curve.valuation_date, today)
 
 
-def read_curves(
-    path: FilePath | Frame, today: np.datetime64, dialect: Dialect, keys: Iterable[str]
-) -> dict[str, FuturesCurve]:
+def read_curves(source: Source, today: Day, keys: Iterable[str]) -> dict[str, FuturesCurve]:
     """By key, that of each commodity in a table, or of these `keys` in an exchange's file."""
-    listed = (source := Source(path, dialect)).listed
     if found := settlements_in(source):
-        return {key: futures_curve(found, wanted_of(key), today) for key in known_names(keys, listed)}
-    return {key: _curve_in(*rows, listed, today) for key, *rows in by_key(*read_with_symbols(source, _LAYOUT), listed)}  # type: ignore[call-arg, arg-type]
+        return {key: futures_curve(found, wanted_of(key), today) for key in known_names(keys, source.listed)}
+    parts = by_commodity(read_with_symbols(source, _LAYOUT), source.listed)
+    return {commodity.key: _curve_in(rows, source.listed, today) for commodity, rows in parts}
+
+
+def curve_of_its_day(source: Source, today: Day, wanted: tuple[str, ...]) -> FuturesCurve:
+    if found := settlements_in(source):
+        return futures_curve(found, wanted, today)
+    rows = picked_rows(read_with_symbols(source, _LAYOUT), wanted, source.listed, is_strict=True)
+    return _curve_in(rows, source.listed, today)
 
 
 def read_curve(
@@ -103,8 +87,5 @@ def read_curve(
         2026-05-19
     """
     source, today = Source(path, dialect), as_dates(date, "the valuation date").flat[0]
-    found, wanted = settlements_in(source), wanted_of(symbol)
-    if found:
-        return as_of(futures_curve(found, wanted, today), today, source.path)
-    table, symbols, _ = picked_rows(*read_with_symbols(source, _LAYOUT), wanted, source.listed, is_strict=True)
-    return as_of(_curve_in(table, symbols, source.listed, date), today, source.path)
+    warn_of_other_day(curve := curve_of_its_day(source, today, wanted_of(symbol)), today, source.path)
+    return curve.seen_from(today) if curve.valuation_date and not np.isnat(today) else curve

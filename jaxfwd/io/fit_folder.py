@@ -6,32 +6,40 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from jaxfwd.contracts.options import Options, names_of, own_forwards
+from jaxfwd.contracts.rates import rates_in
+from jaxfwd.contracts.terms import distinct, end_to_end, take
+from jaxfwd.contracts.underlyings import SWAPTION
 from jaxfwd.errors import InputError
+from jaxfwd.fitting.fit import Fit
 from jaxfwd.io.model_file import MODEL_FILE, load_model
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.source import Dialect, Source
 from jaxfwd.io.tables.table import Layout, read_table
 from jaxfwd.market import columns
-from jaxfwd.market.curves import FuturesCurve
-from jaxfwd.market.dates import NO_DATE, date_after
-from jaxfwd.market.listed import Listed, contract_on
-from jaxfwd.market.options import Options, names_of, of_underlying, own_forwards
+from jaxfwd.market.commodities import NO_COMMODITY, CommodityId
+from jaxfwd.market.curves import AbstractCurve, FuturesCurve, curve_of
+from jaxfwd.market.dates import NO_DATE, Day
 from jaxfwd.market.rates import Rates
-from jaxfwd.market.schedule import distinct_rows
-from jaxfwd.models.joint import JointModel
+from jaxfwd.models.joint import AnyModel, JointModel
 from jaxfwd.runtime.annotations import FilePath
 
 CURVE_FILE, RATES_FILE = "curve.csv", "rates.csv"
-_LAYOUT = Layout(("years", "rate"), ("years", "rate"))
+NO_FORWARD = "no forward"
+_LAYOUT = Layout(("years", "rate", "commodity"), ("years", "rate"))
 
 
-class FitFolder(NamedTuple):
-    """A folder of an earlier release has no `curve` and no `rates`. Only a joint fit has `commodities`."""
+class FitMarket(NamedTuple):
+    """A folder of an earlier release has no `curve` and no `rates`. Only a joint fit has `commodities`.
 
-    date: np.datetime64
-    curve: Path | None
-    rates: Rates | None
+    Curves and rates are by the commodity's name, and those under a blank one serve all.
+    """
+
+    date: Day
+    commodity: str
     commodities: tuple[str, ...] | None
+    curve: Path | dict[str, FuturesCurve] | None
+    rates: dict[str, Rates]
 
 
 def as_written(dialect: Dialect) -> Dialect:
@@ -39,49 +47,74 @@ def as_written(dialect: Dialect) -> Dialect:
     return Dialect(decimal=".", products=dialect.products)
 
 
-def _read_rates(path: Path) -> Rates:
-    table = read_table(Source(path, Dialect(decimal=".")), _LAYOUT)
-    with table.located():
-        years, rate = (Cells(table).numbers(field) for field in _LAYOUT.fields)
-        columns.require(np.diff(years, prepend=-1) > 0, "years", "must be above that of the row before", years)
-        columns.require(abs(rate) <= 1, "rate", "must be a fraction a year, such as 0.03 for 3%", rate)
-    return Rates(years, rate)
+def _read_rates(path: Path) -> dict[str, Rates]:
+    table, found = read_table(Source(path, Dialect(decimal=".")), _LAYOUT), {}
+    groups = Cells(table).words("commodity").groups() if "commodity" in table.places else [("", table.lines > 0)]
+    for name, rows in groups:
+        with (part := table.take(np.flatnonzero(rows))).located():
+            found[name] = years, rate = Rates(*(Cells(part).numbers(field) for field in _LAYOUT.required))
+            columns.require(np.diff(years, prepend=-1) > 0, "years", "must be above that of the row before", years)
+            columns.require(abs(rate) <= 1, "rate", "must be a fraction a year, such as 0.03 for 3%", rate)
+    return found
 
 
-def read_fit_folder(path: FilePath) -> FitFolder:
+def _about(model: AnyModel) -> tuple[Day, str, tuple[str, ...] | None]:
+    date, commodity = (np.datetime64(model.fitted.date), model.fitted.commodity) if model.fitted else (NO_DATE, "")
+    return (date, "", tuple(model.commodities)) if isinstance(model, JointModel) else (date, commodity or "", None)
+
+
+def read_fit_folder(path: FilePath) -> FitMarket:
     if not (folder := Path(path)).is_dir():
         raise InputError(f"{path}: is not a fit's folder; name the --out of calibrate, which holds {MODEL_FILE}")
-    model, curve, rates = load_model(folder), folder / CURVE_FILE, folder / RATES_FILE
-    return FitFolder(
-        np.datetime64(model.fitted.date) if model.fitted else NO_DATE,
-        curve if curve.exists() else None,
-        _read_rates(rates) if rates.exists() else None,
-        tuple(model.commodities) if isinstance(model, JointModel) else None,
+    curve, rates = folder / CURVE_FILE, folder / RATES_FILE
+    return FitMarket(
+        *_about(load_model(folder)), curve if curve.exists() else None, _read_rates(rates) if rates.exists() else {}
     )
 
 
-def quoted_curve(options: Options, name: str) -> FuturesCurve:
+def _quoted_curve(options: Options, commodity: CommodityId) -> FuturesCurve:
     """The median forward of each contract of one commodity in a book."""
-    first, last = np.concatenate(options.contracts, axis=1)
-    price = np.ravel(own_forwards(options))
-    is_own = np.resize((options.expiry >= 0) & ~of_underlying(options, lambda each: each.reads_curve), len(first))
-    is_own &= np.concatenate([names_of(options, leg) for leg in range(len(options.contracts))]) == name
-    first, last, price = (column[is_own & (first >= 0)] for column in (first, last, price))
-    members, contract = distinct_rows(first, last)
+    legs = end_to_end(options.terms.legs[: len(options.contracts)])
+    is_own = np.resize((options.expiry >= 0) & ~options.terms.is_on(SWAPTION), len(legs.first)) & (legs.first >= 0)
+    rows = np.flatnonzero(is_own & legs.commodity.facts(lambda each: each == commodity or not each))
+    legs, price = take(legs, rows), np.ravel(own_forwards(options))[rows]
+    members, contract = distinct((legs.first, legs.last))
     medians = [np.median(price[contract == number]) for number in range(len(members))]
-    return FuturesCurve(first[members], medians, last[members], options.valuation_date[0])
-
-
-def curve_frame(curve: FuturesCurve, commodity: str, listed: Listed) -> pl.DataFrame:
-    """With each future's code, or else its month, if all are known."""
-    frame = curve.to_frame().drop("month", strict=False)
-    if not (curve.valuation_date and curve.lists_futures):
-        return frame
-    days = (
-        np.array(curve.month, "datetime64[D]")
-        if curve.month
-        else date_after(np.datetime64(curve.valuation_date), np.array(curve.delivery))
+    months = None if np.isnat(legs.month).any() else legs.month[members]
+    return FuturesCurve(legs.first[members], medians, legs.last[members], options.valuation_date[0], months).of(
+        commodity
     )
-    found = [contract_on(listed, commodity, day, day) for day in days]
-    codes = [each.code for each in found if each] if all(found) else [month[:7] for month in curve.month]
+
+
+def market_of(fit: Fit, futures: list[AbstractCurve | None]) -> FitMarket:
+    """Its curves are the first of the `futures` that came with the quotes, or else the quotes' own forwards."""
+    options = fit.quotes.options[~np.char.startswith(fit.quotes.set_aside.astype(str), NO_FORWARD)]
+    held, curves, rates = [each for each in options.terms.legs[0].commodity.values if each], {}, {}
+    for name in fit.commodities or [""]:
+        commodity = next((each for each in held if not name or each.name_among([name])), NO_COMMODITY)
+        came = (curve_of(each, commodity) for each in futures)
+        own = (each for each in came if isinstance(each, FuturesCurve) and not each.commodity.differs_from(commodity))
+        curves[name] = next(own, None) or _quoted_curve(options, commodity)
+        rates[name] = rates_in(options[names_of(options) == commodity.name] if name else options)
+    return FitMarket(*_about(fit.model), curves, rates)
+
+
+def _curve_frame(curve: FuturesCurve) -> pl.DataFrame:
+    """With each future's code, or else its month, if all are known."""
+    frame, future = curve.to_frame().drop("month", strict=False), curve.commodity.future
+    codes = [future.code(month) if future else str(month) for month in curve.months] if curve.month else []
     return frame.insert_column(1, pl.Series("contract", codes)) if codes else frame
+
+
+def market_frames(market: FitMarket) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The curve and the rates, as a folder has them."""
+    assert isinstance(market.curve, dict)
+
+    def stacked(frames: dict[str, pl.DataFrame]) -> pl.DataFrame:
+        named = (
+            each.select(pl.lit(name).alias("commodity"), pl.all()) if name else each for name, each in frames.items()
+        )
+        return pl.concat(named, how="diagonal_relaxed")
+
+    rates = {name: pl.DataFrame(each._asdict()) for name, each in market.rates.items()}
+    return stacked({name: _curve_frame(each) for name, each in market.curve.items()}), stacked(rates)

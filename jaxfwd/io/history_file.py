@@ -2,17 +2,15 @@
 
 from collections.abc import Collection
 
-import polars as pl
-
 from jaxfwd.fitting.history import History
-from jaxfwd.io.commodities import by_key, key_of, usual_name
-from jaxfwd.io.contracts import futures_of, with_months_as_codes
-from jaxfwd.io.symbols import Symbols, picked_rows, read_with_symbols, wanted_of
+from jaxfwd.io.dated_rows import futures_of, with_months_as_codes
+from jaxfwd.io.symbols import Picked, Symbols, by_commodity, picked_rows, read_with_symbols, wanted_of
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.source import Dialect, Source
-from jaxfwd.io.tables.table import Layout, Table, read_table
+from jaxfwd.io.tables.table import Layout, read_table
 from jaxfwd.io.tables.text import notes
 from jaxfwd.io.vendors.by_rank import is_by_rank, ranked_roots, read_by_rank
+from jaxfwd.market.commodities import commodity_named
 from jaxfwd.market.listed import Listed
 from jaxfwd.runtime.annotations import FilePath, Frame
 
@@ -22,13 +20,15 @@ _LAYOUT = Layout(
 )
 
 
-def _history_in(table: Table, symbols: pl.Series, listed: Listed) -> History:
-    table = with_months_as_codes(table, listed)
+def _history_in(rows: Picked, listed: Listed) -> History:
+    table = with_months_as_codes(rows.table, listed)
     cells = Cells(table)
     with table.located():
         days = cells.dates("date")
         first, last = (
-            (cells.dates("delivery"), None) if "delivery" in table.places else futures_of(table, symbols, listed, days)
+            (cells.dates("delivery"), None)
+            if "delivery" in table.places
+            else futures_of(table, rows.labels, listed, days)[:2]
         )
         if "delivery_end" in table.places:
             last = cells.dates("delivery_end", blanks=True)
@@ -45,26 +45,19 @@ def lists_commodities(path: FilePath, dialect: Dialect) -> bool:
     """Whether it has a `commodity` column with several."""
     if is_by_rank(source := Source(path, dialect)) or "commodity" not in (table := read_table(source, _LAYOUT)).places:
         return False
-    return len({key_of(cell, source.listed) for cell in table.text("commodity").unique()}) > 1
+    return len({commodity_named(cell, source.listed) for cell in table.text("commodity").unique()}) > 1
 
 
 def read_histories(path: FilePath, dialect: Dialect, keys: Collection[str]) -> dict[str, tuple[str, History]]:
     """By key, with the file's name for it: of these `keys`, or else all. Rows that name none have a blank key."""
     listed = (source := Source(path, dialect)).listed
     if is_by_rank(source):
-        held = dict.fromkeys(key_of(root, listed) for root in ranked_roots(source))
-        found = {key: ("", read_by_rank(source, wanted_of(key))) for key in held if not keys or key in keys}
+        held = dict.fromkeys(commodity_named(root, listed) for root in ranked_roots(source))
+        found = {each: read_by_rank(source, wanted_of(each.key)) for each in held if not keys or each.key in keys}
     else:
-        found = {
-            key: (
-                table.text("commodity")[0] if "commodity" in table.places else "",
-                _history_in(table, symbols, listed),
-            )
-            for key, table, symbols in by_key(*read_with_symbols(source, _LAYOUT), listed)
-            if not keys or key in ("", *keys)
-        }
-    names = {key: name or usual_name(key, listed) for key, (name, _) in found.items()}
-    return {key: (names[key], _noted(history, f"{source.path}, {names[key]}")) for key, (_, history) in found.items()}
+        parts = by_commodity(read_with_symbols(source, _LAYOUT), listed)
+        found = {each: _history_in(rows, listed) for each, rows in parts if not keys or each.key in ("", *keys)}
+    return {each.key: (each.name, _noted(history, f"{source.path}, {each.name}")) for each, history in found.items()}
 
 
 def read_history(path: FilePath | Frame, *, dialect: Dialect | None = None, symbol: Symbols = None) -> History:
@@ -88,5 +81,5 @@ def read_history(path: FilePath | Frame, *, dialect: Dialect | None = None, symb
     source, wanted = Source(path, dialect), wanted_of(symbol)
     if is_by_rank(source):
         return _noted(read_by_rank(source, wanted), source.path)
-    table, symbols, _ = picked_rows(*read_with_symbols(source, _LAYOUT), wanted, source.listed, is_strict=True)
-    return _noted(_history_in(table, symbols, source.listed), source.path)
+    rows = picked_rows(read_with_symbols(source, _LAYOUT), wanted, source.listed, is_strict=True)
+    return _noted(_history_in(rows, source.listed), source.path)

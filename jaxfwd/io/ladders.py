@@ -6,12 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfwd.book.risk import Risk, VegaLadder
-from jaxfwd.io.commodities import key_of
-from jaxfwd.io.options_file import OptionsFile
-from jaxfwd.market.curves import SAME_DAY
-from jaxfwd.market.dates import NO_DATE, date_after
-from jaxfwd.market.listed import Contract, Listed, contract_on
-from jaxfwd.market.options import Options, leg_weights, names_of
+from jaxfwd.contracts.baskets import curve_dates
+from jaxfwd.contracts.options import Options, leg_weights, names_of
+from jaxfwd.market.commodities import CommodityId
+from jaxfwd.market.dates import NO_DATE, SAME_DAY, date_after
 
 Each = TypeVar("Each")
 Rung = dict[str, str | float]
@@ -40,27 +38,23 @@ def _by_name(ladders: Each | dict[str, Each]) -> dict[str, Each]:
     return ladders if isinstance(ladders, dict) else {"": ladders}
 
 
-def _size(file: OptionsFile, name: str, first: float, last: float, listed: Contract | None) -> float:
-    """That of the book's rows on the contract, or else the listed one, or else the commodity's only one. Or 0."""
-    options, (starts, ends) = file.options, file.options.contracts[0]
-    sizes = np.where((not name or names_of(options) == name) & (leg_weights(options)[0] == 1), file.lots.size, np.nan)
-    own = _sole(sizes[(abs(starts - first) < SAME_DAY) & (abs(ends - last) < SAME_DAY)])
-    return own or (np.nan_to_num(listed.size) if listed else 0.0) or _sole(sizes)
-
-
-def delta_rungs(found: Risk, file: OptionsFile, commodity: str, listed: Listed) -> list[Rung]:
-    """Under a model of one, all are of that `commodity`."""
-    today, rungs = _today(file.options), []
+def delta_rungs(found: Risk, options: Options, usual: CommodityId) -> list[Rung]:
+    """For a `dated` book. A lot is that of its rows on the contract, or else the listed one, or else their only one."""
+    today, rungs, (starts, ends) = _today(options), [], curve_dates(options)[0]
     for name, ladder in _by_name(found.ladder).items():
-        key = key_of(name, listed) if name else commodity
+        own = [each for each in options.terms.commodities if not name or each.name == name]
+        commodity = own[0] if len(own) == 1 else usual
         errors = None if found.ladder_error is None else _by_name(found.ladder_error)[name]
+        is_own = (not name or names_of(options) == name) & (leg_weights(options)[0] == 1)
+        lots = np.where(is_own, options.terms.position.lot, np.nan)
         for at, (first, last, delta) in enumerate(zip(*ladder)):
             days = date_after(today, np.array([first, last]))
-            contract = None if np.isnat(today) else contract_on(listed, key, *days)
+            listed = None if np.isnat(today) else commodity.contract_on(*days)
             rung: Rung = {"commodity": name} if name else {}
-            rung |= ({"contract": contract.code} if contract else {}) | _contract(today, first, last)
+            rung |= ({"contract": listed[0].code(listed[1])} if listed else {}) | _contract(today, first, last)
             rung["delta"] = float(delta)
-            if size := _size(file, name, first, last, contract):
+            size = _sole(lots[(abs(starts - first) < SAME_DAY) & (abs(ends - last) < SAME_DAY)])
+            if size := size or (listed and np.nan_to_num(listed[0].lot(*days))) or _sole(lots):
                 rung["lots"] = float(delta / size)
             rungs.append(rung | ({} if errors is None else {"error": float(errors[at])}))
     return rungs

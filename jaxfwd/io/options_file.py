@@ -2,168 +2,158 @@
 
 import datetime
 from collections.abc import Collection
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import polars as pl
 
+from jaxfwd.contracts.arguments import NUMBER_FIELDS, TIME_FIELDS, WORD_FIELDS, Stated
+from jaxfwd.contracts.forwards import age_of
+from jaxfwd.contracts.in_market import in_market
+from jaxfwd.contracts.options import Options, changed, options_of
+from jaxfwd.contracts.placement import renamed, require_commodity
+from jaxfwd.contracts.resolution import Resolved, resolved
+from jaxfwd.contracts.terms import Terms
+from jaxfwd.contracts.underlyings import FUTURE
+from jaxfwd.contracts.vocabulary import FUTURE_WORDS
+from jaxfwd.contracts.volatility import underlying
 from jaxfwd.errors import InputError
-from jaxfwd.io import forwards
-from jaxfwd.io.book_curve import Book, Curve, curve_for, own_futures
-from jaxfwd.io.commodities import Named, named_legs
-from jaxfwd.io.contracts import (
-    valuation_dates,
-    with_months_as_codes,
-    years_of,
-)
-from jaxfwd.io.fit_folder import FitFolder, as_written, read_fit_folder
-from jaxfwd.io.futures_rows import with_futures
-from jaxfwd.io.legs import Leg, other_roots, read_legs
-from jaxfwd.io.lots import LOT_FIELDS, NO_SIZE, Lots, lots_of
-from jaxfwd.io.product_choice import products_of, refuse_further_terms
-from jaxfwd.io.symbols import Picked, Symbols, picked_rows, read_with_symbols, wanted_of
+from jaxfwd.fitting.fit import Fit
+from jaxfwd.io.book_curve import Curve, curve_for, own_futures
+from jaxfwd.io.dated_rows import valuation_dates, with_months_as_codes, years_of
+from jaxfwd.io.fit_folder import FitMarket, as_written, market_of, read_fit_folder
+from jaxfwd.io.missing_forwards import lacks_prices, without_curve
+from jaxfwd.io.product_choice import loads_of, products_of, refuse_further_terms
+from jaxfwd.io.statements import SIZE_FIELDS, positions_only, sizes_in
+from jaxfwd.io.symbols import Picked, Symbols, picked_rows, read_with_symbols, symbols_of, wanted_of
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.date_spellings import moment_of
 from jaxfwd.io.tables.headers import ALIASES
 from jaxfwd.io.tables.source import Dialect, Source
 from jaxfwd.io.tables.table import Layout, Table
 from jaxfwd.io.tables.text import notes
-from jaxfwd.io.units import warn_of_units
+from jaxfwd.io.units import check_expiries, check_strikes
 from jaxfwd.io.vendors.eex_rows import is_eex, read_eex
 from jaxfwd.io.vendors.formats import settlements_in
 from jaxfwd.io.vendors.settlements import Settlements, options_table
 from jaxfwd.market import columns
-from jaxfwd.market.commodities import CommodityCurves
-from jaxfwd.market.curves import AbstractCurve, FuturesCurve
-from jaxfwd.market.dates import DAYS_A_YEAR, NO_DATE, in_last_hours, years_within_a_day
-from jaxfwd.market.listed import Listed, Option
-from jaxfwd.market.option_columns import NUMBER_FIELDS, TIME_FIELDS, WORD_FIELDS
-from jaxfwd.market.options import Options
-from jaxfwd.market.products.future import Future
-from jaxfwd.market.vocabulary import FUTURE_WORDS
-from jaxfwd.market.volatility import underlying
+from jaxfwd.market.codes import first_leg_code
+from jaxfwd.market.commodities import CommodityId, commodity_named
+from jaxfwd.market.curves import AbstractCurve, CommodityCurves, FuturesCurve
+from jaxfwd.market.dates import DAYS_A_YEAR, NO_DATE, ONE_DAY, years_within_a_day
+from jaxfwd.market.labels import Labels
+from jaxfwd.market.result import Status
+from jaxfwd.models.calendar import MAX_AGE
 from jaxfwd.runtime.annotations import Date, FilePath, Frame
 
 # If several commodities are expected, the names that they already have.
 Joint: TypeAlias = Collection[str] | None
-_REQUIRED = ("expiry|days_to_expiry|contract|delivery", "strike|product")
-_BOOK = Layout(tuple(field for field in ALIASES if field != "date"), _REQUIRED, (*FUTURE_WORDS, "f"))
-_QUOTES = _BOOK._replace(fields=tuple(field for field in _BOOK.fields if field not in LOT_FIELDS))
 
 
 class OptionsFile(NamedTuple):
-    """Where `has_forward` is false, the options hold a stand-in. `fields` are the columns as they were understood.
+    """Where `has_forward` is false, the options hold a stand-in. `stated` are the columns as they were understood.
 
     Those that were `looked_up` have values that the file does not give. `futures` are any whose prices came with it.
-    `names` holds that of each commodity, by its key.
     """
 
     table: Table
     options: Options
     has_forward: np.ndarray
-    fields: dict[str, Any]
-    commodities: frozenset[str]
+    stated: Stated
     looked_up: tuple[str, ...]
-    is_listed: np.ndarray
     futures: AbstractCurve | None
-    lots: Lots
-    names: dict[str, str]
+    is_joint: bool
+
+    @property
+    def commodities(self) -> list[CommodityId]:
+        return self.options.terms.commodities
 
 
-def _picked(
-    source: Source,
-    found: Settlements | None,
-    wanted: tuple[str, ...],
-    needs_rate: bool,
-    is_strict: bool,
-    is_joint: bool,
+def _rows(
+    source: Source, found: Settlements | None, wanted: tuple[str, ...], needs_rate: bool, is_book: bool, is_joint: bool
 ) -> Picked:
-    listed, layout = source.listed, _QUOTES if is_strict else _BOOK
+    listed, is_strict = source.listed, not (is_book or is_joint)
     if found:
         table = options_table(found, wanted, needs_rate, is_joint)
-        return picked_rows(table, table.text("symbol"), (), listed, is_strict and not is_joint)
-    if is_eex(source):
-        return picked_rows(*read_eex(source, layout), wanted, listed, is_strict and not is_joint)
-    return picked_rows(*read_with_symbols(source, layout), wanted, listed, is_strict and not is_joint)
+        return picked_rows(Picked(table, symbols_of(table, listed)), (), listed, is_strict)
+    fields = tuple(field for field in ALIASES if field != "date" and (is_book or field not in SIZE_FIELDS))
+    layout = Layout(
+        fields,
+        ("expiry|days_to_expiry|contract|delivery",),
+        ("strike", "product"),
+        lambda cell: cell.lower() in (*FUTURE_WORDS, "f") or (not cell[0].isdigit() and first_leg_code(cell, listed)),
+    )
+    rows = read_eex(source, layout) if is_eex(source) else read_with_symbols(source, layout)
+    return picked_rows(positions_only(rows) if is_book else rows, wanted, listed, is_strict)
 
 
-def _stated_fields(table: Table, cells: Cells, listed: Listed, today: np.ndarray, named: Named) -> dict[str, Any]:
-    present, blank = table.places, np.full(len(table.lines), np.nan)
-    products = with_futures(table, cells, products_of(table, listed, named.is_across))
-    needed = {"expiry": {"expiry", "days_to_expiry", "contract"}, "strike": {"strike"}}
-    for field, sources in needed.items():
-        if not sources & present.keys() and np.any(products != Future.name):
-            raise InputError(f"has no {field} column; add one, or name it with --column {field}=HEADER")
-    fields: dict[str, Any] = {"valuation_date": today, "expiry": blank, "delivery": blank, **named.fields}
-    fields |= {"expiry": cells.numbers("days_to_expiry") / DAYS_A_YEAR} if "days_to_expiry" in present else {}
+def _last_hours(table: Table, cells: Cells, expiry: np.ndarray, today: np.ndarray, date: Date | None) -> np.ndarray:
+    rows, left = np.flatnonzero(abs(expiry) < 2.5 / DAYS_A_YEAR), np.full(len(expiry), np.nan)
+    if len(rows) and not np.isnat(day := today[rows[0]]):
+        stated = moment_of(date.isoformat() if isinstance(date, datetime.datetime) else str(date), day.item())
+        now = cells.moments("valuation_date", rows) if "valuation_date" in table.places else [None] * len(rows)
+        left[rows] = [
+            years_within_a_day(each or stated, then) for each, then in zip(now, cells.moments("expiry", rows))
+        ]
+    return left
+
+
+def _stated(rows: Picked, cells: Cells, source: Source, today: np.ndarray, date: Date | None, is_book: bool) -> Stated:
+    table, present = rows.table, rows.table.places
+    fields: dict = {"expiry": cells.numbers("days_to_expiry") / DAYS_A_YEAR} if "days_to_expiry" in present else {}
     fields |= {field: years_of(cells, field, today) for field in TIME_FIELDS if field in present}
+    if "expiry" in present:
+        check_expiries(table, cells, fields["expiry"])
+        fields["last_hours"] = _last_hours(table, cells, fields["expiry"], today, date)
     fields |= {field: cells.numbers(field) for field in NUMBER_FIELDS if field in present}
+    fields |= {"strike": fields["strike"] / 100} if "strike" in fields and table.dialect.strike_unit == "cents" else {}
     fields |= {field: cells.words(field) for field in WORD_FIELDS if field in present and field != "product"}
-    return fields | ({} if products is None else {"product": products})
+    fields |= {"symbol": rows.labels, "load": loads_of(table), "product": products_of(table, source.listed)}
+    codes = [
+        first_leg_code(cell, source.listed)
+        for name in ("symbol", "contract")
+        for cell in getattr(fields.get(name), "values", ())
+    ]
+    if fields["product"].values != (FUTURE.name,):
+        has_symbols, has_vols = (
+            any(code and code.side for code in codes),
+            {"implied_vol", "normal_vol"} & present.keys(),
+        )
+        needs = {
+            "expiry": "expiry" in fields or "contract" in present,
+            "strike": has_symbols,
+            "type": has_symbols or has_vols,
+        }
+        for field in (field for field, is_told in needs.items() if not (is_told or field in present)):
+            about = " (call or put)" * (field == "type")
+            raise InputError(f"has no {field} column{about}; add one, or name it with --column {field}=HEADER")
+        fields |= {"type": Labels.same("", len(today))} if has_symbols and "type" not in present else {}
+    stated = Stated(today, fields)
+    return sizes_in(table, cells, stated) if is_book else stated
 
 
-def _listed_terms(table: Table, symbols: pl.Series, listed: Listed, fields: dict[str, Any]) -> dict[str, Any]:
-    options = {name: each for name in symbols.unique() if isinstance(each := listed.get(name), Option)}
-    if spreads := [name for name, option in options.items() if option.spread]:
-        lacks_leg = symbols.is_in(spreads).to_numpy() & np.isnan(fields.get("delivery2", np.nan))
-        problem = f"is missing, but {' and '.join(spreads)} is a spread; add it, or the code of the first contract"
-        columns.require(~lacks_leg, "delivery2", problem)
-    american = [name for name, option in options.items() if option.exercise == "american"]
-    stated = fields.get("exercise", np.full(len(symbols), ""))
-    if not (as_listed := symbols.is_in(american).to_numpy() & np.isin(stated, ("", "nan", "none"))).any():
-        return {}
-    notes.info("%s: %s is American, as listed", table.path, ", ".join(american))
-    return {"exercise": np.where(as_listed, "american", stated)}
+def _with_rates(table: Table, stated: Stated, terms: Terms, rate: float | None, fit: FitMarket | None) -> Stated:
+    if rate is not None and {"discount", "rate"} & table.places.keys():
+        notes.warning("%s: has its own discount or rate, so --rate serves only blank cells", table.path)
+    if rate is None and not (fit and fit.rates):
+        return stated
+    rates, paid = np.full(len(terms), rate, float), terms.payoff.expiry + terms.payoff.delay
+    for commodity, rows in terms.legs[0].commodity.groups() if fit and rate is None else ():
+        own = fit.rates.get(commodity.name_among(fit.rates) or "") or next(iter(fit.rates.values()))  # type: ignore[union-attr]
+        rates[rows] = own.at(paid[rows])
+    return stated | {"rate": columns.or_default(stated.given("rate"), rates)}
 
 
-def _last_hours(table: Table, cells: Cells, fields: dict[str, Any], date: Any) -> dict[str, np.ndarray]:
-    rows = np.flatnonzero(abs(fields["expiry"]) < 2.5 / DAYS_A_YEAR)
-    if not len(rows) or "expiry" not in table.places or np.isnat(today := fields["valuation_date"][rows[0]]):
-        return {}
-    stated = moment_of(date.isoformat() if isinstance(date, datetime.datetime) else str(date), today.item())
-    now = cells.moments("valuation_date", rows) if "valuation_date" in table.places else [None] * len(rows)
-    left = np.full(len(table.lines), np.nan)
-    left[rows] = [years_within_a_day(each or stated, then) for each, then in zip(now, cells.moments("expiry", rows))]
-    return in_last_hours(fields, left)
-
-
-def _with_rates(table: Table, fields: dict[str, Any], rate: float | None, fit: FitFolder | None) -> None:
-    if rate is not None:
-        if {"discount", "rate"} & table.places.keys():
-            notes.warning("%s: has its own discount or rate, so --rate serves only blank cells", table.path)
-        fields["rate"] = columns.or_default(fields.get("rate"), rate)
-    elif fit and fit.rates:
-        paid = columns.or_default(fields.get("payment_date"), fields["expiry"])
-        fields["rate"] = columns.or_default(fields.get("rate"), fit.rates.at(paid))
-
-
-def _book(
-    source: Source, picked: Picked, wanted: tuple[str, ...], today: np.ndarray, is_strict: bool, joint: Joint
-) -> Book:
-    """The quotes of one commodity go by no name, as some may have several."""
-    (table, symbols, _), listed = picked, source.listed
-    named = named_legs(table, (symbols, other_roots(table, symbols, listed)), listed, joint or ())
-    if is_strict and joint is None:
-        fix = "is not that of the first leg; fit the commodities together with --joint, or take the row out"
-        columns.require(~named.is_across, "commodity2", fix)
-        named = named._replace(fields={})
-    return Book(source, picked, wanted, today, named, joint is not None)
-
-
-def _with_forwards(
-    table: Table,
-    cells: Cells,
-    fields: dict[str, Any],
-    legs: list[Leg],
-    curve: AbstractCurve | None,
-    is_for_blanks: bool,
-) -> np.ndarray:
-    """Returns which rows have theirs."""
-    if curve is not None:
-        fields |= forwards.on_curve(table.path, curve, legs, fields, is_for_blanks)
-        return np.ones(len(table.lines), dtype=bool)
-    fields |= {} if "forward" in table.places else forwards.by_parity(table, cells, fields)
-    return forwards.with_stand_ins(fields)
+def _looked_up(stated: Stated, book: Resolved, options: Options, has_curve: bool) -> tuple[str, ...]:
+    """The fields in which some row has a value that its file does not give."""
+    found = {"expiry": options.expiry}
+    for suffix, named, leg in zip(("", "2"), book.terms.legs, options.terms.legs):
+        # A curve also supplies an average's contracts.
+        found[f"delivery{suffix}"] = leg.first if has_curve and not options.terms.are_plain else named.first
+        found |= {f"delivery_end{suffix}": np.where(leg.last > leg.first, 0, np.nan), f"forward{suffix}": leg.first}
+    is_blank = {name: np.isnan(stated.numbers(name)) for name in found}
+    return tuple(
+        name for name, years in found.items() if is_blank[name].any() and (is_blank[name] & ~np.isnan(years)).any()
+    )
 
 
 def read_options_file(
@@ -174,63 +164,51 @@ def read_options_file(
     dialect: Dialect | None,
     symbol: Symbols,
     is_strict: bool = False,
-    fit: FitFolder | None = None,
+    fit: FitMarket | None = None,
     joint: Joint = None,
 ) -> OptionsFile:
-    """Only if it `is_strict` are several commodities refused. A `fit` supplies what nothing else does."""
-    source, wanted = Source(path, dialect), wanted_of(symbol)
+    """Quotes are read `is_strict`: of one commodity, unless they are `joint`. A `fit` supplies what is left out."""
+    source, wanted, is_joint = Source(path, dialect), wanted_of(symbol), joint is not None
     listed, settlements = source.listed, settlements_in(source)
-    table, symbols, commodities = picked = _picked(
-        source, settlements, wanted, rate is None, is_strict, joint is not None
-    )
-    table = with_months_as_codes(table, listed)
-    cells, present = Cells(table), table.places
+    rows = _rows(source, settlements, wanted, rate is None, not is_strict, is_joint)
+    cells = Cells(table := with_months_as_codes(rows.table, listed))
     with table.located():
         today = valuation_dates(table, cells, date, fit.date if fit else NO_DATE)
-        book = _book(source, picked._replace(table=table), wanted, today, is_strict, joint)
-    curve = curve_for(curve, book, source.dialect.for_another_file())
-    with table.located():
-        fields = dict(stated := _stated_fields(table, cells, listed, today, book.named))
-        legs = read_legs(
-            table, (symbols, book.named.symbols2), listed, fields, curve is not None or bool(fit and fit.curve)
-        )
-        has_second_leg = np.broadcast_to(~np.isnan(fields.get("delivery2", np.nan)), len(today))
-        refuse_further_terms(table, fields.get("product"), has_second_leg, listed)
-        fields |= _listed_terms(table, symbols, listed, fields) | _last_hours(table, cells, fields, date)
-        _with_rates(table, fields, rate, fit)
-        lots = lots_of(table, cells, symbols, listed, fields)
-        fields |= {} if lots.quantity is None else {"quantity": lots.quantity}
+        stated = _stated(rows._replace(table=table), cells, source, today, date, not is_strict)
+        book = resolved(stated, lambda: listed, commodity_named(fit.commodity if fit else "", listed))
+        refuse_further_terms(table, terms := book.terms, listed)
+        fix = "is not that of the first leg; fit the commodities together with --joint, or take the row out"
+        columns.require(is_joint or not is_strict or ~terms.is_across, "commodity2", fix)
+        if fit and fit.commodity:
+            require_commodity(terms, fit.commodity)
+        stated = _with_rates(table, stated, terms, rate, fit)
     # Quotes take a fit's curve only on its own day, and if they have no forwards.
-    is_served = fit and not (is_strict and ("forward" in present or today[0] != fit.date))
-    if (is_for_blanks := curve is None) and fit and is_served and forwards.lack_prices(fields):
-        curve = curve_for(fit.curve, book._replace(wanted=()), as_written(source.dialect))
+    is_served = fit and fit.curve and not (is_strict and ("forward" in stated or today[0] != fit.date))
+    futures, found = own_futures(settlements, terms), None
+    if curve is not None:
+        found = curve_for(curve, source, source.dialect.for_another_file(), terms, wanted, is_joint)
+        stated = Stated(today, {name: each for name, each in stated.fields.items() if not name.startswith("forward")})
+        is_old = (
+            abs(age_of(found.curves[0] if isinstance(found, CommodityCurves) else found, today))
+            > MAX_AGE / ONE_DAY / DAYS_A_YEAR
+        )
+        book = book._replace(terms=terms.doubted(is_old, Status.FORWARD_ESTIMATED))
+    elif (futures or is_served) and lacks_prices(stated, terms):
+        found = futures or curve_for(fit.curve, source, as_written(source.dialect), terms, (), is_joint)  # type: ignore[union-attr]
     with table.located():
-        has_forward = _with_forwards(table, cells, fields, legs, curve, is_for_blanks)
-        if "type" not in present and np.any(fields.get("product") != Future.name):
-            if not {"implied_vol", "normal_vol"} & present.keys():
-                raise InputError("has no type column (call or put); add one, or name it with --column type=HEADER")
+        priced, has_forward = (
+            (stated, np.ones(len(today), bool)) if found else without_curve(table, cells, stated, book)
+        )
+        options = options_of(in_market(book, priced, found))
+        if "type" not in stated and not options.terms.is_on(FUTURE).all():
             notes.info("%s: has no type column, so each row is the out-of-the-money option", table.path)
-            fields["type"] = np.where(fields["strike"] < underlying(Options(**fields)), "put", "call")
-        options = Options(**fields)
-        warn_of_units(table, cells, options, has_forward, is_book=not is_strict)
-    futures = curve if isinstance(curve, FuturesCurve | CommodityCurves) else own_futures(settlements, book)
-    looked_up = _looked_up(stated, fields, options, curve is not None)
-    is_listed = symbols.is_in(list(listed)).to_numpy()
-    return OptionsFile(
-        table, options, has_forward, fields, commodities, looked_up, is_listed, futures, lots, book.named.names
-    )
-
-
-def _looked_up(stated: dict[str, Any], fields: dict[str, Any], options: Options, has_curve: bool) -> tuple[str, ...]:
-    """The fields in which some row has a value that its file does not give."""
-    found = []
-    for name in ("expiry", "delivery", "delivery_end", "forward", "delivery2", "delivery_end2", "forward2"):
-        is_blank = np.isnan(stated.get(name, np.nan)) | (has_curve and name.startswith("forward"))
-        # A curve also supplies an average's contracts.
-        is_supplied = has_curve and "end" not in name and (name == "forward" or options.forward2 is not None)
-        if np.any(is_blank & (~np.isnan(fields.get(name, np.nan)) | is_supplied)):
-            found.append(name)
-    return tuple(found)
+            options = changed(
+                options, is_call=~(np.asarray(options.strike) < underlying(options)) | options.terms.is_on(FUTURE)
+            )
+        check_strikes(table, options, has_forward)
+    futures = found if isinstance(found, FuturesCurve | CommodityCurves) else futures
+    looked_up = _looked_up(stated, book, options, found is not None)
+    return OptionsFile(table, renamed(options, joint or ()), has_forward, stated, looked_up, futures, is_joint)
 
 
 def priceable(file: OptionsFile) -> Options:
@@ -253,7 +231,7 @@ def read_options(
     curve: Curve = None,
     dialect: Dialect | None = None,
     symbol: Symbols = None,
-    fit: FilePath | None = None,
+    fit: Fit | FilePath | None = None,
 ) -> Options:
     """Read a book. Columns are recognised by the names that exchanges, vendors and people give them.
 
@@ -265,22 +243,16 @@ def read_options(
             commodity.
         dialect: What the file cannot say for itself.
         symbol: Picks listed products, such as `"LO,WA"`.
-        fit: A folder that `jaxfwd calibrate` wrote. Its date, curve and rates serve the rows that give none.
+        fit: A `Fit`, or a folder that `jaxfwd calibrate` wrote. Its date, commodity, curve and rates serve the rows
+            that give none.
 
     Returns:
-        The options, in the order of the rows.
+        The options, in the order of the rows. A `quantity` that the file leaves in doubt is NaN, and `risk` says why.
 
     Examples:
         >>> len(jaxfwd.read_options("calibration/oil/book.csv"))
         5
     """
-    folder = None if fit is None else read_fit_folder(fit)
-    file = read_options_file(
-        path, date, rate, curve, dialect, symbol, fit=folder, joint=folder.commodities if folder else None
-    )
-    if file.lots.lacks_size.any():
-        notes.warning(
-            "%s. Until then it counts as one unit",
-            file.table.fault(int(file.lots.lacks_size.argmax()), "lots", NO_SIZE),
-        )
-    return priceable(file)
+    market = market_of(fit, [fit.quotes.options.curve]) if isinstance(fit, Fit) else fit and read_fit_folder(fit)
+    joint = market.commodities if market else None
+    return priceable(read_options_file(path, date, rate, curve, dialect, symbol, fit=market or None, joint=joint))

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from jaxfwd.contracts.options import has_several_commodities, is_plain
+from jaxfwd.contracts.quotes import Quotes
 from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.tables.text import notes
 from jaxfwd.market.curves import FuturesCurve
 from jaxfwd.market.dates import date_after
-from jaxfwd.market.options import is_plain
 from jaxfwd.market.parity import parity_forwards
-from jaxfwd.market.quotes import Quotes
 from jaxfwd.market.schedule import distinct_rows
 
 # Parity is good to about this share of the forward. Another future must also be so many times nearer than ours.
@@ -35,13 +35,15 @@ def _prices_by_month(file: OptionsFile, implied: np.ndarray) -> tuple[np.ndarray
     return date_after(options.valuation_date[members], options.contracts[0][0][members]), prices, own
 
 
-def warn_of_other_futures(file: OptionsFile, quotes: Quotes) -> None:
+def set_aside_other_futures(file: OptionsFile, quotes: Quotes) -> None:
     options, series = file.options, file.options.schedule.slice_of
-    counts = (
-        file.is_listed & file.has_forward & is_plain(options) & (np.asarray(options.forward) > 0) & (options.expiry > 0)
-    )
+    is_listed = options.terms.legs[0].commodity.facts(lambda each: bool(each.futures))
+    counts = is_listed & file.has_forward & is_plain(options) & (np.asarray(options.forward) > 0) & (options.expiry > 0)
     if not (
-        counts.any() and options.schedule.is_dated and options.commodities is None and "contract" in file.table.places
+        counts.any()
+        and options.schedule.is_dated
+        and not has_several_commodities(options)
+        and "contract" in file.table.places
     ):
         return
     price, discount = np.where(counts, quotes.price, np.nan), np.asarray(options.discount)
@@ -56,9 +58,11 @@ def warn_of_other_futures(file: OptionsFile, quotes: Quotes) -> None:
     for row in rows[np.unique(series[rows], return_index=True)[1]].tolist():
         other = int(np.nanargmin(gaps := abs(prices - implied[row])))
         if gaps[other] < min(_NOISE * own[row], abs(implied[row] - own[row]) / _NEARER):
+            quotes.set_aside[quotes.used & (series == series[row])] = "on another future, by put-call parity"
             notes.warning(
                 "%s, row %d: the options that expire on %s are taken to be on %s at %g, but put-call parity gives %g, "
-                "which is the price of the future of %s; check the contract, or correct the product with --products",
+                "which is the price of the future of %s. They are set aside; check the contract, "
+                "or correct the product with --products",
                 *(file.table.path, file.table.lines[row], date_after(options.valuation_date[row], options.expiry[row])),
                 *(file.table.text("contract")[row], own[row], implied[row], f"{days[other].item():%B %Y}"),
             )

@@ -7,20 +7,25 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from jaxfwd.io.codes import first_leg_code, legs_of
-from jaxfwd.io.tables.cells import Cells, by_distinct
+from jaxfwd.contracts import vocabulary
+from jaxfwd.contracts.arguments import OPTION_TYPES
+from jaxfwd.contracts.products.calls_and_puts import VANILLA
+from jaxfwd.contracts.products.column import with_fields
+from jaxfwd.contracts.products.future import Future
+from jaxfwd.contracts.products.product import PRODUCTS
+from jaxfwd.contracts.terms import Terms
+from jaxfwd.io.tables.cells import Cells, labels_of
 from jaxfwd.io.tables.headers import normalised
 from jaxfwd.io.tables.table import Table
 from jaxfwd.io.tables.text import notes
-from jaxfwd.market import vocabulary
-from jaxfwd.market.listed import Listed
-from jaxfwd.market.products.column import with_fields
-from jaxfwd.market.products.product import PRODUCTS
+from jaxfwd.market.codes import code_of, first_leg_code, legs_of, root_in
+from jaxfwd.market.labels import Labels
+from jaxfwd.market.listed import Listed, Option
 
 # By its header, a column states the row's own kind of option; or describes it; or is about something else.
 _STATES = re.compile(r"^(option|opt|exercise)?(style|payoff(type)?)$|^(option|opt|exercise)(type|kind)$")
 _IS_PRODUCT = re.compile(
-    r"^(product|instrument|deal|trade|contract|sub)?(type|kind|class|category)$|^(product|instrument)$"
+    r"^(product|instrument|deal|trade|contract|sub|asset|sec|security)?(type|kind|class|category)$|^(product|instrument)$"
 )
 _DESCRIBES = re.compile(
     r"type|style|struct|payoff|product|instrument|descr|kind|categ|class|name|option|symbol|contract"
@@ -31,6 +36,8 @@ _ABOUT_OTHERS = re.compile(
 )
 # A column with more distinct cells than this holds numbers, or the names of trades.
 _MAX_DISTINCT = 50_000
+_STRIKE = re.compile(r"strik|basispreis|exercise|^[kx]$|vol$")
+_OTHER_ASSETS = re.compile(r"stk|stocks?|equity|equities|etf|cash|forex|fx|bonds?|bills?|funds?|cfds?|war|warrants?")
 _CHOICES = "jaxfwd prices calls and puts, digitals, spreads, averages, swaps, swaptions and futures"
 
 
@@ -47,19 +54,28 @@ def _text_columns(table: Table) -> Iterator[tuple[int, str]]:
                 yield place, name
 
 
-def product_columns(table: Table) -> list[int]:
-    return [place for place, name in _text_columns(table) if _IS_PRODUCT.search(name)]
+def _has_second(table: Table, listed: Listed) -> pl.Series:
+    """Whether each row names a second commodity or contract."""
+    found = pl.repeat(False, len(table.lines), eager=True)
+    for field in {"commodity2", "contract2", "contract"} & table.places.keys():
+        cells = table.text(field)
+        found |= cells.is_in(
+            [cell for cell in cells.unique() if (legs_of(cell, listed) if field == "contract" else cell)]
+        )
+    return found
 
 
-def _product_in(table: Table, place: int, name: str, listed: Listed, is_across: np.ndarray) -> np.ndarray:
+def _product_in(table: Table, place: int, name: str, listed: Listed) -> Labels[str]:
     """The name of each row's product, or `""` where this column says none."""
     is_own = bool(_STATES.search(name) or _IS_PRODUCT.search(name))
     located = table.with_places({(header := table.headers[place]): place})
 
     def read(cell: str, row: int) -> str:
         words = vocabulary.words_of(cell)
-        if is_own and words not in vocabulary.FUTURE_WORDS and (exact := words.replace(" ", "_")) in PRODUCTS:
-            return exact
+        if is_own and (words in vocabulary.FUTURE_WORDS or words.replace(" ", "_") in PRODUCTS):
+            return Future.name if words in vocabulary.FUTURE_WORDS else words.replace(" ", "_")
+        if name.startswith(("asset", "sec")) and is_own and _OTHER_ASSETS.fullmatch(words):
+            raise located.fault(row, header, f"{cell!r} is neither a future nor an option on one; take the row out")
         if not (is_own or _DESCRIBES.search(name) or vocabulary.only_describes_an_option(words)):
             return ""
         if other := vocabulary.exotic_in(words) or (is_own and vocabulary.strategy_in(words)):
@@ -79,37 +95,93 @@ def _product_in(table: Table, place: int, name: str, listed: Listed, is_across: 
 
     doubtful: list[tuple[int, str]] = []
     cells = table.column(place)
-    if is_across.any():
-        cells = cells.str.replace_all(vocabulary.MARGINS, "spread").zip_with(pl.Series(is_across), cells)
-    found = by_distinct(cells, read, str)
+    if (is_margin := cells.str.contains(vocabulary.MARGINS)).any():
+        cells = cells.str.replace_all(vocabulary.MARGINS, "spread").zip_with(
+            is_margin & _has_second(table, listed), cells
+        )
+    found = Labels([*map(read, (labels := labels_of(cells)).values, cells.arg_unique())], labels.number)
     for line, cell in doubtful[:5]:
         message = "%s, row %d, column %s: %r is taken for a mere label, and the row for a plain call or put"
         notes.warning(message, table.path, line, header, cell)
     return found
 
 
-def products_of(table: Table, listed: Listed, is_across: np.ndarray) -> np.ndarray | None:
-    """Names, blanks and instances, as `Options` takes them. `None` if no row has one."""
-    found = np.full(len(table.lines), "")
+def _futures(table: Table, is_called: np.ndarray, listed: Listed) -> np.ndarray:
+    """The word may only say what an option is on, so a row with an option's terms stays one.
+
+    In a book with sizes, a row with nothing but a future's code is one too.
+    """
+    count, present = len(table.lines), table.places
+    words = Cells(table).words("type").mapped(str.lower) if "type" in present else Labels.same("", count)
+    is_called = is_called | words.facts(lambda word: word in (*vocabulary.FUTURE_WORDS, "f"))
+    is_bare = words.facts(lambda word: not word) & bool({"quantity", "lots", "long", "short"} & present.keys())
+    if not (is_called.any() or is_bare.any()):
+        return is_called
+    has_strike = abs(Cells(table).numbers("strike")) > 0 if "strike" in present else np.zeros(count, bool)
+    if (is_option := is_called & has_strike & (words.facts(OPTION_TYPES.__contains__) | ("type" not in present))).any():
+        message = "%s, row %d: is called a future, but has a strike, and so is priced as an option on one"
+        notes.warning(message, table.path, table.lines[is_option.argmax()])
+
+    def names_a_future(cell: str) -> bool:
+        code = code_of(cell, listed)
+        return bool(code and not code.side and not isinstance(listed.get(code.root), Option))
+
+    is_bare &= ~has_strike & ("contract" in present and Cells(table).words("contract").facts(names_a_future))
+    for place in range(len(table.headers)) if is_bare.any() else ():
+        # Its strike and its type may be under headers that are not known.
+        is_bare &= ~labels_of(table.column(place)).facts(lambda cell: _tells_of_an_option(cell, listed))
+        is_bare &= place == present.get("strike") or not _STRIKE.search(normalised(table.headers[place]))
+    return is_called & ~is_option | is_bare
+
+
+def _tells_of_an_option(cell: str, listed: Listed) -> bool:
+    is_listed = len(cell) < 30 and isinstance(listed.get(root_in(cell, listed)), Option)
+    return is_listed or bool(re.search(r"(?i)^[cp]$|\b(calls?|puts?|options?|opt|fop|kauf|verkauf)\b", cell))
+
+
+def loads_of(table: Table) -> Labels[str]:
+    """From a column for that, or else from a row's description."""
+    places = (
+        [table.places["load"]]
+        if "load" in table.places
+        else [at for at, name in _text_columns(table) if _DESCRIBES.search(name)]
+    )
+    found = Labels.same("", len(table.lines))
+    for place in places:
+        own = labels_of(table.column(place)).mapped(lambda cell: vocabulary.load_in(vocabulary.words_of(cell)))
+        found = own.where(own.facts(bool), found)
+    return found
+
+
+def products_of(table: Table, listed: Listed) -> Labels:
+    """Names, blanks and instances, as `Options` takes them."""
+    found, is_future = Labels.same("", len(table.lines)), np.zeros(len(table.lines), bool)
     for place, name in _text_columns(table):
-        own = _product_in(table, place, name, listed, is_across)
+        own = _product_in(table, place, name, listed)
+        is_future |= own.facts(Future.name.__eq__)
+        own = own.mapped(lambda name: "" if name == Future.name else name)
         # A label that says vanilla is often meant loosely.
-        is_open = np.isin(found, ("", "vanilla"))
-        if (clash := ~is_open & ~np.isin(own, ("", "vanilla")) & (own != found)).any():
+        is_open, is_loose = (each.facts(lambda name: name in ("", VANILLA.name)) for each in (found, own))
+        if (clash := ~is_open & ~is_loose).any() and (clash := clash & (own.facts(str) != found.facts(str))).any():
             row, header = int(clash.argmax()), table.headers[place]
-            problem = f"says {own[row]}, but another column says {found[row]}; correct one"
+            problem = f"says {own.at(row)}, but another column says {found.at(row)}; correct one"
             raise table.with_places({header: place}).fault(row, header, problem)
-        found = np.where(is_open & (own != ""), own, found)
+        found = own.where(is_open & own.facts(bool), found)
+    is_open = found.facts(lambda name: name in ("", VANILLA.name))
+    found = found.where(
+        ~(is_open & _futures(table, is_future & is_open, listed)), Labels.same(Future.name, len(is_open))
+    )
 
     def numbers_under(field: str) -> np.ndarray | None:
         places = [place for place, header in enumerate(table.headers) if normalised(header) == normalised(field)]
         return Cells(table.with_places(table.places | {field: places[0]})).numbers(field) if places else None
 
-    return with_fields(found, numbers_under) if (found != "").any() else None
+    return with_fields(found, numbers_under)  # type: ignore[arg-type]
 
 
-def refuse_further_terms(table: Table, products: np.ndarray | None, has_second_leg: np.ndarray, listed: Listed) -> None:
+def refuse_further_terms(table: Table, terms: Terms, listed: Listed) -> None:
     """Columns that were not read, but that would change a contract."""
+    products, has_second_leg = terms.payoff.product, ~np.isnan(terms.legs[1].first)
     for place, header in enumerate(table.headers):
         if place in table.places.values():
             continue
@@ -117,8 +189,7 @@ def refuse_further_terms(table: Table, products: np.ndarray | None, has_second_l
         if vocabulary.is_further_term(header):
             filled = column.is_in([cell for cell in column.unique() if vocabulary.is_filled(header, cell)]).to_numpy()
             for row in np.flatnonzero(filled).tolist():
-                own = products[row] if products is not None and dataclasses.is_dataclass(products[row]) else None
-                if own is None or normalised(header) not in (normalised(each.name) for each in dataclasses.fields(own)):
+                if normalised(header) not in (normalised(each.name) for each in dataclasses.fields(products.at(row))):
                     problem = f"is {column[row]!r}, a term that is not priced ({_CHOICES}); take the row out"
                     raise located.fault(row, header, f"{problem}, or rename the column if it is no term")
         elif not _ABOUT_OTHERS.search(normalised(header)):

@@ -5,19 +5,20 @@ from typing import TypeVar
 
 import numpy as np
 
+from jaxfwd.contracts.options import quoted_in
+from jaxfwd.contracts.placement import as_one_commodity
+from jaxfwd.contracts.quotes import QUOTE_FIELDS, Quotes, joined
 from jaxfwd.errors import InputError
 from jaxfwd.io.book_curve import Curve
-from jaxfwd.io.commodities import names_several
-from jaxfwd.io.listed_file import read_listed
+from jaxfwd.io.fit_folder import NO_FORWARD
 from jaxfwd.io.options_file import Joint, OptionsFile, read_options_file
-from jaxfwd.io.parity_check import warn_of_other_futures
-from jaxfwd.io.symbols import Symbols, wanted_of
+from jaxfwd.io.parity_check import set_aside_other_futures
+from jaxfwd.io.symbols import Symbols, names_several, wanted_of
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.source import Dialect
 from jaxfwd.io.tables.table import Table
 from jaxfwd.io.tables.text import notes
-from jaxfwd.market.options import quoted_in
-from jaxfwd.market.quotes import QUOTE_FIELDS, Quotes, joined
+from jaxfwd.market.listed_table import read_listed
 from jaxfwd.runtime.annotations import Date, FilePath, Frame
 
 Source = TypeVar("Source")
@@ -62,9 +63,9 @@ def quotes_of(file: OptionsFile, screen: bool = True) -> Quotes:
         # A stand-in for a forward must give no volatility.
         known = {name: np.where(file.has_forward, column, np.nan) for name, column in quoted.items()}
         quotes = Quotes(file.options, **known, screen=screen)
-    reason = "no forward" if "forward" in file.table.places else "no forward: no call and put share a strike"
+    reason = NO_FORWARD + ("" if "forward" in file.table.places else ": no call and put share a strike")
     quotes.set_aside[~file.has_forward & (file.options.expiry > 0)] = reason
-    warn_of_other_futures(file, quotes)
+    set_aside_other_futures(file, quotes)
     return quotes
 
 
@@ -73,7 +74,7 @@ def each_file(paths: Iterable[Source], read: Callable[[Source, Joint], OptionsFi
     files = []
     for path in paths:
         files.append(read(path, joint))
-        joint = None if joint is None else [*joint, *files[-1].names.values()]
+        joint = None if joint is None else [*joint, *(each.name for each in files[-1].commodities)]
     return files
 
 
@@ -83,15 +84,14 @@ def joined_quotes(files: Sequence[OptionsFile], screen: bool, symbol: Symbols) -
         if len(file.options) > MAX_QUOTES:
             limit = f"the limit for a calibration is {MAX_QUOTES:,}"
             raise InputError(f"{file.table.path}: has {len(file.options):,} quotes; {limit}")
-    named = {name: file.table.path for file in files for name in sorted(file.commodities.difference(wanted_of(symbol)))}
-    if len(named) > 1 and not any(file.options.commodities for file in files):
-        found = " and ".join(f"{path} holds {name}" for name, path in named.items())
-        raise InputError(
-            f"{found}, but a model has one curve; fit them apart or --joint, or name them with --symbol if they are one"
-        )
-    quotes, commodities = joined([quotes_of(file, screen) for file in files]), [file.commodities for file in files]
-    quotes.commodity = ", ".join(sorted(frozenset().union(*commodities))) or None
-    return quotes
+    named = {each.key: file.table.path for file in files for each in file.commodities}
+    if len(named) > 1 and not any(file.is_joint for file in files):
+        if len(unasked := {key: path for key, path in named.items() if key not in wanted_of(symbol)}) > 1:
+            found = " and ".join(f"{path} holds {key}" for key, path in unasked.items())
+            fix = "fit them apart or --joint, or name them with --symbol if they are one"
+            raise InputError(f"{found}, but a model has one curve; {fix}")
+        files = [file._replace(options=as_one_commodity(file.options, [*named])) for file in files]
+    return joined([quotes_of(file, screen) for file in files])
 
 
 def read_quotes(

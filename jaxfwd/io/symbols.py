@@ -1,27 +1,36 @@
 """Which product each row of a file is, and picking some of them with `--symbol`."""
 
+import functools
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
+from jaxfwd.contracts import vocabulary
+from jaxfwd.contracts.naming import commodity_in, is_ticker
+from jaxfwd.contracts.products.product import PRODUCTS
+from jaxfwd.contracts.terms import distinct
 from jaxfwd.errors import InputError
-from jaxfwd.io.codes import first_leg_code
 from jaxfwd.io.column_choice import with_chosen_columns
-from jaxfwd.io.listed_file import HOW_TO_ADD
+from jaxfwd.io.tables.cells import Cells, labels_of
 from jaxfwd.io.tables.headers import normalised
 from jaxfwd.io.tables.source import Source
 from jaxfwd.io.tables.table import Layout, Table, read_table
 from jaxfwd.io.tables.text import notes
-from jaxfwd.market import vocabulary
+from jaxfwd.market import columns
+from jaxfwd.market.codes import first_leg_code, root_in
+from jaxfwd.market.commodities import CommodityId, commodity_named
+from jaxfwd.market.labels import Labels
 from jaxfwd.market.listed import Future, Listed, Option, future_of
-from jaxfwd.market.products.product import PRODUCTS
+from jaxfwd.market.listed_table import HOW_TO_ADD
 
 Symbols = str | Iterable[str] | None
-_LABELS = "symbol productsymbol productcode root ticker underlyingsymbol underlying commodity product contract"
+_TICKERS, _LABELS = (
+    "symbol productsymbol productcode root ticker",
+    "underlyingsymbol underlying commodity product contract",
+)
 _NO_NAME = re.compile(
     r"\b(VANILLA|SPREAD|AVERAGE|SWAP|OPTION|FUTURE|CALL|PUT|DAY|WEEK|MONTH|QUARTER|SEASON|YEAR|CAL|NAN?|NONE)(LY|S)?\b"
 )
@@ -29,12 +38,25 @@ _NO_NAME = re.compile(
 _MAX_LABELS = 50_000
 
 
+class Symbol(NamedTuple):
+    """A row is picked by its `name`. Its `label` is the cell that says most of its product."""
+
+    name: str = ""
+    label: str = ""
+
+
 class Picked(NamedTuple):
-    """The rows that were asked for, each one's symbol or `""`, and their commodities."""
+    """Some rows of a file, with their symbols."""
 
     table: Table
-    symbols: pl.Series
-    commodities: frozenset[str]
+    symbols: Labels[Symbol]
+
+    @property
+    def labels(self) -> Labels[str]:
+        return self.symbols.mapped(lambda symbol: symbol.label)
+
+    def take(self, rows: np.ndarray) -> "Picked":
+        return Picked(self.table.take(rows), self.symbols[rows])
 
 
 def wanted_of(symbol: Symbols) -> tuple[str, ...]:
@@ -54,14 +76,16 @@ def known_names(commodities: Iterable[str], listed: Listed) -> tuple[str, ...]:
 def _names(product: Future | Option) -> set[str]:
     """A period also goes by its family's name, as DEBM does by DEB."""
     own = {product.symbol, *product.aliases}
-    return own | {name[:-1] for name in own if future_of(product).period}
+    return own | {name[:-1] for name in own if future_of(product).period} | {future_of(product).root}
 
 
 def is_wanted(symbol: str, name: str, listed: Listed) -> bool:
-    """A future's name picks its options, and an option's name picks its future."""
+    """A future's name picks its options, but for those on averages. An option's name picks its future."""
     if (product := listed.get(symbol)) is None:
         return symbol == name
     future, asked = future_of(product), listed.get(name)
+    if getattr(product, "average", False):
+        return asked is product
     names = _names(product) | _names(future) | {future.commodity.upper()}
     return name in names or (isinstance(asked, Option) and asked.underlying == product)
 
@@ -105,60 +129,85 @@ def check_one_commodity(where: str, held: Mapping[str, int], wanted: Collection[
     notes.warning("%s: %s are taken as one commodity, as --symbol names them together", where, ", ".join(held))
 
 
-def _symbol(cell: str, listed: Listed, names_products: bool) -> str:
-    text = " ".join(cell.upper().split())
-    code, first = first_leg_code(text, listed), re.split(r"[ _:/-]", text)[0]
-    name = code.root if code else text if text in listed else first if first in listed and len(first) > 1 else ""
-    is_payoff = (
-        vocabulary.only_describes_an_option(words := vocabulary.words_of(cell)) or words.replace(" ", "_") in PRODUCTS
-    )
+def names_several(symbols: Iterable[str], listed: Listed) -> bool:
+    """Symbols that are not listed may well be of one commodity."""
+    return len({each for symbol in symbols if (each := commodity_named(symbol, listed)).futures}) > 1
+
+
+def _name(cell: str, listed: Listed, names_products: bool) -> str:
+    text, words = " ".join(cell.upper().split()), vocabulary.words_of(cell)
+    name = code.root if (code := first_leg_code(text, listed)) and not names_products else root_in(cell, listed)
+    is_payoff = vocabulary.only_describes_an_option(words) or words.replace(" ", "_") in PRODUCTS
     if not name and not code and names_products and re.search("[A-Z]", text) and not is_payoff:
         name = "" if re.search(r"\d", text) and len(text) > 5 else _NO_NAME.sub("", text).strip(" -_/")
     return listed[name].symbol if name in listed else name
 
 
-def symbols_of(table: Table, listed: Listed) -> pl.Series:
-    """Of a row's labels, a listed option outranks a listed future, which outranks any other."""
-    names = [normalised(header) for header in table.headers]
+def symbols_of(table: Table, listed: Listed) -> Labels[Symbol]:
+    """Of a row's labels, a listed option outranks a listed future, which outranks any other.
+
+    A ticker that is not listed is kept as the label, lest the row be taken for the usual option on its future.
+    """
+    names, own = [normalised(header) for header in table.headers], table.places.get("symbol")
     places = [table.places[field] for field in ("symbol", "contract") if field in table.places]
-    places += [names.index(name) for name in _LABELS.split() if name in names and "symbol" not in table.dialect.columns]
-    columns = []
-    for place in dict.fromkeys(places):
-        if len(cells := (column := table.column(place)).unique()) <= _MAX_LABELS:
-            found = [
-                _symbol(cell, listed, names[place] != "contract" or place == table.places.get("symbol"))
-                for cell in cells
-            ]
-            columns.append(column.replace_strict(cells, pl.Series(found, dtype=pl.String)))
-    if not columns:
-        return pl.repeat("", len(table.lines), eager=True)
-    ranks = ([symbol for symbol, each in listed.items() if isinstance(each, Option)], list(listed))
-    ranked = [pl.when(column.is_in(rank)).then(column) for rank in ranks for column in columns]
-    return pl.select(
-        pl.coalesce(*ranked, *(pl.when(column != "").then(column) for column in columns), pl.lit(""))
-    ).to_series()
+    places += [
+        names.index(name)
+        for name in f"{_TICKERS} {_LABELS}".split()
+        if name in names and "symbol" not in table.dialect.columns
+    ]
+    found = {place: labels_of(table.column(place)) for place in places}
+    if not (found := {place: cells for place, cells in found.items() if len(cells.values) <= _MAX_LABELS}):
+        return Labels.same(Symbol(), len(table.lines))
+
+    @functools.cache
+    def ranked(cell: str, place: int) -> tuple[int, bool, str, str]:
+        name = _name(cell, listed, place == own or names[place] != "contract")
+        rank = 0 if isinstance(listed.get(name), Option) else 1 if name in listed else 2 if name else 3
+        is_unlisted = (place == own or names[place] in _TICKERS.split()) and is_ticker(name, listed)
+        return rank, is_unlisted, name, cell if first_leg_code(cell, listed) else name
+
+    def best(row: int) -> Symbol:
+        options = sorted((ranked(cells.at(row), place) for place, cells in found.items()), key=lambda each: each[0])
+        return Symbol(options[0][2], next((each for each in options if each[1] or not each[0]), options[0])[3])
+
+    members, number = distinct(tuple(found.values()))
+    return Labels([*map(best, members.tolist())], number)
 
 
-def read_with_symbols(source: Source, layout: Layout) -> tuple[Table, pl.Series]:
+def read_with_symbols(source: Source, layout: Layout) -> Picked:
     table = with_chosen_columns(read_table(source, layout), layout, source.listed)
-    return table, symbols_of(table, source.listed)
+    return Picked(table, symbols_of(table, source.listed))
 
 
-def counted(symbols: pl.Series) -> Counter[str]:
-    return Counter({symbol: count for symbol, count in sorted(symbols.value_counts().rows()) if symbol})
+def counted(names: Labels[str]) -> Counter[str]:
+    return Counter(
+        {name: count for name, count in sorted(zip(names.values, np.bincount(names.number).tolist())) if name}
+    )
 
 
-def picked_rows(table: Table, symbols: pl.Series, wanted: Collection[str], listed: Listed, is_strict: bool) -> Picked:
+def picked_rows(rows: Picked, wanted: Collection[str], listed: Listed, is_strict: bool) -> Picked:
     """Several commodities are refused if it `is_strict`."""
-    held = counted(symbols)
+    path, held = rows.table.path, counted(rows.symbols.mapped(lambda symbol: symbol.name))
     if wanted and held:
-        rows = np.flatnonzero(symbols.is_in(pick(table.path, held, wanted, listed)).to_numpy())
-        if len(rows) < len(symbols):
-            notes.info("%s: %d of %d rows are of %s", table.path, len(rows), len(symbols), ", ".join(wanted))
-        table, symbols = table.take(rows), symbols.gather(rows)
-        held = counted(symbols)
+        held = Counter({name: held[name] for name in pick(path, held, wanted, listed)})
+        if held.total() < len(rows.symbols):
+            notes.info("%s: %d of %d rows are of %s", path, held.total(), len(rows.symbols), ", ".join(wanted))
+            rows = rows.take(np.flatnonzero(rows.symbols.facts(lambda symbol: symbol.name in held)))
     elif wanted:
-        notes.info("%s: names no product, so every row is read", table.path)
+        notes.info("%s: names no product, so every row is read", path)
     if is_strict:
-        check_one_commodity(table.path, held, wanted, listed)
-    return Picked(table, symbols, frozenset(commodity_of(symbol, listed) for symbol in held))
+        check_one_commodity(path, held, wanted, listed)
+    return rows
+
+
+def by_commodity(rows: Picked, listed: Listed) -> Iterator[tuple[CommodityId, Picked]]:
+    """From a `commodity` column, and where that is blank from each row's symbol."""
+    stated = (
+        Cells(rows.table).words("commodity") if "commodity" in rows.table.places else rows.labels.mapped(lambda _: "")
+    )
+    (members, number), found = distinct((stated, rows.symbols)), []
+    for row in members.tolist():
+        with rows.table.located(), columns.among([row]):
+            found.append(commodity_in(stated.at(row), [rows.symbols.at(row).name], "commodity", listed))
+    groups = sorted(Labels(found, number).groups(), key=lambda group: group[1].argmax())
+    return ((commodity, rows.take(np.flatnonzero(own))) for commodity, own in groups)

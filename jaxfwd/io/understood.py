@@ -5,36 +5,48 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from jaxfwd.contracts.arguments import LEGS, NAME_FIELDS
+from jaxfwd.contracts.options import Options, has_several_commodities, is_across, names_of, quoted_in
+from jaxfwd.contracts.quotes import Quotes
 from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.quotes_file import quote_columns
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.headers import ALIASES, normalised
-from jaxfwd.market.commodities import NAME_FIELDS
 from jaxfwd.market.dates import as_dates_if_whole
-from jaxfwd.market.options import Options, quoted_in
-from jaxfwd.market.quotes import Quotes
+from jaxfwd.models.calendar import quotes_on_the_marks
 
 
-def _standard(file: OptionsFile) -> dict[str, Any]:
-    table, options, fields, today = file.table, file.options, file.fields, file.options.valuation_date
-    found: dict[str, Any] = {} if np.isnat(today).all() else {"valuation_date": today}
-    found |= {name: table.text(name) for name in ("symbol", "contract", *NAME_FIELDS) if name in table.places}
-    found |= {name: fields[name] for name in NAME_FIELDS if name in fields}
-    found["expiry"] = as_dates_if_whole(options.expiry, today)
-    for leg, (first, last), forward in zip(("", "2"), options.contracts, (options.forward, options.forward2)):
+def _of_legs(file: OptionsFile, options: Options) -> dict[str, np.ndarray]:
+    today, found = options.valuation_date, {}
+    for leg, (first, last), forward in zip(LEGS, options.contracts, (options.forward, options.forward2)):
         found[f"delivery{leg}"] = as_dates_if_whole(first, today)
-        found |= {f"delivery_end{leg}": as_dates_if_whole(last, today)} if (last > first).any() else {}
+        if (last > first).any():
+            found[f"delivery_end{leg}"] = as_dates_if_whole(np.where(last > first, last, np.nan), today)
         found[f"forward{leg}"] = np.where(file.has_forward & ~np.isnan(first), np.asarray(forward), np.nan)
-    found |= {"strike": options.strike, "type": np.where(options.is_call, "call", "put")}
+    return {"expiry": as_dates_if_whole(options.expiry, today)} | found
+
+
+def _standard(file: OptionsFile, options: Options) -> dict[str, Any]:
+    table, stated, today, terms = file.table, file.stated, options.valuation_date, options.terms
+    found: dict[str, Any] = {} if np.isnat(today).all() else {"valuation_date": today}
+    found |= {name: table.text(name) for name in (*NAME_FIELDS, "currency", "load") if name in table.places}
+    if has_several_commodities(options):
+        found |= {"commodity": names_of(options)} | (
+            {"commodity2": names_of(options, 1)} if is_across(options).any() else {}
+        )
+    found |= _of_legs(file, options) | {"strike": options.strike, "type": np.where(options.is_call, "call", "put")}
     found |= quote_columns(table, Cells(table), quoted_in(options, "normal"))
     found |= {"discount": options.discount, "exercise": np.where(options.is_american, "american", "european")}
-    found |= {
-        name: as_dates_if_whole(fields[name], today) for name in ("payment_date", "average_start") if name in fields
+    if "premium_style" in stated or terms.payoff.is_margined.any():
+        found["premium_style"] = np.where(terms.payoff.is_margined, "margined", "upfront")
+    times = {name: stated.numbers(name) for name in ("payment_date", "average_start") if name in stated}
+    found |= {name: as_dates_if_whole(years, today) for name, years in times.items()}
+    found |= {"product": options.product} if any(stated.products.values) else {}
+    found |= {"quantity": options.quantity} if "quantity" in stated or "side" in stated else {}
+    found |= {"calendar": table.text("calendar")} if "calendar" in stated else {}
+    return found | {
+        name: stated.numbers(name) for name in ("rate", "fixed_average", "ratio", "ratio2") if name in stated
     }
-    found |= {"product": options.product} if "product" in fields else {}
-    found |= {"quantity": options.quantity} if {"quantity", "side"} & fields.keys() else {}
-    further = (name for name in ("rate", "fixed_average", "calendar", "ratio", "ratio2") if name in fields)
-    return found | {name: np.broadcast_to(fields[name], len(options)) for name in further}
 
 
 def vol_kinds(quotes: Quotes, rows: np.ndarray | slice = np.s_[:]) -> dict[str, np.ndarray]:
@@ -45,7 +57,7 @@ def vol_kinds(quotes: Quotes, rows: np.ndarray | slice = np.s_[:]) -> dict[str, 
 
 def understood(file: OptionsFile, quotes: Quotes) -> pl.DataFrame:
     """The file's other columns follow. One that could be taken for a standard column is renamed."""
-    table, columns = file.table, _standard(file)
+    table, columns = file.table, _standard(file, quotes_on_the_marks(None, quotes).options)
     results = vol_kinds(quotes) | {"market_vol": quotes.market_vol, "set_aside": quotes.set_aside.astype(str)}
     for place, header in enumerate(table.headers):
         if place not in table.places.values() and header not in results:
@@ -64,11 +76,6 @@ def understood(file: OptionsFile, quotes: Quotes) -> pl.DataFrame:
 
 def looked_up_columns(file: OptionsFile, options: Options) -> dict[str, np.ndarray]:
     """Each date and forward that the file did not give. Beside a column of that field, its name ends in `_used`."""
-    today, found = options.valuation_date, {"expiry": as_dates_if_whole(options.expiry, options.valuation_date)}
-    for leg, (first, last), forward in zip(("", "2"), options.contracts, (options.forward, options.forward2)):
-        if not np.isnan(first).all():
-            found[f"delivery{leg}"] = as_dates_if_whole(first, today)
-            found[f"delivery_end{leg}"] = as_dates_if_whole(np.where(last > first, last, np.nan), today)
-            found[f"forward{leg}"] = np.where(file.has_forward & ~np.isnan(first), np.asarray(forward), np.nan)
+    found = _of_legs(file, options)
     taken = {*file.table.places, *file.table.headers}
     return {name + "_used" * (name in taken): found[name] for name in file.looked_up if name in found}

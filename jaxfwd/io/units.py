@@ -1,50 +1,52 @@
-"""Warnings of numbers that seem to be in another unit than they are read in."""
+"""Refusing numbers that seem to be in another unit than they are read in."""
+
+import re
 
 import numpy as np
 
+from jaxfwd.contracts.options import Options, leg_weights, of_underlying
 from jaxfwd.io.tables.cells import Cells
-from jaxfwd.io.tables.headers import normalised
 from jaxfwd.io.tables.table import Table
 from jaxfwd.io.tables.text import notes
-from jaxfwd.market.options import Options, leg_weights, of_underlying
+from jaxfwd.market import columns
 
-# Hardly any option is longer than the first, in years. Whole numbers above the second look like days too.
-_LONGEST_USUAL, _LONGEST_WHOLE = 10, 5
-_SIZES = {"notional", "nominal", "units", "size", "amount", "long", "short", "bought", "sold"}
-_SIZES |= {side + size for side in ("buy", "sell", "long", "short", "net") for size in ("qty", "quantity", "position")}
+# Hardly any option is longer than the first, in years, and none than the second.
+_LONGEST_USUAL, _LONGEST = 10, 30
+# A strike in cents is 100 times off, give or take its distance from the money. A spread's is small beside either leg.
+_FAR, _IN_CENTS = 7, 25
+_CENTS = ("USX", "GBX")
 
 
-def _warn_of_strikes(table: Table, options: Options, has_forward: np.ndarray) -> None:
-    strike = abs(np.asarray(options.strike))
-    least, most = (of_underlying(options, fact) for fact in (lambda on: on.min_strike, lambda on: on.max_strike))
-    forward = leg_weights(options)[0] * options.forward
+def check_strikes(table: Table, options: Options, has_forward: np.ndarray) -> None:
+    """A smile is in other units only if all its strikes are far off."""
+    forward, strike = leg_weights(options)[0] * np.asarray(options.forward), abs(np.asarray(options.strike))
     counts = (strike > 0) & has_forward & (options.expiry >= 0) & (forward > 0)
-    is_far = counts & ((strike < least * forward) | (strike > most * forward))
+    is_spread = of_underlying(options, lambda on: bool(on.second_weight))
+    is_far = counts & np.where(is_spread, strike > forward, (strike > _FAR * forward) | (_FAR * strike < forward))
+    if table.dialect.strike_unit or not is_far.any():
+        return
+    smile = options.underlyings()[1]
+    is_far &= np.bincount(smile, counts & ~is_far)[smile] == 0
+    in_cents = options.terms.position.currency.facts(_CENTS.__contains__)
+    is_sure = is_far & (is_spread | (strike > _IN_CENTS * forward) | in_cents & (_IN_CENTS * strike < forward))
     if is_far.any():
-        smile = options.underlyings()[1]
-        if (lost := is_far & (np.bincount(smile, counts & ~is_far)[smile] == 0)).any():
-            row = int(lost.argmax())
-            notes.warning(
-                "%s, row %d: the strike %g is far from the forward %g, as is every other of its expiry; "
-                "check that both are in the same unit, and not one in cents",
-                *(table.path, table.lines[row], np.asarray(options.strike)[row], np.asarray(options.forward)[row]),
-            )
-
-
-def _warn_of_days(table: Table, cells: Cells, expiry: np.ndarray) -> None:
-    longest = _LONGEST_WHOLE if (expiry == np.rint(expiry)).all() else _LONGEST_USUAL
-    if "expiry" in table.places and expiry.max() > longest and (years := cells.times("expiry").years > longest).any():
-        row = int(years.argmax())
-        notes.warning(
-            "%s, row %d: the expiry %g is read as years; if it counts days, name its column DTE",
-            *(table.path, table.lines[row], expiry[row]),
+        row = int((is_sure if is_sure.any() else is_far).argmax())
+        own, price = np.asarray(options.strike)[row], np.asarray(options.forward)[row]
+        problem = f"{own:g} is far from the forward {price:g}, as is every other of its expiry"
+        fault = table.fault(
+            row, "strike", f"{problem}; give both in one unit, or --strike-unit cents, or price if it is meant"
         )
+        if is_sure.any():
+            raise fault
+        notes.warning("%s", fault)
 
 
-def warn_of_units(table: Table, cells: Cells, options: Options, has_forward: np.ndarray, is_book: bool) -> None:
-    _warn_of_strikes(table, options, has_forward)
-    _warn_of_days(table, cells, options.expiry)
-    sizes = [header for header in table.headers if normalised(header) in _SIZES]
-    if is_book and sizes and not {"quantity", "lots"} & table.places.keys():
-        message = "%s: the column %s is not read, so each row counts as one unit; --column quantity=HEADER reads it"
-        notes.warning(message, table.path, sizes[0])
+def check_expiries(table: Table, cells: Cells, expiry: np.ndarray) -> None:
+    if "expiry" not in table.places or not (expiry > _LONGEST_USUAL).any():
+        return
+    if not re.search(r"(?i)\by(ea)?rs?\b|[(\[]y[)\]]", table.headers[table.places["expiry"]]):
+        years = np.nan_to_num(cells.times("expiry").years)
+        longest = _LONGEST_USUAL if (years == np.rint(years)).all() else _LONGEST
+        columns.require(
+            years <= longest, "expiry", "could be days or years; head its column DTE, or expiry (years)", years
+        )

@@ -1,1 +1,1 @@
-"""Contracts, curves and Black formulas. Knows no model."""
+"""Calendars, listed products, curves, rates and Black formulas. Knows no trade."""

@@ -1,11 +1,14 @@
 """Checks on the columns that describe a book. Each failure names its row."""
 
+import contextlib
 import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxfwd.errors import InputError, RowError
+from jaxfwd.market.labels import Labels
 from jaxfwd.runtime.arrays import is_traced, namespace
 
 
@@ -46,14 +49,18 @@ def require_finite(values: Any, field: str) -> None:
     require(abs(values) < np.inf, field, "must be a finite number", values)
 
 
-def coded(values: np.ndarray, field: str, codes: dict[str, int], expected: str) -> np.ndarray:
+def coded(words: Labels[str], field: str, codes: Mapping[str, int], expected: str) -> np.ndarray:
     """The code of each word, whatever its letter case."""
-    values = values.astype(str)
-    result = np.full(len(values), -1, dtype=np.int16)
-    for word, code in codes.items():
-        result[values == word] = code
-    odd = np.flatnonzero(result < 0)
-    words, positions = np.unique(values[odd], return_inverse=True)
-    result[odd] = np.array([codes.get(word.strip().lower(), -1) for word in words], dtype=np.int16)[positions]
-    require(result >= 0, field, f"must be {expected}", values)
-    return result
+    found = words.facts(lambda word: codes.get(word.lower(), -1))
+    if (found < 0).any():
+        raise RowError(row := int(found.argmin()), field, f"must be {expected}, but is {words.at(row)!r}")
+    return found
+
+
+@contextlib.contextmanager
+def among(rows: Sequence[int] | np.ndarray) -> Iterator[None]:
+    """Gives an error about some `rows` the number of its row among all."""
+    try:
+        yield
+    except RowError as error:
+        raise RowError(int(rows[error.row]), error.field, error.problem) from None

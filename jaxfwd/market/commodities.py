@@ -1,22 +1,25 @@
-"""The commodity of each leg in a book, and a curve for each."""
+"""A commodity's identity, whichever of its names a row, a curve or a model gives it."""
 
-from collections.abc import Iterable, Mapping
-from typing import final
+import dataclasses
+import functools
+import re
+from collections.abc import Iterable
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from jaxfwd.errors import InputError
-from jaxfwd.market import columns
-from jaxfwd.market.curves import AbstractCurve
-from jaxfwd.market.schedule import ByContent, distinct_rows
+from jaxfwd.market.dates import NO_MONTH, Day, Month, last_day, month_of
+from jaxfwd.market.listed import Future, Listed, future_of
 
-Names = Shaped[np.ndarray, " options"]
-Rows = Bool[np.ndarray, " options"]
+# Each word that names a commodity, with the one that the table of listed products would use.
+_NAMES = """wti, brent, dubai, oman, crude, oil, gasoil, gas natgas, heating diesel ulsd, gasoline rbob, jet, naphtha,
+    propane, lng, henry, ttf, nbp, jkm, power electricity phelix baseload, coal, carbon eua, gold, silver, platinum,
+    palladium, copper, aluminium aluminum, zinc, nickel, corn, wheat, soybeans soybean soy soya soymeal soyoil, sugar,
+    coffee, cocoa, cotton, cattle, hogs hog, peak peakload offpeak"""
+_WORDS = {word: group.split()[0] for group in _NAMES.split(",") for word in group.split()}
 
-NAME_FIELDS = ("commodity", "commodity2")
-_BLANKS = ("nan", "none")
+
+def commodity_words(label: str) -> set[str]:
+    return {_WORDS[word] for word in re.findall("[a-z]+", label.lower()) if word in _WORDS}
 
 
 def name_among(name: str, names: Iterable[str]) -> str | None:
@@ -25,63 +28,67 @@ def name_among(name: str, names: Iterable[str]) -> str | None:
     return name if name in alike else next(iter(alike), None)
 
 
-class Commodities(ByContent):
-    """For each leg of each option, the `number` of one of the `names`. A blank second leg is of the first's."""
+@dataclasses.dataclass(frozen=True)
+class CommodityId:
+    """The `key` is the name of a listed commodity, or else a label in capitals. The `name` is the user's own.
 
-    def __init__(self, first: Names, second: Names | None) -> None:
-        stated = [first.astype(str), *([] if second is None else [second.astype(str)])]
-        members, group = distinct_rows(*stated)
-        pairs = np.char.strip(np.array([stated[0][members], stated[-1][members]]))
-        pairs = np.where(np.isin(np.char.lower(pairs), _BLANKS), "", pairs)
-        self.names, number = np.unique([pairs[0], np.where(pairs[1] == "", pairs[0], pairs[1])], return_inverse=True)
-        self.number: Int[np.ndarray, "2 options"] = number.reshape(2, -1)[:, group]
-        columns.require(~self.is_across | (self.of_leg(0) != ""), "commodity", "is missing, beside a commodity2")
+    A listed one has `futures`, and goes by any of its `aliases`.
+    """
 
-    def _content(self) -> tuple[np.ndarray, ...]:
-        return self.names, self.number
+    key: str
+    name: str = dataclasses.field(compare=False)
+    futures: tuple[Future, ...] = dataclasses.field(default=(), repr=False)
+    aliases: frozenset[str] = dataclasses.field(default=frozenset(), compare=False, repr=False)
 
-    def of_leg(self, leg: int) -> Names:
-        return self.names[self.number[leg]]
+    def __bool__(self) -> bool:
+        return bool(self.key)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
 
     @property
-    def is_across(self) -> Rows:
-        return self.number[0] != self.number[1]
+    def future(self) -> Future | None:
+        """The one that a month names."""
+        return self.future_for(1) or next(iter(self.futures), None)
 
+    def future_for(self, months: int) -> Future | None:
+        return next((each for each in self.futures if (each.period or 1) == months), None)
 
-def commodities_in(given: Mapping[str, np.ndarray]) -> Commodities | None:
-    """`None` unless some row names one."""
-    if not given.keys() & NAME_FIELDS:
+    def contract_on(self, first: Day, last: Day) -> tuple[Future, Month] | None:
+        """The one that delivers on these days, or whose last trade or first of the month the day is."""
+        for future in self.futures:
+            month = month_of(first) if future.period else future.month_on(first) if first == last else NO_MONTH
+            if (first, last) == (month, last_day(month, future.period)) if future.period else not np.isnat(month):
+                return future, month
         return None
-    found = Commodities(given.get("commodity", np.full(len(given["expiry"]), "")), given.get("commodity2"))
-    return found if (found.names != "").any() else None
+
+    def called(self, name: str) -> "CommodityId":
+        return dataclasses.replace(self, name=name)
+
+    def name_among(self, names: Iterable[str]) -> str | None:
+        return name_among(self.name, names := [*names]) or next((n for n in names if n.upper() in self.aliases), None)
+
+    def differs_from(self, other: "CommodityId") -> bool:
+        """Whether it surely does. A label that is not listed may be another name for a listed commodity."""
+        if not (self and other) or self.key == other.key:
+            return False
+        if bool(self.futures) == bool(other.futures):
+            own, others = commodity_words(self.key), commodity_words(other.key)
+            return bool(self.futures or (own and others and not (own <= others or others <= own)))
+        label, listed = (commodity_words(each.key) for each in sorted((self, other), key=lambda c: len(c.futures)))
+        return not label <= listed
 
 
-@final
-class CommodityCurves(AbstractCurve):
-    names: tuple[str, ...] = eqx.field(static=True)
-    curves: tuple[AbstractCurve, ...]
-
-    def forward(self, first: np.ndarray, last: np.ndarray) -> Float[Array, " contracts"]:
-        raise InputError(f"there is a curve for each of {', '.join(self.names)}, so name the commodity")
+NO_COMMODITY = CommodityId("", "")
 
 
-def as_curve(curve: AbstractCurve | Mapping[str, AbstractCurve]) -> AbstractCurve:
-    if not isinstance(curve, Mapping):
-        return curve
-    if not (curve and all(isinstance(each, AbstractCurve) for each in curve.values())):
-        raise InputError("curve must be a curve, such as a FuturesCurve, or a dictionary of one for each commodity")
-    return CommodityCurves(tuple(curve), tuple(curve.values()))
-
-
-def curve_of(curve: AbstractCurve | None, name: str) -> AbstractCurve | None:
-    if not isinstance(curve, CommodityCurves):
-        return curve
-    return None if (own := name_among(name, curve.names)) is None else curve.curves[curve.names.index(own)]
-
-
-def curves_by_row(curve: AbstractCurve | None, names: Names | None, count: int) -> list[tuple[AbstractCurve, Rows]]:
-    """Each curve with the rows that it serves."""
-    if not isinstance(curve, CommodityCurves):
-        return [] if curve is None else [(curve, np.ones(count, bool))]
-    names = np.full(count, "") if names is None else names
-    return [(own, names == name) for name in np.unique(names).tolist() if (own := curve_of(curve, name))]
+@functools.lru_cache(8192)
+def commodity_named(name: str, listed: Listed) -> CommodityId:
+    """By a symbol, the root of a family of periods, or its name in the table. A symbol gives way to that root."""
+    text, futures = " ".join(name.upper().split()), dict.fromkeys(map(future_of, listed.values()))
+    own = future_of(listed[text]) if text in listed else None
+    if not (own := own or next((each for each in futures if text in (each.root, each.commodity.upper())), None)):
+        return CommodityId(text, name)
+    family = tuple(each for each in futures if each.commodity == own.commodity and (each.period or not each.like))
+    aliases = {symbol for symbol, each in listed.items() if future_of(each).commodity == own.commodity}
+    return CommodityId(own.commodity, own.root, family, frozenset({*aliases, own.root, own.commodity.upper()}))

@@ -1,6 +1,7 @@
 """Today's forward curve."""
 
 import abc
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, final
 
 import equinox as eqx
@@ -8,8 +9,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.errors import InputError, RowError
-from jaxfwd.market.dates import DAYS_A_YEAR, ONE_MONTH, as_dates, as_dates_if_whole, as_years, date_after
+from jaxfwd.market.commodities import NO_COMMODITY, CommodityId
+from jaxfwd.market.dates import (
+    DAYS_A_YEAR,
+    SAME_DAY,
+    as_dates,
+    as_dates_if_whole,
+    as_years,
+    date_after,
+    first_day,
+    month_of,
+    years_to,
+)
 from jaxfwd.market.frames import arguments_in, as_frame
+from jaxfwd.market.listed import Future
 from jaxfwd.market.schedule import count_days
 from jaxfwd.runtime.annotations import Date, Dates, Frame, Number, Numbers, Times
 from jaxfwd.runtime.arrays import floats, immutable, is_traced, namespace, with_static
@@ -18,11 +31,8 @@ from jaxfwd.runtime.precision import precisely
 if TYPE_CHECKING:
     import polars as pl
 
-# Times that differ by less than this are the same day, however they were rounded.
-SAME_DAY = 0.01 / DAYS_A_YEAR
 
-
-def _days(first: float, last: float) -> np.ndarray:
+def days_from(first: float, last: float) -> np.ndarray:
     return np.linspace(first, last, int(count_days(np.array(first), np.array(last))))
 
 
@@ -31,7 +41,7 @@ def _months(given: Dates | None, delivery: np.ndarray, today: np.ndarray) -> tup
     days = date_after(today, delivery) if given is None else as_dates(given, "month")
     if days.shape != delivery.shape:
         raise InputError("a futures curve needs one month for each delivery, or none")
-    firsts = days.astype("datetime64[M]").astype("datetime64[D]")
+    firsts = first_day(month_of(days))
     is_known = not np.isnat(days).any() and (given is not None or (days == firsts).all())
     return tuple(firsts.astype(str).tolist()) if is_known and len(np.unique(firsts)) == len(firsts) else ()
 
@@ -47,8 +57,9 @@ class FuturesCurve(AbstractCurve):
     """A table of futures prices. It never extrapolates.
 
     Without `delivery_end`, prices are interpolated linearly between deliveries. With it, a listed contract
-    has its own price, and any other day has the price of the shortest contract that delivers on it.
-    If the `month` of each future is known, a period is a strip, at the mean price of its months' futures.
+    has its own price, and a day has that of the shortest contract that delivers on it, less the part of any
+    shorter ones inside that. If the `month` of each future is known, a period is a strip, at the mean price of its
+    months' futures.
 
     Args:
         delivery: Each contract's last trading day, or its first day of delivery: dates, or years from today.
@@ -68,6 +79,7 @@ class FuturesCurve(AbstractCurve):
     delivery_end: tuple[float, ...] = eqx.field(static=True)
     valuation_date: str = eqx.field(static=True)
     month: tuple[str, ...] = eqx.field(static=True)
+    commodity: CommodityId = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -97,6 +109,7 @@ class FuturesCurve(AbstractCurve):
         self.delivery, self.delivery_end = tuple(first.tolist()), tuple(last.tolist())
         self.valuation_date = "" if today.ndim or np.isnat(today) else str(today)
         self.month = _months(month, first, today) if self.valuation_date and self.lists_futures else ()
+        self.commodity = NO_COMMODITY
 
     @classmethod
     def from_frame(cls, frame: Frame, **defaults: Times) -> "FuturesCurve":
@@ -153,26 +166,57 @@ class FuturesCurve(AbstractCurve):
         """And not delivery periods."""
         return self.delivery == self.delivery_end
 
-    def next_delivery(self, years: Float[np.ndarray, " times"]) -> Float[np.ndarray, " times"]:
-        """The first one on or after each time; NaN if there is none."""
-        listed = np.sort(self.delivery)
-        return np.append(listed, np.nan)[np.searchsorted(listed, years - SAME_DAY)]
+    def of(self, commodity: CommodityId) -> "FuturesCurve":
+        """Known as that commodity's. If each date stands for one of its listed futures, it gains their months."""
+        if self.commodity.future or not (future := commodity.future):
+            return self
+        months = self.month
+        if self.valuation_date and self.lists_futures and future.last_trade and not months:
+            days = self.dates(self.delivery)
+            months = _months(np.array([*map(future.month_on, days)]), days, self.dates(0.0))
+        return with_static(self, commodity=commodity, month=months)
+
+    def dates(self, years: float | tuple[float, ...] | np.ndarray) -> np.ndarray:
+        return date_after(np.datetime64(self.valuation_date, "D"), np.array(years))
+
+    @property
+    def months(self) -> np.ndarray:
+        """That of each future, or NaT."""
+        return np.array(self.month or ["NaT"] * len(self.delivery), "datetime64[M]")
+
+    @property
+    def on_month_starts(self) -> bool:
+        """Whether each future is dated by the first day of its month."""
+        return bool((self.dates(self.delivery) == self.months).all())
+
+    @property
+    def last_trades(self) -> Float[np.ndarray, " pillars"]:
+        """The years to each future's last trading day, as far as that is known."""
+        if not ((future := self.commodity.future) and future.last_trade and self.on_month_starts):
+            return np.array(self.delivery)
+        years = years_to(np.array([*map(future.delivery, self.months)]), self.dates(0.0))
+        return np.where(np.isnan(years), self.delivery, years)
+
+    def volumes(self, days: Float[np.ndarray, " days"]) -> Float[np.ndarray, " days"]:
+        """How much each of these days, in years, counts in a period. Futures of one size make all months equal."""
+        future = self.commodity.future or (Future("", "") if self.month else None)
+        return future.volumes(self.dates(days)) if future and self.valuation_date else np.ones(len(days))
 
     def weights(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
         """The matrix that turns `price` into the forwards of these contracts."""
         starts, ends = np.array(self.delivery), np.array(self.delivery_end)
-        order, by_length = np.argsort(starts), np.argsort(ends - starts)
-        weights = np.zeros((len(first), len(starts)))
+        order, weights = np.argsort(starts), np.zeros((len(first), len(starts)))
+        by_day, origin = (None, 0) if self.lists_futures else self._daily_weights()
         for row, start, end in zip(weights, first, last):
-            days = _days(start, end)
+            days = days_from(start, end)
             listed = (np.abs(starts - start) < SAME_DAY) & (np.abs(ends - end) < SAME_DAY)
             if listed.any():
                 row[listed.argmax()] = 1
             elif self.month and end > start:
-                row[:] = self._strip_weights(days)
-            elif (ends > starts).any():
-                covers = ((starts - SAME_DAY < days[:, None]) & (days[:, None] < ends + SAME_DAY))[:, by_length]
-                np.add.at(row, by_length[covers.argmax(axis=1)], np.where(covers.any(axis=1), 1, np.nan) / len(days))
+                is_own = month_of(self.dates(days))[:, None] == self.months
+                row[:] = self._mean(np.where(is_own.any(axis=1, keepdims=True), is_own, np.nan), days)
+            elif by_day is not None:
+                row[:] = self._mean(by_day.take(np.rint(days * DAYS_A_YEAR).astype(int) - origin, 0, mode="clip"), days)
             elif starts.min() - SAME_DAY < start and end < starts.max() + SAME_DAY:
                 position = np.interp(days, starts[order], np.arange(len(order)))
                 row[order] = np.maximum(1 - np.abs(position[:, None] - np.arange(len(order))), 0).mean(axis=0)
@@ -180,17 +224,29 @@ class FuturesCurve(AbstractCurve):
                 row[:] = np.nan
         return weights
 
-    def _strip_weights(self, days: np.ndarray) -> np.ndarray:
-        """Each month counts by the share of its days that are delivered. NaN if one has no future."""
-        dates = date_after(np.datetime64(self.valuation_date), days)
-        months, counts = np.unique(dates.astype("datetime64[M]"), return_counts=True)
-        shares = counts / ((months + ONE_MONTH).astype("datetime64[D]") - months.astype("datetime64[D]")).astype(int)
-        is_own = months[:, None] == np.array(self.month, "datetime64[M]")
-        return shares / shares.sum() @ np.where(is_own.any(axis=1, keepdims=True), is_own, np.nan)
+    def _mean(self, weights: Float[np.ndarray, "days pillars"], days: Float[np.ndarray, " days"]) -> np.ndarray:
+        volumes = self.volumes(days)
+        return np.average(weights, axis=0, weights=volumes if volumes.any() else None)
+
+    def _daily_weights(self) -> tuple[Float[np.ndarray, "days pillars"], int]:
+        """With the number of the first day. That and the last are NaN, like any day on which nothing delivers."""
+        starts, ends = np.rint(DAYS_A_YEAR * np.array([self.delivery, self.delivery_end])).astype(int)
+        days = np.arange(starts.min() - 1, ends.max() + 2)
+        weights, volumes = np.full((len(days), len(starts)), np.nan), self.volumes(days / DAYS_A_YEAR)
+        for pillar in np.argsort(ends - starts, kind="stable"):
+            inside = (starts[pillar] <= days) & (days <= ends[pillar])
+            rest, priced = inside & np.isnan(weights[:, 0]), inside & ~np.isnan(weights[:, 0])
+            if volumes[rest].any():
+                whole = volumes[inside].sum() * (np.arange(len(starts)) == pillar)
+                weights[rest] = (whole - volumes[priced] @ weights[priced]) / volumes[rest].sum()
+        return weights, int(days[0])
 
     @precisely
+    def priced(self, weights: Float[np.ndarray, "contracts pillars"]) -> Float[Array, " contracts"]:
+        return weights @ namespace(self).asarray(self.price)
+
     def forward(self, first: np.ndarray, last: np.ndarray) -> Float[Array, " contracts"]:
-        return self.weights(first, last) @ namespace(self).asarray(self.price)
+        return self.priced(self.weights(first, last))
 
 
 @final
@@ -229,3 +285,26 @@ class NelsonSiegelCurve(AbstractCurve):
         index = np.arange(days.max(initial=1))
         x = (first[:, None] + (last - first)[:, None] * np.minimum(index / np.maximum(days - 1, 1), 1)) / scale
         return xp.sum(xp.exp(level + (slope + curvature * x) * xp.exp(-x)) * (index < days) / days, axis=1)
+
+
+@final
+class CommodityCurves(AbstractCurve):
+    names: tuple[str, ...] = eqx.field(static=True)
+    curves: tuple[AbstractCurve, ...]
+
+    def forward(self, first: np.ndarray, last: np.ndarray) -> Float[Array, " contracts"]:
+        raise InputError(f"there is a curve for each of {', '.join(self.names)}, so name the commodity")
+
+
+def as_curve(curve: AbstractCurve | Mapping[str, AbstractCurve]) -> AbstractCurve:
+    if not isinstance(curve, Mapping):
+        return curve
+    if not (curve and all(isinstance(each, AbstractCurve) for each in curve.values())):
+        raise InputError("curve must be a curve, such as a FuturesCurve, or a dictionary of one for each commodity")
+    return CommodityCurves(tuple(curve), tuple(curve.values()))
+
+
+def curve_of(curve: AbstractCurve | None, commodity: CommodityId) -> AbstractCurve | None:
+    if isinstance(curve, CommodityCurves):
+        curve = None if (own := commodity.name_among(curve.names)) is None else curve.curves[curve.names.index(own)]
+    return curve.of(commodity) if isinstance(curve, FuturesCurve) else curve

@@ -1,7 +1,7 @@
 """Dates and year fractions. A year is 365 days."""
 
 import datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -9,10 +9,48 @@ from jaxfwd.errors import InputError
 from jaxfwd.runtime.arrays import floats, is_traced
 
 DAYS_A_YEAR = 365
-NO_DATE = np.datetime64("NaT", "D")
+NO_DATE: "np.datetime64[Any]" = np.datetime64("NaT", "D")
 ONE_DAY: "np.timedelta64[Any]" = np.timedelta64(1, "D")
 ONE_MONTH: "np.timedelta64[Any]" = np.timedelta64(1, "M")
+NO_MONTH: "np.datetime64[Any]" = np.datetime64("NaT", "M")
+# Times that differ by less than this are the same day, however they were rounded.
+SAME_DAY = 0.01 / DAYS_A_YEAR
 _MAX_DATES = 1000
+_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+
+if TYPE_CHECKING:
+    Day: TypeAlias = np.datetime64[Any]
+else:
+    Day = np.datetime64
+Month: TypeAlias = Day
+OneOrMany = TypeVar("OneOrMany", np.datetime64, np.ndarray)
+
+
+def month_number(word: str) -> int | None:
+    """From 1, for a month's name or its first letters. CME writes July as JLY."""
+    word = word.lower().replace("jly", "jul")
+    return next((at for at, name in enumerate(_MONTHS, 1) if len(word) > 2 and name.startswith(word)), None)
+
+
+def full_year(year: str) -> int:
+    return int(year) + (0 if len(year) > 2 else 2000 if int(year) < 80 else 1900)
+
+
+def month_of(day: OneOrMany) -> OneOrMany:
+    return day.astype("datetime64[M]")
+
+
+def first_day(month: OneOrMany) -> OneOrMany:
+    return month.astype("datetime64[D]")
+
+
+def last_day(month: OneOrMany, months: int = 1) -> OneOrMany:
+    return first_day(month + months * ONE_MONTH) - ONE_DAY
+
+
+def years_to(days: np.ndarray | Day, today: np.ndarray | Day) -> np.ndarray:
+    """NaN where either is missing."""
+    return np.asarray((days - today) / (DAYS_A_YEAR * ONE_DAY))
 
 
 def _array(value: Any) -> np.ndarray:
@@ -70,7 +108,7 @@ def as_years(value: Any, today: np.ndarray, name: str) -> np.ndarray:
     dates = as_dates(array, name)
     if (np.isnat(today) & ~np.isnat(dates)).any():
         raise InputError(f"{name} holds dates, so a valuation_date is needed (--date on the command line)")
-    return (dates - today) / np.timedelta64(DAYS_A_YEAR, "D")
+    return years_to(dates, today)
 
 
 def _moment(entry: Any) -> datetime.datetime | None:
@@ -92,32 +130,18 @@ def years_within_a_day(now: datetime.datetime | None, then: datetime.datetime | 
     return days / DAYS_A_YEAR if abs(days) < 1 else np.nan
 
 
-def in_last_hours(times: dict[str, Any], left: np.ndarray) -> dict[str, np.ndarray]:
-    """The `times` that change if each expiry is `left` years away, where that is not NaN."""
-    expiry, timed = times["expiry"], ~np.isnan(left)
-    later = {
-        name: times.get(name) for name in ("delivery", "delivery_end", "delivery2", "delivery_end2", "payment_date")
-    }
-    moved = {
-        name: np.where(timed & (years >= expiry), np.maximum(years, left), years)
-        for name, years in later.items()
-        if years is not None
-    }
-    return moved | {"expiry": np.where(timed, left, expiry)}
-
-
-def by_time_of_day(times: dict[str, Any], today: Any, expiry: Any) -> dict[str, np.ndarray]:
-    """`in_last_hours`, for options whose valuation and expiry both have a time of day."""
-    if today is None or (expiry := _array(expiry)).dtype.kind in "fiu":
-        return {}
-    left = np.full(len(times["expiry"]), np.nan)
-    now, then = (np.broadcast_to(each, left.shape) for each in (_array(today), expiry))
-    for row in np.flatnonzero(np.abs(times["expiry"]) < 2.5 / DAYS_A_YEAR):
-        left[row] = years_within_a_day(_moment(now[row]), _moment(then[row]))
-    return in_last_hours(times, left)
+def last_hours(years: np.ndarray, today: Any, expiry: Any) -> np.ndarray:
+    """The years that are left, for each option whose valuation and expiry have times of day less than a day apart."""
+    left = np.full(len(years), np.nan)
+    if today is not None and (expiry := _array(expiry)).dtype.kind not in "fiu":
+        now, then = (np.broadcast_to(each, left.shape) for each in (_array(today), expiry))
+        for row in np.flatnonzero(np.abs(years) < 2.5 / DAYS_A_YEAR):
+            left[row] = years_within_a_day(_moment(now[row]), _moment(then[row]))
+    return left
 
 
 def date_after(today: np.ndarray | np.datetime64, years: np.ndarray) -> np.ndarray:
+    """NaT for NaN."""
     return today + np.rint(years * DAYS_A_YEAR).astype("timedelta64[D]")
 
 
@@ -136,4 +160,4 @@ def as_dates_if_whole(years: np.ndarray, today: np.ndarray) -> np.ndarray:
     days = np.nan_to_num(years) * DAYS_A_YEAR
     if np.isnat(today).any() or not np.allclose(days, np.rint(days), rtol=0, atol=1e-9):
         return years
-    return np.where(np.isnan(years), NO_DATE, date_after(today, np.nan_to_num(years)))
+    return date_after(today, years)

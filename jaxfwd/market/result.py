@@ -37,6 +37,10 @@ class Status(enum.IntEnum):
     """Too few simulated paths paid anything for the standard error to be trusted."""
     EARLY_EXERCISE_NOT_PRICED = 6
     """An American option that is no call or put on one forward. The value is that of the European one."""
+    STALE_MODEL = 7
+    """The model was fitted more than a week from the valuation date. The value is that model's."""
+    FORWARD_ESTIMATED = 8
+    """The curve has no price of that day for the very contract, so the forward is a guess from the prices it has."""
 
 
 def status_names(status: Any) -> np.ndarray:

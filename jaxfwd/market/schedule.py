@@ -1,15 +1,15 @@
 """The dates of a book, resolved once into slices: options with one expiry on one contract."""
 
-import abc
-import datetime
 import functools
 import hashlib
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from jaxfwd.market.dates import DAYS_A_YEAR, ONE_DAY, calendar_month, date_after, day_numbers
+from jaxfwd.market.labels import Labels, is_constant
+from jaxfwd.market.listed import Axis
 
 BLOCK_WIDTH = 32
 _DAYS_PADDED_TO = 368
@@ -20,7 +20,7 @@ class Delivery(NamedTuple):
 
     `months` holds each day's calendar month, padded at the end. `day` is the first one's number, in days since 1970,
     and `today` that of the valuation date. The years are the calendar's. Under a model with `others`, `commodity`
-    counts those from 1.
+    counts those from 1. If days belong to futures, each has the marks of the day that is `marked` days after the first.
     """
 
     lag: Any
@@ -30,14 +30,15 @@ class Delivery(NamedTuple):
     day: Any
     today: Any
     commodity: Any = None
+    marked: Any = None
 
 
 def distinct_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One row number for each distinct row, in sorted order, and each row's position among those."""
     codes, members = np.zeros(len(columns[0]), dtype=np.int64), np.arange(min(len(columns[0]), 1))
-    for column in columns:
+    for column in (each.view(np.int64) if each.dtype.kind == "M" else each for each in columns):
         # Most columns follow from those before them, which is far quicker to see than to sort.
-        if not np.array_equal(column[members][codes], column):
+        if not (is_constant(column) or np.array_equal(column[members][codes], column)):
             values = np.unique(column)
             codes = codes * len(values) + np.searchsorted(values, column)
             if len(members) > 1:
@@ -51,47 +52,67 @@ def count_days(first: np.ndarray, last: np.ndarray) -> np.ndarray:
     return np.rint((last - first) * DAYS_A_YEAR).astype(np.int32) + 1
 
 
-def delivery_days(expiry: np.ndarray, first: np.ndarray, last: np.ndarray, today: np.ndarray) -> Delivery:
-    """The delivery days of contracts, padded to one day or to whole years so that few shapes occur."""
+def delivery_days(
+    expiry: np.ndarray, first: np.ndarray, last: np.ndarray, today: np.ndarray, axes: Labels[Axis | None] | None = None
+) -> Delivery:
+    """The delivery days of contracts, padded to one day or to whole years so that few shapes occur.
+
+    On an axis, each day takes the marks and the season of the future that delivers it.
+    """
     days = count_days(first, last)
     longest = int(days.max(initial=1))
     width = 1 if longest == 1 else _DAYS_PADDED_TO * -(-longest // _DAYS_PADDED_TO)
-    months = np.zeros((len(days), width), dtype=np.int8)
-    dated = ~np.isnat(today)
+    months, marked, dated = np.zeros((len(days), width), dtype=np.int8), None, ~np.isnat(today)
     if dated.any():
-        months[dated] = calendar_month(date_after(today[dated], first[dated])[:, None] + np.arange(width) * ONE_DAY)
+        dates = (starts := date_after(today, first)[:, None]) + np.arange(width) * ONE_DAY
+        for axis, rows in axes.groups() if axes else ():
+            if axis is not None:
+                dates[rows] = axis.dates_for(dates[rows])
+                marked = (dates - starts) / ONE_DAY
+        months[dated] = calendar_month(dates[dated])
     spacing, number = (last - first) / np.maximum(days - 1, 1), day_numbers(today)
-    return Delivery(first - expiry, spacing, days, months, number + first * DAYS_A_YEAR, number)
+    return Delivery(first - expiry, spacing, days, months, number + first * DAYS_A_YEAR, number, None, marked)
 
 
-class ByContent(abc.ABC):
-    """Host arrays that compare by content, so that `jax.jit` can treat them as a constant."""
+class ByContent:
+    """Host columns that compare by their `content`, so that `jax.jit` can treat them as a constant."""
 
-    @abc.abstractmethod
-    def _content(self) -> tuple[np.ndarray, ...]: ...
+    def content(self) -> list[np.ndarray | Labels]:
+        raise NotImplementedError
 
     @functools.cached_property
-    def _digest(self) -> bytes:
-        return hashlib.blake2b(b"".join(part.tobytes() for part in self._content())).digest()
+    def _identity(self) -> tuple:
+        digest, content = hashlib.blake2b(), self.content()
+        for column in (each.number if isinstance(each, Labels) else each for each in content):
+            is_same = (
+                is_constant(column)
+                or (column.view(f"u{column.itemsize}") == column[:1].view(f"u{column.itemsize}")).all()
+            )
+            digest.update(f"{len(column)} {is_same}".encode() + (column[:1] if is_same else column).tobytes())
+        return digest.digest(), [each.values for each in content if isinstance(each, Labels)]
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self._identity[0])
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, ByContent) and self._digest == other._digest
+        return self is other or (isinstance(other, ByContent) and self._identity == other._identity)
 
 
 class Schedule(ByContent):
     """The distinct slices of a book, sorted by expiry, and the slice of each option."""
 
-    def __init__(self, expiry: np.ndarray, first: np.ndarray, last: np.ndarray, today: np.ndarray) -> None:
-        members, self.slice_of = distinct_rows(expiry, first, last, today.astype(np.int64))
+    def __init__(
+        self,
+        expiry: np.ndarray,
+        first: np.ndarray,
+        last: np.ndarray,
+        today: np.ndarray,
+        axes: Labels[Axis | None] | None = None,
+    ) -> None:
+        axes = axes or Labels.same(None, len(expiry))
+        members, self.slice_of = distinct_rows(expiry, first, last, today, axes.number)
         self.expiry, self.first, self.last, self.today = (x[members] for x in (expiry, first, last, today))
-
-    def dated(self, today: datetime.date) -> "Schedule":
-        """With `today` wherever there is no valuation date."""
-        days = np.where(np.isnat(self.today), np.datetime64(today, "D"), self.today)
-        return Schedule(*(each[self.slice_of] for each in (self.expiry, self.first, self.last, days)))
+        self.axes = axes[members]
 
     def __len__(self) -> int:
         return len(self.expiry)
@@ -99,8 +120,8 @@ class Schedule(ByContent):
     def __repr__(self) -> str:
         return f"Schedule({len(self)} slices)"
 
-    def _content(self) -> tuple[np.ndarray, ...]:
-        return self.slice_of, self.expiry, self.first, self.last, self.today
+    def content(self) -> list[np.ndarray | Labels]:
+        return [self.slice_of, self.expiry, self.first, self.last, self.today, self.axes]
 
     @functools.cached_property
     def members(self) -> "Members":
@@ -108,21 +129,11 @@ class Schedule(ByContent):
 
     @functools.cached_property
     def delivery(self) -> Delivery:
-        return delivery_days(self.expiry, self.first, self.last, self.today)
+        return delivery_days(self.expiry, self.first, self.last, self.today, self.axes)
 
     @functools.cached_property
     def is_dated(self) -> bool:
         return not np.isnat(self.today).any()
-
-
-class LastTrades(ByContent):
-    """For each leg of each option, the `years` to its future's last trade, or NaN if its delivery is as stated."""
-
-    def __init__(self, years: Float[np.ndarray, "2 options"]) -> None:
-        self.years = years
-
-    def _content(self) -> tuple[np.ndarray, ...]:
-        return (self.years,)
 
 
 class Members(NamedTuple):

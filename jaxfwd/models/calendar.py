@@ -5,38 +5,63 @@ from typing import TypeVar
 
 import numpy as np
 
+from jaxfwd.contracts import placement
+from jaxfwd.contracts.in_market import of_commodity
+from jaxfwd.contracts.options import Options, changed
+from jaxfwd.contracts.quotes import Quotes
+from jaxfwd.contracts.shift import shifted
+from jaxfwd.contracts.underlyings import FUTURE
 from jaxfwd.errors import InputError
-from jaxfwd.market import columns
-from jaxfwd.market.options import Options
-from jaxfwd.market.quotes import Quotes
-from jaxfwd.market.schedule import Schedule
-from jaxfwd.market.shift import shifted
+from jaxfwd.market.commodities import CommodityId
+from jaxfwd.market.dates import ONE_DAY
+from jaxfwd.market.listed import Axis
+from jaxfwd.market.result import Status
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.joint import AnyModel, JointModel, commodities_of
-from jaxfwd.models.legs import of_legs
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import with_static
 
 SomeModel = TypeVar("SomeModel", bound=AnyModel)
+
+MAX_AGE = 7 * ONE_DAY
 
 
 def with_record(model: SomeModel, fitted: Fitted | None) -> SomeModel:
     return model if model.fitted is fitted else with_static(model, fitted=fitted)
 
 
+def _axis(model: AnyModel, commodity: CommodityId, has_periods: bool) -> Axis | None:
+    if isinstance(model, JointModel):
+        name = commodity.name_among(model.commodities) if commodity else next(iter(model.commodities))
+        marks, fitted = (
+            name and model.commodities[name].marks,
+            model.fitted and model.fitted.commodities.get(name or ""),
+        )
+    else:
+        marks, fitted = model.marks, model.fitted
+    if not marks:
+        return None
+    if not (has_periods and fitted):
+        return Axis(marks.on_month_starts)
+    return Axis(marks.on_month_starts, placement.fitted_future(commodity, fitted.last_delivery, bool(fitted.commodity)))
+
+
 def on_the_marks(model: AnyModel, options: Options) -> Options:
-    """With each future that is known only by its month on the kind of day that the model's marks are on."""
-    if options.last_trades is None:
+    """With each future on the date that stands for it in the model. A book of another commodity is refused."""
+    terms, record = options.terms, model.fitted.commodity if model.fitted and isinstance(model, Model) else None
+    if isinstance(model, JointModel):
+        options = placement.renamed(options, model.commodities)
+        terms = options.terms
+    elif record and not model.others:
+        placement.require_commodity(terms, record)
+    # A model that has lost its record on the way has placed the book already.
+    is_placed = model.fitted is None and any(terms.legs[0].axis.values)
+    if is_placed or not any(each.marks for each in commodities_of(model)) or not any(placement.depends_on_axis(terms)):
         return options
-    if not (
-        is_moved := of_legs(model, options, lambda each: not (each.marks is None or each.marks.on_month_starts))
-    ).any():
-        return options
-    own, second = np.where(is_moved, np.maximum(options.last_trades.years, options.expiry), np.nan)
-    first, last = (columns.or_default(own, days) for days in options.contracts[0])
-    schedule = Schedule(options.expiry, first, last, options.valuation_date)
-    terms = options.terms and options.terms.with_second_delivery(second)
-    return with_static(options, schedule=schedule, terms=terms, last_trades=None)
+    if len(own := placement.commodities_in_record(record)) == 1:
+        terms = of_commodity(terms, own[0])
+    has_periods = placement.depends_on_axis(terms)[1]
+    return changed(options, placement.placed(terms, lambda each: _axis(model, each, has_periods)))
 
 
 def without_clock(model: Model) -> Model:
@@ -64,8 +89,17 @@ def dated(model: SomeModel, options: Options) -> tuple[SomeModel, Options]:
             raise InputError(
                 f"the model has {part}, which needs calendar dates: give a valuation_date (--date on the command line)"
             )
-        options = with_static(options, schedule=options.schedule.dated(model.fitted.date))
-    return with_record(model, None), on_the_marks(model, options)
+        today = options.valuation_date
+        options = changed(
+            options, options.terms.replace(today=np.where(np.isnat(today), np.datetime64(model.fitted.date), today))
+        )
+    options = on_the_marks(model, options)
+    if model.fitted and (abs(options.schedule.today - np.datetime64(model.fitted.date)) > MAX_AGE).any():
+        is_stale = (abs(options.valuation_date - np.datetime64(model.fitted.date)) > MAX_AGE) & ~options.terms.is_on(
+            FUTURE
+        )
+        options = changed(options, options.terms.doubted(is_stale, Status.STALE_MODEL))
+    return with_record(model, None), options
 
 
 def without_shift(model: SomeModel) -> SomeModel:
@@ -86,9 +120,10 @@ def in_model_terms(model: Model, options: Options) -> tuple[Model, Options]:
     return without_shift(model), shifted(options, model.shift, *(each.shift for each in model.others))
 
 
-def quotes_on_the_marks(model: AnyModel, quotes: Quotes) -> Quotes:
-    if (options := on_the_marks(model, quotes.options)) is quotes.options:
-        return quotes
-    moved = copy.copy(quotes)
-    moved.options = options
-    return moved
+def quotes_on_the_marks(model: AnyModel | None, quotes: Quotes) -> Quotes:
+    """Without a `model`, on the marks that a fit is about to make."""
+    options, moved = quotes.options, copy.copy(quotes)
+    moved.options = (
+        on_the_marks(model, options) if model else changed(options, placement.placed_for_new_marks(options.terms))
+    )
+    return quotes if moved.options.terms is options.terms else moved

@@ -8,9 +8,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfwd.contracts.shift import checked_shift
 from jaxfwd.errors import InputError
 from jaxfwd.market.commodities import name_among
-from jaxfwd.market.shift import checked_shift
 from jaxfwd.models.clock import Clock
 from jaxfwd.models.covariance import AbstractCovariance
 from jaxfwd.models.fitted import Fitted

@@ -1,18 +1,19 @@
 """Which of a model's commodities each leg of a book is on."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int, Shaped
 
+from jaxfwd.contracts.options import Options, is_across, names_of, part_of
+from jaxfwd.contracts.shift import require_reachable
 from jaxfwd.errors import InputError, RowError
 from jaxfwd.market import columns
-from jaxfwd.market.commodities import NAME_FIELDS, CommodityCurves, curve_of, name_among
-from jaxfwd.market.options import Options, is_across, names_of
+from jaxfwd.market.commodities import CommodityId
+from jaxfwd.market.curves import CommodityCurves, curve_of
 from jaxfwd.market.schedule import distinct_rows
-from jaxfwd.market.shift import require_reachable
 from jaxfwd.models.joint import AnyModel, Commodity, JointModel
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import with_static
@@ -20,11 +21,14 @@ from jaxfwd.runtime.arrays import with_static
 
 def leg_numbers(model: JointModel, options: Options) -> Int[np.ndarray, "2 options"]:
     """The place of each leg's commodity among the model's. A model of just one needs no names."""
-    own, stated = list(model.commodities), options.commodities
-    names = [name_among(name, own) if name or len(own) > 1 else own[0] for name in (stated.names if stated else [""])]
-    found = np.array([-1 if name is None else own.index(name) for name in names])
-    found = found[stated.number if stated else np.zeros((2, len(options)), int)]
-    for leg, field in enumerate(NAME_FIELDS):
+    own = list(model.commodities)
+
+    def number(commodity: CommodityId) -> int:
+        name = commodity.name_among(own) if commodity or len(own) > 1 else own[0]
+        return -1 if name is None else own.index(name)
+
+    found = np.array([leg.commodity.facts(number) for leg in options.terms.legs])
+    for leg, field in enumerate(("commodity", "commodity2")):
         if (is_unknown := found[leg] < 0).any():
             name = str(names_of(options, leg)[row := int(is_unknown.argmax())])
             problem = f"is {name!r}, which the model lacks" if name else "is missing, and the model has several"
@@ -54,19 +58,14 @@ class Share(NamedTuple):
     rows: Int[np.ndarray, " rows"]
     options: Options
 
-    @contextlib.contextmanager
-    def located(self) -> Iterator[None]:
-        """Gives an error the number of its row in the whole book."""
-        try:
-            yield
-        except RowError as error:
-            raise RowError(int(self.rows[error.row]), error.field, error.problem) from None
+    def located(self) -> contextlib.AbstractContextManager:
+        return columns.among(self.rows)
 
 
 def shares_of(model: AnyModel, options: Options) -> list[Share]:
     if isinstance(model, Model):
         fix = "is not that of the first leg, but the model has one commodity; fit them together with --joint"
-        columns.require(bool(model.others) or not options.commodities or ~is_across(options), "commodity2", fix)
+        columns.require(bool(model.others) or ~is_across(options), "commodity2", fix)
         if isinstance(options.curve, CommodityCurves) and not model.others:
             raise InputError("the book is on the curves of several commodities, but the model has one; use --symbol")
         return [Share(("",), model, np.arange(len(options)), options)]
@@ -76,10 +75,8 @@ def shares_of(model: AnyModel, options: Options) -> list[Share]:
     members, group = distinct_rows(*numbers)
     for number, member in enumerate(members):
         names, rows = tuple(dict.fromkeys(own[at] for at in numbers[:, member])), np.flatnonzero(group == number)
-        part = options[rows]
-        part = with_static(
-            part, curve=curve_of(part.curve, names[0]), commodities=part.commodities if names[1:] else None
-        )
+        part = part_of(options, rows)
+        part = part if names[1:] else with_static(part, curve=curve_of(part.curve, part.terms.legs[0].commodity.at(0)))
         found.append(Share(names, stacked(model, names), rows, part))
     return found
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfwd.contracts.placement import are_month_starts
 from jaxfwd.market.dates import day_numbers, increasing_dates
 from jaxfwd.runtime import checks
 from jaxfwd.runtime.annotations import Dates, Matrix
@@ -24,8 +25,8 @@ class Marks(eqx.Module):
 
     Attributes:
         days: The dates as days since 1970. They carry no derivative.
-        on_month_starts: Whether most dates are the first of a month. If not, a future that a book names only by its
-            code delivers on its last trading day.
+        on_month_starts: Whether most dates are the first of a month. If not, a future that a book names by its
+            code or month stands on its last trading day.
 
     Examples:
         >>> jaxfwd.Marks(["2026-04-15", "2026-07-20"], factors=[[1.2, 0.9]]).dates.tolist()
@@ -40,7 +41,7 @@ class Marks(eqx.Module):
     def __init__(self, dates: Dates, factors: Matrix | None = None, jumps: Matrix | None = None) -> None:
         given = increasing_dates(dates, fewest=1)
         self.days = checks.parameter(day_numbers(given), "dates", given.shape)
-        self.on_month_starts = bool(np.mean(given == given.astype("datetime64[M]")) > 2 / 3)
+        self.on_month_starts = are_month_starts(given)
         self.factors, self.jumps = (
             None
             if rows is None or (isinstance(rows, list) and not rows)

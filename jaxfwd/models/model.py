@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfwd.contracts.shift import checked_shift
 from jaxfwd.errors import InputError
 from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.schedule import Delivery
-from jaxfwd.market.shift import checked_shift
 from jaxfwd.models.clock import Clock, elapsed
 from jaxfwd.models.covariance import AbstractCovariance
 from jaxfwd.models.fitted import Fitted
@@ -149,7 +149,8 @@ def _own_exposure(model: Model, clock: Clock | None, delivery: Delivery) -> Expo
     )
     scales, jump_scales = jnp.ones((2, 1, 1))
     if model.marks is not None:
-        scales, jump_scales = model.marks.at(delivery.day + offsets * DAYS_A_YEAR)
+        marked = offsets * DAYS_A_YEAR if delivery.marked is None else delivery.marked
+        scales, jump_scales = model.marks.at(delivery.day + marked)
     jumps = sizes * ((jump_scales * jnp.exp(-decays[:, None] * lags)) @ weights)
     return Exposure(model.loadings.mean_coefficients(lags, season * scales * weights), jumps)
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfwd.market.fixings import Fixings
-from jaxfwd.market.schedule import Delivery, delivery_days
+from jaxfwd.contracts.fixings import Fixings
+from jaxfwd.market.schedule import Delivery
 from jaxfwd.models.calendar import without_clock
 from jaxfwd.models.clock import elapsed
 from jaxfwd.models.model import Exposure, Model, exposure_of
@@ -79,7 +79,7 @@ def layout_of(fixings: Fixings, today: np.datetime64, is_geometric: bool = False
             np.pad(held, (stretches, (0, 0), more)),
             np.pad(chain, stretches, constant_values=CHAINS).astype(np.int32),
             np.pad(totals, ((0, CHAINS - len(totals)), more)),
-            delivery_days(0 * days, days, days, np.full(len(days), today)),
+            contracts.delivery(0 * days, days, today),
             np.pad(contracts.pricing[:, :2].T, ((0, 0), more)),
             np.pad(todays, more),
             np.ones(len(days)),

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfwd.market.fixings import SIMULTANEOUS_GROUPS
+from jaxfwd.contracts.fixings import SIMULTANEOUS_GROUPS
 from jaxfwd.riccati.adjoint import Jacobian, end_to_end
 from jaxfwd.riccati.chains import Chains, chain_jacobian, chain_values
 from jaxfwd.riccati.control import ErrorControl

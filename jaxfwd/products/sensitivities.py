@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfwd.contracts.products.payoff import Payoff
 from jaxfwd.fourier.integrand import Integrand
 from jaxfwd.fourier.inversion import sum_over_segments
-from jaxfwd.market.products.payoff import Payoff
 from jaxfwd.market.result import Result
 from jaxfwd.products import vanilla
 from jaxfwd.products.batch import Batch, LimitsReached

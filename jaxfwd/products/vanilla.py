@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfwd.contracts.products.payoff import Payoff
 from jaxfwd.fourier.grid import Envelope
 from jaxfwd.fourier.integrand import Integrand
 from jaxfwd.fourier.inversion import capped_mean_contribution
 from jaxfwd.fourier.nodes import NODES
-from jaxfwd.market.products.payoff import Payoff
 from jaxfwd.market.result import Result, Status
 from jaxfwd.models.model import Model
 from jaxfwd.products.batch import Batch, LimitsReached

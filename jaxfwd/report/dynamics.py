@@ -8,13 +8,13 @@ from matplotlib.figure import Figure
 
 from jaxfwd.book.curve import deliveries_covered, variance_and_correlation, variance_paths
 from jaxfwd.book.valuation import price
+from jaxfwd.contracts.volatility import implied_vol
 from jaxfwd.fitting.fit import Fit, sole_model
 from jaxfwd.fitting.probes import MONTH, Months
 from jaxfwd.fitting.seasons import MONTHS_BEYOND
 from jaxfwd.fitting.spread_ratios import SpreadRatios
 from jaxfwd.fitting.timing import TOLERANCE, theta_ratio, timing_options
 from jaxfwd.market.dates import ONE_DAY
-from jaxfwd.market.volatility import implied_vol
 from jaxfwd.models.clock import Clock
 from jaxfwd.models.marks import Marks
 from jaxfwd.models.model import Model

@@ -7,10 +7,10 @@ from html import escape
 
 import numpy as np
 
+from jaxfwd.contracts.quotes import smile_quotes
 from jaxfwd.fitting.fit import Fit, correlation_note, sole_model
 from jaxfwd.fitting.parameters import named_leaves
 from jaxfwd.market.dates import date_after
-from jaxfwd.market.quotes import smile_quotes
 from jaxfwd.report import dynamics, plots
 from jaxfwd.report.co_movements import plot_co_movements
 from jaxfwd.report.html import document, picture, table

@@ -7,13 +7,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxfwd.contracts.options import Options, of_underlying
+from jaxfwd.contracts.quotes import Quotes, smile_quotes
+from jaxfwd.contracts.shifted_quotes import converted_vols, shifted_quotes
+from jaxfwd.contracts.smiles import smiles_of
+from jaxfwd.contracts.volatility import european_prices, flat_terms, implied_vol
 from jaxfwd.fitting.fit import Fit, sole_model
 from jaxfwd.market.dates import date_after
-from jaxfwd.market.options import Options, of_underlying
-from jaxfwd.market.quotes import Quotes, smile_quotes
-from jaxfwd.market.shifted_quotes import converted_vols, shifted_quotes
-from jaxfwd.market.smiles import smiles_of
-from jaxfwd.market.volatility import european_prices, flat_terms, implied_vol
 
 MAX_SMILES = 36
 MODEL, MARKET = "#1f5fa8", "#c8552b"

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxfwd.contracts.options import is_across, names_of
 from jaxfwd.fitting.fit import Fit
-from jaxfwd.market.options import is_across, names_of
 from jaxfwd.report.plots import MAX_SMILES, contract_name, smile_panels
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxfwd.market.options import Options
+from jaxfwd.contracts.options import Options
 from jaxfwd.market.result import Result, Status
 from jaxfwd.market.schedule import Delivery, distinct_rows
 from jaxfwd.models.model import Model

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxfwd.market.baskets import baskets_in, contract_prices
-from jaxfwd.market.options import Options
+from jaxfwd.contracts.baskets import baskets_in, contract_prices
+from jaxfwd.contracts.options import Options
 from jaxfwd.market.result import Result
-from jaxfwd.market.schedule import delivery_days, distinct_rows
+from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.models.model import Model
 from jaxfwd.simulation.basket import Basket, Control, Legs, Strikes, parts_of
 from jaxfwd.simulation.engine import PathSpec, Sampling, estimate, observe, padded
@@ -35,14 +35,14 @@ def _still_held(weights: Float[np.ndarray, "times contracts"]) -> Float[np.ndarr
 def fixings_baskets(options: Options) -> list[tuple[Basket, np.ndarray]]:
     found = []
     for basket in baskets_in(options):
-        (contracts, times, contract, weight, fixed_share, _), today = (
+        (contracts, times, contract, own_weights, fixed_share, _), today = (
             basket.fixings,
             options.valuation_date[basket.rows[0]],
         )
         days, day = np.unique(times, return_inverse=True)
         times, deliveries = padded(days, _TIMES), padded(contracts.deliveries, _CONTRACTS)
         weights = np.zeros((len(times), len(deliveries)))
-        weights[day, contract] = weight
+        weights[day, contract] = own_weights
         # The days of a swap are one leg.
         firsts, leg = distinct_rows(contracts.first, contracts.last)
         in_leg = np.zeros((len(firsts), len(deliveries)))
@@ -51,7 +51,7 @@ def fixings_baskets(options: Options) -> list[tuple[Basket, np.ndarray]]:
         deliveries, prices = np.fmax(deliveries, stop), np.asarray(contract_prices(options, basket))[:, firsts]
         own = Basket(
             stop=stop,
-            delivery=delivery_days(stop, deliveries, deliveries, np.full(len(stop), today)),
+            delivery=contracts.delivery(stop, deliveries, today),
             times=times,
             growths=_growths,
             weights=(weights, in_leg),

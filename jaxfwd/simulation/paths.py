@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxfwd.contracts.options import Options
 from jaxfwd.errors import InputError
 from jaxfwd.market.curves import AbstractCurve
 from jaxfwd.market.dates import as_dates, as_years
-from jaxfwd.market.options import Options
 from jaxfwd.models.calendar import dated, without_shift
 from jaxfwd.models.joint import AnyModel
 from jaxfwd.models.legs import of_legs, on_contracts, require_priceable

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxfwd.market.options import Options
+from jaxfwd.contracts.options import Options
 from jaxfwd.models.model import Model, in_standard_form, scaled
 from jaxfwd.models.symmetric import symmetrised
 from jaxfwd.simulation.basket import BasketOf, BasketSampler, Control, Growths, Part, Strikes, parts_of

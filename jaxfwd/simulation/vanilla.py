@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxfwd.contracts.options import Options, payoff_of
+from jaxfwd.contracts.products.payoff import Payoff
 from jaxfwd.market import black
 from jaxfwd.market.dates import day_numbers
-from jaxfwd.market.options import Options, payoff_of
-from jaxfwd.market.products.payoff import Payoff
 from jaxfwd.market.result import Result, Status
 from jaxfwd.market.schedule import Schedule
 from jaxfwd.models.model import Model

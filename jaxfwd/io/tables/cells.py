@@ -9,16 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from jaxfwd.contracts.arguments import NUMBER_FIELDS, TIME_FIELDS, WORD_FIELDS, as_word
 from jaxfwd.io.tables import date_spellings
 from jaxfwd.io.tables.table import FORMULA_ERROR, Table
 from jaxfwd.market.dates import DAYS_A_YEAR, NO_DATE
-from jaxfwd.market.option_columns import NUMBER_FIELDS, TIME_FIELDS, WORD_FIELDS
+from jaxfwd.market.labels import Labels
 
 _BLANK = r"^([-–—]*|na|n/a|nan|null|none|nat)$"
 _TIME_FIELDS = (*TIME_FIELDS, "valuation_date", "date")
-_WORD_FIELDS = (*WORD_FIELDS, "contract", "contract2", "symbol")
+_WORD_FIELDS = (*WORD_FIELDS, "unit", "load")
 # A blank in one of these means a default. Every other field is a market price, which may be missing.
-_TERMS = (*_TIME_FIELDS, *NUMBER_FIELDS, "weight", "days_to_expiry", "lots", "contract_size")
+_TERMS = (*_TIME_FIELDS, *NUMBER_FIELDS, "weight", "days_to_expiry", "long", "short", "multiplier")
 # Exchanges mark a price as an ask, a bid, a settlement or nominal, and one below the least tick as cabinet.
 _FLAG, _NO_PRICE = r"([\d½¼¾⅛⅜⅝⅞])\s?(?:[absn*]|\([absn]\))$", r"^(cab(inet)?\.?\s?[ab]?|#n/?[adv]\b.*)$"
 _FRACTION = r"^(?<sign>[+-]?)(?<whole>\d*|\d+(?:['’,]\d{3})+)"
@@ -42,12 +43,15 @@ def _fraction_pattern(mark: str, other: str) -> str:
     return rf"^[+-]?({'|'.join(forms)})(e[+-]?\d+)?%?$"
 
 
+def labels_of(text: pl.Series) -> Labels[str]:
+    distinct = text.unique(maintain_order=True)
+    return Labels(distinct.to_list(), text.cast(pl.Enum(distinct)).to_physical().to_numpy().astype(np.intp))
+
+
 def by_distinct(text: pl.Series, convert: Callable[[str, int], Any], dtype: Any) -> np.ndarray:
     """`convert(cell, its first row)` for every cell, called once for each distinct one."""
-    rows = text.arg_unique()
-    distinct = text.gather(rows)
-    values = np.array([convert(cell, row) for cell, row in zip(distinct, rows)], dtype=dtype)
-    return values[text.replace_strict(distinct, pl.Series(np.arange(len(rows)))).to_numpy()]
+    labels = labels_of(text)
+    return np.array([*map(convert, labels.values, text.arg_unique())], dtype=dtype)[labels.number]
 
 
 def _fractions(text: pl.Series) -> pl.DataFrame:
@@ -249,5 +253,5 @@ class Cells:
             )
         return dates
 
-    def words(self, field: str) -> np.ndarray:
-        return by_distinct(self._table.text(field), lambda cell, row: cell.lower()[:60], str)
+    def words(self, field: str) -> Labels[str]:
+        return labels_of(self._table.text(field)).mapped(as_word)

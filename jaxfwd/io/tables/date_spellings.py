@@ -5,7 +5,8 @@ import re
 import zoneinfo
 from collections.abc import Callable
 
-_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+from jaxfwd.market.dates import full_year, month_number
+
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "est": -5, "edt": -4, "cst": -6, "cdt": -5}
 _CLOCK = re.compile(
     r"[T ,-]+(?P<hour>\d{1,2}):(?P<minute>\d\d)(:(?P<second>\d\d([.,]\d+)?))? ?(?P<half>[ap]m)? ?"
@@ -20,16 +21,6 @@ EPOCH_1900, EPOCH_1904 = datetime.date(1899, 12, 30), datetime.date(1904, 1, 1)
 
 class BadDate(Exception):
     """Its message follows the cell's text."""
-
-
-def month_number(word: str) -> int | None:
-    """From 1, for a month's name or its first letters. CME writes July as JLY."""
-    word = word.lower().replace("jly", "jul")
-    return next((at for at, name in enumerate(_MONTHS, 1) if len(word) > 2 and name.startswith(word)), None)
-
-
-def full_year(year: str) -> int:
-    return int(year) + (0 if len(year) > 2 else 2000 if int(year) < 80 else 1900)
 
 
 def order_of(cell: str) -> str | None:

@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from jaxfwd.errors import InputError
 
+_SIZES = ("quantity", "qty", "position", "pos", "lots", "contracts")
 # Earlier names win, so that a settlement price is preferred to the last trade.
 ALIASES = {
     "expiry": "expirydate expiration expirationdate optionexpiry expdate exercisedate timetoexpiry maturity",
@@ -29,6 +30,12 @@ ALIASES = {
     "quantity": "qty position",
     "lots": "contracts numberofcontracts numberoflots",
     "contract_size": "lotsize",
+    "multiplier": "contractmultiplier mult pointvalue",
+    **{side: " ".join(f"{side}{size} {size}{side}" for size in _SIZES) for side in ("long", "short")},
+    "unit": "uom unitofmeasure quantityunit qtyunit",
+    "currency": "ccy currencyprimary pricecurrency curr",
+    "load": "loadtype loadprofile loadshape profile",
+    "premium_style": "margining marginstyle",
     "side": "buysell buyorsell sellbuy bs longshort longorshort ls direction action",
     "contract": "contractcode futurescode symbol ticker underlying future futures instrument month contract1 leg1 legs",
     "contract2": "secondcontract farcontract backmonth farmonth month2 leg2 underlying2 symbol2 ticker2 future2",

@@ -12,12 +12,12 @@ from typing import Literal
 import polars as pl
 
 from jaxfwd.errors import InputError
-from jaxfwd.io.listed_file import read_listed
 from jaxfwd.io.tables.headers import normalised
 from jaxfwd.io.tables.text import encoding_of, read_bytes
 from jaxfwd.io.tables.workbook import sheets_of
 from jaxfwd.market.frames import as_polars, is_frame
 from jaxfwd.market.listed import Listed
+from jaxfwd.market.listed_table import read_listed
 from jaxfwd.runtime.annotations import FilePath, Frame
 
 MAX_BYTES = 2 << 30
@@ -39,6 +39,7 @@ class Dialect:
         date_order: Whether `01/02/2026` has the day or the month first.
         vol_unit: Whether volatilities are written as 0.35 or as 35.
         products: A TOML file that describes more listed products.
+        strike_unit: Whether strikes are in `"cents"` of the forward's unit, or in that of the `"price"` itself.
 
     Examples:
         >>> frame = {"T": [0.5], "K": [70.0], "forward": [72.0], "type": ["call"]}
@@ -54,6 +55,7 @@ class Dialect:
     date_order: Literal["dmy", "mdy"] | None = None
     vol_unit: Literal["fraction", "percent"] | None = None
     products: FilePath | None = None
+    strike_unit: Literal["price", "cents"] | None = None
 
     def for_another_file(self) -> "Dialect":
         """For a curve or a history beside the main table, whose columns and sheet are its own."""

@@ -6,7 +6,7 @@ import datetime
 import itertools
 import json
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -22,23 +22,27 @@ from jaxfwd.io.tables.workbook import Typed, counts_from_1904
 
 # As Excel shows them in any language, such as #N/A, #DIV/0! and #WERT!
 FORMULA_ERROR = r"(?i)^(#n/?[adv]\b.*|#[\w/¡¿]+[!?]|err:\d+)$"
+_TOTAL = r"(?i)((grand|sub)[ -]?)?(totals?|sum|summe)\b"
 _BATCH = 20_000
 # The columns that a field comes from if it has none of its own.
 _IMPLIED_BY = dict.fromkeys(("delivery", "delivery_end"), ("contract",)) | {
     **dict.fromkeys(("delivery2", "delivery_end2"), ("contract2", "contract")),
     "expiry": ("days_to_expiry", "contract"),
+    "commodity": ("symbol", "contract"),
+    "lots": ("quantity", "long", "short"),
 }
 
 
 class Layout(NamedTuple):
     """The `fields` that a kind of file may have, and those that it must. `"a|b"` requires either.
 
-    A row with one of the `exempt` words in a cell is data, even if the required fields are blank.
+    Data has digits in those and in the `usual` ones. A row with a cell that `is_contract` is data even without them.
     """
 
     fields: tuple[str, ...]
     required: tuple[str, ...]
-    exempt: tuple[str, ...] = ()
+    usual: tuple[str, ...] = ()
+    is_contract: Callable[[str], object] = lambda cell: False
 
 
 def as_strings(column: pl.Series) -> pl.Series:
@@ -122,23 +126,22 @@ def places_of(
     return found
 
 
-def _is_remark(row: list[str], keys: list[int], exempt: Collection[str]) -> bool:
+def _is_remark(row: list[str], keys: list[int], is_contract: Callable[[str], object]) -> bool:
     """Whether a row is a note or a total. A row of data with one bad cell is not."""
-    if any(re.match(FORMULA_ERROR, row[place].strip()) for place in keys if place < len(row)):
+    cells = [row[place].strip() if place < len(row) else "" for place in keys]
+    filled, numeric = [cell.strip() for cell in row if cell.strip()], [bool(re.search(r"\d", cell)) for cell in cells]
+    if any(re.match(FORMULA_ERROR, cell) for cell in cells):
         return False
-    numeric = [place < len(row) and bool(re.search(r"\d", row[place])) for place in keys]
-    first = next(cell for cell in row if cell.strip()).strip().lower()
-    filled = sum(bool(cell.strip()) for cell in row)
-    is_total = first.startswith(("total", "sum", "grand total", "subtotal")) and not all(numeric)
-    if not is_total and re.search(r"\d", "".join(row)) and any(cell.strip().lower() in exempt for cell in row):
+    is_total = re.match(_TOTAL, filled[0])
+    if any(map(is_contract, filled)) and re.search(r"\d", "".join(filled)) and not (is_total and not numeric[0]):
         return False
-    return (
-        is_total or not any(numeric) or (filled <= 2 and not all(numeric) and bool(re.search("[a-z]{3}|rows", first)))
-    )
+    if all(numeric) and not re.match(_TOTAL, cells[0]):
+        return False
+    return bool(is_total or not any(numeric) or (len(filled) <= 2 and re.search("[a-z]{3}", filled[0].lower())))
 
 
 def _body(
-    path: str, rows: Iterator[Row], headers: list[str], places: dict[str, int], keys: list[int], exempt: Collection[str]
+    path: str, rows: Iterator[Row], headers: list[str], places: dict[str, int], keys: list[int], layout: Layout
 ) -> tuple[pl.DataFrame, np.ndarray]:
     width, needed = len(headers), max(places.values()) + 1
     schema = {str(place): pl.String for place in range(width)}
@@ -152,7 +155,9 @@ def _body(
                 if not "".join(row).strip(" \t\x1a\x00\xa0") or [cell.strip() for cell in row[:width]] == headers:
                     continue
                 is_comment = row[0].startswith("#") and not re.match(FORMULA_ERROR, row[0].strip())
-                if (is_comment and (len(row) != width or 0 in places.values())) or _is_remark(row, keys, exempt):
+                if (is_comment and (len(row) != width or 0 in places.values())) or _is_remark(
+                    row, keys, layout.is_contract
+                ):
                     notes.info("%s, row %d: is not data, and is skipped: %.60r", path, line, " ".join(row).strip())
                     continue
                 if len(row) < needed or any(cell.strip() for cell in row[width:]):
@@ -192,6 +197,7 @@ def read_table(source: Source, layout: Layout, columns: Mapping[str, str] | None
     if source.has_frame:
         return Table(path, headers, source.frame, np.arange(len(source.frame)) + 1, places, dialect)
     keys = [next(places[field] for field in each.split("|") if field in places) for each in layout.required]
+    keys += [places[field] for field in layout.usual if field in places][:1]
     content = source.content
     if source.is_text and content.count(b"\n", 0, len(content) - 1) + 1 - header_line > MAX_ROWS:
         raise InputError(f"{path}: has more than {MAX_ROWS:,} rows; split it")
@@ -199,7 +205,7 @@ def read_table(source: Source, layout: Layout, columns: Mapping[str, str] | None
     cells = tidy_body(source.content, reading, header_line, len(headers), keys) if is_utf8 else None
     if cells is None or len(cells) > MAX_ROWS:
         body = itertools.dropwhile(lambda entry: entry[0] <= header_line, source.rows(reading))
-        cells, lines = _body(path, body, headers, places, keys, layout.exempt)
+        cells, lines = _body(path, body, headers, places, keys, layout)
     else:
         lines = header_line + 1 + np.arange(len(cells))
     named = [place for place, header in enumerate(headers) if header or (cells.to_series(place) != "").any()]

@@ -7,14 +7,15 @@ import numpy as np
 
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.history import History
-from jaxfwd.io.codes import rolling_code
 from jaxfwd.io.symbols import check_one_commodity, pick, require_listed
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.headers import recognised
 from jaxfwd.io.tables.source import MAX_COLUMNS, Source
 from jaxfwd.io.tables.table import Layout, read_table
 from jaxfwd.io.tables.text import notes
-from jaxfwd.market.listed import future_of, last_day
+from jaxfwd.market.codes import rolling_code
+from jaxfwd.market.dates import last_day
+from jaxfwd.market.listed import future_of
 
 _LAYOUT = Layout(("date",), ("date",))
 

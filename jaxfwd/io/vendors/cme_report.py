@@ -13,13 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfwd.errors import InputError
-from jaxfwd.io.tables.date_spellings import full_year, month_number
 from jaxfwd.io.tables.source import Source
 from jaxfwd.io.tables.text import notes
 from jaxfwd.io.vendors.settlements import Settlement, Settlements
-from jaxfwd.market.dates import ONE_DAY
+from jaxfwd.market.dates import ONE_DAY, Day, Month, full_year, month_number
 from jaxfwd.market.holidays import business_day_back
-from jaxfwd.market.listed import Day, Month, Option
+from jaxfwd.market.listed import Option
 
 _TITLE = re.compile(r"PRICES\s+AS\s+OF\s+(\d\d?)/(\d\d?)/(\d{4}|\d\d)\s+(\d\d?):\d\d\s*([AP]M)")
 _MONTH = re.compile(r"([A-Z]{3})(\d\d)")
@@ -29,8 +28,10 @@ _FUTURES = re.compile(r"\S+ +(?!CAB\b)\(?\w*[A-Za-z]{2}|\S+ [^-\d\s.']|\S+ \d+ ?
 _PRICE = re.compile(r"([+-]?)(?:(\d+\.?\d*|\.\d+)|(\d*)'([0-7]))[AB]?")
 _NO_PRICE = re.compile(r"-{2,}|CAB[AB]?")
 _HEADINGS = ("MTH/", "STRIKE ")
-# The settlement is the sixth cell of a row, and this many characters wide.
-_CELL, _WIDTH = 5, 9
+# The settlement is the sixth cell of a row.
+_CELL = 5
+# It ends before this position in the layout that was used until about 2023, and after it since.
+_NARROW_EDGE = 64
 # A report that is stamped before this hour is that of the day before.
 _FIRST_HOUR = 7
 
@@ -121,8 +122,9 @@ def _rows(block: _Block, edge: int, scale: float, path: str) -> list[Settlement]
     for number, line in block.rows:
         cells, where = line.split(), f"{path}, row {number}, column"
         # Blank cells would shift a count of them, so the position decides where there is one.
-        cell = line[edge - _WIDTH : edge + 1].strip() if edge else "".join(cells[_CELL : _CELL + 1])
-        if cell and cell not in cells[1:]:
+        near = [each for each in re.finditer(r"\S+", line) if each.start() <= edge and each.end() > edge - len("SETT")]
+        cell = "".join([each[0] for each in near] if edge else cells[_CELL : _CELL + 1])
+        if edge and any(abs(each.end() - edge) > 1 or not each.start() for each in near):
             raise InputError(f"{where} SETT: the row is out of line with the heading; fetch the report again")
         price = _number(cell, f"{where} SETT")
         if month is None:
@@ -142,7 +144,10 @@ def read_report(source: Source) -> Settlements:
     @functools.cache
     def rows(symbol: str) -> list[Settlement]:
         is_option = isinstance(product := source.listed[symbol], Option)
-        scale, own = getattr(product, "strike_scale", 1), (each for each in blocks if each.symbol == symbol)
+        own = [each for each in blocks if each.symbol == symbol]
+        # The wide layout prints strikes as they are, with any point.
+        has_point = edge > _NARROW_EDGE or any("." in line.split()[0] for each in own for _, line in each.rows)
+        scale = 1 if has_point else getattr(product, "strike_scale", 1)
         return [row for block in own if bool(block.side) == is_option for row in _rows(block, edge, scale, source.path)]
 
     return Settlements(source, _day(title, source.path), options, futures, rows)

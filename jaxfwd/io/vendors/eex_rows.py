@@ -1,11 +1,12 @@
 """EEX's rows of settlements. They carry their own dates, and the market in Country and Profile."""
 
 import numpy as np
-import polars as pl
 
 from jaxfwd.errors import InputError
+from jaxfwd.io.symbols import Picked, Symbol
+from jaxfwd.io.tables.cells import labels_of
 from jaxfwd.io.tables.source import Source
-from jaxfwd.io.tables.table import Layout, Table, read_table
+from jaxfwd.io.tables.table import Layout, read_table
 from jaxfwd.io.tables.text import notes
 
 _COLUMNS = {
@@ -26,7 +27,7 @@ def is_eex(source: Source) -> bool:
     return bool(source.header_with(*_COLUMNS.values(), *_MARKET))
 
 
-def read_eex(source: Source, layout: Layout) -> tuple[Table, pl.Series]:
+def read_eex(source: Source, layout: Layout) -> Picked:
     """Its options, and their symbols. One that is not listed goes by its market, such as FRENCH PEAK."""
     header = source.header_with(*_COLUMNS.values(), *_MARKET)
     named = {field: header[name] for field, name in _COLUMNS.items()}
@@ -39,4 +40,5 @@ def read_eex(source: Source, layout: Layout) -> tuple[Table, pl.Series]:
         table = table.take(np.flatnonzero(is_option))
     country, profile = (table.column(table.headers.index(header[name])) for name in _MARKET)
     symbols = table.text("symbol").str.to_uppercase()
-    return table, symbols.zip_with(symbols.is_in(list(source.listed)), (country + " " + profile).str.to_uppercase())
+    symbols = symbols.zip_with(symbols.is_in(list(source.listed)), (country + " " + profile).str.to_uppercase())
+    return Picked(table, labels_of(symbols).mapped(lambda symbol: Symbol(symbol, symbol)))

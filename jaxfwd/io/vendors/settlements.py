@@ -12,10 +12,11 @@ from jaxfwd.io.symbols import check_one_commodity, listing, pick, require_listed
 from jaxfwd.io.tables.source import Dialect, Source
 from jaxfwd.io.tables.table import Table
 from jaxfwd.io.tables.text import notes
+from jaxfwd.market.commodities import commodity_named
 from jaxfwd.market.curves import FuturesCurve
-from jaxfwd.market.dates import ONE_DAY, as_years
+from jaxfwd.market.dates import ONE_DAY, Day, Month, as_years, first_day, last_day
 from jaxfwd.market.holidays import business_day_back
-from jaxfwd.market.listed import Day, Future, Month, Option, future_of, last_day
+from jaxfwd.market.listed import Future, Option, future_of
 
 # Pairs must lie at least this share of the forward from the money, in all, to show a discount factor.
 _MIN_REACH = 0.1
@@ -55,7 +56,7 @@ def _interest(found: Settlements) -> dict[float, float]:
     interest = {}
     for symbol in found.options:
         option = found.source.listed.get(symbol)
-        if not isinstance(option, Option) or option.exercise != "european" or option.spread:
+        if not isinstance(option, Option) or option.exercise != "european" or option.spread or option.average:
             continue
         rows, prices, series = found.rows(symbol), _prices(found, option.underlying), functools.cache(option.series)
         puts, pairs = {(row.month, row.strike): row.price for row in rows if row.side == "put"}, {}  # type: ignore[var-annotated]
@@ -94,12 +95,11 @@ def _option_rows(found: Settlements, symbol: str, option: Option) -> list[dict[s
             raise InputError(
                 f"{path}: the dates of {future.symbol} are known from {future.since} only, not for {month}"
             )
-        dated = {
-            "valuation_date": found.day.item(),
-            "symbol": option.symbol,
-            "contract": future.code(legs[0]),
-            "expiry": expiry.item(),
-        }
+        dated = {"valuation_date": found.day.item(), "symbol": option.symbol}
+        dated |= {"contract": str(month) if option.average else future.code(legs[0]), "expiry": expiry.item()}
+        if option.average:
+            # One that has begun needs its fixings so far, which no report has.
+            return dated | {"average_start": first_day(month).item() if first_day(month) >= found.day else None}
         for leg, name in zip(legs, ("", "2")):
             dated |= {f"delivery{name}": future.delivery(leg).item()}
             dated |= {f"delivery_end{name}": last_day(leg, future.period).item()} if future.period else {}
@@ -114,7 +114,7 @@ def _option_rows(found: Settlements, symbol: str, option: Option) -> list[dict[s
     kept = [row for row in rows if None not in terms(row.month).values() and (is_signed or row.strike >= 0)]
     if lost := len(rows) - len(kept):
         notes.warning(
-            "%s: %d %s options are left out, as a future's price is missing or a strike is negative",
+            "%s: %d %s options are left out, as a future's price or a fixing is missing, or a strike is negative",
             path,
             lost,
             symbol,
@@ -163,7 +163,9 @@ def futures_curve(found: Settlements, wanted: Collection[str], today: Day) -> Fu
     if not found.futures:
         raise InputError(f"{path}: holds no futures, so it is no curve")
     symbols = _chosen(found.source, found.futures, wanted)
-    if len(futures := {future_of(listed[symbol]) for symbol in symbols}) > 1:
+    futures = {future_of(listed[symbol]) for symbol in symbols}
+    # A smaller contract has the prices of the full one.
+    if len(futures := {each for each in futures if each.period or not each.like} or futures) > 1:
         raise InputError(f"{path}: a curve is of one future; choose with --symbol from {', '.join(symbols)}")
     future, day = futures.pop(), found.day
     rows, before = _futures_rows(found, future), business_day_back(day - ONE_DAY, 0, future.calendar.lower())
@@ -176,6 +178,7 @@ def futures_curve(found: Settlements, wanted: Collection[str], today: Day) -> Fu
     ):
         raise InputError(f"{path}: has no price of {future.symbol}")
     ends = [last_day(month, future.period) for month in months] if future.period else None
-    return FuturesCurve(
-        [*map(future.delivery, months)], [prices[month] for month in months], ends, day, np.array(months)
+    curve = FuturesCurve(
+        [*map(future.delivery, months)], [prices[each] for each in months], ends, day, np.array(months)
     )
+    return curve.of(commodity_named(future.symbol, listed))

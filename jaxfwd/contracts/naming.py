@@ -1,0 +1,277 @@
+"""From one row's symbol and codes to the contract that they name. This is the only place that reads them."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfwd.contracts.underlyings import AVERAGE, FUTURE, ONE_FORWARD, SPREAD, SWAPTION, Underlying
+from jaxfwd.errors import RowError
+from jaxfwd.market.codes import Code, code_of, legs_of, root_in
+from jaxfwd.market.commodities import NO_COMMODITY, CommodityId, commodity_named, commodity_words
+from jaxfwd.market.dates import NO_DATE, NO_MONTH, ONE_DAY, ONE_MONTH, Day, Month, first_day, last_day, month_of
+from jaxfwd.market.listed import NEAR, Future, Listed, Option, future_of
+from jaxfwd.market.listed_table import HOW_TO_ADD
+
+# An option may outlive its contract's month by so many days, as one on an average does. A future stops trading at
+# most so many before it.
+_LATEST_EXPIRY, _EARLIEST_TRADE = 45 * ONE_DAY, 75 * ONE_DAY
+# A year of one digit that lies further than this many months past the expiry is more likely a rank.
+_FURTHEST_MONTH = 48 * ONE_MONTH
+
+
+class StatedLeg(NamedTuple):
+    """In a book without a valuation date, a leg that `has_delivery` has no `first` day."""
+
+    code: str
+    commodity: str
+    has_delivery: bool
+    first: Day
+    last: Day
+
+
+class Row(NamedTuple):
+    """What a row says. It is `on` no underlying if neither its product nor its terms tell."""
+
+    symbol: str
+    load: str
+    on: Underlying | None
+    today: Day
+    has_expiry: bool
+    expiry: Day
+    legs: tuple[StatedLeg, StatedLeg]
+
+
+class NamedLeg(NamedTuple):
+    """Only a period has a `last` day."""
+
+    commodity: CommodityId = NO_COMMODITY
+    month: Month = NO_MONTH
+    last: Day = NO_DATE
+    last_trade: Day = NO_DATE
+
+
+class Named(NamedTuple):
+    """What its words add. It is in the listed `option` if there is one, and counts the lots of the `future`."""
+
+    on: Underlying | None
+    legs: tuple[NamedLeg, NamedLeg]
+    expiry: Day
+    start: Day
+    side: str
+    strike: float
+    option: Option | None
+    future: Future | None
+    note: str
+
+
+class _Symbol(NamedTuple):
+    """A row's product. It is `unlisted` if the row has a ticker that the table lacks."""
+
+    root: str
+    product: Future | Option | None
+    unlisted: str
+
+
+def _refused(field: str, problem: str) -> RowError:
+    return RowError(0, field, problem)
+
+
+def is_ticker(label: str, listed: Listed) -> bool:
+    """Whether it looks like the symbol of a product that the table lacks, and not like the name of a commodity."""
+    return bool(re.fullmatch(r"[A-Z\d]{1,5}", label)) and not (
+        commodity_words(label) or commodity_named(label, listed).futures
+    )
+
+
+def _symbol(row: Row, code: Code | None, listed: Listed) -> _Symbol:
+    """A listed option outranks a listed future, and the symbol the code."""
+    is_own = row.symbol != row.legs[0].code
+    roots = [root_in(row.symbol, listed) or row.symbol.upper() if is_own else "", code.root if code else ""]
+    roots += [root_in(row.legs[0].code, listed), commodity_named(row.legs[0].commodity, listed).name.upper()]
+    known = sorted(filter(listed.__contains__, roots), key=lambda root: not isinstance(listed[root], Option))
+    unlisted = next((root for root in roots[:2] if is_ticker(root, listed)), "")
+    product = listed[known[0]] if known else None
+    return _Symbol(next(filter(None, known + roots), ""), product, "" if isinstance(product, Option) else unlisted)
+
+
+def commodity_in(stated: str, roots: list[str], field: str, listed: Listed) -> CommodityId:
+    """A name that the row states is kept, for the sake of a model that has it."""
+    own = commodity_named(stated, listed)
+    implied = sorted(filter(None, (commodity_named(root, listed) for root in roots)), key=lambda each: not each.futures)
+    for other in implied:
+        if other.futures and (first := own if own.futures else implied[0]) != other:
+            raise _refused(field, f"is of {first.key}, but the contract is of {other.key}; correct one")
+    found = next(iter(implied), NO_COMMODITY)
+    return (found if found.futures and not found.differs_from(own) else own).called(stated) if own else found
+
+
+def _with_load(commodity: CommodityId, load: str) -> CommodityId:
+    """Peak power is another commodity than base load."""
+    if load and (future := commodity.future) and future.flow and future.load != load:
+        problem = f"is {load}, but {future.root} is {future.load} load; give the symbol of the {load} product"
+        raise _refused("load", f"{problem}, and if that is not listed, {HOW_TO_ADD}")
+    is_told = load in ("", "base") or commodity.future or "peak" in commodity.key.lower()
+    return commodity if is_told else CommodityId(key := f"{commodity.key} {load.upper()}".strip(), key)
+
+
+def _codes(row: Row, listed: Listed) -> tuple[str, str]:
+    """Of the first and the second leg. One cell may hold both, and an option's own symbol outranks its future's."""
+    (first, second), own = (leg.code for leg in row.legs), code_of(row.symbol, listed)
+    if (own and isinstance(listed.get(own.root), Option)) or (not first and (own or legs_of(row.symbol, listed))):
+        first = first if legs_of(first, listed) else row.symbol
+    if second or not (pair := legs_of(first, listed)):
+        return first, second
+    products = (listed.get(root_in(cell, listed)) for cell in (row.symbol, first))
+    if pair.have_roots or row.on is SPREAD or any(getattr(each, "spread", 0) for each in products):
+        return pair.first, pair.second
+    if row.legs[0].has_delivery and not np.isnat(row.legs[0].last):
+        return "", ""
+    raise _refused("contract", "could be a spread or a strip; set product to spread, or give delivery and delivery_end")
+
+
+def _month(code: Code | None, commodity: CommodityId, row: Row) -> Month:
+    if code is None or np.isnat(row.today):
+        return NO_MONTH
+    if code.rank:
+        future = commodity.future
+        return future.ranked(np.array([row.today]), np.array([code.rank]))[0][0] if future else NO_MONTH
+    month = code.first_month(near := row.today if np.isnat(row.expiry) else row.expiry)
+    is_rank = len(code.year) == 1 and not commodity.future and month > month_of(near) + _FURTHEST_MONTH
+    return NO_MONTH if is_rank else month
+
+
+def _leg(stated: StatedLeg, commodity: CommodityId, future: Future | None, month: Month, months: int) -> NamedLeg:
+    """A delivery that the row states outranks a code which it does not fit."""
+    months, start = months or (future.period if future else 0), first_day(month)
+    if np.isnat(month) or (stated.has_delivery and not start - _EARLIEST_TRADE <= stated.first <= last_day(month)):
+        return NamedLeg(commodity)
+    if months or stated.last > stated.first:
+        is_own = not stated.has_delivery or stated.first == start
+        return (
+            NamedLeg(commodity, month, last_day(month, months) if months else NO_DATE)
+            if is_own
+            else NamedLeg(commodity)
+        )
+    is_last_trade = stated.has_delivery and stated.first != start
+    return NamedLeg(
+        commodity, month, NO_DATE, stated.first if is_last_trade else future.delivery(month) if future else NO_DATE
+    )
+
+
+def _check_code(cell: str, code: Code | None, leg: NamedLeg, row: Row, field: str) -> str:
+    """For a leg that needs its code. Returns what to warn of."""
+    if code is None:
+        raise _refused(field, f"{cell!r} is not a futures code such as NGM20; add a delivery column")
+    if np.isnat(row.today):
+        raise _refused(field, "names a month, which needs a valuation_date (--date on the command line)")
+    if np.isnat(leg.month) and code.rank > 1:
+        raise _refused(field, f"{cell!r} is a rolling ticker, and {code.root} is not listed; add a delivery column")
+    if code.rank or np.isnat(leg.month):
+        reading = "as delivering at expiry" if np.isnat(leg.month) else f"as that of {leg.month.item():%B %Y}"
+        return (
+            f"{cell} is a rolling ticker and not one contract; it is read {reading}. To be sure, add a delivery column"
+        )
+    if row.on is not AVERAGE and row.expiry > np.fmax(leg.last, last_day(leg.month)) + _LATEST_EXPIRY:
+        raise _refused(field, f"{cell!r} is the contract of {leg.month.item():%B %Y}, before the expiry; correct one")
+    return ""
+
+
+def _listed_expiry(option: Option, months: tuple[Month, ...], stated: Day) -> Day:
+    """That of the `option` on the futures of these `months`: of their own series, or of a serial one near `stated`."""
+    found = [option.series(months[0] - back * ONE_MONTH) for back in range(1 if np.isnat(stated) else 3)]
+    found = [each for each in found if each.legs == months and (np.isnat(stated) or abs(each.expiry - stated) <= NEAR)]
+    return found[0].expiry if found else NO_DATE
+
+
+def _usual_option(
+    on: Underlying | None, future: Future, months: tuple[Month, ...], stated: Day, listed: Listed
+) -> tuple[Option | None, Day]:
+    """The listed option that a bare code stands for, and its expiry."""
+    spreads = [
+        each for each in listed.values() if isinstance(each, Option) and each.spread and each.underlying == future
+    ]
+    for option in spreads if on is SPREAD else [listed.get(future.option)] * (on not in (AVERAGE, FUTURE, SWAPTION)):
+        if isinstance(option, Option) and not np.isnat(expiry := _listed_expiry(option, months, stated)):
+            return option, expiry
+    return None, NO_DATE
+
+
+def _strike(code: Code | None, option: Option | None) -> float:
+    """An exchange's symbol drops the point, and then has four digits or more."""
+    if not (code and code.strike):
+        return np.nan
+    is_scaled = option and re.fullmatch(r"-?\d+" if option.spread else r"\d{4,}", code.strike)
+    return float(code.strike) / (option.symbol_scale or option.strike_scale if option and is_scaled else 1)
+
+
+def _require_expiry(symbol: _Symbol, cell: str, named: Month) -> None:
+    if symbol.unlisted:
+        problem = f"is missing, and {symbol.unlisted} is not a listed product; add it, or {HOW_TO_ADD}"
+    elif isinstance(option := symbol.product, Option) and not np.isnat(named):
+        problem = (
+            f"is missing, and {option.symbol} has no series of {named.item():%B %Y} on {cell}; add it, or name the "
+            f"series by its own month, as {option.symbol} {named.item():%b-%y}"
+        )
+    else:
+        problem = f"is missing, and no rule gives that of {cell!r}; add it" if cell else "is missing"
+        problem += f", or if {symbol.root} has listed options, {HOW_TO_ADD}" * bool(symbol.root and cell)
+    raise _refused("expiry", problem)
+
+
+def named(row: Row, listed: Listed, usual: CommodityId, needs_codes: bool) -> Named:
+    """A row that names no commodity is of the `usual` one. Unless it `needs_codes`, any label may stand for none."""
+    cells = _codes(row, listed)
+    code, code2 = (code_of(cell, listed) for cell in cells)
+    symbol, stated = _symbol(row, code, listed), row.legs[0]
+    roots = [symbol.root, *(root_in(cell, listed) for cell in (row.symbol, stated.code, cells[0]))]
+    commodity = _with_load(commodity_in(stated.commodity, roots, "commodity", listed), row.load) or usual
+    if usual.futures and not (commodity.futures or symbol.unlisted or commodity.differs_from(usual)):
+        commodity = usual
+    second = commodity_in(row.legs[1].commodity, [code2.root if code2 else ""], "commodity2", listed)
+    second = second if row.legs[1].commodity or (commodity and second) else commodity
+
+    option = symbol.product if isinstance(symbol.product, Option) else None
+    length, own = code.length if code else 0, symbol.product and future_of(symbol.product)
+    future = own or commodity.future
+    future = commodity.future_for(length) or future if future and future.period and not option else future
+    on = row.on or (
+        SPREAD if cells[1] or (option and option.spread) else AVERAGE if option and option.average else None
+    )
+    month = series_month = _month(code, commodity, row)
+    month2, expiry, start = _month(code2, second, row), NO_DATE, NO_DATE
+    if option and not np.isnat(month):
+        # An option's own code, or a month alone, names its series. The code of a future names the future.
+        series, is_own = option.series(month), code and not isinstance(listed.get(code.root), Future)
+        if option.average:
+            expiry, start, month = series.expiry, first_day(month), NO_MONTH
+        elif length in (0, option.underlying.period) and (is_own or series.legs[0] == month):
+            month2 = series.legs[1] if option.spread and not cells[1] else month2
+            month, expiry = series.legs[0], series.expiry if series.legs[-1] in (series.legs[0], month2) else NO_DATE
+    legs = (
+        _leg(stated, commodity, future, month, length),
+        _leg(
+            row.legs[1], second, future if second == commodity else second.future, month2, code2.length if code2 else 0
+        ),
+    )
+    notes = [
+        _check_code(cells[at], (code, code2)[at], legs[at], row, ("contract", "contract2")[at])
+        for at, is_needed in enumerate([code or (needs_codes and on is not AVERAGE), cells[1]])
+        if is_needed and not row.legs[at].has_delivery and np.isnat(start)
+    ]
+    if np.isnat(month) and own and not np.isnat(stated.first) and np.isnat(stated.last) != bool(own.period):
+        month = own.month_on(stated.first)
+    is_whole = future and length in (0, future.period) and second == commodity and not symbol.unlisted
+    if future and is_whole and not np.isnat(month) and (not option or (np.isnat(expiry) and on is SPREAD)):
+        bare, expiry = _usual_option(on, future, (month, month2)[: 1 + (on is SPREAD)], row.expiry, listed)
+        option = option or (bare if on in (None, ONE_FORWARD) else None)
+    if not row.has_expiry and np.isnat(expiry) and on is not FUTURE:
+        _require_expiry(symbol, cells[0], series_month)
+    if (option and option.spread) and np.isnat(legs[1].month) and not row.legs[1].has_delivery:
+        raise _refused("delivery2", f"is missing, but {symbol.root} is a spread; add it, or the first contract's code")
+    lots = (
+        future if commodity.futures and any(roots) and not symbol.unlisted and (own or commodity is not usual) else None
+    )
+    return Named(
+        on, legs, expiry, start, code.side if code else "", _strike(code, option), option, lots, "".join(notes)
+    )
