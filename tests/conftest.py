@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ import jaxfwd
 from jaxfwd.cli.main import compile_quickly
 from jaxfwd.contracts.products.product import PRODUCTS
 from jaxfwd.runtime.compiler_options import ON_CPU
+from jaxfwd.runtime.programs import program
 
 # The workers keep the cores busy, so nothing is gained by compiling a program in parts.
 _QUICKER = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 1}
@@ -45,6 +47,16 @@ def shared_programs():
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAXFWD_CACHE", str(folder))
         yield jaxfwd.enable_cache()
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Each kernel takes memory maps, of which Linux allows a process 65,530. The programs load again from the cache."""
+    yield
+    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 40_000:
+        program.cache_clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -58,7 +58,7 @@ def test_a_curve_and_a_mixed_book_come_back_from_their_frames():
     exercise = ["european", "european", "american"]
     book = jaxfwd.Options(**dates | terms, expiry="2026-02-17", strike=[70, 1, 68], curve=curve, exercise=exercise)
     again = jaxfwd.Options.from_frame(book.to_frame())
-    assert (again.schedule, again.terms, again.settlement) == (book.schedule, book.terms, book.settlement)
+    assert again.schedule == book.schedule and again.to_frame().equals(book.to_frame())
     assert jax.tree.all(jax.tree.map(np.array_equal, jax.tree.leaves(again), jax.tree.leaves(book)[:-1]))
 
 

@@ -1,6 +1,7 @@
 """The order of imports, that the numerical core is one world of pure JAX, and who may know a product by name."""
 
 import ast
+import graphlib
 
 import pytest
 from helpers import ROOT
@@ -9,8 +10,8 @@ from jaxfwd.contracts.products.product import PRODUCTS
 from jaxfwd.runtime.naming import is_user_code
 
 BUILT_IN = {name for name, product in PRODUCTS.items() if not is_user_code(product)}
-ORDER = ["errors", "runtime", "market", "models", "riccati", "fourier", "products", "simulation", "book", "fitting"]
-ORDER += ["io", "report", "cli"]
+ORDER = ["errors", "runtime", "market", "contracts", "models", "riccati", "fourier", "products", "simulation"]
+ORDER += ["book", "fitting", "io", "report", "cli"]
 STRANGERS = {"fourier": {"models", "riccati"}, "simulation": {"riccati", "fourier", "products"}}
 CORE = ["models", "riccati", "fourier", "products"]
 ABOUT_TRACING = {"is_traced", "is_transforming", "Tracer", "namespace", "active_namespace", "xp", "is_cpu"}
@@ -43,6 +44,22 @@ def test_imports_point_up_the_list(folder):
         assert package != "diffrax" or folder == "riccati", name
 
 
+def test_no_files_import_each_other_in_a_circle():
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "jaxfwd").rglob("*.py")}
+
+    def imported(path):
+        nodes = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)]
+        return {name for node in nodes for each in node.names for name in (node.module, f"{node.module}.{each.name}")}
+
+    graphlib.TopologicalSorter({name: imported(path) & modules.keys() for name, path in modules.items()}).prepare()
+
+
+@pytest.mark.parametrize("folder", ORDER[ORDER.index("models") : ORDER.index("io")])
+def test_past_the_contracts_nothing_reads_a_symbol_or_a_code(folder):
+    for name, (_, *inside) in imports_in(folder):
+        assert not {"codes", "naming", "listed_table", "commodity_named"} & set(inside) or inside[0] == "runtime", name
+
+
 @pytest.mark.parametrize("folder", CORE)
 def test_the_core_never_asks_whether_it_is_traced(folder):
     for name, node in nodes_in(folder):
@@ -51,11 +68,11 @@ def test_the_core_never_asks_whether_it_is_traced(folder):
 
 @pytest.mark.parametrize("folder", ORDER[1:])
 def test_only_a_products_own_files_ask_for_it(folder):
-    """The public properties of `Options` and `Quotes` that name one are defined in `market`, and are for users."""
+    """The public properties of `Options` and `Quotes` that name one are defined in `contracts`, and are for users."""
     public = {"is_spread", "used_spreads"}
     for name, node in nodes_in(folder):
         if not name.startswith(tuple(BUILT_IN)):
-            assert getattr(node, "attr", None) not in public or (folder, name) == ("market", "quotes.py"), name
+            assert getattr(node, "attr", None) not in public or (folder, name) == ("contracts", "quotes.py"), name
             if isinstance(node, ast.Compare):
                 assert not BUILT_IN & {each.value for each in ast.walk(node) if isinstance(each, ast.Constant)}, name
 

@@ -52,16 +52,17 @@ def deliveries(options):
 )
 def test_a_side_gives_the_sign(header, cells, tmp_path):
     assert read(tmp_path, quantity=[300, 100], **{header: cells}).quantity.tolist() == [-300, 100]
-    with pytest.raises(InputError, match="row 2, column quantity: must not be negative beside a side"):
-        read(tmp_path, quantity=[-300, 100], **{header: cells})
+    assert read(tmp_path, quantity=[-300, 100], **{header: cells}).quantity.tolist() == [-300, 100]
+    for sizes, sides in [([300, -100], cells), ([300, -100], cells[:1] * 2)]:
+        with pytest.raises(InputError, match="row 3, column quantity: must not be negative beside a side"):
+            read(tmp_path, quantity=sizes, **{header: sides})
     with pytest.raises(InputError, match=r"row 3, .*must be buy or sell"):
         read(tmp_path, **{header: [cells[0], ""]})
 
 
-def test_what_only_looks_like_a_side(caplog, tmp_path):
-    options = read(tmp_path, type=None, Side=["Put", "Call"], Tenor=["Short", "Long"], Lots=5)
+def test_what_only_looks_like_a_side(tmp_path):
+    options = read(tmp_path, type=None, Side=["Put", "Call"], Tenor=["Short", "Long"])
     assert options.is_call.tolist() == [False, True] and options.quantity.tolist() == [1, 1]
-    assert "column lots: is in contracts, but their size is not known" in caplog.text
 
 
 def test_a_sign_survives_the_quotes_command_and_a_frame(capsys, tmp_path):
@@ -206,16 +207,10 @@ def test_a_strip_is_the_mean_of_its_own_months(curve, capsys, tmp_path):
         read(tmp_path, path, symbol="NG", contract="Q4 26", forward=None)
 
 
-def test_a_strip_on_futures_of_unknown_months_is_warned_of(caplog, tmp_path):
-    read(
-        tmp_path,
-        {"delivery": LAST_TRADES, "price": GAS["price"]},
-        contract="Q3 26",
-        forward=None,
-        delivery="2026-07-01",
-        delivery_end="2026-08-31",
-    )
-    assert "does not say which month" in caplog.text
+def test_a_strip_on_futures_of_unknown_months_is_not_ok(tmp_path):
+    curve, period = {"delivery": LAST_TRADES, "price": GAS["price"]}, {"delivery_end": "2026-08-31", "strike": 2.2}
+    options = read(tmp_path, curve, contract="Q3 26", forward=None, delivery="2026-07-01", **period)
+    assert jaxfwd.price(FLAT, options).reasons == ["forward_estimated"]
 
 
 def test_the_output_shows_only_what_was_looked_up(capsys, tmp_path):
@@ -252,11 +247,15 @@ def test_days_to_expiry(columns, caplog, tmp_path):
 
 
 def test_an_expiry_in_another_unit_is_named(caplog, tmp_path):
-    read(tmp_path, expiry=[0.5, 1, 7.5])
-    assert not warned(caplog)
-    read(tmp_path, expiry=[23, 51, 106])
-    assert "read as years; if it counts days" in caplog.text
-    for columns, message in [({"expiry": 230}, "not days"), ({"expiry": None, "Expiry (months)": 3}, "counts months")]:
+    assert (
+        read(tmp_path, expiry=[0.5, 1, 12.5]).expiry[2]
+        == read(tmp_path, expiry=None, **{"Expiry (years)": 12}).expiry + 0.5
+    )
+    for columns, message in [
+        ({"expiry": [23, 51, 106]}, "could be days or years; head its column DTE"),
+        ({"expiry": 45.5}, "could be days"),
+        ({"expiry": None, "Expiry (months)": 3}, "counts months"),
+    ]:
         with pytest.raises(InputError, match=message):
             read(tmp_path, **columns)
 
@@ -319,12 +318,17 @@ def test_early_exercise_is_not_taken_for_another_future(caplog, tmp_path):
 
 
 @pytest.mark.parametrize("pack", [bz2.compress, lzma.compress, gzip.compress])
-def test_every_stream_of_a_compressed_file(pack, tmp_path):
+def test_a_compressed_file_is_never_read_in_part(pack, tmp_path):
     header, row = (path := written(tmp_path)).read_bytes().splitlines(keepends=True)
     first, later = pack(header + row), pack(row * 50)
     path.write_bytes(first + bytes(8) + later + bytes(4))
-    assert len(jaxfwd.read_options(path)) == 51
-    for damaged in (later[:-9], b"?" + later[1:], later[:20] + bytes(3) + later[23:]):
+    assert pack is not gzip.compress or len(jaxfwd.read_options(path)) == 51
+    for damaged in (
+        *[later] * (pack is not gzip.compress),
+        later[:-9],
+        b"?" + later[1:],
+        later[:20] + bytes(3) + later[23:],
+    ):
         path.write_bytes(first + damaged)
         with pytest.raises(InputError, match="cannot be unpacked"):
             jaxfwd.read_options(path)
@@ -344,7 +348,9 @@ def test_a_tar_file(tmp_path):
 @pytest.mark.parametrize("then", ["20260216 19:30:00 GB", "20260216-13:30:00 US/Central", "2026-02-16 20:30 MET"])
 def test_a_timestamp_with_the_name_of_its_zone(then, tmp_path):
     periods = {"delivery_end": "2026-02-16", "delivery2": "2026-02-16", "delivery_end2": "2026-02-16", "forward2": 69}
-    options = read(tmp_path, valuation_date="2026-02-16T14:30:00Z", expiry=then, delivery="2026-02-16", **periods)
+    options = read(
+        tmp_path, strike=1, valuation_date="2026-02-16T14:30:00Z", expiry=then, delivery="2026-02-16", **periods
+    )
     assert options.expiry[0] * 365 * 24 == approx(5)
 
 
@@ -382,7 +388,7 @@ def test_a_calendar_says_which_years_it_knows(caplog):
 
 def test_a_refusal_names_the_field_that_was_given(tmp_path):
     with pytest.raises(InputError, match="row 2, column rate: gives a discount factor above the limit of 2"):
-        read(tmp_path, expiry=30, rate=-0.05)
+        read(tmp_path, expiry=29.5, rate=-0.05)
     with pytest.raises(InputError, match="row 3, column rate: is missing"):
         read(tmp_path, rate=[0.03, None])
 

@@ -118,7 +118,7 @@ def test_expiry_from_a_listed_code(tmp_path):
         written(tmp_path, expiry=["", "", "2026-03-02"], contract=["CLM26", "LON26", "CLM26"])
     )
     assert list(map(days, options.expiry)) == ["2026-05-14", "2026-06-16", "2026-03-02"]
-    assert options.is_american.tolist() == [False, True, False]
+    assert options.is_american.tolist() == [True, True, False]
     for columns, message in [
         ({"expiry": None, "contract": "XYM26"}, "XY.*--products"),
         ({"contract": "CLM25"}, "June 2025"),
@@ -127,7 +127,7 @@ def test_expiry_from_a_listed_code(tmp_path):
             jaxfwd.read_options(written(tmp_path, **columns))
 
 
-@pytest.mark.parametrize("ticker", ["NG1 Comdty", "CLc1", "QG1", "HH1", "CL=F", "TZT2 Comdty"])
+@pytest.mark.parametrize("ticker", ["NG1 Comdty", "CLc1", "QG1", "HH1", "CL=F", "TZT1 Comdty"])
 def test_a_rolling_ticker_is_named(ticker, caplog, tmp_path):
     options = jaxfwd.read_options(written(tmp_path, contract=ticker, expiry="2026-02-18"))
     assert options.contracts[0][0][0] < 0.05 and f"{ticker} is a rolling ticker" in caplog.text
@@ -233,10 +233,18 @@ def test_a_compressed_file(pack, monkeypatch, tmp_path):
         jaxfwd.read_options(path)
 
 
-@pytest.mark.parametrize(("strikes", "warns"), [([7200, 7250], True), ([0.72, 0.7], True), ([72, 700], False)])
-def test_strikes_in_another_unit(strikes, warns, caplog, tmp_path):
-    jaxfwd.read_options(written(tmp_path, strike=strikes))
-    assert ("same unit" in caplog.text) == warns
+def test_strikes_in_another_unit(caplog, tmp_path):
+    def read(unit=None, **columns):
+        return jaxfwd.read_options(
+            written(tmp_path, **columns), dialect=jaxfwd.Dialect(strike_unit=unit)
+        ).strike.tolist()
+
+    assert read(strike=[72, 7000]) == [72, 7000] and not caplog.text
+    assert read("cents", strike=[7200, 7250]) == [72, 72.5] and read("price", strike=[7200]) == [7200]
+    for columns in [{"strike": [7200, 7250]}, {"contract": "ZCN26", "forward": 450, "strike": 4.6}]:
+        with pytest.raises(InputError, match=r"row 2, column strike: .*--strike-unit"):
+            read(**columns)
+    assert read(strike=[0.7]) == [0.7] and "far from the forward" in caplog.text
 
 
 @pytest.mark.parametrize(

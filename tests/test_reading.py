@@ -42,7 +42,6 @@ VARIANTS = {
     "plain": PLAIN.encode(),
     "bom": PLAIN.encode("utf-8-sig"),
     "utf-16": PLAIN.encode("utf-16"),
-    "utf-16-unmarked": PLAIN.encode("utf-16-le"),
     "old-mac": PLAIN.replace("\n", "\r").encode(),
     "timestamps": PLAIN.replace("-16,", "-16T00:00:00Z,").replace("2026-12-01", "20261201").encode(),
     "spelled": SPELLED.encode(),
@@ -235,3 +234,11 @@ def test_the_quick_reader_finds_what_the_careful_one_does(rows, end):
 def test_a_tidy_file_takes_the_quick_reader():
     found = tidy_body(b'expiry,strike,type\r\n1, 2,"call"\r\n3,4,\r\n', ",", 1, 3, [0, 1])
     assert found.rows() == [("1", "2", "call"), ("3", "4", "")]
+
+
+def test_text_in_an_encoding_that_nothing_tells_is_refused_by_name(tmp_path):
+    for content, encoding in [(PLAIN.encode("utf-16-le"), "utf-16-le"), (f"\u3001\n{PLAIN}".encode("cp932"), "cp932")]:
+        (path := tmp_path / "quotes.csv").write_bytes(content)
+        with pytest.raises(jaxfwd.InputError, match="--encoding"):
+            jaxfwd.read_quotes(path)
+        assert_is_the_sample(jaxfwd.read_quotes(path, dialect=jaxfwd.Dialect(encoding=encoding)))

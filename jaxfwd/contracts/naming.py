@@ -86,8 +86,10 @@ def is_ticker(label: str, listed: Listed) -> bool:
 
 def _symbol(row: Row, code: Code | None, listed: Listed) -> _Symbol:
     """A listed option outranks a listed future, and the symbol the code."""
-    is_own = row.symbol != row.legs[0].code
-    roots = [root_in(row.symbol, listed) or row.symbol.upper() if is_own else "", code.root if code else ""]
+    own, label = code_of(row.symbol, listed), row.symbol.upper() if row.symbol != row.legs[0].code else ""
+    # Beside a contract, JN1 is a weekly's symbol and not July of a year that ends in 1.
+    is_short = len(label) <= 3 and row.legs[0].code and not (own and own.rank and own.root in listed)
+    roots = [label if is_short else root_in(label, listed) or label, code.root if code else ""]
     roots += [root_in(row.legs[0].code, listed), commodity_named(row.legs[0].commodity, listed).name.upper()]
     known = sorted(filter(listed.__contains__, roots), key=lambda root: not isinstance(listed[root], Option))
     unlisted = next((root for root in roots[:2] if is_ticker(root, listed)), "")

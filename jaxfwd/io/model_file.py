@@ -15,7 +15,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxfwd.errors import InputError
-from jaxfwd.io.tables.text import encoding_of, read_bytes
+from jaxfwd.io.tables.text import as_utf8, read_bytes
 from jaxfwd.models.clock import Clock
 from jaxfwd.models.exponential import ExponentialLoadings
 from jaxfwd.models.fitted import Fitted, RefitMemory
@@ -145,8 +145,7 @@ def load_model(path: FilePath) -> AnyModel:
         'JumpCovariance'
     """
     path = Path(path, MODEL_FILE) if os.path.isdir(path) else path
-    content = read_bytes(path, _MAX_BYTES)
-    text = content.decode(encoding_of(content, path)).strip("\ufeff\x1a\x00 \r\n")
+    text = as_utf8(read_bytes(path, _MAX_BYTES), path).decode().strip("\ufeff\x1a\x00 \r\n")
     try:
         fields = json.loads(text, object_pairs_hook=_without_repeats)
         if not isinstance(fields, dict) or "format" not in fields:

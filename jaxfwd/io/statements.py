@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import polars as pl
 
 from jaxfwd.contracts import vocabulary
 from jaxfwd.contracts.arguments import Stated
@@ -33,6 +34,15 @@ def positions_only(rows: Picked) -> Picked:
                     "%s: by %s, %d rows repeat others, and are left out", rows.table.path, header, is_twice.sum()
                 )
                 rows = rows.take(np.flatnonzero(~is_twice))
+    table, labels = rows.table, rows.table.cells.to_series(0)
+    if (
+        labels.dtype == pl.String
+        and (is_total := labels.str.contains(rf"(?i)^ *{_TOTALS.pattern}:? *$").to_numpy()).any()
+    ):
+        is_bare = ~(abs(Cells(table).numbers("strike")) > 0) if "strike" in table.places else is_total
+        if (is_total & is_bare).any():
+            problem = "could be a total or a position in a future; take the row out, or give it another label"
+            raise table.fault(int((is_total & is_bare).argmax()), table.headers[0], problem)
     return rows
 
 

@@ -28,7 +28,9 @@ def check_strikes(table: Table, options: Options, has_forward: np.ndarray) -> No
     smile = options.underlyings()[1]
     is_far &= np.bincount(smile, counts & ~is_far)[smile] == 0
     in_cents = options.terms.position.currency.facts(_CENTS.__contains__)
-    is_sure = is_far & (is_spread | (strike > _IN_CENTS * forward) | in_cents & (_IN_CENTS * strike < forward))
+    is_sure = is_far & (
+        (strike > np.where(is_spread, 2, _IN_CENTS) * forward) | in_cents & (_IN_CENTS * strike < forward)
+    )
     if is_far.any():
         row = int((is_sure if is_sure.any() else is_far).argmax())
         own, price = np.asarray(options.strike)[row], np.asarray(options.forward)[row]

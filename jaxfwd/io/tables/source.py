@@ -13,7 +13,7 @@ import polars as pl
 
 from jaxfwd.errors import InputError
 from jaxfwd.io.tables.headers import normalised
-from jaxfwd.io.tables.text import encoding_of, read_bytes
+from jaxfwd.io.tables.text import as_utf8, read_bytes
 from jaxfwd.io.tables.workbook import sheets_of
 from jaxfwd.market.frames import as_polars, is_frame
 from jaxfwd.market.listed import Listed
@@ -76,7 +76,7 @@ class Source:
         self.has_frame = self._given is not None or self.content.startswith(b"PAR1")
         self.is_workbook = self.content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
         self.is_text = not (self.has_frame or self.is_workbook)
-        self.encoding = encoding_of(self.content, self.path, self.dialect.encoding) if self.is_text else ""
+        self.content = as_utf8(self.content, self.path, self.dialect.encoding) if self.is_text else self.content
         self.sheets = sheets_of(self.content, self.path, self.dialect.sheet) if self.is_workbook else {}
 
     @functools.cached_property
@@ -99,7 +99,7 @@ class Source:
             raise InputError(f"{self.path}: is not a Parquet file that can be read ({error})") from None
 
     def lines(self) -> io.TextIOWrapper:
-        return io.TextIOWrapper(io.BytesIO(self.content), self.encoding, newline="")
+        return io.TextIOWrapper(io.BytesIO(self.content), "utf-8", newline="")
 
     def rows(self, reading: str, strict: bool = True) -> Iterator[Row]:
         if self.is_workbook:

@@ -201,8 +201,7 @@ def read_table(source: Source, layout: Layout, columns: Mapping[str, str] | None
     content = source.content
     if source.is_text and content.count(b"\n", 0, len(content) - 1) + 1 - header_line > MAX_ROWS:
         raise InputError(f"{path}: has more than {MAX_ROWS:,} rows; split it")
-    is_utf8 = source.encoding == "utf-8-sig"
-    cells = tidy_body(source.content, reading, header_line, len(headers), keys) if is_utf8 else None
+    cells = tidy_body(source.content, reading, header_line, len(headers), keys) if source.is_text else None
     if cells is None or len(cells) > MAX_ROWS:
         body = itertools.dropwhile(lambda entry: entry[0] <= header_line, source.rows(reading))
         cells, lines = _body(path, body, headers, places, keys, layout)

@@ -1,6 +1,5 @@
 """Reading a file as text, in whichever encoding it was saved."""
 
-import codecs
 import contextlib
 import contextvars
 import hashlib
@@ -13,14 +12,6 @@ from jaxfwd.errors import InputError
 from jaxfwd.io.tables.compressed import unpacked
 
 notes = logging.getLogger("jaxfwd")
-
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-
 
 _digests: contextvars.ContextVar[list[tuple[str, str]] | None] = contextvars.ContextVar("digests", default=None)
 
@@ -68,21 +59,21 @@ def read_bytes(path: str | os.PathLike, limit: int) -> bytes:
     return unpacked(content, str(path), limit)
 
 
-def encoding_of(content: bytes, path: str | os.PathLike, stated: str | None = None) -> str:
-    """An encoding in which all of `content` decodes."""
-    head = content[:4096]
-    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None) or stated
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        content.decode(encoding or "utf-8")
-    except LookupError:
-        raise InputError(f"there is no encoding {stated!r}; try utf-8 or cp1252") from None
-    except UnicodeError:
-        if encoding or 0 in head or any(byte in content for byte in b"\x81\x8d\x8f\x90\x9d"):
-            raise InputError(
-                f"{path}: is not {encoding or 'UTF-8'} text; save it as UTF-8, or give --encoding"
-            ) from None
-        notes.warning("%s: is not UTF-8, so it is read as Windows-1252; give --encoding if its text looks wrong", path)
-        return "cp1252"
-    return "utf-8-sig" if codecs.lookup(encoding or "utf-8").name == "utf-8" else str(encoding)
+def as_utf8(content: bytes, path: str | os.PathLike, stated: str | None = None) -> bytes:
+    """From the encoding that is `stated` or that a byte-order mark gives, or else from UTF-8 or Windows-1252."""
+    if content and (stated or not content.isascii()):
+        from bs4.dammit import UnicodeDammit
+
+        tried = [stated] if stated else ["utf-8", "windows-1252"]
+        found = UnicodeDammit(content, user_encodings=tried)
+        is_known = found.original_encoding in (*map(str.lower, tried), found.detector.sniffed_encoding)
+        if found.unicode_markup is None or found.contains_replacement_characters or not is_known:
+            raise InputError(f"{path}: is not {stated or 'UTF-8'} text; save it as UTF-8, or give its --encoding")
+        if found.original_encoding == "windows-1252" and not stated:
+            notes.warning(
+                "%s: is not UTF-8, so it is read as Windows-1252; give --encoding if its text looks wrong", path
+            )
+        content = found.unicode_markup.encode()
+    if 0 in content[:4]:
+        raise InputError(f"{path}: is not UTF-8 text; save it as that, or give an --encoding such as utf-16-le")
+    return content

@@ -30,6 +30,7 @@ def _typed(value: float, is_percent: bool = False) -> Typed:
 
 
 def _text(cell: object) -> str:
+    cell = getattr(cell, "value", cell)
     if isinstance(cell, datetime.date):
         return cell.isoformat().removesuffix("T00:00:00")
     return _typed(cell) if isinstance(cell, int | float) and not isinstance(cell, bool) else str(cell)
@@ -66,14 +67,12 @@ def _cells(archive: zipfile.ZipFile, part: str) -> Iterator[tuple[int, int, Elem
 
 
 def _restore(rows: list[list[str]], archive: zipfile.ZipFile, part: str, percent: set[str]) -> None:
-    """Put back what Calamine drops: percent signs, errors, and formulas that were never computed."""
+    """Put back what Calamine drops: percent signs, and formulas that were never computed."""
     for row, column, cell in _cells(archive, part):
         if row >= len(rows) or column >= len(rows[row]):
             continue
         shown = rows[row][column]
-        if cell.get("t") == "e":
-            rows[row][column] = cell.findtext("{*}v") or "#VALUE!"
-        elif isinstance(shown, Typed) and cell.get("s") in percent:
+        if isinstance(shown, Typed) and cell.get("s") in percent:
             rows[row][column] = _typed(shown.value, is_percent=True)
         elif not shown and cell.get("t") != "str" and cell.find("{*}f") is not None:
             rows[row][column] = _UNCOMPUTED
@@ -113,7 +112,8 @@ def sheets_of(content: bytes, path: str, wanted: str | None) -> dict[str, list[l
             for name in ([wanted] if wanted else workbook.sheet_names)
         }
         sheets = {
-            name: [[*map(_text, row)] for row in sheet.to_python(skip_empty_area=False)] for name, sheet in read.items()
+            name: [[*map(_text, row)] for row in sheet.to_python(skip_empty_area=False, preserve_errors=True)]
+            for name, sheet in read.items()
         }
         if archive and "xl/workbook.xml" in archive.namelist():
             parts, percent = _sheet_parts(archive), _percent_styles(archive)
@@ -121,8 +121,8 @@ def sheets_of(content: bytes, path: str, wanted: str | None) -> dict[str, list[l
                 _restore(rows, archive, parts[name], percent)
         else:
             notes.warning(
-                "%s: in this format a formula's error reads as a blank, as may a merged cell; 5%% reads as 0.05; and "
-                "a date that shows as a number counts from 1900. If it has any of these, save it as .xlsx or CSV",
+                "%s: in this format 5%% reads as 0.05, and a date that shows as a number counts from 1900. If it has "
+                "either, or merged cells in OpenDocument, save it as .xlsx or CSV",
                 path,
             )
         return {name: _unmerged(rows, read[name].merged_cell_ranges or []) for name, rows in sheets.items()}
