@@ -1,11 +1,12 @@
 """Shifted models, normal volatilities, and days of prices below zero."""
 
+import itertools
 import json
 
 import numpy as np
 import polars as pl
 import pytest
-from helpers import approx, run, saved, table
+from helpers import approx, black_call, run, saved, table
 from scipy.stats import norm
 from test_baskets import LAST_TRADES, MODEL, PRICES, TODAY, curve
 
@@ -152,3 +153,15 @@ def test_a_day_below_zero_is_fitted_priced_and_risked_by_command(capsys, tmp_pat
     assert status == 0 and 0.45 < found["delta_ladder"][0]["delta"] < 0.56
     # At the money, a price is in proportion to the normal volatility.
     assert sum(rung["vega"] for rung in found["vega_ladder"][:1]) == approx(0.01 * found["value"] / normal[3], rel=0.15)
+
+
+def test_a_smooth_smile_under_a_shift_is_not_wild():
+    def wild(forward, shift, strike, scale=1.0):
+        price = scale * black_call(forward + shift, strike + shift, 0.6 * forward / (forward + shift))
+        quotes = jaxfwd.Quotes(jaxfwd.Options(expiry=0.25, forward=forward, strike=strike), price=price)
+        return [at for at, reason in enumerate(quotes.set_aside) if "wild" in reason]
+
+    for forward, shift in itertools.product((5, 12, 20), (20, 60)):
+        assert not wild(forward, shift, np.array([0.5, *np.linspace(0.4, 2.2, 9) * forward]))
+        assert not wild(forward, shift, np.linspace(1, 2.5 * forward, 12))
+    assert wild(20, 20, np.linspace(8, 40, 12), np.where(np.arange(12) == 5, 1.3, 1)) == [5]

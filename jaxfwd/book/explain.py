@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxfwd.book.greeks import Greeks, greeks
+from jaxfwd.book.rolling import days_lived, fixed_averages, rolled
 from jaxfwd.book.valuation import price
 from jaxfwd.contracts.baskets import baskets_in, contract_prices
 from jaxfwd.contracts.options import Options
 from jaxfwd.contracts.positions import require_sizes
 from jaxfwd.contracts.rates import rate_to_payment
-from jaxfwd.contracts.rolling import days_lived, fixed_averages, rolled
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
 from jaxfwd.models.calendar import on_the_marks, with_record
 from jaxfwd.models.clock import next_day

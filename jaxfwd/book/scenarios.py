@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxfwd.book.accuracy import Accuracy, accuracy_of
+from jaxfwd.book.moved_forwards import Rows, Scenarios, as_it_stands, stated
 from jaxfwd.book.position_risk import without_closed
 from jaxfwd.book.reach import warn_of_reach, with_doubts
 from jaxfwd.book.tabulated import read_off_tables, tables_for
 from jaxfwd.book.valuation import check_types, fourier_prices, require_same_job
 from jaxfwd.contracts.options import Options, needs_curve
 from jaxfwd.contracts.positions import require_sizes
-from jaxfwd.contracts.scenarios import Rows, Scenarios, as_it_stands, stated
 from jaxfwd.errors import InputError, RowError
 from jaxfwd.market.curves import AbstractCurve
 from jaxfwd.market.result import Result

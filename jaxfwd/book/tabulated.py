@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxfwd.book.moved_forwards import Rows, Scenarios
 from jaxfwd.contracts.options import Options, changed, is_plain, names_of
-from jaxfwd.contracts.scenarios import Rows, Scenarios
 from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import distinct_rows
 

@@ -9,11 +9,11 @@ from jaxtyping import Bool
 
 from jaxfwd.book.explain import Explanation, explained
 from jaxfwd.book.reach import reach_warnings
+from jaxfwd.book.rolling import fixes_unseen, with_lost_contracts
 from jaxfwd.cli.books import checked_book, files_of, groups_of, settings_of
 from jaxfwd.cli.inputs import agree_on_files, dialect_of
 from jaxfwd.cli.outputs import all_ok, check_writable, first_reason, write_json
 from jaxfwd.contracts.positions import currencies_in
-from jaxfwd.contracts.rolling import fixes_unseen, with_lost_contracts
 from jaxfwd.contracts.volatility import underlying
 from jaxfwd.errors import InputError
 from jaxfwd.io.curve_file import read_curves

@@ -4,13 +4,13 @@ import argparse
 
 import numpy as np
 
+from jaxfwd.book.black_greeks import black_greeks
 from jaxfwd.book.greeks import GREEKS, greeks
 from jaxfwd.book.reach import reach_warnings
 from jaxfwd.book.valuation import price
 from jaxfwd.cli.books import book_of, checked_book, files_of, settings_of
 from jaxfwd.cli.inputs import agree_on_files, model_of
 from jaxfwd.cli.outputs import all_ok, check_writable, chunk_progress, write_table
-from jaxfwd.contracts.black_greeks import black_greeks
 from jaxfwd.contracts.options import of_underlying
 from jaxfwd.contracts.volatility import implied_vol
 from jaxfwd.errors import InputError

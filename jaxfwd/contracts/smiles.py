@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxfwd.contracts.options import Options
-from jaxfwd.contracts.volatility import flat_terms
+from jaxfwd.contracts.volatility import european_prices, flat_terms, implied_vol
 
 Column = Float[np.ndarray, " quotes"]
 
@@ -63,9 +63,15 @@ def _wildest(x: Column, vols: Column) -> int | None:
 
 
 def wild_quotes(options: Options, vols: Column) -> Bool[np.ndarray, " quotes"]:
-    """At most one in each smile."""
-    wild = np.zeros(len(vols), dtype=bool)
-    for rows, x in _by_smile(options, vols):
-        if (place := _wildest(x, vols[rows])) is not None:
+    """At most one in each smile. Under a shift a smile is smooth in Bachelier's volatility alone, so both must agree."""
+    wild, smiles = np.zeros(len(vols), dtype=bool), _by_smile(options, vols)
+    if not (suspect := [rows for rows, x in smiles if _wildest(x, vols[rows]) is not None]):
+        return wild
+    forward, strike, _, years, *_ = flat_terms(options)
+    prices = european_prices(options, vols, np.zeros(len(vols), bool))
+    normal = np.nan_to_num(implied_vol(options, prices, normal=True)) / forward
+    for rows in suspect:
+        distance = (strike[rows] / forward[rows] - 1) / (np.median(normal[rows]) * np.sqrt(years[rows]))
+        if (place := _wildest(distance, normal[rows])) is not None:
             wild[rows[place]] = True
     return wild

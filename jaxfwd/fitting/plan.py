@@ -10,8 +10,6 @@ from jaxfwd.book.padding import without_padding
 from jaxfwd.book.valuation import price
 from jaxfwd.contracts.options import Options, as_european
 from jaxfwd.contracts.quotes import Quotes, smile_quotes
-from jaxfwd.contracts.shift import checked_shift
-from jaxfwd.contracts.shifted_quotes import converted_vols, shifted_quotes
 from jaxfwd.contracts.volatility import implied_vol
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.clock_rates import USUAL_CLOSED, events_at_expiries, with_rates_at_quotes
@@ -25,6 +23,7 @@ from jaxfwd.fitting.price_quotes import missed_prices
 from jaxfwd.fitting.problem import FitProblem, FitSettings, fit_problem
 from jaxfwd.fitting.search import Ending
 from jaxfwd.fitting.seasons import filling_of
+from jaxfwd.fitting.shifted_quotes import converted_vols, shifted_quotes
 from jaxfwd.fitting.spread_quotes import missed_spreads, spread_rms
 from jaxfwd.fitting.spread_ratios import SpreadRatios
 from jaxfwd.fitting.terms import start_weight
@@ -32,6 +31,7 @@ from jaxfwd.market.result import Result
 from jaxfwd.models.calendar import dated_part, quotes_on_the_marks, with_record
 from jaxfwd.models.joint import AnyModel
 from jaxfwd.models.model import Model
+from jaxfwd.models.shift import checked_shift
 from jaxfwd.runtime.arrays import immutable, with_static
 
 # A move of one unit (a factor e in a rate, say) that shifts the fit by less than this many points is not seen.

@@ -13,7 +13,6 @@ from jaxfwd.book.reach import reach_warnings
 from jaxfwd.book.risk import Risk, VegaLadder, book_risk
 from jaxfwd.contracts.options import Options, has_several_commodities
 from jaxfwd.contracts.quotes import Quotes
-from jaxfwd.contracts.shifted_quotes import shifted_quotes, to_quoted_vols
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.calibrate import check_quotes
 from jaxfwd.fitting.clock_rates import with_rates_at_quotes
@@ -25,6 +24,7 @@ from jaxfwd.fitting.probes import Months
 from jaxfwd.fitting.problem import FitSettings, fit_problem
 from jaxfwd.fitting.quote_sensitivity import quote_sensitivity
 from jaxfwd.fitting.seasons import Filling, before_filling, filling_of, with_seasons
+from jaxfwd.fitting.shifted_quotes import shifted_quotes, to_quoted_vols
 from jaxfwd.fitting.timing import log_vol_jacobian
 from jaxfwd.models.calendar import quotes_on_the_marks, with_record
 from jaxfwd.models.fitted import Fitted

@@ -9,10 +9,10 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxfwd.contracts.options import Options, of_underlying
 from jaxfwd.contracts.quotes import Quotes, smile_quotes
-from jaxfwd.contracts.shifted_quotes import converted_vols, shifted_quotes
 from jaxfwd.contracts.smiles import smiles_of
 from jaxfwd.contracts.volatility import european_prices, flat_terms, implied_vol
 from jaxfwd.fitting.fit import Fit, sole_model
+from jaxfwd.fitting.shifted_quotes import converted_vols, shifted_quotes
 from jaxfwd.market.dates import date_after
 
 MAX_SMILES = 36

@@ -22,8 +22,8 @@ _ALWAYS = {
 }
 _COLUMNS = _ALWAYS | {"type": "putcall", "strike": "strike", "prior": "priorsettle"}
 # The dated files, such as nymex.settle.20240105.s.csv, name their fields as FIXML does.
-_DATED = {"symbol": "id", "month": "mmy", "price": "settleprice", "date": "bizdt"}
-_DATED_COLUMNS = _DATED | {"type": "putcall", "strike": "strkpx", "prior": "prevdaysettleprice"}
+_DATED = {"symbol": "sym", "month": "mmy", "price": "settleprice", "date": "bizdt"}
+_DATED_COLUMNS = _DATED | {"type": "putcall", "strike": "strkpx"}
 _TYPES = OPTION_TYPES | {"1": 1, "0": 0, "1.0": 1, "0.0": 0}
 
 
