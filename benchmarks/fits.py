@@ -79,7 +79,7 @@ def with_spreads(cases: list[list[Path]]) -> Iterator[tuple]:
         is_odd, row = options.underlyings()[1] % 2 == 1, ["/".join(path.parts[-2:])]
         every = np.ones_like(is_odd)
         for fitted, scored in [(~every, every), (~is_odd, is_odd), (every, every)]:
-            rows = np.append(np.flatnonzero(quotes.used & ~quotes.is_spread), spreads[fitted])
+            rows = np.append(np.flatnonzero(quotes.used & (quotes.options.product == "vanilla")), spreads[fitted])
             some = jaxfwd.Quotes(quotes.options[rows], implied_vol=quotes.market_vol[rows], screen=False)
             fit = jaxfwd.calibrate(some, history=history)
             vols = np.asarray(jaxfwd.implied_vol(options, jaxfwd.price(fit.model, options).value))

@@ -7,7 +7,7 @@ import numpy as np
 from common import case, show
 
 import jaxfwd
-from jaxfwd.market.dates import ONE_DAY, ONE_MONTH
+from jaxfwd.market.dates import ONE_MONTH, last_day
 
 
 def errors(model: jaxfwd.Model, today: np.datetime64) -> Iterator[tuple]:
@@ -22,7 +22,7 @@ def errors(model: jaxfwd.Model, today: np.datetime64) -> Iterator[tuple]:
             "valuation_date": today,
             "expiry": begins - 10,
             "delivery": begins,
-            "delivery_end": (start + months * ONE_MONTH).astype("datetime64[D]") - ONE_DAY,
+            "delivery_end": last_day(start, months),
         }
         terms |= {"forward": 1.0, "strike": 1.0}
         vanilla = jaxfwd.Options(**terms)

@@ -65,6 +65,12 @@ def test_an_options_whole_symbol(symbol, strike, is_call):
         jaxfwd.Options(valuation_date=TODAY, symbol=symbol, forward=70, type="put" if is_call else "call")
 
 
+def test_a_weekly_must_be_on_the_future_beside_it():
+    assert read(symbol="LO2H6 C7000", contract="CLJ26").expiry[0] == 32 / 365
+    with pytest.raises(InputError, match="is CLK26, but LO2H6 C7000 is on CLJ26"):
+        read(symbol="LO2H6 C7000", contract="CLK26")
+
+
 def test_a_symbol_that_the_table_lacks_gives_no_terms():
     for columns in [{"symbol": "ZZ9", "contract": "CLM26"}, {"contract": "ZZM26"}]:
         with pytest.raises(InputError, match=r"column .*expiry.*ZZ.*--products"):
@@ -135,6 +141,8 @@ def test_a_swaption_weighs_its_months_by_what_they_deliver(tmp_path):
         ({"Quantity": [3, -2000], "UoM": ["Lots", "BBL"]}, [3000, -2000]),
         ({"Long Lots": [3, 1], "Short Lots": [None, 3]}, [3000, -2000]),
         ({"Long": [3, 0], "Short": [0, -2], "Multiplier": 1000}, [3000, -2000]),
+        ({"Held": [3, -2]}, None),
+        ({"Vol": [3000, 2000]}, None),
         ({"Bid Size": [5, 9], "Open Interest": 100}, [1, 1]),
         *(
             ({header: [3, 2]}, None)

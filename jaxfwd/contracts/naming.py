@@ -1,5 +1,6 @@
 """From one row's symbol and codes to the contract that they name. This is the only place that reads them."""
 
+import itertools
 import re
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from jaxfwd.contracts.underlyings import AVERAGE, FUTURE, ONE_FORWARD, SPREAD, SWAPTION, Underlying
 from jaxfwd.errors import RowError
-from jaxfwd.market.codes import Code, code_of, legs_of, root_in
+from jaxfwd.market.codes import Code, code_of, first_leg_code, legs_of, root_in
 from jaxfwd.market.commodities import NO_COMMODITY, CommodityId, commodity_named, commodity_words
 from jaxfwd.market.dates import NO_DATE, NO_MONTH, ONE_DAY, ONE_MONTH, Day, Month, first_day, last_day, month_of
 from jaxfwd.market.listed import NEAR, Future, Listed, Option, future_of
@@ -73,8 +74,22 @@ class _Symbol(NamedTuple):
     unlisted: str
 
 
+class _Series(NamedTuple):
+    """The `months` of the two legs' futures, and what a listed `option` on them gives."""
+
+    months: list[Month]
+    expiry: Day = NO_DATE
+    start: Day = NO_DATE
+    option: Option | None = None
+
+
 def _refused(field: str, problem: str) -> RowError:
     return RowError(0, field, problem)
+
+
+def is_name(label: str, listed: Listed) -> bool:
+    """Whether it is a code or has a listed symbol."""
+    return bool(first_leg_code(label, listed) or root_in(label, listed) in listed)
 
 
 def is_ticker(label: str, listed: Listed) -> bool:
@@ -179,24 +194,33 @@ def _check_code(cell: str, code: Code | None, leg: NamedLeg, row: Row, field: st
     return ""
 
 
-def _listed_expiry(option: Option, months: tuple[Month, ...], stated: Day) -> Day:
-    """That of the `option` on the futures of these `months`: of their own series, or of a serial one near `stated`."""
-    found = [option.series(months[0] - back * ONE_MONTH) for back in range(1 if np.isnat(stated) else 3)]
-    found = [each for each in found if each.legs == months and (np.isnat(stated) or abs(each.expiry - stated) <= NEAR)]
-    return found[0].expiry if found else NO_DATE
+def _usual_option(on: Underlying | None, future: Future, months: list[Month], stated: Day, listed: Listed) -> _Series:
+    """The listed option that a bare code stands for: its own series, or a serial one that expires near `stated`."""
+    options = [listed.get(future.option)] * (on not in (AVERAGE, FUTURE, SWAPTION))
+    if on is SPREAD:
+        options = [each for each in listed.values() if getattr(each, "spread", 0) and future_of(each) == future]
+    for option, back in itertools.product(options, range(1 if np.isnat(stated) else 3)):
+        if isinstance(option, Option):
+            expiry, legs = option.series(months[0] - back * ONE_MONTH)
+            if [*legs] == months[: 1 + (on is SPREAD)] and (np.isnat(stated) or abs(expiry - stated) <= NEAR):
+                return _Series(months, expiry, option=option if on in (None, ONE_FORWARD) else None)
+    return _Series(months)
 
 
-def _usual_option(
-    on: Underlying | None, future: Future, months: tuple[Month, ...], stated: Day, listed: Listed
-) -> tuple[Option | None, Day]:
-    """The listed option that a bare code stands for, and its expiry."""
-    spreads = [
-        each for each in listed.values() if isinstance(each, Option) and each.spread and each.underlying == future
-    ]
-    for option in spreads if on is SPREAD else [listed.get(future.option)] * (on not in (AVERAGE, FUTURE, SWAPTION)):
-        if isinstance(option, Option) and not np.isnat(expiry := _listed_expiry(option, months, stated)):
-            return option, expiry
-    return None, NO_DATE
+def _own_series(option: Option, code: Code | None, months: list[Month], row: Row, listed: Listed) -> _Series:
+    """An option's own code, or a month alone, names its series. The code of a future names the future."""
+    if code is None or np.isnat(months[0]) or code.length not in (0, option.underlying.period):
+        return _Series(months, option=option)
+    expiry, legs = option.series(months[0])
+    if option.average:
+        return _Series([NO_MONTH, NO_MONTH], expiry, first_day(months[0]), option)
+    if isinstance(listed.get(code.root), Future) and legs[0] != months[0]:
+        return _Series(months, option=option)
+    beside = code_of(cell := row.legs[0].code, listed)
+    if beside and isinstance(listed.get(beside.root), Future) and beside.month not in (0, legs[0].item().month):
+        raise _refused("contract", f"is {cell}, but {row.symbol} is on {option.underlying.code(legs[0])}; correct one")
+    second = legs[1] if option.spread and np.isnat(months[1]) else months[1]
+    return _Series([legs[0], second], expiry if legs[-1] in (legs[0], second) else NO_DATE, option=option)
 
 
 def _strike(code: Code | None, option: Option | None) -> float:
@@ -207,7 +231,7 @@ def _strike(code: Code | None, option: Option | None) -> float:
     return float(code.strike) / (option.symbol_scale or option.strike_scale if option and is_scaled else 1)
 
 
-def _require_expiry(symbol: _Symbol, cell: str, named: Month) -> None:
+def _no_expiry(symbol: _Symbol, cell: str, named: Month) -> RowError:
     if symbol.unlisted:
         problem = f"is missing, and {symbol.unlisted} is not a listed product; add it, or {HOW_TO_ADD}"
     elif isinstance(option := symbol.product, Option) and not np.isnat(named):
@@ -218,62 +242,72 @@ def _require_expiry(symbol: _Symbol, cell: str, named: Month) -> None:
     else:
         problem = f"is missing, and no rule gives that of {cell!r}; add it" if cell else "is missing"
         problem += f", or if {symbol.root} has listed options, {HOW_TO_ADD}" * bool(symbol.root and cell)
-    raise _refused("expiry", problem)
+    return _refused("expiry", problem)
+
+
+def _commodities(row: Row, symbol: _Symbol, cells: tuple[str, str], listed: Listed) -> list[CommodityId]:
+    """Of the two legs."""
+    roots = [symbol.root, *(root_in(cell, listed) for cell in (row.symbol, row.legs[0].code, cells[0]))]
+    first = _with_load(commodity_in(row.legs[0].commodity, roots, "commodity", listed), row.load)
+    second = commodity_in(row.legs[1].commodity, [root_in(cells[1], listed)], "commodity2", listed)
+    return [first, second if row.legs[1].commodity or (first and second) else first]
+
+
+def _or_usual(commodity: CommodityId, usual: CommodityId, symbol: _Symbol) -> CommodityId:
+    """A label such as Natural Gas is only another name for the usual commodity."""
+    is_label = usual.futures and not (commodity.futures or symbol.unlisted or commodity.differs_from(usual))
+    return usual if is_label or not commodity else commodity
+
+
+def _future(product: Future | Option | None, commodity: CommodityId, code: Code | None) -> Future | None:
+    """In a family of periods, the length of the code decides, unless an option does."""
+    future = future_of(product) if product else commodity.future
+    if future and future.period and code and not isinstance(product, Option):
+        return commodity.future_for(code.length) or future
+    return future
 
 
 def named(row: Row, listed: Listed, usual: CommodityId, needs_codes: bool) -> Named:
     """A row that names no commodity is of the `usual` one. Unless it `needs_codes`, any label may stand for none."""
     cells = _codes(row, listed)
-    code, code2 = (code_of(cell, listed) for cell in cells)
-    symbol, stated = _symbol(row, code, listed), row.legs[0]
-    roots = [symbol.root, *(root_in(cell, listed) for cell in (row.symbol, stated.code, cells[0]))]
-    commodity = _with_load(commodity_in(stated.commodity, roots, "commodity", listed), row.load) or usual
-    if usual.futures and not (commodity.futures or symbol.unlisted or commodity.differs_from(usual)):
-        commodity = usual
-    second = commodity_in(row.legs[1].commodity, [code2.root if code2 else ""], "commodity2", listed)
-    second = second if row.legs[1].commodity or (commodity and second) else commodity
-
-    option = symbol.product if isinstance(symbol.product, Option) else None
-    length, own = code.length if code else 0, symbol.product and future_of(symbol.product)
-    future = own or commodity.future
-    future = commodity.future_for(length) or future if future and future.period and not option else future
+    codes = [code_of(cell, listed) for cell in cells]
+    symbol = _symbol(row, code := codes[0], listed)
+    own = _commodities(row, symbol, cells, listed)
+    first, second = commodities = [_or_usual(each, usual, symbol) for each in own]
+    future, option = (
+        _future(symbol.product, first, code),
+        symbol.product if isinstance(symbol.product, Option) else None,
+    )
     on = row.on or (
         SPREAD if cells[1] or (option and option.spread) else AVERAGE if option and option.average else None
     )
-    month = series_month = _month(code, commodity, row)
-    month2, expiry, start = _month(code2, second, row), NO_DATE, NO_DATE
-    if option and not np.isnat(month):
-        # An option's own code, or a month alone, names its series. The code of a future names the future.
-        series, is_own = option.series(month), code and not isinstance(listed.get(code.root), Future)
-        if option.average:
-            expiry, start, month = series.expiry, first_day(month), NO_MONTH
-        elif length in (0, option.underlying.period) and (is_own or series.legs[0] == month):
-            month2 = series.legs[1] if option.spread and not cells[1] else month2
-            month, expiry = series.legs[0], series.expiry if series.legs[-1] in (series.legs[0], month2) else NO_DATE
-    legs = (
-        _leg(stated, commodity, future, month, length),
-        _leg(
-            row.legs[1], second, future if second == commodity else second.future, month2, code2.length if code2 else 0
-        ),
-    )
-    notes = [
-        _check_code(cells[at], (code, code2)[at], legs[at], row, ("contract", "contract2")[at])
-        for at, is_needed in enumerate([code or (needs_codes and on is not AVERAGE), cells[1]])
-        if is_needed and not row.legs[at].has_delivery and np.isnat(start)
-    ]
-    if np.isnat(month) and own and not np.isnat(stated.first) and np.isnat(stated.last) != bool(own.period):
-        month = own.month_on(stated.first)
-    is_whole = future and length in (0, future.period) and second == commodity and not symbol.unlisted
-    if future and is_whole and not np.isnat(month) and (not option or (np.isnat(expiry) and on is SPREAD)):
-        bare, expiry = _usual_option(on, future, (month, month2)[: 1 + (on is SPREAD)], row.expiry, listed)
-        option = option or (bare if on in (None, ONE_FORWARD) else None)
-    if not row.has_expiry and np.isnat(expiry) and on is not FUTURE:
-        _require_expiry(symbol, cells[0], series_month)
-    if (option and option.spread) and np.isnat(legs[1].month) and not row.legs[1].has_delivery:
+    months = [_month(*each, row) for each in zip(codes, commodities)]
+    series = _own_series(option, code, months, row, listed) if option else _Series(months)
+
+    futures, legs, note = (future, future if second == first else second.future), [], ""
+    for at, (stated, field) in enumerate(zip(row.legs, ("contract", "contract2"))):
+        legs.append(_leg(stated, commodities[at], futures[at], series.months[at], getattr(codes[at], "length", 0)))
+        is_needed = codes[at] or (cells[1] if at else needs_codes and on is not AVERAGE)
+        if is_needed and not stated.has_delivery and np.isnat(series.start):
+            note += _check_code(cells[at], codes[at], legs[at], row, field)
+
+    is_bare = not option or (on is SPREAD and np.isnat(series.expiry))
+    if (
+        future
+        and is_bare
+        and first == second
+        and not symbol.unlisted
+        and (not code or code.length in (0, future.period))
+    ):
+        _, _, _, day, last = row.legs[0]
+        is_dated = symbol.product and not np.isnat(day) and np.isnat(last) != bool(future.period)
+        month = future.month_on(day) if is_dated and np.isnat(series.months[0]) else series.months[0]
+        if not np.isnat(month):
+            series = _usual_option(on, future, [month, series.months[1]], row.expiry, listed)
+    if not row.has_expiry and np.isnat(series.expiry) and on is not FUTURE:
+        raise _no_expiry(symbol, cells[0], months[0])
+    if option and option.spread and np.isnat(legs[1].month) and not row.legs[1].has_delivery:
         raise _refused("delivery2", f"is missing, but {symbol.root} is a spread; add it, or the first contract's code")
-    lots = (
-        future if commodity.futures and any(roots) and not symbol.unlisted and (own or commodity is not usual) else None
-    )
-    return Named(
-        on, legs, expiry, start, code.side if code else "", _strike(code, option), option, lots, "".join(notes)
-    )
+    option, lots = option or series.option, future if own[0].futures and not symbol.unlisted else None
+    side, strike = code.side if code else "", _strike(code, option)
+    return Named(on, (legs[0], legs[1]), series.expiry, series.start, side, strike, option, lots, note)

@@ -14,6 +14,7 @@ from jaxfwd.contracts import vocabulary
 from jaxfwd.contracts.arguments import LEGS, Stated, as_labels, refuse_unread_terms, stated_in
 from jaxfwd.contracts.averages import outlasts_second
 from jaxfwd.contracts.in_market import Book, in_market
+from jaxfwd.contracts.naming import is_name
 from jaxfwd.contracts.products.calls_and_puts import VANILLA
 from jaxfwd.contracts.products.column import with_fields
 from jaxfwd.contracts.products.payoff import Payoff
@@ -23,7 +24,6 @@ from jaxfwd.contracts.terms import Rows, Terms, distinct, end_to_end, take
 from jaxfwd.contracts.underlyings import ONE_FORWARD, SWAPTION, Underlying
 from jaxfwd.errors import InputError
 from jaxfwd.market import columns
-from jaxfwd.market.codes import first_leg_code
 from jaxfwd.market.curves import AbstractCurve
 from jaxfwd.market.dates import as_dates_if_whole
 from jaxfwd.market.frames import arguments_in, as_frame, headers_of
@@ -176,9 +176,10 @@ class Options(eqx.Module):
         if "product" in arguments:
             own = np.asarray(arguments["product"])
             arguments["product"] = with_fields(as_labels(own, max(count, own.size)), numbers)
-        if "contract" in headers:
-            labels = as_labels(np.asarray(frame["contract"]), count).values
-            arguments |= {} if any(first_leg_code(each, read_listed()) for each in labels) else {"contract": None}
+        # A column that names no contract holds mere labels.
+        for name in {"contract", "symbol"}.intersection(headers):
+            labels = as_labels(np.asarray(frame[name]), count).values
+            arguments |= {} if any(is_name(each, read_listed()) for each in labels) else {name: None}
         options, sizes = cls(**arguments), [each for each in headers if vocabulary.could_be_size(str(each))]
         if not sizes or {"quantity", "lots"} & arguments.keys():
             return options
@@ -220,12 +221,12 @@ class Options(eqx.Module):
     @property
     def expiry(self) -> np.ndarray:
         """Years to each option's expiry."""
-        return self.terms.payoff.expiry
+        return np.array(self.terms.payoff.expiry)
 
     @property
     def valuation_date(self) -> np.ndarray:
         """Each option's, as `datetime64[D]`. NaT is none."""
-        return self.terms.today
+        return np.array(self.terms.today)
 
     @property
     def payment(self) -> np.ndarray:
@@ -235,7 +236,7 @@ class Options(eqx.Module):
     @property
     def is_american(self) -> np.ndarray:
         """Whether each option may be exercised early."""
-        return self.terms.payoff.is_american
+        return np.array(self.terms.payoff.is_american)
 
     @property
     def product(self) -> np.ndarray:
@@ -245,7 +246,9 @@ class Options(eqx.Module):
     @property
     def contracts(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each leg, the years to each option's first and last delivery day. NaN is no second leg."""
-        return [(leg.first, leg.last) for leg in self.terms.legs[: 1 if self.terms.are_plain else 2]]
+        return [
+            (np.array(leg.first), np.array(leg.last)) for leg in self.terms.legs[: 1 if self.terms.are_plain else 2]
+        ]
 
     def underlyings(self) -> tuple[np.ndarray, np.ndarray]:
         """Options with the same dates on the same contracts: one row of each such group, and each row's group."""

@@ -63,7 +63,7 @@ def _wildest(x: Column, vols: Column) -> int | None:
 
 
 def wild_quotes(options: Options, vols: Column) -> Bool[np.ndarray, " quotes"]:
-    """At most one in each smile. Under a shift a smile is smooth in Bachelier's volatility alone, so both must agree."""
+    """At most one in each smile. Under a shift only Bachelier's volatility is smooth, so both must show it."""
     wild, smiles = np.zeros(len(vols), dtype=bool), _by_smile(options, vols)
     if not (suspect := [rows for rows, x in smiles if _wildest(x, vols[rows]) is not None]):
         return wild

@@ -53,14 +53,18 @@ def _unit(header: str) -> str:
     return bracket[1].strip() if bracket else next((word for word in words if vocabulary.unit_in(word)), "")
 
 
+def _could_be_size(table: Table, place: int) -> bool:
+    """By its header, or by being whole numbers of both signs."""
+    header, column = table.headers[place], table.column(place)
+    if vocabulary.could_be_size(header) or (normalised(header) == "vol" and place not in table.places.values()):
+        return column.str.contains(r"^\W*\d").any()
+    return bool(column.str.starts_with("-").any() and column.str.contains(r"^([-+]?\d+(,\d{3})*)?$").all())
+
+
 def _unread_size(table: Table) -> tuple[Table, str | None]:
     """A column that says its unit is the size. Of any other that could be, the header."""
-    unread = [
-        at
-        for at, header in enumerate(table.headers)
-        if at not in table.places.values() and vocabulary.could_be_size(header)
-    ]
-    unread = [at for at in unread if table.column(at).str.contains(r"^\W*\d").any()]
+    read = {at for field, at in table.places.items() if field != "implied_vol"}
+    unread = [at for at in range(len(table.headers)) if at not in read and _could_be_size(table, at)]
     if len(unread) == 1 and vocabulary.unit_in(_unit(table.headers[unread[0]])):
         notes.info("%s: reading %s as the size", table.path, table.headers[unread[0]])
         return table.with_places(table.places | {"quantity": unread[0]}), None
