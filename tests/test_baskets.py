@@ -193,10 +193,10 @@ def test_a_swaption_through_the_command(capsys, tmp_path):
     assert row["model_price"] == approx(jaxfwd.price(MODEL, swaption()).value[0]) and row["model_vol"] > 0
 
 
-def test_a_curve_with_a_gap_in_a_swaptions_strip_is_warned_of(caplog):
+def test_a_curve_with_a_gap_in_a_swaptions_strip_is_refused():
     kept = np.arange(60) != 9
-    swaption(curve=jaxfwd.FuturesCurve(LAST_TRADES[kept], PRICES[kept], valuation_date=TODAY))
-    assert "spans 3 months, but is priced on the 2 futures" in caplog.text
+    with pytest.raises(jaxfwd.InputError, match="spans a month that the curve skips"):
+        swaption(curve=jaxfwd.FuturesCurve(LAST_TRADES[kept], PRICES[kept], valuation_date=TODAY))
 
 
 @pytest.mark.parametrize(

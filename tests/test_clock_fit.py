@@ -125,7 +125,7 @@ def test_weeklies_of_a_report_and_of_a_book(capsys, tmp_path):
     options = jaxfwd.read_options(saved(tmp_path, book))
     assert np.rint(options.expiry * 365).tolist() == [3, 31, 44]
     assert np.rint(options.contracts[0][0] * 365).tolist() == [43, 73, 73]
-    with pytest.raises(InputError, match="no rule gives that of 'LO5G26'"):
+    with pytest.raises(InputError, match="LO5G26 names no series of LO5 in February 2026"):
         jaxfwd.read_options(saved(tmp_path, book.replace("LO3G", "LO5G")))
 
 

@@ -115,26 +115,28 @@ def test_vega_and_theta_are_near_blacks(gas):
     assert (found.theta / theta).min() > 0.2 and (found.theta / theta).max() < 1.5
 
 
-def test_the_commands_warn_of_another_commodity_an_old_model_and_rows_beyond_the_quotes(capsys, tmp_path):
+def test_the_commands_tell_of_another_commodity_an_old_model_and_rows_beyond_the_quotes(capsys, tmp_path):
     quotes = pl.read_csv(OIL / "quotes.csv").with_columns(symbol=pl.lit("CL"))
     assert run(capsys, "calibrate", saved(tmp_path, quotes.write_csv()), "--out", tmp_path)[0] == 0
     book = "symbol,valuation_date,expiry,delivery,forward,strike,type\nCL,2026-01-22,2026-11-17,2026-11-20,70,70,call\n"
     cases = [
-        (book, None),
-        (book.replace("CL", "NG"), "fitted to WTI crude oil, but"),
-        (book.replace("01-22", "01-23"), "fitted on 2026-01-15, 8 days before"),
-        (book.replace("2026-11-20", "2030-11-20"), "1 of 1 rows lie beyond"),
+        (book, 0, None),
+        (book.replace("01-22", "01-23"), 3, "fitted on 2026-01-15, 8 days before"),
+        (book.replace("2026-11-20", "2030-11-20"), 0, "1 of 1 rows lie beyond"),
     ]
-    for text, warning in cases:
+    for text, expected, warning in cases:
         for command in ("price", "risk"):
             status, output, said = run(capsys, command, tmp_path / "model.json", saved(tmp_path, text, "book.csv"))
-            assert status == 0 and said.count("The model") == bool(warning) and (warning or "") in said
+            assert status == expected and said.count("The model") == bool(warning) and (warning or "") in said
         assert len(json.loads(output).get("warnings", [])) == bool(warning)
+    for command in ("price", "risk"):
+        status, _, said = run(capsys, command, tmp_path / "model.json", saved(tmp_path, book.replace("CL", "NG")))
+        assert status == 2 and "is Henry Hub gas, but the model was fitted to WTI crude oil" in said
 
 
 def test_a_program_is_warned_once(gas, caplog):
     old = Options(valuation_date=TODAY + 271 * ONE_DAY, expiry=0.2, forward=1.0, strike=1.0)
-    assert jaxfwd.price(gas.model, old).ok.all() and jaxfwd.price(gas.model, old).ok.all()
+    assert [jaxfwd.price(gas.model, old).reasons[0] for _ in range(2)] == ["stale_model"] * 2
     assert caplog.text.count("271 days before") == 1
 
 

@@ -23,7 +23,7 @@ ROWS = [
     {"product": "digital"},
     {"product": "spread", "delivery2": "2026-08-20"},
     {"average_start": "2026-02-02", "expiry": "2026-02-27", "delivery": "2026-02-20"},
-    {"product": "swap", "delivery_end": "2026-06-18"},
+    {"product": "swap", "delivery_end": "2026-06-10"},
     {"product": "swaption", "delivery_end": "2026-07-31"},
 ]
 

@@ -236,8 +236,8 @@ def _no_expiry(symbol: _Symbol, cell: str, named: Month) -> RowError:
         problem = f"is missing, and {symbol.unlisted} is not a listed product; add it, or {HOW_TO_ADD}"
     elif isinstance(option := symbol.product, Option) and not np.isnat(named):
         problem = (
-            f"is missing, and {option.symbol} has no series of {named.item():%B %Y} on {cell}; add it, or name the "
-            f"series by its own month, as {option.symbol} {named.item():%b-%y}"
+            f"is missing, and {cell} names no series of {option.symbol} in {named.item():%B %Y}; add it, or name the "
+            "series by the month in which it expires"
         )
     else:
         problem = f"is missing, and no rule gives that of {cell!r}; add it" if cell else "is missing"

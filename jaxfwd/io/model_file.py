@@ -145,7 +145,10 @@ def load_model(path: FilePath) -> AnyModel:
         'JumpCovariance'
     """
     path = Path(path, MODEL_FILE) if os.path.isdir(path) else path
-    text = as_utf8(read_bytes(path, _MAX_BYTES), path).decode().strip("\ufeff\x1a\x00 \r\n")
+    encoding = json.detect_encoding(content := read_bytes(path, _MAX_BYTES))
+    text = (
+        as_utf8(content, path, None if encoding.startswith("utf-8") else encoding).decode().strip("\ufeff\x1a\x00 \r\n")
+    )
     try:
         fields = json.loads(text, object_pairs_hook=_without_repeats)
         if not isinstance(fields, dict) or "format" not in fields:

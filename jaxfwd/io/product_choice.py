@@ -54,15 +54,17 @@ def _text_columns(table: Table) -> Iterator[tuple[int, str]]:
                 yield place, name
 
 
-def _has_second(table: Table, listed: Listed) -> pl.Series:
-    """Whether each row names a second commodity or contract."""
-    found = pl.repeat(False, len(table.lines), eager=True)
-    for field in {"commodity2", "contract2", "contract"} & table.places.keys():
-        cells = table.text(field)
-        found |= cells.is_in(
-            [cell for cell in cells.unique() if (legs_of(cell, listed) if field == "contract" else cell)]
-        )
-    return found
+def _has_two_commodities(table: Table, listed: Listed) -> pl.Series:
+    """Whether each row names a second commodity, or two contracts with different roots."""
+
+    def is_across(commodity2: str, contract: str, contract2: str) -> bool:
+        legs = legs_of(contract, listed)
+        first, second = (legs.first, legs.second) if legs else (contract, contract2)
+        return bool(commodity2) or root_in(second, listed) not in ("", root_in(first, listed))
+
+    blank = pl.repeat("", len(table.lines), eager=True)
+    cells = [table.text(field) if field in table.places else blank for field in ("commodity2", "contract", "contract2")]
+    return pl.Series([is_across(*row) for row in zip(*cells)])
 
 
 def _product_in(table: Table, place: int, name: str, listed: Listed) -> Labels[str]:
@@ -97,7 +99,7 @@ def _product_in(table: Table, place: int, name: str, listed: Listed) -> Labels[s
     cells = table.column(place)
     if (is_margin := cells.str.contains(vocabulary.MARGINS)).any():
         cells = cells.str.replace_all(vocabulary.MARGINS, "spread").zip_with(
-            is_margin & _has_second(table, listed), cells
+            is_margin & _has_two_commodities(table, listed), cells
         )
     found = Labels([*map(read, (labels := labels_of(cells)).values, cells.arg_unique())], labels.number)
     for line, cell in doubtful[:5]:
