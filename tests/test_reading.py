@@ -204,7 +204,25 @@ def test_forwards_from_parity_and_every_reason_to_set_a_quote_aside(tmp_path):
 
 
 CELLS = st.sampled_from(
-    ["1", "0.5", " 2", '"3"', "call", "", '""', "#", "a b", '"a,b"', '"a\nb"', 'a"b', '"a""b"', "\r"]
+    [
+        "1",
+        "0.5",
+        " 2",
+        "CLM26",
+        "Total 3",
+        "expiry",
+        '"3"',
+        "call",
+        "",
+        '""',
+        "#",
+        "a b",
+        '"a,b"',
+        '"a\nb"',
+        'a"b',
+        '"a""b"',
+        "\r",
+    ]
 )
 
 
@@ -232,7 +250,7 @@ def test_the_quick_reader_finds_what_the_careful_one_does(rows, end):
 
 
 def test_a_tidy_file_takes_the_quick_reader():
-    found = tidy_body(b'expiry,strike,type\r\n1, 2,"call"\r\n3,4,\r\n', ",", 1, 3, [0, 1])
+    found = tidy_body(b'expiry,strike,type\r\n1, 2,"call"\r\n3,4,\r\n', ",", 1, 3)
     assert found.rows() == [("1", "2", "call"), ("3", "4", "")]
 
 

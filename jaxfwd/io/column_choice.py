@@ -23,9 +23,8 @@ _NO_SIDE = re.compile(r"tenor|term|maturity|horizon|bucket|dated|counterpart|cpt
 
 
 def _most(table: Table, field: str, is_good: Callable[[str], object]) -> bool:
-    cells = [cell for cell in table.text(field).str.to_lowercase() if cell]
-    verdicts = {cell: bool(is_good(cell)) for cell in set(cells)}
-    return 2 * sum(verdicts[cell] for cell in cells) >= len(cells)
+    counts = [(cell, count) for cell, count in table.text(field).str.to_lowercase().value_counts().rows() if cell]
+    return sum(count if is_good(cell) else -count for cell, count in counts) >= 0
 
 
 def _values(table: Table, field: str) -> np.ndarray:

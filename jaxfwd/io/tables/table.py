@@ -140,41 +140,53 @@ def _is_remark(row: list[str], keys: list[int], is_contract: Callable[[str], obj
     return bool(is_total or not any(numeric) or (len(filled) <= 2 and re.search("[a-z]{3}", filled[0].lower())))
 
 
-def _body(
-    path: str, rows: Iterator[Row], headers: list[str], places: dict[str, int], keys: list[int], layout: Layout
-) -> tuple[pl.DataFrame, np.ndarray]:
-    width, needed = len(headers), max(places.values()) + 1
-    schema = {str(place): pl.String for place in range(width)}
-    frames, lines, count = [], [], 0
-    while batch := list(itertools.islice(rows, _BATCH)):
-        kept = []
-        for line, row in batch:
-            if not (
-                len(row) == width and row[keys[0]][:1].isdigit() and row[keys[-1]][:1].isdigit() and row[0][:1] != "#"
-            ):
-                if not "".join(row).strip(" \t\x1a\x00\xa0") or [cell.strip() for cell in row[:width]] == headers:
-                    continue
-                is_comment = row[0].startswith("#") and not re.match(FORMULA_ERROR, row[0].strip())
-                if (is_comment and (len(row) != width or 0 in places.values())) or _is_remark(
-                    row, keys, layout.is_contract
-                ):
-                    notes.info("%s, row %d: is not data, and is skipped: %.60r", path, line, " ".join(row).strip())
-                    continue
-                if len(row) < needed or any(cell.strip() for cell in row[width:]):
-                    raise InputError(
-                        f"{path}, row {line}: has {len(row)} cells but the header has {width}; "
-                        "look for a missing cell, an unclosed quote, or a comma in a cell without quotes"
-                    )
-                row = (row + [""] * width)[:width]
-            kept.append((line, row))
-        if (count := count + len(kept)) > MAX_ROWS:
-            raise InputError(f"{path}: has more than {MAX_ROWS:,} rows; split it")
-        if kept:
-            lines.append(np.array([line for line, _ in kept]))
-            frames.append(pl.DataFrame(dict(zip(schema, zip(*(row for _, row in kept)))), schema=schema))
-    if not frames:
-        raise InputError(f"{path}: has a header but no rows")
-    return pl.concat(frames), np.concatenate(lines)
+class _DataRows(NamedTuple):
+    """Tells the rows of data from blank ones, repeated headers, comments, notes and totals."""
+
+    path: str
+    headers: list[str]
+    places: dict[str, int]
+    keys: list[int]
+    layout: Layout
+
+    def is_data(self, line: int, row: list[str]) -> bool:
+        width, keys = len(self.headers), self.keys
+        if len(row) == width and row[keys[0]][:1].isdigit() and row[keys[-1]][:1].isdigit() and row[0][:1] != "#":
+            return True
+        if not "".join(row).strip(" \t\x1a\x00\xa0") or [cell.strip() for cell in row[:width]] == self.headers:
+            return False
+        is_comment = row[0].startswith("#") and not re.match(FORMULA_ERROR, row[0].strip())
+        is_comment &= len(row) != width or 0 in self.places.values()
+        if is_comment or _is_remark(row, keys, self.layout.is_contract):
+            notes.info("%s, row %d: is not data, and is skipped: %.60r", self.path, line, " ".join(row).strip())
+            return False
+        if len(row) <= max(self.places.values()) or any(cell.strip() for cell in row[width:]):
+            raise InputError(
+                f"{self.path}, row {line}: has {len(row)} cells but the header has {width}; "
+                "look for a missing cell, an unclosed quote, or a comma in a cell without quotes"
+            )
+        return True
+
+    def of_frame(self, cells: pl.DataFrame, first_line: int) -> tuple[pl.DataFrame, np.ndarray]:
+        """With their lines. Only the few rows that could be something else are looked at one by one."""
+        first = pl.nth(self.keys[0]).str.strip_chars()
+        odd = [first.str.contains(f"^{_TOTAL}"), first == self.headers[self.keys[0]], pl.nth(0).str.starts_with("#")]
+        odd += [~pl.nth(key).str.contains("[0-9]") for key in self.keys]
+        is_data = ~cells.select(pl.any_horizontal(odd)).to_series().to_numpy()
+        doubtful = np.flatnonzero(~is_data).tolist()
+        is_data[doubtful] = [self.is_data(first_line + at, [*row]) for at, row in zip(doubtful, cells[doubtful].rows())]
+        return cells.filter(is_data), first_line + np.flatnonzero(is_data)
+
+    def of_rows(self, rows: Iterator[Row]) -> tuple[pl.DataFrame, np.ndarray]:
+        """With their lines."""
+        schema, blanks = {str(place): pl.String for place in range(len(self.headers))}, [""] * len(self.headers)
+        frames = [pl.DataFrame(schema=schema)]
+        lines: list[int] = []
+        while len(lines) <= MAX_ROWS and (batch := list(itertools.islice(rows, _BATCH))):
+            if kept := [(line, row) for line, row in batch if self.is_data(line, row)]:
+                lines += [line for line, _ in kept]
+                frames.append(pl.DataFrame(dict(zip(schema, zip(*(row + blanks for _, row in kept)))), schema=schema))
+        return pl.concat(frames), np.array(lines, int)
 
 
 def _typed(sheet: list[list[str]], lines: np.ndarray, places: list[int]) -> np.ndarray:
@@ -201,12 +213,14 @@ def read_table(source: Source, layout: Layout, columns: Mapping[str, str] | None
     content = source.content
     if source.is_text and content.count(b"\n", 0, len(content) - 1) + 1 - header_line > MAX_ROWS:
         raise InputError(f"{path}: has more than {MAX_ROWS:,} rows; split it")
-    cells = tidy_body(source.content, reading, header_line, len(headers), keys) if source.is_text else None
-    if cells is None or len(cells) > MAX_ROWS:
-        body = itertools.dropwhile(lambda entry: entry[0] <= header_line, source.rows(reading))
-        cells, lines = _body(path, body, headers, places, keys, layout)
+    data_rows = _DataRows(path, headers, places, keys, layout)
+    if source.is_text and (tidy := tidy_body(content, reading, header_line, len(headers))) is not None:
+        cells, lines = data_rows.of_frame(tidy, header_line + 1)
     else:
-        lines = header_line + 1 + np.arange(len(cells))
+        cells, lines = data_rows.of_rows(row for row in source.rows(reading) if row[0] > header_line)
+    if not 0 < len(lines) <= MAX_ROWS:
+        problem = f"has more than {MAX_ROWS:,} rows; split it" if len(lines) else "has a header but no rows"
+        raise InputError(f"{path}: {problem}")
     named = [place for place, header in enumerate(headers) if header or (cells.to_series(place) != "").any()]
     places = {field: named.index(place) for field, place in places.items()}
     separator, typed = ("", _typed(source.sheets[reading], lines, named)) if source.is_workbook else (reading, None)

@@ -13,8 +13,8 @@ def _unquoted(cells: pl.Series) -> pl.Series | None:
     return cells.str.strip_chars('"') if cells.str.contains('^("[^"]*"|[^"]*)$').all() else None
 
 
-def tidy_body(content: bytes, separator: str, header_line: int, width: int, keys: list[int]) -> pl.DataFrame | None:
-    """The cells of UTF-8 `content`, if each line after the header is one full row whose `keys` start with a digit."""
+def tidy_body(content: bytes, separator: str, header_line: int, width: int) -> pl.DataFrame | None:
+    """The cells of UTF-8 `content`, if each line after the header is one full row."""
     if b"\0" in content or (b"\r" in content and content.count(b"\r") != content.count(b"\r\n")):
         return None
     start, end = sum(map(len, itertools.islice(io.BytesIO(content), header_line))), len(content)
@@ -33,5 +33,4 @@ def tidy_body(content: bytes, separator: str, header_line: int, width: int, keys
         if any(column is None for column in columns):
             return None
         cells = pl.DataFrame(columns)
-    is_data = [pl.nth(key).str.contains("^[0-9]").all() for key in keys] + [~pl.nth(0).str.starts_with("#").any()]
-    return cells if cells.select(pl.all_horizontal(is_data)).item() else None
+    return cells
