@@ -1,9 +1,8 @@
-"""One self-contained HTML page about a fit. Every piece of the user's text is escaped."""
+"""The page about a fit."""
 
 from collections import Counter
 from collections.abc import Sequence
-from concurrent.futures import Future
-from html import escape
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,39 +12,28 @@ from jaxfwd.fitting.parameters import named_leaves
 from jaxfwd.market.dates import date_after
 from jaxfwd.report import dynamics, plots
 from jaxfwd.report.co_movements import plot_co_movements
-from jaxfwd.report.html import document, picture, table
-from jaxfwd.report.spreads import spread_pictures, spread_verdict
+from jaxfwd.report.html import Picture, Table, page, picture
+from jaxfwd.report.spreads import spread_pictures
 
 
-def _ending(fit: Fit) -> str:
-    verdict = "Converged" if fit.converged else "<b>Not converged</b>"
-    return f"{verdict} after {fit.iterations} iterations: {escape(fit.reason)}."
+class _CommodityPart(NamedTuple):
+    fit: Fit
+    quotes_used: int
+    worst_error: float
+    not_repriced: int
+    shift: float
+    correlation_note: str
+    pictures: list[Picture]
+    parameters: Table
 
 
-def _warnings(fit: Fit) -> str:
-    return "".join(f'<p class="verdict doubt">{escape(warning)}</p>' for warning in fit.warnings)
+class _JointPart(NamedTuple):
+    correlation_note: str
+    commodities: Table
+    pictures: list[Picture]
 
 
-def _verdict(fit: Fit) -> str:
-    used, (quotes, model_vol) = smile_quotes(fit.quotes), plots.in_shifted_terms(fit)
-    worst = 100 * np.abs(model_vol - quotes.market_vol)[used].max()
-    shift = f"<p>The shift is {sole_model(fit).shift:g}. Points and percentages are of each forward plus that.</p>"
-    doubtful = int((~np.asarray(fit.prices.ok) & fit.quotes.used).sum())
-    return (
-        f'<p class="verdict{"" if fit.ok else " doubt"}"><b>Root-mean-square error {fit.rms:.3f} '
-        "volatility points</b> "
-        f"over {used.sum():,} quotes, and {worst:.2f} at worst. {spread_verdict(fit)}{_ending(fit)}"
-        + (f" <b>{doubtful} quotes could not be repriced to tolerance.</b>" if doubtful else "")
-        + (" <b>The dynamics are implausible.</b>" if fit.implausible else "")
-        + "</p>"
-        + _warnings(fit)
-        + shift * bool(sole_model(fit).shift)
-        + f"<p>{escape(correlation_note(fit))}</p>"
-        + f"<p>{fit.free_parameters} free parameters. Start: {escape(fit.start)}. Exercise is taken as European.</p>"
-    )
-
-
-def _parameters(fit: Fit) -> str:
+def _parameters(fit: Fit) -> Table:
     def loose(name: str, value: np.ndarray) -> str:
         entries = [
             label.removeprefix(name) for label in fit.undetermined if label == name or label.startswith(f"{name}[")
@@ -59,34 +47,22 @@ def _parameters(fit: Fit) -> str:
         for name, value in named_leaves(sole_model(fit)).items()
         if not name.startswith(("marks", "clock"))
     ]
-    return (
-        "<h2>Parameters</h2><p>A parameter is <i>undetermined</i> if a large move in it, offset by others, changes the "
-        "fit by less than 0.01 points. Its value then comes from the start and not from the data. That does no "
-        "harm to options like the quoted ones, but may matter for others, such as spreads.</p>"
-    ) + table(["Parameter", "Value", "Undetermined"], rows)
+    return Table(["Parameter", "Value", "Undetermined"], rows)
 
 
-def _set_aside(fit: Fit, rows: Sequence[object]) -> str:
+def _set_aside(fit: Fit, labels: Sequence[object]) -> Table:
     options, reasons = fit.quotes.options, fit.quotes.set_aside
-    aside = np.flatnonzero(~fit.quotes.used)
-    if not len(aside):
-        return "<h2>Quotes set aside</h2><p>None.</p>"
     schedule = options.schedule
     expiry = date_after(schedule.today[0], options.expiry) if schedule.is_dated else options.expiry.round(4)
     strike, is_call = np.asarray(options.strike), np.asarray(options.is_call)
-    listing = (
-        (rows[int(at)], expiry[at], f"{strike[at]:g}", "call" if is_call[at] else "put", reasons[at]) for at in aside
-    )
-    return (
-        "<h2>Quotes set aside</h2>"
-        + table(["Reason", "Quotes"], Counter(reasons[aside]).most_common())
-        + f"<details><summary>All {len(aside):,} of them</summary>"
-        + table(["Row", "Expiry", "Strike", "Type", "Reason"], listing)
-        + "</details>"
-    )
+    rows = [
+        (labels[int(at)], expiry[at], f"{strike[at]:g}", "call" if is_call[at] else "put", reasons[at])
+        for at in np.flatnonzero(~fit.quotes.used)
+    ]
+    return Table(["Row", "Expiry", "Strike", "Type", "Reason"], rows)
 
 
-def _dynamics(fit: Fit) -> list[Future[str]]:
+def _dynamics(fit: Fit) -> list[Picture]:
     sections, spreads = [], fit.model_spreads
     if (marks := sole_model(fit).marks) is not None:
         caption = "Each multiplies a loading or a price jump of the contracts that deliver then."
@@ -112,10 +88,10 @@ def _dynamics(fit: Fit) -> list[Future[str]]:
         caption += "" if fit.history_spreads is None else " Lines are the model, and dots the history."
         sections.append(picture("Calendar spreads", caption, dynamics.plot_spreads(spreads, fit.history_spreads)))
     title = "Volatility and correlation across deliveries"
-    return [*sections, picture(title, escape(correlation_note(fit)), dynamics.plot_curve(fit))]
+    return [*sections, picture(title, correlation_note(fit), dynamics.plot_curve(fit))]
 
 
-def _of_one_commodity(fit: Fit) -> list[str]:
+def _commodity_part(fit: Fit) -> _CommodityPart:
     dynamics.start_compiling(fit)
     smiles = len(np.unique(fit.quotes.options.underlyings()[1][smile_quotes(fit.quotes)]))
     sample = f" {plots.MAX_SMILES} of the {smiles} smiles are shown." if smiles > plots.MAX_SMILES else ""
@@ -123,22 +99,35 @@ def _of_one_commodity(fit: Fit) -> list[str]:
         picture("Smiles", f"Each panel is one expiry on one contract.{sample}", plots.plot_smiles(fit)),
         picture("At-the-money term structure", "Interpolated within each smile.", plots.plot_term_structure(fit)),
         picture("Residuals", "A patch of one colour is a shape that the model misses.", plots.plot_residuals(fit)),
-        *(picture(*each) for each in spread_pictures(fit)),
+        *spread_pictures(fit),
         *_dynamics(fit),
     ]
-    return [*(each.result() for each in pictures), _parameters(fit)]
+    used, (quotes, model_vol) = smile_quotes(fit.quotes), plots.in_shifted_terms(fit)
+    return _CommodityPart(
+        fit=fit,
+        quotes_used=int(used.sum()),
+        worst_error=100 * np.abs(model_vol - quotes.market_vol)[used].max(),
+        not_repriced=int((~np.asarray(fit.prices.ok) & fit.quotes.used).sum()),
+        shift=sole_model(fit).shift,
+        correlation_note=correlation_note(fit),
+        pictures=pictures,
+        parameters=_parameters(fit),
+    )
 
 
-def _joint_verdict(fit: Fit) -> str:
+def _joint_part(fit: Fit) -> _JointPart:
     rows = [
         (name, "yes" if part.ok else "no", smile_quotes(part.quotes).sum(), f"{part.rms:.3f}")
         for name, part in fit.commodities.items()
     ]
-    return (
-        f'<p class="verdict{"" if fit.ok else " doubt"}"><b>Root-mean-square error {fit.rms:.3f} volatility '
-        f"points.</b> {spread_verdict(fit)}{_ending(fit)}</p>{_warnings(fit)}<p>{escape(correlation_note(fit))}</p>"
-        f"<p>{fit.free_parameters} free parameters. Start: {escape(fit.start)}. Each commodity has a part below.</p>"
-    ) + table(["Commodity", "Ok", "Quotes", "Error, points"], rows, 2)
+    pictures = []
+    if fit.co_movements:
+        caption = (
+            "Of two contracts of one month, over the next three months. Lines are the model, and dots its targets."
+        )
+        pictures.append(picture("Correlation along the curve", caption, plot_co_movements(fit.co_movements)))
+    commodities = Table(["Commodity", "Ok", "Quotes", "Error, points"], rows, 2)
+    return _JointPart(correlation_note(fit), commodities, [*pictures, *spread_pictures(fit)])
 
 
 def report_html(fit: Fit, title: str = "Calibration", rows: Sequence[object] | None = None) -> str:
@@ -158,21 +147,12 @@ def report_html(fit: Fit, title: str = "Calibration", rows: Sequence[object] | N
         >>> "Root-mean-square error" in jaxfwd.report.report_html(fit)
         True
     """
-    labels = range(len(fit.quotes)) if rows is None else rows
-    if not fit.commodities:
-        return document(title, [_verdict(fit), *_of_one_commodity(fit), _set_aside(fit, labels)])
-    sections = [_joint_verdict(fit)]
-    if fit.co_movements:
-        caption = (
-            "Of two contracts of one month, over the next three months. Lines are the model, and dots its targets."
-        )
-        sections.append(picture("Correlation along the curve", caption, plot_co_movements(fit.co_movements)).result())
-    sections += [picture(*each).result() for each in spread_pictures(fit)]
-    for name, part in fit.commodities.items():
-        sections += [
-            f"<details><summary><b>{escape(name)}</b></summary>",
-            _verdict(part),
-            *_of_one_commodity(part),
-            "</details>",
-        ]
-    return document(title, [*sections, _set_aside(fit, labels)])
+    return page(
+        "fit.html",
+        title,
+        fit=fit,
+        joint=_joint_part(fit) if fit.commodities else None,
+        parts={name: _commodity_part(part) for name, part in (fit.commodities or {"": fit}).items()},
+        reasons=Table(["Reason", "Quotes"], Counter(fit.quotes.set_aside[~fit.quotes.used]).most_common()),
+        set_aside=_set_aside(fit, range(len(fit.quotes)) if rows is None else rows),
+    )

@@ -1,8 +1,7 @@
-"""One page on a book's risk, for the head of the desk. Users' text appears only in the HTML, escaped."""
+"""One page on a book's risk, for the head of the desk."""
 
 from collections.abc import Mapping, Sequence
-from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -10,12 +9,18 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from jaxfwd.report.html import document, picture, table
+from jaxfwd.report.html import Picture, Table, page, picture
 from jaxfwd.report.plots import MARKET, MODEL, WIDTH, plain
 
 Summary = Mapping[str, Any]
 
 _MOST_LABELS = 36
+_AMOUNTS = ("value", "value_at_risk", "expected_shortfall")
+
+
+class _Section(NamedTuple):
+    picture: Picture
+    table: Table
 
 
 def _amount(number: float, largest: float | None = None) -> str:
@@ -52,18 +57,17 @@ def _bars(labels: Sequence[str], heights: Sequence[float], unit: str) -> Figure:
     return figure
 
 
-def _ladder(title: str, caption: str, rungs: Sequence[Summary], key: str, unit: str) -> str:
+def _ladder(title: str, caption: str, rungs: Sequence[Summary], key: str, unit: str) -> _Section | None:
     if not (rungs := [rung for rung in rungs if abs(rung[key]) > 0]):
-        return f"<h2>{title}</h2><p>None.</p>"
+        return None
     columns = {
         name.title(): [rung.get(name, "") for rung in rungs] for name in ("commodity", "expiry") if name in rungs[0]
     }
     columns["Contract"] = names = [*map(_name, rungs)]
     figures = [name for name in ("delta", "lots", "vega") if any(name in rung for rung in rungs)]
     columns |= {name.title(): _amounts([rung.get(name, np.nan) for rung in rungs]) for name in figures}
-    listing = table(list(columns), zip(*columns.values()), len(figures))
-    chart = picture(title, caption, _bars(names, [rung[key] for rung in rungs], unit)).result()
-    return f"{chart}<details><summary>As a table</summary>{listing}</details>"
+    chart = picture(title, caption, _bars(names, [rung[key] for rung in rungs], unit))
+    return _Section(chart, Table(list(columns), [*zip(*columns.values())], len(figures)))
 
 
 def _heat_map(grid: pl.DataFrame) -> Figure:
@@ -95,38 +99,22 @@ def _histogram(changes: Float[np.ndarray, " days"], summary: Summary) -> Figure:
     return figure
 
 
-def _history(changes: Float[np.ndarray, " days"], summary: Summary) -> str:
+def _history(changes: Float[np.ndarray, " days"], summary: Summary) -> _Section:
     about, worst = summary["history"], summary["worst_days"]
     caption = (
         f"Today's book under each of {about['days']:,} days, from {about['first']} to {about['last']}. {about['note']}"
     )
-    days = zip((day["date"] for day in worst), _amounts([day["change"] for day in worst]))
-    return picture("Days of history", caption, _histogram(changes, summary)).result() + table(
-        ["Worst days", "Change"], days, 1
-    )
+    days = [*zip((day["date"] for day in worst), _amounts([day["change"] for day in worst]))]
+    chart = picture("Days of history", caption, _histogram(changes, summary))
+    return _Section(chart, Table(["Worst days", "Change"], days, 1))
 
 
-def _subtotals(summary: Summary) -> str:
+def _subtotals(summary: Summary) -> Table:
     parts = summary["subtotals"].values()
-    keys = [key for key in ("value", "value_at_risk", "expected_shortfall") if key in summary]
+    keys = [key for key in _AMOUNTS if key in summary]
     columns = [_amounts([part[key] for part in parts]) for key in keys]
     headers = [summary["by"], *(key.replace("_", " ").capitalize() for key in keys)]
-    rows = zip((label or "(blank)" for label in summary["subtotals"]), *columns)
-    return f"<h2>By {escape(summary['by'])}</h2>" + table(headers, rows, len(keys))
-
-
-def _verdict(summary: Summary) -> str:
-    text, is_ok = f"<b>Value {_amount(summary['value'])}.</b>", summary["status"] == "ok"
-    if "value_at_risk" in summary:
-        text += (
-            f" One day's value at risk at {100 * summary['level']:g}% is <b>{_amount(summary['value_at_risk'])}</b>, "
-            f"and the expected shortfall <b>{_amount(summary['expected_shortfall'])}</b>."
-        )
-    text += "" if is_ok else f" <b>Some rows have the status {summary['status']}.</b>"
-    doubts = "".join(f'<p class="verdict doubt">{escape(warning)}</p>' for warning in summary.get("warnings", ()))
-    return (
-        f'<p class="verdict{"" if is_ok else " doubt"}">{text} Amounts are in the currency of the prices.</p>{doubts}'
-    )
+    return Table(headers, [*zip((label or "(blank)" for label in summary["subtotals"]), *columns)], len(keys))
 
 
 def risk_html(title: str, summary: Summary, grid: pl.DataFrame, changes: Float[np.ndarray, " days"] | None) -> str:
@@ -134,11 +122,18 @@ def risk_html(title: str, summary: Summary, grid: pl.DataFrame, changes: Float[n
     in_lots = all("lots" in rung for rung in summary["delta_ladder"])
     key, unit = ("lots", "Lots") if in_lots else ("delta", "Units")
     hedge = "The futures that the book moves like. Trade the opposite to hedge it."
-    sections = [_verdict(summary), _ladder("Delta ladder", hedge, summary["delta_ladder"], key, unit)]
+    ladders = {"Delta ladder": _ladder("Delta ladder", hedge, summary["delta_ladder"], key, unit)}
     if "vega_ladder" in summary:
         caption = "The change in value for one volatility point on each smile's quotes."
-        sections.append(_ladder("Vega ladder", caption, summary["vega_ladder"], "vega", "Per point"))
+        ladders["Vega ladder"] = _ladder("Vega ladder", caption, summary["vega_ladder"], "vega", "Per point")
     caption = "The change in the book's value, revalued in full. Loadings set the volatility, apart from price jumps."
-    sections.append(picture("Scenarios", caption, _heat_map(grid)).result())
-    sections += [_history(changes, summary)] if changes is not None and np.isfinite(changes).all() else []
-    return document(title, sections + ([_subtotals(summary)] if "subtotals" in summary else []))
+    return page(
+        "risk.html",
+        title,
+        summary=summary,
+        amounts={key: _amount(summary[key]) for key in _AMOUNTS if key in summary},
+        ladders=ladders,
+        scenarios=picture("Scenarios", caption, _heat_map(grid)),
+        history=_history(changes, summary) if changes is not None and np.isfinite(changes).all() else None,
+        subtotals=_subtotals(summary) if "subtotals" in summary else None,
+    )

@@ -1,21 +1,15 @@
-"""What a fit's report says of the spread quotes."""
+"""What a fit's report shows of the spread quotes."""
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from jaxfwd.contracts.options import is_across, names_of
 from jaxfwd.fitting.fit import Fit
+from jaxfwd.report.html import Picture, picture
 from jaxfwd.report.plots import MAX_SMILES, contract_name, smile_panels
 
 
-def spread_verdict(fit: Fit) -> str:
-    if fit.spread_rms is None:
-        return ""
-    return f"<b>{fit.spread_rms:.1%} of the normal volatility</b> over {fit.quotes.used_spreads.sum():,} spreads. "
-
-
-def spread_pictures(fit: Fit) -> list[tuple[str, str, Figure]]:
-    """A title, a caption and the smiles, if there are any."""
+def spread_pictures(fit: Fit) -> list[Picture]:
+    """Their smiles, if there are any."""
     options = fit.quotes.options
     # A joint fit shows each commodity's own spreads with it.
     if not (shown := fit.quotes.used_spreads & (is_across(options) if fit.commodities else True)).any():
@@ -32,4 +26,4 @@ def spread_pictures(fit: Fit) -> list[tuple[str, str, Figure]]:
     pairs = len(np.unique(options.underlyings()[1][shown]))
     sample = f" {MAX_SMILES} of the {pairs} are shown." if pairs > MAX_SMILES else ""
     caption = f"Each panel is one expiry on one pair of contracts, named by their deliveries.{sample}"
-    return [("Spread options", caption, figure)]
+    return [picture("Spread options", caption, figure)]
