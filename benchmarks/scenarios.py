@@ -9,8 +9,8 @@ from common import best_times, case, run_python, show
 from quantlib_heston import fastest_pricer
 
 import jaxfwd
-from jaxfwd.book.moved_forwards import stated
-from jaxfwd.book.scenarios import revalued
+from jaxfwd.analytics.moved_forwards import stated
+from jaxfwd.analytics.scenarios import revalued
 
 WORK = {"prices": "`price_scenarios`", "totals": "The book's totals, as the commands take them"}
 

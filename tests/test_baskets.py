@@ -11,10 +11,10 @@ from random_baskets import KINDS, LAST_TRADES, STRUCTURES, TODAY, basket_of, mod
 
 import jaxfwd
 from jaxfwd import InputError, Options
-from jaxfwd.book.accuracy import accuracy_of
-from jaxfwd.book.baskets import geometric_prices
-from jaxfwd.book.valuation import prepared
+from jaxfwd.analytics.valuation import prepared
 from jaxfwd.market.dates import ONE_DAY, ONE_MONTH
+from jaxfwd.pricing.accuracy import accuracy_of
+from jaxfwd.pricing.basket.pricer import BasketPricer
 from jaxfwd.simulation.engine import sampling_of
 from jaxfwd.simulation.fixings import simulated_differences
 
@@ -57,7 +57,7 @@ def test_the_error_covers_a_simulated_miss_on_random_models(seed):
         options = basket_of(rng, kind, model)
         found, given = jaxfwd.price(model, options, tolerance=0.1), prepared(model, options)
         gap = simulated_differences(*given, sampling_of(8192, seed))
-        miss = np.abs(found.value - geometric_prices(*given, accuracy_of()).value - gap.value)
+        miss = np.abs(found.value - BasketPricer(is_geometric=True).price(*given, accuracy_of()).value - gap.value)
         assert (miss <= found.error + 4 * gap.error).all(), kind
 
 

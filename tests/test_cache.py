@@ -13,7 +13,8 @@ import pytest
 from helpers import ROOT, as_process, case, run
 
 import jaxfwd
-from jaxfwd.products import spread, spread_sensitivities
+from jaxfwd.pricing.spread import prices as spread
+from jaxfwd.pricing.spread import sensitivities as spread_sensitivities
 from jaxfwd.runtime import cache, devices, skeleton
 from jaxfwd.runtime.naming import program_name
 

@@ -64,7 +64,11 @@ def test_a_flat_surface_and_a_single_smile(quotes):
     assert fit.ok and fit.rms < 0.05 and fit.undetermined and "no marks" in fit.warnings[0]
 
 
-@pytest.mark.parametrize("optimiser", ["lm", "lbfgs", optax.adam(0.03)], ids=["lm", "lbfgs", "adam"])
+@pytest.mark.parametrize(
+    "optimiser",
+    ["lm", "lbfgs", optax.adam(0.03), optax.lbfgs(), optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(9))],
+    ids=["lm", "lbfgs", "adam", "zoom", "backtracking"],
+)
 def test_optimisers_recover_heston_and_leave_frozen_parameters(optimiser):
     fit = jaxfwd.calibrate(quotes_of(HESTON), START, freeze=HESTONS_FIVE, optimiser=optimiser)
     assert fit.free_parameters == 5 and eqx.tree_equal(fit.model.loadings, START.loadings)

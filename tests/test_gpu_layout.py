@@ -6,7 +6,6 @@ from collections import Counter
 import equinox as eqx
 import jax
 import numpy as np
-import optax
 import pytest
 from helpers import case
 from jax.extend.core import jaxprs_in_params
@@ -14,10 +13,13 @@ from test_calibration import HESTON, START, quotes_of
 from test_spreads import spreads
 
 import jaxfwd
-from jaxfwd.book import batches, packing, transform, vanillas
-from jaxfwd.book import spreads as book_spreads
-from jaxfwd.fitting.problem import FitSettings, fit_problem
+from jaxfwd.analytics import transform
+from jaxfwd.fitting.optimisers import levenberg_marquardt
 from jaxfwd.market.schedule import delivery_days
+from jaxfwd.pricing import batches, packing
+from jaxfwd.pricing.accuracy import accuracy_of
+from jaxfwd.pricing.spread import pricer as spread
+from jaxfwd.pricing.vanilla.pricer import VanillaPricer, job_of
 from jaxfwd.runtime import devices, programs
 from jaxfwd.runtime.settings import layout
 from jaxfwd.runtime.tiles import map_active
@@ -75,17 +77,17 @@ def test_rows_with_large_arrays_go_in_tiles(monkeypatch):
 @pytest.mark.parametrize(("rows", "slices"), [(1_000_000, 120), (250_000, 10_000)])
 def test_a_large_book_comes_in_a_few_batches_that_are_mostly_full(rows, slices, factors, most_batches):
     options = jaxfwd.Options(expiry=np.resize(np.linspace(0.1, 2, slices), rows), forward=1.0, strike=1.0)
-    job = vanillas.job_of(jaxfwd.preset("wishart", factors), options, 1e-8)
+    job = job_of(jaxfwd.preset("wishart", factors), options, accuracy_of())
     with layout("gpu"):
-        chunks = packing.all_chunks(job, shape := batches._batch_shape(vanillas._PRICES, job, 0))
+        chunks = packing.all_chunks(job, shape := batches._batch_shape(VanillaPricer.pipelines.prices, job, 0))
     np.testing.assert_array_equal(np.unique(np.concatenate([chunk.options for chunk in chunks])), np.arange(rows))
     assert len(chunks) <= most_batches and slices >= 0.75 * len(chunks) * shape.groups
 
 
 @pytest.mark.parametrize("factors", [1, 8, 20])
-@pytest.mark.parametrize("pipeline", [transform._TRANSFORMS, book_spreads._DEVIATIONS], ids=["transform", "deviation"])
+@pytest.mark.parametrize("pipeline", [transform._TRANSFORMS, spread._DEVIATIONS], ids=["transform", "deviation"])
 def test_a_product_with_a_block_for_each_group_gets_as_many_of_each(pipeline, factors):
-    job = vanillas.job_of(jaxfwd.preset("wishart", factors), case("surface-heston")[1], 1e-8)
+    job = job_of(jaxfwd.preset("wishart", factors), case("surface-heston")[1], accuracy_of())
     with layout("gpu"):
         shape = batches._batch_shape(pipeline, job, 0)
     assert shape.blocks == shape.groups
@@ -140,20 +142,17 @@ def exported_for_cuda(function, *arguments):
 
 
 def test_pricing_its_gradient_and_a_calibration_step_export_for_cuda():
-    model, options, rows = case("wishart-2-exponential")
+    model, options, _ = case("wishart-2-exponential")
     pricing = exported_for_cuda(lambda model: jaxfwd.price(model, options), model)
     assert "f32" not in pricing, "a float32 step in a float64 price costs digits that no error estimate sees"
     assert all("HIGHEST" in line for line in pricing.splitlines() if "stablehlo.dot_general" in line)
     exported_for_cuda(eqx.filter_grad(lambda model: jaxfwd.price(model, options).value.sum()), model)
 
-    quotes, optimiser = jaxfwd.Quotes(options, price=rows["reference_price"]), optax.adam(0.01)
-    objective = fit_problem(quotes, model, FitSettings()).objective
+    def step(vector, curvature):
+        state = (optimiser := levenberg_marquardt()).init(vector)
+        return optimiser.update(vector, state, vector, value=1.0, curvature=curvature)[0]
 
-    def step(vector, state):
-        updates, state = optimiser.update(jax.grad(objective.traced_loss)(vector), state)
-        return optax.apply_updates(vector, updates), state
-
-    exported_for_cuda(step, objective.start, optimiser.init(objective.start))
+    exported_for_cuda(step, np.ones(8), np.eye(8))
 
 
 @pytest.mark.parametrize(

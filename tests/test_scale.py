@@ -6,7 +6,7 @@ import pytest
 from helpers import approx, case
 
 import jaxfwd
-from jaxfwd.book import packing
+from jaxfwd.pricing import packing
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

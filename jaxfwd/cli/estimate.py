@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 
-from jaxfwd.book.curve import correlation
+from jaxfwd.analytics.curve import correlation
 from jaxfwd.cli.inputs import agree_on_files, dialect_of
 from jaxfwd.cli.outputs import check_writable, write_text
 from jaxfwd.errors import InputError

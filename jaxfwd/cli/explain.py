@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfwd.book.explain import Explanation, explained
-from jaxfwd.book.reach import reach_warnings
-from jaxfwd.book.rolling import fixes_unseen, with_lost_contracts
+from jaxfwd.analytics.explain import Explanation, explained
+from jaxfwd.analytics.reach import reach_warnings
+from jaxfwd.analytics.rolling import fixes_unseen, with_lost_contracts
 from jaxfwd.cli.books import checked_book, files_of, groups_of, settings_of
 from jaxfwd.cli.inputs import agree_on_files, dialect_of
 from jaxfwd.cli.outputs import all_ok, check_writable, first_reason, write_json

@@ -6,8 +6,8 @@ from importlib import metadata
 import jax
 
 import jaxfwd
-from jaxfwd.book.accuracy import accuracy_of
 from jaxfwd.cli.outputs import write_text
+from jaxfwd.pricing.accuracy import accuracy_of
 from jaxfwd.runtime.arrays import working_dtype
 from jaxfwd.runtime.cache import cache_folder
 from jaxfwd.runtime.devices import devices

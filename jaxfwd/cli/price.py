@@ -4,10 +4,10 @@ import argparse
 
 import numpy as np
 
-from jaxfwd.book.black_greeks import black_greeks
-from jaxfwd.book.greeks import GREEKS, greeks
-from jaxfwd.book.reach import reach_warnings
-from jaxfwd.book.valuation import price
+from jaxfwd.analytics.black_greeks import black_greeks
+from jaxfwd.analytics.greeks import GREEKS, greeks
+from jaxfwd.analytics.reach import reach_warnings
+from jaxfwd.analytics.valuation import price
 from jaxfwd.cli.books import book_of, checked_book, files_of, settings_of
 from jaxfwd.cli.inputs import agree_on_files, model_of
 from jaxfwd.cli.outputs import all_ok, check_writable, chunk_progress, write_table

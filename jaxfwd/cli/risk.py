@@ -10,10 +10,8 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
-from jaxfwd.book.position_risk import without_closed
-from jaxfwd.book.pricers import in_book_order
-from jaxfwd.book.reach import reach_warnings
-from jaxfwd.book.risk import Risk, book_risk
+from jaxfwd.analytics.reach import reach_warnings
+from jaxfwd.analytics.risk import Risk, book_risk
 from jaxfwd.cli.books import checked_book, files_of, fit_of, groups_of, settings_of
 from jaxfwd.cli.inputs import agree_on_files, model_of, names_in, options_of
 from jaxfwd.cli.outputs import all_ok, check_writable, chunk_progress, first_reason, write_json, write_text
@@ -33,6 +31,8 @@ from jaxfwd.market.commodities import commodity_named
 from jaxfwd.market.listed_table import read_listed
 from jaxfwd.models.calendar import on_the_marks
 from jaxfwd.models.joint import AnyModel, JointModel
+from jaxfwd.pricing.packing import in_book_order
+from jaxfwd.pricing.position_risk import without_closed
 
 Summary = dict[str, Any]
 
@@ -141,7 +141,7 @@ def run(arguments: argparse.Namespace) -> bool:
     rows = [np.flatnonzero(groups.number == at) for at in range(len(groups.labels))]
     parts = [(book_risk(model, book := part_of(options, own), **settings), book) for own in rows]
     subtotals, losses, changes = [about(*part) for part in parts], {}, None
-    prices = found.prices if found else in_book_order(rows, [part.prices for part, _ in parts])
+    prices = found.prices if found else in_book_order([(own, part.prices) for own, (part, _) in zip(rows, parts)])
     status = np.asarray(without_closed(prices, np.asarray(options.quantity)).status)
     warnings = [*found.warnings] if found else reach_warnings(model, options)
     if history:

@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float, Int
 
-from jaxfwd.book.moved_forwards import Growth, grown
-from jaxfwd.book.reach import reach_warnings
-from jaxfwd.book.scenarios import Revaluation, revalued
+from jaxfwd.analytics.moved_forwards import Growth, grown
+from jaxfwd.analytics.reach import reach_warnings
+from jaxfwd.analytics.scenarios import Revaluation, revalued
 from jaxfwd.cli.books import book_of, checked_book, files_of, settings_of
 from jaxfwd.cli.inputs import agree_on_files, model_of
 from jaxfwd.cli.outputs import all_ok, check_writable, write_table

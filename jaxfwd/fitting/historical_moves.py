@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfwd.book.moved_forwards import Prices, Years
+from jaxfwd.analytics.moved_forwards import Prices, Years
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.history import History
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers

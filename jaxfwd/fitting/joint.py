@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxfwd.book.padding import with_padded_dates
 from jaxfwd.contracts.options import is_across, names_of
 from jaxfwd.contracts.quotes import Quotes, smile_quotes, some_quotes
 from jaxfwd.errors import InputError
@@ -34,6 +33,7 @@ from jaxfwd.models.fitted import Fitted, is_guessed
 from jaxfwd.models.joint import JointModel, joined_models
 from jaxfwd.models.legs import leg_numbers
 from jaxfwd.models.shift import shifted
+from jaxfwd.pricing.padding import with_padded_dates
 from jaxfwd.runtime.arrays import with_static
 from jaxfwd.runtime.chunks import call
 

@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -123,17 +122,3 @@ class JointObjective:
             loss = float(loss) if np.isfinite(loss + np.trace(curvature)) else np.inf
             rms = float(np.sqrt(np.mean([part.rms**2 for part in parts.values()])))
         return JointEvaluation(vector, loss, gradient, curvature, rms, parts, distances)
-
-    def traced_loss(self, vector: Array) -> Array:
-        own = {name: jnp.asarray(self._own(name, vector)) for name in self._parts}
-        models = {name: part.traced_trial(own[name]).model for name, part in self._parts.items()}
-        blocks = [
-            errors.traced(with_static(models[first], others=(models[second],)))
-            for (first, second), errors in self._spreads
-        ]
-        for (first, second), (weights, targets) in self._aims.items():
-            blocks.append(
-                weights @ (log_distances(models[first], models[second], self._probes[first, second]).ravel() - targets)
-            )
-        losses = [part.traced_loss(own[name]) for name, part in self._parts.items()]
-        return jnp.stack([*losses, *(each @ each / 2 for each in blocks)]).sum()

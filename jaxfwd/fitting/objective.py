@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Shaped
 
-from jaxfwd.book.accuracy import accuracy_of
-from jaxfwd.book.vanillas import price_jacobian, price_vanillas
 from jaxfwd.fitting.loss_term import READS, AbstractLossTerm, Prior, Trial
 from jaxfwd.fitting.parameters import Coordinates, Parameters, is_admissible
 from jaxfwd.fitting.probes import CurveStatistics, Months, statistics_of
 from jaxfwd.fitting.quote_errors import QuoteErrors
-from jaxfwd.fitting.timing import OPTIONS_A_MONTH, TOLERANCE, VarianceTiming, timing_of, timing_options
+from jaxfwd.fitting.timing import OPTIONS_A_MONTH, PRICER, TOLERANCE, VarianceTiming, timing_of, timing_options
 from jaxfwd.models.calendar import with_even_clock, without_clock
 from jaxfwd.models.model import Model
+from jaxfwd.pricing.accuracy import accuracy_of
 from jaxfwd.runtime.chunks import call, in_parallel
 from jaxfwd.runtime.programs import unoptimised_on_cpu
 from jaxfwd.runtime.tables import flattened
@@ -212,13 +211,14 @@ class Objective:
         self, model: Model, to_leaves: np.ndarray, raise_limits: bool
     ) -> tuple[VarianceTiming, _ResidualBlock]:
         """Only the prices that a term depends on are differentiated."""
-        prices = price_vanillas(model, self._unquoted, self._accuracy, raise_limits=raise_limits).value
+        accuracy = self._accuracy._replace(raises_limits=raise_limits)
+        prices = PRICER.price(model, self._unquoted, accuracy).value
         to_prices, (timing, residuals) = call(
             _timing_terms, self._terms["timing"], self.prior, np.pad(prices, self._unquoted_padding, "edge")
         )
         differentiated, slopes = np.flatnonzero(to_prices[:, : len(prices)].any(axis=0)), np.zeros((len(to_prices), 0))
         if len(differentiated):
-            jacobian = price_jacobian(model, self._unquoted[differentiated], self._accuracy, raise_limits)[1]
+            jacobian = PRICER.jacobian(model, self._unquoted[differentiated], accuracy).to_model
             slopes = to_prices[:, differentiated] @ (jacobian @ to_leaves)
         return timing, _block(self._sources["timing"], residuals, slopes)
 
@@ -262,21 +262,3 @@ class Objective:
         """Without the tilt."""
         sources = np.unique(np.concatenate([part.sources for part in point.blocks])).tolist()
         return {source: self._derivatives(point.blocks, source) for source in sources}
-
-    def traced_trial(self, vector: Array) -> Trial:
-        coordinates = self.parameters.coordinates
-        whole = jnp.asarray(coordinates.start).at[self._free].set(vector[: len(self._free)])
-        return _model_trial(coordinates, self.prior, whole, self.parameters)
-
-    def traced_loss(self, vector: Array) -> Array:
-        """The same loss as a pure JAX function, for optimisers that evaluate it themselves."""
-        trial, prior, terms = self.traced_trial(vector), self.prior, self._terms
-        prices = price_vanillas(trial.model, self._unquoted, self._accuracy).value
-        statistics = statistics_of(without_clock(trial.model), prior.probes)
-        parts = [
-            *(kind.traced(trial.model) for kind in self.quotes),
-            _residuals(terms["model"], trial)[0],
-            _residuals(terms["statistics"], Trial(prior, statistics=statistics))[0],
-            _timing_residuals(terms["timing"], prior, jnp.pad(prices, self._unquoted_padding, "edge"))[0],
-        ]
-        return sum(part @ part for part in parts) / 2 + jnp.asarray(self._tilt_at(vector)[0])

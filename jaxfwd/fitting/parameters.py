@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfwd.book.padding import with_padded_dates
 from jaxfwd.errors import InputError
 from jaxfwd.fitting import transforms
 from jaxfwd.models.constraints import Constraint
 from jaxfwd.models.model import Model
 from jaxfwd.models.stream import JumpStream
+from jaxfwd.pricing.padding import with_padded_dates
 from jaxfwd.runtime.naming import is_user_code
 
 _CONSTRAINTS = {

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxfwd.book.padding import without_padding
-from jaxfwd.book.valuation import price
+from jaxfwd.analytics.valuation import price
 from jaxfwd.contracts.options import Options, as_european
 from jaxfwd.contracts.quotes import Quotes, smile_quotes
 from jaxfwd.contracts.volatility import implied_vol
@@ -32,6 +31,7 @@ from jaxfwd.models.calendar import dated_part, quotes_on_the_marks, with_record
 from jaxfwd.models.joint import AnyModel
 from jaxfwd.models.model import Model
 from jaxfwd.models.shift import checked_shift
+from jaxfwd.pricing.padding import without_padding
 from jaxfwd.runtime.arrays import immutable, with_static
 
 # A move of one unit (a factor e in a rate, say) that shifts the fit by less than this many points is not seen.

@@ -2,10 +2,8 @@
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from jaxfwd.book.accuracy import accuracy_of
-from jaxfwd.book.pricers import european_pricer
 from jaxfwd.contracts.options import Options, leg_weights, products_in
 from jaxfwd.contracts.products.product import AbstractProduct, quotation_of, underlying_of
 from jaxfwd.contracts.quotes import Quotes
@@ -14,9 +12,10 @@ from jaxfwd.fitting.price_quotes import PRICE_CONVENTION
 from jaxfwd.fitting.spread_quotes import SPREAD_CONVENTION
 from jaxfwd.fitting.vanilla_quotes import VANILLA_CONVENTION
 from jaxfwd.models.model import Model
+from jaxfwd.pricing.accuracy import accuracy_of
+from jaxfwd.pricing.pricers import european_pricer
 from jaxfwd.runtime.arrays import immutable
 from jaxfwd.runtime.chunks import on_arrays
-from jaxfwd.simulation.engine import sampling_of
 
 _CONVENTIONS: dict[str, QuoteConvention] = {
     "black": VANILLA_CONVENTION,
@@ -59,11 +58,10 @@ class QuoteErrors:
 
     def at(self, model: Model, raise_limits: bool) -> tuple[Column, Column, Float[np.ndarray, "quotes leaves"]]:
         """The plain errors, the residuals, and their derivatives to the model. Without a price they are NaN."""
-        assert self._pricer.jacobian is not None
-        prices, jacobian = self._pricer.jacobian(model, self.options, self._accuracy, raise_limits)
-        value = np.where(prices.error <= self._worst_error, prices.value, np.nan)
+        found = self._pricer.jacobian(model, self.options, self._accuracy._replace(raises_limits=raise_limits))
+        value = np.where(found.result.error <= self._worst_error, found.result.value, np.nan)
         residuals, slopes, errors = on_arrays(self.convention.residuals, value, *self._market).T
-        return errors, residuals, slopes[:, None] * jacobian
+        return errors, residuals, slopes[:, None] * found.to_model
 
     def loss_derivatives(self, errors: Column) -> tuple[Column, Column, Column]:
         """The residual's slope and the loss's second derivative to each error, and the error's slope to its quote."""
@@ -71,10 +69,6 @@ class QuoteErrors:
         root = np.sqrt(1 + (errors / huber_delta) ** 2)
         to_quote = -1 / self._vols if self.convention.is_relative else np.full(len(errors), -100.0)
         return scale * np.sqrt((1 + root) / 2) / root, scale**2 / root**3, to_quote
-
-    def traced(self, model: Model) -> Float[Array, " quotes"]:
-        prices = self._pricer.price(model, self.options, self._accuracy, sampling_of())
-        return self.convention.residuals(prices.value, *self._market)[:, 0]
 
 
 def quote_errors(quotes: Quotes, robust: bool) -> list[QuoteErrors]:

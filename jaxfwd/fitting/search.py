@@ -5,10 +5,12 @@ from collections.abc import Callable, Generator
 from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxfwd.errors import InputError
+from jaxfwd.runtime.arrays import outside_transformations
 from jaxfwd.runtime.chunks import call
 from jaxfwd.runtime.programs import precompile
 
@@ -39,7 +41,6 @@ class Loss(Protocol[Point]):
 
     def at(self, vector: np.ndarray, raise_limits: bool = False) -> Point: ...
     def first_stage(self) -> "Loss[Point]": ...
-    def traced_loss(self, vector: Array) -> Array: ...
 
 
 Name = Literal["lm", "lbfgs"]
@@ -97,15 +98,32 @@ def _update(state: PyTree, local: tuple[Array, ...], *, name: Name) -> tuple[Arr
     return _step(_transformation(name), state, local)
 
 
+def _as_jax_function(objective: Loss) -> Callable[[Array], Array]:
+    """The loss for a line search, at concrete points. Its second derivative is the Gauss–Newton matrix."""
+
+    @functools.lru_cache(1)
+    def evaluated(vector: bytes) -> _Point:
+        return outside_transformations(lambda: objective.at(np.frombuffer(vector)))
+
+    def at(vector: Array) -> _Point:
+        return evaluated(np.asarray(vector).tobytes())
+
+    loss = jax.custom_jvp(lambda x: jnp.asarray(at(x).loss))
+    gradient = jax.custom_jvp(lambda x: jnp.asarray(at(x).gradient))
+    loss.defjvp(lambda x, move: (loss(*x), jnp.dot(gradient(*x), *move)))
+    gradient.defjvp(lambda x, move: (gradient(*x), jnp.dot(at(*x).curvature, *move)))
+    return loss
+
+
 def compiled_optimiser(optimiser: Choice, objective: Loss) -> Optimiser:
-    """Only an optimiser with a line search of its own compiles the traced loss."""
+    """A user's own runs step by step, so that its line search can call the same programs as the loop."""
     if isinstance(optimiser, str):
         init, update = (functools.partial(call, function, name=optimiser) for function in (_init, _update))
         return Optimiser(init, update, PATIENCE[optimiser])
     import optax
 
-    step = functools.partial(_step, optax.with_extra_args_support(optimiser), value_fn=objective.traced_loss)
-    return Optimiser(jax.jit(optimiser.init), jax.jit(step), _OTHERS_PATIENCE)
+    step = functools.partial(_step, optax.with_extra_args_support(optimiser), value_fn=_as_jax_function(objective))
+    return Optimiser(optimiser.init, jax.disable_jit()(step), _OTHERS_PATIENCE)
 
 
 def first_step(optimiser: Optimiser, vector: np.ndarray) -> np.ndarray:

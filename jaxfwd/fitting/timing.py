@@ -10,16 +10,17 @@ import numpy as np
 from jax.scipy.special import erfinv
 from jaxtyping import Array, Float
 
-from jaxfwd.book.accuracy import accuracy_of
-from jaxfwd.book.vanillas import price_jacobian
 from jaxfwd.contracts.options import Options
+from jaxfwd.contracts.products.calls_and_puts import VANILLA
 from jaxfwd.fitting.probes import EARLY, Months, Probes, last_expiry
 from jaxfwd.market.dates import DAYS_A_YEAR, ONE_DAY
 from jaxfwd.models.model import Model
+from jaxfwd.pricing.accuracy import accuracy_of
+from jaxfwd.pricing.pricers import european_pricer
 
 # This leaves a volatility good to about a thousandth of itself at worst.
 TOLERANCE = 1e-5
-OPTIONS_A_MONTH = 3
+OPTIONS_A_MONTH, PRICER = 3, european_pricer(VANILLA)
 # An option that expires sooner has a theta that its few days fix.
 _MIN_THETA_LIFE = 14 / DAYS_A_YEAR
 
@@ -76,4 +77,4 @@ def log_vol_jacobian(model: Model, months: Months, timing: VarianceTiming) -> Fl
     options = timing_options(months)[::OPTIONS_A_MONTH]
     deviation = np.asarray(timing.vol)[: len(options)] * np.sqrt(options.expiry)
     to_price = np.sqrt(2 * np.pi) * np.exp(deviation**2 / 8) / deviation
-    return to_price[:, None] * price_jacobian(model, options, accuracy_of(TOLERANCE), True)[1]
+    return to_price[:, None] * PRICER.jacobian(model, options, accuracy_of(TOLERANCE)).to_model

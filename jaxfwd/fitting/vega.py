@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfwd.book.reach import reach_warnings
-from jaxfwd.book.risk import Risk, VegaLadder, book_risk
+from jaxfwd.analytics.reach import reach_warnings
+from jaxfwd.analytics.risk import Risk, VegaLadder, book_risk
 from jaxfwd.contracts.options import Options, has_several_commodities
 from jaxfwd.contracts.quotes import Quotes
 from jaxfwd.errors import InputError

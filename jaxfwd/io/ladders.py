@@ -5,7 +5,7 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from jaxfwd.book.risk import Risk, VegaLadder
+from jaxfwd.analytics.risk import Risk, VegaLadder
 from jaxfwd.contracts.baskets import curve_dates
 from jaxfwd.contracts.options import Options, leg_weights, names_of
 from jaxfwd.market.commodities import CommodityId

@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from jaxfwd.book.curve import deliveries_covered, variance_and_correlation, variance_paths
-from jaxfwd.book.valuation import price
+from jaxfwd.analytics.curve import deliveries_covered, variance_and_correlation, variance_paths
+from jaxfwd.analytics.valuation import price
 from jaxfwd.contracts.volatility import implied_vol
 from jaxfwd.fitting.fit import Fit, sole_model
 from jaxfwd.fitting.probes import MONTH, Months

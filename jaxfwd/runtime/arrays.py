@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxfwd.errors import InputError
+from jaxfwd.runtime.settings import with_present_settings
 
 Outcome = TypeVar("Outcome")
 
@@ -24,10 +25,11 @@ def is_traced(tree: Any) -> bool:
 def outside_transformations(task: Callable[[], Outcome]) -> Outcome:
     """A JAX transformation records only its own thread."""
     with ThreadPoolExecutor(1) as thread:
-        return thread.submit(task).result()
+        return thread.submit(with_present_settings(task)).result()
 
 
-_UNTRANSFORMED = outside_transformations(get_opaque_trace_state)
+with ThreadPoolExecutor(1) as _thread:
+    _UNTRANSFORMED = _thread.submit(get_opaque_trace_state).result()
 
 
 def is_transforming() -> bool:

@@ -6,12 +6,14 @@ import hashlib
 import os
 import platform
 import re
-from collections.abc import Iterator
+from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+
+Outcome = TypeVar("Outcome")
 
 # "cpu" or "gpu" lays programs out for that kind of device, whichever runs them. JAX keeps their traces apart.
 layout = jax.make_user_context(None)
@@ -32,18 +34,22 @@ def numerical_settings() -> tuple:
     return *(getattr(jax.config, name) for name in _WATCHED), layout.value
 
 
-def scoped_settings() -> tuple:
-    """Those that a `with` block may have changed, and that do not reach another thread."""
+def _scoped_settings() -> tuple:
     return *(getattr(jax.config, name) for name in _SCOPED), layout.value
 
 
-@contextlib.contextmanager
-def applied(scoped: tuple) -> Iterator[None]:
-    with contextlib.ExitStack() as stack:
-        for setting, value, present in zip([*_SCOPED.values(), layout], scoped, scoped_settings()):
-            if value != present:
-                stack.enter_context(setting(value))
-        yield
+def with_present_settings(task: Callable[[], Outcome]) -> Callable[[], Outcome]:
+    """For another thread, which the settings of a `with` block do not reach."""
+    wanted = _scoped_settings()
+
+    def run() -> Outcome:
+        with contextlib.ExitStack() as stack:
+            for setting, value, present in zip([*_SCOPED.values(), layout], wanted, _scoped_settings()):
+                if value != present:
+                    stack.enter_context(setting(value))
+            return task()
+
+    return run
 
 
 def source_digest(package: Path, without: tuple[str, ...] = ()) -> str:

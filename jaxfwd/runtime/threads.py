@@ -11,7 +11,7 @@ from typing import ParamSpec, TypeVar
 
 import threadpoolctl
 
-from jaxfwd.runtime.settings import applied, scoped_settings
+from jaxfwd.runtime.settings import with_present_settings
 
 Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
@@ -34,13 +34,7 @@ def _pool(name: str) -> ThreadPoolExecutor:
 
 
 def _submitted(pool: str, task: Callable[[], Outcome]) -> Future[Outcome]:
-    settings = scoped_settings()
-
-    def with_settings() -> Outcome:
-        with applied(settings):
-            return task()
-
-    return _pool(pool).submit(with_settings)
+    return _pool(pool).submit(with_present_settings(task))
 
 
 def in_background(task: Callable[[], Outcome]) -> Future[Outcome]:

@@ -21,6 +21,11 @@ from jaxfwd.simulation.engine import PathSpec, Sampling, estimate, mean_of_batch
 from jaxfwd.simulation.state import Forwards, PathShape
 
 _FORWARD_BUMP, _SCALE_BUMP = 0.005, 0.02
+# The rows that `_greeks` gives.
+_TO_FORWARDS, _TO_MODEL = (
+    ("forward", "forward_forward", "forward2"),
+    ("scale", "scale_scale", "forward_scale", "expiry"),
+)
 _SYMMETRIC = ("initial", "diffusion", "constant_drift", "size", "feedback")
 # The scale, the direction in it and the direction in the expiry, of each derivative that the Greeks need.
 _DIRECTIONS = np.array([[1, 1, 0], [1 - _SCALE_BUMP, 1, 0], [1 + _SCALE_BUMP, 1, 0], [1, 0, 1]])
@@ -93,9 +98,10 @@ def simulated_greeks(
     prices: Float[np.ndarray, " options"],
     sampling: Sampling,
     to_model: bool,
-) -> Float[np.ndarray, "2 derivatives options"]:
-    """In the order of `products.sensitivities.Derivatives`, and then their standard errors."""
-    found, discount = np.zeros((2, 7 if to_model else 3, len(options))), np.asarray(options.discount)
+) -> list[dict[str, Float[np.ndarray, " options"]]]:
+    """By what they are derivatives to, and then their standard errors."""
+    names = (*_TO_FORWARDS, *_TO_MODEL) if to_model else _TO_FORWARDS
+    found, discount = np.zeros((2, len(names), len(options))), np.asarray(options.discount)
     for part in parts_of(basket_of, model, options):
         basket, rows, strikes, certain = part
         if certain:
@@ -105,7 +111,7 @@ def simulated_greeks(
         terms = (basket.weights, strikes, (prices / discount)[rows, None])
         sampled = estimate(spec, terms, BasketSampler(_greeks, basket.growths, to_model), shape, sampling)
         found[..., rows] = sampled.value, sampled.error
-    return found * discount
+    return [dict(zip(names, each)) for each in found * discount]
 
 
 def _symmetrised(model: Model) -> Model:

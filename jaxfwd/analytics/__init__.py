@@ -1,0 +1,1 @@
+"""Prices, Greeks, risk, scenarios and explanations of a whole book. Knows no product."""

@@ -1,0 +1,207 @@
+"""A book's value and its sensitivities to the curve and to the model."""
+
+import dataclasses
+from typing import TYPE_CHECKING, NamedTuple, final
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfwd.analytics.reach import with_doubts
+from jaxfwd.analytics.valuation import check_types, prepared, require_same_job
+from jaxfwd.contracts.options import Options
+from jaxfwd.contracts.positions import require_one_currency, require_sizes
+from jaxfwd.errors import InputError
+from jaxfwd.market.curves import AbstractCurve, FuturesCurve, curve_of
+from jaxfwd.market.frames import as_frame
+from jaxfwd.market.result import Result
+from jaxfwd.market.schedule import distinct_rows
+from jaxfwd.models.calendar import dated
+from jaxfwd.models.joint import AnyModel, JointModel
+from jaxfwd.models.legs import Share, shares_of, stacked
+from jaxfwd.models.model import Model
+from jaxfwd.pricing.accuracy import Accuracy, accuracy_of
+from jaxfwd.pricing.packing import in_book_order
+from jaxfwd.pricing.padding import without_padding
+from jaxfwd.pricing.position_risk import LegDeltas, PositionRisk, all_legs, joined_position_risk, without_closed
+from jaxfwd.pricing.pricers import by_product, may_simulate
+from jaxfwd.runtime.annotations import Number
+from jaxfwd.runtime.arrays import is_transforming
+from jaxfwd.runtime.chunks import take
+from jaxfwd.simulation.engine import sampling_of
+
+if TYPE_CHECKING:
+    import polars as pl
+
+Errors = Float[np.ndarray, " contracts"]
+
+
+class Ladder(NamedTuple):
+    """The change in the book's value per unit of each contract's price.
+
+    Attributes:
+        delivery: Years to each contract's last trade, or to its first day of delivery.
+        delivery_end: Years to its last day.
+        delta: In units of the underlying.
+    """
+
+    delivery: Float[np.ndarray, " contracts"]
+    delivery_end: Float[np.ndarray, " contracts"]
+    delta: Float[np.ndarray, " contracts"]
+
+    def to_frame(self) -> "pl.DataFrame":
+        """The ladder as a table.
+
+        Returns:
+            A Polars frame with a column for each field, and a row for each contract.
+        """
+        return as_frame(self._asdict())
+
+
+class VegaLadder(NamedTuple):
+    """The change in the book's value for one point on each smile's quotes, once the marks are fitted again.
+
+    Attributes:
+        expiry: Years to each smile's expiry.
+        delivery: Years to its contract's delivery.
+        delivery_end: Years to that contract's last day.
+        delivery2: The same for the second leg of a smile of spreads, and otherwise NaN.
+        delivery_end2: Years to that leg's last day.
+        vega: In currency. A spread's point is 0.01 of normal volatility.
+    """
+
+    expiry: Float[np.ndarray, " smiles"]
+    delivery: Float[np.ndarray, " smiles"]
+    delivery_end: Float[np.ndarray, " smiles"]
+    delivery2: Float[np.ndarray, " smiles"]
+    delivery_end2: Float[np.ndarray, " smiles"]
+    vega: Float[np.ndarray, " smiles"]
+
+    def to_frame(self) -> "pl.DataFrame":
+        """The ladder as a table.
+
+        Returns:
+            A Polars frame with a column for each field, and a row for each smile.
+        """
+        return as_frame(self._asdict())
+
+
+@final
+class Risk(eqx.Module):
+    """A book's value and sensitivities, weighted by `quantity`.
+
+    Attributes:
+        value: The value of the book, in currency.
+        error: The sum of its options' errors.
+        prices: Each option's own value and status.
+        ladder: The delta to each contract. Under a `JointModel`, it and the other two are dictionaries by commodity.
+        gradient: The derivative to every parameter, shaped like the model. For a symmetric matrix it is the symmetric
+            `G` with `dV = tr(G dX)`, so moving both off-diagonal entries by `h` changes the value by `2 h G[i, j]`.
+        ladder_error: The standard error of each delta, if the book holds averages, swaps or swaptions. Only rows that
+            were simulated add to it.
+        gradient_error: That of the gradient, likewise.
+        vega_ladder: The vega to each quoted smile, if quotes were given.
+        warnings: Reasons to doubt the model for this book, or the `vega_ladder`.
+
+    Examples:
+        >>> options = jaxfwd.Options(expiry=[0.5, 1.0], forward=100.0, strike=100.0, quantity=[10, -10])
+        >>> found = jaxfwd.risk(jaxfwd.heston(0.04, 4.0, 0.25, 1.0, -0.5), options)
+        >>> found.ladder.to_frame()["delivery"].to_list(), found.matrix_vega.shape
+        ([0.5, 1.0], (1, 1))
+    """
+
+    value: float
+    error: float
+    prices: Result
+    ladder: Ladder | dict[str, Ladder]
+    gradient: AnyModel
+    ladder_error: Errors | dict[str, Errors] | None = None
+    gradient_error: AnyModel | None = None
+    vega_ladder: VegaLadder | dict[str, VegaLadder] | None = None
+    warnings: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @property
+    def matrix_vega(self) -> Float[Array, "factors factors"]:
+        """The gradient to the initial covariance."""
+        covariance = self.gradient.covariance
+        if "initial" not in {field.name for field in dataclasses.fields(covariance)}:
+            raise InputError(f"{type(covariance).__name__} has no field initial; read its own in gradient.covariance")
+        return covariance.initial
+
+
+def _ladder(legs: LegDeltas, curve: AbstractCurve | None) -> tuple[Ladder, Errors]:
+    """With its errors."""
+    legs = take(legs, ~np.isnan(legs.first))
+    members, contract = distinct_rows(legs.first, legs.last)
+    ladder = Ladder(legs.first[members], legs.last[members], np.bincount(contract, legs.delta))
+    error = np.bincount(contract, legs.standard_error)
+    if isinstance(curve, FuturesCurve):
+        weights = curve.weights(ladder.delivery, ladder.delivery_end)
+        # A contract off the curve has a forward of its own, and keeps its rung.
+        own = np.isnan(weights).any(axis=1) & (ladder.delivery >= 0)
+        weights = np.hstack(
+            [np.where(np.isnan(weights).any(axis=1, keepdims=True), 0, weights), np.eye(len(own))[:, own]]
+        )
+        first, last = (
+            np.append(curve.delivery, ladder.delivery[own]),
+            np.append(curve.delivery_end, ladder.delivery_end[own]),
+        )
+        return Ladder(first, last, ladder.delta @ weights), error @ weights
+    return ladder, error
+
+
+def _positions(share: Share, accuracy: Accuracy) -> list[tuple[np.ndarray, PositionRisk]]:
+    """The rows and the risk of each product."""
+    with share.located():
+        model, options = prepared(share.model, share.options)
+        return [(rows, pricer.position_risk(model, part, accuracy)) for rows, pricer, part in by_product(options)]
+
+
+def _to_whole(model: AnyModel, share: Share, padded: Model) -> list[np.ndarray]:
+    """From a gradient to the model of a `share`, that to the leaves of the whole."""
+    leaves = jax.tree.leaves(without_padding(padded, share.model))
+    if isinstance(model, JointModel):
+        own, pull_back = jax.vjp(lambda each: jax.tree.leaves(stacked(each, share.names)), model)
+        leaves = jax.tree.leaves(pull_back([np.asarray(leaf, like.dtype) for leaf, like in zip(leaves, own)]))
+    return [np.asarray(leaf) for leaf in leaves]
+
+
+def book_risk(model: AnyModel, options: Options, *, tolerance: Number | None, paths: int, seed: int) -> Risk:
+    check_types(model, options)
+    if is_transforming():
+        raise InputError("risk returns plain numbers; inside a JAX transformation, take jax.grad of price instead")
+    if not len(options):
+        raise InputError("the book has no options")
+    require_same_job(model, options, tolerance, paths, seed)
+    require_sizes(options.terms, quantity := np.asarray(options.quantity))
+    require_one_currency(options.terms)
+    bare, options = dated(model, options)
+    accuracy, shares = accuracy_of(tolerance, None, sampling_of(paths, seed)), shares_of(bare, options)
+    positions = [_positions(share, accuracy) for share in shares]
+    totals = [*map(joined_position_risk, positions)]
+    prices = with_doubts(options, in_book_order([(share.rows, own.result) for share, own in zip(shares, totals)]))
+    held = without_closed(prices, quantity)
+    value, error = float(quantity @ held.value), float(np.abs(quantity) @ held.error)
+
+    def gradient(field: str) -> AnyModel:
+        parts = (_to_whole(model, share, getattr(own, field)) for share, own in zip(shares, totals))
+        return jax.device_put(
+            jax.tree.unflatten(jax.tree.structure(model), [sum(each) + 0 * value for each in zip(*parts)])
+        )
+
+    legs: dict[str, list[LegDeltas]] = {}
+    for share, own in ((share, risk.legs) for share, products in zip(shares, positions) for _, risk in products):
+        # Across two commodities there are only spreads, whose first legs all come before their second.
+        for name, rows in zip(share.names, np.split(np.arange(len(own.delta)), len(share.names))):
+            legs.setdefault(name, []).append(take(own, rows))
+    ids = {
+        name: each.commodity.at(share.rows[0])
+        for share in shares
+        for name, each in zip(share.names, options.terms.legs)
+    }
+    found = {name: _ladder(all_legs(legs[name]), curve_of(options.curve, ids[name])) for name in sorted(legs)}
+    ladders = {name: ladder._replace(delta=ladder.delta + 0 * value) for name, (ladder, _) in found.items()}
+    errors = {name: error for name, (_, error) in found.items()}
+    simulated = (errors.get("", errors), gradient("gradient_error")) if may_simulate(options) else (None, None)
+    return Risk(value, error, jax.device_put(prices), ladders.get("", ladders), gradient("gradient"), *simulated)

@@ -1,0 +1,158 @@
+"""One book in many scenarios, each revalued in full."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxfwd.analytics.moved_forwards import Rows, Scenarios, as_it_stands, stated
+from jaxfwd.analytics.reach import warn_of_reach, with_doubts
+from jaxfwd.analytics.tabulated import read_off_tables, tables_for
+from jaxfwd.analytics.valuation import check_types, fourier_prices, require_same_job
+from jaxfwd.contracts.options import Options, needs_curve
+from jaxfwd.contracts.positions import require_sizes
+from jaxfwd.errors import InputError, RowError
+from jaxfwd.market.curves import AbstractCurve
+from jaxfwd.market.result import Result
+from jaxfwd.models.calendar import dated, without_shift
+from jaxfwd.models.joint import AnyModel
+from jaxfwd.models.legs import of_legs
+from jaxfwd.pricing.accuracy import Accuracy, accuracy_of
+from jaxfwd.pricing.position_risk import without_closed
+from jaxfwd.runtime.annotations import Matrix, Number
+from jaxfwd.runtime.arrays import active_namespace, is_transforming, working_dtype
+from jaxfwd.runtime.transfer import on_device
+from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
+
+# The most prices in one book.
+_AT_ONCE = 1 << 19
+
+
+class Revaluation(NamedTuple):
+    """The `value` of each group of positions in each scenario, with its `error`, and the worst statuses."""
+
+    value: Float[np.ndarray, "scenarios groups"]
+    error: Float[np.ndarray, "scenarios groups"]
+    status: Int[np.ndarray, " options"]
+    scenario_status: Int[np.ndarray, " scenarios"]
+
+
+def _stacked(results: Sequence[Result]) -> Result:
+    return (
+        results[0] if len(results) == 1 else jax.tree.map(lambda *each: active_namespace().concatenate(each), *results)
+    )
+
+
+def _blocks(
+    model: AnyModel, options: Options, scenarios: Scenarios, accuracy: Accuracy
+) -> Iterator[tuple[Rows, Result]]:
+    """Some rows at a time, in every scenario."""
+    (model, options), is_open = dated(model, options), np.ones(len(options), bool)
+
+    def at_nodes(nodes: Options, tolerance: float) -> Result:
+        return fourier_prices(without_shift(model), nodes, accuracy_of(tolerance))
+
+    def priced(rows: Rows, some: Scenarios) -> Result:
+        try:
+            found = fourier_prices(model, some.book(options, rows), accuracy)
+        except RowError as error:
+            raise RowError(int(rows[error.row % len(rows)]), error.field, f"in a scenario, {error.problem}") from None
+        return with_doubts(options, jax.tree.map(lambda column: column.reshape(some.size, -1), found), rows)
+
+    shift = of_legs(model, options, lambda each: each.shift)[0]
+    tolerance = None if is_transforming() else float(np.asarray(accuracy.tolerance))
+    if tolerance and (tables := tables_for(options, scenarios, shift, tolerance, at_nodes)):
+        is_open[tables.rows] = False
+        yield from (
+            (rows, with_doubts(options, found, rows)) for rows, found in read_off_tables(tables, scenarios, shift)
+        )
+    if len(rows := np.flatnonzero(on_curve := needs_curve(options))):
+        yield rows, _stacked([priced(rows, scenarios.only(number)) for number in range(scenarios.size)])
+    rest, step = np.flatnonzero(is_open & ~on_curve), max(_AT_ONCE // scenarios.size, 1)
+    for start in range(0, len(rest), step):
+        yield rest[start : start + step], priced(rest[start : start + step], scenarios)
+
+
+def revalued(
+    model: AnyModel,
+    options: Options,
+    scenarios: Scenarios,
+    group: Int[np.ndarray, " options"],
+    *,
+    tolerance: float | None = None,
+    paths: int = DEFAULT_PATHS,
+    seed: int = 0,
+) -> Revaluation:
+    """It keeps only the totals, so its memory does not grow with the book times the scenarios."""
+    require_same_job(model, options, scenarios.prices, tolerance, paths, seed)
+    value, error = np.zeros((2, scenarios.size, group.max() + 1))
+    status, worst = np.zeros(len(options), np.int32), np.zeros(scenarios.size, np.int32)
+    quantity = np.asarray(options.quantity, float)
+    require_sizes(options.terms, quantity)
+    for rows, found in _blocks(model, options, scenarios, accuracy_of(tolerance, None, sampling_of(paths, seed))):
+        found = without_closed(found, quantity[rows])
+        status[rows], worst = found.status.max(axis=0), np.maximum(worst, found.status.max(axis=1))
+        for number in np.unique(group[rows]):
+            own = np.s_[:] if value.shape[1] == 1 else group[rows] == number
+            value[:, number] += np.einsum("so,o->s", found.value[:, own], quantity[rows][own])
+            error[:, number] += np.einsum("so,o->s", found.error[:, own], abs(quantity[rows][own]))
+    return Revaluation(value, error, status, worst)
+
+
+def _whole(model: AnyModel, options: Options, scenarios: Scenarios, tolerance: Number | None) -> Result:
+    require_same_job(model, options, scenarios.prices, tolerance)
+    warn_of_reach(model, options)
+    blocks = _blocks(model, options, scenarios, accuracy_of(tolerance))
+    if is_transforming():
+        places, parts = zip(*blocks)
+        order = np.argsort(np.concatenate(places))
+        return jax.tree.map(lambda *each: active_namespace().concatenate(each, axis=1)[:, order], *parts)
+    whole = [np.empty((scenarios.size, len(options)), kind) for kind in (working_dtype(), working_dtype(), np.int32)]
+    for rows, found in blocks:
+        place = np.s_[rows[0] : rows[-1] + 1] if rows[-1] - rows[0] < len(rows) else rows
+        for column, part in zip(whole, (found.value, found.error, found.status)):
+            column[:, place] = part
+    return Result(*whole)
+
+
+def price_scenarios(
+    models: AnyModel | Sequence[AnyModel],
+    options: Options,
+    *,
+    forwards: Matrix | Sequence[Number | AbstractCurve | Mapping[str, AbstractCurve]] | None = None,
+    tolerance: Number | None = None,
+) -> Result:
+    """One book under many models, many curves, or both.
+
+    Calls, puts and digitals under one model share their Riccati solves. Several models and several forwards are
+    taken in pairs.
+
+    Args:
+        models: One model, or one for each scenario.
+        options: The book.
+        forwards: For each scenario a curve, or a forward for each option, which leaves `forward2`. By default the
+            book's own.
+        tolerance: As for `price`.
+
+    Returns:
+        Arrays of shape scenarios × options.
+
+    Examples:
+        >>> model = jaxfwd.heston(v0=0.04, kappa=4.0, theta=0.25, sigma=1.0, rho=-0.5)
+        >>> options = jaxfwd.Options(expiry=1.0, forward=100.0, strike=100.0)
+        >>> print(jaxfwd.price_scenarios(model, options, forwards=[90.0, 100.0, 110.0]).value[:, 0].round(1))
+        [11.1 16.8 23.5]
+    """
+    listed = [models] if isinstance(models, AnyModel) else list(models)
+    for model in listed:
+        check_types(model, options)
+    forwards = forwards if forwards is None or hasattr(forwards, "shape") else list(forwards)  # type: ignore[assignment]
+    if not (listed and len(options) and (forwards is None or len(forwards))):
+        raise InputError("price_scenarios needs at least one scenario and one option")
+    scenarios = as_it_stands(options) if forwards is None else stated(options, forwards)
+    if 1 not in (len(listed), scenarios.size) and len(listed) != scenarios.size:
+        raise InputError(f"there are {len(listed)} models but {scenarios.size} forwards; give one of either, or pairs")
+    own = map(scenarios.only, range(len(listed))) if len(listed) == scenarios.size else [scenarios] * len(listed)
+    return on_device(_stacked([_whole(model, options, some, tolerance) for model, some in zip(listed, own)]))

@@ -1,0 +1,1 @@
+"""Calls and puts on a sum of fixings: averages, swaps and swaptions."""

@@ -1,0 +1,121 @@
+"""Sums of fixings where their Fourier price will not do: under the fixed-lag drift, or if it misses the tolerance."""
+
+from typing import final
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Int, PyTree
+
+from jaxfwd.contracts.options import Options
+from jaxfwd.market.result import Result, Status
+from jaxfwd.models.model import Model
+from jaxfwd.pricing.accuracy import Accuracy
+from jaxfwd.pricing.basket.pricer import BasketPricer
+from jaxfwd.pricing.derivatives import Derivatives, Jacobian, ModelDerivatives, Slopes
+from jaxfwd.pricing.position_risk import LegDeltas, PositionRisk, summed_position_risk
+from jaxfwd.pricing.pricer import AbstractPricer
+from jaxfwd.pricing.spread.pricer import typical_deviation
+from jaxfwd.runtime.arrays import is_transforming
+from jaxfwd.runtime.chunks import take
+from jaxfwd.simulation.basket import parts_of
+from jaxfwd.simulation.fixings import fixings_baskets, simulated_differences
+from jaxfwd.simulation.sensitivities import position_of, simulated_greeks
+
+Rows = Int[np.ndarray, " rows"]
+
+# The error of a simulated difference is so many standard errors.
+_STANDARD_ERRORS = 4
+_FOURIER, _GEOMETRIC = BasketPricer(), BasketPricer(is_geometric=True)
+
+
+def _replaced(whole: PyTree, rows: Rows | Bool[np.ndarray, " options"], part: PyTree) -> PyTree:
+    def of_column(column: np.ndarray, new: np.ndarray) -> np.ndarray:
+        column = np.array(column)
+        column[rows] = new
+        return column
+
+    return jax.tree.map(of_column, whole, part)
+
+
+def _is_missed(result: Result) -> Bool[np.ndarray, " options"]:
+    return np.isin(result.status, (Status.TOLERANCE_NOT_MET.value, Status.SOLVER_FAILED.value))
+
+
+def _improved(model: Model, options: Options, accuracy: Accuracy, found: Result) -> tuple[Result, Rows]:
+    """By simulation, where that is the more accurate. With the rows whose Fourier derivatives are too rough as well."""
+    if is_transforming() or not len(rows := np.flatnonzero(_is_missed(found))):
+        return found, np.zeros(0, int)
+    geometric = _GEOMETRIC.price(model, part := options[rows], accuracy)
+    gap = simulated_differences(model, part, accuracy.sampling)
+    value, error = np.maximum(geometric.value + gap.value, 0), geometric.error + _STANDARD_ERRORS * gap.error
+    summed = Result(value, error, geometric.status)
+    if (failed := np.isnan(value)).any():
+        plain = _FOURIER.simulate(model, part[failed], accuracy)
+        summed = _replaced(summed, failed, Result(plain.value, _STANDARD_ERRORS * plain.error, plain.status))
+    summed = _FOURIER.judged(part, accuracy, summed)
+    rows = rows[is_better := summed.error < np.asarray(found.error)[rows]]
+    is_rough = _is_missed(_FOURIER.judged(options, accuracy._replace(is_default=True), found))
+    return _replaced(found, rows, take(summed, is_better)), rows[is_rough[rows]]
+
+
+def _slopes(found: dict[str, np.ndarray]) -> Slopes:
+    to_model = {name: found[name] for name in ModelDerivatives._fields if name in found}
+    slopes = Slopes(**{name: found[name] for name in found.keys() - to_model.keys()}, carry=0 * found["forward"])  # type: ignore[arg-type]
+    return slopes._replace(to_model=ModelDerivatives(**to_model)) if to_model else slopes
+
+
+def _simulated_derivatives(
+    model: Model, options: Options, accuracy: Accuracy, result: Result, to_model: bool
+) -> Derivatives:
+    found = simulated_greeks(fixings_baskets, model, options, np.asarray(result.value), accuracy.sampling, to_model)
+    slopes, errors = map(_slopes, found)
+    return Derivatives(result, slopes, typical_deviation(model, options) if to_model else None, errors)
+
+
+def _simulated_position_risk(model: Model, options: Options, accuracy: Accuracy, result: Result) -> PositionRisk:
+    zero = jax.tree.map(np.zeros_like, model)
+    held = [PositionRisk(result, LegDeltas(*np.zeros((4, 0))), zero, zero)]
+    for part in parts_of(fixings_baskets, model, options):
+        found, error = position_of(part, model, options, np.asarray(result.value), accuracy.sampling)
+        legs = LegDeltas(part.basket.legs.first, part.basket.legs.last, found.deltas, error.deltas)
+        held.append(PositionRisk(result, legs, found.gradient, error.gradient))
+    return summed_position_risk(result, held)
+
+
+@final
+class SumPricer(AbstractPricer):
+    may_simulate = True
+
+    def price(self, model: Model, options: Options, accuracy: Accuracy) -> Result:
+        if model.drift != "martingale":
+            return self.simulate(model, options, accuracy)
+        return _improved(model, options, accuracy, _FOURIER.price(model, options, accuracy))[0]
+
+    def simulate(self, model: Model, options: Options, accuracy: Accuracy) -> Result:
+        return _FOURIER.simulate(model, options, accuracy)
+
+    def derivatives(self, model: Model, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
+        if model.drift != "martingale":
+            return _simulated_derivatives(model, options, accuracy, self.simulate(model, options, accuracy), to_model)
+        found = _FOURIER.derivatives(model, options, accuracy, to_model).with_standard_errors()
+        result, rough = _improved(model, options, accuracy, found.result)
+        found = found._replace(result=result)
+        if not len(rough):
+            return found
+        simulated = _simulated_derivatives(model, options[rough], accuracy, take(result, rough), to_model)
+        return _replaced(found, rough, simulated)
+
+    def position_risk(self, model: Model, options: Options, accuracy: Accuracy) -> PositionRisk:
+        if model.drift != "martingale":
+            return _simulated_position_risk(model, options, accuracy, self.simulate(model, options, accuracy))
+        found = _FOURIER.position_risk(model, options, accuracy)
+        result, rough = _improved(model, options, accuracy, found.result)
+        if not len(rough):
+            return found._replace(result=result)
+        parts = [_simulated_position_risk(model, options[rough], accuracy, take(result, rough))]
+        if len(rest := np.setdiff1d(np.arange(len(options)), rough)):
+            parts.append(_FOURIER.position_risk(model, options[rest], accuracy))
+        return summed_position_risk(result, parts)
+
+    def jacobian(self, model: Model, options: Options, accuracy: Accuracy) -> Jacobian:
+        return _FOURIER.jacobian(model, options, accuracy)

@@ -1,0 +1,1 @@
+"""Calls and puts on the difference of two forwards."""

@@ -1,0 +1,1 @@
+"""Any payoff on one forward."""

@@ -1,1 +1,0 @@
-"""Payoffs: which lanes each needs, and its price."""
