@@ -2,6 +2,7 @@
 
 import functools
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -15,7 +16,7 @@ from helpers import ROOT, as_process, case, run
 import jaxfwd
 from jaxfwd.pricing.spread import prices as spread
 from jaxfwd.pricing.spread import sensitivities as spread_sensitivities
-from jaxfwd.runtime import cache, devices, skeleton
+from jaxfwd.runtime import bundles, cache, devices
 from jaxfwd.runtime.naming import program_name
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -132,8 +133,6 @@ def test_the_least_recently_used_programs_go_first(monkeypatch, tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == set(names[1:])
 
 
-def test_a_kept_structure_builds_nothing_but_pytrees_of_jaxfwd():
-    structure = jax.tree.structure((case("marked-jump-2")[0], {"result": jaxfwd.Result(*np.zeros(3))}, None))
-    assert skeleton.structure_of(skeleton.text_of(structure)) == structure
-    with pytest.raises(TypeError, match="not part of jaxfwd"):
-        skeleton.structure_of('{"module": "collections", "class": "Counter", "dict": {}}')
+def test_a_kept_structure_is_the_same_one():
+    bundle = bundles.bundled((case("marked-jump-2")[0], {"result": jaxfwd.Result(*np.zeros(3))}, None))
+    assert pickle.loads(pickle.dumps(structure := jax.tree.structure([bundle]))) == structure

@@ -9,7 +9,7 @@ import jax
 import pytest
 from helpers import REFERENCE, ROOT
 
-from jaxfwd.runtime import executables, internals, transfer
+from jaxfwd.runtime import executables, internals
 from jaxfwd.runtime.compiler_options import options_for
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -71,6 +71,29 @@ def test_after_one_fit_other_commodities_and_their_books_compile_no_further_solv
     run_script(COUNTING, script)
 
 
+def test_a_first_price_and_a_first_fit_compile_no_more_than_they_did(monkeypatch):
+    """The wait is mostly compilation, in proportion to these lines. Lower a ceiling when you can; never raise one."""
+    monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
+    script = f"""
+        from jaxfwd.runtime import executables
+        jaxfwd.enable_cache()
+        lines, compiled = [], executables._compiled
+
+        def counted(lowered, options):
+            lines.append(lowered.as_text().count("\\n"))
+            return compiled(lowered, options)
+
+        executables._compiled = counted
+        surface = {str(REFERENCE / "surface-wishart-5")!r}
+        jaxfwd.price(jaxfwd.load_model(surface + ".json"), jaxfwd.read_options(surface + ".csv"))
+        print(len(lines), sum(lines), len(built))
+        lines.clear(), built.clear()
+        jaxfwd.calibrate(jaxfwd.read_quotes({str(ROOT / "calibration" / "oil" / "quotes.csv")!r}), max_iterations=2)
+        print(len(lines), sum(lines), len(built))
+    """
+    run_script(COUNTING, script)
+
+
 def test_a_users_jit_with_xlas_own_flags():
     script = """
         model = jaxfwd.heston(v0=0.04, kappa=4.0, theta=0.25, sigma=1.0, rho=-0.5)
@@ -105,10 +128,6 @@ def test_jax_still_has_the_coordinators_store():
     assert hasattr(internals.optional("jax._src.distributed", "global_state"), "client")
 
 
-def test_jax_still_hands_arrays_over_directly():
-    assert transfer._direct(jax.devices()[0]) is not jax.device_put
-
-
 def test_without_any_private_name_of_jax(tmp_path):
     script = f"""
         from jaxfwd.runtime import internals
@@ -119,7 +138,7 @@ def test_without_any_private_name_of_jax(tmp_path):
         found = jaxfwd.price(jaxfwd.load_model(book.replace(".csv", ".json")), jaxfwd.read_options(book))
         truth = np.genfromtxt(book, delimiter=",", names=True)["reference_price"]
         assert isinstance(found.value, jax.Array) and found.ok.all() and np.abs(found.value - truth).max() < 1e-6
-        assert asked == {{"set_xla_metadata", "batched_device_put", "reset_cache"}}, asked
+        assert asked == {{"set_xla_metadata", "reset_cache"}}, asked
     """
     run_script(COUNTING, script)
     assert list(tmp_path.glob("jit_jaxfwd_riccati_values*"))

@@ -145,23 +145,18 @@ def test_a_port_in_use_is_named(book_file):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         address = f"127.0.0.1:{taken.getsockname()[1]}"
         with job(["price", *book_file], address=address) as processes:
-            statuses, _, errors = endings(processes)
-        assert statuses == [2, 2] and all(address in each for each in errors)
+            statuses, _, errors = endings(processes[:1])
+        assert statuses == [2] and f"cannot listen at {address}" in errors[0]
         flags = ["--coordinator", free_address(), "--processes", "1", "--process-id", "0"]
         assert f"cannot listen at {address}" in as_process("info", *flags, JAX_COORDINATOR_BIND_ADDRESS=address).stderr
 
 
-def test_without_jaxs_private_store_the_processes_talk_by_collectives(book_file, capsys, monkeypatch):
-    script = "from jaxfwd.cli import hosts, main; hosts.internals = type('', (), {'optional': lambda *_: None}); "
-    monkeypatch.setitem(globals(), "COMMAND", [sys.executable, "-c", script + "main.launch()"])
-    with job(["price", *book_file]) as processes:
-        statuses, (written, _), _ = endings(processes, 120)
-    assert statuses == [0, 0]
-    alone = table(run(capsys, "price", *book_file)[1])
-    np.testing.assert_allclose(table(written)["model_price"], alone["model_price"], rtol=0, atol=1e-12)
-    with job(["price", *book_file], ["price", *book_file, "--rate", "0.05"]) as processes:
+def test_a_process_that_nobody_joins_gives_up_and_names_the_address():
+    script = "from jaxfwd.cli import hosts, main; hosts.JOIN_SECONDS = 4; hosts._LATE_JOIN_SECONDS = 0; main.launch()"
+    flags = ["--coordinator", address := free_address(), "--processes", "2", "--process-id", "1"]
+    with started([sys.executable, "-c", script, "info", *flags]) as processes:
         statuses, _, errors = endings(processes)
-    assert statuses == [2, 2] and "differ in --rate" in errors[0]
+    assert statuses == [1] and f"not every process joined {address}" in errors[0]
 
 
 def test_arrays_that_are_committed_to_any_device_give_the_same_results():

@@ -12,7 +12,7 @@ from jaxfwd.market.result import Result
 from jaxfwd.models.calendar import MAX_AGE, on_the_marks
 from jaxfwd.models.fitted import is_guessed
 from jaxfwd.models.joint import AnyModel
-from jaxfwd.models.legs import Share, shares_of
+from jaxfwd.models.legs import CommodityBook, commodity_books
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import namespace
 
@@ -39,18 +39,18 @@ def reach_warnings(model: AnyModel, options: Options) -> list[str]:
         )
     if model.fitted is None or not len(options):
         return found
-    for share in shares_of(model, on_the_marks(model, options)):
-        found += _of_share(share)
-        if is_guessed(model.fitted, share.names):
+    for book in commodity_books(model, on_the_marks(model, options)):
+        found += _of_commodity(book)
+        if is_guessed(model.fitted, book.names):
             found.append(
-                f"The correlation of {':'.join(share.names)} is a guess, and so is the price of their spreads. "
+                f"The correlation of {':'.join(book.names)} is a guess, and so is the price of their spreads. "
                 "Fit again with a --history, quotes of such spreads, or a --correlation."
             )
     return list(dict.fromkeys(found))
 
 
-def _of_share(share: Share) -> list[str]:
-    names, model, _, options = share
+def _of_commodity(book: CommodityBook) -> list[str]:
+    names, model, _, options = book
     if (fitted := model.fitted) is None:
         return []
     schedule, fitted_day, found = options.schedule, day_numbers(np.datetime64(fitted.date)), []

@@ -19,7 +19,7 @@ from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.models.calendar import dated
 from jaxfwd.models.joint import AnyModel, JointModel
-from jaxfwd.models.legs import Share, shares_of, stacked
+from jaxfwd.models.legs import CommodityBook, commodity_books, stacked
 from jaxfwd.models.model import Model
 from jaxfwd.pricing.accuracy import Accuracy, accuracy_of
 from jaxfwd.pricing.packing import in_book_order
@@ -151,18 +151,18 @@ def _ladder(legs: LegDeltas, curve: AbstractCurve | None) -> tuple[Ladder, Error
     return ladder, error
 
 
-def _positions(share: Share, accuracy: Accuracy) -> list[tuple[np.ndarray, PositionRisk]]:
+def _positions(book: CommodityBook, accuracy: Accuracy) -> list[tuple[np.ndarray, PositionRisk]]:
     """The rows and the risk of each product."""
-    with share.located():
-        model, options = prepared(share.model, share.options)
+    with book.located():
+        model, options = prepared(book.model, book.options)
         return [(rows, pricer.position_risk(model, part, accuracy)) for rows, pricer, part in by_product(options)]
 
 
-def _to_whole(model: AnyModel, share: Share, padded: Model) -> list[np.ndarray]:
-    """From a gradient to the model of a `share`, that to the leaves of the whole."""
-    leaves = jax.tree.leaves(without_padding(padded, share.model))
+def _to_whole(model: AnyModel, book: CommodityBook, padded: Model) -> list[np.ndarray]:
+    """From a gradient to the model of a `book`, that to the leaves of the whole."""
+    leaves = jax.tree.leaves(without_padding(padded, book.model))
     if isinstance(model, JointModel):
-        own, pull_back = jax.vjp(lambda each: jax.tree.leaves(stacked(each, share.names)), model)
+        own, pull_back = jax.vjp(lambda each: jax.tree.leaves(stacked(each, book.names)), model)
         leaves = jax.tree.leaves(pull_back([np.asarray(leaf, like.dtype) for leaf, like in zip(leaves, own)]))
     return [np.asarray(leaf) for leaf in leaves]
 
@@ -177,28 +177,26 @@ def book_risk(model: AnyModel, options: Options, *, tolerance: Number | None, pa
     require_sizes(options.terms, quantity := np.asarray(options.quantity))
     require_one_currency(options.terms)
     bare, options = dated(model, options)
-    accuracy, shares = accuracy_of(tolerance, None, sampling_of(paths, seed)), shares_of(bare, options)
-    positions = [_positions(share, accuracy) for share in shares]
+    accuracy, books = accuracy_of(tolerance, None, sampling_of(paths, seed)), commodity_books(bare, options)
+    positions = [_positions(book, accuracy) for book in books]
     totals = [*map(joined_position_risk, positions)]
-    prices = with_doubts(options, in_book_order([(share.rows, own.result) for share, own in zip(shares, totals)]))
+    prices = with_doubts(options, in_book_order([(book.rows, own.result) for book, own in zip(books, totals)]))
     held = without_closed(prices, quantity)
     value, error = float(quantity @ held.value), float(np.abs(quantity) @ held.error)
 
     def gradient(field: str) -> AnyModel:
-        parts = (_to_whole(model, share, getattr(own, field)) for share, own in zip(shares, totals))
+        parts = (_to_whole(model, book, getattr(own, field)) for book, own in zip(books, totals))
         return jax.device_put(
             jax.tree.unflatten(jax.tree.structure(model), [sum(each) + 0 * value for each in zip(*parts)])
         )
 
     legs: dict[str, list[LegDeltas]] = {}
-    for share, own in ((share, risk.legs) for share, products in zip(shares, positions) for _, risk in products):
+    for book, own in ((book, risk.legs) for book, products in zip(books, positions) for _, risk in products):
         # Across two commodities there are only spreads, whose first legs all come before their second.
-        for name, rows in zip(share.names, np.split(np.arange(len(own.delta)), len(share.names))):
+        for name, rows in zip(book.names, np.split(np.arange(len(own.delta)), len(book.names))):
             legs.setdefault(name, []).append(take(own, rows))
     ids = {
-        name: each.commodity.at(share.rows[0])
-        for share in shares
-        for name, each in zip(share.names, options.terms.legs)
+        name: each.commodity.at(book.rows[0]) for book in books for name, each in zip(book.names, options.terms.legs)
     }
     found = {name: _ladder(all_legs(legs[name]), curve_of(options.curve, ids[name])) for name in sorted(legs)}
     ladders = {name: ladder._replace(delta=ladder.delta + 0 * value) for name, (ladder, _) in found.items()}

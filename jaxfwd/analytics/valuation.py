@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Literal
 
+import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -12,7 +13,7 @@ from jaxfwd.errors import InputError
 from jaxfwd.market.result import Result
 from jaxfwd.models.calendar import dated, in_model_terms
 from jaxfwd.models.joint import AnyModel
-from jaxfwd.models.legs import shares_of
+from jaxfwd.models.legs import commodity_books
 from jaxfwd.models.model import Model
 from jaxfwd.pricing.accuracy import Accuracy, Budget, accuracy_of
 from jaxfwd.pricing.packing import in_book_order
@@ -22,7 +23,6 @@ from jaxfwd.pricing.pricers import by_product
 from jaxfwd.runtime.agreement import require_agreement, spans_processes
 from jaxfwd.runtime.annotations import Number
 from jaxfwd.runtime.arrays import is_transforming
-from jaxfwd.runtime.transfer import on_device
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 
 Method = Literal["fourier", "mc"]
@@ -52,7 +52,7 @@ def prepared(model: Model, options: Options) -> tuple[Model, Options]:
 def by_commodity(model: AnyModel, options: Options, function: Callable[[Model, Options], PyTree]) -> PyTree:
     """`function` of each commodity's model and options, both `prepared`, in the order of the `dated` book."""
     parts = []
-    for book in shares_of(model, options):
+    for book in commodity_books(model, options):
         with book.located():
             parts.append((book.rows, function(*prepared(book.model, book.options))))
     return in_book_order(parts)
@@ -119,7 +119,7 @@ def price(
         raise InputError(NO_DAMPING)
     accuracy = accuracy_of(tolerance, budget, sampling_of(paths, seed, steps_per_year))
     if not len(options):
-        return on_device(Result(np.zeros(0), np.zeros(0), np.zeros(0, np.int32)))
+        return jax.device_put(Result(np.zeros(0), np.zeros(0), np.zeros(0, np.int32)))
 
     def priced(pricer: AbstractPricer, model: Model, part: Options) -> Result:
         if damping is not None:
@@ -127,4 +127,4 @@ def price(
         return (pricer.simulate if method == "mc" else pricer.price)(model, part, accuracy)
 
     model, options = dated(model, options)
-    return on_device(with_doubts(options, by_pricer(model, options, priced)))
+    return jax.device_put(with_doubts(options, by_pricer(model, options, priced)))

@@ -17,10 +17,10 @@ from jaxfwd.fitting.calibrate import calibrate
 from jaxfwd.fitting.fit import Fit, correlation_note
 from jaxfwd.io.fit_folder import CURVE_FILE, RATES_FILE, market_frames, market_of
 from jaxfwd.io.model_file import MODEL_FILE, model_text
+from jaxfwd.io.normalised import vol_kinds
 from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.output import price_columns, result_frame, with_plain_types, write_frame
 from jaxfwd.io.tables.text import notes
-from jaxfwd.io.understood import vol_kinds
 from jaxfwd.market.dates import as_dates
 from jaxfwd.models.joint import AnyModel, JointModel
 from jaxfwd.models.shift import checked_shift, require_reachable

@@ -1,7 +1,6 @@
 """Several processes as one job: they start on the same inputs, and they end together.
 
-They talk through the key-value store of JAX's coordinator, which works while a collective is stuck. That store is not
-public. Without it they talk by collectives, and a failure reaches the others only as a lost heartbeat.
+They talk through the key-value store of JAX's coordinator, which works while a collective is stuck.
 """
 
 import argparse
@@ -21,7 +20,6 @@ JOIN_SECONDS = 300
 # A process that is silent for this long counts as dead, and the others stop.
 _HEARTBEAT_SECONDS = 45
 _PAUSE, _LEAVING_SECONDS, _LATE_JOIN_SECONDS = 0.1, 5, 25
-_HTTP2_GREETING, _HTTP2_SETTINGS = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\4\0\0\0\0\0", b"\4"
 
 
 def _address(text: str) -> tuple[str, int]:
@@ -53,28 +51,16 @@ def _silenced_output() -> Iterator[None]:
             os.close(kept)
 
 
-def _gathered_by_collective(value: Any) -> dict[int, Any]:
-    import numpy as np
-
-    from jaxfwd.runtime.agreement import from_every_process
-
-    text = json.dumps(value).encode()
-    with _silenced_output():
-        longest = from_every_process(np.array([len(text)], np.int32)).max()
-    rows = from_every_process(np.frombuffer(text.ljust(longest), np.uint8))
-    return {index: json.loads(row.tobytes()) for index, row in enumerate(rows)}
-
-
 class Hosts:
     def __init__(self, arguments: argparse.Namespace) -> None:
         flags = (arguments.coordinator, arguments.processes, arguments.process_id)
         if None in flags or not 0 <= arguments.process_id < arguments.processes:
             raise InputError("give --coordinator HOST:PORT, --processes N and --process-id (0 to N − 1) together")
-        self._address, (self._coordinator, self._count, self.index) = _address(arguments.coordinator), flags
+        _address(arguments.coordinator)
+        self._coordinator, self._count, self.index = flags
         self._store: Any = None
-        self._has_joined = False
         self._asking = threading.Lock()
-        self._started, self._strangers, self._is_joining = time.monotonic(), 0, True
+        self._started, self._is_joining = time.monotonic(), True
 
     def join(self) -> None:
         import jax
@@ -96,7 +82,8 @@ class Hosts:
                 heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
             )
             self._store = getattr(internals.optional("jax._src.distributed", "global_state"), "client", None)
-            self._has_joined = True
+            if self._store is None:
+                raise InputError("this release of JAX hides its coordinator; install the one in constraints.txt")
         finally:
             self._is_joining = False
 
@@ -109,8 +96,6 @@ class Hosts:
 
     def gathered(self, topic: str, value: Any, seconds: float = float("inf")) -> dict[int, Any]:
         """Every process's value. It waits for a slow one, but not for a failed one: `failure` ends that wait."""
-        if self._store is None:
-            return _gathered_by_collective(value)
         self._post(topic, value)
         deadline = time.monotonic() + seconds
         while len(found := self._posted(topic)) < self._count and time.monotonic() < deadline:
@@ -142,32 +127,14 @@ class Hosts:
         with _silenced_output():
             from_every_process(np.zeros(1))
 
-    def _is_stranger(self) -> bool:
-        """Whether something listens at the coordinator's address, and does not answer as one would."""
-        try:
-            connection = socket.create_connection(self._address, timeout=1)
-        except OSError:
-            return False
-        with connection, contextlib.suppress(OSError):
-            connection.settimeout(2)
-            connection.sendall(_HTTP2_GREETING)
-            return connection.recv(9)[3:4] != _HTTP2_SETTINGS
-        return True
-
     def failure(self) -> tuple[int, str] | None:
         """The exit status and the reason, if the job has failed anywhere."""
         if self._store is not None:
             with self._asking:
                 failed = self._posted("failed").items()
             return next(((status, f"process {at}: {why}") for at, (status, why) in failed if at != self.index), None)
-        if self._has_joined:
-            return None
-        waited = time.monotonic() - self._started
-        if self.index and waited > 5 * (self._strangers + 1) and self._is_stranger():
-            self._strangers += 1
-        if self._strangers > 2:
-            return 2, f"error: another program listens at {self._coordinator}; give --coordinator another address"
-        return (1, f"error: not every process joined within {JOIN_SECONDS} s") if waited > JOIN_SECONDS else None
+        is_late = time.monotonic() - self._started > JOIN_SECONDS
+        return (1, f"error: not every process joined {self._coordinator} within {JOIN_SECONDS} s") if is_late else None
 
     def finish(self, status: int) -> int:
         """The writer's exit status. No thread may ask the coordinator anything while it shuts down."""
@@ -178,7 +145,7 @@ class Hosts:
     def fail(self, status: int, why: str) -> None:
         """Tells the others, even if they are still joining, and lets them go before the coordinator does."""
         deadline = time.monotonic() + _LATE_JOIN_SECONDS
-        while self._is_joining and not self._strangers and time.monotonic() < deadline:
+        while self._is_joining and time.monotonic() < deadline:
             time.sleep(_PAUSE)
         with contextlib.suppress(Exception):
             if not self._posted("failed"):

@@ -14,9 +14,9 @@ from jaxfwd.cli.outputs import all_ok, check_writable, chunk_progress, write_tab
 from jaxfwd.contracts.options import of_underlying
 from jaxfwd.contracts.volatility import implied_vol
 from jaxfwd.errors import InputError
+from jaxfwd.io.normalised import looked_up_columns
 from jaxfwd.io.output import price_columns, result_frame
 from jaxfwd.io.tables.text import notes
-from jaxfwd.io.understood import looked_up_columns
 from jaxfwd.models.calendar import dated
 from jaxfwd.models.joint import commodities_of
 from jaxfwd.runtime.programs import precompile

@@ -13,12 +13,12 @@ from jaxfwd.errors import InputError
 from jaxfwd.fitting.history import History
 from jaxfwd.io.fit_folder import FitMarket
 from jaxfwd.io.history_file import read_histories, read_history
+from jaxfwd.io.normalised import normalised_quotes
 from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.quotes_file import each_file, joined_quotes, quotes_of
 from jaxfwd.io.symbols import Symbols, names_several, wanted_of
 from jaxfwd.io.tables.table import Table
 from jaxfwd.io.tables.text import notes
-from jaxfwd.io.understood import understood
 from jaxfwd.market.listed_table import read_listed
 from jaxfwd.models.joint import AnyModel
 
@@ -91,5 +91,5 @@ def run(arguments: argparse.Namespace) -> bool:
     agree_on_files(arguments)
     quotes = quotes_of(file, screen=not arguments.keep_all)
     announce("A fit would use", quotes, [QuotesSource(file.table, np.arange(len(quotes)))])
-    write_table(understood(file, quotes), arguments.output)
+    write_table(normalised_quotes(file, quotes), arguments.output)
     return True

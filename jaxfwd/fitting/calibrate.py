@@ -13,7 +13,7 @@ from jaxfwd.fitting.fit import Fit
 from jaxfwd.fitting.history import History
 from jaxfwd.fitting.joint import fit_jointly, joint_inputs, refit_each
 from jaxfwd.fitting.loss_term import AbstractLossTerm, checked_terms
-from jaxfwd.fitting.memory import tilt_of
+from jaxfwd.fitting.memory import refit_linear_term
 from jaxfwd.fitting.plan import Inputs, inputs_of, outcome, plan_of, repriced
 from jaxfwd.fitting.problem import FitSettings
 from jaxfwd.fitting.search import PATIENCE, Choice, SearchSettings, minimised, start_compiling
@@ -66,7 +66,7 @@ def _fit_alone(
     objective = plan.problem.objective
     start_compiling(objective, search, lambda: repriced(plan.model, inputs.quotes.options))
     if settings.marks_only and inputs.given is not None:
-        objective.tilt = tilt_of(objective, inputs.given, plan.settings.regularisation)
+        objective.linear_term = refit_linear_term(objective, inputs.given, plan.settings.regularisation)
     return outcome(plan, *minimised(objective, search))
 
 

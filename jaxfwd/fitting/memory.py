@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from jaxfwd.contracts.placement import last_deliveries
 from jaxfwd.contracts.quotes import Quotes
-from jaxfwd.fitting.objective import HISTORY, LOSS_TERMS, PRIORS, Evaluation, Objective, Tilt
+from jaxfwd.fitting.objective import HISTORY, LOSS_TERMS, PRIORS, Evaluation, LinearTerm, Objective
 from jaxfwd.fitting.problem import FitSettings
-from jaxfwd.fitting.seasons import Filling, is_filled, with_seasons
+from jaxfwd.fitting.seasons import SeasonalMarks, is_filled, with_seasons
 from jaxfwd.market.dates import date_after
 from jaxfwd.models.calendar import with_record
 from jaxfwd.models.fitted import Fitted, RefitMemory
@@ -53,7 +53,7 @@ def slopes_at(objective: Objective, point: Evaluation, model: Model) -> Slopes:
     return {source: _reordered(each.gradient, keys, wanted) for source, each in found.items() if source != PRIORS}
 
 
-def tilt_of(objective: Objective, given: Model, regularisation: float) -> Tilt | None:
+def refit_linear_term(objective: Objective, given: Model, regularisation: float) -> LinearTerm | None:
     """For a refit of `given`. With less `regularisation` than it had, part of what held it is let go."""
     memory, keys = given.fitted and given.fitted.refit, _keys(given, ~is_filled(given))
     # Slopes of another length are those of a model that has since been edited.
@@ -72,12 +72,12 @@ def tilt_of(objective: Objective, given: Model, regularisation: float) -> Tilt |
     slope *= min(regularisation / memory.regularisation, 1) ** 2 if memory.regularisation else 1
     held = sum(each.curvature for source, each in sources.items() if source in (PRIORS, HISTORY, LOSS_TERMS))
     # With this constant the loss is still a sum of squares, near enough, and so stays positive.
-    return Tilt(slope, float(slope @ np.linalg.lstsq(held, slope, rcond=1e-10)[0]) / 2)
+    return LinearTerm(slope, float(slope @ np.linalg.lstsq(held, slope, rcond=1e-10)[0]) / 2)
 
 
 def with_record_of(
     model: Model,
-    filling: Filling | None,
+    seasonal: SeasonalMarks | None,
     quotes: Quotes,
     correlation: str,
     given: Model | None,
@@ -89,8 +89,8 @@ def with_record_of(
     today, last_days = options.schedule.today[0], last_deliveries(options.terms)
     expiry, delivery = (date_after(today, np.nanmax(years)).item() for years in (options.expiry, last_days))
     events, filled = (
-        days.astype("datetime64[D]") for days in (settings.events, filling.days if filling else np.zeros(0))
+        days.astype("datetime64[D]") for days in (settings.events, seasonal.days if seasonal else np.zeros(0))
     )
     memory = RefitMemory(bool(settings.robust), settings.regularisation, settings.fits_clock, events, filled, slopes)
     commodity = quotes.commodity or (given.fitted.commodity if given and given.fitted else None)
-    return with_record(with_seasons(model, filling), Fitted(today, correlation, commodity, expiry, delivery, memory))
+    return with_record(with_seasons(model, seasonal), Fitted(today, correlation, commodity, expiry, delivery, memory))

@@ -50,7 +50,7 @@ class Evaluation(NamedTuple):
     to_leaves: Float[np.ndarray, "leaves free"]
 
 
-class Tilt(NamedTuple):
+class LinearTerm(NamedTuple):
     """The loss loses this `slope` along the move from the start, and gains a `constant`."""
 
     slope: Vector
@@ -153,7 +153,7 @@ class Objective:
         self, quotes: list[QuoteErrors], terms: SourcedTerms, parameters: Parameters, prior: Prior, months: Months
     ) -> None:
         self.quotes, self.parameters, self.prior = quotes, parameters, prior
-        self.tilt: Tilt | None = None
+        self.linear_term: LinearTerm | None = None
         named = {reads: [(source, term) for source, term in terms if term.reads == reads] for reads in READS}
         self._sources = {reads: [source for source, _ in own] for reads, own in named.items()}
         self._terms = {reads: tuple(term for _, term in own) for reads, own in named.items()}
@@ -169,7 +169,7 @@ class Objective:
 
     def first_stage(self) -> "Objective":
         """With the quotes of the first product alone, unless the start is an optimum of them all."""
-        if len(self.quotes) == 1 or self.tilt is not None:
+        if len(self.quotes) == 1 or self.linear_term is not None:
             return self
         reduced = copy.copy(self)
         front = self.prior.front._replace(is_quoted=np.zeros_like(self.prior.front.is_quoted))
@@ -238,17 +238,17 @@ class Objective:
             pairs = zip(self.quotes, quoted)
             parts = [_block([kind.source], [misses], slopes @ to_leaves) for kind, (_, misses, slopes) in pairs]
             parts += [own, measured, timed]
-            (gradient, curvature), (offset, slope) = self._derivatives(parts), self._tilt_at(vector)
+            (gradient, curvature), (offset, slope) = self._derivatives(parts), self._linear_term_at(vector)
             loss = sum(part.residuals @ part.residuals for part in parts) / 2 + offset
             loss = max(float(loss), 0) if np.isfinite(loss + np.trace(curvature)) and is_admissible(model) else np.inf
             rms = float(np.sqrt(np.mean(quoted[0][0] ** 2)))
         errors = [(plain, slopes) for plain, _, slopes in quoted]
         return Evaluation(vector, model, timing, loss, gradient - slope, curvature, rms, errors, parts, to_leaves)
 
-    def _tilt_at(self, vector: Vector | Array) -> tuple[Array | float, Vector | float]:
-        if self.tilt is None:
+    def _linear_term_at(self, vector: Vector | Array) -> tuple[Array | float, Vector | float]:
+        if self.linear_term is None:
             return 0.0, 0.0
-        return self.tilt.constant - (vector - self.start) @ self.tilt.slope, self.tilt.slope
+        return self.linear_term.constant - (vector - self.start) @ self.linear_term.slope, self.linear_term.slope
 
     def _derivatives(self, parts: list[_ResidualBlock], source: str | None = None) -> Derivatives:
         jacobian = np.concatenate([part.slopes.reshape(-1, len(self._free)) for part in parts])
@@ -259,6 +259,6 @@ class Objective:
         return Derivatives(*(np.pad(each.T @ jacobian, self._padding) for each in (residuals, jacobian)))
 
     def by_source(self, point: Evaluation) -> dict[str, Derivatives]:
-        """Without the tilt."""
+        """Without the linear term."""
         sources = np.unique(np.concatenate([part.sources for part in point.blocks])).tolist()
         return {source: self._derivatives(point.blocks, source) for source in sources}

@@ -21,7 +21,7 @@ from jaxfwd.fitting.plausibility import implausibility_warnings
 from jaxfwd.fitting.price_quotes import missed_prices
 from jaxfwd.fitting.problem import FitProblem, FitSettings, fit_problem
 from jaxfwd.fitting.search import Ending
-from jaxfwd.fitting.seasons import filling_of
+from jaxfwd.fitting.seasons import seasonal_marks_of
 from jaxfwd.fitting.shifted_quotes import converted_vols, shifted_quotes
 from jaxfwd.fitting.spread_quotes import missed_spreads, spread_rms
 from jaxfwd.fitting.spread_ratios import SpreadRatios
@@ -127,9 +127,9 @@ def outcome(plan: Plan, best: Evaluation, ending: Ending) -> Fit:
     (iterations, converged, reason), source = ending, _correlation_source(plan)
     fitted = jax.tree.map(lambda leaf: immutable(np.array(leaf)), without_padding(best.model, model))
     if not np.isnat(months.today) and (given is None or given.fitted or model.marks or model.clock):
-        filling = filling_of(fitted.marks, months, np.asarray(best.timing.vol))
+        seasonal = seasonal_marks_of(fitted.marks, months, np.asarray(best.timing.vol))
         slopes = slopes_at(objective, best, fitted) if converged else {}
-        fitted = with_record_of(fitted, filling, quotes, source, given, settings, slopes)
+        fitted = with_record_of(fitted, seasonal, quotes, source, given, settings, slopes)
     prices, vols = repriced(with_record(fitted, None), quotes.options)
     if lost := int(np.isnan(vols[quotes.used & ~np.isnan(quotes.market_vol)]).sum()):
         converged, reason = False, f"{lost} quotes are too small to have a volatility under the model; leave them out"

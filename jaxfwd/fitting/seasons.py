@@ -23,7 +23,7 @@ _MIN_STEPS = 5
 _SEASON_SHARE = 0.8
 
 
-class Filling(NamedTuple):
+class SeasonalMarks(NamedTuple):
     """New marks on these `days` are interpolated `between` the fitted ones, and multiplied by the `scales`.
 
     The logarithms of those are the logarithms of the months' volatilities, times `weights`.
@@ -46,7 +46,7 @@ def _season(numbers: Int[np.ndarray, " months"], usable: Bool[np.ndarray, " step
     return np.cumsum(steps - takes_rest * steps.sum(axis=1, keepdims=True) / takes_rest.sum(), axis=1)
 
 
-def filling_of(marks: Marks | None, months: Months, vols: Float[np.ndarray, " padded"]) -> Filling | None:
+def seasonal_marks_of(marks: Marks | None, months: Months, vols: Float[np.ndarray, " padded"]) -> SeasonalMarks | None:
     """`None` if the `vols` of the `months` show no seasons. The front's say more of the present than of a season."""
     usable, logarithms = months.quoted[1:] & months.quoted[:-1] & (months.first[:-1] > EARLY), np.log(vols)
     if marks is None or usable.sum() < _MIN_STEPS:
@@ -67,20 +67,20 @@ def filling_of(marks: Marks | None, months: Months, vols: Float[np.ndarray, " pa
         months_from_last(day_numbers(months.today) + (months.first + months.last) / 2 * DAYS_A_YEAR), usable
     )
     weights = share * (season[:, new % 12] - season[:, marked % 12] @ between)
-    return Filling(new_days, between, np.exp(logarithms @ weights), weights)
+    return SeasonalMarks(new_days, between, np.exp(logarithms @ weights), weights)
 
 
-def with_seasons(model: Model, filling: Filling | None) -> Model:
-    if (marks := model.marks) is None or filling is None:
+def with_seasons(model: Model, seasonal: SeasonalMarks | None) -> Model:
+    if (marks := model.marks) is None or seasonal is None:
         return model
-    order = np.argsort(days := np.append(marks.days, filling.days))
+    order = np.argsort(days := np.append(marks.days, seasonal.days))
     sizes = np.array([float(each.price_jump) * (each.law == "exponential") for each in model.covariance.streams])
 
     def filled(rows: np.ndarray | None, ceilings: np.ndarray | float) -> np.ndarray | None:
         if rows is None:
             return None
-        new = rows @ filling.between
-        return np.append(rows, np.minimum(new * filling.scales, np.maximum(new, ceilings)), axis=1)[:, order]
+        new = rows @ seasonal.between
+        return np.append(rows, np.minimum(new * seasonal.scales, np.maximum(new, ceilings)), axis=1)[:, order]
 
     factors, jumps = jax.device_get((marks.factors, marks.jumps))
     rows = filled(factors, np.inf), filled(jumps, MAX_JUMP / np.maximum(sizes, 1e-300)[:, None])
@@ -93,14 +93,16 @@ def is_filled(model: Model) -> Bool[np.ndarray, " dates"]:
     return np.isin(model.marks.dates if model.marks else [], memory.filled if memory else [])
 
 
-def before_filling(gradient: Marks, filled: Marks, filling: Filling) -> tuple[Marks, Float[np.ndarray, " months"]]:
+def through_seasonal_marks(
+    gradient: Marks, filled: Marks, seasonal: SeasonalMarks
+) -> tuple[Marks, Float[np.ndarray, " months"]]:
     """From a `gradient` to the `filled` marks, that to the fitted ones and that to the months' log volatilities."""
-    is_new, (gradient, filled) = np.isin(filled.days, filling.days), jax.device_get((gradient, filled))
+    is_new, (gradient, filled) = np.isin(filled.days, seasonal.days), jax.device_get((gradient, filled))
     pairs = ((gradient.factors, filled.factors), (gradient.jumps, filled.jumps))
     to_scales = np.concatenate(
         [slopes * rows for slopes, rows in pairs if slopes is not None and rows is not None]
     ).sum(axis=0)
     own = jax.tree.map(
-        lambda rows: rows[..., ~is_new] + rows[..., is_new] * filling.scales @ filling.between.T, gradient
+        lambda rows: rows[..., ~is_new] + rows[..., is_new] * seasonal.scales @ seasonal.between.T, gradient
     )
-    return own, filling.weights @ to_scales[is_new]
+    return own, seasonal.weights @ to_scales[is_new]

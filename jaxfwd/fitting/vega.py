@@ -18,12 +18,12 @@ from jaxfwd.fitting.calibrate import check_quotes
 from jaxfwd.fitting.clock_rates import with_rates_at_quotes
 from jaxfwd.fitting.joint import split_quotes
 from jaxfwd.fitting.marking import with_marks_at_quotes
-from jaxfwd.fitting.memory import tilt_of
+from jaxfwd.fitting.memory import refit_linear_term
 from jaxfwd.fitting.objective import Evaluation
 from jaxfwd.fitting.probes import Months
 from jaxfwd.fitting.problem import FitSettings, fit_problem
 from jaxfwd.fitting.quote_sensitivity import quote_sensitivity
-from jaxfwd.fitting.seasons import Filling, before_filling, filling_of, with_seasons
+from jaxfwd.fitting.seasons import SeasonalMarks, seasonal_marks_of, through_seasonal_marks, with_seasons
 from jaxfwd.fitting.shifted_quotes import shifted_quotes, to_quoted_vols
 from jaxfwd.fitting.timing import log_vol_jacobian
 from jaxfwd.models.calendar import quotes_on_the_marks, with_record
@@ -67,12 +67,12 @@ def _refit_warnings(model: Model, options: Options, quotes: Quotes, has_its_mark
 
 
 def _to_leaves(
-    months: Months, point: Evaluation, gradient: Model, filled: Model, filling: Filling | None
+    months: Months, point: Evaluation, gradient: Model, filled: Model, seasonal: SeasonalMarks | None
 ) -> Float[np.ndarray, " leaves"]:
     """From the `gradient` to a model whose seasons are `filled`, that to the search's, which is padded instead."""
     through_seasons = 0.0
-    if filling and gradient.marks and filled.marks:
-        marks, to_vols = before_filling(gradient.marks, filled.marks, filling)
+    if seasonal and gradient.marks and filled.marks:
+        marks, to_vols = through_seasonal_marks(gradient.marks, filled.marks, seasonal)
         gradient = with_static(gradient, marks=marks)
         through_seasons = to_vols @ log_vol_jacobian(point.model, months, point.timing) if to_vols.any() else 0.0
     padded = [np.zeros(shape) for shape in _shapes(point.model)]
@@ -98,15 +98,15 @@ def _vega_ladder(
     start = with_rates_at_quotes(start, quoted, refit.events, closed=1.0) if refit.fits_clock else start
     assert start.marks is not None
     objective, months, *_ = fit_problem(quotes, with_record(start, None), refit)
-    objective.tilt = tilt_of(objective, model, refit.regularisation)
+    objective.linear_term = refit_linear_term(objective, model, refit.regularisation)
     if not np.isfinite((point := objective.at(objective.start, raise_limits=True)).loss):
         raise InputError("the model cannot price these quotes; see `jaxfwd price` for why")
     has_its_marks = model.marks is not None and bool(np.isin(start.marks.days, model.marks.days).all())
-    filling = filling_of(start.marks, months, np.asarray(point.timing.vol))
-    filled = with_seasons(start, filling)
+    seasonal = seasonal_marks_of(start.marks, months, np.asarray(point.timing.vol))
+    filled = with_seasons(start, seasonal)
     redated = with_static(filled, fitted=filled.fitted or Fitted(today), shift=shift)
     gradient = gradient_at(None if _has_same_dates(filled, model) else redated)
-    sensitivity = quote_sensitivity(objective, point, _to_leaves(months, point, gradient, filled, filling))
+    sensitivity = quote_sensitivity(objective, point, _to_leaves(months, point, gradient, filled, seasonal))
     rows = np.concatenate([np.flatnonzero(errors.rows) for errors in objective.quotes])
     # A quote that is fitted by its price is in no smile, and stays as it is.
     in_smile = ~np.isnan(quotes.market_vol[rows])

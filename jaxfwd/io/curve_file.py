@@ -5,7 +5,15 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxfwd.io.dated_rows import futures_of, valuation_dates, with_months_as_codes, years_of
-from jaxfwd.io.symbols import Picked, Symbols, by_commodity, known_names, picked_rows, read_with_symbols, wanted_of
+from jaxfwd.io.symbols import (
+    SymbolRows,
+    Symbols,
+    by_commodity,
+    known_names,
+    read_with_symbols,
+    rows_of_symbols,
+    wanted_of,
+)
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.source import Dialect, Source
 from jaxfwd.io.tables.table import Layout
@@ -25,7 +33,7 @@ _LAYOUT = Layout(
 )
 
 
-def _curve_in(rows: Picked, listed: Listed, date: Day) -> FuturesCurve:
+def _curve_in(rows: SymbolRows, listed: Listed, date: Day) -> FuturesCurve:
     table = with_months_as_codes(rows.table, listed)
     cells, present, last, month = Cells(table), table.places, None, None
     with table.located():
@@ -63,7 +71,7 @@ def read_curves(source: Source, today: Day, keys: Iterable[str]) -> dict[str, Fu
 def curve_of_its_day(source: Source, today: Day, wanted: tuple[str, ...]) -> FuturesCurve:
     if found := settlements_in(source):
         return futures_curve(found, wanted, today)
-    rows = picked_rows(read_with_symbols(source, _LAYOUT), wanted, source.listed, is_strict=True)
+    rows = rows_of_symbols(read_with_symbols(source, _LAYOUT), wanted, source.listed, is_strict=True)
     return _curve_in(rows, source.listed, today)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from jaxfwd.fitting.history import History
 from jaxfwd.io.dated_rows import futures_of, with_months_as_codes
-from jaxfwd.io.symbols import Picked, Symbols, by_commodity, picked_rows, read_with_symbols, wanted_of
+from jaxfwd.io.symbols import SymbolRows, Symbols, by_commodity, read_with_symbols, rows_of_symbols, wanted_of
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.source import Dialect, Source
 from jaxfwd.io.tables.table import Layout, read_table
@@ -20,7 +20,7 @@ _LAYOUT = Layout(
 )
 
 
-def _history_in(rows: Picked, listed: Listed) -> History:
+def _history_in(rows: SymbolRows, listed: Listed) -> History:
     table = with_months_as_codes(rows.table, listed)
     cells = Cells(table)
     with table.located():
@@ -81,5 +81,5 @@ def read_history(path: FilePath | Frame, *, dialect: Dialect | None = None, symb
     source, wanted = Source(path, dialect), wanted_of(symbol)
     if is_by_rank(source):
         return _noted(read_by_rank(source, wanted), source.path)
-    rows = picked_rows(read_with_symbols(source, _LAYOUT), wanted, source.listed, is_strict=True)
+    rows = rows_of_symbols(read_with_symbols(source, _LAYOUT), wanted, source.listed, is_strict=True)
     return _noted(_history_in(rows, source.listed), source.path)

@@ -24,7 +24,7 @@ from jaxfwd.io.fit_folder import FitMarket, as_written, market_of, read_fit_fold
 from jaxfwd.io.missing_forwards import lacks_prices, without_curve
 from jaxfwd.io.product_choice import loads_of, products_of, refuse_further_terms
 from jaxfwd.io.statements import SIZE_FIELDS, positions_only, sizes_in
-from jaxfwd.io.symbols import Picked, Symbols, picked_rows, read_with_symbols, symbols_of, wanted_of
+from jaxfwd.io.symbols import SymbolRows, Symbols, read_with_symbols, rows_of_symbols, symbols_of, wanted_of
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.date_spellings import moment_of
 from jaxfwd.io.tables.headers import ALIASES
@@ -70,11 +70,11 @@ class OptionsFile(NamedTuple):
 
 def _rows(
     source: Source, found: Settlements | None, wanted: tuple[str, ...], needs_rate: bool, is_book: bool, is_joint: bool
-) -> Picked:
+) -> SymbolRows:
     listed, is_strict = source.listed, not (is_book or is_joint)
     if found:
         table = options_table(found, wanted, needs_rate, is_joint)
-        return picked_rows(Picked(table, symbols_of(table, listed)), (), listed, is_strict)
+        return rows_of_symbols(SymbolRows(table, symbols_of(table, listed)), (), listed, is_strict)
     fields = tuple(field for field in ALIASES if field != "date" and (is_book or field not in SIZE_FIELDS))
     layout = Layout(
         fields,
@@ -83,7 +83,7 @@ def _rows(
         lambda cell: cell.lower() in (*FUTURE_WORDS, "f") or (not cell[0].isdigit() and first_leg_code(cell, listed)),
     )
     rows = read_eex(source, layout) if is_eex(source) else read_with_symbols(source, layout)
-    return picked_rows(positions_only(rows) if is_book else rows, wanted, listed, is_strict)
+    return rows_of_symbols(positions_only(rows) if is_book else rows, wanted, listed, is_strict)
 
 
 def _last_hours(table: Table, cells: Cells, expiry: np.ndarray, today: np.ndarray, date: Date | None) -> np.ndarray:
@@ -97,7 +97,9 @@ def _last_hours(table: Table, cells: Cells, expiry: np.ndarray, today: np.ndarra
     return left
 
 
-def _stated(rows: Picked, cells: Cells, source: Source, today: np.ndarray, date: Date | None, is_book: bool) -> Stated:
+def _stated(
+    rows: SymbolRows, cells: Cells, source: Source, today: np.ndarray, date: Date | None, is_book: bool
+) -> Stated:
     table, present = rows.table, rows.table.places
     fields: dict = {"expiry": cells.numbers("days_to_expiry") / DAYS_A_YEAR} if "days_to_expiry" in present else {}
     fields |= {field: years_of(cells, field, today) for field in TIME_FIELDS if field in present}

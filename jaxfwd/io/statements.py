@@ -7,7 +7,7 @@ import polars as pl
 
 from jaxfwd.contracts import vocabulary
 from jaxfwd.contracts.arguments import Stated
-from jaxfwd.io.symbols import Picked
+from jaxfwd.io.symbols import SymbolRows
 from jaxfwd.io.tables.cells import Cells, labels_of
 from jaxfwd.io.tables.headers import normalised
 from jaxfwd.io.tables.table import Table
@@ -20,7 +20,7 @@ _LEVELS = re.compile(r"levelofdetail|datadiscriminator|^(row|record|line)(type|k
 _TOTALS = re.compile(r"(grand |sub ?)?totals?")
 
 
-def positions_only(rows: Picked) -> Picked:
+def positions_only(rows: SymbolRows) -> SymbolRows:
     """Without the tax lots below a summary, or a total that names its contract, each of which would count twice."""
     for place, header in enumerate(rows.table.headers):
         if _LEVELS.search(normalised(header)):

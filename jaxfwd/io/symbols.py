@@ -45,7 +45,7 @@ class Symbol(NamedTuple):
     label: str = ""
 
 
-class Picked(NamedTuple):
+class SymbolRows(NamedTuple):
     """Some rows of a file, with their symbols."""
 
     table: Table
@@ -55,8 +55,8 @@ class Picked(NamedTuple):
     def labels(self) -> Labels[str]:
         return self.symbols.mapped(lambda symbol: symbol.label)
 
-    def take(self, rows: np.ndarray) -> "Picked":
-        return Picked(self.table.take(rows), self.symbols[rows])
+    def take(self, rows: np.ndarray) -> "SymbolRows":
+        return SymbolRows(self.table.take(rows), self.symbols[rows])
 
 
 def wanted_of(symbol: Symbols) -> tuple[str, ...]:
@@ -174,9 +174,9 @@ def symbols_of(table: Table, listed: Listed) -> Labels[Symbol]:
     return Labels([*map(best, members.tolist())], number)
 
 
-def read_with_symbols(source: Source, layout: Layout) -> Picked:
+def read_with_symbols(source: Source, layout: Layout) -> SymbolRows:
     table = with_chosen_columns(read_table(source, layout), layout, source.listed)
-    return Picked(table, symbols_of(table, source.listed))
+    return SymbolRows(table, symbols_of(table, source.listed))
 
 
 def counted(names: Labels[str]) -> Counter[str]:
@@ -185,7 +185,7 @@ def counted(names: Labels[str]) -> Counter[str]:
     )
 
 
-def picked_rows(rows: Picked, wanted: Collection[str], listed: Listed, is_strict: bool) -> Picked:
+def rows_of_symbols(rows: SymbolRows, wanted: Collection[str], listed: Listed, is_strict: bool) -> SymbolRows:
     """Several commodities are refused if it `is_strict`."""
     path, held = rows.table.path, counted(rows.symbols.mapped(lambda symbol: symbol.name))
     if wanted and held:
@@ -200,7 +200,7 @@ def picked_rows(rows: Picked, wanted: Collection[str], listed: Listed, is_strict
     return rows
 
 
-def by_commodity(rows: Picked, listed: Listed) -> Iterator[tuple[CommodityId, Picked]]:
+def by_commodity(rows: SymbolRows, listed: Listed) -> Iterator[tuple[CommodityId, SymbolRows]]:
     """From a `commodity` column, and where that is blank from each row's symbol."""
     stated = (
         Cells(rows.table).words("commodity") if "commodity" in rows.table.places else rows.labels.mapped(lambda _: "")

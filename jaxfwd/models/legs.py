@@ -50,7 +50,7 @@ def stacked(model: JointModel, names: Sequence[str]) -> Model:
     return with_static(first, others=tuple(with_static(each, fitted=None) for each in others))
 
 
-class Share(NamedTuple):
+class CommodityBook(NamedTuple):
     """The `rows` of a book that are on one commodity, or on one pair, with the model of those `names`."""
 
     names: tuple[str, ...]
@@ -62,13 +62,13 @@ class Share(NamedTuple):
         return columns.among(self.rows)
 
 
-def shares_of(model: AnyModel, options: Options) -> list[Share]:
+def commodity_books(model: AnyModel, options: Options) -> list[CommodityBook]:
     if isinstance(model, Model):
         fix = "is not that of the first leg, but the model has one commodity; fit them together with --joint"
         columns.require(bool(model.others) or ~is_across(options), "commodity2", fix)
         if isinstance(options.curve, CommodityCurves) and not model.others:
             raise InputError("the book is on the curves of several commodities, but the model has one; use --symbol")
-        return [Share(("",), model, np.arange(len(options)), options)]
+        return [CommodityBook(("",), model, np.arange(len(options)), options)]
     own, numbers, found = list(model.commodities), leg_numbers(model, options), []
     if options.curve and not isinstance(options.curve, CommodityCurves) and len(np.unique(numbers)) > 1:
         raise InputError("the book has several commodities but one curve; give a curve for each")
@@ -77,15 +77,15 @@ def shares_of(model: AnyModel, options: Options) -> list[Share]:
         names, rows = tuple(dict.fromkeys(own[at] for at in numbers[:, member])), np.flatnonzero(group == number)
         part = part_of(options, rows)
         part = part if names[1:] else with_static(part, curve=curve_of(part.curve, part.terms.legs[0].commodity.at(0)))
-        found.append(Share(names, stacked(model, names), rows, part))
+        found.append(CommodityBook(names, stacked(model, names), rows, part))
     return found
 
 
 def require_priceable(model: AnyModel, options: Options) -> None:
     """The model must have each row's commodity, and let its prices be so low."""
-    for share in shares_of(model, options):
-        with share.located():
-            require_reachable(share.options, share.model.shift, *(each.shift for each in share.model.others))
+    for book in commodity_books(model, options):
+        with book.located():
+            require_reachable(book.options, book.model.shift, *(each.shift for each in book.model.others))
 
 
 def on_contracts(model: AnyModel, contracts: Options) -> tuple[Model, Int[np.ndarray, " contracts"] | None]:

@@ -15,7 +15,6 @@ from jaxfwd.pricing.batch import Batch, Limits
 from jaxfwd.runtime.arrays import active_namespace, working_dtype
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.devices import devices, is_cpu
-from jaxfwd.runtime.transfer import on_device
 
 Numbers = Int[np.ndarray, " numbers"]
 
@@ -138,7 +137,7 @@ def all_chunks(job: PricingJob, shape: BatchShape) -> list[Chunk]:
 
 
 def _once_on_device(batch: Callable[[], Batch]) -> Callable[[], Batch]:
-    return functools.cache(lambda: on_device(batch()))
+    return functools.cache(lambda: jax.device_put(batch()))
 
 
 def in_book_order(parts: Sequence[tuple[Numbers, PyTree]]) -> PyTree:

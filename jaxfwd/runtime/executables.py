@@ -7,6 +7,7 @@ No digest can cover all that a user's subclass calls, so a program that holds on
 
 import contextlib
 import hashlib
+import pickle
 import re
 import warnings
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
-from jaxfwd.runtime import cache, skeleton
+from jaxfwd.runtime import cache
 from jaxfwd.runtime.compiler_options import ON_GPU, options_for
 from jaxfwd.runtime.devices import platform_name
 from jaxfwd.runtime.files import write_atomically
@@ -66,11 +67,12 @@ def _kept_trace(path: Path, name: ProgramName) -> tuple[jax.export.Exported, PyT
     with contextlib.suppress(Exception):
         digest, payload = (content := path.read_bytes())[:64], content[64:]
         if hashlib.blake2b(payload).digest() == digest:
-            text, _, program = payload.partition(b"\n")
+            # The folder holds machine code, and so is trusted already.
+            structure, program = pickle.loads(payload)
             with contextlib.suppress(OSError):
                 for used in (path, *cache.entries(name.text)):
                     used.touch()
-            return jax.export.deserialize(bytearray(program)), skeleton.structure_of(text)
+            return jax.export.deserialize(program), structure
     return None
 
 
@@ -86,8 +88,8 @@ def _new_trace(
 
     program = jax.export.export(jax.jit(flat), platforms=[platform_name(device)])(*leaves).serialize()
     if path is not None:
-        with contextlib.suppress(OSError, TypeError):
-            payload = skeleton.text_of(structures[0]).encode() + b"\n" + program
+        with contextlib.suppress(OSError, pickle.PicklingError):
+            payload = pickle.dumps((structures[0], program))
             write_atomically(path, hashlib.blake2b(payload).digest() + payload)
             cache.evict(path.parent)
     return jax.export.deserialize(program), structures[0]

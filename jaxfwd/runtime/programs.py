@@ -21,12 +21,12 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, PyTree
 
 from jaxfwd.runtime.bundles import bundled, opened
+from jaxfwd.runtime.devices import usable_on
 from jaxfwd.runtime.executables import Executable, on_each_device, on_one_device
 from jaxfwd.runtime.fusion import as_one_kernel
 from jaxfwd.runtime.naming import program_name
 from jaxfwd.runtime.precision import precisely
 from jaxfwd.runtime.settings import numerical_settings
-from jaxfwd.runtime.transfer import usable_on
 
 Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxfwd.errors import InputError
-from jaxfwd.io.symbols import Picked, Symbol
+from jaxfwd.io.symbols import Symbol, SymbolRows
 from jaxfwd.io.tables.cells import labels_of
 from jaxfwd.io.tables.source import Source
 from jaxfwd.io.tables.table import Layout, read_table
@@ -27,7 +27,7 @@ def is_eex(source: Source) -> bool:
     return bool(source.header_with(*_COLUMNS.values(), *_MARKET))
 
 
-def read_eex(source: Source, layout: Layout) -> Picked:
+def read_eex(source: Source, layout: Layout) -> SymbolRows:
     """Its options, and their symbols. One that is not listed goes by its market, such as FRENCH PEAK."""
     header = source.header_with(*_COLUMNS.values(), *_MARKET)
     named = {field: header[name] for field, name in _COLUMNS.items()}
@@ -41,4 +41,4 @@ def read_eex(source: Source, layout: Layout) -> Picked:
     country, profile = (table.column(table.headers.index(header[name])) for name in _MARKET)
     symbols = table.text("symbol").str.to_uppercase()
     symbols = symbols.zip_with(symbols.is_in(list(source.listed)), (country + " " + profile).str.to_uppercase())
-    return Picked(table, labels_of(symbols).mapped(lambda symbol: Symbol(symbol, symbol)))
+    return SymbolRows(table, labels_of(symbols).mapped(lambda symbol: Symbol(symbol, symbol)))

@@ -55,7 +55,7 @@ def vol_kinds(quotes: Quotes, rows: np.ndarray | slice = np.s_[:]) -> dict[str, 
     return {"vol_kind": np.where(quotes.is_normal[rows], "normal", "black")} if has_both else {}
 
 
-def understood(file: OptionsFile, quotes: Quotes) -> pl.DataFrame:
+def normalised_quotes(file: OptionsFile, quotes: Quotes) -> pl.DataFrame:
     """The file's other columns follow. One that could be taken for a standard column is renamed."""
     table, columns = file.table, _standard(file, quotes_on_the_marks(None, quotes).options)
     results = vol_kinds(quotes) | {"market_vol": quotes.market_vol, "set_aside": quotes.set_aside.astype(str)}
