@@ -111,7 +111,7 @@ def first_round_of(
 
 
 @program
-def _set_up(pricing: Pricing, batch: Batch, *, slots: int, tightening: float) -> tuple[System, Slices, Round, tuple]:
+def _set_up(pricing: Pricing, batch: Batch, tightening: float, *, slots: int) -> tuple[System, Slices, Round, tuple]:
     system, slices = slices_of(pricing.model, batch.groups, batch.active, batch.limits.steps)
     return system, slices, *first_round_of(pricing, batch, slices, slots, tightening)
 
@@ -212,7 +212,7 @@ def solve_from(
 def solve_for(
     pricing: Pricing, batch: Batch, slots: int, tightening: float = 1.0
 ) -> tuple[Solved, Result, LimitsReached]:
-    return solve_from(_set_up(pricing, batch, slots=slots, tightening=tightening), pricing.lanes, batch)
+    return solve_from(_set_up(pricing, batch, tightening, slots=slots), pricing.lanes, batch)
 
 
 def prices(pricing: Pricing, batch: Batch, slots: int) -> tuple[Result, LimitsReached]:
