@@ -135,4 +135,5 @@ def test_the_least_recently_used_programs_go_first(monkeypatch, tmp_path):
 
 def test_a_kept_structure_is_the_same_one():
     bundle = bundles.bundled((case("marked-jump-2")[0], {"result": jaxfwd.Result(*np.zeros(3))}, None))
-    assert pickle.loads(pickle.dumps(structure := jax.tree.structure([bundle]))) == structure
+    structure = jax.tree.structure([bundle, jaxfwd.Result(*np.zeros(3))])
+    assert jax.tree.structure(pickle.loads(pickle.dumps(bundles.outline(structure)))) == structure

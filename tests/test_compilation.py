@@ -9,7 +9,7 @@ import jax
 import pytest
 from helpers import REFERENCE, ROOT
 
-from jaxfwd.runtime import executables, internals
+from jaxfwd.runtime import executables, internals, transfer
 from jaxfwd.runtime.compiler_options import options_for
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -128,6 +128,10 @@ def test_jax_still_has_the_coordinators_store():
     assert hasattr(internals.optional("jax._src.distributed", "global_state"), "client")
 
 
+def test_jax_still_hands_arrays_over_directly():
+    assert transfer._direct(jax.devices()[0]) is not jax.device_put
+
+
 def test_without_any_private_name_of_jax(tmp_path):
     script = f"""
         from jaxfwd.runtime import internals
@@ -138,7 +142,7 @@ def test_without_any_private_name_of_jax(tmp_path):
         found = jaxfwd.price(jaxfwd.load_model(book.replace(".csv", ".json")), jaxfwd.read_options(book))
         truth = np.genfromtxt(book, delimiter=",", names=True)["reference_price"]
         assert isinstance(found.value, jax.Array) and found.ok.all() and np.abs(found.value - truth).max() < 1e-6
-        assert asked == {{"set_xla_metadata", "reset_cache"}}, asked
+        assert asked == {{"set_xla_metadata", "batched_device_put", "reset_cache"}}, asked
     """
     run_script(COUNTING, script)
     assert list(tmp_path.glob("jit_jaxfwd_riccati_values*"))

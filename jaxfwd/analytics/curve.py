@@ -20,6 +20,7 @@ from jaxfwd.runtime.annotations import Date, Times, Words
 from jaxfwd.runtime.arrays import with_static
 from jaxfwd.runtime.chunks import call
 from jaxfwd.runtime.programs import unoptimised_on_cpu
+from jaxfwd.runtime.transfer import on_device
 
 _POINTS, _MONTHS = 96, 36
 
@@ -110,4 +111,4 @@ def correlation(
     schedule = contracts.schedule
     lags, months = (each[schedule.slice_of] for each in (schedule.first, schedule.delivery.months[:, 0]))
     further = () if commodities is None else (commodities,)
-    return jax.device_put(call(_todays_statistics, model, (lags, months, day_numbers(schedule.today[0]), *further))[1])
+    return on_device(call(_todays_statistics, model, (lags, months, day_numbers(schedule.today[0]), *further))[1])

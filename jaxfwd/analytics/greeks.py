@@ -28,6 +28,7 @@ from jaxfwd.pricing.pricers import by_product, may_simulate
 from jaxfwd.runtime.annotations import Number
 from jaxfwd.runtime.arrays import active_namespace
 from jaxfwd.runtime.chunks import call
+from jaxfwd.runtime.transfer import on_device
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 
 if TYPE_CHECKING:
@@ -190,4 +191,4 @@ def greeks(
         raise InputError("the book has no options")
     accuracy = accuracy_of(tolerance, budget, sampling_of(paths, seed))
     of_commodity = functools.partial(_greeks, which, accuracy, may_simulate(options))
-    return jax.device_put(by_commodity(*dated(model, options), of_commodity))
+    return on_device(by_commodity(*dated(model, options), of_commodity))

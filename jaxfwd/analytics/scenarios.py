@@ -23,6 +23,7 @@ from jaxfwd.pricing.accuracy import Accuracy, accuracy_of
 from jaxfwd.pricing.position_risk import without_closed
 from jaxfwd.runtime.annotations import Matrix, Number
 from jaxfwd.runtime.arrays import active_namespace, is_transforming, working_dtype
+from jaxfwd.runtime.transfer import on_device
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 
 # The most prices in one book.
@@ -154,4 +155,4 @@ def price_scenarios(
     if 1 not in (len(listed), scenarios.size) and len(listed) != scenarios.size:
         raise InputError(f"there are {len(listed)} models but {scenarios.size} forwards; give one of either, or pairs")
     own = map(scenarios.only, range(len(listed))) if len(listed) == scenarios.size else [scenarios] * len(listed)
-    return jax.device_put(_stacked([_whole(model, options, some, tolerance) for model, some in zip(listed, own)]))
+    return on_device(_stacked([_whole(model, options, some, tolerance) for model, some in zip(listed, own)]))

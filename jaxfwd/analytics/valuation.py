@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Literal
 
-import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -23,6 +22,7 @@ from jaxfwd.pricing.pricers import by_product
 from jaxfwd.runtime.agreement import require_agreement, spans_processes
 from jaxfwd.runtime.annotations import Number
 from jaxfwd.runtime.arrays import is_transforming
+from jaxfwd.runtime.transfer import on_device
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 
 Method = Literal["fourier", "mc"]
@@ -119,7 +119,7 @@ def price(
         raise InputError(NO_DAMPING)
     accuracy = accuracy_of(tolerance, budget, sampling_of(paths, seed, steps_per_year))
     if not len(options):
-        return jax.device_put(Result(np.zeros(0), np.zeros(0), np.zeros(0, np.int32)))
+        return on_device(Result(np.zeros(0), np.zeros(0), np.zeros(0, np.int32)))
 
     def priced(pricer: AbstractPricer, model: Model, part: Options) -> Result:
         if damping is not None:
@@ -127,4 +127,4 @@ def price(
         return (pricer.simulate if method == "mc" else pricer.price)(model, part, accuracy)
 
     model, options = dated(model, options)
-    return jax.device_put(with_doubts(options, by_pricer(model, options, priced)))
+    return on_device(with_doubts(options, by_pricer(model, options, priced)))

@@ -353,10 +353,9 @@ def _columns(options: Options) -> dict[str, np.ndarray]:
 def products_in(options: Options) -> list[tuple[AbstractProduct, Rows]]:
     """Each product in a book, with its rows. Those that differ only in their numbers count as one."""
     products = options.terms.payoff.product
-    return [
-        (products.at(int(rows.argmax())) if len(rows) else VANILLA, rows)
-        for _, rows in products.mapped(jax.tree.structure).groups()
-    ]
+    if len(products.values) == 1 or not len(options):
+        return [(products.at(0) if len(options) else VANILLA, np.ones(len(options), bool))]
+    return [(products.at(int(rows.argmax())), rows) for _, rows in products.mapped(jax.tree.structure).groups()]
 
 
 def of_product(options: Options, fact: Callable[[AbstractProduct], object]) -> np.ndarray:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -16,6 +15,7 @@ from jaxfwd.market.result import Result
 from jaxfwd.runtime.annotations import Numbers
 from jaxfwd.runtime.arrays import active_namespace, is_transforming, namespace, working_dtype
 from jaxfwd.runtime.chunks import on_arrays
+from jaxfwd.runtime.transfer import on_device
 
 
 def on_rows(function: Any, rows: np.ndarray, *arrays: Any) -> Any:
@@ -135,7 +135,7 @@ def implied_vol(options: Options, prices: Result | Numbers, *, normal: bool = Fa
     if is_normal.any():
         deviation = on_arrays(bachelier.implied_deviation, time_value, abs(terms.forward - terms.strike))
         vol = xp.where(is_normal, deviation / np.sqrt(terms.normal_years), vol)
-    return jax.device_put(vol)
+    return on_device(vol)
 
 
 def european_prices(options: Options, vols: np.ndarray, is_normal: np.ndarray) -> np.ndarray:

@@ -64,8 +64,9 @@ class CommodityBook(NamedTuple):
 
 def commodity_books(model: AnyModel, options: Options) -> list[CommodityBook]:
     if isinstance(model, Model):
-        fix = "is not that of the first leg, but the model has one commodity; fit them together with --joint"
-        columns.require(bool(model.others) or ~is_across(options), "commodity2", fix)
+        if not (model.others or options.forward2 is None):
+            fix = "is not that of the first leg, but the model has one commodity; fit them together with --joint"
+            columns.require(~is_across(options), "commodity2", fix)
         if isinstance(options.curve, CommodityCurves) and not model.others:
             raise InputError("the book is on the curves of several commodities, but the model has one; use --symbol")
         return [CommodityBook(("",), model, np.arange(len(options)), options)]

@@ -15,6 +15,7 @@ from jaxfwd.pricing.batch import Batch, Limits
 from jaxfwd.runtime.arrays import active_namespace, working_dtype
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.devices import devices, is_cpu
+from jaxfwd.runtime.transfer import on_device
 
 Numbers = Int[np.ndarray, " numbers"]
 
@@ -137,7 +138,7 @@ def all_chunks(job: PricingJob, shape: BatchShape) -> list[Chunk]:
 
 
 def _once_on_device(batch: Callable[[], Batch]) -> Callable[[], Batch]:
-    return functools.cache(lambda: jax.device_put(batch()))
+    return functools.cache(lambda: on_device(batch()))
 
 
 def in_book_order(parts: Sequence[tuple[Numbers, PyTree]]) -> PyTree:

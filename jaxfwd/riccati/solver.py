@@ -14,7 +14,7 @@ from jaxfwd.riccati import adjoint, linear, on_demand, stepper, tangents
 from jaxfwd.riccati.control import ControllerState, ErrorControl
 from jaxfwd.riccati.problem import Contract, Dynamics, Problem, Whitening
 from jaxfwd.runtime.devices import ROWS_A_SLICE
-from jaxfwd.runtime.programs import program, traced_last
+from jaxfwd.runtime.programs import program
 from jaxfwd.runtime.split_complex import SplitComplex
 from jaxfwd.runtime.tiles import map_active, row_of
 
@@ -75,7 +75,6 @@ def blank_solutions(lanes: Float[Array, "rows lanes"]) -> Solution:
 
 
 @program
-@traced_last(lambda system, tasks, active: blank_solutions(tasks.error_weights))
 def riccati_values(system: System, tasks: Tasks, active: Active) -> Solution:
     def solve(problem: Problem, control: ErrorControl) -> Solution:
         method = linear if linear.is_linear(problem.dynamics.covariance) else stepper

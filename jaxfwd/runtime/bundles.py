@@ -41,12 +41,21 @@ class Contents:
         return f"Contents({self.structure}, {self.types})"
 
     def __reduce__(self) -> tuple:
-        return contents_of, (self.structure, self.types, self.floats)
+        return _contents_from, (outline(self.structure), self.types, self.floats)
 
 
 @functools.cache
 def contents_of(structure: PyTreeDef, types: tuple[LeafType, ...], floats: str) -> Contents:
     return Contents(structure, types, floats)
+
+
+def outline(structure: PyTreeDef) -> PyTree:
+    """A tree that has this structure. That itself does not survive a pickle if it holds an Equinox module."""
+    return structure.unflatten([0] * structure.num_leaves)
+
+
+def _contents_from(tree: PyTree, types: tuple[LeafType, ...], floats: str) -> Contents:
+    return contents_of(jax.tree.structure(tree), types, floats)
 
 
 @final

@@ -5,9 +5,7 @@ import functools
 from collections.abc import Iterator
 
 import jax
-import numpy as np
 from jax.extend.backend import backends
-from jaxtyping import PyTree
 
 from jaxfwd.runtime.settings import layout
 
@@ -85,17 +83,3 @@ def block_rows(on_cpu: int, wanted: int = 0) -> int:
 def tile_rows(wanted: int, numbers_a_row: int) -> int:
     """How many rows a GPU runs side by side."""
     return max(min(max(wanted, _MIN_TILE_ROWS), _MAX_TILE_NUMBERS // numbers_a_row), 1)
-
-
-@functools.cache
-def _is_the_only(device: jax.Device) -> bool:
-    return len(backends()) == 1 and jax.devices() == [device]
-
-
-def usable_on(device: jax.Device, tree: PyTree) -> PyTree:
-    """With a NumPy copy of each array that is elsewhere. A program refuses one that is committed to another device."""
-    if _is_the_only(device):
-        return tree
-    return jax.tree.map(
-        lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) and leaf.devices() != {device} else leaf, tree
-    )

@@ -21,6 +21,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from jaxfwd.runtime import cache
+from jaxfwd.runtime.bundles import outline
 from jaxfwd.runtime.compiler_options import ON_GPU, options_for
 from jaxfwd.runtime.devices import platform_name
 from jaxfwd.runtime.files import write_atomically
@@ -68,11 +69,11 @@ def _kept_trace(path: Path, name: ProgramName) -> tuple[jax.export.Exported, PyT
         digest, payload = (content := path.read_bytes())[:64], content[64:]
         if hashlib.blake2b(payload).digest() == digest:
             # The folder holds machine code, and so is trusted already.
-            structure, program = pickle.loads(payload)
+            results, program = pickle.loads(payload)
             with contextlib.suppress(OSError):
                 for used in (path, *cache.entries(name.text)):
                     used.touch()
-            return jax.export.deserialize(program), structure
+            return jax.export.deserialize(program), jax.tree.structure(results)
     return None
 
 
@@ -89,7 +90,7 @@ def _new_trace(
     program = jax.export.export(jax.jit(flat), platforms=[platform_name(device)])(*leaves).serialize()
     if path is not None:
         with contextlib.suppress(OSError, pickle.PicklingError):
-            payload = pickle.dumps((structures[0], program))
+            payload = pickle.dumps((outline(structures[0]), program))
             write_atomically(path, hashlib.blake2b(payload).digest() + payload)
             cache.evict(path.parent)
     return jax.export.deserialize(program), structures[0]

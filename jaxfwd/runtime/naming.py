@@ -12,7 +12,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from jaxfwd.runtime import cache
-from jaxfwd.runtime.bundles import Bundle
+from jaxfwd.runtime.bundles import Bundle, outline
 from jaxfwd.runtime.settings import PACKAGE, hardware, library_versions, source_digest
 
 # Their code is covered by a digest or a version.
@@ -43,7 +43,7 @@ def _described(value: object, code: list[object]) -> object:
     if value is None or isinstance(value, str | int | float | np.dtype) or value is int or value is float:
         return value
     if isinstance(value, PyTreeDef):
-        return _described(value.unflatten([0] * value.num_leaves), code)
+        return _described(outline(value), code)
     if isinstance(value, Bundle):
         return _described(value.contents.structure, code), value.contents.types
     if type(value) in (tuple, list, dict):

@@ -21,12 +21,12 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, PyTree
 
 from jaxfwd.runtime.bundles import bundled, opened
-from jaxfwd.runtime.devices import usable_on
 from jaxfwd.runtime.executables import Executable, on_each_device, on_one_device
 from jaxfwd.runtime.fusion import as_one_kernel
 from jaxfwd.runtime.naming import program_name
 from jaxfwd.runtime.precision import precisely
 from jaxfwd.runtime.settings import numerical_settings
+from jaxfwd.runtime.transfer import usable_on
 
 Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
@@ -36,19 +36,20 @@ Extra = TypeVar("Extra")
 
 @dataclasses.dataclass
 class _Launch:
-    """Once a program has to compile, the rest of the pipeline is a `dry_run` on shapes, to start the others too."""
+    """Once a program has to compile, the rest of the pipeline is a `dry_run` on shapes, to start the others too.
+
+    Compiled one after another, they make a first price take 1.2 times as long on two cores.
+    """
 
     devices: tuple[jax.Device, ...]
     settings: tuple
     is_unoptimised: bool
     dry_run: bool = False
-    deferred: list[Callable[[], Executable]] = dataclasses.field(default_factory=list)
 
 
 _launch: contextvars.ContextVar[_Launch | None] = contextvars.ContextVar("launch", default=None)
 _precompiling = contextvars.ContextVar("rehearsing", default=False)
 _unoptimised: set[Callable] = set()
-_placeholders: dict[Callable, Callable] = {}
 
 
 @functools.cache
@@ -112,11 +113,7 @@ class _Program:
         leaves, structure = jax.tree.flatten(arguments)
         key = (structure, *map(_type_of, leaves), *static.values(), run.settings), run.is_unoptimised, run.devices
         if (found := self._executables.get(key)) is None:
-            run.dry_run, build = True, functools.partial(self._build, key, leaves, static)
-            if self._function in _placeholders and len(run.devices) == 1:
-                run.deferred.append(build)
-                return jax.eval_shape(_on_bundles(_placeholders[self._function], structure, static), *leaves)
-            found = build()
+            run.dry_run, found = True, self._build(key, leaves, static)
         return found.shapes if run.dry_run else found.compiled.result()(*leaves)
 
 
@@ -130,21 +127,6 @@ def unoptimised_on_cpu(function: Callable[Arguments, Outcome]) -> Callable[Argum
     """Marks a function that computes so little that a CPU compiles it unoptimised, in half the time."""
     _unoptimised.add(function)
     return function
-
-
-def traced_last(
-    placeholder: Callable[Arguments, Outcome],
-) -> Callable[[Callable[Arguments, Outcome]], Callable[Arguments, Outcome]]:
-    """Marks a function that is slow to trace, so that the rest of its pipeline compiles in the meantime.
-
-    The results of `placeholder` have the same shapes.
-    """
-
-    def marked(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
-        _placeholders[function] = placeholder
-        return function
-
-    return marked
 
 
 def _fetched(results: PyTree, on: tuple[jax.Device, ...]) -> list[PyTree]:
@@ -220,8 +202,6 @@ def _finished(pipeline: Callable[..., PyTree], given: tuple, run: _Launch) -> li
     while True:
         run.dry_run = is_precompiling()
         results = pipeline(*given)
-        while run.deferred:
-            run.deferred.pop()()
         if is_precompiling():
             own = jax.tree.map(lambda leaf: np.zeros(leaf.shape[len(run.devices) > 1 :], leaf.dtype), results)
             return [opened(own, np)] * len(run.devices)

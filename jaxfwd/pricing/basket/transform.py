@@ -22,8 +22,8 @@ from jaxfwd.riccati.adjoint import Jacobian, end_to_end
 from jaxfwd.riccati.chains import Chains, chain_jacobian, chain_values
 from jaxfwd.riccati.control import ErrorControl
 from jaxfwd.riccati.problem import Problem
-from jaxfwd.riccati.solver import Active, Solution, Solver, System, Tasks, blank_solutions, for_each_row
-from jaxfwd.runtime.programs import program, traced_last
+from jaxfwd.riccati.solver import Active, Solution, Solver, System, Tasks, for_each_row
+from jaxfwd.runtime.programs import program
 from jaxfwd.runtime.split_complex import SplitComplex, concatenate, stack
 
 CHAINS = 2 + SIMULTANEOUS_GROUPS
@@ -78,7 +78,6 @@ def _jacobian(problem: Problem, control: ErrorControl) -> tuple[SplitComplex, Ja
 
 
 @program
-@traced_last(lambda system, tasks, active: blank_solutions(tasks.error_weights))
 def basket_values(system: System, tasks: Tasks, active: Active) -> Solution:
     return for_each_row(_values, system, tasks, active)
 
