@@ -12,6 +12,7 @@ import polars as pl
 from jaxfwd.cli.inputs import agree_on_files, model_of
 from jaxfwd.cli.outputs import all_ok, check_writable, is_writer, progress_bar
 from jaxfwd.cli.quotes import QuotesSource, announce, histories_beside, quotes_files, quotes_in
+from jaxfwd.contracts.shift import checked_shift, require_reachable
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.calibrate import calibrate
 from jaxfwd.fitting.fit import Fit, correlation_note
@@ -23,7 +24,6 @@ from jaxfwd.io.output import price_columns, result_frame, with_plain_types, writ
 from jaxfwd.io.tables.text import notes
 from jaxfwd.market.dates import as_dates
 from jaxfwd.models.joint import AnyModel, JointModel
-from jaxfwd.models.shift import checked_shift, require_reachable
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.files import replacing_all
 from jaxfwd.runtime.threads import in_background

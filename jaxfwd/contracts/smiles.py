@@ -47,31 +47,41 @@ def smiles_of(options: Options, vols: Column) -> Smiles:
     return Smiles(expiry, np.maximum((first + last) / 2 - expiry, 0), *np.array(found).T)
 
 
-def _wildest(x: Column, vols: Column) -> int | None:
+class _Misses(NamedTuple):
     """Each quote is judged against a polynomial through the others, and against their scatter about it."""
+
+    standard_errors: Column
+    is_large: Bool[np.ndarray, " quotes"]
+
+    def wildest(self) -> int | None:
+        worst = int(self.standard_errors.argmax())
+        return worst if self.is_large[worst] and self.standard_errors[worst] > _WILD_ERRORS else None
+
+
+def _misses(x: Column, vols: Column) -> _Misses:
     if (strikes := len(np.unique(x))) < _MIN_STRIKES:
-        return None
+        return _Misses(np.zeros(len(x)), np.zeros(len(x), bool))
     terms = 3 if strikes < 7 else 4 if strikes < 10 else 5
     basis = np.linalg.qr(np.polynomial.polynomial.polyvander(np.arcsinh(x), terms - 1))[0]
     residual, freedom = vols - basis @ (basis.T @ vols), np.maximum(1 - np.sum(basis**2, axis=1), 1e-12)
     miss = residual / freedom
     scatter = np.sqrt(np.maximum(residual @ residual - residual * miss, 0) / (len(x) - terms - 1))
     errors = np.abs(miss) * np.sqrt(freedom) / np.maximum(scatter, _MIN_SCATTER)
-    worst = int(errors.argmax())
-    is_large = abs(miss[worst]) > max(_WILD_VOL, _WILD_SHARE * np.median(vols))
-    return worst if is_large and errors[worst] > _WILD_ERRORS else None
+    return _Misses(errors, abs(miss) > max(_WILD_VOL, _WILD_SHARE * np.median(vols)))
 
 
 def wild_quotes(options: Options, vols: Column) -> Bool[np.ndarray, " quotes"]:
     """At most one in each smile. Under a shift only Bachelier's volatility is smooth, so both must show it."""
     wild, smiles = np.zeros(len(vols), dtype=bool), _by_smile(options, vols)
-    if not (suspect := [rows for rows, x in smiles if _wildest(x, vols[rows]) is not None]):
+    if not (suspects := [(rows, at) for rows, x in smiles if (at := _misses(x, vols[rows]).wildest()) is not None]):
         return wild
     forward, strike, _, years, *_ = flat_terms(options)
     prices = european_prices(options, vols, np.zeros(len(vols), bool))
     normal = np.nan_to_num(implied_vol(options, prices, normal=True)) / forward
-    for rows in suspect:
+    for rows, suspect in suspects:
         distance = (strike[rows] / forward[rows] - 1) / (np.median(normal[rows]) * np.sqrt(years[rows]))
-        if (place := _wildest(distance, normal[rows])) is not None:
+        if (place := (misses := _misses(distance, normal[rows])).wildest()) is not None:
             wild[rows[place]] = True
+        else:
+            wild[rows[suspect]] = misses.is_large[suspect]
     return wild

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxfwd.contracts.options import is_across, names_of
 from jaxfwd.contracts.quotes import Quotes, smile_quotes, some_quotes
+from jaxfwd.contracts.shift import shifted
 from jaxfwd.errors import InputError
 from jaxfwd.fitting import co_movement
 from jaxfwd.fitting.co_movement import CoMovement, Pair
@@ -32,7 +33,6 @@ from jaxfwd.models.calendar import quotes_on_the_marks, with_record
 from jaxfwd.models.fitted import Fitted, is_guessed
 from jaxfwd.models.joint import JointModel, joined_models
 from jaxfwd.models.legs import leg_numbers
-from jaxfwd.models.shift import shifted
 from jaxfwd.pricing.padding import with_padded_dates
 from jaxfwd.runtime.arrays import with_static
 from jaxfwd.runtime.chunks import call

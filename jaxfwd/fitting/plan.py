@@ -9,6 +9,7 @@ import numpy as np
 from jaxfwd.analytics.valuation import price
 from jaxfwd.contracts.options import Options, as_european
 from jaxfwd.contracts.quotes import Quotes, smile_quotes
+from jaxfwd.contracts.shift import checked_shift
 from jaxfwd.contracts.volatility import implied_vol
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.clock_rates import USUAL_CLOSED, events_at_expiries, with_rates_at_quotes
@@ -30,7 +31,6 @@ from jaxfwd.market.result import Result
 from jaxfwd.models.calendar import dated_part, quotes_on_the_marks, with_record
 from jaxfwd.models.joint import AnyModel
 from jaxfwd.models.model import Model
-from jaxfwd.models.shift import checked_shift
 from jaxfwd.pricing.padding import without_padding
 from jaxfwd.runtime.arrays import immutable, with_static
 

@@ -98,7 +98,7 @@ def _update(state: PyTree, local: tuple[Array, ...], *, name: Name) -> tuple[Arr
     return _step(_transformation(name), state, local)
 
 
-def _as_jax_function(objective: Loss) -> Callable[[Array], Array]:
+def _as_jax_function(objective: Loss) -> Callable[..., Array]:
     """The loss for a line search, at concrete points. Its second derivative is the Gauss–Newton matrix."""
 
     @functools.lru_cache(1)
@@ -112,7 +112,8 @@ def _as_jax_function(objective: Loss) -> Callable[[Array], Array]:
     gradient = jax.custom_jvp(lambda x: jnp.asarray(at(x).gradient))
     loss.defjvp(lambda x, move: (loss(*x), jnp.dot(gradient(*x), *move)))
     gradient.defjvp(lambda x, move: (gradient(*x), jnp.dot(at(*x).curvature, *move)))
-    return loss
+    # Optax hands on every further argument that `update` was given.
+    return lambda vector, curvature=None: loss(vector)
 
 
 def compiled_optimiser(optimiser: Choice, objective: Loss) -> Optimiser:

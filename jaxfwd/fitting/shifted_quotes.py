@@ -7,9 +7,9 @@ from jaxtyping import Float
 
 from jaxfwd.contracts.options import as_european, quoted_in
 from jaxfwd.contracts.quotes import Quotes, smile_quotes
+from jaxfwd.contracts.shift import shifted
 from jaxfwd.contracts.volatility import european_prices, implied_vol, vols_in
 from jaxfwd.market import columns
-from jaxfwd.models.shift import shifted
 
 Column = Float[np.ndarray, " quotes"]
 

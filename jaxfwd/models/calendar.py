@@ -9,6 +9,7 @@ from jaxfwd.contracts import placement
 from jaxfwd.contracts.in_market import of_commodity
 from jaxfwd.contracts.options import Options, changed
 from jaxfwd.contracts.quotes import Quotes
+from jaxfwd.contracts.shift import shifted
 from jaxfwd.contracts.underlyings import FUTURE
 from jaxfwd.errors import InputError
 from jaxfwd.market.commodities import CommodityId
@@ -18,7 +19,6 @@ from jaxfwd.market.result import Status
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.joint import AnyModel, JointModel, commodities_of
 from jaxfwd.models.model import Model
-from jaxfwd.models.shift import shifted
 from jaxfwd.runtime.arrays import with_static
 
 SomeModel = TypeVar("SomeModel", bound=AnyModel)

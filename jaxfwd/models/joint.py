@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfwd.contracts.shift import checked_shift
 from jaxfwd.errors import InputError
 from jaxfwd.market.commodities import name_among
 from jaxfwd.models.clock import Clock
@@ -16,7 +17,6 @@ from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.loadings import AbstractLoadings
 from jaxfwd.models.marks import Marks
 from jaxfwd.models.model import Model, standard_form
-from jaxfwd.models.shift import checked_shift
 from jaxfwd.runtime import checks
 from jaxfwd.runtime.annotations import Matrix, Vector
 from jaxfwd.runtime.arrays import with_static

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Int, Shaped
 
 from jaxfwd.contracts.options import Options, is_across, names_of, part_of
+from jaxfwd.contracts.shift import require_reachable
 from jaxfwd.errors import InputError, RowError
 from jaxfwd.market import columns
 from jaxfwd.market.commodities import CommodityId
@@ -15,7 +16,6 @@ from jaxfwd.market.curves import CommodityCurves, curve_of
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.models.joint import AnyModel, Commodity, JointModel
 from jaxfwd.models.model import Model
-from jaxfwd.models.shift import require_reachable
 from jaxfwd.runtime.arrays import with_static
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfwd.contracts.shift import checked_shift
 from jaxfwd.errors import InputError
 from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.schedule import Delivery
@@ -17,7 +18,6 @@ from jaxfwd.models.covariance import AbstractCovariance
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.loadings import AbstractLoadings, Basis, Scalar
 from jaxfwd.models.marks import Marks
-from jaxfwd.models.shift import checked_shift
 from jaxfwd.models.standard_form import standard_form
 from jaxfwd.models.subclasses import checked_covariance, checked_loadings
 from jaxfwd.runtime import checks
