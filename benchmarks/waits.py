@@ -131,7 +131,7 @@ if __name__ == "__main__":
     def path(text: str) -> Path:
         return Path(text).absolute()
 
-    parser.add_argument("--against", default="b28bbaa", help="the earlier commit")
+    parser.add_argument("--against", default="8034555", help="the earlier commit")
     parser.add_argument("--quotes", type=path, default=cases / "oil" / "quotes.csv")
     parser.add_argument("--report", type=path, help="a NYMEX settlement report")
     parser.add_argument(
