@@ -1,6 +1,5 @@
 """What sensitivities cost, as multiples of the price."""
 
-import jax
 import numpy as np
 from common import best_times, case, show
 
@@ -11,9 +10,9 @@ from jaxfwd.fitting.parameters import Parameters
 def main() -> None:
     model, options, _ = case("surface-wishart-5")
     parameters = Parameters(model)
-    start = parameters.coordinates.start
+    start = parameters.start
     steps = 1e-4 * np.concatenate([np.eye(len(start)), -np.eye(len(start))])
-    bumped = [jax.device_get(parameters.decode(parameters.coordinates, start + step, start[:0])) for step in steps]
+    bumped = [parameters.decode(start + step)[0] for step in steps]
 
     calls = {
         "`price`": lambda: jaxfwd.price(model, options),

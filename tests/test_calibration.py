@@ -149,7 +149,7 @@ def test_an_interrupt_keeps_the_best_model_and_fits_repeat():
 
 
 def decoded(parameters, vector):
-    return parameters.decode(parameters.coordinates, parameters.split(vector))
+    return parameters.decode(vector)[0]
 
 
 @given(seed=st.integers(0, 10**6), structure=st.sampled_from(STRUCTURES))
@@ -157,7 +157,7 @@ def test_every_vector_is_an_admissible_model_and_the_start_is_the_given_one(seed
     rng = np.random.default_rng(seed)
     model = model_from(random_model(rng, *structure))
     parameters = Parameters(model)
-    start = parameters.coordinates.start
+    start = parameters.start
     assert eqx.tree_equal(decoded(parameters, start), model, atol=1e-7)
     assert "NaN" not in model_text(decoded(parameters, 3 * rng.normal(size=len(start))))
 
@@ -165,7 +165,7 @@ def test_every_vector_is_an_admissible_model_and_the_start_is_the_given_one(seed
 def test_a_low_rank_model_stays_low_rank_and_single_entries_freeze():
     model = case("wishart-rank-one")[0]
     parameters = Parameters(model, ["weights[0][0]"])
-    moved = decoded(parameters, parameters.coordinates.start + 0.1)
+    moved = decoded(parameters, parameters.start + 0.1)
     assert np.linalg.matrix_rank(moved.covariance.initial) == 1 and moved.covariance.degrees == 1
     assert (moved.loadings.weights == model.loadings.weights).sum() == 1
     with pytest.raises(jaxfwd.InputError, match="no parameter 'kappa'"):

@@ -11,7 +11,8 @@ from helpers import ROOT, black_call, model_from, run, saved
 import jaxfwd
 from jaxfwd import Fitted, InputError, Options, Quotes
 from jaxfwd.fitting.plausibility import implausibility_warnings
-from jaxfwd.fitting.probes import CurveStatistics, Months
+from jaxfwd.fitting.probes import Months
+from jaxfwd.fitting.statistics import CurveStatistics
 from jaxfwd.fitting.timing import VarianceTiming
 from jaxfwd.market.dates import ONE_DAY, ONE_MONTH
 

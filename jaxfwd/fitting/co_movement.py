@@ -7,10 +7,8 @@ import itertools
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxfwd.contracts.options import leg_weights, own_forwards, quoted_in
 from jaxfwd.contracts.quotes import Quotes, smile_quotes
@@ -18,13 +16,12 @@ from jaxfwd.contracts.smiles import smiles_of
 from jaxfwd.contracts.volatility import underlying
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.history import History
+from jaxfwd.fitting.linear import Linear
+from jaxfwd.fitting.mean_covariance import Varied, covariance_from_one_side, moves_of, variance
 from jaxfwd.fitting.probes import EARLY, MONTH, last_expiry, months_of, thinned
 from jaxfwd.market.commodities import name_among
 from jaxfwd.market.schedule import Delivery, delivery_days
-from jaxfwd.models.calendar import without_clock
 from jaxfwd.models.fitted import GUESS
-from jaxfwd.models.mean_covariance import mean_covariance, moves_of, rates_of
-from jaxfwd.models.model import Model
 
 Pair = tuple[str, str]
 Along = Float[np.ndarray, " deliveries"]
@@ -35,6 +32,7 @@ VIEW, QUOTES, HISTORY, GIVEN = "the view given", "spread quotes", "history", "th
 # Quotes are in the loss themselves, so what they roughly imply only has to reach the months between them.
 _WEIGHTS = {VIEW: 3.0, QUOTES: 0.2, HISTORY: 1.0, GIVEN: 1.0, GUESS: 0.2}
 _STEP_WEIGHT, _USUAL, _HIGHEST, _MIN_DAYS = 2.0, 0.8, 0.999, 20
+_LEAST_DISTANCE = 1e-9
 
 
 class CoMovement(NamedTuple):
@@ -78,13 +76,19 @@ def _paired_months(first: Quotes, second: Quotes) -> tuple[Along, Along]:
     return own, other[abs(other - own[:, None]).argmin(axis=1)]
 
 
-def log_distances(first: Model, second: Model, probes: Probes) -> Float[Array, "2 deliveries"]:
-    """`log √(1 − ρ)`, with price jumps and then without: a rare jump shows little in any price."""
-    rates = rates_of(first, expiry := jnp.asarray(probes.expiry))
-    own, other = (moves_of(without_clock(each), expiry, leg) for each, leg in zip((first, second), probes[1:]))
-    parts = jnp.stack([mean_covariance(rates, *legs) for legs in ((own, own), (other, other), (own, other))])
-    variance, variance2, shared = jnp.stack([parts.sum(axis=1), parts[:, : first.covariance.factors].sum(axis=1)], 1)
-    return jnp.log(jnp.maximum(1 - shared * jax.lax.rsqrt(variance * variance2), 1e-9)) / 2
+def log_distances(first: Varied, second: Varied, probes: Probes) -> Linear:
+    """`log √(1 − ρ)`, with price jumps and then without: a rare jump shows little in any price.
+
+    Its directions are those of the `first`, and then those of the `second`.
+    """
+    wanted = np.arange(len(probes.expiry))
+    legs = [moves_of(each, probes.expiry, own, wanted) for each, own in zip((first, second), probes[1:])]
+    variances, sides = [*map(variance, legs)], [*map(covariance_from_one_side, legs, legs[::-1])]
+    scale = 1 / np.sqrt(variances[0].value * variances[1].value)
+    distance = 1 - (correlation := sides[0].value * scale)
+    slopes = [scale * side.slopes - correlation * own.slopes / (2 * own.value) for side, own in zip(sides, variances)]
+    is_apart, distance = distance > _LEAST_DISTANCE, np.maximum(distance, _LEAST_DISTANCE)
+    return Linear(np.log(distance) / 2, np.concatenate(slopes) * is_apart / (-2 * distance))
 
 
 def correlation_from(log_distance: Float[np.ndarray, "*rows"]) -> Float[np.ndarray, "*rows"]:

@@ -19,6 +19,7 @@ from jaxfwd.fitting.fit import Fit
 from jaxfwd.fitting.history import History
 from jaxfwd.fitting.joint_objective import JointObjective
 from jaxfwd.fitting.joint_start import starting_models, usual_factors
+from jaxfwd.fitting.mean_covariance import held
 from jaxfwd.fitting.plan import Inputs, inputs_of, outcome, plan_of, repriced
 from jaxfwd.fitting.problem import FitSettings
 from jaxfwd.fitting.quote_errors import quote_errors
@@ -33,9 +34,7 @@ from jaxfwd.models.calendar import quotes_on_the_marks, with_record
 from jaxfwd.models.fitted import Fitted, is_guessed
 from jaxfwd.models.joint import JointModel, joined_models
 from jaxfwd.models.legs import leg_numbers
-from jaxfwd.pricing.padding import with_padded_dates
 from jaxfwd.runtime.arrays import with_static
-from jaxfwd.runtime.chunks import call
 
 _KEPT = "across two commodities, whose correlation a refit keeps"
 
@@ -115,12 +114,14 @@ def _own_correlations(inputs: JointInputs) -> dict[Pair, np.ndarray]:
     """Those of the model given, unless they were a guess."""
     if (given := inputs.given) is None:
         return {}
-    models = {name: with_static(with_padded_dates(given.of(name)), fitted=None, shift=0.0) for name in inputs.parts}
+    models = {name: held(with_static(given.of(name), fitted=None, shift=0.0, clock=None)) for name in inputs.parts}
     dates = co_movement.probes_at(
         co_movement.DELIVERIES, co_movement.DELIVERIES, inputs.quotes.options.schedule.today[0]
     )
     return {
-        pair: co_movement.correlation_from(call(co_movement.log_distances, *map(models.get, pair), dates).mean(axis=0))
+        pair: co_movement.correlation_from(
+            co_movement.log_distances(models[pair[0]], models[pair[1]], dates).value.mean(axis=0)
+        )
         for pair in itertools.combinations(models, 2)
         if not is_guessed(given.fitted, pair)
     }

@@ -6,21 +6,18 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeVar
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfwd.fitting.co_movement import CoMovement, Pair, Probes, log_distances, probes_at, weights_and_targets
+from jaxfwd.fitting.co_movement import CoMovement, Pair, log_distances, probes_at, weights_and_targets
 from jaxfwd.fitting.objective import PADDED_TO, Evaluation, Matrix, Objective, Vector
 from jaxfwd.fitting.parameters import is_of_the_process
 from jaxfwd.fitting.quote_errors import QuoteErrors
-from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import with_static
-from jaxfwd.runtime.chunks import call, in_parallel
-from jaxfwd.runtime.tables import flattened
+from jaxfwd.runtime.chunks import in_parallel
 
-# Some residuals, and their derivatives to the leaves of a pair's two models, laid end to end.
-_Block = tuple[Float[np.ndarray, " residuals"], Float[np.ndarray, "residuals leaves"]]
+# Some residuals, and for each of a pair their derivatives to its free parameters, or to the first of those.
+_Block = tuple[Float[np.ndarray, " residuals"], list[Float[np.ndarray, "residuals free"]]]
 Vectors = TypeVar("Vectors", np.ndarray, Array)
 
 
@@ -38,17 +35,6 @@ class JointEvaluation(NamedTuple):
 
 def _is_shared(label: str) -> bool:
     return label.startswith("clock.") or is_of_the_process(label)
-
-
-def _distances_and_slopes(first: Model, second: Model, probes: Probes) -> tuple[Array, Array]:
-    leaves, to_models = flattened((first, second), 0)
-
-    def twice(leaves: Array) -> tuple[Array, ...]:
-        own, other = to_models(leaves)
-        return (log_distances(own, other, probes).ravel(),) * 2
-
-    slopes, found = jax.jacrev(twice, has_aux=True)(leaves)
-    return found, slopes
 
 
 class JointObjective:
@@ -69,7 +55,7 @@ class JointObjective:
         self._places: dict[str, Int[np.ndarray, " free"]] = {}
         for name, part in parts.items():
             seen, places = Counter[str](), []
-            for label in np.array(part.parameters.labels)[part.parameters.coordinates.free].tolist():
+            for label in np.array(part.parameters.labels)[part.parameters.free].tolist():
                 places.append(numbers.setdefault(("" if _is_shared(label) else name, label, seen[label]), len(numbers)))
                 seen[label] += 1
             self._places[name] = np.array(places)
@@ -97,13 +83,20 @@ class JointObjective:
 
         @np.errstate(all="ignore")
         def of_aim(pair: Pair) -> _Block:
-            found, slopes = call(_distances_and_slopes, *(parts[name].model for name in pair), self._probes[pair])
-            (weights, targets), distances[pair] = self._aims[pair], found.reshape(2, -1)
-            return weights @ (found - targets), weights @ slopes
+            first, second = (self._parts[name].varied(parts[name].model, parts[name].to_leaves) for name in pair)
+            (distances[pair], slopes), (weights, targets) = (
+                log_distances(first, second, self._probes[pair]),
+                self._aims[pair],
+            )
+            slopes = weights @ slopes.reshape(len(slopes), len(targets)).T
+            return weights @ (distances[pair].ravel() - targets), np.hsplit(slopes, [len(first.slopes)])
 
         @np.errstate(all="ignore")
         def of_spreads(pair: Pair, errors: QuoteErrors) -> _Block:
-            return errors.at(with_static(parts[pair[0]].model, others=(parts[pair[1]].model,)), raise_limits)[1:]
+            first, second = (parts[name] for name in pair)
+            _, residuals, slopes = errors.at(with_static(first.model, others=(second.model,)), raise_limits)
+            own, other = np.hsplit(slopes, [len(first.to_leaves)])
+            return residuals, [own @ first.to_leaves, other @ second.to_leaves]
 
         tasks: list[tuple[Pair, Callable[[], _Block]]] = [
             (pair, functools.partial(of_aim, pair)) for pair in self._aims
@@ -112,8 +105,8 @@ class JointObjective:
         with np.errstate(all="ignore"):
             for (pair, _), (residuals, slopes) in zip(tasks, in_parallel(*(task for _, task in tasks))):
                 jacobian = np.zeros((len(residuals), len(vector)))
-                for name, own in zip(pair, np.split(slopes, [len(parts[pair[0]].to_leaves)], axis=1)):
-                    jacobian[:, self._places[name]] += own @ parts[name].to_leaves
+                for name, own in zip(pair, slopes):
+                    jacobian[:, self._places[name][: own.shape[1]]] += own
                 loss, gradient, curvature = (
                     loss + residuals @ residuals / 2,
                     gradient + residuals @ jacobian,

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfwd.errors import InputError
-from jaxfwd.fitting.probes import CurveStatistics, Probes
+from jaxfwd.fitting.probes import Probes
+from jaxfwd.fitting.statistics import CurveStatistics
 from jaxfwd.fitting.timing import VarianceTiming
 from jaxfwd.models.model import Model
 

@@ -35,9 +35,9 @@ def _keys(model: Model, is_kept: np.ndarray | slice = np.s_[:]) -> Keys:
 def _free_keys(objective: Objective) -> list[tuple[str, int, float] | None]:
     """For each entry of the search's vector, or `None` if it is no mark or rate."""
     parameters = objective.parameters
-    own = iter(_keys(parameters.coordinates.template))
+    own = iter(_keys(parameters.template))
     keys = [next(own) if label.startswith(("marks.", "clock.rates")) else None for label in parameters.labels]
-    free = [key for key, is_free in zip(keys, parameters.coordinates.free) if is_free]
+    free = [keys[index] for index in parameters.free]
     return free + [None] * (len(objective.start) - len(free))
 
 

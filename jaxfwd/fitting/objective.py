@@ -4,22 +4,22 @@ import copy
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Shaped
+from jaxtyping import Array, Bool, Float, PyTree, Shaped
 
+from jaxfwd.fitting.linear import Linear, through, with_slopes
 from jaxfwd.fitting.loss_term import READS, AbstractLossTerm, Prior, Trial
-from jaxfwd.fitting.parameters import Coordinates, Parameters, is_admissible
-from jaxfwd.fitting.probes import CurveStatistics, Months, statistics_of
+from jaxfwd.fitting.mean_covariance import Varied, held
+from jaxfwd.fitting.parameters import Parameters, is_admissible
+from jaxfwd.fitting.probes import Months
 from jaxfwd.fitting.quote_errors import QuoteErrors
+from jaxfwd.fitting.statistics import Covariances, CurveStatistics, covariances_of, statistics_from
 from jaxfwd.fitting.timing import OPTIONS_A_MONTH, PRICER, TOLERANCE, VarianceTiming, timing_of, timing_options
-from jaxfwd.models.calendar import with_even_clock, without_clock
+from jaxfwd.models.calendar import with_even_clock
 from jaxfwd.models.model import Model
 from jaxfwd.pricing.accuracy import accuracy_of
-from jaxfwd.runtime.chunks import call, in_parallel
-from jaxfwd.runtime.programs import unoptimised_on_cpu
-from jaxfwd.runtime.tables import flattened
+from jaxfwd.runtime.chunks import in_parallel
 
 Vector = Float[np.ndarray, " free"]
 Matrix = Float[np.ndarray, "free free"]
@@ -28,6 +28,7 @@ SourcedTerms = list[tuple[str, AbstractLossTerm]]
 
 # The search's vector is padded to a multiple of this, so that freezing a parameter compiles nothing.
 PADDED_TO = 256
+_STATISTICS_AT_ONCE = 64
 # The sources of the terms beside the quotes: the history's, a user's, and all other built-in ones.
 HISTORY, LOSS_TERMS, PRIORS = "history", "loss_terms", "priors"
 
@@ -79,71 +80,24 @@ def _block(sources: list[str], residuals: Sequence[np.ndarray], slopes: np.ndarr
     return _ResidualBlock(rows, np.concatenate(residuals), has_derivative, slopes[has_derivative])
 
 
-def _residuals(terms: Terms, trial: Trial) -> tuple[Array, list[Array]]:
-    """All together, and by term."""
+def _residuals(terms: Terms, trial: Trial, seen: PyTree = None) -> tuple[Array, tuple[list[Array], PyTree]]:
+    """All together; then by term, and what of the trial is to be `seen`."""
     by_term = [jnp.ravel(term.residuals(trial)) for term in terms]
-    return jnp.concatenate(by_term), by_term
+    return jnp.concatenate(by_term), (by_term, seen)
 
 
-def _model_trial(coordinates: Coordinates, prior: Prior, vector: Array, parameters: Parameters) -> Trial:
-    parts = parameters.split(vector)
-    return Trial(prior, parameters.decode(coordinates, parts), parts[0] - coordinates.start[: parameters.dynamics])
+def _of_model(terms: Terms, prior: Prior, given: tuple[Model, Array]) -> tuple:
+    return _residuals(terms, Trial(prior, *given))
 
 
-def _model_terms(
-    terms: Terms, prior: Prior, coordinates: Coordinates, vector: Array, *, parameters: Parameters
-) -> tuple:
-    """The Jacobians of the model's leaves, laid end to end, and of the residuals; then the model and the residuals."""
-
-    def outputs(vector: Array) -> tuple[tuple[Array, Array], tuple[Model, list[Array]]]:
-        trial = _model_trial(coordinates, prior, vector, parameters)
-        residuals, by_term = _residuals(terms, trial)
-        return (flattened(trial.model, 0)[0], residuals), (trial.model, by_term)
-
-    return jax.jacfwd(outputs, has_aux=True)(vector)
+def _of_statistics(terms: Terms, prior: Prior, covariances: Covariances) -> tuple:
+    statistics = statistics_from(covariances, prior.probes)
+    return _residuals(terms, Trial(prior, statistics=statistics), statistics)
 
 
-def _statistics_terms(terms: Terms, prior: Prior, model: Model) -> tuple[CurveStatistics, list[Array], Array]:
-    """With the residuals, and whether any responds to a small change in the statistics."""
-    statistics = statistics_of(model, prior.probes)
-    # No two entries change alike, so that no term is blind to the change.
-    change = jax.tree.map(lambda each: jnp.sqrt(jnp.arange(1.0, each.size + 1)).reshape(each.shape), statistics)
-    found, slopes = jax.jvp(lambda at: _residuals(terms, Trial(prior, statistics=at)), (statistics,), (change,))
-    return statistics, found[1], jnp.any(slopes[0] != 0)
-
-
-def _statistics_jacobian(
-    terms: Terms, prior: Prior, coordinates: Coordinates, vector: Array, *, parameters: Parameters, part: int
-) -> Array:
-    """To the dynamics or to the marks. Taken apart, the many derivatives to the marks skip most of the work.
-
-    So do those to the covariance, which moves no exposure, and those to the loadings, which move no mean covariance.
-    """
-    dynamics, marks, clock = parameters.split(vector)
-
-    def residuals(for_rates: Array, for_exposures: Array, marks: Array) -> Array:
-        first, second = (
-            without_clock(parameters.decode(coordinates, (each, marks, clock))) for each in (for_exposures, for_rates)
-        )
-        return _residuals(terms, Trial(prior, statistics=statistics_of(first, prior.probes, second)))[0]
-
-    if part:
-        return jax.jacfwd(residuals, 2)(dynamics, dynamics, marks)
-    of_rates, of_exposures = (np.eye(len(dynamics))[own] for own in parameters.reach())
-    to_rates = jax.jacfwd(lambda move: residuals(dynamics + move @ of_rates, dynamics, marks))
-    to_exposures = jax.jacfwd(lambda move: residuals(dynamics, dynamics + move @ of_exposures, marks))
-    return to_rates(jnp.zeros(len(of_rates))) @ of_rates + to_exposures(jnp.zeros(len(of_exposures))) @ of_exposures
-
-
-def _timing_residuals(terms: Terms, prior: Prior, prices: Array) -> tuple[Array, tuple[VarianceTiming, list[Array]]]:
+def _of_timing(terms: Terms, prior: Prior, prices: Array) -> tuple:
     timing = timing_of(prices, prior.probes)
-    residuals, by_term = _residuals(terms, Trial(prior, timing=timing))
-    return residuals, (timing, by_term)
-
-
-@unoptimised_on_cpu
-def _timing_terms(terms: Terms, prior: Prior, prices: Array) -> tuple[Array, tuple[VarianceTiming, list[Array]]]:
-    return jax.jacfwd(_timing_residuals, 2, has_aux=True)(terms, prior, prices)
+    return _residuals(terms, Trial(prior, timing=timing), timing)
 
 
 class Objective:
@@ -159,9 +113,9 @@ class Objective:
         self._terms = {reads: tuple(term for _, term in own) for reads, own in named.items()}
         self._unquoted, self._accuracy = timing_options(months), accuracy_of(TOLERANCE)
         self._unquoted_padding = (0, OPTIONS_A_MONTH * len(prior.probes.active) - len(self._unquoted))
-        self._free = np.flatnonzero(parameters.coordinates.free)
+        self._free = parameters.free
         self._padding = (0, -len(self._free) % PADDED_TO)
-        self.start = np.pad(parameters.coordinates.start[self._free], self._padding)
+        self.start = np.pad(parameters.start[self._free], self._padding)
 
     @property
     def quotes_fix_correlation(self) -> bool:
@@ -177,67 +131,68 @@ class Objective:
         return reduced
 
     def _whole(self, vector: Vector) -> Float[np.ndarray, " parameters"]:
-        whole = self.parameters.coordinates.start.copy()
+        whole = self.parameters.start.copy()
         whole[self._free] = vector[: len(self._free)]
         return whole
 
-    def _model_at(self, vector: Vector) -> tuple[Model, Float[np.ndarray, "leaves free"], _ResidualBlock]:
-        given = self._terms["model"], self.prior, self.parameters.coordinates, self._whole(vector)
-        (to_leaves, slopes), (model, residuals) = call(_model_terms, *given, parameters=self.parameters)
-        return model, to_leaves[:, self._free], _block(self._sources["model"], residuals, slopes[:, self._free])
+    def _model_block(self, model: Model, to_leaves: np.ndarray, vector: Vector) -> _ResidualBlock:
+        move = (self._whole(vector) - self.parameters.start)[: self.parameters.dynamics]
+        given = with_slopes((model, move), np.hstack([to_leaves.T, self._free[:, None] == np.arange(len(move))]))
+        found, (residuals, _) = through(_of_model, (self._terms["model"], self.prior), given, PADDED_TO)
+        return _block(self._sources["model"], residuals, found.slopes.T)
 
-    def to_leaves(self, vector: Vector) -> Float[np.ndarray, "leaves free"]:
-        """The Jacobian of the model's leaves, laid end to end."""
-        return self._model_at(vector)[1]
+    def _statistics(self, varied: Varied) -> tuple[Linear, tuple[list[np.ndarray], CurveStatistics]]:
+        covariances = covariances_of(varied, self.prior.probes)
+        return through(_of_statistics, (self._terms["statistics"], self.prior), covariances, _STATISTICS_AT_ONCE)
 
     def statistics_of(self, model: Model) -> CurveStatistics:
-        return call(_statistics_terms, self._terms["statistics"], self.prior, model)[0]
+        return self._statistics(held(model))[1][1]
 
-    def _statistics_at(self, model: Model, vector: Vector) -> _ResidualBlock:
+    def varied(self, model: Model, to_leaves: Float[np.ndarray, "leaves free"]) -> Varied:
         """With all days alike, so that the clock answers to the quotes and is not bent to meet a history."""
-        even = with_even_clock(model)
-        _, residuals, any_is_active = call(_statistics_terms, self._terms["statistics"], self.prior, even)
-        slopes = np.zeros((sum(map(len, residuals)), len(self._free)))
-        any_is_active = any_is_active or self.prior.ratio_weights.any() or self.prior.ratio_step_weights.any()
-        starts = np.cumsum([0, self.parameters.dynamics, self.parameters.marks])
-        for part, start in enumerate(starts[:2]):
-            if any_is_active and (own := np.searchsorted(starts, self._free, side="right") == part + 1).any():
-                given = self._terms["statistics"], self.prior, self.parameters.coordinates, self._whole(vector)
-                found = call(_statistics_jacobian, *given, parameters=self.parameters, part=part)
-                slopes[:, own] = found[:, self._free[own] - start]
-        return _block(self._sources["statistics"], residuals, slopes)
+        dynamics, with_marks = self._free.searchsorted(np.cumsum([self.parameters.dynamics, self.parameters.marks]))
+        return Varied(with_even_clock(model), to_leaves.T[:with_marks], dynamics)
+
+    def _statistics_block(self, model: Model, to_leaves: np.ndarray) -> _ResidualBlock:
+        found, (residuals, _) = self._statistics(self.varied(model, to_leaves))
+        block = _block(self._sources["statistics"], residuals, found.slopes.T)
+        return block._replace(slopes=np.pad(block.slopes, ((0, 0), (0, len(self._free) - len(found.slopes)))))
 
     def _timing_at(
         self, model: Model, to_leaves: np.ndarray, raise_limits: bool
     ) -> tuple[VarianceTiming, _ResidualBlock]:
         """Only the prices that a term depends on are differentiated."""
-        accuracy = self._accuracy._replace(raises_limits=raise_limits)
-        prices = PRICER.price(model, self._unquoted, accuracy).value
-        to_prices, (timing, residuals) = call(
-            _timing_terms, self._terms["timing"], self.prior, np.pad(prices, self._unquoted_padding, "edge")
+        accuracy, count = self._accuracy._replace(raises_limits=raise_limits), len(self._unquoted)
+        prices = np.pad(PRICER.price(model, self._unquoted, accuracy).value, self._unquoted_padding, "edge")
+        given = Linear(prices, np.eye(count, len(prices)))
+        (_, to_prices), (residuals, timing) = through(
+            _of_timing, (self._terms["timing"], self.prior), given, len(prices)
         )
-        differentiated, slopes = np.flatnonzero(to_prices[:, : len(prices)].any(axis=0)), np.zeros((len(to_prices), 0))
+        differentiated, slopes = np.flatnonzero(to_prices.any(axis=1)), np.zeros((to_prices.shape[1], 0))
         if len(differentiated):
             jacobian = PRICER.jacobian(model, self._unquoted[differentiated], accuracy).to_model
-            slopes = to_prices[:, differentiated] @ (jacobian @ to_leaves)
+            slopes = to_prices[differentiated].T @ (jacobian @ to_leaves)
         return timing, _block(self._sources["timing"], residuals, slopes)
 
     def at(self, vector: Vector, raise_limits: bool = False) -> Evaluation:
         """The loss is infinite where the model cannot be priced."""
-        model, to_leaves, own = self._model_at(vector)
+        model, to_leaves = self.parameters.decode(self._whole(vector))
 
         @np.errstate(all="ignore")
         def of_quotes() -> list[tuple[np.ndarray, ...]]:
             return [kind.at(model, raise_limits) for kind in self.quotes]
 
-        of_statistics = np.errstate(all="ignore")(lambda: self._statistics_at(model, vector))
+        @np.errstate(all="ignore")
+        def of_priors() -> list[_ResidualBlock]:
+            return [self._model_block(model, to_leaves, vector), self._statistics_block(model, to_leaves)]
+
         of_timing = np.errstate(all="ignore")(lambda: self._timing_at(model, to_leaves, raise_limits))
-        tasks: list[Callable] = [of_statistics, of_quotes, of_timing]
-        measured, quoted, (timing, timed) = in_parallel(*tasks)
+        tasks: list[Callable] = [of_priors, of_quotes, of_timing]
+        priors, quoted, (timing, timed) = in_parallel(*tasks)
         with np.errstate(all="ignore"):
             pairs = zip(self.quotes, quoted)
             parts = [_block([kind.source], [misses], slopes @ to_leaves) for kind, (_, misses, slopes) in pairs]
-            parts += [own, measured, timed]
+            parts += [*priors, timed]
             (gradient, curvature), (offset, slope) = self._derivatives(parts), self._linear_term_at(vector)
             loss = sum(part.residuals @ part.residuals for part in parts) / 2 + offset
             loss = max(float(loss), 0) if np.isfinite(loss + np.trace(curvature)) and is_admissible(model) else np.inf

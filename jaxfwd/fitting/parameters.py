@@ -1,13 +1,12 @@
 """A model's free parameters as one unconstrained vector, every value of which is an admissible model."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 
 from jaxfwd.errors import InputError
 from jaxfwd.fitting import transforms
@@ -15,7 +14,6 @@ from jaxfwd.models.constraints import Constraint
 from jaxfwd.models.model import Model
 from jaxfwd.models.stream import JumpStream
 from jaxfwd.pricing.padding import with_padded_dates
-from jaxfwd.runtime.naming import is_user_code
 
 _CONSTRAINTS = {
     "positive": transforms.POSITIVE,
@@ -27,18 +25,12 @@ _CONSTRAINTS_WITH_A_NUMBER: dict[str, Callable] = {"above": transforms.above, "r
 
 
 class _Leaf(NamedTuple):
-    name: str
-    shape: tuple[int, ...]
+    """Its `entries` of the vector, of all leaves laid end to end its `places`, and its `value` at the start."""
+
     transform: transforms.Transform
-    size: int
-
-
-class Coordinates(NamedTuple):
-    """The vector of `template`, and which of its entries are `free`."""
-
-    template: Model
-    start: Float[np.ndarray, " parameters"]
-    free: Bool[np.ndarray, " parameters"]
+    entries: slice
+    places: slice
+    value: np.ndarray
 
 
 def _name_of(path: jax.tree_util.KeyPath) -> str:
@@ -118,68 +110,50 @@ def is_admissible(model: Model) -> bool:
 class Parameters:
     """`labels` names the parameter behind each entry of the vector: so many `dynamics`, so many `marks`, the clock.
 
-    It compares and prints by structure alone, so that one compiled `decode` serves every model of that structure.
+    `start` is the vector of the `template`, and `free` lists the entries that move.
     """
 
     def __init__(self, model: Model, freeze: Iterable[str] = ()) -> None:
-        patterns, template = list(freeze), jax.device_get(with_padded_dates(model))
-        self._leaves, self.labels, starts, free, transform_of = [], [], [], [], _transforms_of(template)
-        for name, value in named_leaves(template).items():
-            transform = transform_of[name]
-            encoded = transform.encode(value)
+        patterns, self.template = list(freeze), jax.device_get(with_padded_dates(model))
+        transform_of, self._size = _transforms_of(self.template), 0
+        self._leaves: list[_Leaf] = []
+        self.labels: list[str] = []
+        starts, free = [], []
+        for name, value in named_leaves(self.template).items():
+            encoded = (transform := transform_of[name]).encode(value).ravel()
             labels = _labels(name, value, transform, len(encoded))
             moves = np.array([not any(_covers(each, label) for each in patterns) for label in labels], bool)
             if model.marks is not None and name.startswith("marks.") and len(encoded):
                 moves &= ((value > 0) & (np.arange(value.shape[1]) < len(model.marks.days))).ravel()
             if model.clock is not None and name == "clock.rates":
                 moves &= np.arange(len(value)) < len(model.clock.days)
-            self._leaves.append(_Leaf(name, value.shape, transform, len(encoded)))
+            entries = slice(len(self.labels), len(self.labels) + len(labels))
+            self._leaves.append(_Leaf(transform, entries, slice(self._size, self._size + value.size), value))
             self.labels += labels
+            self._size += value.size
             starts.append(encoded)
             free.append(moves)
         for pattern in patterns:
             if not any(_covers(pattern, label) for label in (*self.labels, *transform_of)):
-                names = ", ".join(leaf.name for leaf in self._leaves if leaf.size)
+                names = ", ".join(name for name, encoded in zip(transform_of, starts) if len(encoded))
                 raise InputError(
                     f"there is no parameter {pattern!r} to freeze; choose from {names}. "
                     "An entry such as decay[0] works too, except in leverage and in semidefinite matrices"
                 )
-        self.coordinates = Coordinates(template, np.concatenate(starts), np.concatenate(free))
-        if not self.coordinates.free.any():
+        self.start, self._is_free = np.concatenate(starts), np.concatenate(free)
+        self.free = np.flatnonzero(self._is_free)
+        if not len(self.free):
             raise InputError("every parameter is frozen, so there is nothing to fit")
         self.dynamics, self.marks = (sum(_part_of(label) == part for label in self.labels) for part in (0, 1))
-        leaves = [(*leaf[:2], leaf.size, leaf.transform.name) for leaf in self._leaves]
-        self._description = f"{leaves} {jax.tree.structure(template)}"
 
-    def __repr__(self) -> str:
-        return self._description
-
-    def __hash__(self) -> int:
-        return hash(self._description)
-
-    def __eq__(self, other: object) -> bool:
-        return repr(self) == repr(other)
-
-    def reach(self) -> tuple[Bool[np.ndarray, " dynamics"], Bool[np.ndarray, " dynamics"]]:
-        """Which of the dynamics can move the mean covariance, and which a contract's exposure."""
-        of_process = np.array([is_of_the_process(label) for label in self.labels[: self.dynamics]], bool)
-        is_opaque = is_user_code(type(self.coordinates.template.covariance))
-        return of_process | is_opaque, ~of_process | is_opaque
-
-    def split(self, vector: Float[Array, " parameters"]) -> list[Array]:
-        """Into the dynamics, the marks and the clock."""
-        return jnp.split(vector, [self.dynamics, self.dynamics + self.marks])
-
-    def decode(self, coordinates: Coordinates, parts: Sequence[Array]) -> Model:
-        """From the `parts` that `split` gives. Frozen entries come from the template, bit for bit."""
-        given, structure = jax.tree.flatten(coordinates.template)
-        sizes = [leaf.size for leaf in self._leaves]
-        own = [[leaf.size for leaf in self._leaves if _part_of(leaf.name) == part] for part in range(len(parts))]
-        entries = [each for part, sizes in zip(parts, own) if sizes for each in jax.lax.split(part, sizes)]
-        leaves = zip(self._leaves, given, entries, jax.lax.split(coordinates.free, sizes))
-
-        def decoded(leaf: _Leaf, given: Array, entries: Array, free: Array) -> Array:
-            free = free.reshape(leaf.shape) if leaf.transform.elementwise else free[0]
-            return jnp.where(free, leaf.transform.decode(entries, leaf.shape), given)
-
-        return jax.tree.unflatten(structure, [decoded(*each) if each[0].size else each[1] for each in leaves])
+    @np.errstate(all="ignore")
+    def decode(self, vector: Float[np.ndarray, " parameters"]) -> tuple[Model, Float[np.ndarray, "leaves free"]]:
+        """With the Jacobian of its leaves, laid end to end. Frozen entries come from the template, bit for bit."""
+        values, slopes = [], np.zeros((len(vector), self._size))
+        for transform, entries, places, value in self._leaves:
+            if (is_free := self._is_free[entries]).any():
+                decoded = transform.decode(vector[entries]).reshape(value.shape)
+                value = np.where(is_free.reshape(value.shape) if transform.elementwise else True, decoded, value)
+                slopes[entries, places] = transform.slopes(vector[entries])
+            values.append(value)
+        return jax.tree.unflatten(jax.tree.structure(self.template), values), slopes[self.free].T

@@ -102,7 +102,7 @@ def repriced(model: AnyModel, options: Options) -> tuple[Result, np.ndarray]:
 
 def _undetermined(objective: Objective, point: Evaluation) -> tuple[str, ...]:
     parameters = objective.parameters
-    free = np.flatnonzero(parameters.coordinates.free)
+    free = parameters.free
     prior_curvature = start_weight(objective.prior) ** 2 * (free < parameters.dynamics)
     values, vectors = np.linalg.eigh(point.curvature[: len(free), : len(free)] - np.diag(prior_curvature))
     is_flat = np.sum(vectors[:, values < _MIN_SENSITIVITY**2] ** 2, axis=1) > 0.25
@@ -146,7 +146,7 @@ def outcome(plan: Plan, best: Evaluation, ending: Ending) -> Fit:
         reason=reason,
         iterations=iterations,
         start=start,
-        free_parameters=int(objective.parameters.coordinates.free.sum()),
+        free_parameters=len(objective.parameters.free),
         undetermined=_undetermined(objective, best),
         correlation_target=None if history is None else correlation_target(history),
         warnings=(

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxfwd.fitting.probes import CurveStatistics, Months
+from jaxfwd.fitting.probes import Months
+from jaxfwd.fitting.statistics import CurveStatistics
 from jaxfwd.fitting.timing import VarianceTiming
 from jaxfwd.market.dates import date_after
 

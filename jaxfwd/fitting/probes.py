@@ -1,23 +1,13 @@
-"""The unquoted options by which a fit's dynamics are held and judged, and what a model says of them.
-
-Correlations and spread ratios come from mean covariances, and so need no Riccati solve.
-"""
+"""The unquoted options by which a fit's dynamics are held and judged."""
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfwd.market.dates import DAYS_A_YEAR, calendar_month, date_after, day_numbers
 from jaxfwd.market.schedule import Delivery, Schedule
-from jaxfwd.models.clock import elapsed
-from jaxfwd.models.curve_statistics import correlation_of
-from jaxfwd.models.mean_covariance import Moves, covariance_matrix, final_variance, mean_covariance, moves_of, rates_of
-from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import namespace
-from jaxfwd.runtime.sums import total
 
 MONTH = 1 / 12
 EARLY = 0.25
@@ -49,29 +39,15 @@ class Pairs(NamedTuple):
 
 class Probes(NamedTuple):
     """Options on `contracts`: the near legs of each month with the next and of the `Pairs`, then the far legs of the
-    same, and then each month at the expiry `EARLY`."""
+    same, and then each month at the expiry `EARLY`. What is not active is padding."""
 
-    expiry: Float[Array, " probes"]
+    expiry: Float[np.ndarray, " probes"]
     contracts: Delivery
-    delivers: Float[Array, " months"]
-    active: Bool[Array, " months"]
-    steps_unquoted: Bool[Array, " months"]
-    is_ordinary_day: Bool[Array, ""]
-
-
-class CurveStatistics(NamedTuple):
-    """How a model's months move together. A correlation that does not apply is held at a harmless 1.
-
-    `correlation` is over the next three months, and `adjacent` is that with the next month, up to delivery, with
-    price jumps or without, whichever is less: a rare jump in both months shows little in any price.
-    `late` is a month's volatility just before delivery, over its mean up to then. `spread_ratio` is
-    `sd(r_a − r_b) / sd(r_a)` of each pair, with price jumps and then without.
-    """
-
-    correlation: Float[Array, "months months"]
-    adjacent: Float[Array, " months"]
-    late: Float[Array, " months"]
-    spread_ratio: Float[Array, "2 pairs"]
+    delivers: Float[np.ndarray, " months"]
+    active: Bool[np.ndarray, " months"]
+    active_pairs: Bool[np.ndarray, " pairs"]
+    steps_unquoted: Bool[np.ndarray, " months"]
+    is_ordinary_day: Bool[np.ndarray, ""]
 
 
 def is_one_month(first: np.ndarray, last: np.ndarray) -> np.ndarray:
@@ -147,41 +123,11 @@ def probes_of(months: Months, pairs: Pairs, is_ordinary_day: bool) -> Probes:
     expiry = np.append(np.tile(last_expiry(months.first[np.append(own, near)]), 2), np.full(padded_size, EARLY))
     length = np.pad(np.tile(np.append(np.ones(padded_size, int), length), 2), (0, padded_size), constant_values=1)
     return Probes(
-        expiry,  # type: ignore[arg-type]
+        expiry,
         _delivery(months, expiry, starts, length),
-        months.first[own],  # type: ignore[arg-type]
-        np.arange(padded_size) < count,  # type: ignore[arg-type]
-        ~(months.quoted[own] & months.quoted[following]) & (own < following) & (months.first[own] > 2 * EARLY),  # type: ignore[arg-type]
-        np.asarray(is_ordinary_day),  # type: ignore[arg-type]
-    )
-
-
-def _spread_ratio(own: Array, other: Array, shared: Array) -> Array:
-    return jnp.sqrt(jnp.maximum((own + other - 2 * shared) / own, 1e-12))
-
-
-def statistics_of(model: Model, probes: Probes, for_rates: Model | None = None) -> CurveStatistics:
-    """The mean covariance is that of a copy `for_rates`, if its derivatives are wanted apart."""
-    padded_size, expiry = len(probes.active), elapsed(model.clock, probes.contracts.today[0], probes.expiry)
-    count, moves = (len(expiry) - padded_size) // 2, moves_of(model, expiry, probes.contracts)
-    rates = rates_of(for_rates or model, expiry[count : 2 * count + 1])
-
-    def part(index: tuple) -> Moves:
-        return jax.tree.map(lambda each: each[..., *index], moves)
-
-    near, far = part(np.s_[:count,]), part(np.s_[count : 2 * count,])
-    parts = jnp.stack(
-        [mean_covariance(rates.at(np.s_[:-1]), *legs) for legs in ((near, near), (far, far), (near, far))], 1
-    )
-    whole, diffusive = total(jnp.unstack(parts)), total(jnp.unstack(parts[: model.covariance.factors]))
-    own = whole[0]
-    adjacent = jnp.minimum(*(shared / jnp.sqrt(first * second) for first, second, shared in (whole, diffusive)))
-    early = covariance_matrix(rates.at(-1), part(np.s_[2 * count :,]))
-    later = probes.active & (probes.delivers > EARLY)
-    return CurveStatistics(
-        jnp.where(later & later[:, None], correlation_of(early), 1),
-        jnp.where(probes.active, adjacent[:padded_size], 1),
-        jnp.sqrt(final_variance(rates.at(np.s_[:padded_size]), part(np.s_[:padded_size,])) / own[:padded_size])
-        ** probes.active,
-        jnp.stack([_spread_ratio(*each[:, padded_size:]) for each in (whole, diffusive)]),
+        months.first[own],
+        np.arange(padded_size) < count,
+        np.arange(padded_pairs) < len(pairs.near),
+        ~(months.quoted[own] & months.quoted[following]) & (own < following) & (months.first[own] > 2 * EARLY),
+        np.asarray(is_ordinary_day),
     )

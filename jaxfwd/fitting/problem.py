@@ -143,9 +143,9 @@ def fit_problem(
     dynamics += ["clock.closed"] * (model.clock is not None)
     clock = ["clock"] * (model.clock is not None and not settings.fits_clock)
     parameters = Parameters(model, [*settings.freeze, *clock, *dynamics * settings.marks_only])
-    if (free := parameters.coordinates.free.sum()) > MAX_PARAMETERS:
+    if (free := len(parameters.free)) > MAX_PARAMETERS:
         raise InputError(f"the model has {free:,} free parameters; freeze some to get to {MAX_PARAMETERS:,}")
-    errors, template = quote_errors(quotes, settings.robust), parameters.coordinates.template
+    errors, template = quote_errors(quotes, settings.robust), parameters.template
     months = months_of(errors[0].options.schedule)
     past = None if history is None else spread_ratios(history, months)
     past = past if past is not None and len(past.ratios) else None

@@ -42,7 +42,7 @@ def quote_sensitivity(
     objective: Objective, point: Evaluation, gradient: Float[np.ndarray, " leaves"]
 ) -> QuoteSensitivity:
     """Of a value with this `gradient` to the model, when the optimum at `point` follows the quotes."""
-    count = (to_leaves := objective.to_leaves(point.vector)).shape[1]
+    count = (to_leaves := point.to_leaves).shape[1]
     curvature, kinds = point.curvature[:count, :count], []
     for kind, (errors, jacobian) in zip(objective.quotes, point.quotes):
         residuals, (slope, second_derivative, to_quote) = jacobian @ to_leaves, kind.loss_derivatives(errors)

@@ -1,30 +1,31 @@
 """Maps from unconstrained numbers onto admissible parameters, and back."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Float
 
 # A start on the boundary has no gradient that leads away from it, so it is moved this far inside.
 _BOUNDARY_MARGIN = 1e-3
 # A unit of any coordinate should be a large but plausible move. This is the root of a typical covariance.
 _ROOT_UNIT = 0.3
+# So small a step along the imaginary axis gives a derivative that is exact to rounding.
+_COMPLEX_STEP = 1e-30
 
 
 class Transform(NamedTuple):
-    """`elementwise` transforms let single entries be frozen."""
+    """`decode` is analytic, and takes leading axes. `elementwise` transforms let single entries be frozen."""
 
-    name: str
     encode: Callable[[np.ndarray], np.ndarray]
-    decode: Callable[[Array, tuple[int, ...]], Array]
-    elementwise: bool
+    decode: Callable[[Float[np.ndarray, "*points free"]], np.ndarray]
+    elementwise: bool = True
 
-
-def _elementwise(name: str, encode: Callable[[np.ndarray], np.ndarray], decode: Callable[[Array], Array]) -> Transform:
-    return Transform(name, lambda value: np.ravel(encode(value)), lambda free, shape: decode(free).reshape(shape), True)
+    def slopes(self, free: Float[np.ndarray, " free"]) -> Float[np.ndarray, "free entries"]:
+        steps = np.ones(len(free)) if self.elementwise else np.eye(len(free))
+        found = self.decode(free + 1j * _COMPLEX_STEP * steps).imag / _COMPLEX_STEP
+        return np.diag(found) if self.elementwise else found.reshape(len(free), -1)
 
 
 def _inverse_softplus(value: np.ndarray) -> np.ndarray:
@@ -33,10 +34,9 @@ def _inverse_softplus(value: np.ndarray) -> np.ndarray:
 
 
 def above(least: float) -> Transform:
-    return _elementwise(
-        f"above {least}",
+    return Transform(
         lambda value: np.log(np.where(value > least, value - least, _BOUNDARY_MARGIN)),
-        lambda x: least + jnp.exp(x),
+        lambda free: least + np.exp(free),
     )
 
 
@@ -45,17 +45,14 @@ def of_rank(rank: int) -> Transform:
 
     def encode(matrix: np.ndarray) -> np.ndarray:
         values, vectors = np.linalg.eigh(matrix)
-        return (vectors * np.sqrt(np.maximum(values, 0)))[:, len(matrix) - rank :].ravel() / _ROOT_UNIT
+        return (vectors * np.sqrt(np.maximum(values, 0)))[:, len(matrix) - rank :] / _ROOT_UNIT
 
-    def decode(free: Array, shape: tuple[int, ...]) -> Array:
-        return _gram(free.reshape(shape[0], rank))
-
-    return Transform(f"rank {rank}", encode, decode, False)
+    return Transform(encode, lambda free: _gram(free.reshape(*free.shape[:-1], -1, rank)), False)
 
 
-def _gram(root: Array) -> Array:
-    product = _ROOT_UNIT**2 * root @ root.T
-    return (product + product.T) / 2
+def _gram(root: np.ndarray) -> np.ndarray:
+    product = _ROOT_UNIT**2 * root @ root.mT
+    return (product + product.mT) / 2
 
 
 def _to_cholesky(matrix: np.ndarray) -> np.ndarray:
@@ -65,24 +62,22 @@ def _to_cholesky(matrix: np.ndarray) -> np.ndarray:
     return root[np.tril_indices(len(matrix))] / _ROOT_UNIT
 
 
-def _to_ball(vector: np.ndarray) -> np.ndarray:
-    return vector.ravel() / np.sqrt(max(1 - np.sum(vector**2), 1e-6))
+def _from_cholesky(free: np.ndarray) -> np.ndarray:
+    size = math.isqrt(2 * free.shape[-1])
+    root = np.zeros((*free.shape[:-1], size, size), free.dtype)
+    root[..., *np.tril_indices(size)] = free
+    return _gram(root)
 
 
-FIXED = Transform("fixed", lambda value: np.zeros(0), lambda free, shape: free, False)
-REAL = _elementwise("real", lambda value: value, lambda free: free)
-SMALL = _elementwise("small", lambda value: value / _ROOT_UNIT, lambda free: free * _ROOT_UNIT)
+FIXED = Transform(lambda value: np.zeros(0), lambda free: free, False)
+REAL = Transform(lambda value: value, lambda free: free)
+SMALL = Transform(lambda value: value / _ROOT_UNIT, lambda free: free * _ROOT_UNIT)
 POSITIVE = above(0)
-NEGATIVE = _elementwise("negative", lambda value: np.log(-value), lambda free: -jnp.exp(free))
-BELOW_ONE = _elementwise(
-    "below one", lambda value: _inverse_softplus(1 - value), lambda free: 1 - jax.nn.softplus(free)
-)
-SEMIDEFINITE = Transform(
-    "semidefinite",
-    _to_cholesky,
-    lambda free, shape: _gram(jnp.zeros(shape).at[np.tril_indices(shape[0])].set(free)),
-    False,
-)
+NEGATIVE = Transform(lambda value: np.log(-value), lambda free: -np.exp(free))
+BELOW_ONE = Transform(lambda value: _inverse_softplus(1 - value), lambda free: 1 - np.log1p(np.exp(free)))
+SEMIDEFINITE = Transform(_to_cholesky, _from_cholesky, False)
 UNIT_BALL = Transform(
-    "unit ball", _to_ball, lambda free, shape: (free * jax.lax.rsqrt(1 + free @ free)).reshape(shape), False
+    lambda vector: vector / np.sqrt(max(1 - np.sum(vector**2), 1e-6)),
+    lambda free: free / np.sqrt(1 + np.sum(free * free, axis=-1, keepdims=True)),
+    False,
 )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.models.covariance import AbstractCovariance
@@ -12,6 +13,12 @@ from jaxfwd.runtime.sums import small_product
 
 _DOUBLINGS = 7
 _LARGEST_UNROLLED = 6
+
+
+def crowded_nodes(count: int) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
+    """With their weights. They lie on (0, 1) and crowd towards 0, where a fast factor has all its variance."""
+    roots, shares = np.polynomial.legendre.leggauss(count)
+    return ((roots + 1) / 2) ** 2, shares * (roots + 1) / 2
 
 
 def _product(left: Matrix, right: Matrix) -> Matrix:

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfwd.models.decay_estimate import DecayEstimate
-from jaxfwd.models.mean_covariance import crowded_nodes
 from jaxfwd.models.model import Exposure, Model, loadings_at, price_jumps_at
-from jaxfwd.models.moments import mean_path
+from jaxfwd.models.moments import crowded_nodes, mean_path
 from jaxfwd.models.stream import Matrix
 from jaxfwd.pricing.basket.exposures import Layout, Parts
 from jaxfwd.runtime.arrays import constant
