@@ -81,14 +81,15 @@ def log_distances(first: Varied, second: Varied, probes: Probes) -> Linear:
 
     Its directions are those of the `first`, and then those of the `second`.
     """
-    wanted = np.arange(len(probes.expiry))
-    legs = [moves_of(each, probes.expiry, own, wanted) for each, own in zip((first, second), probes[1:])]
-    variances, sides = [*map(variance, legs)], [*map(covariance_from_one_side, legs, legs[::-1])]
-    scale = 1 / np.sqrt(variances[0].value * variances[1].value)
-    distance = 1 - (correlation := sides[0].value * scale)
-    slopes = [scale * side.slopes - correlation * own.slopes / (2 * own.value) for side, own in zip(sides, variances)]
-    is_apart, distance = distance > _LEAST_DISTANCE, np.maximum(distance, _LEAST_DISTANCE)
-    return Linear(np.log(distance) / 2, np.concatenate(slopes) * is_apart / (-2 * distance))
+    legs = [moves_of(each, probes.expiry, own) for each, own in zip((first, second), probes[1:])]
+    scales = [variance(leg) ** -0.5 for leg in legs]
+    sides = [side * scale for side, scale in zip(map(covariance_from_one_side, legs, legs[::-1]), scales)]
+    correlation, slopes = (
+        sides[0].value * scales[1].value,
+        [sides[0].slopes * scales[1].value, sides[1].slopes * scales[0].value],
+    )
+    distance = Linear(1 - correlation, -np.concatenate(slopes)).at_least(_LEAST_DISTANCE)
+    return Linear(np.log(distance.value) / 2, distance.slopes / (2 * distance.value))
 
 
 def correlation_from(log_distance: Float[np.ndarray, "*rows"]) -> Float[np.ndarray, "*rows"]:

@@ -84,11 +84,8 @@ class JointObjective:
         @np.errstate(all="ignore")
         def of_aim(pair: Pair) -> _Block:
             first, second = (self._parts[name].varied(parts[name].model, parts[name].to_leaves) for name in pair)
-            (distances[pair], slopes), (weights, targets) = (
-                log_distances(first, second, self._probes[pair]),
-                self._aims[pair],
-            )
-            slopes = weights @ slopes.reshape(len(slopes), len(targets)).T
+            found, (weights, targets) = log_distances(first, second, self._probes[pair]), self._aims[pair]
+            distances[pair], slopes = found.value, weights @ found.slopes.reshape(-1, len(targets)).T
             return weights @ (distances[pair].ravel() - targets), np.hsplit(slopes, [len(first.slopes)])
 
         @np.errstate(all="ignore")

@@ -1,22 +1,51 @@
 """Values with their first derivatives, in NumPy, and the chain rule through a function that is written in JAX."""
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, final
 
 import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfwd.runtime.chunks import call
 
 
-class Linear(NamedTuple):
-    """Each array of the `slopes` is like that of the `value`, with a first axis for the directions."""
+@final
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(eq=False)
+class Linear:
+    """Each array of the `slopes` is like that of the `value`, with a first axis for the directions.
+
+    The arithmetic is for single arrays of one rank.
+    """
 
     value: PyTree
     slopes: PyTree
+
+    def __getitem__(self, index: tuple) -> "Linear":
+        """The `index` starts with an ellipsis."""
+        return Linear(self.value[index], self.slopes[index])
+
+    def __add__(self, other: "Linear") -> "Linear":
+        return Linear(self.value + other.value, self.slopes + other.slopes)
+
+    def __rmul__(self, factor: float) -> "Linear":
+        return Linear(factor * self.value, factor * self.slopes)
+
+    def __mul__(self, other: "Linear") -> "Linear":
+        return Linear(self.value * other.value, self.slopes * other.value + other.slopes * self.value)
+
+    def __pow__(self, power: float) -> "Linear":
+        return Linear(self.value**power, power * self.value ** (power - 1) * self.slopes)
+
+    def where(self, is_kept: Bool[np.ndarray, "*shape"], constant: float) -> "Linear":
+        return Linear(np.where(is_kept, self.value, constant), self.slopes * is_kept)
+
+    def at_least(self, least: float) -> "Linear":
+        return self.where(~(self.value < least), least)
 
 
 class _Outline(NamedTuple):

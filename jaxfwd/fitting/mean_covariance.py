@@ -10,55 +10,82 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfwd.fitting.linear import Linear, through, with_slopes
 from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.schedule import Delivery
-from jaxfwd.models.calendar import without_clock
 from jaxfwd.models.clock import Clock, elapsed
+from jaxfwd.models.covariance import AbstractCovariance
 from jaxfwd.models.model import Exposure, Model, exposure_of, loadings_at, price_jumps_at
 from jaxfwd.models.moments import crowded_nodes, mean_path
 from jaxfwd.runtime.arrays import constant, with_static
 from jaxfwd.runtime.chunks import take
 
-_STEPS, _DIRECTIONS_AT_ONCE = 64, 32
+_STEPS = 64
 _NODES, _WEIGHTS = crowded_nodes(6)
+# The programs take so many at once. The default model needs no more.
+_CONTRACTS, _RATE_DIRECTIONS, _SIZE_DIRECTIONS = 192, 24, 10
 # So that a contract that never moves still has a correlation.
 _LEAST = 1e-30
 
 
+class Reach(NamedTuple):
+    """Which directions can move the mean of `Y`, which a contract's exposure before its marks, and which the marks."""
+
+    rates: Bool[np.ndarray, " directions"]
+    sizes: Bool[np.ndarray, " directions"]
+    marks: Bool[np.ndarray, " directions"]
+
+    def summed(self, *slopes: np.ndarray) -> np.ndarray:
+        """From the slopes of one value in each of the three."""
+        whole = np.zeros((len(self.rates), *slopes[0].shape[1:]))
+        for directions, own in zip(self, slopes):
+            whole[directions] += own
+        return whole
+
+
+_NOWHERE = Reach(*np.zeros((3, 0), bool))
+
+
 class Varied(NamedTuple):
-    """A model, and how some directions move its leaves: first so many of the `dynamics`, then those of the marks."""
+    """A model, and how some directions move its leaves."""
 
     model: Model
     slopes: Float[np.ndarray, "directions leaves"]
-    dynamics: int
+    reach: Reach
 
 
 def held(model: Model) -> Varied:
-    return Varied(model, np.zeros((0, sum(leaf.size for leaf in jax.tree.leaves(model)))), 0)
+    leaves = sum(leaf.size for leaf in jax.tree.leaves(model))
+    return Varied(model, np.zeros((0, leaves)), _NOWHERE)
 
 
 class Moves(NamedTuple):
     """Contracts lie on the last axis. `sizes` has a row for each factor and stream, at each node, before the `marks`.
 
     `rates` are the mean of each entry of `Y`, and the variance of each stream, at each node and times its weight.
+    Each has slopes in the directions that `reach` it.
     """
 
     rates: Linear
     sizes: Linear
     marks: Linear
+    reach: Reach
     factors: int
 
-    def of(self, index: slice) -> "Moves":
-        rates, sizes, marks = take(self[:3], (..., index))
-        return Moves(rates, sizes, marks, self.factors)
+    def of(self, contracts: Int[np.ndarray, " chosen"]) -> "Moves":
+        rates, sizes, marks = jax.tree.map(lambda part: part.take(contracts, -1), self[:3])
+        return self._replace(rates=rates, sizes=sizes, marks=marks)
+
+    def held(self) -> "Moves":
+        """With no directions."""
+        rates, sizes, marks = (Linear(each.value, each.slopes[:0]) for each in self[:3])
+        return Moves(rates, sizes, marks, _NOWHERE, self.factors)
 
     def at_expiry(self) -> "Moves":
         """At the node nearest to it alone."""
-        rates, sizes = take(self[:2], np.s_[..., :1, :])
-        return self._replace(rates=jax.tree.map(lambda part: part / _WEIGHTS[0], rates), sizes=sizes)
+        return self._replace(rates=1 / _WEIGHTS[0].item() * self.rates[..., :1, :], sizes=self.sizes[..., :1, :])
 
     def marked(self) -> Float[np.ndarray, "rows nodes contracts"]:
         return self.sizes.value * self.marks.value[:, None]
@@ -70,19 +97,20 @@ class Moves(NamedTuple):
         return np.append(left, streams), np.append(right, streams)
 
 
-def _before_marks(clock: Clock | None, expiry: Array, contracts: Delivery, model: Model) -> tuple[tuple, Array]:
-    """The rates at each step and the sizes at each node; then the years to each expiry."""
-    model, covariance = with_static(model, clock=clock), model.covariance
-    expiry = elapsed(clock, contracts.today[0], expiry)
+def _sizes(clock: Clock | None, expiry: Array, contracts: Delivery, model: Model) -> tuple[Array, Array]:
+    """With the years on the clock to each expiry."""
+    model, expiry = with_static(model, clock=clock), elapsed(clock, contracts.today[0], expiry)
 
-    def sizes(exposure: Exposure, time: Array) -> Array:
+    def at(exposure: Exposure, time: Array) -> Array:
         return jnp.concatenate([loadings_at(model, exposure, time), price_jumps_at(model, exposure, time)])
 
     exposures = jax.vmap(functools.partial(exposure_of, model))(contracts)
-    at_nodes = jax.vmap(jax.vmap(sizes, (None, 0), 1), (0, 1), 2)(exposures, expiry * constant(_NODES)[:, None])
-    path = mean_path(covariance, covariance.mean_inflow, jnp.max(expiry) / _STEPS, _STEPS)
-    rates = jnp.concatenate([path.reshape(_STEPS, -1), jax.vmap(covariance.price_jump_rates)(path)], axis=1)
-    return (rates.T, at_nodes), expiry
+    return jax.vmap(jax.vmap(at, (None, 0), 1), (0, 1), 2)(exposures, expiry * constant(_NODES)[:, None]), expiry
+
+
+def _rates(years: Array, covariance: AbstractCovariance) -> tuple[Float[Array, "entries steps"], None]:
+    path = mean_path(covariance, covariance.mean_inflow, years / _STEPS, _STEPS)
+    return jnp.concatenate([path.reshape(_STEPS, -1), jax.vmap(covariance.price_jump_rates)(path)], axis=1).T, None
 
 
 def _at_nodes(rates: Linear, share_of_path: Float[np.ndarray, " contracts"]) -> Linear:
@@ -109,21 +137,26 @@ def _mean_marks(model: Model, changes: Model, directions: int, contracts: Delive
     return found
 
 
-def moves_of(varied: Varied, expiry: np.ndarray, contracts: Delivery, wanted: np.ndarray) -> Moves:
-    """Of the `wanted` among some `contracts`, which are padded to a size that many fits share."""
-    model, slopes, count = varied
-    dynamics = (with_static(without_clock(each), marks=None) for each in with_slopes(model, slopes[:count]))
-    found, years = through(_before_marks, (model.clock, expiry, contracts), Linear(*dynamics), _DIRECTIONS_AT_ONCE)
-    rates, sizes = (Linear(*parts) for parts in zip(*found))
-    marks = _mean_marks(*with_slopes(model, slopes[count:]), len(slopes) - count, take(contracts, wanted))
-    sizes = jax.tree.map(lambda part: part.take(wanted, -1), sizes)
-    return Moves(_at_nodes(rates, years[wanted] / years.max()), sizes, marks, model.covariance.factors)
+def moves_of(varied: Varied, expiry: Float[np.ndarray, " contracts"], contracts: Delivery) -> Moves:
+    (model, slopes, reach), count = varied, len(expiry)
+    to_rates, to_sizes, to_marks = (with_slopes(model, slopes[directions]).slopes for directions in reach)
+    unmarked = Linear(*(with_static(each, marks=None, clock=None) for each in (model, to_sizes)))
+    found = [
+        through(_sizes, (model.clock, expiry[rows], take(contracts, rows)), unmarked, _SIZE_DIRECTIONS)
+        for rows in np.arange(count + -count % _CONTRACTS).reshape(-1, _CONTRACTS) % count
+    ]
+    sizes, years = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *found)
+    process = Linear(model.covariance, to_rates.covariance)
+    rates = _at_nodes(through(_rates, (years.max(),), process, _RATE_DIRECTIONS)[0], years / years.max())
+    marks = _mean_marks(model, to_marks, reach.marks.sum(), contracts)
+    return Moves(rates, sizes, marks, reach, model.covariance.factors)
 
 
 def _weighted(moves: Moves, rates: np.ndarray) -> Float[np.ndarray, "*directions rows nodes contracts"]:
     """The product of the `rates`, as a matrix, with the marked sizes."""
     left, right = moves.entries()
-    return np.add.reduceat(rates * moves.marked()[right], np.unique(left, return_index=True)[1], axis=-3)
+    terms, rows = rates * moves.marked()[right], np.arange(len(moves.marks.value))
+    return np.einsum("ae,...enp->...anp", rows[:, None] == left, terms, optimize=False)
 
 
 def covariance_from_one_side(own: Moves, other: Moves) -> Linear:
@@ -136,18 +169,18 @@ def covariance_from_one_side(own: Moves, other: Moves) -> Linear:
     to_marks = np.einsum("anp,anp->ap", own.sizes.value, weighted)
     by_sizes = np.einsum("danp,anp->dap", own.sizes.slopes, weighted * own.marks.value[:, None])
     by_rates = np.einsum("denp,enp->dep", own.rates.slopes, own.marked()[left] * other.marked()[right])
-    slopes = kinds @ by_sizes + kinds[:, left] / 2 @ by_rates, kinds @ (own.marks.slopes * to_marks)
-    return Linear(kinds @ (own.marks.value * to_marks) + _LEAST, np.concatenate(slopes))
+    slopes = own.reach.summed(kinds[:, left] / 2 @ by_rates, kinds @ by_sizes, kinds @ (own.marks.slopes * to_marks))
+    return Linear(kinds @ (own.marks.value * to_marks) + _LEAST, slopes)
 
 
 def variance(moves: Moves) -> Linear:
-    value, half = covariance_from_one_side(moves, moves)
-    return Linear(value, 2 * half)
+    side = covariance_from_one_side(moves, moves)
+    return Linear(side.value, 2 * side.slopes)
 
 
 def covariance(first: Moves, second: Moves) -> Linear:
-    value, half = covariance_from_one_side(first, second)
-    return Linear(value, half + covariance_from_one_side(second, first).slopes)
+    side = covariance_from_one_side(first, second)
+    return Linear(side.value, side.slopes + covariance_from_one_side(second, first).slopes)
 
 
 def covariance_matrix(moves: Moves) -> Linear:
@@ -160,5 +193,5 @@ def covariance_matrix(moves: Moves) -> Linear:
     by_sizes = product(moves.sizes.slopes * moves.marks.value[:, None], weighted)
     by_rates = product(_weighted(moves, moves.rates.slopes), marked) / 2
     by_marks = moves.marks.slopes.transpose(2, 0, 1) @ np.einsum("anp,anq->paq", moves.sizes.value, weighted)
-    half = np.concatenate([by_sizes + by_rates, by_marks.swapaxes(0, 1)])
+    half = moves.reach.summed(by_rates, by_sizes, by_marks.swapaxes(0, 1))
     return Linear(product(marked, weighted) + _LEAST, half + half.mT)

@@ -4,17 +4,18 @@ import copy
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, Shaped
 
 from jaxfwd.fitting.linear import Linear, through, with_slopes
 from jaxfwd.fitting.loss_term import READS, AbstractLossTerm, Prior, Trial
-from jaxfwd.fitting.mean_covariance import Varied, held
+from jaxfwd.fitting.mean_covariance import Reach, Varied, held, moves_of
 from jaxfwd.fitting.parameters import Parameters, is_admissible
-from jaxfwd.fitting.probes import Months
+from jaxfwd.fitting.probes import Months, Pairs, legs_of
 from jaxfwd.fitting.quote_errors import QuoteErrors
-from jaxfwd.fitting.statistics import Covariances, CurveStatistics, covariances_of, statistics_from
+from jaxfwd.fitting.statistics import CurveStatistics, along_the_curve, early_correlation
 from jaxfwd.fitting.timing import OPTIONS_A_MONTH, PRICER, TOLERANCE, VarianceTiming, timing_of, timing_options
 from jaxfwd.models.calendar import with_even_clock
 from jaxfwd.models.model import Model
@@ -28,7 +29,7 @@ SourcedTerms = list[tuple[str, AbstractLossTerm]]
 
 # The search's vector is padded to a multiple of this, so that freezing a parameter compiles nothing.
 PADDED_TO = 256
-_STATISTICS_AT_ONCE = 64
+_STATISTICS_AT_ONCE = 48
 # The sources of the terms beside the quotes: the history's, a user's, and all other built-in ones.
 HISTORY, LOSS_TERMS, PRIORS = "history", "loss_terms", "priors"
 
@@ -90,9 +91,16 @@ def _of_model(terms: Terms, prior: Prior, given: tuple[Model, Array]) -> tuple:
     return _residuals(terms, Trial(prior, *given))
 
 
-def _of_statistics(terms: Terms, prior: Prior, covariances: Covariances) -> tuple:
-    statistics = statistics_from(covariances, prior.probes)
-    return _residuals(terms, Trial(prior, statistics=statistics), statistics)
+def _of_correlation(terms: Terms, prior: Prior, others: list[Array], correlation: Array) -> tuple:
+    return _residuals(terms, Trial(prior, statistics=CurveStatistics(correlation, *others)))[0], None
+
+
+def _of_statistics(terms: Terms, prior: Prior, correlation: Array, others: list[Array]) -> tuple:
+    """To be seen is whether any residual responds to the correlations, whose many slopes are mostly not needed."""
+    # No two entries change alike, so that no term is blind to the change.
+    change = jnp.sqrt(jnp.arange(1.0, correlation.size + 1)).reshape(correlation.shape)
+    response = jax.jvp(lambda at: _of_correlation(terms, prior, others, at)[0], (correlation,), (change,))[1]
+    return _residuals(terms, Trial(prior, statistics=CurveStatistics(correlation, *others)), response.any())
 
 
 def _of_timing(terms: Terms, prior: Prior, prices: Array) -> tuple:
@@ -104,7 +112,13 @@ class Objective:
     """A function of the free parameters. It runs on programs of fixed size, so new quotes compile nothing."""
 
     def __init__(
-        self, quotes: list[QuoteErrors], terms: SourcedTerms, parameters: Parameters, prior: Prior, months: Months
+        self,
+        quotes: list[QuoteErrors],
+        terms: SourcedTerms,
+        parameters: Parameters,
+        prior: Prior,
+        months: Months,
+        pairs: Pairs,
     ) -> None:
         self.quotes, self.parameters, self.prior = quotes, parameters, prior
         self.linear_term: LinearTerm | None = None
@@ -113,7 +127,8 @@ class Objective:
         self._terms = {reads: tuple(term for _, term in own) for reads, own in named.items()}
         self._unquoted, self._accuracy = timing_options(months), accuracy_of(TOLERANCE)
         self._unquoted_padding = (0, OPTIONS_A_MONTH * len(prior.probes.active) - len(self._unquoted))
-        self._free = parameters.free
+        self._free, self._legs = parameters.free, legs_of(months, pairs)
+        self._reach = Reach(*parameters.reach())
         self._padding = (0, -len(self._free) % PADDED_TO)
         self.start = np.pad(parameters.start[self._free], self._padding)
 
@@ -141,20 +156,24 @@ class Objective:
         found, (residuals, _) = through(_of_model, (self._terms["model"], self.prior), given, PADDED_TO)
         return _block(self._sources["model"], residuals, found.slopes.T)
 
-    def _statistics(self, varied: Varied) -> tuple[Linear, tuple[list[np.ndarray], CurveStatistics]]:
-        covariances = covariances_of(varied, self.prior.probes)
-        return through(_of_statistics, (self._terms["statistics"], self.prior), covariances, _STATISTICS_AT_ONCE)
-
     def statistics_of(self, model: Model) -> CurveStatistics:
-        return self._statistics(held(model))[1][1]
+        given = moves_of(held(model), self._legs.expiry, self._legs.contracts), self._legs, self.prior.probes
+        return CurveStatistics(*(each.value for each in (early_correlation(*given), *along_the_curve(*given))))
 
     def varied(self, model: Model, to_leaves: Float[np.ndarray, "leaves free"]) -> Varied:
         """With all days alike, so that the clock answers to the quotes and is not bent to meet a history."""
-        dynamics, with_marks = self._free.searchsorted(np.cumsum([self.parameters.dynamics, self.parameters.marks]))
-        return Varied(with_even_clock(model), to_leaves.T[:with_marks], dynamics)
+        return Varied(with_even_clock(model), to_leaves.T[: len(self._reach.rates)], self._reach)
 
     def _statistics_block(self, model: Model, to_leaves: np.ndarray) -> _ResidualBlock:
-        found, (residuals, _) = self._statistics(self.varied(model, to_leaves))
+        moves = moves_of(self.varied(model, to_leaves), self._legs.expiry, self._legs.contracts)
+        where, fixed = (self._legs, self.prior.probes), (self._terms["statistics"], self.prior)
+        parts, correlation = along_the_curve(moves, *where), early_correlation(moves.held(), *where).value
+        others = Linear([each.value for each in parts], [each.slopes for each in parts])
+        found, (residuals, responds) = through(_of_statistics, (*fixed, correlation), others, _STATISTICS_AT_ONCE)
+        if responds:
+            found += through(
+                _of_correlation, (*fixed, others.value), early_correlation(moves, *where), _STATISTICS_AT_ONCE
+            )[0]
         block = _block(self._sources["statistics"], residuals, found.slopes.T)
         return block._replace(slopes=np.pad(block.slopes, ((0, 0), (0, len(self._free) - len(found.slopes)))))
 
@@ -165,13 +184,11 @@ class Objective:
         accuracy, count = self._accuracy._replace(raises_limits=raise_limits), len(self._unquoted)
         prices = np.pad(PRICER.price(model, self._unquoted, accuracy).value, self._unquoted_padding, "edge")
         given = Linear(prices, np.eye(count, len(prices)))
-        (_, to_prices), (residuals, timing) = through(
-            _of_timing, (self._terms["timing"], self.prior), given, len(prices)
-        )
-        differentiated, slopes = np.flatnonzero(to_prices.any(axis=1)), np.zeros((to_prices.shape[1], 0))
+        found, (residuals, timing) = through(_of_timing, (self._terms["timing"], self.prior), given, len(prices))
+        differentiated, slopes = np.flatnonzero(found.slopes.any(axis=1)), np.zeros((len(found.value), 0))
         if len(differentiated):
             jacobian = PRICER.jacobian(model, self._unquoted[differentiated], accuracy).to_model
-            slopes = to_prices[differentiated].T @ (jacobian @ to_leaves)
+            slopes = found.slopes[differentiated].T @ (jacobian @ to_leaves)
         return timing, _block(self._sources["timing"], residuals, slopes)
 
     def at(self, vector: Vector, raise_limits: bool = False) -> Evaluation:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxfwd.errors import InputError
 from jaxfwd.fitting import transforms
@@ -14,6 +14,7 @@ from jaxfwd.models.constraints import Constraint
 from jaxfwd.models.model import Model
 from jaxfwd.models.stream import JumpStream
 from jaxfwd.pricing.padding import with_padded_dates
+from jaxfwd.runtime.naming import is_user_code
 
 _CONSTRAINTS = {
     "positive": transforms.POSITIVE,
@@ -145,6 +146,14 @@ class Parameters:
         if not len(self.free):
             raise InputError("every parameter is frozen, so there is nothing to fit")
         self.dynamics, self.marks = (sum(_part_of(label) == part for label in self.labels) for part in (0, 1))
+
+    def reach(self) -> Bool[np.ndarray, "3 directions"]:
+        """Which free entries, up to those of the clock, can move the mean covariance, an exposure, and the marks."""
+        free = self.free[self.free < self.dynamics + self.marks]
+        of_process = np.array([is_of_the_process(self.labels[index]) for index in free], bool)
+        # A user's covariance may make its price jumps of any parameter, and its process too.
+        is_opaque, is_mark = is_user_code(type(self.template.covariance)), free >= self.dynamics
+        return np.array([(of_process | is_opaque) & ~is_mark, (~of_process | is_opaque) & ~is_mark, is_mark])
 
     @np.errstate(all="ignore")
     def decode(self, vector: Float[np.ndarray, " parameters"]) -> tuple[Model, Float[np.ndarray, "leaves free"]]:

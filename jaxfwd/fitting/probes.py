@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfwd.market.dates import DAYS_A_YEAR, calendar_month, date_after, day_numbers
-from jaxfwd.market.schedule import Delivery, Schedule
+from jaxfwd.market.schedule import Delivery, Schedule, distinct_rows
 from jaxfwd.runtime.arrays import namespace
 
 MONTH = 1 / 12
@@ -38,16 +38,23 @@ class Pairs(NamedTuple):
 
 
 class Probes(NamedTuple):
-    """Options on `contracts`: the near legs of each month with the next and of the `Pairs`, then the far legs of the
-    same, and then each month at the expiry `EARLY`. What is not active is padding."""
+    """The months as the loss sees them, padded with some that are not `active`."""
 
-    expiry: Float[np.ndarray, " probes"]
-    contracts: Delivery
     delivers: Float[np.ndarray, " months"]
     active: Bool[np.ndarray, " months"]
-    active_pairs: Bool[np.ndarray, " pairs"]
     steps_unquoted: Bool[np.ndarray, " months"]
     is_ordinary_day: Bool[np.ndarray, ""]
+
+
+class Legs(NamedTuple):
+    """Some `contracts`, each up to an `expiry`. They are the `near` and `far` legs of each month with the next and then
+    of the `Pairs`, and each month up to `EARLY`."""
+
+    expiry: Float[np.ndarray, " legs"]
+    contracts: Delivery
+    near: Int[np.ndarray, " spreads"]
+    far: Int[np.ndarray, " spreads"]
+    early: Int[np.ndarray, " months"]
 
 
 def is_one_month(first: np.ndarray, last: np.ndarray) -> np.ndarray:
@@ -112,22 +119,19 @@ def _delivery(months: Months, expiry: np.ndarray, near: np.ndarray, length: np.n
     return Delivery(lag, spacing, np.full(first.shape, days), in_year, today + sampled[..., 0] * DAYS_A_YEAR, today)
 
 
-def probes_of(months: Months, pairs: Pairs, is_ordinary_day: bool) -> Probes:
-    count, (padded_size, padded_pairs) = len(months.first), padded_sizes(months)
-    own = np.minimum(np.arange(padded_size), count - 1)
-    following = np.minimum(own + 1, count - 1)
-    near, gap, length = (
-        np.pad(part, (0, padded_pairs - len(part)), constant_values=fill) for part, fill in zip(pairs, (0, 0, 1))
-    )
-    starts = np.concatenate([own, near, following, near + gap, own])
-    expiry = np.append(np.tile(last_expiry(months.first[np.append(own, near)]), 2), np.full(padded_size, EARLY))
-    length = np.pad(np.tile(np.append(np.ones(padded_size, int), length), 2), (0, padded_size), constant_values=1)
-    return Probes(
-        expiry,
-        _delivery(months, expiry, starts, length),
-        months.first[own],
-        np.arange(padded_size) < count,
-        np.arange(padded_pairs) < len(pairs.near),
-        ~(months.quoted[own] & months.quoted[following]) & (own < following) & (months.first[own] > 2 * EARLY),
-        np.asarray(is_ordinary_day),
-    )
+def legs_of(months: Months, pairs: Pairs) -> Legs:
+    own = np.arange(len(months.first))
+    near, far = np.append(own, pairs.near), np.append(np.minimum(own + 1, own[-1]), pairs.near + pairs.gap)
+    length, ends = np.append(np.ones_like(own), pairs.length), last_expiry(months.first[near])
+    expiry = np.concatenate([ends, ends, np.full(len(own), EARLY)])
+    starts, lengths = np.concatenate([near, far, own]), np.concatenate([length, length, np.ones_like(own)])
+    members, number = distinct_rows(expiry, starts, lengths)
+    contracts = _delivery(months, expiry[members], starts[members], lengths[members])
+    return Legs(expiry[members], contracts, *np.split(number, [len(near), 2 * len(near)]))
+
+
+def probes_of(months: Months, is_ordinary_day: bool) -> Probes:
+    count, places = len(months.first), np.arange(padded_sizes(months)[0])
+    own, following = np.minimum(places, count - 1), np.minimum(places + 1, count - 1)
+    is_unquoted = ~(months.quoted[own] & months.quoted[following]) & (own < following) & (months.first[own] > 2 * EARLY)
+    return Probes(months.first[own], places < count, is_unquoted, np.asarray(is_ordinary_day))

@@ -78,9 +78,7 @@ def _unmarked(model: Model) -> Model:
     return with_static(model, marks=jax.tree.map(np.ones_like, model.marks), clock=clock)
 
 
-def _prior(
-    model: Model, padded: Model, quotes: Quotes, months: Months, pairs: Pairs, settings: FitSettings, timed: Options
-) -> Prior:
+def _prior(model: Model, padded: Model, quotes: Quotes, months: Months, settings: FitSettings, timed: Options) -> Prior:
     """With no target for any spread ratio yet."""
     of_marks, of_rates = (np.zeros(0), np.zeros(0)), np.zeros((0, 0))
     if model.marks is not None and padded.marks is not None:
@@ -99,7 +97,7 @@ def _prior(
         strength_factor * of_marks[1],
         strength_factor * of_rates,
         timing,
-        probes_of(months, pairs, is_ordinary_day(model.clock, months.today, settings.events)),
+        probes_of(months, is_ordinary_day(model.clock, months.today, settings.events)),
         np.ones(padded_size),
         np.zeros(padded_size),
         np.zeros((2, padded_size[1] - 1)),
@@ -150,12 +148,10 @@ def fit_problem(
     past = None if history is None else spread_ratios(history, months)
     past = past if past is not None and len(past.ratios) else None
     pairs = month_pairs(months) if past is None else past.pairs
-    prior = _prior(
-        model, template, quotes, months, pairs, settings, quotes.options[quotes.used] if timed is None else timed
-    )
+    prior = _prior(model, template, quotes, months, settings, quotes.options[quotes.used] if timed is None else timed)
     terms = [(HISTORY if past and isinstance(term, SpreadRatioTargets) else PRIORS, term) for term in BUILT_IN_TERMS]
     terms += [(LOSS_TERMS, term) for term in settings.loss_terms]
-    objective = Objective(errors, terms, parameters, prior, months)
+    objective = Objective(errors, terms, parameters, prior, months, pairs)
     share = _HISTORY_SHARE_BESIDE_SPREADS if objective.quotes_fix_correlation else 1
     if past is not None:
         objective.prior = _with_ratio_targets(prior, past.ratios[None], past.weight * share)

@@ -3,15 +3,14 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.fitting.linear import Linear
-from jaxfwd.fitting.mean_covariance import Varied, covariance, covariance_matrix, moves_of, variance
-from jaxfwd.fitting.probes import EARLY, Probes
-from jaxfwd.models.curve_statistics import correlation_of
-from jaxfwd.runtime.chunks import take
+from jaxfwd.fitting.mean_covariance import Moves, covariance, covariance_matrix, variance
+from jaxfwd.fitting.probes import EARLY, GAPS, Legs, Probes
+
+_LEAST_RATIO = 1e-6
 
 
 class CurveStatistics(NamedTuple):
@@ -29,47 +28,29 @@ class CurveStatistics(NamedTuple):
     spread_ratio: Float[Array, "2 pairs"]
 
 
-class Covariances(NamedTuple):
-    """Of the two legs of each month with the next and of each pair, with price jumps and without. Padding is 1."""
-
-    near: Float[Array, "2 spreads"]
-    far: Float[Array, "2 spreads"]
-    shared: Float[Array, "2 spreads"]
-    final: Float[Array, " months"]
-    early: Float[Array, "months months"]
+def _padded(found: Linear, size: int, value: float = 1.0) -> Linear:
+    """Along the last axis."""
+    padding = [(0, 0)] * found.value.ndim + [(0, size - found.value.shape[-1])]
+    return Linear(np.pad(found.value, padding[1:], constant_values=value), np.pad(found.slopes, padding))
 
 
-def _padded(found: Linear, places: tuple, shape: tuple[int, ...]) -> Linear:
-    whole = Linear(np.ones(shape), np.zeros((len(found.slopes), *shape)))
-    whole.value[..., *places], whole.slopes[..., *places] = found
-    return whole
+def early_correlation(moves: Moves, legs: Legs, probes: Probes) -> Linear:
+    matrix, months, later = covariance_matrix(moves.of(legs.early)), np.arange(len(legs.early)), probes.delivers > EARLY
+    scale = matrix[..., months, months] ** -0.5
+    found = (matrix * scale[..., None] * scale[..., None, :]).where(later[months, None] & later[months], 1)
+    return _padded(jax.tree.map(np.matrix_transpose, _padded(found, len(later))), len(later))
 
 
-def covariances_of(varied: Varied, probes: Probes) -> Linear:
-    is_spread = np.append(probes.active, probes.active_pairs)
-    spreads, months, size = np.flatnonzero(is_spread), probes.active.sum(), len(probes.active)
-    wanted = np.flatnonzero(np.concatenate([is_spread, is_spread, probes.active]))
-    moves, count = moves_of(varied, probes.expiry, probes.contracts, wanted), len(spreads)
-    near, far, early = map(moves.of, np.s_[:count, count : 2 * count, 2 * count :])
-    final = take(variance(near.of(np.s_[:months]).at_expiry()), np.s_[..., 0, :])
-    parts = (
-        *(
-            _padded(each, (spreads,), (2, len(is_spread)))
-            for each in (*map(variance, (near, far)), covariance(near, far))
-        ),
-        _padded(final, np.s_[:months,], (size,)),
-        _padded(covariance_matrix(early), np.s_[:months, :months], (size, size)),
+def along_the_curve(moves: Moves, legs: Legs, probes: Probes) -> list[Linear]:
+    """The other statistics."""
+    variances, months, size = variance(moves), len(legs.early), len(probes.active)
+    near, far, shared = (
+        variances[..., legs.near],
+        variances[..., legs.far],
+        covariance(*map(moves.of, (legs.near, legs.far))),
     )
-    return Linear(*map(Covariances._make, zip(*parts)))
-
-
-def statistics_from(covariances: Covariances, probes: Probes) -> CurveStatistics:
-    (near, far, shared, final, early), size = covariances, len(probes.active)
-    adjacent = jnp.minimum(*(shared * jax.lax.rsqrt(near * far))[:, :size])
-    later = probes.active & (probes.delivers > EARLY)
-    return CurveStatistics(
-        jnp.where(later & later[:, None], correlation_of(early), 1),
-        adjacent,
-        jnp.sqrt(final / near[0, :size]),
-        jnp.sqrt(jnp.maximum((near + far - 2 * shared) / near, 1e-12))[:, size:],
-    )
+    adjacent = shared[..., :months] * (near[..., :months] * far[..., :months]) ** -0.5
+    adjacent = adjacent[..., adjacent.value.argmin(axis=0), np.arange(months)]
+    late = (variance(moves.of(legs.near[:months]).at_expiry()) * near[..., :months] ** -1)[..., 0, :] ** 0.5
+    ratios = ((near + far + -2 * shared) * near**-1)[..., months:].at_least(_LEAST_RATIO**2) ** 0.5
+    return [_padded(adjacent, size), _padded(late, size), _padded(ratios, size * len(GAPS), _LEAST_RATIO)]
