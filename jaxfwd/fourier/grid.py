@@ -109,11 +109,17 @@ def arcsinh(x: Array) -> Array:
     return jnp.log(x + jnp.sqrt(1 + x * x))
 
 
+def sinh(x: Array) -> Array:
+    """Likewise."""
+    growth = jnp.exp(x)
+    return (growth - 1 / growth) / 2
+
+
 def grid_of(segment: Segment) -> Grid:
     envelope, resolution, number = segment
     cutoff = envelope.cutoff() * resolution.cutoff_factor
     scale = jnp.minimum(_frequency_scale(envelope, resolution.segments), cutoff / 3)
-    span = jnp.arcsinh(cutoff / scale) / resolution.segments
+    span = arcsinh(cutoff / scale) / resolution.segments
 
     def contour(u: Array) -> tuple[SplitComplex, SplitComplex, Array]:
         z, flattening = (
@@ -122,13 +128,13 @@ def grid_of(segment: Segment) -> Grid:
         )
         return z, (z - z * z) * flattening, flattening
 
-    edges = scale * jnp.sinh(span * (number + np.linspace(0, 1, filon.PANELS + 1)))
+    edges = scale * sinh(span * (number + np.linspace(0, 1, filon.PANELS + 1)))
     centre, half_width = (edges[1:] + edges[:-1]) / 2, (edges[1:] - edges[:-1]) / 2
     centres, half_widths = (jnp.repeat(each, filon.POINTS) for each in (centre, half_width))
     u = computed_once(centres + half_widths * constant(np.tile(filon.ABSCISSAE, filon.PANELS)))
     z, factor, flattening = contour(u)
     interpolate = interpolation(arcsinh(u / scale) / span - number, number, resolution.segments)
-    node_z, node_factor, _ = contour(scale * jnp.sinh(span * (number + interpolate.positions)))
+    node_z, node_factor, _ = contour(scale * sinh(span * (number + interpolate.positions)))
     widths = computed_once(half_widths * constant(np.tile(filon.WEIGHTS / np.pi, filon.PANELS)))
     quadrature_weights = widths * flattening
     return Grid(cutoff, centre, half_width, z, factor, quadrature_weights, node_z, node_factor, interpolate)

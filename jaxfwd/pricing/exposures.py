@@ -1,16 +1,18 @@
 """The reduction of a model and some contracts to what the solver takes. Marks, seasons and the clock end here."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxfwd.fourier.nodes import NODES
+from jaxfwd.market.schedule import Delivery
 from jaxfwd.models.clock import elapsed
 from jaxfwd.models.covariance import Diffusion
-from jaxfwd.models.model import Model, exposure_of
+from jaxfwd.models.model import Exposure, Model, exposure_of
 from jaxfwd.pricing.batch import Dates
 from jaxfwd.riccati.problem import Contract, Dynamics, Whitening, dynamics_of, whitening_of
 from jaxfwd.riccati.solver import LEGS, System
@@ -43,28 +45,39 @@ def lane_count(model: Model) -> int:
     return NODES + (model.drift == "fixed_lag")
 
 
-def solver_inputs(model: Model, dates: Dates) -> SolverInputs:
+def inputs_of(model: Model, contracts: PyTree) -> SolverInputs:
     noise = model.covariance.diffusive_noise()
     whitening = whitening_of(noise, model.covariance.factors)
-    legs = dates.delivery if dates.delivery.lag.ndim > 1 else take(dates.delivery, (slice(None), None))
-    # Each of a model's many marks would otherwise be carried through every day of a period.
-    by_table = (model.marks is not None or model.clock is not None) and legs.months.shape[-1] > 1
-    of_leg = functools.partial(with_few_outputs, exposure_of) if by_table else exposure_of
+    return SolverInputs(noise, whitening, dynamics_of(model, noise, whitening), contracts)
+
+
+def _contract_of(of_leg: Callable[[Model, Delivery], Exposure], model: Model, dates: Dates) -> Contract:
+    """Of one group."""
+    legs = dates.delivery if dates.delivery.lag.ndim else take(dates.delivery, None)
 
     def padded(part: Array) -> Array:
-        return jnp.pad(part, [(0, 0), (0, LEGS - part.shape[1])] + [(0, 0)] * (part.ndim - 2))
+        return jnp.pad(part, [(0, LEGS - len(part))] + [(0, 0)] * (part.ndim - 1))
 
-    exposures = jax.tree.map(padded, jax.vmap(jax.vmap(functools.partial(of_leg, model)))(legs))
-    expiry = elapsed(model.clock, legs.today[:, 0], jnp.maximum(dates.expiry, 0))
-    return SolverInputs(noise, whitening, dynamics_of(model, noise, whitening), Contract(expiry, exposures))
+    exposures = jax.tree.map(padded, jax.vmap(functools.partial(of_leg, model))(legs))
+    return Contract(elapsed(model.clock, legs.today[0], jnp.maximum(dates.expiry, 0)), exposures)
+
+
+def solver_inputs(model: Model, dates: Dates) -> SolverInputs:
+    # Each of a model's many marks would otherwise be carried through every day of a period.
+    by_table = (model.marks is not None or model.clock is not None) and dates.delivery.months.shape[-1] > 1
+    of_leg = functools.partial(with_few_outputs, exposure_of) if by_table else exposure_of
+    return inputs_of(model, jax.vmap(functools.partial(_contract_of, of_leg, model))(dates))
 
 
 @program
 def model_jacobian(model: Model, dates: Dates) -> ModelJacobian:
+    """A contract has few coefficients, and marks and a clock are many, so its derivatives are taken backwards."""
     leaves, to_model = flattened(model, 0)
 
-    def coefficients(leaves: Array) -> ModelJacobian:
-        found = solver_inputs(to_model(leaves), dates)
-        return ModelJacobian(flattened(found.dynamics, 0)[0], flattened(found.contracts, 1)[0])
+    def dynamics(leaves: Array) -> Array:
+        return flattened(inputs_of(to_model(leaves), None).dynamics, 0)[0]
 
-    return jax.jacfwd(coefficients)(leaves)
+    def contract(leaves: Array, dates: Dates) -> Array:
+        return flattened(_contract_of(exposure_of, to_model(leaves), dates), 0)[0]
+
+    return ModelJacobian(jax.jacfwd(dynamics)(leaves), jax.vmap(jax.jacrev(contract), (None, 0))(leaves, dates))

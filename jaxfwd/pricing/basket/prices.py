@@ -12,24 +12,16 @@ from jaxtyping import Array
 
 from jaxfwd.market.result import Result
 from jaxfwd.models.decay_estimate import estimate_decay
-from jaxfwd.models.model import Model
 from jaxfwd.pricing.basket.exposures import Layout, parts_of, sum_of
 from jaxfwd.pricing.basket.method_error import MethodError, method_error_of
-from jaxfwd.pricing.basket.transform import SOLVER, Sum
+from jaxfwd.pricing.basket.transform import SOLVER
 from jaxfwd.pricing.batch import Batch, LimitsReached
-from jaxfwd.pricing.exposures import SolverInputs
+from jaxfwd.pricing.exposures import inputs_of
 from jaxfwd.pricing.slices import Slices, Solved
 from jaxfwd.pricing.vanilla import prices as vanilla
-from jaxfwd.riccati.problem import dynamics_of, whitening_of
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.programs import program
 from jaxfwd.runtime.tiles import map_active, row_of
-
-
-def inputs_of(model: Model, contracts: Sum) -> SolverInputs:
-    noise = model.covariance.diffusive_noise()
-    whitening = whitening_of(noise, model.covariance.factors)
-    return SolverInputs(noise, whitening, dynamics_of(model, noise, whitening), contracts)  # type: ignore[arg-type]
 
 
 @program
