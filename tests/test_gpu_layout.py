@@ -73,13 +73,17 @@ def test_rows_with_large_arrays_go_in_tiles(monkeypatch):
     assert max(each.aval.size for equation in equations_in(traced.jaxpr) for each in equation.outvars) == 10_000
 
 
+def first_shape(pipeline, job):
+    return batches._batch_shape(pipeline, job, pipeline.first_limits())
+
+
 @pytest.mark.parametrize(("factors", "most_batches"), [(1, 3), (5, 3), (10, 10)])
 @pytest.mark.parametrize(("rows", "slices"), [(1_000_000, 120), (250_000, 10_000)])
 def test_a_large_book_comes_in_a_few_batches_that_are_mostly_full(rows, slices, factors, most_batches):
     options = jaxfwd.Options(expiry=np.resize(np.linspace(0.1, 2, slices), rows), forward=1.0, strike=1.0)
     job = job_of(jaxfwd.preset("wishart", factors), options, accuracy_of())
     with layout("gpu"):
-        chunks = packing.all_chunks(job, shape := batches._batch_shape(VanillaPricer.pipelines.prices, job, 0))
+        chunks = packing.all_chunks(job, shape := first_shape(VanillaPricer.pipelines.prices, job))
     np.testing.assert_array_equal(np.unique(np.concatenate([chunk.options for chunk in chunks])), np.arange(rows))
     assert len(chunks) <= most_batches and slices >= 0.75 * len(chunks) * shape.groups
 
@@ -89,7 +93,7 @@ def test_a_large_book_comes_in_a_few_batches_that_are_mostly_full(rows, slices, 
 def test_a_product_with_a_block_for_each_group_gets_as_many_of_each(pipeline, factors):
     job = job_of(jaxfwd.preset("wishart", factors), case("surface-heston")[1], accuracy_of())
     with layout("gpu"):
-        shape = batches._batch_shape(pipeline, job, 0)
+        shape = first_shape(pipeline, job)
     assert shape.blocks == shape.groups
 
 

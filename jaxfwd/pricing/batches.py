@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from jaxfwd.fourier.inversion import Blocks
-from jaxfwd.pricing.accuracy import Accuracy
+from jaxfwd.pricing.accuracy import Accuracy, Budget
 from jaxfwd.pricing.batch import Batch, Limits
 from jaxfwd.pricing.derivatives import Jacobian
 from jaxfwd.pricing.exposures import ModelJacobian
@@ -24,11 +24,19 @@ from jaxfwd.runtime.devices import ROWS_A_SLICE, block_rows, is_cpu, solver_rows
 from jaxfwd.runtime.precision import precisely
 from jaxfwd.runtime.programs import in_chunks
 
-_FIRST_SEGMENTS, _MAX_SEGMENTS = ROWS_A_SLICE, 192
-_FIRST_STEPS, MAX_STEPS = 1 << 10, 1 << 15
+
+class _Allowance(NamedTuple):
+    """The `Limits` of a batch, as Python numbers."""
+
+    segments: int
+    steps: int
+
+
+# A slice that reaches a limit is solved again with the next, in a batch of fewer slices.
+_USUAL = _Allowance(Budget.segments, Budget.steps)
+_SEGMENTS, MAX_STEPS = (ROWS_A_SLICE, _USUAL.segments, 192), 1 << 15
 # The adjoint replays a long solve many times over.
 MAX_ADJOINT_STEPS = 1 << 11
-_MORE_SEGMENTS, _MORE_STEPS = 1, 2
 # Less work than this many blocks is not worth a core of its own.
 _MIN_BLOCKS_A_CORE = 24
 
@@ -51,55 +59,63 @@ class Pipeline(NamedTuple):
 
     function: Callable[[PyTree, Batch, int], tuple[PyTree, ...]]
     blocks: int = 32
-    rows: int = _FIRST_SEGMENTS
+    rows: int = ROWS_A_SLICE
     max_steps: int = MAX_STEPS
     for_many_strikes: int | None = None
     thinning: int = 1
     widens: bool = False
 
+    def first_limits(self) -> _Allowance:
+        return _Allowance(max(self.rows, ROWS_A_SLICE), _USUAL.steps)
+
     def with_slots(self, slots: int) -> Callable[[PyTree, Batch], tuple[PyTree, ...]]:
         return lambda shared, batch: self.function(shared, batch, slots)
 
 
-def _batch_shape(pipeline: Pipeline, job: PricingJob, level: int) -> BatchShape:
+def _batch_shape(pipeline: Pipeline, job: PricingJob, limits: _Allowance) -> BatchShape:
     group_count, block_count = len(job.groups.expiry), len(job.members.group)
     # Few slices need higher limits, so those come in narrow batches.
-    may_widen = pipeline.widens and not level
+    may_widen = pipeline.widens and limits == pipeline.first_limits()
     slots = solver_rows(job.factors, may_widen * group_count * pipeline.rows) // pipeline.thinning
-    segments = min(_MAX_SEGMENTS, slots) if level & _MORE_SEGMENTS else _FIRST_SEGMENTS
-    steps = pipeline.max_steps if level & _MORE_STEPS else min(_FIRST_STEPS, pipeline.max_steps)
+    segments, groups = min(limits.segments, slots), slots // pipeline.rows
     size = block_count + job.weight * (int(job.members.group[-1]) + 1)
-    parallelism, groups = min(parallel_chunk_count(), max(size // _MIN_BLOCKS_A_CORE, 1)), slots // pipeline.rows
-    max_groups = slots // segments if level & _MORE_SEGMENTS else groups
+    parallelism = min(parallel_chunk_count(), max(size // _MIN_BLOCKS_A_CORE, 1))
+    max_groups = groups if limits.segments == pipeline.first_limits().segments else slots // segments
     if is_cpu():
         has_many = block_count > max(2 * pipeline.blocks, 4 * group_count)
         blocks = ((has_many and pipeline.for_many_strikes) or pipeline.blocks) // pipeline.thinning
     else:
         blocks = block_rows(pipeline.blocks, may_widen * block_count // -(-group_count // groups)) // pipeline.thinning
-    return BatchShape(groups, blocks, slots, max_groups, parallelism, (segments, steps))
+    return BatchShape(groups, blocks, slots, max_groups, parallelism, (segments, limits.steps))
+
+
+def _raised(limits: _Allowance, most: _Allowance, segments: bool, steps: bool) -> _Allowance:
+    more = next((each for each in _SEGMENTS if limits.segments < each <= most.segments), limits.segments)
+    return _Allowance(more if segments else limits.segments, most.steps if steps else limits.steps)
 
 
 def finished_blocks(pipeline: Pipeline, job: PricingJob, raise_limits: bool = True) -> Iterator[Finished]:
     """Chunks of the book and their results, until each block has come once.
 
-    If `raise_limits`, a slice that reached a limit on segments or steps is solved again with a higher one.
+    Unless it may `raise_limits`, a slice gets no more than the default `Budget`.
     """
-    due: dict[int, list[Numbers]] = {0: []}
+    first, most = pipeline.first_limits(), _Allowance(_SEGMENTS[-1], pipeline.max_steps) if raise_limits else _USUAL
+    due: dict[_Allowance, list[Numbers]] = {first: []}
 
     while due:
-        level = min(due)
-        shape, blocks = _batch_shape(pipeline, job, level), due.pop(level)
-        chunks = chunks_of(job, np.sort(np.concatenate(blocks)), shape) if level else all_chunks(job, shape)
+        limits = min(due)
+        shape, blocks = _batch_shape(pipeline, job, limits), due.pop(limits)
+        chunks = chunks_of(job, np.sort(np.concatenate(blocks)), shape) if blocks else all_chunks(job, shape)
         outcomes = run_each(pipeline.with_slots(shape.slots), lambda chunk: (job.shared, chunk.batch()), chunks)
         for chunk, (results, limits_reached, *slopes) in zip(chunks, outcomes):
             done: slice | np.ndarray = slice(len(chunk.blocks))
-            if raise_limits and (limits_reached.segments.any() or limits_reached.steps.any()):
-                asked = (
-                    level | (_MORE_SEGMENTS * limits_reached.segments + _MORE_STEPS * limits_reached.steps)[chunk.owner]
-                )
-                for higher in np.unique(asked[asked > level]):
-                    due.setdefault(higher, []).append(chunk.blocks[asked == higher])
-                done = np.flatnonzero(asked == level)
+            if limits_reached.segments.any() or limits_reached.steps.any():
+                reached, is_done = np.array(limits_reached).T[chunk.owner], np.ones(len(chunk.blocks), bool)
+                for which in np.unique(reached, axis=0):
+                    if (higher := _raised(limits, most, *which)) != limits:
+                        due.setdefault(higher, []).append(chunk.blocks[rows := (reached == which).all(axis=1)])
+                        is_done &= ~rows
+                done = np.flatnonzero(is_done)
             found = take(results, done)
             found = _by_chain_rule(found, slopes[0], chunk.owner[done]) if slopes else found
             yield Finished(chunk.blocks[done], chunk.options[done], found)

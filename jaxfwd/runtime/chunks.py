@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.runtime.devices import chunk_rows, devices, is_cpu, on_the_host
 from jaxfwd.runtime.programs import is_precompiling, launch, program
-from jaxfwd.runtime.threads import thread_count, threaded_map
+from jaxfwd.runtime.threads import free_threads, threaded_map
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -61,7 +61,7 @@ def run_each(
 
 def parallel_chunk_count() -> int:
     """Into how many chunks even little work is best cut: one for each device, or for each core of a lone CPU."""
-    return thread_count() if len(devices()) == 1 and is_cpu() else len(devices())
+    return free_threads() if len(devices()) == 1 and is_cpu() else len(devices())
 
 
 def _parallel_map(function: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:

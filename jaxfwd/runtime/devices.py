@@ -15,10 +15,10 @@ _ACCELERATOR_WIDENING = 32
 _MIN_TILE_ROWS, _MAX_TILE_NUMBERS = 256, 1 << 27
 # A batch on a GPU has so many times the solver's rows of one on a CPU, and so many times its blocks of options.
 # The first of each must be equal, since some products have one block for each group.
-_SOLVER_WIDENINGS, _BLOCK_WIDENINGS = (6, 192), (6, 128, 1024)
+_SOLVER_WIDENINGS, _BLOCK_WIDENINGS = (6, 96), (6, 64, 512)
 CPU_SOLVER_ROWS = 256
 # A slice has so many of the solver's rows at first, and mostly uses one.
-ROWS_A_SLICE = 12
+ROWS_A_SLICE = 6
 
 
 def devices() -> tuple[jax.Device, ...]:

@@ -28,6 +28,11 @@ def thread_count() -> int:
     return min(cores, _MAX_THREADS)
 
 
+def free_threads() -> int:
+    """Work that has been handed to a thread stays on it."""
+    return 1 if threading.current_thread().name.startswith(_NAME) else thread_count()
+
+
 @functools.cache
 def _pool(name: str) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_count(), name)
@@ -57,8 +62,7 @@ def with_one_blas_thread(function: Callable[Arguments, Outcome]) -> Callable[Arg
 
 def threaded_map(function: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
     """`map`, in order, and never more than a few items ahead of the consumer."""
-    threads = thread_count()
-    if min(len(items), threads) < 2 or threading.current_thread().name.startswith(_NAME):
+    if min(len(items), threads := free_threads()) < 2:
         yield from map(function, items)
         return
     pending: deque[Future[Outcome]] = deque()

@@ -36,6 +36,7 @@ _NUMERICAL_TOLERANCE = 1e-7
 _BLOCKS_A_SUM = 50
 # Where forwards are traced, so many options at a time find out which of them share their solves.
 _TRACED_AT_ONCE = 32
+_pipeline = functools.partial(Pipeline, rows=12, thinning=4)
 
 
 class _Sums(NamedTuple):
@@ -114,11 +115,11 @@ class BasketPricer(AbstractFourierPricer):
     """If it `is_geometric`, it prices the options on the martingale that has each sum's exposure. Those are exact."""
 
     pipelines = Pipelines(
-        prices=Pipeline(prices, for_many_strikes=256, thinning=4),
-        to_forwards=Pipeline(sensitivities.to_forwards, thinning=4),
-        to_forwards_and_model=Pipeline(sensitivities.to_forwards_and_model, thinning=4),
-        for_fit=Pipeline(sensitivities.for_fit, thinning=4, max_steps=MAX_ADJOINT_STEPS),
-        for_risk=Pipeline(sensitivities.for_risk, thinning=4, max_steps=MAX_ADJOINT_STEPS),
+        prices=_pipeline(prices, for_many_strikes=256),
+        to_forwards=_pipeline(sensitivities.to_forwards),
+        to_forwards_and_model=_pipeline(sensitivities.to_forwards_and_model),
+        for_fit=_pipeline(sensitivities.for_fit, max_steps=MAX_ADJOINT_STEPS),
+        for_risk=_pipeline(sensitivities.for_risk, max_steps=MAX_ADJOINT_STEPS),
     )
 
     def __init__(self, is_geometric: bool = False) -> None:

@@ -19,6 +19,9 @@ from jaxfwd.pricing.vanilla.prices import Market, Pricing, prices
 from jaxfwd.runtime.arrays import is_traced
 from jaxfwd.simulation.vanilla import simulate_vanillas
 
+# Every kind has batches of one shape, and so they share their programs.
+_pipeline = functools.partial(Pipeline, blocks=64)
+
 
 def job_of(model: Model, options: Options, accuracy: Accuracy, damping: float | None = None) -> PricingJob:
     schedule = options.schedule
@@ -36,11 +39,11 @@ def job_of(model: Model, options: Options, accuracy: Accuracy, damping: float | 
 @final
 class VanillaPricer(AbstractFourierPricer):
     pipelines = Pipelines(
-        prices=Pipeline(prices, for_many_strikes=256, widens=True),
-        to_forwards=Pipeline(sensitivities.to_forward, for_many_strikes=256, widens=True),
-        to_forwards_and_model=Pipeline(sensitivities.to_forward_and_model, widens=True),
-        for_fit=Pipeline(sensitivities.with_jacobian, max_steps=MAX_ADJOINT_STEPS),
-        for_risk=Pipeline(functools.partial(sensitivities.with_jacobian, deltas=True), max_steps=MAX_ADJOINT_STEPS),
+        prices=_pipeline(prices, for_many_strikes=256, widens=True),
+        to_forwards=_pipeline(sensitivities.to_forward, for_many_strikes=256, widens=True),
+        to_forwards_and_model=_pipeline(sensitivities.to_forward_and_model, widens=True),
+        for_fit=_pipeline(sensitivities.with_jacobian, max_steps=MAX_ADJOINT_STEPS),
+        for_risk=_pipeline(functools.partial(sensitivities.with_jacobian, deltas=True), max_steps=MAX_ADJOINT_STEPS),
     )
 
     def parts(self, model: Model, options: Options, accuracy: Accuracy) -> list[Part]:
