@@ -11,7 +11,7 @@ from random_baskets import KINDS, LAST_TRADES, STRUCTURES, TODAY, basket_of, mod
 
 import jaxfwd
 from jaxfwd import InputError, Options
-from jaxfwd.analytics.valuation import prepared
+from jaxfwd.analytics.valuation import in_model_terms
 from jaxfwd.market.dates import ONE_DAY, ONE_MONTH
 from jaxfwd.pricing.accuracy import accuracy_of
 from jaxfwd.pricing.basket.pricer import BasketPricer
@@ -55,7 +55,7 @@ def test_the_error_covers_a_simulated_miss_on_random_models(seed):
     model = model_of(rng, *STRUCTURES[0])
     for kind in KINDS[:2] + KINDS[-1:] * (seed % 2):
         options = basket_of(rng, kind, model)
-        found, given = jaxfwd.price(model, options, tolerance=0.1), prepared(model, options)
+        found, given = jaxfwd.price(model, options, tolerance=0.1), in_model_terms(model, options)
         gap = simulated_differences(*given, sampling_of(8192, seed))
         miss = np.abs(found.value - BasketPricer(is_geometric=True).price(*given, accuracy_of()).value - gap.value)
         assert (miss <= found.error + 4 * gap.error).all(), kind

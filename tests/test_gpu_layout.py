@@ -16,6 +16,7 @@ import jaxfwd
 from jaxfwd.analytics import transform
 from jaxfwd.fitting.optimisers import levenberg_marquardt
 from jaxfwd.market.schedule import delivery_days
+from jaxfwd.models.bare import bare
 from jaxfwd.pricing import batches, packing
 from jaxfwd.pricing.accuracy import accuracy_of
 from jaxfwd.pricing.spread import pricer as spread
@@ -81,7 +82,7 @@ def first_shape(pipeline, job):
 @pytest.mark.parametrize(("rows", "slices"), [(1_000_000, 120), (250_000, 10_000)])
 def test_a_large_book_comes_in_a_few_batches_that_are_mostly_full(rows, slices, factors, most_batches):
     options = jaxfwd.Options(expiry=np.resize(np.linspace(0.1, 2, slices), rows), forward=1.0, strike=1.0)
-    job = job_of(jaxfwd.preset("wishart", factors), options, accuracy_of())
+    job = job_of(bare(jaxfwd.preset("wishart", factors)), options, accuracy_of())
     with layout("gpu"):
         chunks = packing.all_chunks(job, shape := first_shape(VanillaPricer.pipelines.prices, job))
     np.testing.assert_array_equal(np.unique(np.concatenate([chunk.options for chunk in chunks])), np.arange(rows))
@@ -91,7 +92,7 @@ def test_a_large_book_comes_in_a_few_batches_that_are_mostly_full(rows, slices, 
 @pytest.mark.parametrize("factors", [1, 8, 20])
 @pytest.mark.parametrize("pipeline", [transform._TRANSFORMS, spread._DEVIATIONS], ids=["transform", "deviation"])
 def test_a_product_with_a_block_for_each_group_gets_as_many_of_each(pipeline, factors):
-    job = job_of(jaxfwd.preset("wishart", factors), case("surface-heston")[1], accuracy_of())
+    job = job_of(bare(jaxfwd.preset("wishart", factors)), case("surface-heston")[1], accuracy_of())
     with layout("gpu"):
         shape = first_shape(pipeline, job)
     assert shape.blocks == shape.groups
@@ -175,7 +176,7 @@ def test_float32_gradients_keep_full_precision_on_cuda(name, terms):
 
 @pytest.mark.parametrize("name", ["wishart-2-exponential", "jump-2-laguerre"])
 def test_monte_carlo_exports_for_cuda(name):
-    model, years = case(name)[0], np.ones(1)
+    model, years = bare(case(name)[0]), np.ones(1)
     delivery = delivery_days(years, years, years, np.array(["NaT"], dtype="datetime64[D]"))
     spec, shape = (
         engine.path_spec(model, years, delivery, years, engine.sampling_of()),

@@ -6,11 +6,11 @@ import equinox as eqx
 import numpy as np
 import pytest
 from helpers import REFERENCE, case, model_from, run, spec_of
+from test_greeks import scaled
 
 import jaxfwd
 from jaxfwd import InputError, Options
 from jaxfwd.market.dates import ONE_DAY
-from jaxfwd.models.model import scaled
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

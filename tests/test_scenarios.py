@@ -12,9 +12,9 @@ from test_baskets import LAST_TRADES, MODEL, PRICES, TODAY, curve
 from test_shift import SHIFT, SHIFTED, every_product
 
 import jaxfwd
-from jaxfwd.analytics import scenarios
 from jaxfwd.fitting.historical_moves import tail_of
 from jaxfwd.market.dates import ONE_DAY
+from jaxfwd.pricing import exercise
 
 DELIVERIES = np.arange("2025-09", "2031-06", dtype="datetime64[M]").astype("datetime64[D]") + 19 * ONE_DAY
 BOOK = """product,expiry,delivery,delivery_end,delivery2,average_start,fixed_average,strike,type,exercise,quantity
@@ -127,8 +127,8 @@ def test_price_scenarios_takes_every_product_under_a_shift():
 
 @pytest.mark.parametrize("model", [MODEL, SHIFTED, case("paper-bns-fixed-lag")[0]])
 def test_prices_read_off_tables_are_within_their_errors(model, monkeypatch):
-    rng, served, read = np.random.default_rng(0), [], scenarios.read_off_tables
-    monkeypatch.setattr(scenarios, "read_off_tables", lambda *given: served.extend(given[0].rows) or read(*given))
+    rng, served, read = np.random.default_rng(0), [], exercise.read_off_tables
+    monkeypatch.setattr(exercise, "read_off_tables", lambda *given: served.extend(given[0].rows) or read(*given))
     expiry = np.append(rng.choice([1 / 365, 0.1, 1.0], 238), [0, -1])
     strike = np.append(0, 70 * np.exp(0.6 * np.sqrt(abs(expiry[1:])) * rng.normal(size=239))) - model.shift
     terms = {"type": rng.choice(["call", "put"], 240), "exercise": rng.choice(["american", "european"], 240)}

@@ -5,19 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfwd.analytics.valuation import check_types, prepared
+from jaxfwd.analytics.valuation import check_types
 from jaxfwd.contracts.options import Options
 from jaxfwd.market.dates import DAYS_A_YEAR, calendar_month, date_after, day_numbers
 from jaxfwd.market.schedule import Schedule
-from jaxfwd.models.calendar import dated, without_shift
+from jaxfwd.models.bare import BareModel, bare
+from jaxfwd.models.calendar import dated
 from jaxfwd.models.curve_statistics import correlation_of, return_covariance
-from jaxfwd.models.joint import AnyModel
+from jaxfwd.models.joint import AnyModel, commodities_of
 from jaxfwd.models.legs import on_contracts
 from jaxfwd.models.model import Model
 from jaxfwd.models.moments import mean_path
-from jaxfwd.pricing.padding import with_padded_dates
 from jaxfwd.runtime.annotations import Date, Times, Words
-from jaxfwd.runtime.arrays import with_static
 from jaxfwd.runtime.chunks import call
 from jaxfwd.runtime.programs import unoptimised_on_cpu
 from jaxfwd.runtime.transfer import on_device
@@ -26,7 +25,7 @@ _POINTS, _MONTHS = 96, 36
 
 
 @unoptimised_on_cpu
-def _todays_statistics(model: Model, contracts: tuple[Array, ...]) -> tuple[Array, Array]:
+def _todays_statistics(model: BareModel, contracts: tuple[Array, ...]) -> tuple[Array, Array]:
     covariance = return_covariance(model, model.covariance.initial, *contracts)
     return covariance.diagonal(), correlation_of(covariance)
 
@@ -36,14 +35,12 @@ def variance_and_correlation(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of the returns on the valuation date of `schedule`."""
     return call(
-        _todays_statistics,
-        with_padded_dates(with_static(model, fitted=None, shift=0.0)),
-        (lags, months, day_numbers(schedule.today[0])),
+        _todays_statistics, bare(model), (lags, months, day_numbers(schedule.today[0]), np.zeros(len(lags), int))
     )
 
 
 @unoptimised_on_cpu
-def _variance_paths(model: Model, contracts: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+def _variance_paths(model: BareModel, contracts: tuple[Array, Array, Array]) -> tuple[Array, Array]:
     lags, months, today = contracts
 
     def of_contract(lag: Array, month: Array) -> tuple[Array, Array]:
@@ -65,11 +62,7 @@ def variance_paths(model: Model, today: np.datetime64, lags: np.ndarray) -> tupl
     """
     padded = np.resize(lags, _MONTHS)
     months = np.zeros(_MONTHS, int) if np.isnat(today) else calendar_month(date_after(today, padded))
-    times, variances = call(
-        _variance_paths,
-        with_padded_dates(with_static(model, clock=None, fitted=None, shift=0.0)),
-        (padded, months, day_numbers(today)),
-    )
+    times, variances = call(_variance_paths, bare(model).without_clock(), (padded, months, day_numbers(today)))
     return times[: len(lags)], variances[: len(lags)]
 
 
@@ -105,10 +98,7 @@ def correlation(
         expiry=0.0, delivery=deliveries, valuation_date=valuation_date, forward=1.0, strike=1.0, commodity=commodity
     )
     check_types(model, contracts)
-    model, contracts = dated(without_shift(model), contracts)
-    model, commodities = on_contracts(model, contracts)
-    model = prepared(model, contracts)[0]
-    schedule = contracts.schedule
+    contracts = dated(commodities := commodities_of(model), contracts)
+    (models, member), schedule = on_contracts(commodities, contracts), contracts.schedule
     lags, months = (each[schedule.slice_of] for each in (schedule.first, schedule.delivery.months[:, 0]))
-    further = () if commodities is None else (commodities,)
-    return on_device(call(_todays_statistics, model, (lags, months, day_numbers(schedule.today[0]), *further))[1])
+    return on_device(call(_todays_statistics, bare(*models), (lags, months, day_numbers(schedule.today[0]), member))[1])

@@ -15,7 +15,7 @@ from jaxfwd.contracts.rates import rate_to_payment
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
 from jaxfwd.models.calendar import on_the_marks, with_record
 from jaxfwd.models.clock import next_day
-from jaxfwd.models.joint import AnyModel
+from jaxfwd.models.joint import AnyModel, commodities_of
 from jaxfwd.runtime.chunks import call
 
 Column = Float[np.ndarray, " options"]
@@ -90,7 +90,11 @@ def explained(
     def valued(model: AnyModel, options: Options) -> Float[np.ndarray, "3 options"]:
         # Each model is meant to serve on the other day too.
         result = price(
-            with_record(model, None), on_the_marks(model, options), tolerance=tolerance, paths=paths, seed=seed
+            with_record(model, None),
+            on_the_marks(commodities_of(model), options),
+            tolerance=tolerance,
+            paths=paths,
+            seed=seed,
         )
         return np.array([result.value, result.error, result.status], float)
 
@@ -104,7 +108,12 @@ def explained(
     (value, error, status), quantity = np.stack(steps, 1), np.asarray(before.quantity)
     names = ["delta", "gamma", "theta", "rho", "delta2"]
     found = greeks(
-        with_record(model, None), on_the_marks(model, before), names, tolerance=tolerance, paths=paths, seed=seed
+        with_record(model, None),
+        on_the_marks(commodities_of(model), before),
+        names,
+        tolerance=tolerance,
+        paths=paths,
+        seed=seed,
     )
     predicted = _predicted_time(model, before, found, days), _predicted_curve(before, after, found)
     parts = quantity * np.vstack([value[0], np.diff(value, axis=0), *predicted])

@@ -17,10 +17,10 @@ from jaxfwd.errors import InputError
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
 from jaxfwd.market.frames import as_frame
 from jaxfwd.market.result import Result
+from jaxfwd.models.bare import BareModel
 from jaxfwd.models.calendar import dated
 from jaxfwd.models.clock import next_day
-from jaxfwd.models.joint import AnyModel
-from jaxfwd.models.model import Model
+from jaxfwd.models.joint import AnyModel, commodities_of
 from jaxfwd.pricing.accuracy import Accuracy, Budget, accuracy_of
 from jaxfwd.pricing.derivatives import Column, Derivatives, Slopes
 from jaxfwd.pricing.packing import in_book_order
@@ -95,7 +95,7 @@ class Greeks(eqx.Module):
         return self.price.to_frame().hstack(as_frame(columns))
 
 
-def _next_day(model: Model, today: np.ndarray) -> Float[Array | np.ndarray, " slices"]:
+def _next_day(model: BareModel, today: np.ndarray) -> Float[Array | np.ndarray, " slices"]:
     """The years that the day after each valuation date lasts."""
     if model.clock is None:
         return np.full(len(today), 1 / DAYS_A_YEAR)
@@ -104,7 +104,7 @@ def _next_day(model: Model, today: np.ndarray) -> Float[Array | np.ndarray, " sl
 
 
 def _in_desk_units(
-    model: Model, options: Options, found: Derivatives, slopes: Slopes, value: Column
+    model: BareModel, options: Options, found: Derivatives, slopes: Slopes, value: Column
 ) -> dict[str, Column]:
     """It is linear in the `slopes` and the `value`."""
     xp, expiry = active_namespace(), options.expiry
@@ -130,7 +130,7 @@ def _in_desk_units(
     }
 
 
-def _greeks(which: Sequence[str], accuracy: Accuracy, has_errors: bool, model: Model, options: Options) -> Greeks:
+def _greeks(which: Sequence[str], accuracy: Accuracy, has_errors: bool, model: BareModel, options: Options) -> Greeks:
     to_model, parts = bool(_NEED_THE_MODEL.intersection(which)), []
     for rows, pricer, part in by_product(options):
         own = pricer.derivatives(model, part, accuracy, to_model)
@@ -183,7 +183,7 @@ def greeks(
     """
     require_same_job(model, options, tolerance, paths, seed)
     check_types(model, options)
-    warn_of_reach(model, options)
+    warn_of_reach(commodities := commodities_of(model), options)
     which = [which] if isinstance(which, str) else which
     if unknown := [name for name in which if name not in GREEKS]:
         raise InputError(f"there is no Greek {unknown[0]!r}; choose from {', '.join(GREEKS)}")
@@ -191,4 +191,4 @@ def greeks(
         raise InputError("the book has no options")
     accuracy = accuracy_of(tolerance, budget, sampling_of(paths, seed))
     of_commodity = functools.partial(_greeks, which, accuracy, may_simulate(options))
-    return on_device(by_commodity(*dated(model, options), of_commodity))
+    return on_device(by_commodity(commodities, dated(commodities, options), of_commodity))

@@ -1,4 +1,4 @@
-"""The forwards of one book in many scenarios, held contract by contract so that a large book takes little memory."""
+"""The ways in which a book's forwards are moved: to given ones, to curves, or by growth along the curve."""
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
@@ -6,54 +6,23 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Float, Int, Shaped
 
-from jaxfwd.contracts.forwards import read_off, seen_from
-from jaxfwd.contracts.options import Options, changed, needs_curve, own_forwards
+from jaxfwd.contracts.forwards import read_off
+from jaxfwd.contracts.options import Options, needs_curve, own_forwards
 from jaxfwd.contracts.terms import Leg, distinct, end_to_end
 from jaxfwd.contracts.terms import take as take_rows
 from jaxfwd.contracts.underlyings import SWAPTION
 from jaxfwd.market import columns
 from jaxfwd.market.curves import AbstractCurve, CommodityCurves, FuturesCurve, as_curve
+from jaxfwd.pricing.scenarios import Prices, Scenarios
 from jaxfwd.runtime.annotations import Matrix, Number
 from jaxfwd.runtime.arrays import floats, is_traced, namespace, with_static
 from jaxfwd.runtime.chunks import take
 
-Rows = Int[np.ndarray, " rows"]
 Years = Float[np.ndarray, " contracts"]
-Prices = Float[Array | np.ndarray, "scenarios contracts"]
 # From the years to the first and last days of contracts, and their commodities, what each price is multiplied by.
 Growth = Callable[[Years, Years, Shaped[np.ndarray, " contracts"]], Prices]
-
-
-class Scenarios(NamedTuple):
-    """A leg's forward is its `column` of `prices`, times its `scale`. The `curves` serve the rows that need one."""
-
-    prices: Prices
-    column: Int[np.ndarray, "legs options"]
-    scale: Float[Array | np.ndarray, "legs options"]
-    curves: Sequence[AbstractCurve | None]
-
-    @property
-    def size(self) -> int:
-        return len(self.prices)
-
-    def forwards(self, rows: Rows, leg: int = 0) -> Float[Array | np.ndarray, "scenarios rows"]:
-        return self.prices[:, self.column[leg, rows]] * self.scale[leg, rows]
-
-    def only(self, number: int) -> "Scenarios":
-        return self._replace(prices=self.prices[number : number + 1], curves=self.curves[number : number + 1])
-
-    def book(self, options: Options, rows: Rows) -> Options:
-        """Those `rows` once for each scenario. If they need a curve, there must be just one."""
-        repeated = options[np.tile(rows, self.size)]
-        moved = {
-            name: self.forwards(rows, leg).ravel()
-            for leg, name in enumerate(("forward", "forward2")[: len(repeated.contracts)])
-        }
-        if needs_curve(repeated).any() and (curve := self.curves[0]):
-            repeated = with_static(repeated, curve=seen_from(curve, repeated.valuation_date))
-        return changed(repeated, None, **moved)
 
 
 class _Contracts(NamedTuple):

@@ -11,9 +11,8 @@ from jaxfwd.market.dates import DAYS_A_YEAR, ONE_DAY, day_numbers
 from jaxfwd.market.result import Result
 from jaxfwd.models.calendar import MAX_AGE, on_the_marks
 from jaxfwd.models.fitted import is_guessed
-from jaxfwd.models.joint import AnyModel
+from jaxfwd.models.joint import Commodities
 from jaxfwd.models.legs import CommodityBook, commodity_books
-from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import namespace
 
 # A book and the quotes may give one contract dates that are some days apart.
@@ -28,29 +27,29 @@ def with_doubts(options: Options, result: Result, rows: np.ndarray | slice = np.
     return Result(result.value, result.error, status.astype(np.int32))
 
 
-def reach_warnings(model: AnyModel, options: Options) -> list[str]:
+def reach_warnings(commodities: Commodities, options: Options) -> list[str]:
     """Of a model that is out of date, of rows beyond its quotes, and of commodities that it does not tell apart."""
-    found = []
-    if isinstance(model, Model) and not (model.fitted and model.fitted.commodity) and has_several_commodities(options):
+    found, fitted = [], commodities.fitted
+    if not (commodities.are_named or (fitted and fitted.commodity)) and has_several_commodities(options):
         names = filter(None, np.unique([names_of(options), names_of(options, 1)]))
         found.append(
             f"The book holds several commodities ({', '.join(names)[:200]}), but the model has one, which prices them "
             "all. Pick one with --symbol, or use a --joint fit."
         )
-    if model.fitted is None or not len(options):
+    if fitted is None or not len(options):
         return found
-    for book in commodity_books(model, on_the_marks(model, options)):
+    for book in commodity_books(commodities, on_the_marks(commodities, options)):
         found += _of_commodity(book)
-        if is_guessed(model.fitted, book.names):
+        if is_guessed(fitted, (*book.models,)):
             found.append(
-                f"The correlation of {':'.join(book.names)} is a guess, and so is the price of their spreads. "
+                f"The correlation of {':'.join(book.models)} is a guess, and so is the price of their spreads. "
                 "Fit again with a --history, quotes of such spreads, or a --correlation."
             )
     return list(dict.fromkeys(found))
 
 
 def _of_commodity(book: CommodityBook) -> list[str]:
-    names, model, _, options = book
+    (name, model), options = next(iter(book.models.items())), book.options
     if (fitted := model.fitted) is None:
         return []
     schedule, fitted_day, found = options.schedule, day_numbers(np.datetime64(fitted.date)), []
@@ -67,7 +66,7 @@ def _of_commodity(book: CommodityBook) -> list[str]:
     overshoot = np.maximum(options.expiry * DAYS_A_YEAR - last_expiry, deliveries * DAYS_A_YEAR - last_delivery)
     if beyond := int(np.count_nonzero(today[schedule.slice_of] + overshoot > _SLACK_DAYS)):
         found.append(
-            f"The model's quotes{f' of {names[0]}' * bool(names[0])} reach to an expiry of {fitted.last_expiry} and a "
+            f"The model's quotes{f' of {name}' * bool(name)} reach to an expiry of {fitted.last_expiry} and a "
             f"delivery of {fitted.last_delivery}, and {beyond:,} of {len(options):,} rows lie beyond them. "
             "Those prices are extrapolated."
         )
@@ -79,7 +78,7 @@ def _warn_once(warning: str) -> None:
     logging.getLogger("jaxfwd").warning("%s", warning)
 
 
-def warn_of_reach(model: AnyModel, options: Options) -> None:
+def warn_of_reach(commodities: Commodities, options: Options) -> None:
     """Once each, as a program may price in a loop."""
-    for warning in reach_warnings(model, options):
+    for warning in reach_warnings(commodities, options):
         _warn_once(warning)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.analytics.reach import with_doubts
-from jaxfwd.analytics.valuation import check_types, prepared, require_same_job
+from jaxfwd.analytics.valuation import check_types, require_same_job
 from jaxfwd.contracts.options import Options
 from jaxfwd.contracts.positions import require_one_currency, require_sizes
 from jaxfwd.errors import InputError
@@ -17,13 +17,13 @@ from jaxfwd.market.curves import AbstractCurve, FuturesCurve, curve_of
 from jaxfwd.market.frames import as_frame
 from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import distinct_rows
+from jaxfwd.models.bare import BareModel, as_members
 from jaxfwd.models.calendar import dated
-from jaxfwd.models.joint import AnyModel, JointModel
-from jaxfwd.models.legs import CommodityBook, commodity_books, stacked
-from jaxfwd.models.model import Model
+from jaxfwd.models.joint import AnyModel, commodities_of
+from jaxfwd.models.legs import CommodityBook, commodity_books
+from jaxfwd.models.padding import without_padding
 from jaxfwd.pricing.accuracy import Accuracy, accuracy_of
 from jaxfwd.pricing.packing import in_book_order
-from jaxfwd.pricing.padding import without_padding
 from jaxfwd.pricing.position_risk import LegDeltas, PositionRisk, all_legs, joined_position_risk, without_closed
 from jaxfwd.pricing.pricers import by_product, may_simulate
 from jaxfwd.runtime.annotations import Number
@@ -154,17 +154,19 @@ def _ladder(legs: LegDeltas, curve: AbstractCurve | None) -> tuple[Ladder, Error
 def _positions(book: CommodityBook, accuracy: Accuracy) -> list[tuple[np.ndarray, PositionRisk]]:
     """The rows and the risk of each product."""
     with book.located():
-        model, options = prepared(book.model, book.options)
+        model, options = book.in_model_terms()
         return [(rows, pricer.position_risk(model, part, accuracy)) for rows, pricer, part in by_product(options)]
 
 
-def _to_whole(model: AnyModel, book: CommodityBook, padded: Model) -> list[np.ndarray]:
+def _to_whole(model: AnyModel, book: CommodityBook, padded: BareModel) -> list[np.ndarray]:
     """From a gradient to the model of a `book`, that to the leaves of the whole."""
-    leaves = jax.tree.leaves(without_padding(padded, book.model))
-    if isinstance(model, JointModel):
-        own, pull_back = jax.vjp(lambda each: jax.tree.leaves(stacked(each, book.names)), model)
-        leaves = jax.tree.leaves(pull_back([np.asarray(leaf, like.dtype) for leaf, like in zip(leaves, own)]))
-    return [np.asarray(leaf) for leaf in leaves]
+
+    def members(whole: AnyModel) -> list[Array]:
+        return jax.tree.leaves(as_members(*map(commodities_of(whole).models.__getitem__, book.models)))
+
+    own, pull_back = jax.vjp(members, model)
+    slopes = [np.asarray(leaf, like.dtype) for leaf, like in zip(without_padding(padded, own), own)]
+    return [*map(np.asarray, jax.tree.leaves(pull_back(slopes)))]
 
 
 def book_risk(model: AnyModel, options: Options, *, tolerance: Number | None, paths: int, seed: int) -> Risk:
@@ -176,8 +178,8 @@ def book_risk(model: AnyModel, options: Options, *, tolerance: Number | None, pa
     require_same_job(model, options, tolerance, paths, seed)
     require_sizes(options.terms, quantity := np.asarray(options.quantity))
     require_one_currency(options.terms)
-    bare, options = dated(model, options)
-    accuracy, books = accuracy_of(tolerance, None, sampling_of(paths, seed)), commodity_books(bare, options)
+    options = dated(commodities := commodities_of(model), options)
+    accuracy, books = accuracy_of(tolerance, None, sampling_of(paths, seed)), commodity_books(commodities, options)
     positions = [_positions(book, accuracy) for book in books]
     totals = [*map(joined_position_risk, positions)]
     prices = with_doubts(options, in_book_order([(book.rows, own.result) for book, own in zip(books, totals)]))
@@ -193,10 +195,10 @@ def book_risk(model: AnyModel, options: Options, *, tolerance: Number | None, pa
     legs: dict[str, list[LegDeltas]] = {}
     for book, own in ((book, risk.legs) for book, products in zip(books, positions) for _, risk in products):
         # Across two commodities there are only spreads, whose first legs all come before their second.
-        for name, rows in zip(book.names, np.split(np.arange(len(own.delta)), len(book.names))):
+        for name, rows in zip(book.models, np.split(np.arange(len(own.delta)), len(book.models))):
             legs.setdefault(name, []).append(take(own, rows))
     ids = {
-        name: each.commodity.at(book.rows[0]) for book in books for name, each in zip(book.names, options.terms.legs)
+        name: each.commodity.at(book.rows[0]) for book in books for name, each in zip(book.models, options.terms.legs)
     }
     found = {name: _ladder(all_legs(legs[name]), curve_of(options.curve, ids[name])) for name in sorted(legs)}
     ladders = {name: ladder._replace(delta=ladder.delta + 0 * value) for name, (ladder, _) in found.items()}

@@ -1,33 +1,32 @@
 """One book in many scenarios, each revalued in full."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfwd.analytics.moved_forwards import Rows, Scenarios, as_it_stands, stated
+from jaxfwd.analytics.moved_forwards import as_it_stands, stated
 from jaxfwd.analytics.reach import warn_of_reach, with_doubts
-from jaxfwd.analytics.tabulated import read_off_tables, tables_for
-from jaxfwd.analytics.valuation import check_types, fourier_prices, require_same_job
-from jaxfwd.contracts.options import Options, needs_curve
+from jaxfwd.analytics.valuation import check_types, require_same_job
+from jaxfwd.contracts.options import Options
 from jaxfwd.contracts.positions import require_sizes
-from jaxfwd.errors import InputError, RowError
+from jaxfwd.errors import InputError
+from jaxfwd.market import columns
 from jaxfwd.market.curves import AbstractCurve
 from jaxfwd.market.result import Result
-from jaxfwd.models.calendar import dated, without_shift
-from jaxfwd.models.joint import AnyModel
-from jaxfwd.models.legs import of_legs
+from jaxfwd.models.calendar import dated
+from jaxfwd.models.joint import AnyModel, Commodities, commodities_of
+from jaxfwd.models.legs import commodity_books
 from jaxfwd.pricing.accuracy import Accuracy, accuracy_of
 from jaxfwd.pricing.position_risk import without_closed
+from jaxfwd.pricing.pricers import by_product
+from jaxfwd.pricing.scenarios import Blocks, MovedBook, Scenarios, stacked
 from jaxfwd.runtime.annotations import Matrix, Number
 from jaxfwd.runtime.arrays import active_namespace, is_transforming, working_dtype
 from jaxfwd.runtime.transfer import on_device
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
-
-# The most prices in one book.
-_AT_ONCE = 1 << 19
 
 
 class Revaluation(NamedTuple):
@@ -39,40 +38,15 @@ class Revaluation(NamedTuple):
     scenario_status: Int[np.ndarray, " scenarios"]
 
 
-def _stacked(results: Sequence[Result]) -> Result:
-    return (
-        results[0] if len(results) == 1 else jax.tree.map(lambda *each: active_namespace().concatenate(each), *results)
-    )
-
-
-def _blocks(
-    model: AnyModel, options: Options, scenarios: Scenarios, accuracy: Accuracy
-) -> Iterator[tuple[Rows, Result]]:
-    """Some rows at a time, in every scenario."""
-    (model, options), is_open = dated(model, options), np.ones(len(options), bool)
-
-    def at_nodes(nodes: Options, tolerance: float) -> Result:
-        return fourier_prices(without_shift(model), nodes, accuracy_of(tolerance))
-
-    def priced(rows: Rows, some: Scenarios) -> Result:
-        try:
-            found = fourier_prices(model, some.book(options, rows), accuracy)
-        except RowError as error:
-            raise RowError(int(rows[error.row % len(rows)]), error.field, f"in a scenario, {error.problem}") from None
-        return with_doubts(options, jax.tree.map(lambda column: column.reshape(some.size, -1), found), rows)
-
-    shift = of_legs(model, options, lambda each: each.shift)[0]
-    tolerance = None if is_transforming() else float(np.asarray(accuracy.tolerance))
-    if tolerance and (tables := tables_for(options, scenarios, shift, tolerance, at_nodes)):
-        is_open[tables.rows] = False
-        yield from (
-            (rows, with_doubts(options, found, rows)) for rows, found in read_off_tables(tables, scenarios, shift)
-        )
-    if len(rows := np.flatnonzero(on_curve := needs_curve(options))):
-        yield rows, _stacked([priced(rows, scenarios.only(number)) for number in range(scenarios.size)])
-    rest, step = np.flatnonzero(is_open & ~on_curve), max(_AT_ONCE // scenarios.size, 1)
-    for start in range(0, len(rest), step):
-        yield rest[start : start + step], priced(rest[start : start + step], scenarios)
+def _blocks(commodities: Commodities, options: Options, scenarios: Scenarios, accuracy: Accuracy) -> Blocks:
+    options = dated(commodities, options)
+    for book in commodity_books(commodities, options):
+        model = book.bare()
+        for own, pricer, part in by_product(book.options):
+            with columns.among(places := book.rows[own]):
+                moved = MovedBook(part, scenarios.of(places), book.shifts())
+                for rows, found in pricer.in_scenarios(model, moved, accuracy):
+                    yield places[rows], with_doubts(options, found, places[rows])
 
 
 def revalued(
@@ -91,7 +65,8 @@ def revalued(
     status, worst = np.zeros(len(options), np.int32), np.zeros(scenarios.size, np.int32)
     quantity = np.asarray(options.quantity, float)
     require_sizes(options.terms, quantity)
-    for rows, found in _blocks(model, options, scenarios, accuracy_of(tolerance, None, sampling_of(paths, seed))):
+    accuracy = accuracy_of(tolerance, None, sampling_of(paths, seed))
+    for rows, found in _blocks(commodities_of(model), options, scenarios, accuracy):
         found = without_closed(found, quantity[rows])
         status[rows], worst = found.status.max(axis=0), np.maximum(worst, found.status.max(axis=1))
         for number in np.unique(group[rows]):
@@ -103,8 +78,8 @@ def revalued(
 
 def _whole(model: AnyModel, options: Options, scenarios: Scenarios, tolerance: Number | None) -> Result:
     require_same_job(model, options, scenarios.prices, tolerance)
-    warn_of_reach(model, options)
-    blocks = _blocks(model, options, scenarios, accuracy_of(tolerance))
+    warn_of_reach(commodities := commodities_of(model), options)
+    blocks = _blocks(commodities, options, scenarios, accuracy_of(tolerance))
     if is_transforming():
         places, parts = zip(*blocks)
         order = np.argsort(np.concatenate(places))
@@ -155,4 +130,4 @@ def price_scenarios(
     if 1 not in (len(listed), scenarios.size) and len(listed) != scenarios.size:
         raise InputError(f"there are {len(listed)} models but {scenarios.size} forwards; give one of either, or pairs")
     own = map(scenarios.only, range(len(listed))) if len(listed) == scenarios.size else [scenarios] * len(listed)
-    return on_device(_stacked([_whole(model, options, some, tolerance) for model, some in zip(listed, own)]))
+    return on_device(stacked([_whole(model, options, some, tolerance) for model, some in zip(listed, own)]))

@@ -6,11 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Int
 
+from jaxfwd.analytics.valuation import in_model_terms
 from jaxfwd.contracts.options import Options
 from jaxfwd.errors import InputError
 from jaxfwd.market.result import Result, Status
 from jaxfwd.market.schedule import Schedule, each_alone
-from jaxfwd.models.calendar import in_model_terms
+from jaxfwd.models.bare import BareModel
 from jaxfwd.models.model import Model
 from jaxfwd.pricing import batch
 from jaxfwd.pricing.accuracy import Accuracy, Budget, accuracy_of
@@ -25,7 +26,7 @@ _TRANSFORMS = Pipeline(transforms, blocks=256, rows=1)
 
 
 def _evaluate(
-    model: Model,
+    model: BareModel,
     schedule: Schedule,
     slices: Int[np.ndarray, " points"],
     z: ArrayLike,
@@ -87,7 +88,7 @@ def transform(
     dates = {name: value for name, value in dates.items() if value is not None}
     shape = np.broadcast_shapes(z.shape, *map(np.shape, dates.values()))
     flat: dict[str, Any] = {name: np.broadcast_to(value, shape).ravel() for name, value in dates.items()}
-    model, options = in_model_terms(model, Options(forward=1.0, strike=1.0, **flat))
+    bare, options = in_model_terms(model, Options(forward=1.0, strike=1.0, **flat))
     schedule = options.schedule
     if (schedule.expiry < 0).any():
         raise InputError(f"expiry must not be in the past, but is {schedule.expiry.min():g} years")
@@ -98,7 +99,7 @@ def transform(
         if u2.shape != (size, size):
             raise InputError(f"u2 must be {size} × {size} like the covariance, but has shape {u2.shape}")
     accuracy = accuracy_of(tolerance, budget)
-    result = _evaluate(model, schedule, schedule.slice_of, xp.broadcast_to(z, shape).ravel(), u2, accuracy)
+    result = _evaluate(bare, schedule, schedule.slice_of, xp.broadcast_to(z, shape).ravel(), u2, accuracy)
     return jax.device_put(jax.tree.map(lambda values: values.reshape(shape), result))
 
 
@@ -125,10 +126,10 @@ def forward_moment(
         >>> print(jaxfwd.forward_moment(jaxfwd.heston(0.04, 4.0, 0.25, 1.0, -0.5), options).value.round(6))
         [70.]
     """
-    model, options = in_model_terms(model, options)
+    bare, options = in_model_terms(model, options)
     schedule, xp = options.schedule, active_namespace()
     slices, accuracy = np.arange(len(schedule)), accuracy_of(tolerance, budget)
-    unit = take(_evaluate(model, schedule, slices, np.ones(len(slices)), None, accuracy), schedule.slice_of)
+    unit = take(_evaluate(bare, schedule, slices, np.ones(len(slices)), None, accuracy), schedule.slice_of)
     forward = xp.where(options.expiry < 0, xp.nan, xp.asarray(options.forward))
     status = xp.where(options.expiry < 0, Status.EXPIRED.value, unit.status)
     return jax.device_put(Result(forward * xp.real(unit.value) - options.shifts[0], forward * unit.error, status))

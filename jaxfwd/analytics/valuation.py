@@ -8,20 +8,20 @@ from jaxtyping import PyTree
 
 from jaxfwd.analytics.reach import warn_of_reach, with_doubts
 from jaxfwd.contracts.options import Options, leg_weights, names_of
+from jaxfwd.contracts.shift import shifted
 from jaxfwd.errors import InputError
 from jaxfwd.market.result import Result
-from jaxfwd.models.calendar import dated, in_model_terms
-from jaxfwd.models.joint import AnyModel
+from jaxfwd.models.bare import BareModel, bare
+from jaxfwd.models.calendar import dated
+from jaxfwd.models.joint import AnyModel, Commodities, commodities_of
 from jaxfwd.models.legs import commodity_books
 from jaxfwd.models.model import Model
-from jaxfwd.pricing.accuracy import Accuracy, Budget, accuracy_of
+from jaxfwd.pricing.accuracy import Budget, accuracy_of
 from jaxfwd.pricing.packing import in_book_order
-from jaxfwd.pricing.padding import with_padded_dates
 from jaxfwd.pricing.pricer import NO_DAMPING, AbstractPricer
 from jaxfwd.pricing.pricers import by_product
 from jaxfwd.runtime.agreement import require_agreement, spans_processes
 from jaxfwd.runtime.annotations import Number
-from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.runtime.transfer import on_device
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 
@@ -44,33 +44,22 @@ def require_same_job(model: AnyModel, options: Options, *settings: object) -> No
         require_agreement(model, model.drift, options, options.terms.payoff.product.values, dates, settings)
 
 
-def prepared(model: Model, options: Options) -> tuple[Model, Options]:
-    model, options = in_model_terms(model, options)
-    return model if is_transforming() else with_padded_dates(model), options
-
-
-def by_commodity(model: AnyModel, options: Options, function: Callable[[Model, Options], PyTree]) -> PyTree:
-    """`function` of each commodity's model and options, both `prepared`, in the order of the `dated` book."""
+def by_commodity(
+    commodities: Commodities, options: Options, function: Callable[[BareModel, Options], PyTree]
+) -> PyTree:
+    """`function` of each commodity's model and options, in the order of the `dated` book."""
     parts = []
-    for book in commodity_books(model, options):
+    for book in commodity_books(commodities, options):
         with book.located():
-            parts.append((book.rows, function(*prepared(book.model, book.options))))
+            parts.append((book.rows, function(*book.in_model_terms())))
     return in_book_order(parts)
 
 
-def by_pricer(
-    model: AnyModel, options: Options, function: Callable[[AbstractPricer, Model, Options], PyTree]
-) -> PyTree:
-    """`function` of each product of each commodity, in the order of the `dated` book."""
-
-    def of_commodity(model: Model, options: Options) -> PyTree:
-        return in_book_order([(rows, function(pricer, model, part)) for rows, pricer, part in by_product(options)])
-
-    return by_commodity(model, options, of_commodity)
-
-
-def fourier_prices(model: AnyModel, options: Options, accuracy: Accuracy) -> Result:
-    return by_pricer(model, options, lambda pricer, model, part: pricer.price(model, part, accuracy))
+def in_model_terms(model: Model, options: Options) -> tuple[BareModel, Options]:
+    """For what takes one commodity alone."""
+    if (commodities := commodities_of(model)).are_named:
+        raise InputError(f"this takes a model of one commodity, such as model.of({next(iter(commodities.models))!r})")
+    return bare(model), shifted(dated(commodities, options), model.shift)
 
 
 def price(
@@ -112,7 +101,7 @@ def price(
     """
     require_same_job(model, options, tolerance, method, paths, seed, steps_per_year, damping)
     check_types(model, options)
-    warn_of_reach(model, options)
+    warn_of_reach(commodities := commodities_of(model), options)
     if method not in ("fourier", "mc"):
         raise InputError(f'method must be "fourier" or "mc", not {method!r}')
     if method == "mc" and damping is not None:
@@ -121,10 +110,13 @@ def price(
     if not len(options):
         return on_device(Result(np.zeros(0), np.zeros(0), np.zeros(0, np.int32)))
 
-    def priced(pricer: AbstractPricer, model: Model, part: Options) -> Result:
+    def priced(pricer: AbstractPricer, model: BareModel, part: Options) -> Result:
         if damping is not None:
             return pricer.price_on_contour(model, part, accuracy, damping)
         return (pricer.simulate if method == "mc" else pricer.price)(model, part, accuracy)
 
-    model, options = dated(model, options)
-    return on_device(with_doubts(options, by_pricer(model, options, priced)))
+    def of_commodity(model: BareModel, options: Options) -> Result:
+        return in_book_order([(rows, priced(pricer, model, part)) for rows, pricer, part in by_product(options)])
+
+    options = dated(commodities, options)
+    return on_device(with_doubts(options, by_commodity(commodities, options, of_commodity)))

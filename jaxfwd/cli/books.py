@@ -14,7 +14,7 @@ from jaxfwd.io.model_file import MODEL_FILE
 from jaxfwd.io.options_file import OptionsFile, priceable
 from jaxfwd.io.tables.headers import normalised
 from jaxfwd.models.calendar import on_the_marks
-from jaxfwd.models.joint import AnyModel
+from jaxfwd.models.joint import AnyModel, commodities_of
 from jaxfwd.models.legs import require_priceable
 from jaxfwd.models.presets import PRESETS
 
@@ -50,7 +50,7 @@ def checked_book(model: AnyModel, file: OptionsFile, is_held: bool = True, by: G
     """A book that `is_held` needs each position's size, and one currency in each group that it is added up `by`."""
     options = priceable(file)
     with file.table.located():
-        require_priceable(model, on_the_marks(model, options))
+        require_priceable(commodities := commodities_of(model), on_the_marks(commodities, options))
         if is_held:
             require_sizes(options.terms, np.asarray(options.quantity))
             for number in (

@@ -24,6 +24,7 @@ from jaxfwd.io.tables.source import Source
 from jaxfwd.io.tables.text import notes, without_repeated_notes
 from jaxfwd.market.curves import FuturesCurve
 from jaxfwd.market.dates import DAYS_A_YEAR, NO_DATE, ONE_DAY
+from jaxfwd.models.joint import commodities_of
 
 _ESTIMATED = "forward_estimated"
 
@@ -92,7 +93,7 @@ def run(arguments: argparse.Namespace) -> bool:
         groups = groups_of(before, arguments.by)
         checked_book(models[0], before, by=groups)
         checked_book(models[1], after, by=groups)
-    lines, warnings = before.table.lines, reach_warnings(models[0], before.options)
+    lines, warnings = before.table.lines, reach_warnings(commodities_of(models[0]), before.options)
     if "forward" in before.table.places:
         warnings.append("The book's own forwards are not used: each day's come from its fit.")
     if (is_estimated := is_estimated | fixes_unseen(before.options, days)).any():

@@ -17,7 +17,7 @@ from jaxfwd.errors import InputError
 from jaxfwd.io.normalised import looked_up_columns
 from jaxfwd.io.output import price_columns, result_frame
 from jaxfwd.io.tables.text import notes
-from jaxfwd.models.calendar import dated
+from jaxfwd.models.calendar import dated, with_record
 from jaxfwd.models.joint import commodities_of
 from jaxfwd.runtime.programs import precompile
 
@@ -32,8 +32,9 @@ def run(arguments: argparse.Namespace) -> bool:
     agree_on_files(arguments)
     checked_book(given, file, is_held=False)
     with file.table.located():
-        (model, options), settings = dated(given, file.options), settings_of(arguments)
-    for warning in reach_warnings(given, options):
+        options = dated(commodities := commodities_of(given), file.options)
+    model, settings = with_record(given, None), settings_of(arguments)
+    for warning in reach_warnings(commodities, options):
         notes.warning("%s", warning)
     sensitivities = {}
     # Its programs compile while those of the prices are traced.
@@ -52,7 +53,7 @@ def run(arguments: argparse.Namespace) -> bool:
             result = price(model, options, method=arguments.method, **settings)
         columns = price_columns(result, vols := implied_vol(options, result))
         sensitivities |= black_greeks(options, np.asarray(vols)) if arguments.greeks else {}
-        if any(each.shift for each in commodities_of(model)) or "normal_vol" in file.table.places:
+        if any(each.shift for each in commodities.models.values()) or "normal_vol" in file.table.places:
             columns["model_normal_vol"] = implied_vol(options, result, normal=True)
         columns |= sensitivities | looked_up_columns(file, options)
     write_table(result_frame(file.table, columns), arguments.output)

@@ -30,7 +30,7 @@ from jaxfwd.io.tables.text import notes
 from jaxfwd.market.commodities import commodity_named
 from jaxfwd.market.listed_table import read_listed
 from jaxfwd.models.calendar import on_the_marks
-from jaxfwd.models.joint import AnyModel, JointModel
+from jaxfwd.models.joint import AnyModel, JointModel, commodities_of
 from jaxfwd.pricing.packing import in_book_order
 from jaxfwd.pricing.position_risk import without_closed
 
@@ -132,7 +132,7 @@ def run(arguments: argparse.Namespace) -> bool:
     usual = commodity_named((model.fitted and model.fitted.commodity) or "", read_listed(arguments.products))
 
     def about(found: Risk, book: Options) -> Summary:
-        rungs = delta_rungs(found, on_the_marks(model, book), usual)
+        rungs = delta_rungs(found, on_the_marks(commodities_of(model), book), usual)
         return {"value": found.value, "error": found.error, "delta_ladder": rungs}
 
     with chunk_progress(arguments.quiet), contextlib.nullcontext() if quotes else file.table.located():
@@ -143,7 +143,7 @@ def run(arguments: argparse.Namespace) -> bool:
     subtotals, losses, changes = [about(*part) for part in parts], {}, None
     prices = found.prices if found else in_book_order([(own, part.prices) for own, (part, _) in zip(rows, parts)])
     status = np.asarray(without_closed(prices, np.asarray(options.quantity)).status)
-    warnings = [*found.warnings] if found else reach_warnings(model, options)
+    warnings = [*found.warnings] if found else reach_warnings(commodities_of(model), options)
     if history:
         days, revalued, doubts = on_history(model, file, history, groups.number, arguments)
         by_group, status = revalued.value[1:] - revalued.value[0], np.maximum(status, revalued.status)

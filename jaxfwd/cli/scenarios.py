@@ -21,7 +21,7 @@ from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.output import status_names
 from jaxfwd.io.tables.text import notes
 from jaxfwd.models.calendar import dated
-from jaxfwd.models.joint import AnyModel, JointModel, with_scaled_loadings
+from jaxfwd.models.joint import AnyModel, JointModel, commodities_of, with_scaled_loadings
 
 Moves = Float[np.ndarray, " moves"]
 
@@ -90,7 +90,7 @@ def on_history(
     arguments: argparse.Namespace,
 ) -> tuple[np.ndarray, Revaluation, list[str]]:
     """The days, the values today and then on each of them, and the warnings that it gave."""
-    moves = HistoricalMoves(history, dated(model, file.options)[1].valuation_date[0])
+    moves = HistoricalMoves(history, dated(commodities_of(model), file.options).valuation_date[0])
     found, warnings = _from_today(model, file, moves, group, arguments), []
     if (furthest := np.nanmax(file.options.contracts)) >= moves.first_beyond:
         warnings.append(
@@ -110,7 +110,7 @@ def run(arguments: argparse.Namespace) -> bool:
     history = histories_beside([file], arguments, isinstance(model, JointModel))
     agree_on_files(arguments)
     checked_book(model, file)
-    for warning in reach_warnings(model, file.options):
+    for warning in reach_warnings(commodities_of(model), file.options):
         notes.warning("%s", warning)
     if not history:
         frame, status = on_grid(model, file, forwards, vols, arguments)

@@ -28,12 +28,11 @@ from jaxfwd.fitting.spread_quotes import missed_spreads, spread_rms
 from jaxfwd.fitting.start import Kind
 from jaxfwd.market import columns
 from jaxfwd.market.commodities import name_among
-from jaxfwd.market.curves import curve_of
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.models.calendar import quotes_on_the_marks, with_record
 from jaxfwd.models.fitted import Fitted, is_guessed
-from jaxfwd.models.joint import JointModel, joined_models
-from jaxfwd.models.legs import leg_numbers
+from jaxfwd.models.joint import JointModel, commodities_of, joined_models
+from jaxfwd.models.legs import leg_numbers, on_own_curve
 from jaxfwd.runtime.arrays import with_static
 
 _KEPT = "across two commodities, whose correlation a refit keeps"
@@ -58,12 +57,11 @@ def split_quotes(quotes: Quotes, model: JointModel | None) -> tuple[np.ndarray, 
         legs = np.array([names_of(options), names_of(options, 1)])
         columns.require(legs[0] != "", "commodity", "is missing, and the other quotes have several; fill it in")
     else:
-        legs = np.array(list(model.commodities))[leg_numbers(model, options)]
+        legs = np.array(list(model.commodities))[leg_numbers(commodities_of(model), options)]
     found = {}
     for name in dict.fromkeys(legs[0].tolist()):
         if quotes.used[rows := np.flatnonzero((legs == name).all(axis=0))].any():
-            own = with_static(part := options[rows], curve=curve_of(part.curve, part.terms.legs[0].commodity.at(0)))
-            found[name] = some_quotes(quotes, rows, own)
+            found[name] = some_quotes(quotes, rows, on_own_curve(options, rows))
             found[name].commodity = name
     return legs, found
 
@@ -114,7 +112,7 @@ def _own_correlations(inputs: JointInputs) -> dict[Pair, np.ndarray]:
     """Those of the model given, unless they were a guess."""
     if (given := inputs.given) is None:
         return {}
-    models = {name: held(with_static(given.of(name), fitted=None, shift=0.0, clock=None)) for name in inputs.parts}
+    models = {name: held(with_static(given.of(name), clock=None)) for name in inputs.parts}
     dates = co_movement.probes_at(
         co_movement.DELIVERIES, co_movement.DELIVERIES, inputs.quotes.options.schedule.today[0]
     )

@@ -13,8 +13,9 @@ from jaxfwd.fitting.co_movement import CoMovement, Pair, log_distances, probes_a
 from jaxfwd.fitting.objective import PADDED_TO, Evaluation, Matrix, Objective, Vector
 from jaxfwd.fitting.parameters import is_of_the_process
 from jaxfwd.fitting.quote_errors import QuoteErrors
-from jaxfwd.runtime.arrays import with_static
+from jaxfwd.models.bare import as_members
 from jaxfwd.runtime.chunks import in_parallel
+from jaxfwd.runtime.tables import flat_size
 
 # Some residuals, and for each of a pair their derivatives to its free parameters, or to the first of those.
 _Block = tuple[Float[np.ndarray, " residuals"], list[Float[np.ndarray, "residuals free"]]]
@@ -91,9 +92,9 @@ class JointObjective:
         @np.errstate(all="ignore")
         def of_spreads(pair: Pair, errors: QuoteErrors) -> _Block:
             first, second = (parts[name] for name in pair)
-            _, residuals, slopes = errors.at(with_static(first.model, others=(second.model,)), raise_limits)
-            own, other = np.hsplit(slopes, [len(first.to_leaves)])
-            return residuals, [own @ first.to_leaves, other @ second.to_leaves]
+            _, residuals, slopes = errors.at(model := as_members(first.model, second.model), raise_limits)
+            own, other, clock = np.hsplit(slopes, np.cumsum([flat_size(each) for each in model.members]))
+            return residuals, [np.hstack([own, clock]) @ first.to_leaves, other @ second.to_leaves[: other.shape[1]]]
 
         tasks: list[tuple[Pair, Callable[[], _Block]]] = [
             (pair, functools.partial(of_aim, pair)) for pair in self._aims

@@ -15,12 +15,15 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfwd.fitting.linear import Linear, through, with_slopes
 from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.schedule import Delivery
+from jaxfwd.models.bare import BareModel, Member
 from jaxfwd.models.clock import Clock, elapsed
 from jaxfwd.models.covariance import AbstractCovariance
-from jaxfwd.models.model import Exposure, Model, exposure_of, loadings_at, price_jumps_at
+from jaxfwd.models.exposure import Exposure, exposure_of, loadings_at, price_jumps_at
+from jaxfwd.models.model import Model
 from jaxfwd.models.moments import crowded_nodes, mean_path
-from jaxfwd.runtime.arrays import constant, with_static
+from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.chunks import take
+from jaxfwd.runtime.tables import flat_size
 
 _STEPS = 64
 _NODES, _WEIGHTS = crowded_nodes(6)
@@ -57,8 +60,7 @@ class Varied(NamedTuple):
 
 
 def held(model: Model) -> Varied:
-    leaves = sum(leaf.size for leaf in jax.tree.leaves(model))
-    return Varied(model, np.zeros((0, leaves)), _NOWHERE)
+    return Varied(model, np.zeros((0, flat_size(model))), _NOWHERE)
 
 
 class Moves(NamedTuple):
@@ -97,9 +99,9 @@ class Moves(NamedTuple):
         return np.append(left, streams), np.append(right, streams)
 
 
-def _sizes(clock: Clock | None, expiry: Array, contracts: Delivery, model: Model) -> tuple[Array, Array]:
+def _sizes(clock: Clock | None, expiry: Array, contracts: Delivery, member: Member) -> tuple[Array, Array]:
     """With the years on the clock to each expiry."""
-    model, expiry = with_static(model, clock=clock), elapsed(clock, contracts.today[0], expiry)
+    model, expiry = BareModel((member,), clock, "martingale"), elapsed(clock, contracts.today[0], expiry)
 
     def at(exposure: Exposure, time: Array) -> Array:
         return jnp.concatenate([loadings_at(model, exposure, time), price_jumps_at(model, exposure, time)])
@@ -140,7 +142,7 @@ def _mean_marks(model: Model, changes: Model, directions: int, contracts: Delive
 def moves_of(varied: Varied, expiry: Float[np.ndarray, " contracts"], contracts: Delivery) -> Moves:
     (model, slopes, reach), count = varied, len(expiry)
     to_rates, to_sizes, to_marks = (with_slopes(model, slopes[directions]).slopes for directions in reach)
-    unmarked = Linear(*(with_static(each, marks=None, clock=None) for each in (model, to_sizes)))
+    unmarked = Linear(*(Member(each.loadings, each.covariance, each.seasonality, None) for each in (model, to_sizes)))
     found = [
         through(_sizes, (model.clock, expiry[rows], take(contracts, rows)), unmarked, _SIZE_DIRECTIONS)
         for rows in np.arange(count + -count % _CONTRACTS).reshape(-1, _CONTRACTS) % count

@@ -17,6 +17,7 @@ from jaxfwd.fitting.probes import Months, Pairs, legs_of
 from jaxfwd.fitting.quote_errors import QuoteErrors
 from jaxfwd.fitting.statistics import CurveStatistics, along_the_curve, early_correlation
 from jaxfwd.fitting.timing import OPTIONS_A_MONTH, PRICER, TOLERANCE, VarianceTiming, timing_of, timing_options
+from jaxfwd.models.bare import BareModel, as_members
 from jaxfwd.models.calendar import with_even_clock
 from jaxfwd.models.model import Model
 from jaxfwd.pricing.accuracy import accuracy_of
@@ -178,7 +179,7 @@ class Objective:
         return block._replace(slopes=np.pad(block.slopes, ((0, 0), (0, len(self._free) - len(found.slopes)))))
 
     def _timing_at(
-        self, model: Model, to_leaves: np.ndarray, raise_limits: bool
+        self, model: BareModel, to_leaves: np.ndarray, raise_limits: bool
     ) -> tuple[VarianceTiming, _ResidualBlock]:
         """Only the prices that a term depends on are differentiated."""
         accuracy, count = self._accuracy._replace(raises_limits=raise_limits), len(self._unquoted)
@@ -197,13 +198,13 @@ class Objective:
 
         @np.errstate(all="ignore")
         def of_quotes() -> list[tuple[np.ndarray, ...]]:
-            return [kind.at(model, raise_limits) for kind in self.quotes]
+            return [kind.at(as_members(model), raise_limits) for kind in self.quotes]
 
         @np.errstate(all="ignore")
         def of_priors() -> list[_ResidualBlock]:
             return [self._model_block(model, to_leaves, vector), self._statistics_block(model, to_leaves)]
 
-        of_timing = np.errstate(all="ignore")(lambda: self._timing_at(model, to_leaves, raise_limits))
+        of_timing = np.errstate(all="ignore")(lambda: self._timing_at(as_members(model), to_leaves, raise_limits))
         tasks: list[Callable] = [of_priors, of_quotes, of_timing]
         priors, quoted, (timing, timed) = in_parallel(*tasks)
         with np.errstate(all="ignore"):

@@ -12,8 +12,8 @@ from jaxfwd.errors import InputError
 from jaxfwd.fitting import transforms
 from jaxfwd.models.constraints import Constraint
 from jaxfwd.models.model import Model
+from jaxfwd.models.padding import with_padded_dates
 from jaxfwd.models.stream import JumpStream
-from jaxfwd.pricing.padding import with_padded_dates
 from jaxfwd.runtime.naming import is_user_code
 
 _CONSTRAINTS = {

@@ -31,7 +31,7 @@ from jaxfwd.market.result import Result
 from jaxfwd.models.calendar import dated_part, quotes_on_the_marks, with_record
 from jaxfwd.models.joint import AnyModel
 from jaxfwd.models.model import Model
-from jaxfwd.pricing.padding import without_padding
+from jaxfwd.models.padding import without_padding
 from jaxfwd.runtime.arrays import immutable, with_static
 
 # A move of one unit (a factor e in a rate, say) that shifts the fit by less than this many points is not seen.

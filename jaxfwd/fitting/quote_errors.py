@@ -11,7 +11,7 @@ from jaxfwd.fitting.convention import Column, QuoteConvention
 from jaxfwd.fitting.price_quotes import PRICE_CONVENTION
 from jaxfwd.fitting.spread_quotes import SPREAD_CONVENTION
 from jaxfwd.fitting.vanilla_quotes import VANILLA_CONVENTION
-from jaxfwd.models.model import Model
+from jaxfwd.models.bare import BareModel
 from jaxfwd.pricing.accuracy import accuracy_of
 from jaxfwd.pricing.pricers import european_pricer
 from jaxfwd.runtime.arrays import immutable
@@ -56,7 +56,7 @@ class QuoteErrors:
         self._worst_error = _MAX_PRICE_ERROR * leg_weights(options)[0] * np.asarray(options.forward)
         self._accuracy = accuracy_of(convention.tolerance(options, self._vols))
 
-    def at(self, model: Model, raise_limits: bool) -> tuple[Column, Column, Float[np.ndarray, "quotes leaves"]]:
+    def at(self, model: BareModel, raise_limits: bool) -> tuple[Column, Column, Float[np.ndarray, "quotes leaves"]]:
         """The plain errors, the residuals, and their derivatives to the model. Without a price they are NaN."""
         found = self._pricer.jacobian(model, self.options, self._accuracy._replace(raises_limits=raise_limits))
         value = np.where(found.result.error <= self._worst_error, found.result.value, np.nan)

@@ -14,6 +14,7 @@ from jaxfwd.contracts.options import Options
 from jaxfwd.contracts.products.calls_and_puts import VANILLA
 from jaxfwd.fitting.probes import EARLY, Months, Probes, last_expiry
 from jaxfwd.market.dates import DAYS_A_YEAR, ONE_DAY
+from jaxfwd.models.bare import as_members
 from jaxfwd.models.model import Model
 from jaxfwd.pricing.accuracy import accuracy_of
 from jaxfwd.pricing.pricers import european_pricer
@@ -77,4 +78,4 @@ def log_vol_jacobian(model: Model, months: Months, timing: VarianceTiming) -> Fl
     options = timing_options(months)[::OPTIONS_A_MONTH]
     deviation = np.asarray(timing.vol)[: len(options)] * np.sqrt(options.expiry)
     to_price = np.sqrt(2 * np.pi) * np.exp(deviation**2 / 8) / deviation
-    return to_price[:, None] * PRICER.jacobian(model, options, accuracy_of(TOLERANCE)).to_model
+    return to_price[:, None] * PRICER.jacobian(as_members(model), options, accuracy_of(TOLERANCE)).to_model

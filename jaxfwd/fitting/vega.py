@@ -28,7 +28,7 @@ from jaxfwd.fitting.shifted_quotes import shifted_quotes, to_quoted_vols
 from jaxfwd.fitting.timing import log_vol_jacobian
 from jaxfwd.models.calendar import quotes_on_the_marks, with_record
 from jaxfwd.models.fitted import Fitted
-from jaxfwd.models.joint import AnyModel, JointModel
+from jaxfwd.models.joint import AnyModel, JointModel, commodities_of
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.annotations import Number
 from jaxfwd.runtime.arrays import with_static
@@ -189,7 +189,7 @@ def risk(
     if quotes is not None:
         check_quotes(quotes)
     found = book_risk(model, options, **settings)
-    ladder, warnings = None, reach_warnings(model, options)
+    ladder, warnings = None, reach_warnings(commodities_of(model), options)
     if quotes is not None:
         ladder, doubts = _vega(model, options, quotes_on_the_marks(model, quotes), found, **settings)
         warnings += doubts

@@ -41,7 +41,7 @@ _OBJECTS = {"marks": Marks, "fitted": Fitted, "clock": Clock, "refit": RefitMemo
 _WORDS = {"drift", "law", "correlation", "calendar", "commodity", "robust", "fits_clock"}
 _DATES = {"date", "dates", "last_expiry", "last_delivery", "events", "filled"}
 _DERIVED = {"days", "on_month_starts"}
-_OMITTED_IF_EMPTY = {"shift", "others", "commodities"}
+_OMITTED_IF_EMPTY = {"shift", "commodities"}
 
 
 def _choices(word: str, known: Iterable[str]) -> str:
@@ -199,7 +199,7 @@ def model_text(model: AnyModel) -> str:
     if not isinstance(model, AnyModel):
         raise InputError(f"model must be a jaxfwd.Model, not {type(model).__name__}")
     for name, part in (
-        *(("loadings", each.loadings) for each in commodities_of(model)),
+        *(("loadings", each.loadings) for each in commodities_of(model).models.values()),
         ("covariance", model.covariance),
     ):
         if type(part) not in _KIND_OF:

@@ -19,8 +19,8 @@ class Delivery(NamedTuple):
     """Delivery days: the first is `lag` years after expiry, and `days` of them follow `spacing` apart.
 
     `months` holds each day's calendar month, padded at the end. `day` is the first one's number, in days since 1970,
-    and `today` that of the valuation date. The years are the calendar's. Under a model with `others`, `commodity`
-    counts those from 1. If days belong to futures, each has the marks of the day that is `marked` days after the first.
+    and `today` that of the valuation date. The years are the calendar's. `commodity` is the number of a model's member,
+    by default 0. If days belong to futures, each has the marks of the day that is `marked` days after the first.
     """
 
     lag: Any

@@ -6,11 +6,12 @@ from jaxtyping import Array, Float, Int
 
 from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.schedule import Delivery
-from jaxfwd.models.model import Exposure, Model, exposure_of, loadings_at, price_jumps_at
+from jaxfwd.models.bare import BareModel
+from jaxfwd.models.exposure import Exposure, exposure_of, loadings_at, price_jumps_at
 
 
 def return_covariance(
-    model: Model,
+    model: BareModel,
     state: Float[Array, "factors factors"],
     lags: Float[Array, " lags"],
     months: Int[Array, " lags"],

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfwd.models.bare import BareModel
 from jaxfwd.models.covariance import Diffusion
-from jaxfwd.models.model import Exposure, Model, loadings_at, price_jumps_at
+from jaxfwd.models.exposure import Exposure, loadings_at, price_jumps_at
 from jaxfwd.models.moments import mean_path
 from jaxfwd.models.stream import Matrix
 from jaxfwd.runtime.sums import computed_once, contracted, small_product
@@ -33,13 +34,13 @@ class DecayEstimate(NamedTuple):
     means: Float[Array, "times factors factors"]
 
 
-def _along_the_way(model: Model, exposure: Exposure, expiry: Array) -> tuple[Array, Array]:
+def _along_the_way(model: BareModel, exposure: Exposure, expiry: Array) -> tuple[Array, Array]:
     """The loadings and price jumps at the middle of each step from today to expiry."""
     to_expiry = expiry * (1 - (jnp.arange(_TIMES) + 0.5) / _TIMES)
     return jax.vmap(lambda time: (loadings_at(model, exposure, time), price_jumps_at(model, exposure, time)))(to_expiry)
 
 
-def mean_covariance(model: Model, exposure: Exposure, expiry: Array) -> Float[Array, "legs legs"]:
+def mean_covariance(model: BareModel, exposure: Exposure, expiry: Array) -> Float[Array, "legs legs"]:
     """The expected covariation of several contracts' log prices up to expiry, to about a per cent."""
     covariance = model.covariance
     loadings, jumps = _along_the_way(model, exposure, expiry)
@@ -48,7 +49,9 @@ def mean_covariance(model: Model, exposure: Exposure, expiry: Array) -> Float[Ar
     return expiry * jnp.mean(loadings @ means @ loadings.mT + (jumps * rates[:, None]) @ jumps.mT, axis=0)
 
 
-def _tail_rate(model: Model, noise: Diffusion | None, loadings: Float[Array, "times factors"], step: Array) -> Array:
+def _tail_rate(
+    model: BareModel, noise: Diffusion | None, loadings: Float[Array, "times factors"], step: Array
+) -> Array:
     if noise is None:
         # Jumps only add variance, so the transform falls at least as fast as a Gaussian one.
         return jnp.full((), jnp.inf)
@@ -62,7 +65,7 @@ def _tail_rate(model: Model, noise: Diffusion | None, loadings: Float[Array, "ti
     return root[0] * along(model.covariance.initial)[0] + step * jnp.sum(root * along(model.covariance.steady_inflow()))
 
 
-def estimate_decay(model: Model, noise: Diffusion | None, exposure: Exposure, expiry: Array) -> DecayEstimate:
+def estimate_decay(model: BareModel, noise: Diffusion | None, exposure: Exposure, expiry: Array) -> DecayEstimate:
     """`noise` is the model's own, which costs too much to work out for each slice."""
     covariance, step = model.covariance, expiry / _TIMES
     loadings, jumps = _along_the_way(model, exposure, expiry)

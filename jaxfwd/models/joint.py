@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Literal, TypeVar, final
+from typing import Literal, NamedTuple, TypeVar, final
 
 import equinox as eqx
 import numpy as np
@@ -16,7 +16,8 @@ from jaxfwd.models.covariance import AbstractCovariance
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.loadings import AbstractLoadings
 from jaxfwd.models.marks import Marks
-from jaxfwd.models.model import Model, standard_form
+from jaxfwd.models.model import Model
+from jaxfwd.models.standard_form import standard_form
 from jaxfwd.runtime import checks
 from jaxfwd.runtime.annotations import Matrix, Vector
 from jaxfwd.runtime.arrays import with_static
@@ -175,9 +176,21 @@ AnyModel = Model | JointModel
 Part = TypeVar("Part", Model, Commodity)
 
 
-def commodities_of(model: AnyModel) -> list[Model | Commodity]:
-    """What holds each commodity's loadings, marks and shift."""
-    return list(model.commodities.values()) if isinstance(model, JointModel) else [model, *model.others]
+class Commodities(NamedTuple):
+    """Any model as the package takes it: the `Model` of each commodity, by name. A lone `Model` has a blank one."""
+
+    models: dict[str, Model]
+    fitted: Fitted | None
+
+    @property
+    def are_named(self) -> bool:
+        return "" not in self.models
+
+
+def commodities_of(model: AnyModel) -> Commodities:
+    if isinstance(model, Model):
+        return Commodities({"": model}, model.fitted)
+    return Commodities({name: model.of(name) for name in model.commodities}, model.fitted)
 
 
 def joined_models(models: Mapping[str, Model], fitted: Fitted | None = None) -> JointModel:

@@ -1,27 +1,29 @@
 """Which of a model's commodities each leg of a book is on."""
 
 import contextlib
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int, Shaped
+from jaxtyping import Int
 
 from jaxfwd.contracts.options import Options, is_across, names_of, part_of
-from jaxfwd.contracts.shift import require_reachable
+from jaxfwd.contracts.shift import require_reachable, shifted
 from jaxfwd.errors import InputError, RowError
 from jaxfwd.market import columns
 from jaxfwd.market.commodities import CommodityId
 from jaxfwd.market.curves import CommodityCurves, curve_of
 from jaxfwd.market.schedule import distinct_rows
-from jaxfwd.models.joint import AnyModel, Commodity, JointModel
+from jaxfwd.models.bare import BareModel, bare
+from jaxfwd.models.joint import Commodities
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import with_static
 
 
-def leg_numbers(model: JointModel, options: Options) -> Int[np.ndarray, "2 options"]:
+def leg_numbers(commodities: Commodities, options: Options) -> Int[np.ndarray, "2 options"]:
     """The place of each leg's commodity among the model's. A model of just one needs no names."""
-    own = list(model.commodities)
+    if not commodities.are_named:
+        return np.zeros((2, len(options)), int)
+    own = list(commodities.models)
 
     def number(commodity: CommodityId) -> int:
         name = commodity.name_among(own) if commodity or len(own) > 1 else own[0]
@@ -36,62 +38,61 @@ def leg_numbers(model: JointModel, options: Options) -> Int[np.ndarray, "2 optio
     return found
 
 
-def of_legs(
-    model: AnyModel, options: Options, fact: Callable[[Model | Commodity], object]
-) -> Shaped[np.ndarray, "2 options"]:
-    if isinstance(model, JointModel):
-        return np.array([*map(fact, model.commodities.values())])[leg_numbers(model, options)]
-    return np.broadcast_to([[fact(model)], [fact((model.others or [model])[0])]], (2, len(options)))
-
-
-def stacked(model: JointModel, names: Sequence[str]) -> Model:
-    """The first, with the rest as its `others`."""
-    first, *others = (model.of(name) for name in names)
-    return with_static(first, others=tuple(with_static(each, fitted=None) for each in others))
-
-
 class CommodityBook(NamedTuple):
-    """The `rows` of a book that are on one commodity, or on one pair, with the model of those `names`."""
+    """The `rows` of a book that are on one commodity, or on one pair, with the `models` of those by name."""
 
-    names: tuple[str, ...]
-    model: Model
+    models: dict[str, Model]
     rows: Int[np.ndarray, " rows"]
     options: Options
 
     def located(self) -> contextlib.AbstractContextManager:
         return columns.among(self.rows)
 
+    def shifts(self) -> list[float]:
+        return [each.shift for each in self.models.values()]
 
-def commodity_books(model: AnyModel, options: Options) -> list[CommodityBook]:
-    if isinstance(model, Model):
-        if not (model.others or options.forward2 is None):
+    def bare(self) -> BareModel:
+        return bare(*self.models.values())
+
+    def in_model_terms(self) -> tuple[BareModel, Options]:
+        """With any shift moved from the model into the book."""
+        return self.bare(), shifted(self.options, *self.shifts())
+
+
+def commodity_books(commodities: Commodities, options: Options) -> list[CommodityBook]:
+    """Of a book that is `dated`."""
+    if not commodities.are_named:
+        if options.forward2 is not None:
             fix = "is not that of the first leg, but the model has one commodity; fit them together with --joint"
             columns.require(~is_across(options), "commodity2", fix)
-        if isinstance(options.curve, CommodityCurves) and not model.others:
+        if isinstance(options.curve, CommodityCurves):
             raise InputError("the book is on the curves of several commodities, but the model has one; use --symbol")
-        return [CommodityBook(("",), model, np.arange(len(options)), options)]
-    own, numbers, found = list(model.commodities), leg_numbers(model, options), []
+        return [CommodityBook(commodities.models, np.arange(len(options)), options)]
+    own, numbers, found = list(commodities.models.items()), leg_numbers(commodities, options), []
     if options.curve and not isinstance(options.curve, CommodityCurves) and len(np.unique(numbers)) > 1:
         raise InputError("the book has several commodities but one curve; give a curve for each")
     members, group = distinct_rows(*numbers)
     for number, member in enumerate(members):
-        names, rows = tuple(dict.fromkeys(own[at] for at in numbers[:, member])), np.flatnonzero(group == number)
-        part = part_of(options, rows)
-        part = part if names[1:] else with_static(part, curve=curve_of(part.curve, part.terms.legs[0].commodity.at(0)))
-        found.append(CommodityBook(names, stacked(model, names), rows, part))
+        models, rows = dict(own[at] for at in numbers[:, member]), np.flatnonzero(group == number)
+        found.append(
+            CommodityBook(models, rows, part_of(options, rows) if len(models) > 1 else on_own_curve(options, rows))
+        )
     return found
 
 
-def require_priceable(model: AnyModel, options: Options) -> None:
+def on_own_curve(options: Options, rows: Int[np.ndarray, " rows"]) -> Options:
+    """Some `rows` that are all of one commodity."""
+    return with_static(options[rows], curve=curve_of(options.curve, options.terms.legs[0].commodity.at(rows[0])))
+
+
+def require_priceable(commodities: Commodities, options: Options) -> None:
     """The model must have each row's commodity, and let its prices be so low."""
-    for book in commodity_books(model, options):
+    for book in commodity_books(commodities, options):
         with book.located():
-            require_reachable(book.options, book.model.shift, *(each.shift for each in book.model.others))
+            require_reachable(book.options, *book.shifts())
 
 
-def on_contracts(model: AnyModel, contracts: Options) -> tuple[Model, Int[np.ndarray, " contracts"] | None]:
-    """One model for contracts of any commodities, and the `commodity` of each one's `Delivery`."""
-    if isinstance(model, Model):
-        return model, None
-    used, number = np.unique(leg_numbers(model, contracts)[0], return_inverse=True)
-    return stacked(model, [list(model.commodities)[at] for at in used]), number
+def on_contracts(commodities: Commodities, contracts: Options) -> tuple[list[Model], Int[np.ndarray, " contracts"]]:
+    """The models that some contracts are of, and the number of each one's among those."""
+    used, number = np.unique(leg_numbers(commodities, contracts)[0], return_inverse=True)
+    return [[*commodities.models.values()][at] for at in used], number

@@ -1,5 +1,6 @@
 """American calls and puts: the European price, plus Black's early-exercise premium at that price's own volatility."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, final
 
@@ -15,11 +16,13 @@ from jaxfwd.contracts.products.product import exercise_changes_payoff
 from jaxfwd.contracts.volatility import carry, intrinsic_value, on_rows
 from jaxfwd.market import american, black
 from jaxfwd.market.result import Result, Status
-from jaxfwd.models.model import Model
+from jaxfwd.models.bare import BareModel
 from jaxfwd.pricing.accuracy import Accuracy, accuracy_of
 from jaxfwd.pricing.derivatives import Derivatives, ModelDerivatives, Slopes
 from jaxfwd.pricing.position_risk import PositionRisk, exact_position_risk, summed_position_risk, zero_gradient
 from jaxfwd.pricing.pricer import AbstractPricer
+from jaxfwd.pricing.scenarios import Blocks, MovedBook, repriced
+from jaxfwd.pricing.tabulated import read_off_tables, tables_for
 from jaxfwd.runtime.arrays import active_namespace, immutable, is_transforming
 
 # Both are shares of the forward. The first is that of the premium under Black's own model.
@@ -61,7 +64,7 @@ def _of_american(function: Callable[..., Array], options: Options, european: Res
     return on_rows(function, options.is_american, *arrays)
 
 
-def _early_share(model: Model, options: Options, pricer: AbstractPricer) -> Float[Array, " options"]:
+def _early_share(model: BareModel, options: Options, pricer: AbstractPricer) -> Float[Array, " options"]:
     """The share of each option's variance that comes in the first half of its life."""
     schedule, xp = options.schedule, active_namespace()
     terms = {"delivery": schedule.first, "delivery_end": schedule.last, "valuation_date": schedule.today}
@@ -77,7 +80,7 @@ def _early_share(model: Model, options: Options, pricer: AbstractPricer) -> Floa
     return xp.nan_to_num(xp.clip(half / xp.maximum(whole, 1e-30), 0, 1) ** 2, nan=1)[schedule.slice_of]
 
 
-def _with_premium(model: Model, options: Options, european: Result, pricer: AbstractPricer) -> Result:
+def _with_premium(model: BareModel, options: Options, european: Result, pricer: AbstractPricer) -> Result:
     """The error covers the smile, price jumps, and variance that comes earlier or later than in Black's model."""
     if not options.is_american.any():
         return european
@@ -142,24 +145,31 @@ class AmericanPricer(AbstractPricer):
     def __init__(self, european: AbstractPricer) -> None:
         self._european = european
 
-    def price(self, model: Model, options: Options, accuracy: Accuracy) -> Result:
+    def price(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
         return _with_premium(model, options, self._european.price(model, options, accuracy), self._european)
 
-    def simulate(self, model: Model, options: Options, accuracy: Accuracy) -> Result:
+    def simulate(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
         return _with_premium(model, options, self._european.simulate(model, options, accuracy), self._european)
 
-    def price_on_contour(self, model: Model, options: Options, accuracy: Accuracy, damping: float) -> Result:
+    def price_on_contour(self, model: BareModel, options: Options, accuracy: Accuracy, damping: float) -> Result:
         found = self._european.price_on_contour(model, options, accuracy, damping)
         return _with_premium(model, options, found, self._european)
 
-    def derivatives(self, model: Model, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
+    def in_scenarios(self, model: BareModel, book: MovedBook, accuracy: Accuracy) -> Blocks:
+        rest = np.arange(len(book.options))
+        if not is_transforming() and (tables := tables_for(functools.partial(self.price, model), book, accuracy)):
+            rest = np.delete(rest, tables.rows)
+            yield from read_off_tables(tables, book)
+        yield from repriced(lambda options: self.price(model, options, accuracy), book, rest)
+
+    def derivatives(self, model: BareModel, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
         found = self._european.derivatives(model, options, accuracy, to_model)
         if not options.is_american.any():
             return found
         result = _with_premium(model, options, found.result, self._european)
         return found._replace(result=result, slopes=_slopes_with_premium(options, found))
 
-    def position_risk(self, model: Model, options: Options, accuracy: Accuracy) -> PositionRisk:
+    def position_risk(self, model: BareModel, options: Options, accuracy: Accuracy) -> PositionRisk:
         if not options.is_american.any():
             return self._european.position_risk(model, options, accuracy)
         european, quantity = self._european.price(model, options, accuracy), np.asarray(options.quantity)
@@ -179,16 +189,16 @@ class EuropeanOnlyPricer(AbstractPricer):
     def __init__(self, european: AbstractPricer) -> None:
         self._european, self.may_simulate = european, european.may_simulate
 
-    def price(self, model: Model, options: Options, accuracy: Accuracy) -> Result:
+    def price(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
         return _without_premium(options, self._european.price(model, options, accuracy))
 
-    def simulate(self, model: Model, options: Options, accuracy: Accuracy) -> Result:
+    def simulate(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
         return _without_premium(options, self._european.simulate(model, options, accuracy))
 
-    def derivatives(self, model: Model, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
+    def derivatives(self, model: BareModel, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
         found = self._european.derivatives(model, options, accuracy, to_model)
         return found._replace(result=_without_premium(options, found.result))
 
-    def position_risk(self, model: Model, options: Options, accuracy: Accuracy) -> PositionRisk:
+    def position_risk(self, model: BareModel, options: Options, accuracy: Accuracy) -> PositionRisk:
         found = self._european.position_risk(model, options, accuracy)
         return found._replace(result=_without_premium(options, found.result))

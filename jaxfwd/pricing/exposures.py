@@ -10,9 +10,10 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxfwd.fourier.nodes import NODES
 from jaxfwd.market.schedule import Delivery
+from jaxfwd.models.bare import BareModel
 from jaxfwd.models.clock import elapsed
 from jaxfwd.models.covariance import Diffusion
-from jaxfwd.models.model import Exposure, Model, exposure_of
+from jaxfwd.models.exposure import Exposure, exposure_of
 from jaxfwd.pricing.batch import Dates
 from jaxfwd.riccati.problem import Contract, Dynamics, Whitening, dynamics_of, whitening_of
 from jaxfwd.riccati.solver import LEGS, System
@@ -40,18 +41,18 @@ class ModelJacobian(NamedTuple):
     contracts: Float[Array, "groups contract leaves"]
 
 
-def lane_count(model: Model) -> int:
+def lane_count(model: BareModel) -> int:
     """A forward that is no martingale needs a lane for its mean."""
     return NODES + (model.drift == "fixed_lag")
 
 
-def inputs_of(model: Model, contracts: PyTree) -> SolverInputs:
+def inputs_of(model: BareModel, contracts: PyTree) -> SolverInputs:
     noise = model.covariance.diffusive_noise()
     whitening = whitening_of(noise, model.covariance.factors)
     return SolverInputs(noise, whitening, dynamics_of(model, noise, whitening), contracts)
 
 
-def _contract_of(of_leg: Callable[[Model, Delivery], Exposure], model: Model, dates: Dates) -> Contract:
+def _contract_of(of_leg: Callable[[BareModel, Delivery], Exposure], model: BareModel, dates: Dates) -> Contract:
     """Of one group."""
     legs = dates.delivery if dates.delivery.lag.ndim else take(dates.delivery, None)
 
@@ -62,15 +63,15 @@ def _contract_of(of_leg: Callable[[Model, Delivery], Exposure], model: Model, da
     return Contract(elapsed(model.clock, legs.today[0], jnp.maximum(dates.expiry, 0)), exposures)
 
 
-def solver_inputs(model: Model, dates: Dates) -> SolverInputs:
+def solver_inputs(model: BareModel, dates: Dates) -> SolverInputs:
     # Each of a model's many marks would otherwise be carried through every day of a period.
-    by_table = (model.marks is not None or model.clock is not None) and dates.delivery.months.shape[-1] > 1
+    by_table = (model.clock or any(each.marks for each in model.members)) and dates.delivery.months.shape[-1] > 1
     of_leg = functools.partial(with_few_outputs, exposure_of) if by_table else exposure_of
     return inputs_of(model, jax.vmap(functools.partial(_contract_of, of_leg, model))(dates))
 
 
 @program
-def model_jacobian(model: Model, dates: Dates) -> ModelJacobian:
+def model_jacobian(model: BareModel, dates: Dates) -> ModelJacobian:
     """A contract has few coefficients, and marks and a clock are many, so its derivatives are taken backwards."""
     leaves, to_model = flattened(model, 0)
 

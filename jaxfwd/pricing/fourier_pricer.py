@@ -11,7 +11,7 @@ from jaxtyping import Float, Int, PyTree
 from jaxfwd.contracts.baskets import curve_dates
 from jaxfwd.contracts.options import Options
 from jaxfwd.market.result import Result
-from jaxfwd.models.model import Model
+from jaxfwd.models.bare import BareModel
 from jaxfwd.pricing.accuracy import Accuracy
 from jaxfwd.pricing.batches import Finished, Pipeline, collected, finished_blocks, for_each_option
 from jaxfwd.pricing.derivatives import Derivatives, Jacobian
@@ -48,35 +48,35 @@ class AbstractFourierPricer(AbstractPricer):
     pipelines: ClassVar[Pipelines]
 
     @abc.abstractmethod
-    def parts(self, model: Model, options: Options, accuracy: Accuracy) -> Iterable[Part]:
+    def parts(self, model: BareModel, options: Options, accuracy: Accuracy) -> Iterable[Part]:
         """Each row is in just one."""
 
     def judged(self, options: Options, accuracy: Accuracy, result: Result) -> Result:
         """With its final status, if the programs were held to another tolerance than the user's."""
         return result
 
-    def _results(self, pipeline: Pipeline, model: Model, options: Options, accuracy: Accuracy) -> PyTree:
+    def _results(self, pipeline: Pipeline, model: BareModel, options: Options, accuracy: Accuracy) -> PyTree:
         parts = list(self.parts(model, options, accuracy))
         return in_book_order([(part.rows, for_each_option(pipeline, part.job, accuracy)) for part in parts])
 
-    def price(self, model: Model, options: Options, accuracy: Accuracy) -> Result:
+    def price(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
         return self.judged(options, accuracy, self._results(self.pipelines.prices, model, options, accuracy))
 
-    def derivatives(self, model: Model, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
+    def derivatives(self, model: BareModel, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
         pipeline = self.pipelines.to_forwards_and_model if to_model else self.pipelines.to_forwards
         found = self._results(pipeline, model, options, accuracy)
         found = found._replace(result=self.judged(options, accuracy, found.result))
         return found if to_model else Derivatives(found.result, found.slopes._replace(to_model=None))
 
-    def jacobian(self, model: Model, options: Options, accuracy: Accuracy) -> Jacobian:
+    def jacobian(self, model: BareModel, options: Options, accuracy: Accuracy) -> Jacobian:
         return self._results(self.pipelines.for_fit, model, options, accuracy)._replace(to_forwards=None)
 
-    def position_risk(self, model: Model, options: Options, accuracy: Accuracy) -> PositionRisk:
+    def position_risk(self, model: BareModel, options: Options, accuracy: Accuracy) -> PositionRisk:
         quantity, parts = np.asarray(options.quantity), self.parts(model, options, accuracy)
         risk = joined_position_risk([(part.rows, self._risk_of(model, part, quantity[part.rows])) for part in parts])
         return risk._replace(result=self.judged(options, accuracy, risk.result))
 
-    def _risk_of(self, model: Model, part: Part, quantity: Float[np.ndarray, " options"]) -> PositionRisk:
+    def _risk_of(self, model: BareModel, part: Part, quantity: Float[np.ndarray, " options"]) -> PositionRisk:
         """The gradient is summed batch by batch, so that no table holds a row of it for each option."""
         job = part.job
         assert isinstance(job, PricingJob)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxfwd.market.result import Result
-from jaxfwd.models.model import Model
+from jaxfwd.models.bare import BareModel
 from jaxfwd.pricing.packing import in_book_order
 
 
@@ -26,11 +26,11 @@ class PositionRisk(NamedTuple):
 
     result: Result
     legs: LegDeltas
-    gradient: Model
-    gradient_error: Model
+    gradient: BareModel
+    gradient_error: BareModel
 
 
-def zero_gradient(model: Model) -> Model:
+def zero_gradient(model: BareModel) -> BareModel:
     return jax.tree.map(np.zeros_like, model)
 
 
@@ -39,7 +39,7 @@ def exact_position_risk(
     quantity: Float[np.ndarray, " options"],
     dates: Float[np.ndarray, "legs 2 options"],
     deltas: Float[np.ndarray, "legs options"],
-    gradient: Model,
+    gradient: BareModel,
 ) -> PositionRisk:
     delta = np.where(quantity == 0, 0, quantity * deltas).ravel()
     legs = LegDeltas(dates[:, 0].ravel(), dates[:, 1].ravel(), delta, np.zeros(len(delta)))

@@ -2,13 +2,16 @@
 
 import abc
 
+import numpy as np
+
 from jaxfwd.contracts.options import Options
 from jaxfwd.errors import InputError
 from jaxfwd.market.result import Result
-from jaxfwd.models.model import Model
+from jaxfwd.models.bare import BareModel
 from jaxfwd.pricing.accuracy import Accuracy
 from jaxfwd.pricing.derivatives import Derivatives, Jacobian
 from jaxfwd.pricing.position_risk import PositionRisk
+from jaxfwd.pricing.scenarios import Blocks, MovedBook, repriced
 
 NO_DAMPING = "damping applies to plain calls and puts by the Fourier method"
 
@@ -19,24 +22,28 @@ class AbstractPricer(abc.ABC):
     may_simulate = False
 
     @abc.abstractmethod
-    def price(self, model: Model, options: Options, accuracy: Accuracy) -> Result:
+    def price(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
         """By the best method that there is."""
 
     @abc.abstractmethod
-    def simulate(self, model: Model, options: Options, accuracy: Accuracy) -> Result:
+    def simulate(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
         """On paths, with standard errors."""
 
     @abc.abstractmethod
-    def derivatives(self, model: Model, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
+    def derivatives(self, model: BareModel, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
         """What the Greeks are made of. Those `to_model` cost far more than the rest."""
 
     @abc.abstractmethod
-    def position_risk(self, model: Model, options: Options, accuracy: Accuracy) -> PositionRisk:
+    def position_risk(self, model: BareModel, options: Options, accuracy: Accuracy) -> PositionRisk:
         """The sensitivities of the sum of all positions."""
 
-    def jacobian(self, model: Model, options: Options, accuracy: Accuracy) -> Jacobian:
+    def in_scenarios(self, model: BareModel, book: MovedBook, accuracy: Accuracy) -> Blocks:
+        """Each row comes once. A product overrides this if its scenarios can share more than their solves."""
+        return repriced(lambda options: self.price(model, options, accuracy), book, np.arange(len(book.options)))
+
+    def jacobian(self, model: BareModel, options: Options, accuracy: Accuracy) -> Jacobian:
         """Of European prices, for a fit. Their errors leave out any that is the method's own."""
         raise InputError("a model can be fitted only to options")
 
-    def price_on_contour(self, model: Model, options: Options, accuracy: Accuracy, damping: float) -> Result:
+    def price_on_contour(self, model: BareModel, options: Options, accuracy: Accuracy, damping: float) -> Result:
         raise InputError(NO_DAMPING)

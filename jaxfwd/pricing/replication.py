@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxfwd.contracts.options import Options, changed, part_of, payoff_of, with_product
 from jaxfwd.contracts.products.calls_and_puts import CALL_OR_PUT
 from jaxfwd.market.result import Result
-from jaxfwd.models.model import Model
+from jaxfwd.models.bare import BareModel
 from jaxfwd.pricing.accuracy import Accuracy
 from jaxfwd.pricing.derivatives import Derivatives, Jacobian
 from jaxfwd.pricing.position_risk import PositionRisk
@@ -66,15 +66,15 @@ class ReplicatingPricer(AbstractPricer):
     def __init__(self, vanilla: AbstractPricer) -> None:
         self._vanilla, self.may_simulate = vanilla, vanilla.may_simulate
 
-    def price(self, model: Model, options: Options, accuracy: Accuracy) -> Result:
+    def price(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
         portfolio = _portfolio(options)
         return portfolio.result(self._vanilla.price(model, portfolio.vanillas, accuracy))
 
-    def simulate(self, model: Model, options: Options, accuracy: Accuracy) -> Result:
+    def simulate(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
         portfolio = _portfolio(options)
         return portfolio.result(self._vanilla.simulate(model, portfolio.vanillas, accuracy))
 
-    def derivatives(self, model: Model, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
+    def derivatives(self, model: BareModel, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
         portfolio = _portfolio(options)
         found = self._vanilla.derivatives(model, portfolio.vanillas, accuracy, to_model)
         return Derivatives(
@@ -84,12 +84,12 @@ class ReplicatingPricer(AbstractPricer):
             jax.tree.map(functools.partial(portfolio.summed, is_error=True), found.standard_errors),
         )
 
-    def position_risk(self, model: Model, options: Options, accuracy: Accuracy) -> PositionRisk:
+    def position_risk(self, model: BareModel, options: Options, accuracy: Accuracy) -> PositionRisk:
         portfolio = _portfolio(options)
         found = self._vanilla.position_risk(model, portfolio.vanillas, accuracy)
         return found._replace(result=portfolio.result(found.result))
 
-    def jacobian(self, model: Model, options: Options, accuracy: Accuracy) -> Jacobian:
+    def jacobian(self, model: BareModel, options: Options, accuracy: Accuracy) -> Jacobian:
         portfolio = _portfolio(options)
         found = self._vanilla.jacobian(model, portfolio.vanillas, accuracy)
         return Jacobian(portfolio.result(found.result), portfolio.summed(found.to_model))

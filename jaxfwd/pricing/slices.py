@@ -15,8 +15,8 @@ from jaxfwd.fourier.grid import Envelope, Segment, error_weights, grid_of, step_
 from jaxfwd.fourier.integrand import Errors, Integrand, errors_of, integrand_of
 from jaxfwd.fourier.nodes import NODES
 from jaxfwd.fourier.refinement import Refinement, first_refinement, refined
+from jaxfwd.models.bare import BareModel
 from jaxfwd.models.decay_estimate import estimate_decay
-from jaxfwd.models.model import Model
 from jaxfwd.pricing.batch import Dates, LimitsReached
 from jaxfwd.pricing.exposures import solver_inputs
 from jaxfwd.riccati.problem import Contract
@@ -92,7 +92,7 @@ class Solved(NamedTuple):
 
 
 def slices_of(
-    model: Model, dates: Dates, active: Bool[Array, " slices"], max_steps: Int[Array, ""]
+    model: BareModel, dates: Dates, active: Bool[Array, " slices"], max_steps: Int[Array, ""]
 ) -> tuple[System, Slices]:
     found = solver_inputs(model, dates)
     fixed_model, (noise, whitening, _, contracts) = jax.lax.stop_gradient((model, found))

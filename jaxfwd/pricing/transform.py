@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxfwd.market.result import Result, Status
+from jaxfwd.models.bare import BareModel
 from jaxfwd.models.decay_estimate import estimate_decay
-from jaxfwd.models.model import Model
 from jaxfwd.pricing.batch import Batch, LimitsReached
 from jaxfwd.pricing.exposures import lane_count, solver_inputs
 from jaxfwd.riccati.solver import LEGS, Active, Solution, System, Tasks, riccati_jacobian, riccati_values
@@ -23,7 +23,7 @@ _STEP_SHARE = 0.002
 
 
 class Request(NamedTuple):
-    model: Model
+    model: BareModel
     tolerance: Float[Array, ""]
     u2: Complex[Array, "factors factors"] | None
 

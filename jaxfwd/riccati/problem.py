@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfwd.models.bare import BareModel
 from jaxfwd.models.covariance import Diffusion
+from jaxfwd.models.exposure import Exposure, basis_of, price_decays_of
 from jaxfwd.models.loadings import Basis
-from jaxfwd.models.model import Exposure, Model, basis_of, price_decays_of
 from jaxfwd.models.stream import Law, Matrix
 from jaxfwd.models.symmetric import symmetrised
 from jaxfwd.runtime.split_complex import SplitComplex
@@ -106,7 +107,7 @@ def whitening_of(noise: Diffusion | None, factors: int) -> Whitening:
     return Whitening(vectors * scales, (vectors / scales).T)
 
 
-def dynamics_of(model: Model, noise: Diffusion | None, whitening: Whitening) -> Dynamics:
+def dynamics_of(model: BareModel, noise: Diffusion | None, whitening: Whitening) -> Dynamics:
     process, whitened = model.covariance, None
     if noise is not None:
         excess = whitening.of_covariance(noise.matrix - jax.lax.stop_gradient(noise.matrix))

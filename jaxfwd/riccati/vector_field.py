@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from jaxfwd.models.model import by_stream
+from jaxfwd.models.exposure import by_stream
 from jaxfwd.models.stream import Matrix
 from jaxfwd.riccati.problem import Covariance, Noise, Problem, Stream
 from jaxfwd.riccati.state import State

@@ -31,6 +31,10 @@ Function = Callable[[PyTree, Inputs], Float[Array, "rows width *rest"]]
 Table = Callable[[Perturbed, PyTree, Inputs], Float[Array, "rows width *rest moving"]]
 
 
+def flat_size(tree: PyTree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
 def flattened(tree: PyTree, axes: int) -> tuple[Float[Array, "*kept entries"], Callable[[Array], PyTree]]:
     """The leaves end to end behind their first `axes` axes, and the way back from any leading axes."""
     leaves, structure = jax.tree.flatten(tree)

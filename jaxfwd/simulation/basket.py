@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from jaxfwd.contracts.options import Options
 from jaxfwd.market.result import Result, Status
 from jaxfwd.market.schedule import Delivery, distinct_rows
-from jaxfwd.models.model import Model
+from jaxfwd.models.bare import BareModel
 from jaxfwd.simulation.engine import PathSpec, Sampling, estimate, observe, padded, path_spec, shape_of
 from jaxfwd.simulation.state import Derivative, Forwards, PathShape
 from jaxfwd.simulation.vanilla import conditional_price
@@ -59,7 +59,9 @@ class Basket(NamedTuple):
     fixed_share: float = 0.0
     todays_shares: Float[np.ndarray, " legs"] | float = 0.0
 
-    def setting(self, model: Model, sampling: Sampling, derivative: Derivative = None) -> tuple[PathSpec, PathShape]:
+    def setting(
+        self, model: BareModel, sampling: Sampling, derivative: Derivative = None
+    ) -> tuple[PathSpec, PathShape]:
         spec = path_spec(model, self.stop, self.delivery, self.times, sampling)._replace(blend=self.blend)
         return spec, shape_of(model, len(self.stop), len(self.times), noise=True, derivative=derivative)
 
@@ -116,7 +118,7 @@ def _strikes(basket: Basket, options: Options, rows: np.ndarray, places: np.ndar
     return Strikes(forwards, net, np.where(is_call, 1.0, -1.0), shares, moves)
 
 
-def _is_certain(basket: Basket, strikes: Strikes, model: Model) -> Bool[np.ndarray, " options"]:
+def _is_certain(basket: Basket, strikes: Strikes, model: BareModel) -> Bool[np.ndarray, " options"]:
     """Whether nothing is left to fix, or what is fixed already passes the strike."""
     known = np.sum(basket.todays_shares * strikes.forwards[..., 0].T, axis=1)
     is_passed = (basket.shares >= 0).all() & (known >= strikes.strike[:, 0])
@@ -124,7 +126,7 @@ def _is_certain(basket: Basket, strikes: Strikes, model: Model) -> Bool[np.ndarr
     return (basket.times[-1] == 0) | is_passed & ((model.drift == "martingale") | (strikes.sign[:, 0] < 0))
 
 
-def parts_of(basket_of: BasketOf, model: Model, options: Options, by_prices: bool = False) -> Iterator[Part]:
+def parts_of(basket_of: BasketOf, model: BareModel, options: Options, by_prices: bool = False) -> Iterator[Part]:
     """Expired options are in none. Only if they go `by_prices` do those of a part share their forwards too."""
     for basket, rows in (each for each in basket_of(options) if options.expiry[each[1][0]] >= 0):
         strikes = functools.partial(_strikes, basket, options, rows)
@@ -164,7 +166,7 @@ def _payoffs(
     return jnp.stack([strikes.payoffs(grown, control), strikes.gains(grown) > 0])
 
 
-def simulate_baskets(basket_of: BasketOf, model: Model, options: Options, sampling: Sampling) -> Result:
+def simulate_baskets(basket_of: BasketOf, model: BareModel, options: Options, sampling: Sampling) -> Result:
     value, error = np.full(len(options), np.nan), np.full(len(options), np.inf)
     status = np.full(len(options), Status.EXPIRED.value, dtype=np.int32)
     for part in parts_of(basket_of, model, options):

@@ -12,13 +12,13 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxfwd.errors import InputError
 from jaxfwd.market.result import Result, Status
 from jaxfwd.market.schedule import Delivery
-from jaxfwd.models.calendar import without_clock
+from jaxfwd.models.bare import BareModel, Member
 from jaxfwd.models.clock import elapsed
+from jaxfwd.models.exposure import exposure_of, loadings_at
 from jaxfwd.models.jump import JumpCovariance
-from jaxfwd.models.model import Model, exposure_of, in_standard_form, loadings_at
 from jaxfwd.models.standard_form import standard_form
 from jaxfwd.models.wishart import WishartCovariance
-from jaxfwd.runtime.arrays import is_transforming, with_static
+from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.runtime.chunks import call, run_each, take
 from jaxfwd.runtime.devices import chunk_rows
 from jaxfwd.runtime.programs import program
@@ -57,7 +57,7 @@ class PathSpec(NamedTuple):
     more contract moves up to each time as that mix of the others. All count calendar years from one valuation date.
     """
 
-    model: Model
+    model: BareModel
     stop: Any
     delivery: Delivery
     times: Any
@@ -65,13 +65,13 @@ class PathSpec(NamedTuple):
     blend: Any = None
 
 
-def _loading_speed(model: Model) -> float:
+def _loading_speed(member: Member) -> float:
     """The rate, per year, at which the loadings change near delivery, where they change fastest."""
-    first, slope = call(_loadings_and_slope, without_clock(model))
+    first, slope = call(_loadings_and_slope, BareModel((member,), None, "martingale"))
     return float(slope / max(first, slope / 50, 1e-30))
 
 
-def _loadings_and_slope(model: Model) -> tuple[Array, Array]:
+def _loadings_and_slope(model: BareModel) -> tuple[Array, Array]:
     def at(lag: Array) -> Array:
         return loadings_at(model, exposure_of(model, Delivery(lag, 0.0, 1, jnp.zeros(1, int), 0.0, 0.0)), jnp.zeros(()))
 
@@ -79,7 +79,9 @@ def _loadings_and_slope(model: Model) -> tuple[Array, Array]:
     return jnp.linalg.norm(first), jnp.linalg.norm(slope)
 
 
-def path_spec(model: Model, stop: np.ndarray, delivery: Delivery, times: np.ndarray, sampling: Sampling) -> PathSpec:
+def path_spec(
+    model: BareModel, stop: np.ndarray, delivery: Delivery, times: np.ndarray, sampling: Sampling
+) -> PathSpec:
     if is_transforming():
         raise InputError(
             "Monte Carlo chooses its scheme from the parameters, so it cannot run inside a JAX transformation"
@@ -87,7 +89,7 @@ def path_spec(model: Model, stop: np.ndarray, delivery: Delivery, times: np.ndar
     covariance = standard_form(model.covariance)
     speed = max(
         _SCHEMES[type(covariance)].speed(standard_form(each.covariance)) + 2 * _loading_speed(each)
-        for each in (with_static(model, others=()), *model.others)
+        for each in model.members
     )
     if isinstance(covariance, JumpCovariance):
         # These steps only bound the reach of a Taylor polynomial, so they can be long, but no longer than this.
@@ -101,7 +103,7 @@ def path_spec(model: Model, stop: np.ndarray, delivery: Delivery, times: np.ndar
 
 
 def shape_of(
-    model: Model, contracts: int, times: int = 1, *, noise: bool = False, derivative: Derivative = None
+    model: BareModel, contracts: int, times: int = 1, *, noise: bool = False, derivative: Derivative = None
 ) -> PathShape:
     covariance = standard_form(model.covariance)
     # The factor scheme holds only for whole degrees, and so has no derivative to them.
@@ -116,7 +118,7 @@ def observe(spec: PathSpec, key: PRNGKeyArray, shape: PathShape, delay: Array | 
 
     The paths start so many years of the model's clock earlier as the `delay`.
     """
-    model = in_standard_form(spec.model)
+    model = spec.model.in_standard_form()
     scheme = _SCHEMES[type(model.covariance)]
     exposures = jax.vmap(functools.partial(exposure_of, model))
     anchor = loadings_at(model, exposures(spec.delivery), jnp.zeros(())) if model.drift == "fixed_lag" else None

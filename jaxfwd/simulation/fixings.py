@@ -8,7 +8,7 @@ from jaxfwd.contracts.baskets import baskets_in, contract_prices
 from jaxfwd.contracts.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import distinct_rows
-from jaxfwd.models.model import Model
+from jaxfwd.models.bare import BareModel
 from jaxfwd.simulation.basket import Basket, Control, Legs, Strikes, parts_of
 from jaxfwd.simulation.engine import PathSpec, Sampling, estimate, observe, padded
 from jaxfwd.simulation.state import Forwards, PathShape
@@ -78,7 +78,7 @@ def _differences(
     return jnp.stack([calls - share * (whole - geometric) for share in (0, 0.5, 1)])
 
 
-def simulated_differences(model: Model, options: Options, sampling: Sampling) -> Result:
+def simulated_differences(model: BareModel, options: Options, sampling: Sampling) -> Result:
     """From each option on the martingale that has its sum's exposure, to that on the sum."""
     value, error, status = np.zeros(len(options)), np.zeros(len(options)), np.zeros(len(options), np.int32)
     for basket, rows, strikes, certain in parts_of(fixings_baskets, model, options, by_prices=True):

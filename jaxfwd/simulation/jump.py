@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxfwd.models.bare import BareModel
+from jaxfwd.models.exposure import basis_of, price_decays_of
 from jaxfwd.models.jump import JumpCovariance
-from jaxfwd.models.model import Model, basis_of, price_decays_of
 from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.sums import polynomial, total
 from jaxfwd.simulation.state import (
@@ -74,7 +75,7 @@ def _taylor_maps(covariance: JumpCovariance) -> tuple[Array, Array]:
 
 
 def _diffused(
-    model: Model,
+    model: BareModel,
     interval: Interval,
     forwards: Forwards,
     matrices: Array,
@@ -101,7 +102,7 @@ def _diffused(
 
 
 def advance(
-    model: Model, interval: Interval, state: State, forwards: Forwards, key: PRNGKeyArray, shape: PathShape
+    model: BareModel, interval: Interval, state: State, forwards: Forwards, key: PRNGKeyArray, shape: PathShape
 ) -> tuple[State, Forwards]:
     covariance = model.covariance
     assert isinstance(covariance, JumpCovariance)

@@ -12,9 +12,10 @@ from jaxfwd.contracts.options import Options
 from jaxfwd.errors import InputError
 from jaxfwd.market.curves import AbstractCurve
 from jaxfwd.market.dates import as_dates, as_years
-from jaxfwd.models.calendar import dated, without_shift
-from jaxfwd.models.joint import AnyModel
-from jaxfwd.models.legs import of_legs, on_contracts, require_priceable
+from jaxfwd.models.bare import as_members
+from jaxfwd.models.calendar import dated
+from jaxfwd.models.joint import AnyModel, commodities_of
+from jaxfwd.models.legs import on_contracts, require_priceable
 from jaxfwd.runtime.annotations import Date, Numbers, Times, Words
 from jaxfwd.runtime.chunks import take
 from jaxfwd.simulation.engine import PathSpec, batches, observe, path_spec, sample_batch, sampling_of, shape_of
@@ -98,10 +99,14 @@ def simulate(
     contracts = Options(
         expiry=0.0, delivery=deliveries, delivery_end=delivery_end, valuation_date=valuation_date, strike=0.0, **today
     )
-    shift, (model, contracts) = of_legs(model, contracts, lambda each: each.shift)[0], dated(model, contracts)
-    require_priceable(model, contracts)
-    model, commodities = on_contracts(without_shift(model), contracts)
-    schedule, size = contracts.schedule, model.covariance.factors
+    contracts = dated(commodities := commodities_of(model), contracts)
+    require_priceable(commodities, contracts)
+    models, member = on_contracts(commodities, contracts)
+    schedule, size, shift = (
+        contracts.schedule,
+        model.covariance.factors,
+        np.array([each.shift for each in models])[member],
+    )
     if paths * len(times) * (len(contracts) + size**2) > _MAX_NUMBERS:
         raise InputError(
             "that would return over a billion numbers; ask for fewer paths at a time, with different seeds"
@@ -110,8 +115,10 @@ def simulate(
     first, delivery = schedule.first[schedule.slice_of], take(schedule.delivery, schedule.slice_of)
     stop = np.minimum(first, times[-1])
     observed = np.union1d(times, stop)
-    spec = path_spec(model, stop, delivery._replace(lag=first - stop, commodity=commodities), observed, sampling)
-    shape = shape_of(model, len(stop), noise=True)
+    spec = path_spec(
+        as_members(*models), stop, delivery._replace(lag=first - stop, commodity=member), observed, sampling
+    )
+    shape = shape_of(spec.model, len(stop), noise=True)
     growth, covariance = np.empty((paths, len(times), len(stop))), np.empty((paths, len(times), size, size))
     filled = 0
     for counts, parts in batches(

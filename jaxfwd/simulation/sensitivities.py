@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxfwd.contracts.options import Options
-from jaxfwd.models.model import Model, in_standard_form, scaled
+from jaxfwd.models.bare import BareModel
 from jaxfwd.models.symmetric import symmetrised
 from jaxfwd.simulation.basket import BasketOf, BasketSampler, Control, Growths, Part, Strikes, parts_of
 from jaxfwd.simulation.engine import PathSpec, Sampling, estimate, mean_of_batches, observe
@@ -34,7 +34,7 @@ _DIRECTIONS = np.array([[1, 1, 0], [1 - _SCALE_BUMP, 1, 0], [1 + _SCALE_BUMP, 1,
 class Position(NamedTuple):
     """Of some options on one basket, by quantity: the gradient to the model, and the delta to each leg."""
 
-    gradient: Model
+    gradient: BareModel
     deltas: Float[np.ndarray, " legs"]
 
 
@@ -77,7 +77,7 @@ def _greeks(
         return jnp.stack(_to_forwards(strikes, *growths(observe(spec, key, shape)[0], weights)))
 
     def moved(scale: Array, delay: Array) -> tuple[Array, list[Array]]:
-        forwards = observe(spec._replace(model=scaled(spec.model, scale)), key, shape, delay)[0]
+        forwards = observe(spec._replace(model=spec.model.scaled(scale)), key, shape, delay)[0]
         grown = growths(forwards, weights)
         return _weighted(strikes.payoffs(*grown), forwards, price), _to_forwards(strikes, *grown)
 
@@ -93,7 +93,7 @@ def _greeks(
 
 def simulated_greeks(
     basket_of: BasketOf,
-    model: Model,
+    model: BareModel,
     options: Options,
     prices: Float[np.ndarray, " options"],
     sampling: Sampling,
@@ -114,13 +114,13 @@ def simulated_greeks(
     return [dict(zip(names, each)) for each in found * discount]
 
 
-def _symmetrised(model: Model) -> Model:
+def _symmetrised(model: BareModel) -> BareModel:
     """The same numbers, through which the gradient to a symmetric matrix comes out symmetric."""
-    model = in_standard_form(model)
+    model = model.in_standard_form()
     covariance = jax.tree.map_with_path(
         lambda path, leaf: symmetrised(leaf) if path[-1].name in _SYMMETRIC else leaf, model.covariance
     )
-    return eqx.tree_at(lambda model: model.covariance, model, covariance)
+    return eqx.tree_at(lambda model: model.members[0].covariance, model, covariance)
 
 
 def _position(
@@ -134,7 +134,7 @@ def _position(
     price: Float[Array, "options 1"],
     held: Float[Array, " options"],
 ) -> Position:
-    def value(model: Model, moves: Float[Array, " legs"]) -> Array:
+    def value(model: BareModel, moves: Float[Array, " legs"]) -> Array:
         forwards = observe(spec._replace(model=_symmetrised(model)), key, shape)[0]
         payoffs = strikes._replace(forwards=strikes.forwards + moves[:, None, None]).payoffs(
             *growths(forwards, weights)
@@ -145,7 +145,7 @@ def _position(
 
 
 def position_of(
-    part: Part, model: Model, options: Options, prices: Float[np.ndarray, " options"], sampling: Sampling
+    part: Part, model: BareModel, options: Options, prices: Float[np.ndarray, " options"], sampling: Sampling
 ) -> tuple[Position, Position]:
     """From one backward sweep of the paths, with its standard errors."""
     basket, rows, strikes, certain = part

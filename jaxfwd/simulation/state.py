@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxfwd.models.model import Exposure
+from jaxfwd.models.exposure import Exposure
 from jaxfwd.runtime.sums import total
 
 Carry = TypeVar("Carry")

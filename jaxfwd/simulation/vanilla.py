@@ -14,7 +14,7 @@ from jaxfwd.market import black
 from jaxfwd.market.dates import day_numbers
 from jaxfwd.market.result import Result, Status
 from jaxfwd.market.schedule import Schedule
-from jaxfwd.models.model import Model
+from jaxfwd.models.bare import BareModel
 from jaxfwd.runtime.chunks import call, take
 from jaxfwd.runtime.programs import unoptimised_on_cpu
 from jaxfwd.simulation.engine import PathSpec, Sampling, estimate, observe, padded, path_spec, shape_of
@@ -63,7 +63,7 @@ def _certain_parts(terms: _Terms, *, has_parity: bool) -> Array:
     return jnp.stack(jnp.broadcast_arrays(*parts))[..., 0]
 
 
-def _sharing_paths(model: Model, schedule: Schedule) -> Iterator[Int[np.ndarray, " blocks"]]:
+def _sharing_paths(model: BareModel, schedule: Schedule) -> Iterator[Int[np.ndarray, " blocks"]]:
     """Groups of blocks, padded. On a clock, time runs differently from each valuation date."""
     todays = day_numbers(schedule.today)[schedule.members.group] * (model.clock is not None)
     for today in np.unique(todays):
@@ -72,7 +72,7 @@ def _sharing_paths(model: Model, schedule: Schedule) -> Iterator[Int[np.ndarray,
             yield padded(blocks[first : first + _GROUP_SIZES[-1]], _GROUP_SIZES)
 
 
-def simulate_vanillas(model: Model, options: Options, sampling: Sampling) -> Result:
+def simulate_vanillas(model: BareModel, options: Options, sampling: Sampling) -> Result:
     schedule, blocks, has_parity = options.schedule, options.schedule.members, model.drift == "martingale"
     columns = jax.tree.map(np.asarray, _Terms(options.forward, options.strike, payoff_of(options)))
     (value, error, known, at_expiry, unit), status = np.zeros((5, len(options))), np.zeros(len(options), np.int32)

@@ -17,7 +17,8 @@ from jax.scipy.linalg import expm
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxfwd.models.model import Model, loadings_at, price_jumps_at
+from jaxfwd.models.bare import BareModel
+from jaxfwd.models.exposure import loadings_at, price_jumps_at
 from jaxfwd.models.symmetric import square_root
 from jaxfwd.models.wishart import WishartCovariance
 from jaxfwd.runtime import checks
@@ -177,7 +178,7 @@ def _matrix_step(
 
 
 def advance(
-    model: Model, interval: Interval, state: State, forwards: Forwards, key: PRNGKeyArray, shape: PathShape
+    model: BareModel, interval: Interval, state: State, forwards: Forwards, key: PRNGKeyArray, shape: PathShape
 ) -> tuple[State, Forwards]:
     covariance, rows = model.covariance, shape.rows
     assert isinstance(covariance, WishartCovariance)

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxfwd.contracts.fixings import Fixings
 from jaxfwd.market.schedule import Delivery
-from jaxfwd.models.calendar import without_clock
+from jaxfwd.models.bare import BareModel
 from jaxfwd.models.clock import elapsed
-from jaxfwd.models.model import Exposure, Model, exposure_of
+from jaxfwd.models.exposure import Exposure, exposure_of
 from jaxfwd.pricing.basket.transform import CHAINS, Sum
 from jaxfwd.riccati.chains import Chains
 from jaxfwd.riccati.problem import Contract
@@ -96,13 +96,13 @@ class Parts(NamedTuple):
     weights: Float[Array, "stretches 2 contracts"]
 
 
-def parts_of(model: Model, layout: Layout) -> Parts:
+def parts_of(model: BareModel, layout: Layout) -> Parts:
     delivery, today = layout.delivery, layout.delivery.today[0]
     ends, delivers = elapsed(model.clock, today, layout.ends), elapsed(model.clock, today, delivery.lag)
 
     def at(end: Array) -> Exposure:
         lags = jnp.where(delivers > end, delivers - end, 0)
-        return jax.vmap(functools.partial(exposure_of, without_clock(model)))(delivery._replace(lag=lags))
+        return jax.vmap(functools.partial(exposure_of, model.without_clock()))(delivery._replace(lag=lags))
 
     values = jnp.append(jnp.sum(layout.totals * layout.prices, axis=1), 0)
     wholes = jnp.stack([jnp.full(len(ends), values[0]), values[layout.chain]], axis=1)

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfwd.models.bare import BareModel
 from jaxfwd.models.decay_estimate import DecayEstimate
-from jaxfwd.models.model import Exposure, Model, loadings_at, price_jumps_at
+from jaxfwd.models.exposure import Exposure, loadings_at, price_jumps_at
 from jaxfwd.models.moments import crowded_nodes, mean_path
 from jaxfwd.models.stream import Matrix
 from jaxfwd.pricing.basket.exposures import Layout, Parts
@@ -51,7 +52,7 @@ class _Rates(NamedTuple):
     lead: Array
 
 
-def _rates(model: Model, state: Matrix, exposures: Exposure, weights: Array, time: Array, steady: Array) -> _Rates:
+def _rates(model: BareModel, state: Matrix, exposures: Exposure, weights: Array, time: Array, steady: Array) -> _Rates:
     loadings, jumps = loadings_at(model, exposures, time), price_jumps_at(model, exposures, time)
     (blend, own), (jump, own_jump) = (jnp.sum(weights[..., None] * each, axis=1) for each in (loadings, jumps))
     rates = model.covariance.price_jump_rates(state)
@@ -73,7 +74,7 @@ def _rates(model: Model, state: Matrix, exposures: Exposure, weights: Array, tim
     )
 
 
-def method_error_of(model: Model, layout: Layout, parts: Parts, rough: DecayEstimate) -> MethodError:
+def method_error_of(model: BareModel, layout: Layout, parts: Parts, rough: DecayEstimate) -> MethodError:
     lengths, step = parts.ends[:, 1] - parts.ends[:, 0], jnp.maximum(jnp.max(parts.ends), 1e-9) / _STEPS
     means = jnp.nan_to_num(mean_path(model.covariance, model.covariance.mean_inflow, step, _STEPS))
 

@@ -14,7 +14,7 @@ from jaxfwd.contracts.options import Options, payoff_of
 from jaxfwd.errors import InputError
 from jaxfwd.market.result import Result, Status
 from jaxfwd.market.schedule import distinct_rows, each_alone, members_of
-from jaxfwd.models.model import Model
+from jaxfwd.models.bare import BareModel
 from jaxfwd.pricing.accuracy import Accuracy, accuracy_of
 from jaxfwd.pricing.basket import sensitivities
 from jaxfwd.pricing.basket.exposures import Layout, layout_of
@@ -78,7 +78,7 @@ def _sums_by_shape(options: Options, is_geometric: bool) -> Iterator[_Sums]:
         yield _Sums(baskets, stacked, rows, number, quoted, take(own, rows))  # type: ignore[arg-type]
 
 
-def _pricing(model: Model, accuracy: Accuracy) -> vanilla.Pricing:
+def _pricing(model: BareModel, accuracy: Accuracy) -> vanilla.Pricing:
     if model.drift != "martingale":
         raise InputError("the joint transform of a sum of fixings needs the martingale drift; use it")
     xp, finest = active_namespace(), accuracy_of().tolerance
@@ -125,12 +125,12 @@ class BasketPricer(AbstractFourierPricer):
     def __init__(self, is_geometric: bool = False) -> None:
         self._is_geometric = is_geometric
 
-    def parts(self, model: Model, options: Options, accuracy: Accuracy) -> Iterator[Part]:
+    def parts(self, model: BareModel, options: Options, accuracy: Accuracy) -> Iterator[Part]:
         pricing = _pricing(model, accuracy)
         for sums in _sums_by_shape(options, self._is_geometric):
             yield Part(sums.rows, _job(pricing, sums), functools.partial(_contract_dates, sums))
 
-    def simulate(self, model: Model, options: Options, accuracy: Accuracy) -> Result:
+    def simulate(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
         return simulate_baskets(fixings_baskets, model, options, accuracy.sampling)
 
     def judged(self, options: Options, accuracy: Accuracy, result: Result) -> Result:

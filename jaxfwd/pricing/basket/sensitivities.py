@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxfwd.fourier.inversion import sum_over_segments
 from jaxfwd.market.result import Result
-from jaxfwd.models.model import Model
+from jaxfwd.models.bare import BareModel
 from jaxfwd.pricing.basket import prices as basket
 from jaxfwd.pricing.basket.exposures import Layout, parts_of, sum_of
 from jaxfwd.pricing.basket.transform import SOLVER, Sum, basket_values
@@ -31,7 +31,7 @@ _DIRECTIONS = np.array([[1.0, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]
 
 
 @program
-def _moved_sums(model: Model, layouts: Layout) -> tuple[Sum, Sum]:
+def _moved_sums(model: BareModel, layouts: Layout) -> tuple[Sum, Sum]:
     """Their first two derivatives in each direction."""
 
     def of_group(layout: Layout, direction: Array) -> tuple[Sum, Sum]:
@@ -112,7 +112,7 @@ to_forwards, to_forwards_and_model = (functools.partial(_derivatives, to_model) 
 
 
 @program
-def _to_model_and_contracts(model: Model, batch: Batch, table: Array) -> tuple[Array, Array]:
+def _to_model_and_contracts(model: BareModel, batch: Batch, table: Array) -> tuple[Array, Array]:
     """From a `table` to the solver's coefficients and to the forward and strike. A strike is one pass backwards."""
     leaves, to_model = flattened(model, 0)
     to_dynamics = jax.jacrev(lambda at: flattened(basket.inputs_of(to_model(at), None).dynamics, 0)[0])(leaves)  # type: ignore[arg-type]

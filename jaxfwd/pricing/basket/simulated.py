@@ -8,7 +8,7 @@ from jaxtyping import Bool, Int, PyTree
 
 from jaxfwd.contracts.options import Options
 from jaxfwd.market.result import Result, Status
-from jaxfwd.models.model import Model
+from jaxfwd.models.bare import BareModel
 from jaxfwd.pricing.accuracy import Accuracy
 from jaxfwd.pricing.basket.pricer import BasketPricer
 from jaxfwd.pricing.derivatives import Derivatives, Jacobian, ModelDerivatives, Slopes
@@ -41,7 +41,7 @@ def _is_missed(result: Result) -> Bool[np.ndarray, " options"]:
     return np.isin(result.status, (Status.TOLERANCE_NOT_MET.value, Status.SOLVER_FAILED.value))
 
 
-def _improved(model: Model, options: Options, accuracy: Accuracy, found: Result) -> tuple[Result, Rows]:
+def _improved(model: BareModel, options: Options, accuracy: Accuracy, found: Result) -> tuple[Result, Rows]:
     """By simulation, where that is the more accurate. With the rows whose Fourier derivatives are too rough as well."""
     if is_transforming() or not len(rows := np.flatnonzero(_is_missed(found))):
         return found, np.zeros(0, int)
@@ -65,14 +65,14 @@ def _slopes(found: dict[str, np.ndarray]) -> Slopes:
 
 
 def _simulated_derivatives(
-    model: Model, options: Options, accuracy: Accuracy, result: Result, to_model: bool
+    model: BareModel, options: Options, accuracy: Accuracy, result: Result, to_model: bool
 ) -> Derivatives:
     found = simulated_greeks(fixings_baskets, model, options, np.asarray(result.value), accuracy.sampling, to_model)
     slopes, errors = map(_slopes, found)
     return Derivatives(result, slopes, typical_deviation(model, options) if to_model else None, errors)
 
 
-def _simulated_position_risk(model: Model, options: Options, accuracy: Accuracy, result: Result) -> PositionRisk:
+def _simulated_position_risk(model: BareModel, options: Options, accuracy: Accuracy, result: Result) -> PositionRisk:
     zero = jax.tree.map(np.zeros_like, model)
     held = [PositionRisk(result, LegDeltas(*np.zeros((4, 0))), zero, zero)]
     for part in parts_of(fixings_baskets, model, options):
@@ -86,15 +86,15 @@ def _simulated_position_risk(model: Model, options: Options, accuracy: Accuracy,
 class SumPricer(AbstractPricer):
     may_simulate = True
 
-    def price(self, model: Model, options: Options, accuracy: Accuracy) -> Result:
+    def price(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
         if model.drift != "martingale":
             return self.simulate(model, options, accuracy)
         return _improved(model, options, accuracy, _FOURIER.price(model, options, accuracy))[0]
 
-    def simulate(self, model: Model, options: Options, accuracy: Accuracy) -> Result:
+    def simulate(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
         return _FOURIER.simulate(model, options, accuracy)
 
-    def derivatives(self, model: Model, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
+    def derivatives(self, model: BareModel, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
         if model.drift != "martingale":
             return _simulated_derivatives(model, options, accuracy, self.simulate(model, options, accuracy), to_model)
         found = _FOURIER.derivatives(model, options, accuracy, to_model).with_standard_errors()
@@ -105,7 +105,7 @@ class SumPricer(AbstractPricer):
         simulated = _simulated_derivatives(model, options[rough], accuracy, take(result, rough), to_model)
         return _replaced(found, rough, simulated)
 
-    def position_risk(self, model: Model, options: Options, accuracy: Accuracy) -> PositionRisk:
+    def position_risk(self, model: BareModel, options: Options, accuracy: Accuracy) -> PositionRisk:
         if model.drift != "martingale":
             return _simulated_position_risk(model, options, accuracy, self.simulate(model, options, accuracy))
         found = _FOURIER.position_risk(model, options, accuracy)
@@ -117,5 +117,5 @@ class SumPricer(AbstractPricer):
             parts.append(_FOURIER.position_risk(model, options[rest], accuracy))
         return summed_position_risk(result, parts)
 
-    def jacobian(self, model: Model, options: Options, accuracy: Accuracy) -> Jacobian:
+    def jacobian(self, model: BareModel, options: Options, accuracy: Accuracy) -> Jacobian:
         return _FOURIER.jacobian(model, options, accuracy)

@@ -17,9 +17,9 @@ from jaxfwd.fourier.mellin import MAX_PANELS, PanelGrid, Series
 from jaxfwd.fourier.moments import Moments, TrapezoidRule, moment_derivatives
 from jaxfwd.fourier.spread_panel import SpreadEnvelope, error_weights
 from jaxfwd.fourier.tensor import TensorGrid
+from jaxfwd.models.bare import BareModel
 from jaxfwd.models.covariance import Diffusion
 from jaxfwd.models.decay_estimate import DecayEstimate, estimate_decay
-from jaxfwd.models.model import Model
 from jaxfwd.riccati.problem import Contract
 from jaxfwd.riccati.solver import Active, Solution, System, Tasks, riccati_values
 from jaxfwd.runtime.chunks import take
@@ -108,7 +108,7 @@ class MarchResult(NamedTuple):
 
 
 def spread_envelope_of(
-    model: Model, noise: Diffusion | None, contract: Contract, terms: tuple[Array, ...]
+    model: BareModel, noise: Diffusion | None, contract: Contract, terms: tuple[Array, ...]
 ) -> tuple[SpreadEnvelope, Float[Array, "times factors factors"]]:
     """With the mean path of the covariance. `terms` are `log F₁ / F₂`, the target, and whether any strike is not 0."""
     (expiry, legs), (ratio, target, has_strikes) = contract, terms

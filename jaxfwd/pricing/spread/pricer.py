@@ -11,7 +11,7 @@ from jaxfwd.errors import InputError
 from jaxfwd.market.labels import Labels
 from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import delivery_days, distinct_rows, each_alone, members_of
-from jaxfwd.models.model import Model
+from jaxfwd.models.bare import BareModel
 from jaxfwd.pricing.accuracy import Accuracy, accuracy_of
 from jaxfwd.pricing.batch import Dates
 from jaxfwd.pricing.batches import MAX_ADJOINT_STEPS, Pipeline, duplicate_offsets, for_each_option
@@ -46,7 +46,7 @@ def _dates(options: Options, rows: Int[np.ndarray, " groups"]) -> Dates:
     return Dates(expiry, jax.tree.map(lambda part: part.reshape(len(rows), 2, *part.shape[1:]), legs))  # type: ignore[arg-type]
 
 
-def _job(model: Model, options: Options, accuracy: Accuracy) -> PricingJob:
+def _job(model: BareModel, options: Options, accuracy: Accuracy) -> PricingJob:
     if model.drift != "martingale":
         raise InputError("the joint transform of a spread needs the martingale drift; use it, or the mc method")
     xp, count, ratios = active_namespace(), len(options), abs(leg_weights(options)).astype(working_dtype())
@@ -83,7 +83,7 @@ def _job(model: Model, options: Options, accuracy: Accuracy) -> PricingJob:
     return PricingJob(shared, _dates(options, rows), market, members, model.covariance.factors, _BLOCKS_A_PAIR)
 
 
-def typical_deviation(model: Model, options: Options) -> Float[np.ndarray, " options"]:
+def typical_deviation(model: BareModel, options: Options) -> Float[np.ndarray, " options"]:
     """About `σ √T` of each option's first contract."""
     rows, group = distinct_rows(options.schedule.slice_of)
     expiry, legs = _dates(options, rows)
@@ -103,12 +103,12 @@ class SpreadPricer(AbstractFourierPricer):
         for_risk=_JACOBIAN,
     )
 
-    def parts(self, model: Model, options: Options, accuracy: Accuracy) -> list[Part]:
+    def parts(self, model: BareModel, options: Options, accuracy: Accuracy) -> list[Part]:
         return whole_book(options, _job(model, options, accuracy))
 
-    def simulate(self, model: Model, options: Options, accuracy: Accuracy) -> Result:
+    def simulate(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
         return simulate_baskets(spread_baskets, model, options, accuracy.sampling)
 
-    def derivatives(self, model: Model, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
+    def derivatives(self, model: BareModel, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
         found = super().derivatives(model, options, accuracy, to_model)
         return found._replace(typical_deviation=typical_deviation(model, options)) if to_model else found

@@ -16,7 +16,7 @@ from jaxfwd.fourier.inversion import Blocks
 from jaxfwd.fourier.marching import MarchState
 from jaxfwd.fourier.moments import Moments, moments_of
 from jaxfwd.market.result import Result, Status
-from jaxfwd.models.model import Model
+from jaxfwd.models.bare import BareModel
 from jaxfwd.pricing.batch import Batch, LimitsReached
 from jaxfwd.pricing.exposures import solver_inputs
 from jaxfwd.pricing.spread.pairs import (
@@ -35,7 +35,7 @@ from jaxfwd.riccati.solver import LEGS, System, riccati_jacobian
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.programs import attach_derivatives, program, stop_gradient
 from jaxfwd.runtime.split_complex import SplitComplex, concatenate
-from jaxfwd.runtime.tables import Inputs, Perturbed, flattened, with_derivative_of, with_table
+from jaxfwd.runtime.tables import Inputs, Perturbed, flat_size, flattened, with_derivative_of, with_table
 from jaxfwd.runtime.tiles import map_active, row_of
 
 Column = Float[Array, "blocks width"]
@@ -45,7 +45,7 @@ _MIN_STRIKE = 1e-3
 
 
 class Shared(NamedTuple):
-    model: Model
+    model: BareModel
     tolerance: Float[Array, ""]
 
 
@@ -81,7 +81,7 @@ class Market(NamedTuple):
 
 
 @program
-def pairs_of(model: Model, batch: Batch, tightening: float) -> tuple[System, Pairs, MarchState, Blocks]:
+def pairs_of(model: BareModel, batch: Batch, tightening: float) -> tuple[System, Pairs, MarchState, Blocks]:
     """Only the first of some groups that are the same is active, and it owns the blocks of them all."""
     found, numbers = solver_inputs(model, batch.groups), jnp.arange(len(batch.active), dtype=jnp.int32)
     first = jnp.minimum(jnp.sum(batch.blocks.owner < numbers[:, None], axis=1), len(batch.blocks.owner) - 1)
@@ -145,7 +145,7 @@ def _to_inputs_differentiable(pair: Pairs, panel: Panels, solved: Solved) -> Spl
 
 
 def _input_count(system: System, pairs: Pairs) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves((system.dynamics, take(pairs.contract, 0)))) + LEGS
+    return flat_size((system.dynamics, take(pairs.contract, 0))) + LEGS
 
 
 # To the dynamics, the contract and the log forwards. Only the second has derivatives itself.

@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 from jaxfwd.fourier.inversion import Blocks
 from jaxfwd.fourier.moments import moments_of
 from jaxfwd.market.schedule import Delivery
+from jaxfwd.models.bare import BareModel
 from jaxfwd.models.clock import elapsed
 from jaxfwd.models.decay_estimate import mean_covariance
-from jaxfwd.models.model import Model, exposure_of
+from jaxfwd.models.exposure import exposure_of
 from jaxfwd.pricing.batch import Batch, LimitsReached
 from jaxfwd.pricing.derivatives import TIGHTENING, Derivatives, Jacobian, ModelDerivatives, Slopes
 from jaxfwd.pricing.exposures import ModelJacobian, model_jacobian
@@ -120,13 +121,13 @@ def with_jacobian(shared: spread.Shared, batch: Batch, slots: int) -> tuple[Jaco
     return *_spread_jacobian(shared.tolerance, batch, blocks, march_result), model_jacobian(shared.model, batch.groups)
 
 
-def typical_deviations(model: Model, batch: Batch, slots: int) -> tuple[Float[Array, "groups 1"], LimitsReached]:
+def typical_deviations(model: BareModel, batch: Batch, slots: int) -> tuple[Float[Array, "groups 1"], LimitsReached]:
     """About `σ √T` of each group's one contract."""
     return _typical_deviations(model, batch)
 
 
 @program
-def _typical_deviations(model: Model, batch: Batch) -> tuple[Float[Array, "groups 1"], LimitsReached]:
+def _typical_deviations(model: BareModel, batch: Batch) -> tuple[Float[Array, "groups 1"], LimitsReached]:
     def variance(expiry: Array, delivery: Delivery) -> Array:
         legs = jax.tree.map(lambda part: part[None], exposure_of(model, delivery))
         return mean_covariance(model, legs, elapsed(model.clock, delivery.today, expiry))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxfwd.contracts.options import Options, payoff_of
 from jaxfwd.errors import InputError
 from jaxfwd.market.result import Result
-from jaxfwd.models.model import Model
+from jaxfwd.models.bare import BareModel
 from jaxfwd.pricing.accuracy import Accuracy
 from jaxfwd.pricing.batch import Dates
 from jaxfwd.pricing.batches import MAX_ADJOINT_STEPS, Pipeline, for_each_option
@@ -23,7 +23,7 @@ from jaxfwd.simulation.vanilla import simulate_vanillas
 _pipeline = functools.partial(Pipeline, blocks=64)
 
 
-def job_of(model: Model, options: Options, accuracy: Accuracy, damping: float | None = None) -> PricingJob:
+def job_of(model: BareModel, options: Options, accuracy: Accuracy, damping: float | None = None) -> PricingJob:
     schedule = options.schedule
     return PricingJob(
         shared=Pricing(model, accuracy.tolerance, damping),  # type: ignore[arg-type]
@@ -46,13 +46,13 @@ class VanillaPricer(AbstractFourierPricer):
         for_risk=_pipeline(functools.partial(sensitivities.with_jacobian, deltas=True), max_steps=MAX_ADJOINT_STEPS),
     )
 
-    def parts(self, model: Model, options: Options, accuracy: Accuracy) -> list[Part]:
+    def parts(self, model: BareModel, options: Options, accuracy: Accuracy) -> list[Part]:
         return whole_book(options, job_of(model, options, accuracy))
 
-    def simulate(self, model: Model, options: Options, accuracy: Accuracy) -> Result:
+    def simulate(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
         return simulate_vanillas(model, options, accuracy.sampling)
 
-    def price_on_contour(self, model: Model, options: Options, accuracy: Accuracy, damping: float) -> Result:
+    def price_on_contour(self, model: BareModel, options: Options, accuracy: Accuracy, damping: float) -> Result:
         if not (np.isfinite(damping) and (damping > 1 or damping < 0)):
             raise InputError(f"damping must be above 1 for calls or below 0 for puts, but is {damping}")
         if not is_traced(options.is_call) and (np.asarray(options.is_call) != (damping > 1)).any():

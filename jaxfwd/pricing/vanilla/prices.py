@@ -13,7 +13,7 @@ from jaxfwd.fourier.integrand import Integrand
 from jaxfwd.fourier.inversion import capped_mean_contribution
 from jaxfwd.fourier.nodes import NODES
 from jaxfwd.market.result import Result, Status
-from jaxfwd.models.model import Model
+from jaxfwd.models.bare import BareModel
 from jaxfwd.pricing.batch import Batch, LimitsReached
 from jaxfwd.pricing.exposures import lane_count
 from jaxfwd.pricing.payoffs import Terms, payoff_values, with_derivatives
@@ -48,7 +48,7 @@ _CUTOFF_MARGIN = 2.0
 class Pricing(NamedTuple):
     """Without `damping`, the integral runs along the central contour."""
 
-    model: Model
+    model: BareModel
     tolerance: Float[Array, ""]
     damping: Float[Array, ""] | None = None
 

@@ -1,11 +1,15 @@
 """Marks and clocks in a few standard forms, so that a model with other dates compiles nothing."""
 
+from typing import TypeVar
+
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import with_static
+
+Tree = TypeVar("Tree")
 
 _PADDED_TO = 48
 # The padding lies so far ahead that it affects no delivery.
@@ -18,7 +22,7 @@ def _padded_days(days: Float[Array, " dates"]) -> Float[np.ndarray, " padded"]:
 
 
 def with_padded_dates(model: Model) -> Model:
-    """For a book that is already `dated`."""
+    """The marks no longer say which dates stand for futures, so a book must be `dated` first."""
     marks, clock = model.marks, model.clock
     if marks is not None:
         days = _padded_days(marks.days)
@@ -28,14 +32,11 @@ def with_padded_dates(model: Model) -> Model:
     if clock is not None:
         days = _padded_days(clock.days)
         clock = with_static(clock, days=days, rates=np.append(clock.rates, np.ones(len(days) - len(clock.days))))
-    others = tuple(map(with_padded_dates, model.others))
-    return with_static(model, marks=marks, clock=clock, others=others) if marks or clock or others else model
+    return with_static(model, marks=marks, clock=clock) if marks or clock else model
 
 
-def without_padding(padded: Model, original: Model) -> Model:
+def without_padding(padded: PyTree, original: Tree) -> Tree:
     """`padded`, or a gradient to it, in the shape of `original`."""
-    leaves, structure = jax.tree.flatten((original.marks, original.clock))
-    pairs = zip(jax.tree.leaves((padded.marks, padded.clock)), leaves)
-    marks, clock = jax.tree.unflatten(structure, [each[tuple(map(slice, like.shape))] for each, like in pairs])
-    others = tuple(map(without_padding, padded.others, original.others))
-    return with_static(padded, marks=marks, clock=clock, others=others)
+    leaves, structure = jax.tree.flatten(original)
+    pairs = zip(jax.tree.leaves(padded), leaves, strict=True)
+    return jax.tree.unflatten(structure, [each[..., *map(slice, np.shape(like))] for each, like in pairs])

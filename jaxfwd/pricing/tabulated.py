@@ -4,18 +4,17 @@ A price is the forward times a function of that ratio alone. So each smile is pr
 panels, and a price then costs one polynomial.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfwd.analytics.moved_forwards import Rows, Scenarios
-from jaxfwd.contracts.options import Options, changed, is_plain, names_of
+from jaxfwd.contracts.options import Options, changed
 from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import distinct_rows
-
-Shifts = Float[np.ndarray, " options"]
+from jaxfwd.pricing.accuracy import Accuracy, accuracy_of
+from jaxfwd.pricing.scenarios import Blocks, MovedBook, Rows, Scenarios
 
 _PANELS, _DEGREE = 64, 7
 _NODES = np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
@@ -46,23 +45,22 @@ class Tables(NamedTuple):
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _ranges(options: Options, scenarios: Scenarios, shift: Shifts) -> Float[np.ndarray, "2 options"]:
+def _ranges(options: Options, scenarios: Scenarios, shift: float) -> Float[np.ndarray, "2 options"]:
     """The least and the greatest log moneyness of each option."""
     prices = np.asarray(scenarios.prices)
     ends = np.stack([prices.min(axis=0), prices.max(axis=0)])[:, scenarios.column[0]] * scenarios.scale[0]
     return np.sort(np.log(np.asarray(options.strike, float) + shift) - np.log(ends + shift), axis=0)
 
 
-def tables_for(
-    options: Options, scenarios: Scenarios, shift: Shifts, tolerance: float, price: Callable[[Options, float], Result]
-) -> Tables | None:
-    """`price` takes shifted options. A row that could land in a panel that misses the `tolerance` is left out."""
+def tables_for(price: Callable[[Options, Accuracy], Result], book: MovedBook, accuracy: Accuracy) -> Tables | None:
+    """A row that could land in a panel that misses the tolerance is left out."""
+    (options, scenarios, (shift,)), tolerance = book, float(np.asarray(accuracy.tolerance))
     if len(options) * scenarios.size < _LEAST_USES:
         return None
     ranges, discount = _ranges(options, scenarios, shift), np.asarray(options.discount, float)
-    rows = np.flatnonzero(is_plain(options) & (options.expiry > 0) & np.isfinite(ranges).all(axis=0))
+    rows = np.flatnonzero((options.expiry > 0) & np.isfinite(ranges).all(axis=0))
     interest = np.where(options.is_american, np.log(discount) / np.maximum(options.payment, 1e-30), np.inf)
-    keys = options.schedule.slice_of, np.asarray(options.is_call), interest, names_of(options)
+    keys = options.schedule.slice_of, np.asarray(options.is_call), interest
     group = distinct_rows(*(key[rows] for key in keys))[1]
     if not len(rows := rows[np.bincount(group)[group] * scenarios.size >= _LEAST_USES]):
         return None
@@ -73,7 +71,7 @@ def tables_for(
     width, places = (high - low) / _PANELS, (np.arange(_PANELS)[:, None] + (1 + _NODES) / 2).ravel()
     nodes = options[members.repeat(len(places))]
     strike = np.exp(low[:, None] + width[:, None] * places).ravel()
-    found = price(changed(nodes, forward=1.0, strike=strike), tolerance / 2)
+    found = price(changed(nodes, forward=1.0, strike=strike), accuracy_of(tolerance / 2))
     value, error, status = (
         np.asarray(each).reshape(-1, len(_NODES)) for each in (found.value, found.error, found.status)
     )
@@ -82,15 +80,16 @@ def tables_for(
     missed = np.append(0, np.cumsum(status.any(axis=1) | ~(miss <= allowed)))
     first, last = _PANELS * number + ((ranges - low[number]) / width[number]).astype(int)
     rows, number = (each[missed[last + 1] == missed[first]] for each in (rows, number))
-    offset = (np.log(np.asarray(options.strike, float)[rows] + shift[rows]) - low[number]) / width[number]
+    offset = (np.log(np.asarray(options.strike, float)[rows] + shift) - low[number]) / width[number]
     unit = discount[rows] / discount[members][number]
     return Tables(rows, number, unit, offset, 1 / width[number], _TO_POWERS @ value.T, error.max(axis=1) + miss)
 
 
-def read_off_tables(tables: Tables, scenarios: Scenarios, shift: Shifts) -> Iterator[tuple[Rows, Result]]:
+def read_off_tables(tables: Tables, book: MovedBook) -> Blocks:
+    _, scenarios, (shift,) = book
     step = max(_AT_ONCE // scenarios.size, 1)
     for part in (np.s_[start : start + step] for start in range(0, len(tables.rows), step)):
-        forward = np.asarray(scenarios.forwards(tables.rows[part]), float) + shift[tables.rows[part]]
+        forward = np.asarray(scenarios.forwards(tables.rows[part]), float) + shift
         place = tables.offset[part] - tables.slope[part] * np.log(forward)
         panel = place.astype(np.intp)
         within = 2 * (place - panel) - 1
