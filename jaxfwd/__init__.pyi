@@ -1,3 +1,5 @@
+from .analytics.book_scenarios import BookScenarios as BookScenarios
+from .analytics.book_scenarios import scenarios as scenarios
 from .analytics.curve import correlation as correlation
 from .analytics.greeks import Greeks as Greeks
 from .analytics.greeks import greeks as greeks
@@ -15,7 +17,6 @@ from .fitting.calibrate import calibrate as calibrate
 from .fitting.estimate import Estimate as Estimate
 from .fitting.estimate import estimate as estimate
 from .fitting.fit import Fit as Fit
-from .fitting.history import History as History
 from .fitting.loss_term import AbstractLossTerm as AbstractLossTerm
 from .fitting.vega import risk as risk
 from .io.curve_file import read_curve as read_curve
@@ -27,6 +28,7 @@ from .io.quotes_file import read_quotes as read_quotes
 from .io.tables.source import Dialect as Dialect
 from .market.curves import FuturesCurve as FuturesCurve
 from .market.curves import NelsonSiegelCurve as NelsonSiegelCurve
+from .market.history import History as History
 from .market.result import Result as Result
 from .market.result import Status as Status
 from .models.clock import Clock as Clock

@@ -12,7 +12,7 @@ from test_baskets import LAST_TRADES, MODEL, PRICES, TODAY, curve
 from test_shift import SHIFT, SHIFTED, every_product
 
 import jaxfwd
-from jaxfwd.fitting.historical_moves import tail_of
+from jaxfwd.analytics.historical_moves import tail_of
 from jaxfwd.market.dates import ONE_DAY
 from jaxfwd.pricing import exercise
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxfwd.analytics.greeks import Greeks, greeks
-from jaxfwd.analytics.rolling import days_lived, fixed_averages, rolled
+from jaxfwd.analytics.rolling import days_lived, fixed_averages, has_settled, rolled
 from jaxfwd.analytics.valuation import price
 from jaxfwd.contracts.baskets import baskets_in, contract_prices
 from jaxfwd.contracts.options import Options
@@ -85,7 +85,7 @@ def explained(
     """Both `books` are of the first day, and the second has the forwards and the rates of so many `days` later."""
     (model, later_model), (before, after) = models, books
     require_sizes(before.terms, np.asarray(before.quantity))
-    fixed = fixed_averages(before, days)
+    fixed, is_open = fixed_averages(before, days), ~has_settled(before)
 
     def valued(model: AnyModel, options: Options) -> Float[np.ndarray, "3 options"]:
         # Each model is meant to serve on the other day too.
@@ -99,12 +99,13 @@ def explained(
         return np.array([result.value, result.error, result.status], float)
 
     def later(model: AnyModel, options: Options) -> Float[np.ndarray, "3 options"]:
-        found = np.zeros((3, len(options)))
-        for rows, part in rolled(options, days, fixed):
+        found = first.copy()
+        for rows, part in rolled(options, days, fixed, is_open):
             found[:, rows] = valued(model, part)
         return found
 
-    steps = valued(model, before), later(model, before), later(model, after), later(later_model, after)
+    first = valued(model, before)
+    steps = first, later(model, before), later(model, after), later(later_model, after)
     (value, error, status), quantity = np.stack(steps, 1), np.asarray(before.quantity)
     names = ["delta", "gamma", "theta", "rho", "delta2"]
     found = greeks(
@@ -115,7 +116,7 @@ def explained(
         paths=paths,
         seed=seed,
     )
-    predicted = _predicted_time(model, before, found, days), _predicted_curve(before, after, found)
+    predicted = _predicted_time(model, before, found, days), is_open * _predicted_curve(before, after, found)
     parts = quantity * np.vstack([value[0], np.diff(value, axis=0), *predicted])
     columns = [*parts, abs(quantity) * (error[0] + error[-1]), status.max(axis=0).astype(int)]
     return Explanation._make(np.where(quantity == 0, 0, column) for column in columns)

@@ -34,8 +34,8 @@ from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 if TYPE_CHECKING:
     import polars as pl
 
-GREEKS = ("delta", "gamma", "vega", "theta", "rho", "vanna", "volga", "delta2")
-_NEED_THE_MODEL = {"vega", "theta", "vanna", "volga"}
+GREEKS = ("delta", "gamma", "vega", "theta", "rho", "vanna", "volga", "delta2", "hedge_delta")
+_NEED_THE_MODEL = {"vega", "theta", "vanna", "volga", "hedge_delta"}
 _POINT = 0.01
 _Column = Float[Array, "*options"] | None
 
@@ -58,6 +58,8 @@ class Greeks(eqx.Module):
         vanna: Per volatility point and unit of the forward.
         volga: Per volatility point, squared.
         delta2: Per unit of `forward2`, or 0 without one. For an average, of all its later contracts together.
+        hedge_delta: The futures that leave the least variance over the next day: `delta`, and what the covariance is
+            expected to do as the forward moves.
         errors: The standard error of each Greek, if the book holds averages, swaps or swaptions. It is 0 unless
             that row was simulated.
 
@@ -77,6 +79,7 @@ class Greeks(eqx.Module):
     vanna: _Column
     volga: _Column
     delta2: _Column
+    hedge_delta: _Column
     errors: "Greeks | None" = None
 
     def to_frame(self) -> "pl.DataFrame":
@@ -123,6 +126,7 @@ def _in_desk_units(
     interest, schedule = rate * value - carry(options) / years * slopes.carry, options.schedule
     day = _next_day(model, schedule.today)[schedule.slice_of]
     return columns | {
+        "hedge_delta": slopes.forward + to_model.by_leverage / xp.asarray(options.forward),
         "vega": to_model.scale * point,
         "vanna": to_model.forward_scale * point,
         "volga": to_model.scale_scale * point**2,

@@ -14,7 +14,9 @@ from jaxfwd.contracts.terms import Leg, distinct, end_to_end
 from jaxfwd.contracts.terms import take as take_rows
 from jaxfwd.contracts.underlyings import SWAPTION
 from jaxfwd.market import columns
+from jaxfwd.market.commodities import name_among
 from jaxfwd.market.curves import AbstractCurve, CommodityCurves, FuturesCurve, as_curve
+from jaxfwd.models.joint import Commodities
 from jaxfwd.pricing.scenarios import Prices, Scenarios
 from jaxfwd.runtime.annotations import Matrix, Number
 from jaxfwd.runtime.arrays import floats, is_traced, namespace, with_static
@@ -96,19 +98,29 @@ def stated(
     return Scenarios(prices, column, np.ones(column.shape, prices.dtype), [book.curve for book in books])
 
 
-def grown(options: Options, growth: Growth) -> Scenarios:
-    """A contract that a curve of futures covers moves with its pillars, and any other by itself."""
-    contracts, curve = _contracts(options), options.curve
+def grown(commodities: Commodities, options: Options, growth: Growth) -> Scenarios:
+    """Each price plus its shift grows. A contract that a curve of futures covers moves with its pillars."""
+    contracts, curve, models = _contracts(options), options.curve, commodities.models
     leg, names = contracts.leg, contracts.leg.commodity.facts(lambda each: each.name)
     first, last = (np.nan_to_num(columns.or_default(leg.last_trade, each)) for each in (leg.first, leg.last))
-    factors = growth(first, last, names)
+
+    def shift_of(name: str) -> float:
+        return models[name_among(name, models) or next(iter(models))].shift
+
+    def scenarios(factors: Prices, curves: Sequence[AbstractCurve | None]) -> Scenarios:
+        floor = shifts[contracts.column]
+        return Scenarios(
+            factors, contracts.column, own_forwards(options) + floor, curves, floor if floor.any() else None
+        )
+
+    factors, shifts = growth(first, last, names), np.array([*map(shift_of, names.tolist())])
     if curve is None or not _is_of_futures(curve):
-        return Scenarios(factors, contracts.column, own_forwards(options), [curve] * len(factors))
+        return scenarios(factors, [curve] * len(factors))
 
     def moved(name: str, own: FuturesCurve) -> FuturesCurve:
         ends = (own.last_trades,) * 2 if own.lists_futures else (np.array(own.delivery), np.array(own.delivery_end))
-        by_pillar = growth(*ends, np.full(len(own.delivery), name))
-        return with_static(own, price=(np.asarray(own.price) * by_pillar).T)
+        by_pillar, shift = growth(*ends, np.full(len(own.delivery), name)), shift_of(name)
+        return with_static(own, price=((np.asarray(own.price) + shift) * by_pillar - shift).T)
 
     whole: AbstractCurve
     if isinstance(curve, CommodityCurves):
@@ -116,8 +128,6 @@ def grown(options: Options, growth: Growth) -> Scenarios:
     else:
         whole = moved(names[0], curve)  # type: ignore[arg-type]
     with np.errstate(divide="ignore", invalid="ignore"):
-        with_curve = np.asarray(contracts.on(whole) / contracts.on(curve))
+        with_curve = np.asarray((contracts.on(whole) + shifts) / (contracts.on(curve) + shifts))
     curves = [take(whole, np.s_[:, number]) for number in range(len(factors))]
-    return Scenarios(
-        np.where(np.isfinite(with_curve), with_curve, factors), contracts.column, own_forwards(options), curves
-    )
+    return scenarios(np.where(np.isfinite(with_curve), with_curve, factors), curves)

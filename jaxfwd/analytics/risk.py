@@ -9,16 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.analytics.reach import with_doubts
-from jaxfwd.analytics.valuation import check_types, require_same_job
+from jaxfwd.analytics.valuation import held_book
 from jaxfwd.contracts.options import Options
-from jaxfwd.contracts.positions import require_one_currency, require_sizes
+from jaxfwd.contracts.positions import require_one_currency
 from jaxfwd.errors import InputError
 from jaxfwd.market.curves import AbstractCurve, FuturesCurve, curve_of
 from jaxfwd.market.frames import as_frame
 from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.models.bare import BareModel, as_members
-from jaxfwd.models.calendar import dated
 from jaxfwd.models.joint import AnyModel, commodities_of
 from jaxfwd.models.legs import CommodityBook, commodity_books
 from jaxfwd.models.padding import without_padding
@@ -27,7 +26,6 @@ from jaxfwd.pricing.packing import in_book_order
 from jaxfwd.pricing.position_risk import LegDeltas, PositionRisk, all_legs, joined_position_risk, without_closed
 from jaxfwd.pricing.pricers import by_product, may_simulate
 from jaxfwd.runtime.annotations import Number
-from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.runtime.chunks import take
 from jaxfwd.simulation.engine import sampling_of
 
@@ -102,6 +100,9 @@ class Risk(eqx.Module):
             were simulated add to it.
         gradient_error: That of the gradient, likewise.
         vega_ladder: The vega to each quoted smile, if quotes were given.
+        value_at_risk: With a history: the least loss of the next business day that is exceeded with a probability
+            below `1 − level`.
+        expected_shortfall: The mean loss over the worst `1 − level` of those days.
         warnings: Reasons to doubt the model for this book, or the `vega_ladder`.
 
     Examples:
@@ -119,6 +120,8 @@ class Risk(eqx.Module):
     ladder_error: Errors | dict[str, Errors] | None = None
     gradient_error: AnyModel | None = None
     vega_ladder: VegaLadder | dict[str, VegaLadder] | None = None
+    value_at_risk: float | None = None
+    expected_shortfall: float | None = None
     warnings: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
@@ -170,15 +173,9 @@ def _to_whole(model: AnyModel, book: CommodityBook, padded: BareModel) -> list[n
 
 
 def book_risk(model: AnyModel, options: Options, *, tolerance: Number | None, paths: int, seed: int) -> Risk:
-    check_types(model, options)
-    if is_transforming():
-        raise InputError("risk returns plain numbers; inside a JAX transformation, take jax.grad of price instead")
-    if not len(options):
-        raise InputError("the book has no options")
-    require_same_job(model, options, tolerance, paths, seed)
-    require_sizes(options.terms, quantity := np.asarray(options.quantity))
+    commodities, options = held_book(model, options, "risk", tolerance, paths, seed)
     require_one_currency(options.terms)
-    options = dated(commodities := commodities_of(model), options)
+    quantity = np.asarray(options.quantity)
     accuracy, books = accuracy_of(tolerance, None, sampling_of(paths, seed)), commodity_books(commodities, options)
     positions = [_positions(book, accuracy) for book in books]
     totals = [*map(joined_position_risk, positions)]

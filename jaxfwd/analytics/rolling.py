@@ -8,9 +8,15 @@ from jaxtyping import Bool, Float, Int
 from jaxfwd.contracts.baskets import baskets_in, contract_prices
 from jaxfwd.contracts.forwards import seen_from
 from jaxfwd.contracts.options import Options, changed
+from jaxfwd.contracts.underlyings import FUTURE
 from jaxfwd.market.curves import FuturesCurve
 from jaxfwd.market.dates import DAYS_A_YEAR, ONE_DAY, SAME_DAY
 from jaxfwd.runtime.arrays import with_static
+
+
+def has_settled(options: Options) -> Bool[np.ndarray, " options"]:
+    """An option that expires today has its payoff, which no later price moves."""
+    return (options.expiry <= SAME_DAY) & ~options.terms.is_on(FUTURE)
 
 
 def days_lived(options: Options, days: int) -> Int[np.ndarray, " options"]:
@@ -54,12 +60,15 @@ def _later_by(options: Options, days: int) -> Options:
 
 
 def rolled(
-    options: Options, days: int, fixed_average: Float[np.ndarray, " options"] | None
+    options: Options,
+    days: int,
+    fixed_average: Float[np.ndarray, " options"] | None,
+    wanted: Bool[np.ndarray, " options"],
 ) -> Iterator[tuple[Int[np.ndarray, " rows"], Options]]:
-    """Some rows, and their book. One that expires on the way stops there, and so is worth its payoff."""
+    """Some `wanted` rows, and their book. One that expires on the way stops there, and so is worth its payoff."""
     lived = days_lived(options, days)
-    for own in np.unique(lived).tolist():
-        rows = np.flatnonzero(lived == own)
+    for own in np.unique(lived[wanted]).tolist():
+        rows = np.flatnonzero(wanted & (lived == own))
         part = _later_by(options[rows], own)
         yield rows, part if part.fixed_average is None else changed(part, fixed_average=fixed_average[rows])  # type: ignore[index]
 

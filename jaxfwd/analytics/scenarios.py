@@ -11,22 +11,22 @@ from jaxfwd.analytics.moved_forwards import as_it_stands, stated
 from jaxfwd.analytics.reach import warn_of_reach, with_doubts
 from jaxfwd.analytics.valuation import check_types, require_same_job
 from jaxfwd.contracts.options import Options
-from jaxfwd.contracts.positions import require_sizes
 from jaxfwd.errors import InputError
 from jaxfwd.market import columns
 from jaxfwd.market.curves import AbstractCurve
 from jaxfwd.market.result import Result
+from jaxfwd.models.bare import BareModel
 from jaxfwd.models.calendar import dated
 from jaxfwd.models.joint import AnyModel, Commodities, commodities_of
 from jaxfwd.models.legs import commodity_books
 from jaxfwd.pricing.accuracy import Accuracy, accuracy_of
 from jaxfwd.pricing.position_risk import without_closed
 from jaxfwd.pricing.pricers import by_product
-from jaxfwd.pricing.scenarios import Blocks, MovedBook, Scenarios, stacked
+from jaxfwd.pricing.scenarios import Blocks, MovedBook, Scenarios, stacked, whole
+from jaxfwd.runtime.agreement import require_agreement
 from jaxfwd.runtime.annotations import Matrix, Number
-from jaxfwd.runtime.arrays import active_namespace, is_transforming, working_dtype
+from jaxfwd.runtime.arrays import active_namespace, is_transforming
 from jaxfwd.runtime.transfer import on_device
-from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 
 
 class Revaluation(NamedTuple):
@@ -38,10 +38,23 @@ class Revaluation(NamedTuple):
     scenario_status: Int[np.ndarray, " scenarios"]
 
 
-def _blocks(commodities: Commodities, options: Options, scenarios: Scenarios, accuracy: Accuracy) -> Blocks:
-    options = dated(commodities, options)
+def _scaled(model: BareModel, scale: float) -> BareModel:
+    if scale == 1:
+        return model
+    for member in (model := model.scaled(scale)).members:
+        marks = np.ones((1, 1)) if member.marks is None or member.marks.jumps is None else member.marks.jumps
+        sizes = np.array([each.price_jump * (each.law == "exponential") for each in member.covariance.streams])
+        if (sizes[:, None] * marks >= 1).any():
+            raise InputError(f"a move of {scale - 1:g} in vols takes an upward jump so far that prices have no mean")
+    return model
+
+
+def in_scenarios(
+    commodities: Commodities, options: Options, scenarios: Scenarios, accuracy: Accuracy, scale: float = 1
+) -> Blocks:
+    """Of a book that is `dated`, with every loading and price jump multiplied by the `scale`."""
     for book in commodity_books(commodities, options):
-        model = book.bare()
+        model = _scaled(book.bare(), scale)
         for own, pricer, part in by_product(book.options):
             with columns.among(places := book.rows[own]):
                 moved = MovedBook(part, scenarios.of(places), book.shifts())
@@ -50,46 +63,38 @@ def _blocks(commodities: Commodities, options: Options, scenarios: Scenarios, ac
 
 
 def revalued(
-    model: AnyModel,
+    commodities: Commodities,
     options: Options,
     scenarios: Scenarios,
     group: Int[np.ndarray, " options"],
-    *,
-    tolerance: float | None = None,
-    paths: int = DEFAULT_PATHS,
-    seed: int = 0,
+    groups: int,
+    accuracy: Accuracy,
+    scale: float = 1,
 ) -> Revaluation:
     """It keeps only the totals, so its memory does not grow with the book times the scenarios."""
-    require_same_job(model, options, scenarios.prices, tolerance, paths, seed)
-    value, error = np.zeros((2, scenarios.size, group.max() + 1))
+    require_agreement(scenarios.prices)
+    value, error = np.zeros((2, scenarios.size, groups))
     status, worst = np.zeros(len(options), np.int32), np.zeros(scenarios.size, np.int32)
     quantity = np.asarray(options.quantity, float)
-    require_sizes(options.terms, quantity)
-    accuracy = accuracy_of(tolerance, None, sampling_of(paths, seed))
-    for rows, found in _blocks(commodities_of(model), options, scenarios, accuracy):
+    for rows, found in in_scenarios(commodities, options, scenarios, accuracy, scale):
         found = without_closed(found, quantity[rows])
         status[rows], worst = found.status.max(axis=0), np.maximum(worst, found.status.max(axis=1))
         for number in np.unique(group[rows]):
-            own = np.s_[:] if value.shape[1] == 1 else group[rows] == number
+            own = np.s_[:] if groups == 1 else group[rows] == number
             value[:, number] += np.einsum("so,o->s", found.value[:, own], quantity[rows][own])
             error[:, number] += np.einsum("so,o->s", found.error[:, own], abs(quantity[rows][own]))
     return Revaluation(value, error, status, worst)
 
 
-def _whole(model: AnyModel, options: Options, scenarios: Scenarios, tolerance: Number | None) -> Result:
+def _each_price(model: AnyModel, options: Options, scenarios: Scenarios, tolerance: Number | None) -> Result:
     require_same_job(model, options, scenarios.prices, tolerance)
     warn_of_reach(commodities := commodities_of(model), options)
-    blocks = _blocks(commodities, options, scenarios, accuracy_of(tolerance))
-    if is_transforming():
-        places, parts = zip(*blocks)
-        order = np.argsort(np.concatenate(places))
-        return jax.tree.map(lambda *each: active_namespace().concatenate(each, axis=1)[:, order], *parts)
-    whole = [np.empty((scenarios.size, len(options)), kind) for kind in (working_dtype(), working_dtype(), np.int32)]
-    for rows, found in blocks:
-        place = np.s_[rows[0] : rows[-1] + 1] if rows[-1] - rows[0] < len(rows) else rows
-        for column, part in zip(whole, (found.value, found.error, found.status)):
-            column[:, place] = part
-    return Result(*whole)
+    blocks = in_scenarios(commodities, dated(commodities, options), scenarios, accuracy_of(tolerance))
+    if not is_transforming():
+        return whole(blocks, scenarios.size, len(options))
+    places, parts = zip(*blocks)
+    order = np.argsort(np.concatenate(places))
+    return jax.tree.map(lambda *each: active_namespace().concatenate(each, axis=1)[:, order], *parts)
 
 
 def price_scenarios(
@@ -129,5 +134,7 @@ def price_scenarios(
     scenarios = as_it_stands(options) if forwards is None else stated(options, forwards)
     if 1 not in (len(listed), scenarios.size) and len(listed) != scenarios.size:
         raise InputError(f"there are {len(listed)} models but {scenarios.size} forwards; give one of either, or pairs")
-    own = map(scenarios.only, range(len(listed))) if len(listed) == scenarios.size else [scenarios] * len(listed)
-    return on_device(stacked([_whole(model, options, some, tolerance) for model, some in zip(listed, own)]))
+    own = [
+        scenarios.only(np.s_[at : at + 1]) if len(listed) == scenarios.size else scenarios for at in range(len(listed))
+    ]
+    return on_device(stacked([_each_price(model, options, some, tolerance) for model, some in zip(listed, own)]))

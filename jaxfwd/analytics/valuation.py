@@ -8,6 +8,7 @@ from jaxtyping import PyTree
 
 from jaxfwd.analytics.reach import warn_of_reach, with_doubts
 from jaxfwd.contracts.options import Options, leg_weights, names_of
+from jaxfwd.contracts.positions import require_sizes
 from jaxfwd.contracts.shift import shifted
 from jaxfwd.errors import InputError
 from jaxfwd.market.result import Result
@@ -22,6 +23,7 @@ from jaxfwd.pricing.pricer import NO_DAMPING, AbstractPricer
 from jaxfwd.pricing.pricers import by_product
 from jaxfwd.runtime.agreement import require_agreement, spans_processes
 from jaxfwd.runtime.annotations import Number
+from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.runtime.transfer import on_device
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 
@@ -42,6 +44,18 @@ def require_same_job(model: AnyModel, options: Options, *settings: object) -> No
         dates = (options.expiry, options.valuation_date, options.contracts, options.is_american, options.product)
         dates += (names_of(options), names_of(options, 1), leg_weights(options))  # type: ignore[assignment]
         require_agreement(model, model.drift, options, options.terms.payoff.product.values, dates, settings)
+
+
+def held_book(model: AnyModel, options: Options, name: str, *settings: object) -> tuple[Commodities, Options]:
+    """A book whose positions the function of this `name` adds up, checked and `dated`."""
+    check_types(model, options)
+    if is_transforming():
+        raise InputError(f"{name} returns plain numbers; inside a JAX transformation, take jax.grad of price instead")
+    if not len(options):
+        raise InputError("the book has no options")
+    require_same_job(model, options, *settings)
+    require_sizes(options.terms, np.asarray(options.quantity))
+    return (commodities := commodities_of(model)), dated(commodities, options)
 
 
 def by_commodity(

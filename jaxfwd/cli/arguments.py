@@ -117,8 +117,10 @@ def build_parser() -> argparse.ArgumentParser:
 
     scenarios = command("scenarios", "revalue a book on a grid of moves, or on each day of a history", *valuing)
     scenarios.add_argument("--forwards", metavar="MOVES", help="of every forward, written --forwards=-0.1,0,0.1")
-    scenarios.add_argument("--vols", metavar="MOVES", help="of every loading, written --vols=-0.2,0,0.2")
-    scenarios.add_argument("--history", metavar="FILE", help="move the contracts as on each of these days")
+    scenarios.add_argument("--vols", metavar="MOVES", help="of every loading and price jump, written --vols=-0.2,0,0.2")
+    scenarios.add_argument(
+        "--history", metavar="FILE", help="the next business day, with the curve moved as on each of these"
+    )
 
     fits = argparse.ArgumentParser(add_help=False)
     fits.add_argument("fit", metavar="FIT", help="the folder of the first day's fit")

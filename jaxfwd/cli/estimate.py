@@ -10,12 +10,12 @@ from jaxfwd.cli.inputs import agree_on_files, dialect_of
 from jaxfwd.cli.outputs import check_writable, write_text
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.estimate import MAX_FACTORS, estimate
-from jaxfwd.fitting.history import History
 from jaxfwd.io.history_file import lists_commodities, read_histories, read_history
 from jaxfwd.io.model_file import model_text
 from jaxfwd.io.symbols import names_several, wanted_of
 from jaxfwd.io.tables.text import notes
 from jaxfwd.market.commodities import commodity_named
+from jaxfwd.market.history import History
 from jaxfwd.market.listed_table import read_listed
 from jaxfwd.models.joint import AnyModel
 

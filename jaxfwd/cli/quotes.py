@@ -10,7 +10,6 @@ from jaxfwd.cli.inputs import agree_on_files, dialect_of, names_in, options_of
 from jaxfwd.cli.outputs import check_writable, write_table
 from jaxfwd.contracts.quotes import WILD, Quotes
 from jaxfwd.errors import InputError
-from jaxfwd.fitting.history import History
 from jaxfwd.io.fit_folder import FitMarket
 from jaxfwd.io.history_file import read_histories, read_history
 from jaxfwd.io.normalised import normalised_quotes
@@ -19,6 +18,7 @@ from jaxfwd.io.quotes_file import each_file, joined_quotes, quotes_of
 from jaxfwd.io.symbols import Symbols, names_several, wanted_of
 from jaxfwd.io.tables.table import Table
 from jaxfwd.io.tables.text import notes
+from jaxfwd.market.history import History
 from jaxfwd.market.listed_table import read_listed
 from jaxfwd.models.joint import AnyModel
 

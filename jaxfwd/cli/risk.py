@@ -10,18 +10,18 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
+from jaxfwd.analytics.book_scenarios import on_grid
+from jaxfwd.analytics.next_day import DEFAULT_LEVEL, checked_level, next_day, tail_of, too_few_days
 from jaxfwd.analytics.reach import reach_warnings
 from jaxfwd.analytics.risk import Risk, book_risk
 from jaxfwd.cli.books import checked_book, files_of, fit_of, groups_of, settings_of
 from jaxfwd.cli.inputs import agree_on_files, model_of, names_in, options_of
 from jaxfwd.cli.outputs import all_ok, check_writable, chunk_progress, first_reason, write_json, write_text
 from jaxfwd.cli.quotes import histories_beside, quotes_files, quotes_in, same_commodity
-from jaxfwd.cli.scenarios import HELD_STILL, on_grid, on_history
 from jaxfwd.contracts.options import Options, part_of
 from jaxfwd.contracts.positions import currencies_in
 from jaxfwd.contracts.quotes import Quotes
 from jaxfwd.errors import InputError
-from jaxfwd.fitting.historical_moves import checked_level, tail_of
 from jaxfwd.fitting.vega import risk
 from jaxfwd.io.ladders import delta_rungs, vega_rungs
 from jaxfwd.io.model_file import as_plain
@@ -29,14 +29,17 @@ from jaxfwd.io.options_file import OptionsFile
 from jaxfwd.io.tables.text import notes
 from jaxfwd.market.commodities import commodity_named
 from jaxfwd.market.listed_table import read_listed
-from jaxfwd.models.calendar import on_the_marks
+from jaxfwd.models.calendar import dated, on_the_marks
 from jaxfwd.models.joint import AnyModel, JointModel, commodities_of
+from jaxfwd.pricing.accuracy import accuracy_of
 from jaxfwd.pricing.packing import in_book_order
 from jaxfwd.pricing.position_risk import without_closed
+from jaxfwd.simulation.engine import sampling_of
 
 Summary = dict[str, Any]
 
-_DEFAULT_LEVEL, _LEAST_LISTED = 0.99, 5
+_LEAST_LISTED = 5
+_WHAT_MOVES = "On each, a business day passes, the curve moves as it did, and the volatility and the skew follow."
 _FORWARD_MOVES = np.array([-0.2, -0.15, -0.1, -0.05, -0.02, 0, 0.02, 0.05, 0.1, 0.15, 0.2])
 _VOL_MOVES = np.array([-0.2, -0.1, 0, 0.1, 0.2])
 
@@ -86,7 +89,7 @@ def _about_history(days: np.ndarray, changes: Float[np.ndarray, " days"], level:
     worst = np.argsort(changes, kind="stable")[: max(len(tail_of(changes, level).worst), _LEAST_LISTED)]
     return _losses(changes, level) | {
         "level": level,
-        "history": {"days": len(days), "first": str(days[0]), "last": str(days[-1]), "note": HELD_STILL},
+        "history": {"days": len(days), "first": str(days[0]), "last": str(days[-1]), "note": _WHAT_MOVES},
         "worst_days": [{"date": str(days[at]), "change": float(changes[at])} for at in worst],
     }
 
@@ -101,14 +104,7 @@ def _check_flags(arguments: argparse.Namespace) -> float:
         check_writable(arguments.report, *inputs, *arguments.quotes or ())
         if arguments.output and Path(arguments.output).resolve() == Path(arguments.report).resolve():
             raise InputError(f"{arguments.report}: is also the file of -o; name another for --report")
-    return checked_level(_DEFAULT_LEVEL if arguments.level is None else arguments.level)
-
-
-def _too_few_days(days: int, level: float) -> list[str]:
-    if round((1 - level) * days, 9) >= 1:
-        return []
-    notes.warning("%s", warning := f"{days} days are too few for a level of {level:g}, so the loss is the worst day's.")
-    return [warning]
+    return checked_level(DEFAULT_LEVEL if arguments.level is None else arguments.level)
 
 
 def _page(file: OptionsFile, summary: Summary, grid: pl.DataFrame, changes: np.ndarray | None) -> str:
@@ -144,16 +140,20 @@ def run(arguments: argparse.Namespace) -> bool:
     prices = found.prices if found else in_book_order([(own, part.prices) for own, (part, _) in zip(rows, parts)])
     status = np.asarray(without_closed(prices, np.asarray(options.quantity)).status)
     warnings = [*found.warnings] if found else reach_warnings(commodities_of(model), options)
+    accuracy = accuracy_of(arguments.tolerance, None, sampling_of(settings["paths"], settings["seed"]))
+    placed = dated(commodities := commodities_of(model), options)
     if history:
-        days, revalued, doubts = on_history(model, file, history, groups.number, arguments)
-        by_group, status = revalued.value[1:] - revalued.value[0], np.maximum(status, revalued.status)
-        losses = _about_history(days, changes := by_group.sum(axis=1), level) if has_total else {}
+        with file.table.located():
+            days = next_day(commodities, placed, history, groups.number, accuracy)
+        by_group, status = days.changes(), np.maximum(status, days.found.status)
+        losses = _about_history(days.dates, changes := by_group.sum(axis=1), level) if has_total else {}
         subtotals = [own | _losses(column, level) for own, column in zip(subtotals, by_group.T)]
-        warnings += doubts + _too_few_days(len(days), level)
-        notes.info("%s", HELD_STILL)
+        for warning in days.warnings + too_few_days(len(days.dates), level):
+            notes.warning("%s", warning)
+            warnings.append(warning)
     if arguments.report:
-        grid, on_the_grid = on_grid(model, file, _FORWARD_MOVES, _VOL_MOVES, arguments)
-        status = np.maximum(status, on_the_grid)
+        grid = on_grid(commodities, placed, _FORWARD_MOVES, _VOL_MOVES, accuracy)
+        status = np.maximum(status, grid.option_status)
     whole = about(found, options) if found else {}
     summary = {name: whole.pop(name) for name in ("value", "error") if found} | {"status": first_reason(status)}
     summary |= losses | whole
@@ -162,6 +162,6 @@ def run(arguments: argparse.Namespace) -> bool:
     summary |= {} if arguments.by is None else {"by": arguments.by, "subtotals": dict(zip(groups.labels, subtotals))}
     summary |= {"warnings": warnings} if warnings else {}
     if arguments.report:
-        write_text(_page(file, summary, grid, changes), arguments.report)
+        write_text(_page(file, summary, grid.to_frame(), changes), arguments.report)
     write_json(summary | (_gradients(model, found) if found else {}), arguments.output)
     return all_ok(status, file.table.lines)

@@ -10,7 +10,6 @@ from jaxfwd.contracts.quotes import Quotes, smile_quotes
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.clock_rates import event_days
 from jaxfwd.fitting.fit import Fit
-from jaxfwd.fitting.history import History
 from jaxfwd.fitting.joint import fit_jointly, joint_inputs, refit_each
 from jaxfwd.fitting.loss_term import AbstractLossTerm, checked_terms
 from jaxfwd.fitting.memory import refit_linear_term
@@ -18,6 +17,7 @@ from jaxfwd.fitting.plan import Inputs, inputs_of, outcome, plan_of, repriced
 from jaxfwd.fitting.problem import FitSettings
 from jaxfwd.fitting.search import PATIENCE, Choice, SearchSettings, minimised, start_compiling
 from jaxfwd.fitting.start import Family, Kind, starting_model
+from jaxfwd.market.history import History
 from jaxfwd.models.joint import AnyModel, JointModel
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.agreement import require_agreement

@@ -15,11 +15,11 @@ from jaxfwd.contracts.quotes import Quotes, smile_quotes
 from jaxfwd.contracts.smiles import smiles_of
 from jaxfwd.contracts.volatility import underlying
 from jaxfwd.errors import InputError
-from jaxfwd.fitting.history import History
 from jaxfwd.fitting.linear import Linear
 from jaxfwd.fitting.mean_covariance import Varied, covariance_from_one_side, moves_of, variance
 from jaxfwd.fitting.probes import EARLY, MONTH, last_expiry, months_of, thinned
 from jaxfwd.market.commodities import name_among
+from jaxfwd.market.history import History, on_common_dates
 from jaxfwd.market.schedule import Delivery, delivery_days
 from jaxfwd.models.fitted import GUESS
 
@@ -112,12 +112,13 @@ def _mean_returns(history: History, delivery: float) -> Float[np.ndarray, " days
 
 
 def _in_history(first: History, second: History) -> Along | None:
-    _, *days = np.intersect1d(first.dates[1:], second.dates[1:], return_indices=True)
-    found = {}
+    if len(np.intersect1d(first.dates, second.dates)) <= 2 * _MIN_DAYS:
+        return None
+    histories, found = on_common_dates([first, second]), {}
     for delivery in DELIVERIES:
-        returns = np.array([_mean_returns(each, delivery)[own] for each, own in zip((first, second), days)])
+        returns = np.array([_mean_returns(each, delivery) for each in histories])
         returns = returns[:, np.isfinite(returns).all(axis=0)]
-        if returns.shape[1] >= max(_MIN_DAYS, len(days[0]) / 4) and returns.std(axis=1).all():
+        if returns.shape[1] >= max(_MIN_DAYS, len(histories[0].moves) / 4) and returns.std(axis=1).all():
             found[delivery] = np.corrcoef(returns)[0, 1]
     return np.interp(DELIVERIES, list(found), list(found.values())) if found else None
 

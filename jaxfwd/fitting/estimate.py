@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from jaxfwd.errors import InputError
-from jaxfwd.fitting.history import History
 from jaxfwd.fitting.joint_estimate import estimate_jointly
+from jaxfwd.market.history import History
 from jaxfwd.models.exponential import ExponentialLoadings
 from jaxfwd.models.joint import AnyModel
 from jaxfwd.models.jump import JumpCovariance

@@ -8,9 +8,9 @@ import numpy as np
 from jaxfwd.contracts.quotes import Quotes
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.co_movement import CoMovement
-from jaxfwd.fitting.history import CorrelationTarget
 from jaxfwd.fitting.spread_ratios import SpreadRatios
 from jaxfwd.market.frames import as_frame
+from jaxfwd.market.history import CorrelationTarget
 from jaxfwd.market.result import Result
 from jaxfwd.models.joint import AnyModel
 from jaxfwd.models.model import Model

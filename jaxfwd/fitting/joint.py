@@ -16,7 +16,6 @@ from jaxfwd.errors import InputError
 from jaxfwd.fitting import co_movement
 from jaxfwd.fitting.co_movement import CoMovement, Pair
 from jaxfwd.fitting.fit import Fit
-from jaxfwd.fitting.history import History
 from jaxfwd.fitting.joint_objective import JointObjective
 from jaxfwd.fitting.joint_start import starting_models, usual_factors
 from jaxfwd.fitting.mean_covariance import held
@@ -28,6 +27,7 @@ from jaxfwd.fitting.spread_quotes import missed_spreads, spread_rms
 from jaxfwd.fitting.start import Kind
 from jaxfwd.market import columns
 from jaxfwd.market.commodities import name_among
+from jaxfwd.market.history import History
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.models.calendar import quotes_on_the_marks, with_record
 from jaxfwd.models.fitted import Fitted, is_guessed

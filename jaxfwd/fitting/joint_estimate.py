@@ -1,6 +1,5 @@
 """Loadings on one constant covariance, from the histories of several commodities."""
 
-import functools
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,7 +7,7 @@ from jaxtyping import Float
 from scipy.optimize import least_squares
 
 from jaxfwd.errors import InputError
-from jaxfwd.fitting.history import History
+from jaxfwd.market.history import History, on_common_dates
 from jaxfwd.models.exponential import ExponentialLoadings
 from jaxfwd.models.joint import Commodity, JointModel
 from jaxfwd.models.jump import JumpCovariance
@@ -23,8 +22,7 @@ _NEAREST = 1e-3
 
 
 def _covariance(histories: list[History], columns: list[np.ndarray]) -> Matrix:
-    days = functools.reduce(np.intersect1d, [each.dates[1:] for each in histories])
-    returns = np.hstack([each.returns[np.isin(each.dates[1:], days)][:, own] for each, own in zip(histories, columns)])
+    returns = np.hstack([each.returns[:, own] for each, own in zip(histories, columns)])
     seen, returns = np.isfinite(returns).astype(float), np.nan_to_num(returns)
     if (seen.T @ seen).min() < _MIN_DAYS or not returns.any(axis=0).all():
         raise InputError(f"the commodities need at least {_MIN_DAYS} days in common, on which every price moves")
@@ -40,6 +38,7 @@ def _vols_and_correlations(covariance: Matrix) -> tuple[np.ndarray, np.ndarray]:
 
 def estimate_jointly(histories: Mapping[str, History], factors: int) -> tuple[JointModel, np.ndarray, float, float]:
     """With the fields of an `Estimate`. The covariance is the identity, so the loadings are volatilities."""
+    histories = dict(zip(histories, on_common_dates(list(histories.values()))))
     columns = [
         (own := each.fitted_columns())[np.unique(np.geomspace(1, len(own), _POSITIONS).round().astype(int) - 1)]
         for each in histories.values()

@@ -14,7 +14,6 @@ from jaxfwd.contracts.volatility import implied_vol
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.clock_rates import USUAL_CLOSED, events_at_expiries, with_rates_at_quotes
 from jaxfwd.fitting.fit import Fit
-from jaxfwd.fitting.history import History, correlation_target
 from jaxfwd.fitting.marking import with_marks_at_quotes
 from jaxfwd.fitting.memory import slopes_at, with_record_of
 from jaxfwd.fitting.objective import Evaluation, Objective
@@ -27,6 +26,7 @@ from jaxfwd.fitting.shifted_quotes import converted_vols, shifted_quotes
 from jaxfwd.fitting.spread_quotes import missed_spreads, spread_rms
 from jaxfwd.fitting.spread_ratios import SpreadRatios
 from jaxfwd.fitting.terms import start_weight
+from jaxfwd.market.history import History, correlation_target
 from jaxfwd.market.result import Result
 from jaxfwd.models.calendar import dated_part, quotes_on_the_marks, with_record
 from jaxfwd.models.joint import AnyModel

@@ -10,7 +10,6 @@ from jaxfwd.contracts.options import Options, quoted_in
 from jaxfwd.contracts.quotes import Quotes, smile_quotes
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.clock_rates import Days, is_ordinary_day, rate_weights
-from jaxfwd.fitting.history import History
 from jaxfwd.fitting.loss_term import AbstractLossTerm, FrontLimits, Prior
 from jaxfwd.fitting.marking import mark_weights
 from jaxfwd.fitting.objective import HISTORY, LOSS_TERMS, PRIORS, Objective
@@ -20,6 +19,7 @@ from jaxfwd.fitting.quote_errors import quote_errors
 from jaxfwd.fitting.spread_ratios import SpreadRatios, spread_ratios
 from jaxfwd.fitting.terms import BUILT_IN_TERMS, SpreadRatioTargets
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
+from jaxfwd.market.history import History
 from jaxfwd.models.calendar import with_even_clock
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import with_static

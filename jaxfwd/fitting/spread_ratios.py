@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxfwd.fitting.history import History
 from jaxfwd.fitting.probes import EXPIRY_LAG, GAPS, MONTH, Months, Pairs, padded_sizes, thinned
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
+from jaxfwd.market.history import History
 
 Sample = Float[np.ndarray, " returns"]
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxfwd.analytics.next_day import DEFAULT_LEVEL, Histories, checked_level, next_day, tail_of, too_few_days
 from jaxfwd.analytics.reach import reach_warnings
 from jaxfwd.analytics.risk import Risk, VegaLadder, book_risk
 from jaxfwd.contracts.options import Options, has_several_commodities
@@ -26,13 +27,14 @@ from jaxfwd.fitting.quote_sensitivity import quote_sensitivity
 from jaxfwd.fitting.seasons import SeasonalMarks, seasonal_marks_of, through_seasonal_marks, with_seasons
 from jaxfwd.fitting.shifted_quotes import shifted_quotes, to_quoted_vols
 from jaxfwd.fitting.timing import log_vol_jacobian
-from jaxfwd.models.calendar import quotes_on_the_marks, with_record
+from jaxfwd.models.calendar import dated, quotes_on_the_marks, with_record
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.joint import AnyModel, JointModel, commodities_of
 from jaxfwd.models.model import Model
+from jaxfwd.pricing.accuracy import accuracy_of
 from jaxfwd.runtime.annotations import Number
 from jaxfwd.runtime.arrays import with_static
-from jaxfwd.simulation.engine import DEFAULT_PATHS
+from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 
 _POINT = 0.01
 # A refit to the quotes of a model's own fit moves its volatilities by less than so many points.
@@ -161,6 +163,8 @@ def risk(
     options: Options,
     *,
     quotes: Quotes | None = None,
+    history: Histories | None = None,
+    level: float = DEFAULT_LEVEL,
     tolerance: Number | None = None,
     paths: int = DEFAULT_PATHS,
     seed: int = 0,
@@ -172,6 +176,9 @@ def risk(
         options: The book, with its quantities. If it was built on a `FuturesCurve`, the ladder is by that curve's
             contracts, and otherwise by its own.
         quotes: Those that the model was fitted to. With them there is a `vega_ladder` too.
+        history: Futures prices, or a dictionary of them by commodity. With it there is a `value_at_risk` and an
+            `expected_shortfall`, over the days that `scenarios` gives.
+        level: That of those two.
         tolerance: As for `price`.
         paths: How many paths the simulated products take.
         seed: That of their random numbers.
@@ -188,11 +195,23 @@ def risk(
     settings: dict[str, Any] = {"tolerance": tolerance, "paths": paths, "seed": seed}
     if quotes is not None:
         check_quotes(quotes)
-    found = book_risk(model, options, **settings)
+    level, found = checked_level(level), book_risk(model, options, **settings)
     ladder, warnings = None, reach_warnings(commodities_of(model), options)
     if quotes is not None:
         ladder, doubts = _vega(model, options, quotes_on_the_marks(model, quotes), found, **settings)
         warnings += doubts
+    if history is not None:
+        accuracy, commodities = accuracy_of(tolerance, None, sampling_of(paths, seed)), commodities_of(model)
+        days = next_day(commodities, dated(commodities, options), history, np.zeros(len(options), int), accuracy)
+        tail, warnings = (
+            tail_of(days.changes()[:, 0], level),
+            warnings + days.warnings + too_few_days(len(days.dates), level),
+        )
+        found = dataclasses.replace(found, value_at_risk=tail.value_at_risk, expected_shortfall=tail.expected_shortfall)
+        if (missed := (days.found.status > 0) & np.asarray(found.prices.ok)).any():
+            warnings.append(
+                f"{missed.sum():,} options are not ok on some day of the history; `scenarios` says on which."
+            )
     for warning in warnings:
         logging.getLogger("jaxfwd").warning("%s", warning)
     return dataclasses.replace(found, vega_ladder=ladder, warnings=tuple(warnings))

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 
-from jaxfwd.fitting.history import History
 from jaxfwd.io.dated_rows import futures_of, with_months_as_codes
 from jaxfwd.io.symbols import SymbolRows, Symbols, by_commodity, read_with_symbols, rows_of_symbols, wanted_of
 from jaxfwd.io.tables.cells import Cells
@@ -11,6 +10,7 @@ from jaxfwd.io.tables.table import Layout, read_table
 from jaxfwd.io.tables.text import notes
 from jaxfwd.io.vendors.by_rank import is_by_rank, ranked_roots, read_by_rank
 from jaxfwd.market.commodities import commodity_named
+from jaxfwd.market.history import History
 from jaxfwd.market.listed import Listed
 from jaxfwd.runtime.annotations import FilePath, Frame
 

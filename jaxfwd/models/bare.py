@@ -3,7 +3,7 @@
 from typing import NamedTuple, final
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.models.clock import Clock
@@ -14,7 +14,7 @@ from jaxfwd.models.model import Drift, Model
 from jaxfwd.models.padding import with_padded_dates
 from jaxfwd.models.standard_form import standard_form
 from jaxfwd.runtime.annotations import Number
-from jaxfwd.runtime.arrays import is_transforming
+from jaxfwd.runtime.arrays import is_transforming, with_static
 
 
 class Member(NamedTuple):
@@ -48,6 +48,11 @@ class BareModel(eqx.Module):
         members = (each._replace(covariance=standard_form(each.covariance)) for each in self.members)
         return BareModel(tuple(members), self.clock, self.drift)
 
+    def with_initial(self, initial: Float[Array | np.ndarray, "factors factors"]) -> "BareModel":
+        members = self.in_standard_form().members
+        moved = (each._replace(covariance=with_static(each.covariance, initial=initial)) for each in members)
+        return BareModel(tuple(moved), self.clock, self.drift)
+
     def scaled(self, factor: Number) -> "BareModel":
         """With every loading and price jump multiplied by `factor`."""
 
@@ -55,8 +60,8 @@ class BareModel(eqx.Module):
             if (covariance := member.covariance).streams:
                 jumps = [factor * stream.price_jump for stream in covariance.streams]
                 covariance = eqx.tree_at(lambda each: [stream.price_jump for stream in each.streams], covariance, jumps)
-            seasonality = jnp.ones((covariance.factors, 12)) if member.seasonality is None else member.seasonality
-            return member._replace(covariance=covariance, seasonality=seasonality * factor)
+            seasonality = np.ones((covariance.factors, 12)) if member.seasonality is None else member.seasonality
+            return member._replace(covariance=covariance, seasonality=seasonality * factor)  # type: ignore[arg-type]
 
         return BareModel(tuple(map(of_member, self.in_standard_form().members)), self.clock, self.drift)
 

@@ -10,21 +10,27 @@ from jaxfwd.models.bare import BareModel
 from jaxfwd.models.exposure import Exposure, exposure_of, loadings_at, price_jumps_at
 
 
-def return_covariance(
+def todays_moves(
     model: BareModel,
-    state: Float[Array, "factors factors"],
     lags: Float[Array, " lags"],
     months: Int[Array, " lags"],
     today: Float[Array, ""],
     commodities: Int[Array, " lags"] | None = None,
-) -> Float[Array, "lags lags"]:
-    """The covariance a year of the log returns at these times to delivery, with `Y = state` and price jumps counted."""
+) -> tuple[Float[Array, "lags factors"], Float[Array, "lags streams"]]:
+    """The loadings and the price jumps at these times to delivery."""
 
     def delivered(lag: Array, month: Array, commodity: Array | None) -> Exposure:
         return exposure_of(model, Delivery(lag, 0.0, 1, month[None], today + lag * DAYS_A_YEAR, today, commodity))
 
     exposure = jax.vmap(delivered)(lags, months, commodities)
-    loadings, jumps = (part(model, exposure, jnp.zeros(())) for part in (loadings_at, price_jumps_at))
+    return loadings_at(model, exposure, jnp.zeros(())), price_jumps_at(model, exposure, jnp.zeros(()))
+
+
+def return_covariance(
+    model: BareModel, state: Float[Array, "factors factors"], *contracts: Array
+) -> Float[Array, "lags lags"]:
+    """The covariance a year of the log returns of those `contracts`, with `Y = state` and price jumps counted."""
+    loadings, jumps = todays_moves(model, *contracts)
     return loadings @ state @ loadings.T + (jumps * model.covariance.price_jump_rates(state)) @ jumps.T
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Literal, NamedTuple, TypeVar, final
+from typing import Literal, NamedTuple, final
 
 import equinox as eqx
 import numpy as np
@@ -20,9 +20,8 @@ from jaxfwd.models.model import Model
 from jaxfwd.models.standard_form import standard_form
 from jaxfwd.runtime import checks
 from jaxfwd.runtime.annotations import Matrix, Vector
-from jaxfwd.runtime.arrays import with_static
 
-_OF_STREAMS, _LINEAR = ("price_jump", "price_decay"), ("level", "amplitude", "weights")
+_OF_STREAMS = "price_jump", "price_decay"
 
 
 @final
@@ -173,7 +172,6 @@ class JointModel(eqx.Module):
 
 
 AnyModel = Model | JointModel
-Part = TypeVar("Part", Model, Commodity)
 
 
 class Commodities(NamedTuple):
@@ -202,15 +200,3 @@ def joined_models(models: Mapping[str, Model], fitted: Fitted | None = None) -> 
     none = np.zeros(len(first.covariance.streams))
     shared = _with_price_jumps(first.covariance, Commodity(first.loadings, price_jump=none, price_decay=none))
     return JointModel(commodities, shared, fitted=fitted, clock=first.clock)
-
-
-def with_scaled_loadings(model: AnyModel, factor: float) -> AnyModel:
-    """For the loadings that a file can hold. Price jumps stay as they are."""
-
-    def scaled(part: Part) -> Part:
-        fields = {name: factor * getattr(part.loadings, name) for name in _LINEAR if hasattr(part.loadings, name)}
-        return with_static(part, loadings=with_static(part.loadings, **fields))
-
-    if isinstance(model, Model):
-        return scaled(model)
-    return with_static(model, commodities={name: scaled(each) for name, each in model.commodities.items()})

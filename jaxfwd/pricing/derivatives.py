@@ -15,12 +15,16 @@ TIGHTENING = 30.0
 
 
 class ModelDerivatives(NamedTuple):
-    """To a relative `scale` of all moves, and to the years to expiry on the model's clock at a fixed discount."""
+    """To a relative `scale` of all moves, and to the years to expiry on the model's clock at a fixed discount.
+
+    `by_leverage` is to the log of the first contract, through the move in the covariance that is expected with it.
+    """
 
     scale: Column
     scale_scale: Column
     forward_scale: Column
     expiry: Column
+    by_leverage: Column
 
 
 class Slopes(NamedTuple):

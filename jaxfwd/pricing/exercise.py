@@ -11,22 +11,24 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.contracts.baskets import curve_dates
-from jaxfwd.contracts.options import Options, of_product
+from jaxfwd.contracts.options import Options, as_european, of_product
 from jaxfwd.contracts.products.product import exercise_changes_payoff
 from jaxfwd.contracts.volatility import carry, intrinsic_value, on_rows
 from jaxfwd.market import american, black
 from jaxfwd.market.result import Result, Status
 from jaxfwd.models.bare import BareModel
 from jaxfwd.pricing.accuracy import Accuracy, accuracy_of
+from jaxfwd.pricing.across_strikes import across_strikes
 from jaxfwd.pricing.derivatives import Derivatives, ModelDerivatives, Slopes
 from jaxfwd.pricing.position_risk import PositionRisk, exact_position_risk, summed_position_risk, zero_gradient
 from jaxfwd.pricing.pricer import AbstractPricer
-from jaxfwd.pricing.scenarios import Blocks, MovedBook, repriced
+from jaxfwd.pricing.scenarios import Blocks, MovedBook, repriced, whole
 from jaxfwd.pricing.tabulated import read_off_tables, tables_for
 from jaxfwd.runtime.arrays import active_namespace, immutable, is_transforming
 
 # Both are shares of the forward. The first is that of the premium under Black's own model.
 _METHOD_ERROR, _TIMING_TOLERANCE = 2e-6, 1e-4
+_PRICES_AT_ONCE = 1 << 22
 
 
 def _premium(forward: Array, value: Array, interest: Array, strike: Array, is_call: Array) -> Array:
@@ -134,6 +136,7 @@ def _slopes_with_premium(options: Options, european: Derivatives) -> Slopes:
         scale_scale=gain * to_model.scale_scale + value_curvature * to_model.scale**2,
         forward_scale=gain * to_model.forward_scale + to_model.scale * (cross + value_curvature * own.forward),
         expiry=gain * to_model.expiry,
+        by_leverage=gain * to_model.by_leverage,
     )
     return slopes._replace(to_model=to_model)
 
@@ -157,10 +160,34 @@ class AmericanPricer(AbstractPricer):
 
     def in_scenarios(self, model: BareModel, book: MovedBook, accuracy: Accuracy) -> Blocks:
         rest = np.arange(len(book.options))
+        if book.scenarios.initial is not None:
+            rest, step = np.argsort(book.options.schedule.slice_of), max(_PRICES_AT_ONCE // book.scenarios.size, 1)
+            for rows in (np.sort(rest[start : start + step]) for start in range(0, len(rest), step)):
+                yield from ((rows[own], found) for own, found in self._in_covariances(model, book.of(rows), accuracy))
+            return
         if not is_transforming() and (tables := tables_for(functools.partial(self.price, model), book, accuracy)):
             rest = np.delete(rest, tables.rows)
             yield from read_off_tables(tables, book)
-        yield from repriced(lambda options: self.price(model, options, accuracy), book, rest)
+        yield from repriced(functools.partial(self.price, accuracy=accuracy), model, book, rest)
+
+    def _in_covariances(self, model: BareModel, book: MovedBook, accuracy: Accuracy) -> Blocks:
+        """The premium is that under the model's own covariance. Its response would be well within its error."""
+        european, size = book._replace(options=as_european(options := book.options)), book.scenarios.size
+        moved = across_strikes(functools.partial(self._european.in_scenarios, model), european, accuracy)
+        if not len(rows := np.flatnonzero(interest := carry(options))):
+            yield from moved
+            return
+        found, still = whole(moved, size, len(options)), book.scenarios._replace(initial=None)
+        early, late = (
+            whole(self.in_scenarios(model, each._replace(scenarios=still).of(rows), accuracy), size, len(rows))
+            for each in (book, european)
+        )
+        change, gain = found.value[:, rows] - late.value, still.forwards(rows) - np.asarray(options.strike)[rows]
+        value, error, status = map(np.asarray, (found.value, found.error, found.status))
+        value[:, rows] = np.maximum(early.value + change, np.where(np.asarray(options.is_call)[rows], gain, -gain))
+        error[:, rows] += early.error + late.error + abs(change) * np.expm1(interest[rows])
+        status[:, rows] = np.maximum(status[:, rows], early.status)
+        yield np.arange(len(options)), Result(value, error, status)
 
     def derivatives(self, model: BareModel, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
         found = self._european.derivatives(model, options, accuracy, to_model)
@@ -194,6 +221,10 @@ class EuropeanOnlyPricer(AbstractPricer):
 
     def simulate(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
         return _without_premium(options, self._european.simulate(model, options, accuracy))
+
+    def in_scenarios(self, model: BareModel, book: MovedBook, accuracy: Accuracy) -> Blocks:
+        for rows, found in self._european.in_scenarios(model, book, accuracy):
+            yield rows, _without_premium(book.options[rows], found)
 
     def derivatives(self, model: BareModel, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
         found = self._european.derivatives(model, options, accuracy, to_model)

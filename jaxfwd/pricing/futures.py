@@ -12,6 +12,7 @@ from jaxfwd.pricing.accuracy import Accuracy
 from jaxfwd.pricing.derivatives import Derivatives, ModelDerivatives, Slopes
 from jaxfwd.pricing.position_risk import PositionRisk, exact_position_risk, zero_gradient
 from jaxfwd.pricing.pricer import AbstractPricer
+from jaxfwd.pricing.scenarios import Blocks, MovedBook
 from jaxfwd.runtime.arrays import active_namespace, working_dtype
 
 
@@ -24,6 +25,9 @@ class FuturePricer(AbstractPricer):
 
     simulate = price
 
+    def in_scenarios(self, model: BareModel, book: MovedBook, accuracy: Accuracy) -> Blocks:
+        return super().in_scenarios(model, book._replace(scenarios=book.scenarios._replace(initial=None)), accuracy)
+
     def derivatives(self, model: BareModel, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
         one = np.ones(len(options), working_dtype())
         none, result = 0 * one, self.price(model, options, accuracy)
@@ -31,7 +35,7 @@ class FuturePricer(AbstractPricer):
         slopes = Slopes(forward=one, forward_forward=none, forward2=none, carry=result.value)
         if not to_model:
             return Derivatives(result, slopes)
-        return Derivatives(result, slopes._replace(to_model=ModelDerivatives(none, none, none, none)), one)
+        return Derivatives(result, slopes._replace(to_model=ModelDerivatives._make([none] * 5)), one)
 
     def position_risk(self, model: BareModel, options: Options, accuracy: Accuracy) -> PositionRisk:
         result, dates = self.price(model, options, accuracy), np.array(curve_dates(options)[:1])

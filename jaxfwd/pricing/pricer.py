@@ -1,6 +1,7 @@
 """What a pricer provides. Prices, Greeks, risk, scenarios and the fit ask for nothing else."""
 
 import abc
+import functools
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class AbstractPricer(abc.ABC):
 
     def in_scenarios(self, model: BareModel, book: MovedBook, accuracy: Accuracy) -> Blocks:
         """Each row comes once. A product overrides this if its scenarios can share more than their solves."""
-        return repriced(lambda options: self.price(model, options, accuracy), book, np.arange(len(book.options)))
+        return repriced(functools.partial(self.price, accuracy=accuracy), model, book, np.arange(len(book.options)))
 
     def jacobian(self, model: BareModel, options: Options, accuracy: Accuracy) -> Jacobian:
         """Of European prices, for a fit. Their errors leave out any that is the method's own."""

@@ -13,7 +13,8 @@ from jaxfwd.contracts.shift import shifted
 from jaxfwd.errors import RowError
 from jaxfwd.market.curves import AbstractCurve, CommodityCurves, curve_of
 from jaxfwd.market.result import Result
-from jaxfwd.runtime.arrays import active_namespace, with_static
+from jaxfwd.models.bare import BareModel
+from jaxfwd.runtime.arrays import active_namespace, with_static, working_dtype
 
 Rows = Int[np.ndarray, " rows"]
 Prices = Float[Array | np.ndarray, "scenarios contracts"]
@@ -21,29 +22,37 @@ Prices = Float[Array | np.ndarray, "scenarios contracts"]
 Blocks = Iterator[tuple[Rows, Result]]
 
 # The most prices in one book.
-_AT_ONCE = 1 << 19
+AT_ONCE = 1 << 19
 
 
 class Scenarios(NamedTuple):
-    """A leg's forward is its `column` of `prices`, times its `scale`. The `curves` serve the rows that need one."""
+    """A leg's forward is its `column` of `prices`, times its `scale`, less its `floor`.
+
+    The `curves` serve the rows that need one. Each scenario may have an `initial` covariance of its own.
+    """
 
     prices: Prices
     column: Int[np.ndarray, "legs options"]
     scale: Float[Array | np.ndarray, "legs options"]
     curves: Sequence[AbstractCurve | None]
+    floor: Float[np.ndarray, "legs options"] | None = None
+    initial: Float[np.ndarray, "scenarios factors factors"] | None = None
 
     @property
     def size(self) -> int:
         return len(self.prices)
 
     def forwards(self, rows: Rows, leg: int = 0) -> Float[Array | np.ndarray, "scenarios rows"]:
-        return self.prices[:, self.column[leg, rows]] * self.scale[leg, rows]
+        found = self.prices[:, self.column[leg, rows]] * self.scale[leg, rows]
+        return found if self.floor is None else found - self.floor[leg, rows]
 
-    def only(self, number: int) -> "Scenarios":
-        return self._replace(prices=self.prices[number : number + 1], curves=self.curves[number : number + 1])
+    def only(self, numbers: slice) -> "Scenarios":
+        initial = None if self.initial is None else self.initial[numbers]
+        return self._replace(prices=self.prices[numbers], curves=self.curves[numbers], initial=initial)
 
     def of(self, rows: Rows) -> "Scenarios":
-        return self._replace(column=self.column[:, rows], scale=self.scale[:, rows])
+        floor = None if self.floor is None else self.floor[:, rows]
+        return self._replace(column=self.column[:, rows], scale=self.scale[:, rows], floor=floor)
 
 
 class MovedBook(NamedTuple):
@@ -52,6 +61,9 @@ class MovedBook(NamedTuple):
     options: Options
     scenarios: Scenarios
     shifts: Sequence[float]
+
+    def of(self, rows: Rows) -> "MovedBook":
+        return MovedBook(self.options[rows], self.scenarios.of(rows), self.shifts)
 
     def repeated(self, rows: Rows) -> Options:
         """Those `rows` once for each scenario, in the model's terms. If they need a curve, there must be just one."""
@@ -69,19 +81,32 @@ def stacked(results: Sequence[Result]) -> Result:
     return jax.tree.map(lambda *each: active_namespace().concatenate(each), *results) if results[1:] else results[0]
 
 
-def repriced(price: Callable[[Options], Result], book: MovedBook, rows: Rows) -> Blocks:
+def whole(blocks: Blocks, scenarios: int, options: int) -> Result:
+    """In NumPy."""
+    columns = [np.empty((scenarios, options), kind) for kind in (working_dtype(), working_dtype(), np.int32)]
+    for rows, found in blocks:
+        place = np.s_[rows[0] : rows[-1] + 1] if (np.diff(rows) == 1).all() else rows
+        for column, part in zip(columns, (found.value, found.error, found.status)):
+            column[:, place] = part
+    return Result(*columns)
+
+
+def repriced(price: Callable[[BareModel, Options], Result], model: BareModel, book: MovedBook, rows: Rows) -> Blocks:
     """Every scenario of those `rows` as an option of its own."""
 
     def priced(rows: Rows, scenarios: Scenarios) -> Result:
+        own = model if scenarios.initial is None else model.with_initial(scenarios.initial[0].astype(working_dtype()))
         try:
-            found = price(book._replace(scenarios=scenarios).repeated(rows))
+            found = price(own, book._replace(scenarios=scenarios).repeated(rows))
         except RowError as error:
             raise RowError(int(rows[error.row % len(rows)]), error.field, f"in a scenario, {error.problem}") from None
         return jax.tree.map(lambda column: column.reshape(scenarios.size, -1), found)
 
-    scenarios, on_curve = book.scenarios, needs_curve(book.options)[rows]
-    if on_curve.any():
-        yield rows[on_curve], stacked([priced(rows[on_curve], scenarios.only(each)) for each in range(scenarios.size)])
-    rest, step = rows[~on_curve], max(_AT_ONCE // scenarios.size, 1)
+    scenarios = book.scenarios
+    in_turn = needs_curve(book.options)[rows] | (scenarios.initial is not None)
+    if in_turn.any():
+        each = (scenarios.only(np.s_[number : number + 1]) for number in range(scenarios.size))
+        yield rows[in_turn], stacked([priced(rows[in_turn], one) for one in each])
+    rest, step = rows[~in_turn], max(AT_ONCE // scenarios.size, 1)
     for start in range(0, len(rest), step):
         yield rest[start : start + step], priced(rest[start : start + step], scenarios)

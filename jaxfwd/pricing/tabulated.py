@@ -49,6 +49,7 @@ def _ranges(options: Options, scenarios: Scenarios, shift: float) -> Float[np.nd
     """The least and the greatest log moneyness of each option."""
     prices = np.asarray(scenarios.prices)
     ends = np.stack([prices.min(axis=0), prices.max(axis=0)])[:, scenarios.column[0]] * scenarios.scale[0]
+    ends -= 0 if scenarios.floor is None else scenarios.floor[0]
     return np.sort(np.log(np.asarray(options.strike, float) + shift) - np.log(ends + shift), axis=0)
 
 

@@ -81,7 +81,7 @@ def _heat_map(grid: pl.DataFrame) -> Figure:
         axes.text(column, row, _amount(each, largest), ha="center", va="center", fontsize=9, color=colour)
     for set_ticks, moves in ((axes.set_xticks, forwards), (axes.set_yticks, vols)):
         set_ticks(range(len(moves)), [f"{move:+.0%}".replace("-", "−") if move else "0" for move in moves])
-    axes.set(xlabel="Move in every forward", ylabel="Move in every loading")
+    axes.set(xlabel="Move in every forward", ylabel="Relative move in volatility")
     return figure
 
 
@@ -102,7 +102,7 @@ def _histogram(changes: Float[np.ndarray, " days"], summary: Summary) -> Figure:
 def _history(changes: Float[np.ndarray, " days"], summary: Summary) -> _Section:
     about, worst = summary["history"], summary["worst_days"]
     caption = (
-        f"Today's book under each of {about['days']:,} days, from {about['first']} to {about['last']}. {about['note']}"
+        f"Today's book after each of {about['days']:,} days, from {about['first']} to {about['last']}. {about['note']}"
     )
     days = [*zip((day["date"] for day in worst), _amounts([day["change"] for day in worst]))]
     chart = picture("Days of history", caption, _histogram(changes, summary))
@@ -126,7 +126,7 @@ def risk_html(title: str, summary: Summary, grid: pl.DataFrame, changes: Float[n
     if "vega_ladder" in summary:
         caption = "The change in value for one volatility point on each smile's quotes."
         ladders["Vega ladder"] = _ladder("Vega ladder", caption, summary["vega_ladder"], "vega", "Per point")
-    caption = "The change in the book's value, revalued in full. Loadings set the volatility, apart from price jumps."
+    caption = "The change in the book's value, revalued in full. Volatility moves with every loading and price jump."
     return page(
         "risk.html",
         title,

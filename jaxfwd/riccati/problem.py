@@ -18,7 +18,7 @@ from jaxfwd.models.loadings import Basis
 from jaxfwd.models.stream import Law, Matrix
 from jaxfwd.models.symmetric import symmetrised
 from jaxfwd.runtime.split_complex import SplitComplex
-from jaxfwd.runtime.sums import small_product
+from jaxfwd.runtime.sums import contracted, small_product
 
 
 class Whitening(NamedTuple):
@@ -96,6 +96,15 @@ class Problem(NamedTuple):
     contract: Contract
     z: SplitComplex  # legs, lanes
     start: SplitComplex  # factors, factors
+
+
+def move_by_leverage(dynamics: Dynamics, loadings: Float[Array, " factors"]) -> Matrix:
+    """The expected move of the covariance, for each unit of return of a contract with these whitened `loadings`."""
+    if (noise := dynamics.covariance.noise) is None:
+        return jnp.zeros_like(dynamics.initial)
+    covariances = contracted(dynamics.initial, loadings)
+    factors = covariances / jnp.maximum(contracted(covariances, loadings), 1e-30)
+    return 2 * symmetrised(factors[:, None] * noise.covariation)
 
 
 def whitening_of(noise: Diffusion | None, factors: int) -> Whitening:

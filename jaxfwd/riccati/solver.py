@@ -34,12 +34,16 @@ class System(NamedTuple):
 
 
 class Tasks(NamedTuple):
-    """A row is one contract, with lanes that share their steps. The last two are as in `ErrorControl`."""
+    """A row is one contract, with lanes that share their steps. The next two are as in `ErrorControl`.
+
+    It may have an `initial` covariance of its own, whitened.
+    """
 
     contract: Contract
     z: SplitComplex  # rows, legs, lanes
     error_weights: Float[Array, "*rows lanes"]
     state_scale: Float[Array, "*rows factors"]
+    initial: Float[Array, "*rows factors factors"] | None = None
 
 
 class Solution(NamedTuple):
@@ -58,8 +62,9 @@ def for_each_row(
     function: Callable[[Problem, ErrorControl], PyTree], system: System, tasks: Tasks, active: Active
 ) -> PyTree:
     def of_row(row: Array) -> PyTree:
-        contract, z, error_weights, state_scale = row_of(tasks, row)
-        problem = Problem(system.whitening, system.dynamics, contract, z, system.start)
+        contract, z, error_weights, state_scale, initial = row_of(tasks, row)
+        dynamics = system.dynamics if initial is None else system.dynamics._replace(initial=initial)
+        problem = Problem(system.whitening, dynamics, contract, z, system.start)
         return function(problem, ErrorControl(error_weights, state_scale, system.max_steps))
 
     return map_active(of_row, active, one_in=ROWS_A_SLICE)
@@ -97,7 +102,7 @@ def riccati_jacobian(system: System, tasks: Tasks, active: Active) -> tuple[Spli
 
 @program
 def riccati_tangents(system: System, tasks: Tasks, active: Active) -> SplitComplex:
-    """The four rows of `tangents.scale_and_expiry` for each task. Volga needs the second derivative among them."""
+    """The five rows of `tangents.scale_and_expiry` for each task. Volga needs the second derivative among them."""
 
     def solve(problem: Problem, control: ErrorControl) -> SplitComplex:
         rows, controller_state = integrate(tangents.scaled_step, problem, control, tangents.scaled_start(problem))

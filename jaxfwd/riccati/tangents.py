@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfwd.riccati import runge_kutta
-from jaxfwd.riccati.problem import Problem
-from jaxfwd.riccati.state import State
+from jaxfwd.riccati.problem import Problem, move_by_leverage
+from jaxfwd.riccati.state import State, unpacked
 from jaxfwd.riccati.stepper import exponent_of, half_vector_field_at, initial_state, stage_forcings, vector_field
-from jaxfwd.riccati.vector_field import Forcing
-from jaxfwd.runtime.split_complex import SplitComplex
+from jaxfwd.riccati.vector_field import Forcing, forcing_at, trace
+from jaxfwd.runtime.split_complex import SplitComplex, concatenate
 from jaxfwd.runtime.tiles import row_of
 
 _Sizes = tuple[Array, Array | None, Array]
@@ -47,6 +47,11 @@ def scaled_start(problem: Problem) -> Float[Array, "3 rows lanes"]:
 
 
 def scale_and_expiry(problem: Problem, rows: Float[Array, "3 rows lanes"]) -> SplitComplex:
-    """The exponent, its first two derivatives to the factor, and its derivative to the expiry."""
-    to_expiry = vector_field(jnp.ones(()), rows[0], problem)
-    return jax.vmap(exponent_of, in_axes=(None, 0))(problem, jnp.concatenate([rows, to_expiry[None]]))
+    """The exponent, its first two derivatives to the factor, that to the expiry, and that by leverage."""
+    to_expiry, loadings = (
+        vector_field(jnp.ones(()), rows[0], problem),
+        forcing_at(problem, problem.contract.expiry).loadings,
+    )
+    found = jax.vmap(exponent_of, in_axes=(None, 0))(problem, jnp.concatenate([rows, to_expiry[None]]))
+    by_leverage = trace(-move_by_leverage(problem.dynamics, loadings[0]), unpacked(rows[0]).psi)
+    return concatenate([found, by_leverage[None]])

@@ -15,7 +15,8 @@ ALIASES = {
     "delivery": "deliverystart deliverydate deliverystartdate deliverymonth contractmonth futureexpiry",
     "delivery_end": "deliveryenddate",
     "valuation_date": "tradedate tradingdate tradingday quotedate asofdate asof businessdate pricedate date",
-    "date": "valuationdate tradedate tradingdate tradingday quotedate asofdate businessdate pricedate dates timestamp",
+    "date": "valuationdate tradedate tradingdate tradingday quotedate asofdate businessdate pricedate dates "
+    "timestamp time",
     "forward": "forwardprice fwd futuresprice futureprice underlyingprice underlyingsettle future futures underlying",
     "strike": "strikeprice exerciseprice",
     "type": "optiontype putcall callput putorcall callorput cpflag cp pc right side",

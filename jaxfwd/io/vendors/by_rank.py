@@ -6,7 +6,6 @@ from collections.abc import Collection
 import numpy as np
 
 from jaxfwd.errors import InputError
-from jaxfwd.fitting.history import History
 from jaxfwd.io.symbols import check_one_commodity, pick, require_listed
 from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.headers import recognised
@@ -15,6 +14,7 @@ from jaxfwd.io.tables.table import Layout, read_table
 from jaxfwd.io.tables.text import notes
 from jaxfwd.market.codes import rolling_code
 from jaxfwd.market.dates import last_day
+from jaxfwd.market.history import History
 from jaxfwd.market.listed import future_of
 
 _LAYOUT = Layout(("date",), ("date",))

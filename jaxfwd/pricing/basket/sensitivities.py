@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxfwd.fourier.inversion import sum_over_segments
 from jaxfwd.market.result import Result
 from jaxfwd.models.bare import BareModel
+from jaxfwd.models.exposure import exposure_of, loadings_at
 from jaxfwd.pricing.basket import prices as basket
 from jaxfwd.pricing.basket.exposures import Layout, parts_of, sum_of
 from jaxfwd.pricing.basket.transform import SOLVER, Sum, basket_values
@@ -18,6 +19,7 @@ from jaxfwd.pricing.derivatives import Derivatives, Jacobian, ModelDerivatives, 
 from jaxfwd.pricing.payoffs import integrand_in, table_of
 from jaxfwd.pricing.slices import SolvedSegments, segment_tasks
 from jaxfwd.pricing.vanilla import prices as vanilla
+from jaxfwd.riccati.problem import move_by_leverage
 from jaxfwd.riccati.solver import Active, System, Tasks
 from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.chunks import take
@@ -26,17 +28,18 @@ from jaxfwd.runtime.split_complex import SplitComplex
 from jaxfwd.runtime.tables import along_curve, flattened, taylor
 from jaxfwd.runtime.tiles import map_active, row_of
 
-# Moves of the two forwards, of the scale and of the time to the first fixing. The last gives a mixed derivative.
-_DIRECTIONS = np.array([[1.0, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1], [1, 0, 1, 0]])
+# Moves of the two forwards, of the scale, of the time to the first fixing, and of the covariance by leverage. The
+# last gives a mixed derivative.
+_DIRECTIONS = np.vstack([np.eye(5), [1, 0, 1, 0, 0]])
 
 
 @program
-def _moved_sums(model: BareModel, layouts: Layout) -> tuple[Sum, Sum]:
-    """Their first two derivatives in each direction."""
+def _moved_sums(model: BareModel, layouts: Layout) -> tuple[Sum, Sum, Float[Array, "groups factors"]]:
+    """Their first two derivatives in each direction, and today's loadings of each one's first contract."""
 
     def of_group(layout: Layout, direction: Array) -> tuple[Sum, Sum]:
         def moved(size: Array) -> Sum:
-            forwards, (scale, delay) = size * direction[:2, None], size * direction[2:]
+            forwards, (scale, delay) = size * direction[:2, None], size * direction[2:4]
             own = layout._replace(prices=layout.prices + jnp.sum(forwards * layout.moves, axis=0))
             ends, exposures, _ = parts = parts_of(model, own)
             exposures = jax.tree.map(lambda part: (1 + scale) * part, exposures)
@@ -44,24 +47,29 @@ def _moved_sums(model: BareModel, layouts: Layout) -> tuple[Sum, Sum]:
 
         return taylor(moved, jnp.zeros(()))[1:]
 
-    return jax.vmap(jax.vmap(of_group, (0, None)), (None, 0))(layouts, constant(_DIRECTIONS))
+    first, second = jax.vmap(jax.vmap(of_group, (0, None)), (None, 0))(layouts, constant(_DIRECTIONS))
+    exposures = jax.vmap(functools.partial(exposure_of, model))(take(layouts.delivery, np.s_[:, 0]))
+    return first, second, loadings_at(model, exposures, jnp.zeros(()))
 
 
 @program
 def _moved_exponents(
-    system: System, tasks: Tasks, in_use: Active, segments: SolvedSegments, wanted: Array, first: Sum, second: Sum
+    system: System, tasks: Tasks, in_use: Active, segments: SolvedSegments, wanted: Array, moves: tuple[Sum, Sum, Array]
 ) -> tuple[SplitComplex, ...]:
     """With their first two derivatives in each direction that is `wanted`."""
+    owners, (*sums, loadings) = segments.refinement.layout.owners(len(in_use)), moves
+    by_leverage = jax.vmap(move_by_leverage, (None, 0))(system.dynamics, loadings @ system.whitening.root)[owners]
 
-    def along(direction: tuple[Array, Sum, Sum]) -> tuple[SplitComplex, ...]:
-        def exponents(contract: Sum) -> SplitComplex:
-            return basket_values(system, tasks._replace(contract=contract), in_use & direction[0]).exponent  # type: ignore[arg-type]
+    def along(direction: tuple[Array, Array, Sum, Sum]) -> tuple[SplitComplex, ...]:
+        (is_wanted, size), (first, second), still = direction[:2], take(direction[2:], owners), 0 * by_leverage
 
-        return along_curve(
-            exponents, tasks.contract, *take(direction[1:], segments.refinement.layout.owners(len(in_use)))
-        )
+        def exponents(at: tuple[Sum, Array]) -> SplitComplex:
+            return basket_values(system, tasks._replace(contract=at[0], initial=at[1]), in_use & is_wanted).exponent  # type: ignore[arg-type]
 
-    return jax.lax.map(along, (wanted, first, second))
+        at = tasks.contract, system.dynamics.initial + still
+        return along_curve(exponents, at, (first, size * by_leverage), (second, still))
+
+    return jax.lax.map(along, (wanted, constant(_DIRECTIONS[:, 4]), *sums))
 
 
 @program
@@ -90,8 +98,10 @@ def _moved_prices(batch: Batch, segments: SolvedSegments, result: Result, *expon
     first, second = jax.lax.map(lambda each: along(*each), (constant(_DIRECTIONS), *exponents)).swapaxes(0, 1)
     years = jax.vmap(Layout.variance_years)(layouts, jnp.diff(layouts.ends)[..., 0])
     deviation = jnp.sqrt(segments.refinement.layout.envelope.variance * layouts.expiry / jnp.maximum(years, 1e-30))
-    mixed, deviation = (second[4] - second[0] - second[2]) / 2, deviation[blocks.owner, None] + 0 * market.forward
-    to_model = ModelDerivatives(scale=first[2], scale_scale=second[2], forward_scale=mixed, expiry=first[3])
+    mixed, deviation = (second[5] - second[0] - second[2]) / 2, deviation[blocks.owner, None] + 0 * market.forward
+    to_model = ModelDerivatives(
+        scale=first[2], scale_scale=second[2], forward_scale=mixed, expiry=first[3], by_leverage=first[4]
+    )
     none = jnp.zeros_like(mixed)
     slopes = Slopes(forward=first[0], forward_forward=second[0], forward2=first[1], carry=none, to_model=to_model)
     return Derivatives(result, slopes, deviation)
@@ -104,7 +114,7 @@ def _derivatives(
     solved = (sums := basket.solve_for(pricing, batch, slots)).solved
     tasks, _, in_use = segment_tasks(solved.slices, solved.last, lanes=pricing.lanes)
     wanted, curves = to_model | ~_DIRECTIONS[:, 2:].any(axis=1), _moved_sums(pricing.model, batch.groups)  # type: ignore[arg-type]
-    exponents = _moved_exponents(solved.system, tasks, in_use, solved.segments, wanted, *curves)
+    exponents = _moved_exponents(solved.system, tasks, in_use, solved.segments, wanted, curves)
     return _moved_prices(sums.batch, solved.segments, sums.with_all_errors(), *exponents), sums.limits_reached
 
 

@@ -11,7 +11,7 @@ from jaxfwd.market.result import Result, Status
 from jaxfwd.models.bare import BareModel
 from jaxfwd.pricing.accuracy import Accuracy
 from jaxfwd.pricing.basket.pricer import BasketPricer
-from jaxfwd.pricing.derivatives import Derivatives, Jacobian, ModelDerivatives, Slopes
+from jaxfwd.pricing.derivatives import Column, Derivatives, Jacobian, ModelDerivatives, Slopes
 from jaxfwd.pricing.position_risk import LegDeltas, PositionRisk, summed_position_risk
 from jaxfwd.pricing.pricer import AbstractPricer
 from jaxfwd.pricing.spread.pricer import typical_deviation
@@ -58,17 +58,18 @@ def _improved(model: BareModel, options: Options, accuracy: Accuracy, found: Res
     return _replaced(found, rows, take(summed, is_better)), rows[is_rough[rows]]
 
 
-def _slopes(found: dict[str, np.ndarray]) -> Slopes:
+def _slopes(found: dict[str, np.ndarray], by_leverage: Column) -> Slopes:
     to_model = {name: found[name] for name in ModelDerivatives._fields if name in found}
     slopes = Slopes(**{name: found[name] for name in found.keys() - to_model.keys()}, carry=0 * found["forward"])  # type: ignore[arg-type]
-    return slopes._replace(to_model=ModelDerivatives(**to_model)) if to_model else slopes
+    return slopes._replace(to_model=ModelDerivatives(**to_model, by_leverage=by_leverage)) if to_model else slopes
 
 
 def _simulated_derivatives(
-    model: BareModel, options: Options, accuracy: Accuracy, result: Result, to_model: bool
+    model: BareModel, options: Options, accuracy: Accuracy, result: Result, to_model: bool, by_leverage: Column
 ) -> Derivatives:
+    """The derivative `by_leverage` is not simulated."""
     found = simulated_greeks(fixings_baskets, model, options, np.asarray(result.value), accuracy.sampling, to_model)
-    slopes, errors = map(_slopes, found)
+    slopes, errors = map(_slopes, found, (by_leverage, np.zeros(len(options))))
     return Derivatives(result, slopes, typical_deviation(model, options) if to_model else None, errors)
 
 
@@ -96,13 +97,16 @@ class SumPricer(AbstractPricer):
 
     def derivatives(self, model: BareModel, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
         if model.drift != "martingale":
-            return _simulated_derivatives(model, options, accuracy, self.simulate(model, options, accuracy), to_model)
+            noise, result = model.covariance.wishart_noise(), self.simulate(model, options, accuracy)
+            by_leverage = np.full(len(options), np.nan if noise and np.any(noise[2]) else 0)
+            return _simulated_derivatives(model, options, accuracy, result, to_model, by_leverage)
         found = _FOURIER.derivatives(model, options, accuracy, to_model).with_standard_errors()
         result, rough = _improved(model, options, accuracy, found.result)
         found = found._replace(result=result)
         if not len(rough):
             return found
-        simulated = _simulated_derivatives(model, options[rough], accuracy, take(result, rough), to_model)
+        by_leverage = np.asarray(own.by_leverage if (own := found.slopes.to_model) else found.slopes.carry)[rough]
+        simulated = _simulated_derivatives(model, options[rough], accuracy, take(result, rough), to_model, by_leverage)
         return _replaced(found, rough, simulated)
 
     def position_risk(self, model: BareModel, options: Options, accuracy: Accuracy) -> PositionRisk:

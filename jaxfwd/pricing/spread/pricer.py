@@ -86,7 +86,7 @@ def _job(model: BareModel, options: Options, accuracy: Accuracy) -> PricingJob:
 def typical_deviation(model: BareModel, options: Options) -> Float[np.ndarray, " options"]:
     """About `σ √T` of each option's first contract."""
     rows, group = distinct_rows(options.schedule.slice_of)
-    expiry, legs = _dates(options, rows)
+    expiry, legs, _ = _dates(options, rows)
     job = PricingJob(
         model, Dates(expiry, take(legs, np.s_[:, 0])), expiry, each_alone(len(rows)), model.covariance.factors
     )

@@ -28,7 +28,7 @@ def _first_and_second_derivatives(pair: Pairs, panel: Panels, solved: Solved) ->
     """The moments, their derivatives along each field, and then the derivatives of those along the first and third.
 
     The fields move the log of the first forward and of the second; and with `tangents`, then the scale to first and to
-    second order, and the expiry.
+    second order, the expiry, and the covariance by leverage.
     """
     z, exponents, tangents = solved
     fields = z.paired() if tangents is None else jnp.concatenate([z.paired(), tangents[:, 1:].paired()], axis=1)
@@ -50,7 +50,7 @@ def _rows_to_forwards(*_: object) -> int:
 
 
 def _rows_to_forwards_and_model(*_: object) -> int:
-    return 15
+    return 18
 
 
 _TO_FORWARDS = DerivativeRule(None, _first_and_second_derivatives, _rows_to_forwards)
@@ -80,12 +80,16 @@ def _spread_derivatives(
     result, limits_reached = spread.to_result(tolerance, batch, blocks, outcomes, calls)
     changes = jnp.unstack(_discounted(batch, calls), axis=-1)
     to_model, (delta, delta2) = len(changes) > 4, _deltas(batch, *changes[:2])
-    gamma = (changes[5 if to_model else 2] - changes[0]) / forward**2
+    gamma = (changes[6 if to_model else 2] - changes[0]) / forward**2
     slopes = Slopes(forward=delta, forward_forward=gamma, forward2=delta2, carry=jnp.zeros_like(delta))
     if to_model:
-        scale, second_order, expiry, _, _, cross = changes[2:8]
+        scale, second_order, expiry, by_leverage, _, _, cross = changes[2:9]
         found = ModelDerivatives(
-            scale=scale, scale_scale=changes[12] + second_order, forward_scale=cross / forward, expiry=expiry
+            scale=scale,
+            scale_scale=changes[14] + second_order,
+            forward_scale=cross / forward,
+            expiry=expiry,
+            by_leverage=by_leverage,
         )
         slopes = slopes._replace(to_model=found)
     return Derivatives(result, slopes), limits_reached

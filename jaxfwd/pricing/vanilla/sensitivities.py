@@ -54,13 +54,13 @@ def _delta(batch: Batch, undiscounted: Array) -> Array:
 @program
 def _to_model(
     segments: SolvedSegments, terms: Terms, tangents: SplitComplex, in_use: Active
-) -> Float[Array, "blocks width 4"]:
+) -> Float[Array, "blocks width 5"]:
     """The `ModelDerivatives` of the undiscounted price."""
 
     def of_segment(slot: Array) -> tuple[_ModelDependent, _ModelDependent, _ModelDependent]:
-        exponent, first, second, to_expiry = (row_of(tangents, slot)[row] for row in range(4))
-        # Two curves: the scale's, and the expiry's, whose second derivative is not wanted.
-        curves = stack([first, to_expiry]), stack([second, second])
+        exponent, first, second, to_expiry, by_leverage = (row_of(tangents, slot)[row] for row in range(5))
+        # Three curves, of which only the scale's has a second derivative that is wanted.
+        curves = stack([first, to_expiry, by_leverage]), stack([second] * 3)
         dependent = functools.partial(
             along_curve, lambda at: _model_dependent(integrand_in(segments, slot, at)), exponent
         )
@@ -79,7 +79,13 @@ def _to_model(
             return jax.vmap(functools.partial(along_curve, contribution, dependent))(first, second)[1:]
 
         (slopes, curvatures), (crosses, _) = jax.jvp(scale_and_expiry, (forward,), (jnp.ones_like(forward),))
-        found = ModelDerivatives(scale=slopes[0], scale_scale=curvatures[0], forward_scale=crosses[0], expiry=slopes[1])
+        found = ModelDerivatives(
+            scale=slopes[0],
+            scale_scale=curvatures[0],
+            forward_scale=crosses[0],
+            expiry=slopes[1],
+            by_leverage=slopes[2],
+        )
         return jnp.stack(found, axis=1)
 
     return sum_over_segments(of_block, segments.refinement.layout, terms.blocks)
