@@ -62,7 +62,7 @@ def curve_moves(commodities: Commodities, moves: HistoricalMoves, today: np.date
         given = bare(commodities.models[name]), (_LAGS, months, day_numbers(today)), np.float64(days / DAYS_A_YEAR)
         (own, years), contracts = call(_loadings_and_years, *given), (_LAGS, _LAGS, np.full(len(_LAGS), name))
         is_used = moves.covers(*contracts) | (np.arange(len(_LAGS)) == 0)
-        returns.append(np.log(moves(*contracts))[:, is_used])
+        returns.append(moves(*contracts)[:, is_used] - 1)
         loadings.append(own[is_used])
     return CurveMoves(np.hstack(returns), np.vstack(loadings).astype(float), float(years))
 

@@ -16,8 +16,8 @@ _LEAST_STEPS = 40
 
 
 def _typical(sizes: np.ndarray) -> float:
-    """Neither a squeeze nor the many days on which a far month is not marked decide it."""
-    return float(np.quantile(sizes, 0.75)) if len(sizes) >= _LEAST_STEPS else 0.0
+    """Near the tail, but not so far out that one squeeze decides it."""
+    return float(np.quantile(sizes, 0.9)) if len(sizes) >= _LEAST_STEPS else 0.0
 
 
 def in_todays_seasons(
@@ -34,6 +34,8 @@ def in_todays_seasons(
     # A day that lacks those two months gives the step of that rank.
     apart = abs(ranks - ranks[:, None]) + len(ranks) * (season[:, None] != wanted[:, None])
     source = apart.argmin(axis=-1)
-    steps = np.take_along_axis(steps / by_rank / by_season[season], source, 1) * by_rank * by_season[wanted]
+    # A history holds each season only a few times, so one that was quiet is trusted only halfway.
+    size = by_rank * np.maximum(by_season, np.sqrt(by_season))[wanted]
+    steps = size * np.take_along_axis(steps / by_rank / by_season[season], source, 1)
     moved = np.cumsum(np.pad(steps, ((0, 0), (1, 0))), axis=1)
     return np.exp(moved + (logs - moved)[:, :12].mean(axis=1, keepdims=True))
