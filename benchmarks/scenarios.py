@@ -11,6 +11,8 @@ from quantlib_heston import fastest_pricer
 import jaxfwd
 from jaxfwd.analytics.moved_forwards import stated
 from jaxfwd.analytics.scenarios import revalued
+from jaxfwd.models.joint import commodities_of
+from jaxfwd.pricing.accuracy import accuracy_of
 
 WORK = {"prices": "`price_scenarios`", "totals": "The book's totals, as the commands take them"}
 
@@ -22,7 +24,8 @@ def measured(work: str, rows: int) -> tuple[float, float, float]:
     def ours() -> np.ndarray:
         if work == "prices":
             return jaxfwd.price_scenarios(model, options, forwards=curves).value
-        return revalued(model, options, stated(options, curves), np.zeros(rows, int)).value / rows
+        given = commodities_of(model), options, stated(options, curves)
+        return revalued(*given, np.zeros(rows, int), 1, accuracy_of()).value / rows
 
     seconds, peer = best_times(ours, fastest_pricer(case("surface-heston")[1], 1e-8)[1], rounds=10)
     exact = np.array([jaxfwd.price(model, options.with_forward(curve), tolerance=1e-10).value for curve in curves[:5]])

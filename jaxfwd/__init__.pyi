@@ -1,8 +1,11 @@
 from .analytics.book_scenarios import BookScenarios as BookScenarios
 from .analytics.book_scenarios import scenarios as scenarios
 from .analytics.curve import correlation as correlation
+from .analytics.explain import Explanation as Explanation
 from .analytics.greeks import Greeks as Greeks
 from .analytics.greeks import greeks as greeks
+from .analytics.hedging import Hedge as Hedge
+from .analytics.hedging import hedge as hedge
 from .analytics.risk import Risk as Risk
 from .analytics.scenarios import price_scenarios as price_scenarios
 from .analytics.transform import forward_moment as forward_moment
@@ -18,7 +21,7 @@ from .fitting.estimate import Estimate as Estimate
 from .fitting.estimate import estimate as estimate
 from .fitting.fit import Fit as Fit
 from .fitting.loss_term import AbstractLossTerm as AbstractLossTerm
-from .fitting.vega import risk as risk
+from .fitting.risk import risk as risk
 from .io.curve_file import read_curve as read_curve
 from .io.history_file import read_history as read_history
 from .io.model_file import load_model as load_model
@@ -26,6 +29,7 @@ from .io.model_file import save_model as save_model
 from .io.options_file import read_options as read_options
 from .io.quotes_file import read_quotes as read_quotes
 from .io.tables.source import Dialect as Dialect
+from .io.two_days import explain as explain
 from .market.curves import FuturesCurve as FuturesCurve
 from .market.curves import NelsonSiegelCurve as NelsonSiegelCurve
 from .market.history import History as History

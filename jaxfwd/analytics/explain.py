@@ -1,10 +1,11 @@
 """Why a book's value changed from one day's fit to another's."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxfwd.analytics.at_the_money import first_contracts_vols
 from jaxfwd.analytics.greeks import Greeks, greeks
 from jaxfwd.analytics.rolling import days_lived, fixed_averages, has_settled, rolled
 from jaxfwd.analytics.valuation import price
@@ -13,10 +14,16 @@ from jaxfwd.contracts.options import Options
 from jaxfwd.contracts.positions import require_sizes
 from jaxfwd.contracts.rates import rate_to_payment
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
+from jaxfwd.market.frames import as_frame
+from jaxfwd.market.result import status_names
 from jaxfwd.models.calendar import on_the_marks, with_record
 from jaxfwd.models.clock import next_day
 from jaxfwd.models.joint import AnyModel, commodities_of
+from jaxfwd.runtime.annotations import Number
 from jaxfwd.runtime.chunks import call
+
+if TYPE_CHECKING:
+    import polars as pl
 
 Column = Float[np.ndarray, " options"]
 
@@ -24,7 +31,23 @@ _POINT = 0.01
 
 
 class Explanation(NamedTuple):
-    """For each position: its first `value`, the three parts of its change, and what its Greeks predicted."""
+    """Why each position's value changed between two days. All are in currency.
+
+    Attributes:
+        value: On the first day.
+        time: The change as the date moves on.
+        curve: Then as the forwards and the rates become the later day's.
+        volatility: Then as the model does.
+        predicted_time: By the first day's theta.
+        predicted_curve: By its delta, gamma and rho.
+        predicted_volatility: By its vega, and the change in its first contract's volatility at the money.
+        error: That of the two days' values.
+        status: The worst `Status` of any step.
+
+    Examples:
+        >>> jaxfwd.Explanation._fields[:4]
+        ('value', 'time', 'curve', 'volatility')
+    """
 
     value: Column
     time: Column
@@ -32,8 +55,28 @@ class Explanation(NamedTuple):
     volatility: Column
     predicted_time: Column
     predicted_curve: Column
+    predicted_volatility: Column
     error: Column
     status: Int[np.ndarray, " options"]
+
+    @property
+    def total(self) -> Column:
+        """The whole change."""
+        return self.time + self.curve + self.volatility
+
+    @property
+    def unexplained(self) -> Column:
+        """What the Greeks did not predict."""
+        return self.total - self.predicted_time - self.predicted_curve - self.predicted_volatility
+
+    def to_frame(self) -> "pl.DataFrame":
+        """The positions as a table.
+
+        Returns:
+            A Polars frame with a column for each attribute, and the `total` and the `unexplained`.
+        """
+        more = {"total": self.total, "unexplained": self.unexplained, "status": status_names(self.status)}
+        return as_frame(self._asdict() | more)
 
 
 def _predicted_time(model: AnyModel, options: Options, found: Greeks, days: int) -> Column:
@@ -78,7 +121,7 @@ def explained(
     books: tuple[Options, Options],
     days: int,
     *,
-    tolerance: float | None,
+    tolerance: Number | None,
     paths: int,
     seed: int,
 ) -> Explanation:
@@ -107,7 +150,7 @@ def explained(
     first = valued(model, before)
     steps = first, later(model, before), later(model, after), later(later_model, after)
     (value, error, status), quantity = np.stack(steps, 1), np.asarray(before.quantity)
-    names = ["delta", "gamma", "theta", "rho", "delta2"]
+    names = ["delta", "gamma", "theta", "rho", "delta2", "vega"]
     found = greeks(
         with_record(model, None),
         on_the_marks(commodities_of(model), before),
@@ -116,7 +159,12 @@ def explained(
         paths=paths,
         seed=seed,
     )
-    predicted = _predicted_time(model, before, found, days), is_open * _predicted_curve(before, after, found)
+    rise = np.zeros(len(before))
+    for rows, part in rolled(after, days, fixed, is_open):
+        old, new = (first_contracts_vols(each, on_the_marks(each, part)) for each in map(commodities_of, models))
+        rise[rows] = np.nan_to_num(new - old)
+    by_curve, by_vols = is_open * _predicted_curve(before, after, found), np.asarray(found.vega) * rise / _POINT
+    predicted = _predicted_time(model, before, found, days), by_curve, by_vols
     parts = quantity * np.vstack([value[0], np.diff(value, axis=0), *predicted])
     columns = [*parts, abs(quantity) * (error[0] + error[-1]), status.max(axis=0).astype(int)]
     return Explanation._make(np.where(quantity == 0, 0, column) for column in columns)

@@ -1,6 +1,5 @@
-"""A book on the next business day, once for each day of a history, and the losses at the tail of those."""
+"""A book on the next business day, once for each day of a history."""
 
-import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -9,8 +8,8 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import ndtri
 
 from jaxfwd.analytics.historical_moves import FLOOR, HistoricalMoves, of_commodity
-from jaxfwd.analytics.moved_forwards import as_it_stands, grown
-from jaxfwd.analytics.next_covariance import curve_moves, draws_needed, next_covariances, uniforms_of
+from jaxfwd.analytics.moved_forwards import Growth, as_it_stands, grown
+from jaxfwd.analytics.next_covariance import Matrices, NextCovariance, moves_on, uniforms_of
 from jaxfwd.analytics.rolling import fixed_averages, has_settled, rolled
 from jaxfwd.analytics.scenarios import Revaluation, in_scenarios, revalued
 from jaxfwd.contracts import placement
@@ -27,9 +26,12 @@ from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.models.joint import Commodities
 from jaxfwd.models.legs import commodity_books, leg_numbers
-from jaxfwd.pricing.accuracy import Accuracy
+from jaxfwd.pricing.accuracy import Accuracy, accuracy_of
 from jaxfwd.pricing.position_risk import without_closed
 from jaxfwd.pricing.scenarios import whole
+from jaxfwd.runtime.annotations import Number
+from jaxfwd.runtime.chunks import take
+from jaxfwd.simulation.engine import sampling_of
 
 Histories = History | Mapping[str, History]
 
@@ -38,19 +40,33 @@ Histories = History | Mapping[str, History]
 SKEW_MOVE = 0.01
 # As a share of the forward. It is far finer than a few hundred days can tell a tail.
 _TOLERANCE = 1e-6
-DEFAULT_LEVEL = 0.99
+# The contracts whose returns tell the factors' moves, in years to delivery.
+_LAGS = np.arange(1, 13) / 12
 
 
-class NextDay(NamedTuple):
-    """The book's values on each of the `dates`, and its value `today`, for each group of positions."""
+class AfterADay(NamedTuple):
+    """Each option's `prices` today, each group's value `today`, and what is `found` in each scenario."""
 
-    dates: np.ndarray
+    prices: Result
     today: Float[np.ndarray, " groups"]
     found: Revaluation
-    warnings: list[str]
 
     def changes(self) -> Float[np.ndarray, "days groups"]:
         return self.found.value - self.today
+
+
+class NextDay(NamedTuple):
+    """On each of the `dates`: the `book`, and the relative moves of the nearest contract and of its volatility."""
+
+    dates: np.ndarray
+    book: AfterADay
+    moves: dict[str, Float[np.ndarray, " days"]]
+    warnings: list[str]
+
+
+def next_day_accuracy(tolerance: Number | None, paths: int, seed: int) -> Accuracy:
+    accuracy = accuracy_of(tolerance, None, sampling_of(paths, seed))
+    return accuracy._replace(tolerance=max(accuracy.tolerance, _TOLERANCE)) if accuracy.is_default else accuracy  # type: ignore[type-var]
 
 
 def _by_name(commodities: Commodities, options: Options, given: Histories) -> dict[str, History]:
@@ -71,7 +87,7 @@ def _by_name(commodities: Commodities, options: Options, given: Histories) -> di
     return found
 
 
-def _days_to_next(commodities: Commodities, today: np.datetime64) -> int:
+def days_to_next(commodities: Commodities, today: np.datetime64) -> int:
     if np.isnat(today):
         return 1
     clock = next(iter(commodities.models.values())).clock
@@ -94,8 +110,7 @@ def _to_skew(options: Options, prices: Result) -> Float[np.ndarray, " options"]:
 def _skew_slopes(commodities: Commodities, options: Options, prices: Result) -> Float[np.ndarray, " options"]:
     found = np.zeros(len(options))
     for book in commodity_books(commodities, options):
-        own = Result(prices.value[book.rows], prices.error[book.rows], prices.status[book.rows])
-        found[book.rows] = _to_skew(shifted(book.options, *book.shifts()), own)
+        found[book.rows] = _to_skew(shifted(book.options, *book.shifts()), take(prices, book.rows))
     return found
 
 
@@ -119,6 +134,44 @@ def _warnings(moves: HistoricalMoves, options: Options, is_open: Bool[np.ndarray
     return found
 
 
+def after_a_day(
+    commodities: Commodities,
+    options: Options,
+    growth: Growth,
+    covariances: Matrices | None,
+    days: int,
+    group: Int[np.ndarray, " options"],
+    accuracy: Accuracy,
+) -> AfterADay:
+    """Of a book that is `dated`, so many calendar `days` later."""
+    quantity, count, is_open = np.asarray(options.quantity, float), group.max() + 1, ~has_settled(options)
+    prices = whole(in_scenarios(commodities, options, as_it_stands(options), accuracy), 1, len(options))
+    prices = without_closed(take(prices, 0), quantity)
+    scenarios = grown(commodities, options, growth)._replace(initial=covariances)
+    value, error = np.zeros((2, scenarios.size, count))
+    value += np.bincount(group[~is_open], (quantity * prices.value)[~is_open], count)
+    status, worst = np.array(prices.status), np.full(scenarios.size, prices.status.max())
+    for rows, later in rolled(options, days, fixed_averages(options, days), is_open):
+        with columns.among(rows):
+            own = revalued(commodities, later, scenarios.of(rows), group[rows], count, accuracy)
+        value, error, worst = value + own.value, error + own.error, np.maximum(worst, own.scenario_status)
+        status[rows] = np.maximum(status[rows], own.status)
+    return AfterADay(
+        prices, np.bincount(group, quantity * prices.value, count), Revaluation(value, error, status, worst)
+    )
+
+
+def _curves(commodities: Commodities, moves: HistoricalMoves, today: np.datetime64) -> tuple[np.ndarray, np.ndarray]:
+    """The returns of some contracts that the histories cover, and their loadings."""
+    returns, loadings = [], []
+    for name in moves.names:
+        contracts = _LAGS, _LAGS, np.full(len(_LAGS), name)
+        is_used = moves.covers(*contracts) | (np.arange(len(_LAGS)) == 0)
+        returns.append(moves(*contracts)[:, is_used] - 1)
+        loadings.append(moves_on(commodities.models[name], today, _LAGS)[0][is_used])
+    return np.hstack(returns), np.vstack(loadings)
+
+
 def next_day(
     commodities: Commodities,
     options: Options,
@@ -128,56 +181,20 @@ def next_day(
 ) -> NextDay:
     """Of a book that is `dated`. The day passes, the curve moves as it did, and the covariance and the skew follow."""
     today, shifts = options.valuation_date[0], {name: each.shift for name, each in commodities.models.items()}
-    moves, days = (
-        HistoricalMoves(_by_name(commodities, options, history), shifts, today),
-        _days_to_next(commodities, today),
-    )
-    if accuracy.is_default:
-        accuracy = accuracy._replace(tolerance=max(float(accuracy.tolerance), _TOLERANCE))  # type: ignore[arg-type]
-    quantity, count = np.asarray(options.quantity, float), group.max() + 1
-    prices = whole(in_scenarios(commodities, options, as_it_stands(options), accuracy), 1, len(options))
-    prices = without_closed(Result(prices.value[0], prices.error[0], prices.status[0]), quantity)
-    scenarios, is_open = grown(commodities, options, moves), ~has_settled(options)
-    value, error = np.zeros((2, len(moves.dates), count))
-    if (is_open & ~options.terms.is_on(FUTURE)).any():
-        uniforms = uniforms_of(moves.dates, 1 + draws_needed(commodities))
-        initial = next_covariances(commodities, curve_moves(commodities, moves, today, days), uniforms[:, 1:])
-        scenarios, to_skew = scenarios._replace(initial=initial), _skew_slopes(commodities, options, prices)
-        value += np.outer(SKEW_MOVE * ndtri(uniforms[:, 0]), np.bincount(group, quantity * to_skew, count))
-    value += np.bincount(group[~is_open], (quantity * prices.value)[~is_open], count)
-    status, worst = np.array(prices.status), np.full(len(moves.dates), prices.status.max())
-    for rows, later in rolled(options, days, fixed_averages(options, days), is_open):
-        with columns.among(rows):
-            own = revalued(commodities, later, scenarios.of(rows), group[rows], count, accuracy)
-        value, error, worst = value + own.value, error + own.error, np.maximum(worst, own.scenario_status)
-        status[rows] = np.maximum(status[rows], own.status)
-    found, now = Revaluation(value, error, status, worst), np.bincount(group, quantity * prices.value, count)
-    return NextDay(moves.dates, now, found, _warnings(moves, options, is_open))
-
-
-class Tail(NamedTuple):
-    """Both are losses, and so positive. The `worst` days come first."""
-
-    value_at_risk: float
-    expected_shortfall: float
-    worst: Int[np.ndarray, " days"]
-
-
-def checked_level(level: float) -> float:
-    if not 0 < level < 1:
-        raise InputError(f"--level must be between 0 and 1, such as 0.99 for 99%, not {level:g}")
-    return level
-
-
-def tail_of(changes: Float[np.ndarray, " days"], level: float) -> Tail:
-    """Of n days, the `⌈(1 − level) n⌉`-th worst, and the mean over just the worst `1 − level`."""
-    # 1 − 0.99 is a little above 0.01.
-    days = max(round((1 - level) * len(changes), 9), 1)
-    worst, unknown = np.argsort(changes, kind="stable")[: math.ceil(days)], 0 * changes.sum()
-    shares = np.minimum(days - np.arange(len(worst)), 1) / days
-    return Tail(float(unknown - changes[worst[-1]]), float(unknown - changes[worst] @ shares), worst)
-
-
-def too_few_days(days: int, level: float) -> list[str]:
-    is_short = round((1 - level) * days, 9) < 1
-    return [f"{days} days are too few for a level of {level:g}, so the loss is the worst day's."] * is_short
+    moves = HistoricalMoves(_by_name(commodities, options, history), shifts, today)
+    days, is_open = days_to_next(commodities, today), ~has_settled(options)
+    nearest, warnings = [np.argmin(options.contracts[0][0])], _warnings(moves, options, is_open)
+    first, last = (each[nearest] for each in options.contracts[0])
+    moved = {"forward_move": np.asarray(moves(first, last, names_of(options)[nearest]))[:, 0] - 1}
+    if not (is_open & ~options.terms.is_on(FUTURE)).any():
+        book = after_a_day(commodities, options, moves, None, days, group, accuracy)
+        return NextDay(moves.dates, book, moved, warnings)
+    law, (returns, loadings) = NextCovariance(commodities, today, days), _curves(commodities, moves, today)
+    uniforms = uniforms_of(moves.dates, 1 + law.draws)
+    covariances = law.given(returns, loadings, uniforms[:, 1:])
+    book = after_a_day(commodities, options, moves, covariances, days, group, accuracy)
+    to_skew = np.bincount(group, options.quantity * _skew_slopes(commodities, options, book.prices))
+    found = book.found._replace(value=book.found.value + np.outer(SKEW_MOVE * ndtri(uniforms[:, 0]), to_skew))
+    variance = np.sum((law.root @ loadings[0]) ** 2) + 1e-300
+    moved["vol_move"] = np.sqrt(np.maximum(covariances @ loadings[0] @ loadings[0], 0) / variance) - 1
+    return NextDay(moves.dates, book._replace(found=found), moved, warnings)

@@ -1,17 +1,21 @@
 """A book's value and its sensitivities to the curve and to the model."""
 
 import dataclasses
-from typing import TYPE_CHECKING, NamedTuple, final
+from typing import TYPE_CHECKING, Any, NamedTuple, final
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfwd.analytics.greeks import Greeks
 from jaxfwd.analytics.reach import with_doubts
 from jaxfwd.analytics.valuation import held_book
+from jaxfwd.contracts.baskets import curve_dates
 from jaxfwd.contracts.options import Options
 from jaxfwd.contracts.positions import require_one_currency
+from jaxfwd.contracts.quoted_prices import QuotedPrices, at_market
+from jaxfwd.contracts.underlyings import FUTURE
 from jaxfwd.errors import InputError
 from jaxfwd.market.curves import AbstractCurve, FuturesCurve, curve_of
 from jaxfwd.market.frames import as_frame
@@ -42,11 +46,15 @@ class Ladder(NamedTuple):
         delivery: Years to each contract's last trade, or to its first day of delivery.
         delivery_end: Years to its last day.
         delta: In units of the underlying.
+        hedge_delta: If Greeks were asked for: the futures that leave the least variance.
+        gamma: Likewise, the change in `delta` per unit of price. A row on several contracts has both on its first.
     """
 
     delivery: Float[np.ndarray, " contracts"]
     delivery_end: Float[np.ndarray, " contracts"]
     delta: Float[np.ndarray, " contracts"]
+    hedge_delta: Float[np.ndarray, " contracts"] | None = None
+    gamma: Float[np.ndarray, " contracts"] | None = None
 
     def to_frame(self) -> "pl.DataFrame":
         """The ladder as a table.
@@ -100,6 +108,11 @@ class Risk(eqx.Module):
             were simulated add to it.
         gradient_error: That of the gradient, likewise.
         vega_ladder: The vega to each quoted smile, if quotes were given.
+        option_value: `value` without the futures' full worth.
+        market_value: With quotes: `value`, with each row that is one of them at its quote.
+        profit: With trade prices: the sum of each quantity times its price less that.
+        vega: With Greeks: the book's, per volatility point.
+        theta: Likewise, for the next calendar day.
         value_at_risk: With a history: the least loss of the next business day that is exceeded with a probability
             below `1 − level`.
         expected_shortfall: The mean loss over the worst `1 − level` of those days.
@@ -120,6 +133,11 @@ class Risk(eqx.Module):
     ladder_error: Errors | dict[str, Errors] | None = None
     gradient_error: AnyModel | None = None
     vega_ladder: VegaLadder | dict[str, VegaLadder] | None = None
+    option_value: float = np.nan
+    market_value: float | None = None
+    profit: float | None = None
+    vega: float | None = None
+    theta: float | None = None
     value_at_risk: float | None = None
     expected_shortfall: float | None = None
     warnings: tuple[str, ...] = eqx.field(static=True, default=())
@@ -133,25 +151,56 @@ class Risk(eqx.Module):
         return covariance.initial
 
 
-def _ladder(legs: LegDeltas, curve: AbstractCurve | None) -> tuple[Ladder, Errors]:
-    """With its errors."""
+class Extras(NamedTuple):
+    """What a book's further figures are made of: each row's `greeks`, its `trade_price`, and any `quoted` prices."""
+
+    greeks: Greeks | None = None
+    trade_price: Float[np.ndarray, " options"] | None = None
+    quoted: QuotedPrices | None = None
+
+    def of(self, rows: np.ndarray) -> "Extras":
+        greeks, trade_price = take((jax.device_get(self.greeks), self.trade_price), rows)
+        return Extras(greeks, trade_price, self.quoted)
+
+
+_NO_EXTRAS = Extras()
+BOOK_GREEKS = ("delta", "gamma", "vega", "theta", "hedge_delta")
+
+
+def _ladder(
+    legs: LegDeltas, curve: AbstractCurve | None, first_legs: Float[np.ndarray, "4 rows"] | None
+) -> tuple[Ladder, Errors]:
+    """With its errors. `first_legs` are the two dates of some, and what each adds to the hedge and to gamma."""
     legs = take(legs, ~np.isnan(legs.first))
     members, contract = distinct_rows(legs.first, legs.last)
-    ladder = Ladder(legs.first[members], legs.last[members], np.bincount(contract, legs.delta))
-    error = np.bincount(contract, legs.standard_error)
+    first, last = legs.first[members], legs.last[members]
+    columns = [np.bincount(contract, each) for each in (legs.standard_error, legs.delta)]
+    if first_legs is not None:
+        some, number = distinct_rows(*first_legs[:2])
+        nearest = (abs(first_legs[0, some, None] - first) + abs(first_legs[1, some, None] - last) / 1000).argmin(axis=1)
+        correction, gamma = (np.bincount(nearest[number], each, len(first)) for each in first_legs[2:])
+        columns += [columns[1] + correction, gamma]
     if isinstance(curve, FuturesCurve):
-        weights = curve.weights(ladder.delivery, ladder.delivery_end)
+        is_off = np.isnan(weights := curve.weights(first, last)).any(axis=1)
         # A contract off the curve has a forward of its own, and keeps its rung.
-        own = np.isnan(weights).any(axis=1) & (ladder.delivery >= 0)
-        weights = np.hstack(
-            [np.where(np.isnan(weights).any(axis=1, keepdims=True), 0, weights), np.eye(len(own))[:, own]]
-        )
-        first, last = (
-            np.append(curve.delivery, ladder.delivery[own]),
-            np.append(curve.delivery_end, ladder.delivery_end[own]),
-        )
-        return Ladder(first, last, ladder.delta @ weights), error @ weights
-    return ladder, error
+        own = is_off & (first >= 0)
+        weights = np.hstack([np.where(is_off[:, None], 0, weights), np.eye(len(own))[:, own]])
+        first, last = np.append(curve.delivery, first[own]), np.append(curve.delivery_end, last[own])
+        columns = [each @ weights for each in columns]
+    return Ladder(first, last, *columns[1:]), columns[0]
+
+
+def _held(quantity: np.ndarray, column: np.ndarray | Array | None) -> np.ndarray:
+    """A position of no size adds nothing, even if it has no price."""
+    return np.where(quantity == 0, 0, quantity * np.asarray(column, float))
+
+
+def _figures(options: Options, prices: np.ndarray, extras: Extras) -> dict[str, Any]:
+    columns: dict[str, Any] = {"option_value": np.where(options.terms.is_on(FUTURE), 0, prices)}
+    columns |= {} if extras.quoted is None else {"market_value": at_market(options, extras.quoted, prices)}
+    columns |= {} if extras.trade_price is None else {"profit": prices - extras.trade_price}
+    columns |= {} if extras.greeks is None else {"vega": extras.greeks.vega, "theta": extras.greeks.theta}
+    return {name: float(_held(np.asarray(options.quantity), each).sum()) for name, each in columns.items()}
 
 
 def _positions(book: CommodityBook, accuracy: Accuracy) -> list[tuple[np.ndarray, PositionRisk]]:
@@ -172,7 +221,9 @@ def _to_whole(model: AnyModel, book: CommodityBook, padded: BareModel) -> list[n
     return [*map(np.asarray, jax.tree.leaves(pull_back(slopes)))]
 
 
-def book_risk(model: AnyModel, options: Options, *, tolerance: Number | None, paths: int, seed: int) -> Risk:
+def book_risk(
+    model: AnyModel, options: Options, extras: Extras = _NO_EXTRAS, *, tolerance: Number | None, paths: int, seed: int
+) -> Risk:
     commodities, options = held_book(model, options, "risk", tolerance, paths, seed)
     require_one_currency(options.terms)
     quantity = np.asarray(options.quantity)
@@ -197,8 +248,22 @@ def book_risk(model: AnyModel, options: Options, *, tolerance: Number | None, pa
     ids = {
         name: each.commodity.at(book.rows[0]) for book in books for name, each in zip(book.models, options.terms.legs)
     }
-    found = {name: _ladder(all_legs(legs[name]), curve_of(options.curve, ids[name])) for name in sorted(legs)}
+
+    def first_legs(name: str) -> np.ndarray | None:
+        if (own := extras.greeks) is None:
+            return None
+        rows = np.concatenate([book.rows[: len(book.rows) * (next(iter(book.models)) == name)] for book in books])
+        added = _held(quantity, np.subtract(own.hedge_delta, own.delta)), _held(quantity, own.gamma)  # type: ignore[arg-type]
+        return np.array([*curve_dates(options)[0], *added])[:, rows]
+
+    found = {
+        name: _ladder(all_legs(legs[name]), curve_of(options.curve, ids[name]), first_legs(name))
+        for name in sorted(legs)
+    }
     ladders = {name: ladder._replace(delta=ladder.delta + 0 * value) for name, (ladder, _) in found.items()}
     errors = {name: error for name, (_, error) in found.items()}
     simulated = (errors.get("", errors), gradient("gradient_error")) if may_simulate(options) else (None, None)
-    return Risk(value, error, jax.device_put(prices), ladders.get("", ladders), gradient("gradient"), *simulated)
+    figures = _figures(options, np.asarray(prices.value, float), extras)
+    return Risk(
+        value, error, jax.device_put(prices), ladders.get("", ladders), gradient("gradient"), *simulated, **figures
+    )

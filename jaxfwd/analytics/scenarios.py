@@ -15,7 +15,7 @@ from jaxfwd.errors import InputError
 from jaxfwd.market import columns
 from jaxfwd.market.curves import AbstractCurve
 from jaxfwd.market.result import Result
-from jaxfwd.models.bare import BareModel
+from jaxfwd.models.bare import BareModel, is_admissible
 from jaxfwd.models.calendar import dated
 from jaxfwd.models.joint import AnyModel, Commodities, commodities_of
 from jaxfwd.models.legs import commodity_books
@@ -39,13 +39,9 @@ class Revaluation(NamedTuple):
 
 
 def _scaled(model: BareModel, scale: float) -> BareModel:
-    if scale == 1:
-        return model
-    for member in (model := model.scaled(scale)).members:
-        marks = np.ones((1, 1)) if member.marks is None or member.marks.jumps is None else member.marks.jumps
-        sizes = np.array([each.price_jump * (each.law == "exponential") for each in member.covariance.streams])
-        if (sizes[:, None] * marks >= 1).any():
-            raise InputError(f"a move of {scale - 1:g} in vols takes an upward jump so far that prices have no mean")
+    model = model if scale == 1 else model.scaled(scale)
+    if not (is_transforming() or all(map(is_admissible, model.members))):
+        raise InputError("a scenario takes an upward jump so far that prices have no mean; give a smaller rise in vols")
     return model
 
 

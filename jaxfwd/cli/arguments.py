@@ -34,6 +34,7 @@ def _market_options() -> argparse.ArgumentParser:
     group = parser.add_argument_group("market data that the table lacks")
     group.add_argument("--date", metavar="YYYY-MM-DD", help="the valuation date")
     group.add_argument("--rate", type=float, help="the continuously compounded interest rate, such as 0.03")
+    group.add_argument("--rates", metavar="FILE", help="a discount curve: date or years, and rate or discount")
     group.add_argument("--curve", help="a file of futures prices, or nelson-siegel:LEVEL,SLOPE,CURVATURE,SCALE")
     return parser
 
@@ -104,20 +105,24 @@ def build_parser() -> argparse.ArgumentParser:
 
     price = command("price", "price a table of options", *valuing)
     price.add_argument(
-        "--greeks", action="store_true", help="add delta, gamma, vega, theta, rho, vanna, volga, and Black's"
+        "--greeks",
+        action="store_true",
+        help="add delta, gamma, vega, theta, rho, vanna, volga, hedge_delta, and Black's",
     )
     price.add_argument("--method", choices=["fourier", "mc"], default="fourier", help="default: fourier")
 
-    risk = command("risk", "a book's value, ladders and gradient to the model, as JSON", *valuing)
+    risk = command("risk", "a book's value, Greeks and value at risk: a table, or JSON in a pipe", *valuing)
     risk.add_argument("--quotes", nargs="+", metavar="QUOTES", help="add the vega to each smile of these quotes")
     risk.add_argument("--history", metavar="FILE", help="add the value at risk over these days of futures prices")
     risk.add_argument("--level", type=float, help="that of the value at risk (default: 0.99)")
+    risk.add_argument("--hedge-with", metavar="FILE", help="add the lots of these that leave the least variance")
     risk.add_argument("--by", metavar="COLUMN", help="add subtotals for each label in this column")
     risk.add_argument("--report", metavar="FILE.html", help="also write one page of ladders, scenarios and losses")
 
     scenarios = command("scenarios", "revalue a book on a grid of moves, or on each day of a history", *valuing)
     scenarios.add_argument("--forwards", metavar="MOVES", help="of every forward, written --forwards=-0.1,0,0.1")
     scenarios.add_argument("--vols", metavar="MOVES", help="of every loading and price jump, written --vols=-0.2,0,0.2")
+    scenarios.add_argument("--vol-points", metavar="POINTS", help="at the money, written --vol-points=-5,0,5")
     scenarios.add_argument(
         "--history", metavar="FILE", help="the next business day, with the curve moved as on each of these"
     )

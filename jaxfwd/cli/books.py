@@ -9,7 +9,7 @@ import numpy as np
 from jaxfwd.cli.inputs import names_in, options_of
 from jaxfwd.contracts.positions import currencies_in, require_one_currency, require_sizes
 from jaxfwd.errors import InputError
-from jaxfwd.io.fit_folder import CURVE_FILE, RATES_FILE, FitMarket, read_fit_folder
+from jaxfwd.io.fit_folder import CURVE_FILE, QUOTED_FILE, RATES_FILE, FitMarket, read_fit_folder
 from jaxfwd.io.model_file import MODEL_FILE
 from jaxfwd.io.options_file import OptionsFile, priceable
 from jaxfwd.io.tables.headers import normalised
@@ -38,7 +38,7 @@ def settings_of(arguments: argparse.Namespace) -> Settings:
 
 def files_of(model: str) -> list[str]:
     """Those that a MODEL may stand for."""
-    return [model, *(str(Path(model) / name) for name in (MODEL_FILE, CURVE_FILE, RATES_FILE))]
+    return [model, *(str(Path(model) / name) for name in (MODEL_FILE, CURVE_FILE, RATES_FILE, QUOTED_FILE))]
 
 
 def fit_of(model: str) -> FitMarket | None:

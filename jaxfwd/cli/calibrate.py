@@ -12,11 +12,12 @@ import polars as pl
 from jaxfwd.cli.inputs import agree_on_files, model_of
 from jaxfwd.cli.outputs import all_ok, check_writable, is_writer, progress_bar
 from jaxfwd.cli.quotes import QuotesSource, announce, histories_beside, quotes_files, quotes_in
+from jaxfwd.contracts.quoted_prices import quoted_prices
 from jaxfwd.contracts.shift import checked_shift, require_reachable
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.calibrate import calibrate
 from jaxfwd.fitting.fit import Fit, correlation_note
-from jaxfwd.io.fit_folder import CURVE_FILE, RATES_FILE, market_frames, market_of
+from jaxfwd.io.fit_folder import CURVE_FILE, QUOTED_FILE, RATES_FILE, market_frames, market_of
 from jaxfwd.io.model_file import MODEL_FILE, model_text
 from jaxfwd.io.normalised import vol_kinds
 from jaxfwd.io.options_file import OptionsFile
@@ -28,7 +29,7 @@ from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.files import replacing_all
 from jaxfwd.runtime.threads import in_background
 
-_FILES = (MODEL_FILE, "fit.csv", "set_aside.csv", "report.html", RATES_FILE)
+_FILES = (MODEL_FILE, "fit.csv", "set_aside.csv", "report.html", RATES_FILE, QUOTED_FILE)
 
 
 def _frames(fit: Fit, source: QuotesSource, is_named: bool) -> tuple[pl.DataFrame, pl.DataFrame]:
@@ -98,10 +99,11 @@ def _write(fit: Fit, sources: list[QuotesSource], files: list[OptionsFile], has_
     used, aside = zip(*(_frames(fit, source, several) for source in sources))
     rows = [f"{name}: {line}" if several else line for name, each in zip(names, sources) for line in each.table.lines]
     paths = [folder / name for name in (_FILES if has_curve else (*_FILES, CURVE_FILE))]
-    with replacing_all(paths) as (model, fitted, set_aside, report, rates, *prices):
+    with replacing_all(paths) as (model, fitted, set_aside, report, rates, quoted, *prices):
         if not has_curve:
             write_frame(curve, prices[0])
         write_frame(interest, rates)
+        pl.DataFrame(quoted_prices(fit.quotes)).write_parquet(quoted)
         model.write_text(model_text(fit.model), encoding="utf-8")
         write_frame(_stacked(used, 5), fitted)
         write_frame(_stacked(aside, 2 + several), set_aside)
@@ -138,7 +140,7 @@ def run(arguments: argparse.Namespace) -> bool:
     # A --curve that already lies where the fit keeps its own is left as it is.
     has_curve = arguments.curve and Path(arguments.curve).resolve() == (folder / CURVE_FILE).resolve()
     for name in _FILES if has_curve else (*_FILES, CURVE_FILE):
-        check_writable(folder / name, *arguments.quotes, arguments.history, arguments.curve)
+        check_writable(folder / name, *arguments.quotes, arguments.history, arguments.curve, arguments.rates)
     # Matplotlib loads while the fit waits for its programs.
     in_background(lambda: importlib.import_module("jaxfwd.report"))
     announce("Fitting", quotes, sources)

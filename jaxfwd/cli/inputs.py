@@ -9,7 +9,7 @@ from jaxfwd.errors import InputError
 from jaxfwd.io.book_curve import Curve
 from jaxfwd.io.fit_folder import FitMarket
 from jaxfwd.io.model_file import MODEL_FILE, load_model
-from jaxfwd.io.options_file import Joint, OptionsFile, read_options_file
+from jaxfwd.io.options_file import Joint, OptionsFile, interest_of, read_options_file
 from jaxfwd.io.tables.source import Dialect
 from jaxfwd.io.tables.text import read_bytes
 from jaxfwd.market.curves import NelsonSiegelCurve
@@ -74,7 +74,7 @@ def options_of(
     return read_options_file(
         path,
         arguments.date,
-        arguments.rate,
+        interest_of(arguments.rate, arguments.rates, dialect_of(arguments)),
         _curve(arguments),
         dialect_of(arguments),
         arguments.symbol,

@@ -33,6 +33,10 @@ def _standard_output() -> TextIO:
     return sys.stdout
 
 
+def is_terminal(path: str | None) -> bool:
+    return path is None and sys.stdout is not None and sys.stdout.isatty()
+
+
 def check_writable(path: str | Path | None, *inputs: str | None) -> None:
     """Refuse before the work, and never overwrite an input."""
     if not is_writer() or (path is not None and descriptor_of(path) is not None):
@@ -74,7 +78,7 @@ def write_table(frame: pl.DataFrame, path: str | None) -> None:
     if path is not None:
         with replacing(path) as temporary:
             write_frame(frame, temporary, parquet=path.lower().endswith((".parquet", ".pq")))
-    elif sys.stdout.isatty():
+    elif is_terminal(path):
         hidden: dict[str, Any] = {"tbl_hide_column_data_types": True, "tbl_hide_dataframe_shape": True}
         with pl.Config(tbl_rows=60, tbl_cols=-1, tbl_formatting="NOTHING", tbl_width_chars=-1, **hidden):
             print(with_plain_types(frame).with_columns(pl.col(pl.String).str.replace_all(r"\p{Cc}", " ")))

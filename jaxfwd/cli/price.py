@@ -27,7 +27,7 @@ _SMALL_BOOK = 10_000
 def run(arguments: argparse.Namespace) -> bool:
     if arguments.greeks and arguments.method == "mc":
         raise InputError("--greeks differentiates the Fourier price; drop --method mc")
-    check_writable(arguments.output, *files_of(arguments.model), arguments.options, arguments.curve)
+    check_writable(arguments.output, *files_of(arguments.model), arguments.options, arguments.curve, arguments.rates)
     file = book_of(given := model_of(arguments.model, arguments.factors, arguments.drift), arguments)
     agree_on_files(arguments)
     checked_book(given, file, is_held=False)

@@ -86,7 +86,7 @@ def quotes_in(files: list[OptionsFile], screen: bool, symbol: Symbols) -> tuple[
 
 
 def run(arguments: argparse.Namespace) -> bool:
-    check_writable(arguments.output, arguments.quotes, arguments.curve)
+    check_writable(arguments.output, arguments.quotes, arguments.curve, arguments.rates)
     (file,) = quotes_files([arguments.quotes], arguments)
     agree_on_files(arguments)
     quotes = quotes_of(file, screen=not arguments.keep_all)

@@ -1,7 +1,6 @@
 """`jaxfwd risk`."""
 
 import argparse
-import contextlib
 import importlib
 from pathlib import Path
 from typing import Any
@@ -11,25 +10,35 @@ import polars as pl
 from jaxtyping import Float
 
 from jaxfwd.analytics.book_scenarios import on_grid
-from jaxfwd.analytics.next_day import DEFAULT_LEVEL, checked_level, next_day, tail_of, too_few_days
+from jaxfwd.analytics.greeks import greeks
+from jaxfwd.analytics.hedging import hedge
+from jaxfwd.analytics.next_day import NextDay, next_day, next_day_accuracy
 from jaxfwd.analytics.reach import reach_warnings
-from jaxfwd.analytics.risk import Risk, book_risk
+from jaxfwd.analytics.risk import BOOK_GREEKS, Extras, Risk, book_risk
+from jaxfwd.analytics.tail import DEFAULT_LEVEL, checked_level, tail_of, too_few_days
 from jaxfwd.cli.books import checked_book, files_of, fit_of, groups_of, settings_of
 from jaxfwd.cli.inputs import agree_on_files, model_of, names_in, options_of
-from jaxfwd.cli.outputs import all_ok, check_writable, chunk_progress, first_reason, write_json, write_text
+from jaxfwd.cli.outputs import all_ok, check_writable, chunk_progress, first_reason, is_terminal, write_json, write_text
 from jaxfwd.cli.quotes import histories_beside, quotes_files, quotes_in, same_commodity
+from jaxfwd.cli.risk_table import risk_table
 from jaxfwd.contracts.options import Options, part_of
 from jaxfwd.contracts.positions import currencies_in
+from jaxfwd.contracts.quoted_prices import quoted_prices
 from jaxfwd.contracts.quotes import Quotes
 from jaxfwd.errors import InputError
-from jaxfwd.fitting.vega import risk
+from jaxfwd.fitting.calibrate import check_quotes
+from jaxfwd.fitting.vega import vega_ladders
+from jaxfwd.io.fit_folder import quoted_in_folder
 from jaxfwd.io.ladders import delta_rungs, vega_rungs
 from jaxfwd.io.model_file import as_plain
 from jaxfwd.io.options_file import OptionsFile
+from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.text import notes
+from jaxfwd.market import columns
 from jaxfwd.market.commodities import commodity_named
 from jaxfwd.market.listed_table import read_listed
-from jaxfwd.models.calendar import dated, on_the_marks
+from jaxfwd.market.result import status_names
+from jaxfwd.models.calendar import dated, on_the_marks, quotes_on_the_marks, with_record
 from jaxfwd.models.joint import AnyModel, JointModel, commodities_of
 from jaxfwd.pricing.accuracy import accuracy_of
 from jaxfwd.pricing.packing import in_book_order
@@ -39,6 +48,7 @@ from jaxfwd.simulation.engine import sampling_of
 Summary = dict[str, Any]
 
 _LEAST_LISTED = 5
+_FIGURES = ("value", "error", "option_value", "market_value", "profit", "vega", "theta")
 _WHAT_MOVES = "On each, a business day passes, the curve moves as it did, and the volatility and the skew follow."
 _FORWARD_MOVES = np.array([-0.2, -0.15, -0.1, -0.05, -0.02, 0, 0.02, 0.05, 0.1, 0.15, 0.2])
 _VOL_MOVES = np.array([-0.2, -0.1, 0, 0.1, 0.2])
@@ -85,20 +95,64 @@ def _losses(changes: Float[np.ndarray, " days"], level: float) -> Summary:
     return {"value_at_risk": tail.value_at_risk, "expected_shortfall": tail.expected_shortfall}
 
 
-def _about_history(days: np.ndarray, changes: Float[np.ndarray, " days"], level: float) -> Summary:
+def _about_history(days: NextDay, level: float) -> Summary:
+    changes, dates = days.book.changes().sum(axis=1), days.dates.astype(str).tolist()
     worst = np.argsort(changes, kind="stable")[: max(len(tail_of(changes, level).worst), _LEAST_LISTED)]
+    columns = {"change": changes} | days.moves
     return _losses(changes, level) | {
         "level": level,
-        "history": {"days": len(days), "first": str(days[0]), "last": str(days[-1]), "note": _WHAT_MOVES},
-        "worst_days": [{"date": str(days[at]), "change": float(changes[at])} for at in worst],
+        "history": {"days": len(dates), "first": dates[0], "last": dates[-1], "note": _WHAT_MOVES},
+        "worst_days": [{"date": dates[at]} | {name: float(each[at]) for name, each in columns.items()} for at in worst],
     }
+
+
+def _trade_prices(file: OptionsFile) -> np.ndarray | None:
+    if "trade_price" not in file.table.places:
+        return None
+    with file.table.located():
+        prices = Cells(file.table).numbers("trade_price")
+        columns.require(
+            np.isfinite(prices) | (np.asarray(file.options.quantity) == 0),
+            "trade_price",
+            "is missing; fill it in, or take the column out",
+        )
+    return prices
+
+
+def _instruments(model: AnyModel, file: OptionsFile, arguments: argparse.Namespace) -> OptionsFile:
+    """In the book's market. `--column` and `--sheet` are the book's own."""
+    today = file.options.valuation_date[0]
+    given: Summary = vars(arguments) | {"column": [], "sheet": None, "date": None if np.isnat(today) else str(today)}
+    return options_of(
+        arguments.hedge_with, argparse.Namespace(**given), fit=fit_of(arguments.model), joint=names_in(model)
+    )
+
+
+def _hedge(model: AnyModel, options: Options, instruments: OptionsFile, arguments: argparse.Namespace) -> Summary:
+    """Each instrument has its own cells, and a label made of them."""
+    with (table := instruments.table).located():
+        found = hedge(model, options, instruments.options, **settings_of(arguments))
+    sizes, rows = {table.places.get(field) for field in ("quantity", "lots")}, []
+    cells = {header: table.column(place) for place, header in enumerate(table.headers) if place not in sizes}
+    for at, status in enumerate(status_names(found.status).tolist()):
+        own = {header: column[at] for header, column in cells.items() if column[at]}
+        figures = {"quantity": float(found.quantity[at]), "lots": float(found.lots[at]), "status": status}
+        rows.append({"instrument": " ".join(own.values())} | own | figures)
+    return {"hedge": rows, "variance_left": found.variance_left}
 
 
 def _check_flags(arguments: argparse.Namespace) -> float:
     """Returns the level of the value at risk."""
     if arguments.level is not None and not arguments.history:
         raise InputError("--level is that of the value at risk, which needs --history FILE")
-    inputs = [*files_of(arguments.model), arguments.options, arguments.curve, arguments.history]
+    inputs = [
+        *files_of(arguments.model),
+        arguments.options,
+        arguments.curve,
+        arguments.rates,
+        arguments.history,
+        arguments.hedge_with,
+    ]
     check_writable(arguments.output, *inputs, *arguments.quotes or ())
     if arguments.report:
         check_writable(arguments.report, *inputs, *arguments.quotes or ())
@@ -117,51 +171,64 @@ def run(arguments: argparse.Namespace) -> bool:
     level, settings = _check_flags(arguments), settings_of(arguments)
     file, files = _read(model := model_of(arguments.model, arguments.factors, arguments.drift), arguments)
     history, groups = histories_beside([file], arguments, isinstance(model, JointModel)), groups_of(file, arguments.by)
+    instruments = _instruments(model, file, arguments) if arguments.hedge_with else None
+    quoted = quoted_in_folder(arguments.model) if fit_of(arguments.model) else None
     agree_on_files(arguments)
-    quotes, options = _quotes(file, files, arguments) if files else None, file.options
+    quotes, options = quotes_on_the_marks(model, _quotes(file, files, arguments)) if files else None, file.options
     checked_book(model, file, by=groups)
+    if instruments:
+        checked_book(model, instruments, is_held=False)
     has_total = len(currencies_in(options.terms)) < 2
-    if not has_total and (quotes or arguments.report):
+    if not has_total and (quotes or arguments.report or instruments):
         raise InputError(
-            f"{file.table.path}: is in several currencies, which --quotes and --report would add up; split it"
+            f"{file.table.path}: is in several currencies, which --quotes, --hedge-with and --report would add up; "
+            "split it"
         )
+    if quotes:
+        check_quotes(quotes)
     usual = commodity_named((model.fitted and model.fitted.commodity) or "", read_listed(arguments.products))
+    commodities, dealt = commodities_of(model), _trade_prices(file)
 
     def about(found: Risk, book: Options) -> Summary:
-        rungs = delta_rungs(found, on_the_marks(commodities_of(model), book), usual)
-        return {"value": found.value, "error": found.error, "delta_ladder": rungs}
+        figures = {name: each for name in _FIGURES if (each := getattr(found, name)) is not None}
+        return figures | {"delta_ladder": delta_rungs(found, on_the_marks(commodities, book), usual)}
 
-    with chunk_progress(arguments.quiet), contextlib.nullcontext() if quotes else file.table.located():
-        found = risk(model, options, quotes=quotes, **settings) if has_total else None
+    with chunk_progress(arguments.quiet), file.table.located():
+        placed, warnings = dated(commodities, options), reach_warnings(commodities, options)
+        of_rows = greeks(with_record(model, None), placed, BOOK_GREEKS, **settings)
+        extras = Extras(of_rows, dealt, quoted_prices(quotes) if quotes else quoted)
+        found = book_risk(model, options, extras, **settings) if has_total else None
     # Each group keeps the curve, so that its rungs are those of the whole.
     rows = [np.flatnonzero(groups.number == at) for at in range(len(groups.labels))]
-    parts = [(book_risk(model, book := part_of(options, own), **settings), book) for own in rows]
-    subtotals, losses, changes = [about(*part) for part in parts], {}, None
+    parts = [(book_risk(model, book := part_of(options, own), extras.of(own), **settings), book) for own in rows]
+    subtotals, whole = [about(*part) for part in parts], about(found, options) if found else {}
     prices = found.prices if found else in_book_order([(own, part.prices) for own, (part, _) in zip(rows, parts)])
-    status = np.asarray(without_closed(prices, np.asarray(options.quantity)).status)
-    warnings = [*found.warnings] if found else reach_warnings(commodities_of(model), options)
-    accuracy = accuracy_of(arguments.tolerance, None, sampling_of(settings["paths"], settings["seed"]))
-    placed = dated(commodities := commodities_of(model), options)
+    status, losses, changes = np.asarray(without_closed(prices, np.asarray(options.quantity)).status), {}, None
+    if quotes and found:
+        ladder, doubts = vega_ladders(model, options, quotes, found, **settings)
+        whole["vega_ladder"], warnings = vega_rungs(ladder, quotes.options), warnings + doubts
     if history:
         with file.table.located():
-            days = next_day(commodities, placed, history, groups.number, accuracy)
-        by_group, status = days.changes(), np.maximum(status, days.found.status)
-        losses = _about_history(days.dates, changes := by_group.sum(axis=1), level) if has_total else {}
+            days = next_day(commodities, placed, history, groups.number, next_day_accuracy(**settings))
+        by_group, status = days.book.changes(), np.maximum(status, days.book.found.status)
+        losses, changes = _about_history(days, level) if has_total else {}, by_group.sum(axis=1)
         subtotals = [own | _losses(column, level) for own, column in zip(subtotals, by_group.T)]
-        for warning in days.warnings + too_few_days(len(days.dates), level):
-            notes.warning("%s", warning)
-            warnings.append(warning)
+        warnings += days.warnings + too_few_days(len(days.dates), level)
+    for warning in warnings:
+        notes.warning("%s", warning)
+    whole |= _hedge(model, options, instruments, arguments) if instruments else {}
     if arguments.report:
+        accuracy = accuracy_of(arguments.tolerance, None, sampling_of(arguments.paths, arguments.seed))
         grid = on_grid(commodities, placed, _FORWARD_MOVES, _VOL_MOVES, accuracy)
         status = np.maximum(status, grid.option_status)
-    whole = about(found, options) if found else {}
-    summary = {name: whole.pop(name) for name in ("value", "error") if found} | {"status": first_reason(status)}
+    summary: Summary = {name: whole.pop(name) for name in _FIGURES if name in whole} | {"status": first_reason(status)}
     summary |= losses | whole
-    if quotes and found and found.vega_ladder:
-        summary["vega_ladder"] = vega_rungs(found.vega_ladder, quotes.options)
     summary |= {} if arguments.by is None else {"by": arguments.by, "subtotals": dict(zip(groups.labels, subtotals))}
     summary |= {"warnings": warnings} if warnings else {}
     if arguments.report:
         write_text(_page(file, summary, grid.to_frame(), changes), arguments.report)
-    write_json(summary | (_gradients(model, found) if found else {}), arguments.output)
-    return all_ok(status, file.table.lines)
+    if is_terminal(arguments.output):
+        write_text(risk_table(summary), None)
+    else:
+        write_json(summary | (_gradients(model, found) if found else {}), arguments.output)
+    return all_ok(status, file.table.lines) and all(each["status"] == "ok" for each in summary.get("hedge", ()))

@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Float, PyTree, Shaped
 from jaxfwd.fitting.linear import Linear, through, with_slopes
 from jaxfwd.fitting.loss_term import READS, AbstractLossTerm, Prior, Trial
 from jaxfwd.fitting.mean_covariance import Reach, Varied, held, moves_of
-from jaxfwd.fitting.parameters import Parameters, is_admissible
+from jaxfwd.fitting.parameters import Parameters
 from jaxfwd.fitting.probes import Months, Pairs, legs_of
 from jaxfwd.fitting.quote_errors import QuoteErrors
 from jaxfwd.fitting.statistics import CurveStatistics, along_the_curve, early_correlation
 from jaxfwd.fitting.timing import OPTIONS_A_MONTH, PRICER, TOLERANCE, VarianceTiming, timing_of, timing_options
-from jaxfwd.models.bare import BareModel, as_members
+from jaxfwd.models.bare import BareModel, as_members, is_admissible
 from jaxfwd.models.calendar import with_even_clock
 from jaxfwd.models.model import Model
 from jaxfwd.pricing.accuracy import accuracy_of

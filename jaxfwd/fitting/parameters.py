@@ -100,14 +100,6 @@ def _covers(pattern: str, label: str) -> bool:
     return re.search(rf"(^|\.){re.escape(pattern)}($|[.\[])", label) is not None
 
 
-def is_admissible(model: Model) -> bool:
-    """The one limit that no transform keeps: a marked exponential jump must leave the forward a mean."""
-    if model.marks is None or model.marks.jumps is None:
-        return True
-    pairs = zip(model.covariance.streams, model.marks.jumps)
-    return all((stream.price_jump * row < 1).all() for stream, row in pairs if stream.law == "exponential")
-
-
 class Parameters:
     """`labels` names the parameter behind each entry of the vector: so many `dynamics`, so many `marks`, the clock.
 

@@ -1,7 +1,5 @@
 """`risk`, with vega to the market's quotes: the derivative of the daily refit, by the implicit function theorem."""
 
-import dataclasses
-import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -9,13 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfwd.analytics.next_day import DEFAULT_LEVEL, Histories, checked_level, next_day, tail_of, too_few_days
-from jaxfwd.analytics.reach import reach_warnings
 from jaxfwd.analytics.risk import Risk, VegaLadder, book_risk
 from jaxfwd.contracts.options import Options, has_several_commodities
 from jaxfwd.contracts.quotes import Quotes
 from jaxfwd.errors import InputError
-from jaxfwd.fitting.calibrate import check_quotes
 from jaxfwd.fitting.clock_rates import with_rates_at_quotes
 from jaxfwd.fitting.joint import split_quotes
 from jaxfwd.fitting.marking import with_marks_at_quotes
@@ -27,14 +22,11 @@ from jaxfwd.fitting.quote_sensitivity import quote_sensitivity
 from jaxfwd.fitting.seasons import SeasonalMarks, seasonal_marks_of, through_seasonal_marks, with_seasons
 from jaxfwd.fitting.shifted_quotes import shifted_quotes, to_quoted_vols
 from jaxfwd.fitting.timing import log_vol_jacobian
-from jaxfwd.models.calendar import dated, quotes_on_the_marks, with_record
+from jaxfwd.models.calendar import with_record
 from jaxfwd.models.fitted import Fitted
-from jaxfwd.models.joint import AnyModel, JointModel, commodities_of
+from jaxfwd.models.joint import AnyModel, JointModel
 from jaxfwd.models.model import Model
-from jaxfwd.pricing.accuracy import accuracy_of
-from jaxfwd.runtime.annotations import Number
 from jaxfwd.runtime.arrays import with_static
-from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 
 _POINT = 0.01
 # A refit to the quotes of a model's own fit moves its volatilities by less than so many points.
@@ -145,7 +137,7 @@ def _vega_ladders(
     return ladders, warnings
 
 
-def _vega(
+def vega_ladders(
     model: AnyModel, options: Options, quotes: Quotes, found: Risk, **settings: Any
 ) -> tuple[VegaLadder | dict[str, VegaLadder], list[str]]:
     def gradient_at(redated: Model | None) -> Model:
@@ -156,62 +148,3 @@ def _vega(
     if has_several_commodities(quotes.options):
         raise InputError("the quotes are of several commodities, but the model has one")
     return _vega_ladder(model, options, quotes, gradient_at, fits_clock=True)
-
-
-def risk(
-    model: AnyModel,
-    options: Options,
-    *,
-    quotes: Quotes | None = None,
-    history: Histories | None = None,
-    level: float = DEFAULT_LEVEL,
-    tolerance: Number | None = None,
-    paths: int = DEFAULT_PATHS,
-    seed: int = 0,
-) -> Risk:
-    """A book's value, its delta ladder and its gradient to every model parameter, from one adjoint sweep.
-
-    Args:
-        model: The model.
-        options: The book, with its quantities. If it was built on a `FuturesCurve`, the ladder is by that curve's
-            contracts, and otherwise by its own.
-        quotes: Those that the model was fitted to. With them there is a `vega_ladder` too.
-        history: Futures prices, or a dictionary of them by commodity. With it there is a `value_at_risk` and an
-            `expected_shortfall`, over the days that `scenarios` gives.
-        level: That of those two.
-        tolerance: As for `price`.
-        paths: How many paths the simulated products take.
-        seed: That of their random numbers.
-
-    Returns:
-        The totals, which are NaN if any option has no price.
-
-    Examples:
-        >>> options = jaxfwd.Options(expiry=1.0, forward=100.0, strike=100.0, quantity=1000)
-        >>> found = jaxfwd.risk(jaxfwd.heston(0.04, 4.0, 0.25, 1.0, -0.5), options)
-        >>> f"{found.value:.0f}", found.ladder.delta.round(-1).tolist()
-        ('16845', [620.0])
-    """
-    settings: dict[str, Any] = {"tolerance": tolerance, "paths": paths, "seed": seed}
-    if quotes is not None:
-        check_quotes(quotes)
-    level, found = checked_level(level), book_risk(model, options, **settings)
-    ladder, warnings = None, reach_warnings(commodities_of(model), options)
-    if quotes is not None:
-        ladder, doubts = _vega(model, options, quotes_on_the_marks(model, quotes), found, **settings)
-        warnings += doubts
-    if history is not None:
-        accuracy, commodities = accuracy_of(tolerance, None, sampling_of(paths, seed)), commodities_of(model)
-        days = next_day(commodities, dated(commodities, options), history, np.zeros(len(options), int), accuracy)
-        tail, warnings = (
-            tail_of(days.changes()[:, 0], level),
-            warnings + days.warnings + too_few_days(len(days.dates), level),
-        )
-        found = dataclasses.replace(found, value_at_risk=tail.value_at_risk, expected_shortfall=tail.expected_shortfall)
-        if (missed := (days.found.status > 0) & np.asarray(found.prices.ok)).any():
-            warnings.append(
-                f"{missed.sum():,} options are not ok on some day of the history; `scenarios` says on which."
-            )
-    for warning in warnings:
-        logging.getLogger("jaxfwd").warning("%s", warning)
-    return dataclasses.replace(found, vega_ladder=ladder, warnings=tuple(warnings))

@@ -7,16 +7,16 @@ import numpy as np
 import polars as pl
 
 from jaxfwd.contracts.options import Options, names_of, own_forwards
+from jaxfwd.contracts.quoted_prices import QuotedPrices
 from jaxfwd.contracts.rates import rates_in
 from jaxfwd.contracts.terms import distinct, end_to_end, take
 from jaxfwd.contracts.underlyings import SWAPTION
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.fit import Fit
 from jaxfwd.io.model_file import MODEL_FILE, load_model
-from jaxfwd.io.tables.cells import Cells
+from jaxfwd.io.rates_file import read_rates
 from jaxfwd.io.tables.source import Dialect, Source
-from jaxfwd.io.tables.table import Layout, read_table
-from jaxfwd.market import columns
+from jaxfwd.io.tables.text import read_bytes
 from jaxfwd.market.commodities import NO_COMMODITY, CommodityId
 from jaxfwd.market.curves import AbstractCurve, FuturesCurve, curve_of
 from jaxfwd.market.dates import NO_DATE, Day
@@ -24,9 +24,9 @@ from jaxfwd.market.rates import Rates
 from jaxfwd.models.joint import AnyModel, JointModel
 from jaxfwd.runtime.annotations import FilePath
 
-CURVE_FILE, RATES_FILE = "curve.csv", "rates.csv"
+CURVE_FILE, RATES_FILE, QUOTED_FILE = "curve.csv", "rates.csv", "quoted.parquet"
 NO_FORWARD = "no forward"
-_LAYOUT = Layout(("years", "rate", "commodity"), ("years", "rate"))
+_MAX_BYTES = 64 << 20
 
 
 class FitMarket(NamedTuple):
@@ -47,17 +47,6 @@ def as_written(dialect: Dialect) -> Dialect:
     return Dialect(decimal=".", products=dialect.products)
 
 
-def _read_rates(path: Path) -> dict[str, Rates]:
-    table, found = read_table(Source(path, Dialect(decimal=".")), _LAYOUT), {}
-    groups = Cells(table).words("commodity").groups() if "commodity" in table.places else [("", table.lines > 0)]
-    for name, rows in groups:
-        with (part := table.take(np.flatnonzero(rows))).located():
-            found[name] = years, rate = Rates(*(Cells(part).numbers(field) for field in _LAYOUT.required))
-            columns.require(np.diff(years, prepend=-1) > 0, "years", "must be above that of the row before", years)
-            columns.require(abs(rate) <= 1, "rate", "must be a fraction a year, such as 0.03 for 3%", rate)
-    return found
-
-
 def _about(model: AnyModel) -> tuple[Day, str, tuple[str, ...] | None]:
     date, commodity = (np.datetime64(model.fitted.date), model.fitted.commodity) if model.fitted else (NO_DATE, "")
     return (date, "", tuple(model.commodities)) if isinstance(model, JointModel) else (date, commodity or "", None)
@@ -68,8 +57,20 @@ def read_fit_folder(path: FilePath) -> FitMarket:
         raise InputError(f"{path}: is not a fit's folder; name the --out of calibrate, which holds {MODEL_FILE}")
     curve, rates = folder / CURVE_FILE, folder / RATES_FILE
     return FitMarket(
-        *_about(load_model(folder)), curve if curve.exists() else None, _read_rates(rates) if rates.exists() else {}
+        *_about(load_model(folder)),
+        curve if curve.exists() else None,
+        read_rates(Source(rates, Dialect(decimal=".")), np.array([NO_DATE])) if rates.exists() else {},
     )
+
+
+def quoted_in_folder(path: FilePath) -> QuotedPrices | None:
+    """A folder of an earlier release has none."""
+    if not (file := Path(path, QUOTED_FILE)).is_file():
+        return None
+    try:
+        return {each.name: each.to_numpy() for each in pl.read_parquet(read_bytes(file, _MAX_BYTES))}
+    except pl.exceptions.PolarsError:
+        raise InputError(f"{file}: is damaged; delete it, or calibrate again") from None
 
 
 def _quoted_curve(options: Options, commodity: CommodityId) -> FuturesCurve:

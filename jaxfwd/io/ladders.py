@@ -47,7 +47,7 @@ def delta_rungs(found: Risk, options: Options, usual: CommodityId) -> list[Rung]
         errors = None if found.ladder_error is None else _by_name(found.ladder_error)[name]
         is_own = (not name or names_of(options) == name) & (leg_weights(options)[0] == 1)
         lots = np.where(is_own, options.terms.position.lot, np.nan)
-        for at, (first, last, delta) in enumerate(zip(*ladder)):
+        for at, (first, last, delta) in enumerate(zip(*ladder[:3])):
             days = date_after(today, np.array([first, last]))
             listed = None if np.isnat(today) else commodity.contract_on(*days)
             rung: Rung = {"commodity": name} if name else {}
@@ -56,6 +56,8 @@ def delta_rungs(found: Risk, options: Options, usual: CommodityId) -> list[Rung]
             size = _sole(lots[(abs(starts - first) < SAME_DAY) & (abs(ends - last) < SAME_DAY)])
             if size := size or (listed and np.nan_to_num(listed[0].lot(*days))) or _sole(lots):
                 rung["lots"] = float(delta / size)
+            if ladder.hedge_delta is not None and ladder.gamma is not None:
+                rung |= {"hedge_delta": float(ladder.hedge_delta[at]), "gamma": float(ladder.gamma[at])}
             rungs.append(rung | ({} if errors is None else {"error": float(errors[at])}))
     return rungs
 

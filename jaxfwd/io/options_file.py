@@ -23,6 +23,7 @@ from jaxfwd.io.dated_rows import valuation_dates, with_months_as_codes, years_of
 from jaxfwd.io.fit_folder import FitMarket, as_written, market_of, read_fit_folder
 from jaxfwd.io.missing_forwards import lacks_prices, without_curve
 from jaxfwd.io.product_choice import loads_of, products_of, refuse_further_terms
+from jaxfwd.io.rates_file import read_rates
 from jaxfwd.io.statements import SIZE_FIELDS, positions_only, sizes_in
 from jaxfwd.io.symbols import SymbolRows, Symbols, read_with_symbols, rows_of_symbols, symbols_of, wanted_of
 from jaxfwd.io.tables.cells import Cells
@@ -41,12 +42,15 @@ from jaxfwd.market.commodities import CommodityId, commodity_named
 from jaxfwd.market.curves import AbstractCurve, CommodityCurves, FuturesCurve
 from jaxfwd.market.dates import DAYS_A_YEAR, NO_DATE, ONE_DAY, years_within_a_day
 from jaxfwd.market.labels import Labels
+from jaxfwd.market.rates import Rates
 from jaxfwd.market.result import Status
 from jaxfwd.models.calendar import MAX_AGE
 from jaxfwd.runtime.annotations import Date, FilePath, Frame
 
 # If several commodities are expected, the names that they already have.
 Joint: TypeAlias = Collection[str] | None
+# One rate, or a discount curve.
+Interest: TypeAlias = "float | Source | None"
 
 
 class OptionsFile(NamedTuple):
@@ -133,15 +137,23 @@ def _stated(
     return sizes_in(table, cells, stated) if is_book else stated
 
 
-def _with_rates(table: Table, stated: Stated, terms: Terms, rate: float | None, fit: FitMarket | None) -> Stated:
+def interest_of(rate: float | None, rates: FilePath | Frame | None, dialect: Dialect | None) -> Interest:
+    if rate is not None and rates is not None:
+        raise InputError("give either one rate or a curve of rates (--rate or --rates on the command line)")
+    return rate if rates is None else Source(rates, (dialect or Dialect()).for_another_file())
+
+
+def _with_rates(table: Table, stated: Stated, terms: Terms, rate: Interest, curves: dict[str, Rates]) -> Stated:
+    """The `curves` serve if no `rate` is given."""
     if rate is not None and {"discount", "rate"} & table.places.keys():
-        notes.warning("%s: has its own discount or rate, so --rate serves only blank cells", table.path)
-    if rate is None and not (fit and fit.rates):
+        flag = "--rates" if isinstance(rate, Source) else "--rate"
+        notes.warning("%s: has its own discount or rate, so %s serves only blank cells", table.path, flag)
+    if rate is None and not curves:
         return stated
-    rates, paid = np.full(len(terms), rate, float), terms.payoff.expiry + terms.payoff.delay
-    for commodity, rows in terms.legs[0].commodity.groups() if fit and rate is None else ():
-        own = fit.rates.get(commodity.name_among(fit.rates) or "") or next(iter(fit.rates.values()))  # type: ignore[union-attr]
-        rates[rows] = own.at(paid[rows])
+    is_flat = not isinstance(rate, Source | None)
+    rates, paid = np.full(len(terms), rate if is_flat else np.nan, float), terms.payoff.expiry + terms.payoff.delay
+    for commodity, rows in () if is_flat else terms.legs[0].commodity.groups():
+        rates[rows] = (curves.get(commodity.name_among(curves) or "") or next(iter(curves.values()))).at(paid[rows])
     return stated | {"rate": columns.or_default(stated.given("rate"), rates)}
 
 
@@ -161,7 +173,7 @@ def _looked_up(stated: Stated, book: Resolved, options: Options, has_curve: bool
 def read_options_file(
     path: FilePath | Frame,
     date: Date | None,
-    rate: float | None,
+    rate: Interest,
     curve: Curve,
     dialect: Dialect | None,
     symbol: Symbols,
@@ -183,7 +195,8 @@ def read_options_file(
         columns.require(is_joint or not is_strict or ~terms.is_across, "commodity2", fix)
         if fit and fit.commodity:
             require_commodity(terms, fit.commodity)
-        stated = _with_rates(table, stated, terms, rate, fit)
+    curves = read_rates(rate, today) if isinstance(rate, Source) else fit.rates if fit else {}
+    stated = _with_rates(table, stated, terms, rate, curves)
     # Quotes take a fit's curve only on its own day, and if they have no forwards.
     is_served = fit and fit.curve and not (is_strict and ("forward" in stated or today[0] != fit.date))
     futures, found = own_futures(settlements, terms), None
@@ -230,6 +243,7 @@ def read_options(
     *,
     date: Date | None = None,
     rate: float | None = None,
+    rates: FilePath | Frame | None = None,
     curve: Curve = None,
     dialect: Dialect | None = None,
     symbol: Symbols = None,
@@ -241,6 +255,7 @@ def read_options(
         path: A CSV, Excel or Parquet file, an exchange's settlements, or a DataFrame.
         date: The valuation date, where there is no column for it.
         rate: The continuously compounded interest rate as a fraction a year, where there is no discount or rate.
+        rates: In place of that, a file or a frame with `date` or `years`, and `rate` or `discount`.
         curve: A curve, or a file or frame of one, which replaces the forwards. A dictionary has a curve for each
             commodity.
         dialect: What the file cannot say for itself.
@@ -257,4 +272,5 @@ def read_options(
     """
     market = market_of(fit, [fit.quotes.options.curve]) if isinstance(fit, Fit) else fit and read_fit_folder(fit)
     joint = market.commodities if market else None
-    return priceable(read_options_file(path, date, rate, curve, dialect, symbol, fit=market or None, joint=joint))
+    interest = interest_of(rate, rates, dialect)
+    return priceable(read_options_file(path, date, interest, curve, dialect, symbol, fit=market or None, joint=joint))

@@ -1,6 +1,6 @@
 """Tables out: the input's columns as they came, and then the results."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -75,3 +75,27 @@ def write_frame(frame: pl.DataFrame, target: Path | IO[bytes], parquet: bool = F
     # Polars would report a closed pipe as any other failure.
     for start in range(0, max(len(frame), 1), _ROWS_AT_ONCE):
         target.write(frame.slice(start, _ROWS_AT_ONCE).write_csv(include_header=start == 0).encode())
+
+
+def amount(number: float, largest: float | None = None) -> str:
+    """To about four digits of the `largest` beside it."""
+    if not np.isfinite(number):
+        return "none"
+    places = int(np.clip(3 - np.floor(np.log10(abs(largest or number) or 1000)), 0, 6))
+    return f"{round(number, places) + 0:,.{places}f}".replace("-", "−")
+
+
+def amounts(numbers: Sequence[float]) -> list[str]:
+    return [amount(each, np.nan_to_num(np.abs(numbers)).max()) for each in numbers]
+
+
+def contract_label(rung: Mapping[str, Any]) -> str:
+    def when(key: str) -> str:
+        return f"{rung[key]:.3g}y" if isinstance(rung[key], float) else rung[key]
+
+    if "contract" in rung:
+        return rung["contract"]
+    legs = [
+        " to ".join(when(key + leg) for key in ("delivery", "delivery_end") if key + leg in rung) for leg in ("", "2")
+    ]
+    return f"{rung.get('commodity', '')} {' less '.join(filter(None, legs))}".strip()

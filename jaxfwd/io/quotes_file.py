@@ -11,7 +11,7 @@ from jaxfwd.contracts.quotes import QUOTE_FIELDS, Quotes, joined
 from jaxfwd.errors import InputError
 from jaxfwd.io.book_curve import Curve
 from jaxfwd.io.fit_folder import NO_FORWARD
-from jaxfwd.io.options_file import Joint, OptionsFile, read_options_file
+from jaxfwd.io.options_file import Joint, OptionsFile, interest_of, read_options_file
 from jaxfwd.io.parity_check import set_aside_other_futures
 from jaxfwd.io.symbols import Symbols, names_several, wanted_of
 from jaxfwd.io.tables.cells import Cells
@@ -99,6 +99,7 @@ def read_quotes(
     *more: FilePath | Frame,
     date: Date | None = None,
     rate: float | None = None,
+    rates: FilePath | Frame | None = None,
     curve: Curve = None,
     dialect: Dialect | None = None,
     screen: bool = True,
@@ -112,6 +113,7 @@ def read_quotes(
         *more: Further ones, whose rows follow. All must be of one commodity, unless they are `joint`.
         date: The valuation date, where there is no column for it.
         rate: The continuously compounded interest rate as a fraction a year, where there is no discount or rate.
+        rates: In place of that, a file or a frame with `date` or `years`, and `rate` or `discount`.
         curve: A curve, or a file or frame of one, which replaces the forwards.
         dialect: What the file cannot say for itself.
         screen: If false, only the quotes that cannot be fitted at all are set aside.
@@ -126,10 +128,10 @@ def read_quotes(
         >>> len(quotes), int(quotes.used.sum())
         (108, 108)
     """
-    symbol = wanted_of(symbol)
+    symbol, interest = wanted_of(symbol), interest_of(rate, rates, dialect)
 
     def read(each: FilePath | Frame, names: Joint) -> OptionsFile:
-        return read_options_file(each, date, rate, curve, dialect, symbol, is_strict=True, joint=names)
+        return read_options_file(each, date, interest, curve, dialect, symbol, is_strict=True, joint=names)
 
     joint = joint or names_several(symbol, read_listed(dialect.products if dialect else None))
     return joined_quotes(each_file((path, *more), read, () if joint else None), screen, symbol)

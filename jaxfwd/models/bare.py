@@ -14,7 +14,8 @@ from jaxfwd.models.model import Drift, Model
 from jaxfwd.models.padding import with_padded_dates
 from jaxfwd.models.standard_form import standard_form
 from jaxfwd.runtime.annotations import Number
-from jaxfwd.runtime.arrays import is_transforming, with_static
+from jaxfwd.runtime.arrays import with_static
+from jaxfwd.runtime.chunks import in_shared_shape
 
 
 class Member(NamedTuple):
@@ -66,6 +67,17 @@ class BareModel(eqx.Module):
         return BareModel(tuple(map(of_member, self.in_standard_form().members)), self.clock, self.drift)
 
 
+def is_admissible(member: Member | Model) -> bool:
+    """An exponential jump, times its marks, must leave the forward a mean."""
+    marks = (
+        np.ones(len(member.covariance.streams))
+        if member.marks is None or member.marks.jumps is None
+        else member.marks.jumps
+    )
+    pairs = zip(member.covariance.streams, np.asarray(marks))
+    return all((np.asarray(stream.price_jump) * row < 1).all() for stream, row in pairs if stream.law == "exponential")
+
+
 def as_members(*models: Model) -> BareModel:
     """Of some that share their covariance process and their clock."""
     members = (Member(each.loadings, each.covariance, each.seasonality, each.marks) for each in models)
@@ -73,5 +85,4 @@ def as_members(*models: Model) -> BareModel:
 
 
 def bare(*models: Model) -> BareModel:
-    """Padded too, unless a transformation is recording, which has a program of its own anyway."""
-    return as_members(*models if is_transforming() else map(with_padded_dates, models))
+    return as_members(*(in_shared_shape(with_padded_dates, each) for each in models))

@@ -9,42 +9,19 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
+from jaxfwd.io.output import amount, amounts, contract_label
 from jaxfwd.report.html import Picture, Table, page, picture
 from jaxfwd.report.plots import MARKET, MODEL, WIDTH, plain
 
 Summary = Mapping[str, Any]
 
 _MOST_LABELS = 36
-_AMOUNTS = ("value", "value_at_risk", "expected_shortfall")
+_AMOUNTS = ("value", "vega", "theta", "value_at_risk", "expected_shortfall")
 
 
 class _Section(NamedTuple):
     picture: Picture
     table: Table
-
-
-def _amount(number: float, largest: float | None = None) -> str:
-    """To about four digits of the `largest` beside it."""
-    if not np.isfinite(number):
-        return "none"
-    places = int(np.clip(3 - np.floor(np.log10(abs(largest or number) or 1000)), 0, 6))
-    return f"{round(number, places) + 0:,.{places}f}".replace("-", "−")
-
-
-def _amounts(numbers: Sequence[float]) -> list[str]:
-    return [_amount(each, np.nan_to_num(np.abs(numbers)).max()) for each in numbers]
-
-
-def _name(rung: Summary) -> str:
-    def when(key: str) -> str:
-        return f"{rung[key]:.3g}y" if isinstance(rung[key], float) else rung[key]
-
-    if "contract" in rung:
-        return rung["contract"]
-    legs = [
-        " to ".join(when(key + leg) for key in ("delivery", "delivery_end") if key + leg in rung) for leg in ("", "2")
-    ]
-    return f"{rung.get('commodity', '')} {' less '.join(filter(None, legs))}".strip()
 
 
 def _bars(labels: Sequence[str], heights: Sequence[float], unit: str) -> Figure:
@@ -63,9 +40,13 @@ def _ladder(title: str, caption: str, rungs: Sequence[Summary], key: str, unit: 
     columns = {
         name.title(): [rung.get(name, "") for rung in rungs] for name in ("commodity", "expiry") if name in rungs[0]
     }
-    columns["Contract"] = names = [*map(_name, rungs)]
-    figures = [name for name in ("delta", "lots", "vega") if any(name in rung for rung in rungs)]
-    columns |= {name.title(): _amounts([rung.get(name, np.nan) for rung in rungs]) for name in figures}
+    columns["Contract"] = names = [*map(contract_label, rungs)]
+    figures = [
+        name for name in ("delta", "lots", "hedge_delta", "gamma", "vega") if any(name in rung for rung in rungs)
+    ]
+    columns |= {
+        name.replace("_", " ").capitalize(): amounts([rung.get(name, np.nan) for rung in rungs]) for name in figures
+    }
     chart = picture(title, caption, _bars(names, [rung[key] for rung in rungs], unit))
     return _Section(chart, Table(list(columns), [*zip(*columns.values())], len(figures)))
 
@@ -78,7 +59,7 @@ def _heat_map(grid: pl.DataFrame) -> Figure:
     axes.imshow(change, "RdBu", vmin=-largest, vmax=largest, origin="lower", aspect="auto")
     for (row, column), each in np.ndenumerate(change):
         colour = "white" if abs(each) > 0.6 * largest else "black"
-        axes.text(column, row, _amount(each, largest), ha="center", va="center", fontsize=9, color=colour)
+        axes.text(column, row, amount(each, largest), ha="center", va="center", fontsize=9, color=colour)
     for set_ticks, moves in ((axes.set_xticks, forwards), (axes.set_yticks, vols)):
         set_ticks(range(len(moves)), [f"{move:+.0%}".replace("-", "−") if move else "0" for move in moves])
     axes.set(xlabel="Move in every forward", ylabel="Relative move in volatility")
@@ -94,7 +75,7 @@ def _histogram(changes: Float[np.ndarray, " days"], summary: Summary) -> Figure:
         ("expected_shortfall", "Expected shortfall", "--"),
     ):
         axes.axvline(-summary[key], color=MARKET, linestyle=style, label=name)
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda tick, _: _amount(tick, abs(changes).max())))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda tick, _: amount(tick, abs(changes).max())))
     axes.legend(frameon=False)
     return figure
 
@@ -104,15 +85,17 @@ def _history(changes: Float[np.ndarray, " days"], summary: Summary) -> _Section:
     caption = (
         f"Today's book after each of {about['days']:,} days, from {about['first']} to {about['last']}. {about['note']}"
     )
-    days = [*zip((day["date"] for day in worst), _amounts([day["change"] for day in worst]))]
+    columns = {"Worst days": [day["date"] for day in worst], "Change": amounts([day["change"] for day in worst])}
+    for key, name in (("forward_move", "Nearest contract"), ("vol_move", "Volatility at the front")):
+        columns |= {name: [f"{day[key]:+.1%}".replace("-", "−") for day in worst]} if key in worst[0] else {}
     chart = picture("Days of history", caption, _histogram(changes, summary))
-    return _Section(chart, Table(["Worst days", "Change"], days, 1))
+    return _Section(chart, Table(list(columns), [*zip(*columns.values())], len(columns) - 1))
 
 
 def _subtotals(summary: Summary) -> Table:
     parts = summary["subtotals"].values()
     keys = [key for key in _AMOUNTS if key in summary]
-    columns = [_amounts([part[key] for part in parts]) for key in keys]
+    columns = [amounts([part[key] for part in parts]) for key in keys]
     headers = [summary["by"], *(key.replace("_", " ").capitalize() for key in keys)]
     return Table(headers, [*zip((label or "(blank)" for label in summary["subtotals"]), *columns)], len(keys))
 
@@ -131,7 +114,7 @@ def risk_html(title: str, summary: Summary, grid: pl.DataFrame, changes: Float[n
         "risk.html",
         title,
         summary=summary,
-        amounts={key: _amount(summary[key]) for key in _AMOUNTS if key in summary},
+        amounts={key: amount(summary[key]) for key in _AMOUNTS if key in summary},
         ladders=ladders,
         scenarios=picture("Scenarios", caption, _heat_map(grid)),
         history=_history(changes, summary) if changes is not None and np.isfinite(changes).all() else None,

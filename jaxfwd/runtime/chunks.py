@@ -77,6 +77,11 @@ def take(tree: PyTree, index: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def in_shared_shape(pad: Callable[[Item], Item], item: Item) -> Item:
+    """`pad(item)`, unless a transformation is recording, which compiles a program of its own anyway."""
+    return item if is_transforming() else pad(item)
+
+
 def call(function: Callable[..., PyTree], *arguments: PyTree, **static: object) -> PyTree:
     """One small compiled `function` on the host, as NumPy arrays."""
     pipeline = functools.partial(program(function), **static)

@@ -25,6 +25,7 @@ ALIASES = {
     "price": "settlementprice settleprice settlement settle premium optionprice mid midprice close last lastprice",
     "implied_vol": "impliedvolatility iv ivol impvol vol volatility",
     "normal_vol": "normalvolatility bacheliervol bacheliervolatility normalimpliedvol impliednormalvol normaliv",
+    "trade_price": "dealprice entryprice",
     "bid": "bidprice",
     "ask": "askprice offer",
     "weight": "",
