@@ -51,3 +51,18 @@ def book_and_curves(rows: int) -> tuple[jaxfwd.Options, list[jaxfwd.FuturesCurve
     options = jaxfwd.Options(**terms, rate=0.03, curve=jaxfwd.FuturesCurve(DELIVERIES, today))
     moves = 0.02 * rng.standard_t(4, (CURVES, 2)) @ [np.ones(36), np.exp(-DELIVERIES)]
     return options, [jaxfwd.FuturesCurve(DELIVERIES, today * np.exp(move)) for move in moves]
+
+
+def book_and_history(rows: int) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The tables of that book, and of 500 synthetic days of its futures."""
+    options, rng = book_and_curves(rows)[0], np.random.default_rng(1)
+    book = options.to_frame().select("expiry", "delivery", "forward", "strike", "type", "discount")
+    dates = np.busday_offset("2024-01-02", np.arange(CURVES + 1))
+    deliveries = np.arange("2024-01", "2029-06", dtype="datetime64[M]").astype("datetime64[D]") + np.timedelta64(
+        19, "D"
+    )
+    lags = (deliveries - dates[:, None]).astype(float) / 365
+    level, slope = 0.015 * rng.standard_t(4, (2, len(dates), 1))
+    prices, (day, at) = 70 * np.exp(np.cumsum(level + slope * np.exp(-lags), 0)), np.nonzero((lags >= 0) & (lags < 3.3))
+    history = pl.DataFrame({"date": dates[day], "delivery": deliveries[at], "price": prices[day, at]})
+    return book.with_columns(quantity=rng.integers(-9, 10, rows)), history

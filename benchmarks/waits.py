@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
+from books import book_and_history
 from common import REFERENCE, show
 from quantlib_heston import STARTS, fitted_error
 
@@ -70,6 +71,16 @@ def daily_refit(days: list[Path], tree: Path, scratch: Path) -> float:
     return command(refit, tree, scratch)
 
 
+def value_at_risk(tree: Path, scratch: Path) -> float:
+    """One run fills the cache."""
+    arguments = ["risk", REFERENCE / "surface-wishart-5.json", "book.csv", "--history", "history.csv"]
+    if not (scratch / "book.csv").exists():
+        for name, frame in zip(("book.csv", "history.csv"), book_and_history(10_000)):
+            frame.write_csv(scratch / name)
+        command(arguments, tree, scratch)
+    return command(arguments, tree, scratch)
+
+
 def with_empty_cache(measure: Measure, tree: Path, scratch: Path) -> float:
     return measure(tree, Path(tempfile.mkdtemp(dir=scratch)))
 
@@ -93,6 +104,7 @@ def _work(given: argparse.Namespace) -> Iterator[tuple[str, str, Measure]]:
         yield f"{name}, empty cache", given.against, partial(with_empty_cache, partial(command, arguments))
     yield "A second `calibrate` in one process", given.against, partial(script, _SECOND_FIT, given.quotes)
     yield f"`--marks-only` on `{given.days[1].name}`, full cache", given.against, partial(daily_refit, given.days)
+    yield "`risk --history` of 10,000 options over 500 days, full cache", given.against, value_at_risk
     yield "BNS at N = 20, warm", "fb8fb8a", partial(script, _TWENTY_FACTORS, surface)
 
 

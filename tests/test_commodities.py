@@ -94,10 +94,12 @@ def test_the_gradient_under_jit_is_that_of_risk():
 
 
 def test_every_product_is_priced_and_moved_as_its_commodity_alone(capsys, tmp_path):
-    other = jaxfwd.Model(ExponentialLoadings([0.5, 0.4], [0.5, 0.2], [2.0, 1.0]), MODEL.covariance)
-    alone, curves = {"WTI": MODEL, "power": other}, {"WTI": curve(), "power": curve(PRICES[::-1] + 3)}
+    # With leverage, the covariance would follow both curves at once.
+    first = eqx.tree_at(lambda each: each.covariance.leverage, MODEL, np.zeros(2))
+    other = jaxfwd.Model(ExponentialLoadings([0.5, 0.4], [0.5, 0.2], [2.0, 1.0]), first.covariance)
+    alone, curves = {"WTI": first, "power": other}, {"WTI": curve(), "power": curve(PRICES[::-1] + 3)}
     jaxfwd.save_model(
-        JointModel({name: Commodity(each.loadings) for name, each in alone.items()}, MODEL.covariance),
+        JointModel({name: Commodity(each.loadings) for name, each in alone.items()}, first.covariance),
         tmp_path / "joint.json",
     )
     rows = pl.read_csv(saved(tmp_path, BOOK))

@@ -2,6 +2,7 @@
 
 import json
 
+import equinox as eqx
 import numpy as np
 import polars as pl
 import pytest
@@ -11,7 +12,9 @@ from test_baskets import LAST_TRADES, MODEL, PRICES, TODAY
 from test_scenarios import BOOK, flags_for
 
 import jaxfwd
+from jaxfwd.market.dates import ONE_DAY
 
+STEPS = "time", "curve", "volatility"
 FLAT = constant_model([[0.09]], [1.0], [0.0], [1.0])
 
 
@@ -37,14 +40,24 @@ def test_the_guide_through_two_days(capsys):
     lots = {rung["contract"]: rung["lots"] for rung in open_risk["delta_ladder"]}
     assert [lots[code] for code in book["contract"]] == pytest.approx((-book["lots"]).to_list(), abs=1)
     assert max(abs(rung["lots"]) for rung in hedged["delta_ladder"]) < 1
-    assert hedged["value_at_risk"] < open_risk["value_at_risk"] / 10
+    assert hedged["value_at_risk"] < open_risk["value_at_risk"] / 2
     assert sum(part["value"] for part in hedged["subtotals"].values()) == pytest.approx(hedged["value"])
     assert table(runs[3][1]).filter(forward_move=0, vol_move=0)["change"].to_list() == [0]
 
     later = jaxfwd.read_options("calibration/desk/hedged-book.csv", fit="friday")
     value = float(later.quantity @ jaxfwd.price(jaxfwd.load_model("friday"), later).value)
     assert explained["total"] == pytest.approx(value - hedged["value"], abs=0.1)
-    assert explained["predicted"] == pytest.approx({name: explained[name] for name in ("time", "curve")}, rel=0.15)
+    assert explained["predicted"] == pytest.approx({name: explained[name] for name in STEPS}, rel=0.15)
+    assert explained["unexplained"] == pytest.approx(explained["total"] - sum(explained["predicted"].values()))
+    own = jaxfwd.explain("thursday", "friday", "calibration/desk/hedged-book.csv")
+    assert own.to_frame()["total"].sum() == pytest.approx(explained["total"])
+
+    quoted = pl.read_csv("calibration/desk/quotes-2026-01-15.csv")[[3, 20]].with_columns(quantity=pl.Series([10, -4]))
+    rows = quoted.select("contract", "type", "strike", "quantity")
+    pl.concat([rows, rows[:1].with_columns(pl.col("strike") + 0.01)]).write_csv("quoted.csv")
+    unquoted = table(run(capsys, "price", "thursday", "quoted.csv")[1])["model_price"][2]
+    at_market = json.loads(run(capsys, "risk", "thursday", "quoted.csv")[1])["market_value"]
+    assert at_market == pytest.approx(quoted["price"].dot(quoted["quantity"]) + 10 * unquoted, abs=1e-9)
     quotes, curve = pl.read_csv("calibration/desk/quotes-2026-01-16.csv"), pl.read_csv("friday/curve.csv")
     assert curve["contract", "price"].rows() == quotes["contract", "forward"].unique(maintain_order=True).rows()
     np.testing.assert_allclose(later.discount[:6], np.exp(-0.04 * later.expiry[:6]))
@@ -74,7 +87,7 @@ def test_futures_as_people_write_them(caplog, tmp_path):
     assert jaxfwd.price(FLAT, by_type).value[::2].tolist() == [70, 3]
     shifted = jaxfwd.Model(FLAT.loadings, FLAT.covariance, shift=30)
     found = jaxfwd.greeks(shifted, jaxfwd.Options.from_frame(by_product.to_frame())).to_frame().row(0)
-    assert found == (-5, 0, "ok", 1, 0, 0, 0, 0, 0, 0, 0)
+    assert found == (-5, 0, "ok", 1, 0, 0, 0, 0, 0, 0, 0, 1)
     assert jaxfwd.price(FLAT, read("product,contract,forward\nfuture,CLF26,70\n")).reasons == ["expired"]
     assert read("product,expiry,forward,strike,type\nfuture,1,70,65,put\n").product.tolist() == ["vanilla"]
     assert "is called a future, but has a strike" in caplog.text
@@ -119,9 +132,7 @@ def test_a_spread_has_bacheliers_greeks(capsys, tmp_path):
 
 def test_explain_takes_its_steps_in_order_for_every_product(capsys, tmp_path):
     later_prices = PRICES * np.linspace(1.01, 1.003, len(PRICES))
-    other = jaxfwd.Model(
-        jaxfwd.ExponentialLoadings(*(1.05 * each for each in vars(MODEL.loadings).values())), MODEL.covariance
-    )
+    other = eqx.tree_at(lambda m: (m.loadings.level, m.loadings.amplitude), MODEL, replace_fn=lambda each: 1.03 * each)
     first = folder_of(tmp_path / "first", MODEL, TODAY, PRICES, 0.04)
     steps = [(MODEL, PRICES, 0.04), (MODEL, later_prices, 0.045), (other, later_prices, 0.045)]
     folders = [folder_of(tmp_path / str(at), model, "2026-02-17", *rest) for at, (model, *rest) in enumerate(steps)]
@@ -132,11 +143,11 @@ def test_explain_takes_its_steps_in_order_for_every_product(capsys, tmp_path):
     status, output, _ = run(capsys, "explain", first, folders[-1], book, "--by", "product")
     found = json.loads(output)
     assert status == 0 and found["total"] == pytest.approx(values[-1] - values[0], abs=1e-4)
-    assert [found[name] for name in ("time", "curve", "volatility")] == pytest.approx(np.diff(values), abs=1e-4)
+    assert [found[name] for name in STEPS] == pytest.approx(np.diff(values), abs=1e-4)
     for name, part in found["subtotals"].items():
-        # An option's last day is far from linear.
-        expected = pytest.approx({step: part[step] for step in ("time", "curve")}, rel=0.04)
-        assert not name or part["predicted"] == expected, name
+        # An option's last day is far from linear, and a digital's vega changes fast with its forward.
+        for step, miss in zip(STEPS[: {"": 0, "digital": 2}.get(name)], (0.04, 0.04, 0.1)):
+            assert part["predicted"][step] == pytest.approx(part[step], rel=miss), (name, step)
 
 
 @pytest.mark.usefixtures("unoptimised")
@@ -154,3 +165,47 @@ def test_an_option_that_expires_in_between_counts_at_its_payoff(capsys, tmp_path
     assert found["later_value"] == pytest.approx(PRICES[0] + 3 - 69)
     assert "swap them" in run(capsys, "explain", later, first, book)[2]
     assert "is not a fit's folder" in run(capsys, "explain", first / "model.json", later, book)[2]
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_an_option_that_expired_on_the_first_day_stays_as_it_was(tmp_path):
+    first, later = (folder_of(tmp_path / str(at), FLAT, TODAY + at * ONE_DAY, PRICES + 2 * at, 0.04) for at in (0, 1))
+    found = jaxfwd.explain(
+        first, later, {"expiry": [str(TODAY)], "delivery": ["2026-02-20"], "strike": [69], "type": ["call"]}
+    )
+    assert (found.value, found.total, found.unexplained) == pytest.approx((PRICES[0] - 69, 0, 0))
+
+
+@pytest.mark.parametrize(
+    "text", ["years,rate\n2,0.05\n1,0.03", f"Date;Discount\n16.02.2027;{np.exp(-0.03)}\n16.02.2028;{np.exp(-0.1)}"]
+)
+def test_a_discount_curve_is_linear_in_its_rates(tmp_path, text):
+    book = {"expiry": [0.5, 1.5, 3], "forward": [70.0] * 3, "strike": [70] * 3, "type": ["call"] * 3}
+    found = jaxfwd.read_options(book, date=TODAY, rates=saved(tmp_path, text, "rates.csv")).discount
+    np.testing.assert_allclose(found, np.exp(-np.array([0.5 * 0.03, 1.5 * 0.04, 3 * 0.05])))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("years,rate\n1,0.03\n2,4.5", "row 3, column rate.*0.03 for 3%"),
+        ("years,rate\n1,0.03\n1,0.04", "row 3, column years.*repeats"),
+        ("years,discount\n1,97", "row 2, column discount"),
+        ("date,rate\n2025-01-01,0.03", "row 2, column date.*not before"),
+    ],
+)
+def test_a_bad_discount_curve_is_refused(tmp_path, text, message):
+    book = {"expiry": [1], "forward": [70.0], "strike": [70], "type": ["call"]}
+    with pytest.raises(jaxfwd.InputError, match="rates.csv, " + message):
+        jaxfwd.read_options(book, date=TODAY, rates=saved(tmp_path, text, "rates.csv"))
+
+
+def test_risk_on_a_terminal_is_one_screen(capsys, tmp_path, monkeypatch):
+    rows = [f"future,{day},,,{at + 1}" for at, day in enumerate(LAST_TRADES)]
+    flags = flags_for(tmp_path, MODEL, PRICES, "\n".join(["product,delivery,strike,type,quantity", *rows]))
+    value = json.loads(run(capsys, "risk", *flags)[1])["value"]
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    lines = run(capsys, "risk", *flags)[1].splitlines()
+    assert len(lines) < 40 and lines[0].split() == ["Value", f"{value:,.0f}"] and "and 36 smaller" in lines
+    run(capsys, "risk", *flags, "-o", tmp_path / "risk.json")
+    assert json.loads((tmp_path / "risk.json").read_text())["value"] == value

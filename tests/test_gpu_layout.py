@@ -86,7 +86,8 @@ def test_a_large_book_comes_in_a_few_batches_that_are_mostly_full(rows, slices, 
     with layout("gpu"):
         chunks = packing.all_chunks(job, shape := first_shape(VanillaPricer.pipelines.prices, job))
     np.testing.assert_array_equal(np.unique(np.concatenate([chunk.options for chunk in chunks])), np.arange(rows))
-    assert len(chunks) <= most_batches and slices >= 0.75 * len(chunks) * shape.groups
+    filled = max(slices / shape.groups, sum(len(chunk.blocks) for chunk in chunks) / shape.blocks)
+    assert 0.75 * len(chunks) <= filled and len(chunks) <= most_batches
 
 
 @pytest.mark.parametrize("factors", [1, 8, 20])

@@ -35,7 +35,7 @@ def test_a_known_model_is_recovered_from_its_untidy_history(capsys, tmp_path):
     assert status == 0
     for reported in (
         "out of date order",
-        "3 prices are blank, zero or negative",
+        "3 prices are negative",
         "1 gaps",
         "missing within",
         "variance explained",

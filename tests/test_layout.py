@@ -13,7 +13,17 @@ PACKAGE = ROOT / "jaxfwd"
 BUILT_IN = {name for name, product in PRODUCTS.items() if not is_user_code(product)}
 ABOUT_TRACING = {"is_traced", "is_transforming", "Tracer", "namespace", "active_namespace", "xp", "is_cpu"}
 # These hand a book to the programs, in NumPy unless it is traced.
-DRIVERS = {"batches", "derivatives", "exercise", "futures", "packing", "pricer", "replication", "simulated"}
+DRIVERS = {
+    "batches",
+    "derivatives",
+    "exercise",
+    "futures",
+    "packing",
+    "pricer",
+    "replication",
+    "scenarios",
+    "simulated",
+}
 
 
 def nodes_in(*folders):

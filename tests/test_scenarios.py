@@ -7,12 +7,13 @@ import jax
 import numpy as np
 import polars as pl
 import pytest
-from helpers import case, constant_model, run, saved, table
+from helpers import black_call, case, constant_model, run, saved, table
 from test_baskets import LAST_TRADES, MODEL, PRICES, TODAY, curve
 from test_shift import SHIFT, SHIFTED, every_product
 
 import jaxfwd
-from jaxfwd.analytics.historical_moves import tail_of
+from jaxfwd.analytics import next_day
+from jaxfwd.analytics.tail import tail_of
 from jaxfwd.market.dates import ONE_DAY
 from jaxfwd.pricing import exercise
 
@@ -46,8 +47,8 @@ def flags_for(folder, model, prices, book=BOOK):
     return folder / "model.json", saved(folder, book, "book.csv"), *market
 
 
-def value_by_price(capsys, folder, model, prices):
-    priced = table(run(capsys, "price", *flags_for(folder, model, prices))[1])
+def value_by_price(capsys, folder, model, prices, book=BOOK, *flags):
+    priced = table(run(capsys, "price", *flags_for(folder, model, prices, book), *flags)[1])
     return (priced["model_price"] * priced["quantity"]).sum()
 
 
@@ -61,15 +62,58 @@ def test_a_grid_is_the_price_on_moved_inputs_for_every_product(capsys, tmp_path)
     np.testing.assert_allclose(found["change"], expected - today, atol=1e-5)
 
 
-def test_a_day_of_history_is_the_price_on_the_curve_moved_by_rank(capsys, tmp_path):
+def test_a_small_move_of_vols_is_vega_under_price_jumps():
+    model = case("paper-bns")[0]
+    model = eqx.tree_at(lambda each: each.covariance.jumps[0].price_jump, model, np.array(-0.2))
+    put = jaxfwd.Options(expiry=0.5, delivery=0.6, forward=70.0, strike=60.0, type="put")
+    found = jaxfwd.greeks(model, put)
+    point = 0.01 / jaxfwd.implied_vol(put, found.price).item()
+    low, high = jaxfwd.scenarios(model, put, vols=[-point, point]).change
+    assert (high - low) / 2 == pytest.approx(found.vega.item(), rel=0.01)
+
+
+def test_vol_points_move_each_contracts_volatility_at_the_money():
+    terms = {"valuation_date": TODAY, "forward": 70.0, "strike": 70.0, "quantity": [1, 2]}
+    options = jaxfwd.Options(expiry=LAST_TRADES[[1, 12]] - 5 * ONE_DAY, delivery=LAST_TRADES[[1, 12]], **terms)
+    vols = np.asarray(jaxfwd.implied_vol(options, jaxfwd.price(MODEL, options))) + np.array([[-0.05], [0], [0.05]])
+    expected = black_call(70, 70, vols * np.sqrt(options.expiry)) @ [1, 2]
+    np.testing.assert_allclose(jaxfwd.scenarios(MODEL, options, vol_points=[-5, 0, 5]).value, expected, rtol=1e-5)
+    with pytest.raises(jaxfwd.InputError, match="cannot move by -50 points"):
+        jaxfwd.scenarios(MODEL, options, vol_points=[-50])
+
+
+def test_a_future_below_zero_loses_in_a_crash():
+    future = jaxfwd.Options(product="future", delivery=0.1, forward=-10.0)
+    assert jaxfwd.scenarios(SHIFTED, future, forwards=[-0.5]).change == pytest.approx([-0.5 * (SHIFT - 10)])
+
+
+def test_a_day_of_history_is_tomorrows_price_on_the_curve_moved_by_rank(capsys, tmp_path, monkeypatch):
+    monkeypatch.setattr(next_day, "SKEW_MOVE", 0)
+    still = eqx.tree_at(lambda each: each.covariance.diffusion, MODEL, np.zeros((2, 2)))
     history, days, changes = history_in(tmp_path, 22, len(PRICES))
-    found = table(run(capsys, "scenarios", *flags_for(tmp_path, MODEL, PRICES), "--history", history)[1])
+    found = table(run(capsys, "scenarios", *flags_for(tmp_path, still, PRICES), "--history", history)[1])
     assert found["date"].to_list() == days.astype(str).tolist()
     ranks = np.abs(DELIVERIES[np.datetime64(TODAY) <= DELIVERIES] - np.array(LAST_TRADES, "M8[D]")[:, None]).argmin(1)
+    state, drift = np.asarray(still.covariance.initial), np.asarray(still.covariance.linear_drift)
+    state = state + (state @ drift + drift.T @ state + still.covariance.constant_drift) / 365
+    later = eqx.tree_at(lambda each: each.covariance.initial, still, state)
+    # Ten fixings were made, and the eleventh is today's front future.
+    book = BOOK.replace(",69,71", f",{(690 + PRICES[0]) / 11},71")
     # The front contract changes after the third of these days.
     for day in (2, 3, 21):
-        expected = value_by_price(capsys, tmp_path, MODEL, PRICES * (1 + changes[day, ranks]))
-        assert found["value"][day] == pytest.approx(expected, rel=1e-9)
+        expected = value_by_price(
+            capsys, tmp_path, later, PRICES * (1 + changes[day, ranks]), book, "--date", TODAY + ONE_DAY
+        )
+        assert found["value"][day] == pytest.approx(expected, abs=0.1)
+
+
+def test_many_strikes_of_a_smile_are_within_their_errors(tmp_path):
+    history, strikes = jaxfwd.read_history(history_in(tmp_path, 22)[0]), np.linspace(55, 90, 100)
+    terms = {"valuation_date": TODAY, "expiry": "2026-05-15", "delivery": "2026-05-20", "forward": 70.0}
+    options = jaxfwd.Options(strike=strikes, quantity=np.cos(strikes), **terms)
+    together = jaxfwd.scenarios(MODEL, options, history=history)
+    apart = [jaxfwd.scenarios(MODEL, options[at::10], history=history, tolerance=1e-9).value for at in range(10)]
+    assert (abs(together.value - sum(apart)) < together.error).all() and together.error.max() < 100 * 70 * 1e-6
 
 
 def test_futures_have_the_value_at_risk_of_their_history(capsys, tmp_path):
@@ -77,9 +121,9 @@ def test_futures_have_the_value_at_risk_of_their_history(capsys, tmp_path):
     jaxfwd.save_model(constant_model([[0.09]], [1.0], [0.0], [1.0]), model := tmp_path / "flat.json")
     book = "product,contract,forward,lots,desk\nfuture,CLJ26,70,3,<b>&$\nFUT,CLQ26,68,-2,NaN\n"
     flags = "--date", TODAY, "--history", history, "--level", 0.97, "--by", "Desk", "--report", tmp_path / "risk.html"
-    status, output, messages = run(capsys, "risk", model, saved(tmp_path, book, "<i>.csv"), *flags)
+    status, output, _ = run(capsys, "risk", model, saved(tmp_path, book, "<i>.csv"), *flags)
     found, gains = json.loads(output), 210_000 * changes[:, 1] - 136_000 * changes[:, 5]
-    assert status == 0 and found["value"] == 74_000 and "Volatilities were held still" in messages
+    assert status == 0 and found["value"] == 74_000
     assert found["value_at_risk"] == pytest.approx(-np.sort(gains)[2], rel=1e-11)
     assert found["expected_shortfall"] == pytest.approx(-np.sort(gains)[:3].mean(), rel=1e-11)
     assert found["worst_days"][0]["date"] == str(days[gains.argmin()])
@@ -93,9 +137,11 @@ def test_futures_have_the_value_at_risk_of_their_history(capsys, tmp_path):
     assert "past the history's last" in found["warnings"][0] and "too few" in found["warnings"][1]
 
 
-@pytest.mark.parametrize(("days", "level", "rank"), [(500, 0.99, 5), (100, 0.95, 5), (250, 0.99, 3), (20, 0.999, 1)])
-def test_the_rank_of_the_value_at_risk_is_not_lost_to_rounding(days, level, rank):
-    assert tail_of(np.arange(days) - 1000.0, level)[:2] == (1001 - rank, 1000 - (rank - 1) / 2)
+@pytest.mark.parametrize(
+    ("days", "level", "rank", "mean"), [(500, 0.99, 5, 2), (100, 0.95, 5, 2), (250, 0.99, 3, 0.8), (20, 0.999, 1, 0)]
+)
+def test_the_tail_is_exactly_its_share_of_the_days(days, level, rank, mean):
+    assert tail_of(np.arange(days) - 1000.0, level)[:2] == pytest.approx((1001 - rank, 1000 - mean), rel=1e-13)
 
 
 @pytest.mark.parametrize(
@@ -104,6 +150,8 @@ def test_the_rank_of_the_value_at_risk_is_not_lost_to_rounding(days, level, rank
         (["scenarios"], "give either a grid"),
         (["scenarios", "--forwards=-10,0"], "--forwards takes relative moves above -1"),
         (["scenarios", "--vols=up"], "--vols takes"),
+        (["scenarios", "--vols=0.1", "--vol-points=5"], "either vols or vol_points"),
+        (["risk", "--rates", "any"], "--rate or --rates"),
         (["risk", "--level", "0.9"], "needs --history"),
         (["risk", "--history", "any", "--level", "99"], "such as 0.99"),
         (["risk", "--by", "trader"], "has no column 'trader' for --by"),

@@ -15,6 +15,7 @@ from jaxfwd.contracts.positions import currencies_in, require_one_currency
 from jaxfwd.errors import InputError, RowError
 from jaxfwd.market.frames import as_frame
 from jaxfwd.market.result import Status, status_names
+from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.models.joint import AnyModel
 from jaxfwd.runtime.annotations import Number
 from jaxfwd.simulation.engine import DEFAULT_PATHS
@@ -22,9 +23,9 @@ from jaxfwd.simulation.engine import DEFAULT_PATHS
 if TYPE_CHECKING:
     import polars as pl
 
-# A model has few factors. Each instrument is given this share of its deviation as a move of its own, so that huge
-# opposite positions in two alike do not pass for a hedge.
-_OWN_MOVE = 0.02
+# A model has few factors, so huge opposite positions in instruments that move alike can pass for a hedge of anything.
+# A mix that keeps less than this share of its parts' moves is held only up to so many times the book's gross size.
+_ALIKE, _MOST_SIZE = 0.02, 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +56,14 @@ class Hedge:
             A Polars frame with a row for each instrument.
         """
         return as_frame({"quantity": self.quantity, "lots": self.lots, "status": status_names(self.status)})
+
+
+def _least_squares(moves: Float[np.ndarray, "days instruments"], held: Float[np.ndarray, "days parts"]) -> np.ndarray:
+    sizes = np.linalg.norm(moves, axis=0).clip(1e-12 * abs(moves).max() + 1e-300)
+    days, values, mixes = np.linalg.svd(moves / sizes, full_matrices=False)
+    amounts = held.sum(axis=1) @ days / np.where(values > 1e-9, values, np.inf)
+    is_absurd = (values < _ALIKE) & (abs(amounts) > _MOST_SIZE * np.linalg.norm(held))
+    return -np.where(is_absurd, 0, amounts) @ mixes / sizes
 
 
 def hedge(
@@ -100,17 +109,15 @@ def hedge(
     warn_of_reach(commodities, instruments)
     today, accuracy = options.valuation_date[0], next_day_accuracy(tolerance, paths, seed)
     days = ModelDays(commodities, today, ahead := days_to_next(commodities, today))
+    parts = distinct_rows(options.underlyings()[1], np.asarray(options.quantity) > 0, np.asarray(options.is_call))[1]
     book, each = (
         after_a_day(commodities, own, days, days.covariances, ahead, group, accuracy).found
-        for own, group in ((options, np.zeros(len(options), int)), (instruments, np.arange(len(instruments))))
+        for own, group in ((options, parts), (instruments, np.arange(len(instruments))))
     )
     if (has_none := np.isnan(each.value).any(axis=0)).any():
         reason = Status(each.status[row := int(has_none.argmax())]).name.lower()
         raise RowError(row, "expiry", f"leaves this instrument no price ({reason}); take the row out")
     held, moves = (np.sqrt(days.weights)[:, None] * (own - days.weights @ own) for own in (book.value, each.value))
-    products = moves.T @ moves
-    quantity = np.linalg.pinv(products + _OWN_MOVE**2 * np.diag(products.diagonal()), hermitian=True) @ (
-        moves.T @ -held[:, 0]
-    )
-    left = np.sum((held[:, 0] + moves @ quantity) ** 2) / max(np.sum(held**2), 1e-300)
+    quantity, total = _least_squares(moves, held), held.sum(axis=1)
+    left = np.sum((total + moves @ quantity) ** 2) / max(total @ total, 1e-300)
     return Hedge(quantity, quantity / instruments.terms.position.lot, float(left), each.status)

@@ -25,7 +25,7 @@ def _years(table: Table, today: np.ndarray) -> tuple[str, np.ndarray]:
 def _rates_in(table: Table, today: np.ndarray) -> Rates:
     (when, years), field = _years(table, today), "discount" if "discount" in table.places else "rate"
     given, order = Cells(table).numbers(field), np.argsort(years, kind="stable")
-    columns.require(years >= 0, when, "must be given, and not before the valuation date", years)
+    columns.require(years >= 0, when, "must be given, and not before the valuation date")
     columns.require(np.diff(years[order], prepend=-1)[np.argsort(order)] > 0, when, "repeats another row; keep one")
     if field == "rate":
         columns.require(abs(given) <= 1, field, "must be a fraction a year, such as 0.03 for 3%", given)

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jaxfwd.io.output import amount, amounts, contract_label
 from jaxfwd.report.html import Picture, Table, page, picture
@@ -76,6 +76,7 @@ def _histogram(changes: Float[np.ndarray, " days"], summary: Summary) -> Figure:
     ):
         axes.axvline(-summary[key], color=MARKET, linestyle=style, label=name)
     axes.xaxis.set_major_formatter(FuncFormatter(lambda tick, _: amount(tick, abs(changes).max())))
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(frameon=False)
     return figure
 
@@ -100,12 +101,19 @@ def _subtotals(summary: Summary) -> Table:
     return Table(headers, [*zip((label or "(blank)" for label in summary["subtotals"]), *columns)], len(keys))
 
 
+def _hedge(rows: Sequence[Summary]) -> Table:
+    columns = [amounts([row[key] for row in rows]) for key in ("quantity", "lots")]
+    return Table(["Instrument", "Quantity", "Lots"], [*zip((row["instrument"] for row in rows), *columns)], 2)
+
+
 def risk_html(title: str, summary: Summary, grid: pl.DataFrame, changes: Float[np.ndarray, " days"] | None) -> str:
     """From what `jaxfwd risk` and `jaxfwd scenarios` write, and the `changes` on the days of any history."""
     in_lots = all("lots" in rung for rung in summary["delta_ladder"])
     key, unit = ("lots", "Lots") if in_lots else ("delta", "Units")
-    hedge = "The futures that the book moves like. Trade the opposite to hedge it."
-    ladders = {"Delta ladder": _ladder("Delta ladder", hedge, summary["delta_ladder"], key, unit)}
+    caption = (
+        "The futures that the book moves like while volatility stays. The table's hedge delta lets it follow the price."
+    )
+    ladders = {"Delta ladder": _ladder("Delta ladder", caption, summary["delta_ladder"], key, unit)}
     if "vega_ladder" in summary:
         caption = "The change in value for one volatility point on each smile's quotes."
         ladders["Vega ladder"] = _ladder("Vega ladder", caption, summary["vega_ladder"], "vega", "Per point")
@@ -118,5 +126,6 @@ def risk_html(title: str, summary: Summary, grid: pl.DataFrame, changes: Float[n
         ladders=ladders,
         scenarios=picture("Scenarios", caption, _heat_map(grid)),
         history=_history(changes, summary) if changes is not None and np.isfinite(changes).all() else None,
+        hedge=_hedge(summary["hedge"]) if "hedge" in summary else None,
         subtotals=_subtotals(summary) if "subtotals" in summary else None,
     )
