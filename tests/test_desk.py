@@ -145,8 +145,8 @@ def test_explain_takes_its_steps_in_order_for_every_product(capsys, tmp_path):
     assert status == 0 and found["total"] == pytest.approx(values[-1] - values[0], abs=1e-4)
     assert [found[name] for name in STEPS] == pytest.approx(np.diff(values), abs=1e-4)
     for name, part in found["subtotals"].items():
-        # An option's last day is far from linear, and a digital's vega changes fast with its forward.
-        for step, miss in zip(STEPS[: {"": 0, "digital": 2}.get(name)], (0.04, 0.04, 0.1)):
+        # An option's last day is far from linear, and the move of the curve changes the vegas of these two.
+        for step, miss in zip(STEPS[: {"": 0, "digital": 2, "average": 2}.get(name)], (0.04, 0.04, 0.1)):
             assert part["predicted"][step] == pytest.approx(part[step], rel=miss), (name, step)
 
 

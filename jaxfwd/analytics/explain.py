@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxfwd.analytics.at_the_money import first_contracts_vols
-from jaxfwd.analytics.greeks import Greeks, greeks
+from jaxfwd.analytics.greeks import Greeks, book_greeks
 from jaxfwd.analytics.rolling import days_lived, fixed_averages, has_settled, rolled
 from jaxfwd.analytics.valuation import price
 from jaxfwd.contracts.baskets import baskets_in, contract_prices
@@ -19,8 +19,10 @@ from jaxfwd.market.result import status_names
 from jaxfwd.models.calendar import on_the_marks, with_record
 from jaxfwd.models.clock import next_day
 from jaxfwd.models.joint import AnyModel, commodities_of
+from jaxfwd.pricing.accuracy import accuracy_of
 from jaxfwd.runtime.annotations import Number
 from jaxfwd.runtime.chunks import call
+from jaxfwd.simulation.engine import sampling_of
 
 if TYPE_CHECKING:
     import polars as pl
@@ -40,7 +42,7 @@ class Explanation(NamedTuple):
         volatility: Then as the model does.
         predicted_time: By the first day's theta.
         predicted_curve: By its delta, gamma and rho.
-        predicted_volatility: By its vega, and the change in its first contract's volatility at the money.
+        predicted_volatility: By its vega, and the relative change in its first contract's volatility at the money.
         error: That of the two days' values.
         status: The worst `Status` of any step.
 
@@ -151,18 +153,12 @@ def explained(
     steps = first, later(model, before), later(model, after), later(later_model, after)
     (value, error, status), quantity = np.stack(steps, 1), np.asarray(before.quantity)
     names = ["delta", "gamma", "theta", "rho", "delta2", "vega"]
-    found = greeks(
-        with_record(model, None),
-        on_the_marks(commodities_of(model), before),
-        names,
-        tolerance=tolerance,
-        paths=paths,
-        seed=seed,
-    )
+    commodities, accuracy = commodities_of(model), accuracy_of(tolerance, None, sampling_of(paths, seed))
+    found = book_greeks(commodities, before, names, accuracy, is_relative=True)
     rise = np.zeros(len(before))
     for rows, part in rolled(after, days, fixed, is_open):
         old, new = (first_contracts_vols(each, on_the_marks(each, part)) for each in map(commodities_of, models))
-        rise[rows] = np.nan_to_num(new - old)
+        rise[rows] = np.nan_to_num(new / old - 1)
     by_curve, by_vols = is_open * _predicted_curve(before, after, found), np.asarray(found.vega) * rise / _POINT
     predicted = _predicted_time(model, before, found, days), by_curve, by_vols
     parts = quantity * np.vstack([value[0], np.diff(value, axis=0), *predicted])

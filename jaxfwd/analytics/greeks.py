@@ -20,7 +20,7 @@ from jaxfwd.market.result import Result
 from jaxfwd.models.bare import BareModel
 from jaxfwd.models.calendar import dated
 from jaxfwd.models.clock import next_day
-from jaxfwd.models.joint import AnyModel, commodities_of
+from jaxfwd.models.joint import AnyModel, Commodities, commodities_of
 from jaxfwd.pricing.accuracy import Accuracy, Budget, accuracy_of
 from jaxfwd.pricing.derivatives import Column, Derivatives, Slopes
 from jaxfwd.pricing.packing import in_book_order
@@ -107,7 +107,7 @@ def _next_day(model: BareModel, today: np.ndarray) -> Float[Array | np.ndarray, 
 
 
 def _in_desk_units(
-    model: BareModel, options: Options, found: Derivatives, slopes: Slopes, value: Column
+    model: BareModel, options: Options, found: Derivatives, slopes: Slopes, value: Column, is_relative: bool
 ) -> dict[str, Column]:
     """It is linear in the `slopes` and the `value`."""
     xp, expiry = active_namespace(), options.expiry
@@ -121,7 +121,8 @@ def _in_desk_units(
         return columns
     years = np.where(expiry > 0, expiry, 1)
     vol = xp.asarray(implied_vol(options, found.result))
-    point = _POINT / xp.where((vol > 0) & quoted_in(options, "black"), vol, found.typical_deviation / np.sqrt(years))
+    vol = xp.where((vol > 0) & quoted_in(options, "black"), vol, found.typical_deviation / np.sqrt(years))
+    point = _POINT if is_relative else _POINT / vol
     rate = -xp.log(xp.asarray(options.discount)) / np.where(expiry > 0, options.payment, 1) * (expiry > 0)
     interest, schedule = rate * value - carry(options) / years * slopes.carry, options.schedule
     day = _next_day(model, schedule.today)[schedule.slice_of]
@@ -134,7 +135,9 @@ def _in_desk_units(
     }
 
 
-def _greeks(which: Sequence[str], accuracy: Accuracy, has_errors: bool, model: BareModel, options: Options) -> Greeks:
+def _greeks(
+    which: Sequence[str], accuracy: Accuracy, has_errors: bool, is_relative: bool, model: BareModel, options: Options
+) -> Greeks:
     to_model, parts = bool(_NEED_THE_MODEL.intersection(which)), []
     for rows, pricer, part in by_product(options):
         own = pricer.derivatives(model, part, accuracy, to_model)
@@ -146,13 +149,21 @@ def _greeks(which: Sequence[str], accuracy: Accuracy, has_errors: bool, model: B
         wanted: dict[str, Any] = {name: columns[name] + missing if name in which else None for name in GREEKS}
         return Greeks(price=result, errors=errors, **wanted)
 
-    values = _in_desk_units(model, options, found, found.slopes, result.value)
+    values = _in_desk_units(model, options, found, found.slopes, result.value, is_relative)
     if (errors := found.standard_errors) is None:
         return chosen(values)
     # Theta subtracts the derivative to the expiry, but errors add up.
     errors = errors._replace(to_model=errors.to_model and errors.to_model._replace(expiry=-errors.to_model.expiry))
-    columns = _in_desk_units(model, options, found, errors, result.error)
+    columns = _in_desk_units(model, options, found, errors, result.error, is_relative)
     return chosen(values, chosen(jax.tree.map(abs, columns)))
+
+
+def book_greeks(
+    commodities: Commodities, options: Options, which: Sequence[str], accuracy: Accuracy, is_relative: bool = False
+) -> Greeks:
+    """If it `is_relative`, a point is 1% of the volatility."""
+    of_commodity = functools.partial(_greeks, which, accuracy, may_simulate(options), is_relative)
+    return by_commodity(commodities, dated(commodities, options), of_commodity)
 
 
 def greeks(
@@ -194,5 +205,4 @@ def greeks(
     if not len(options):
         raise InputError("the book has no options")
     accuracy = accuracy_of(tolerance, budget, sampling_of(paths, seed))
-    of_commodity = functools.partial(_greeks, which, accuracy, may_simulate(options))
-    return on_device(by_commodity(commodities, dated(commodities, options), of_commodity))
+    return on_device(book_greeks(commodities, options, which, accuracy))
