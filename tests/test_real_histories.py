@@ -106,4 +106,4 @@ def test_a_spread_moves_as_those_of_its_season_did():
     rows = rows_of(1000, winter=0.01)
     # From February's contract: into the summer, within it, and into the winter.
     out, within, into = (np.std([*changes(rows, futures((at, at + 1), [1, -1])).values()]) for at in (0, 4, 8))
-    assert (out, into) == pytest.approx((0.7, 0.7), rel=0.15) and within < 0.3 * out
+    assert (out, into) == pytest.approx((0.7, 0.7), rel=0.15) and within < out / 3

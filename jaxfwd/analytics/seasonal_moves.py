@@ -34,8 +34,8 @@ def in_todays_seasons(
     # A day that lacks those two months gives the step of that rank.
     apart = abs(ranks - ranks[:, None]) + len(ranks) * (season[:, None] != wanted[:, None])
     source = apart.argmin(axis=-1)
-    # A history holds each season only a few times, so one that was quiet is trusted only halfway.
-    size = by_rank * np.maximum(by_season, np.sqrt(by_season))[wanted]
+    # A history holds each season only a few times, so one that was quiet is trusted only a third of the way.
+    size = by_rank * np.maximum(by_season, np.cbrt(by_season))[wanted]
     steps = size * np.take_along_axis(steps / by_rank / by_season[season], source, 1)
     moved = np.cumsum(np.pad(steps, ((0, 0), (1, 0))), axis=1)
     return np.exp(moved + (logs - moved)[:, :12].mean(axis=1, keepdims=True))
