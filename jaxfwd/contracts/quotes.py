@@ -290,6 +290,15 @@ def _is_outside_bounds(options: Options, price: np.ndarray) -> np.ndarray:
     return (price < np.asarray(options.discount) * low) | (price > np.asarray(options.discount) * high)
 
 
+def tick_in_volatility(quotes: Quotes, rows: np.ndarray) -> np.ndarray:
+    """What one tick of each price is worth in Black's volatility. It is 0 for any other kind of quote."""
+    options, vols = quotes.options[rows], quotes.market_vol[rows]
+    distance, (forward, _, years, *_) = _distances(options, vols, quotes.is_normal[rows]), flat_terms(options)
+    vega = np.asarray(options.discount) * forward * np.sqrt(years / (2 * np.pi)) * np.exp(-(distance**2) / 2)
+    has_black = quoted_in(options, "black") & ~quotes.is_normal[rows] & (quotes.price[rows] > 0) & (vega > 0)
+    return np.divide(_tick(quotes.price[rows]), vega, out=np.zeros(len(vega)), where=has_black)
+
+
 def smile_quotes(quotes: Quotes) -> np.ndarray:
     """Those that are used, and are of calls or puts on anything but a spread."""
     return quotes.used & quoted_in(quotes.options, "black")

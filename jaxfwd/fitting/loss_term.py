@@ -19,11 +19,11 @@ Residuals = Float[Array | np.ndarray, "*residuals"]
 READS = ("model", "statistics", "timing")
 
 
-class FrontLimits(NamedTuple):
-    """The ratio of a spread that `is_front` stays under a `multiple` of its target, unless it `is_quoted`."""
+class Ceilings(NamedTuple):
+    """Each spread ratio stays under a `multiple` of its target, with these `weights`, unless it `is_quoted`."""
 
     multiple: Float[Array | np.ndarray, " pairs"]
-    is_front: Bool[Array | np.ndarray, " pairs"]
+    weights: Float[Array | np.ndarray, "2 pairs"]
     is_quoted: Bool[Array | np.ndarray, " pairs"]
 
 
@@ -44,7 +44,7 @@ class Prior(NamedTuple):
     ratios: Float[Array | np.ndarray, "2 pairs"]
     ratio_weights: Float[Array | np.ndarray, "2 pairs"]
     ratio_step_weights: Float[Array | np.ndarray, "2 steps"]
-    front: FrontLimits
+    ceilings: Ceilings
 
 
 class Trial(NamedTuple):

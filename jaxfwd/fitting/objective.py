@@ -142,8 +142,8 @@ class Objective:
         if len(self.quotes) == 1 or self.linear_term is not None:
             return self
         reduced = copy.copy(self)
-        front = self.prior.front._replace(is_quoted=np.zeros_like(self.prior.front.is_quoted))
-        reduced.quotes, reduced.prior = self.quotes[:1], self.prior._replace(front=front)
+        ceilings = self.prior.ceilings._replace(is_quoted=np.zeros_like(self.prior.ceilings.is_quoted))
+        reduced.quotes, reduced.prior = self.quotes[:1], self.prior._replace(ceilings=ceilings)
         return reduced
 
     def _whole(self, vector: Vector) -> Float[np.ndarray, " parameters"]:

@@ -10,7 +10,7 @@ from jaxfwd.contracts.options import Options, quoted_in
 from jaxfwd.contracts.quotes import Quotes, smile_quotes
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.clock_rates import Days, is_ordinary_day, rate_weights
-from jaxfwd.fitting.loss_term import AbstractLossTerm, FrontLimits, Prior
+from jaxfwd.fitting.loss_term import AbstractLossTerm, Ceilings, Prior
 from jaxfwd.fitting.marking import mark_weights
 from jaxfwd.fitting.objective import HISTORY, LOSS_TERMS, PRIORS, Objective
 from jaxfwd.fitting.parameters import Parameters
@@ -18,6 +18,7 @@ from jaxfwd.fitting.probes import Months, Pairs, month_pairs, months_of, padded_
 from jaxfwd.fitting.quote_errors import quote_errors
 from jaxfwd.fitting.spread_ratios import SpreadRatios, spread_ratios
 from jaxfwd.fitting.terms import BUILT_IN_TERMS, SpreadRatioTargets
+from jaxfwd.fitting.usual_spreads import usual_ratios
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
 from jaxfwd.market.history import History
 from jaxfwd.models.calendar import with_even_clock
@@ -31,11 +32,11 @@ _REFIT_MARK_WEIGHT, _REFIT_RATIO_WEIGHT = 2.0, 3.0
 _HISTORY_SHARE_BESIDE_SPREADS = 0.5
 # Without a history, nothing says how far seasons set one month's spread apart from the next.
 _SMOOTHING_WITHOUT_HISTORY = 0.5
-# With nothing else to go by, a spread's ratio is drawn weakly to this figure times a power of its gap in months.
-_USUAL_RATIO, _USUAL_POWER, _USUAL_RATIO_WEIGHT = 0.06, 0.75, 0.2
-# In its last days a spread's ratio may be this many times a measured target, or the usual one.
-_FRONT_OVER_MEASURED, _FRONT_OVER_USUAL = 1.2, 2.5
-# That ceiling has doubled this many days before delivery, and is then soon out of reach.
+# With nothing else to go by, spread ratios are drawn to the usual ones with these weights: with jumps, and without.
+_USUAL_WEIGHTS = np.array([[0.3], [0.15]])
+# A spread's ceiling over its target, the weight of that at delivery, and the years before at which it has halved.
+_CEILING, _CEILING_WEIGHT, _CEILING_YEARS = 1.35, 0.7, 0.2
+# Beside spread quotes or in a refit, only a spread in its last days has one. It has doubled this many days before.
 _FRONT_DAYS, _LAST_FRONT_DAY = 20, 45
 
 
@@ -101,11 +102,11 @@ def _prior(model: Model, padded: Model, quotes: Quotes, months: Months, settings
         np.ones(padded_size),
         np.zeros(padded_size),
         np.zeros((2, padded_size[1] - 1)),
-        FrontLimits(np.ones(padded_size[1]), *np.zeros((2, padded_size[1]), bool)),
+        Ceilings(np.ones(padded_size[1]), np.zeros(padded_size), np.zeros(padded_size[1], bool)),
     )
 
 
-def _with_ratio_targets(prior: Prior, ratios: np.ndarray, weight: float) -> Prior:
+def _with_ratio_targets(prior: Prior, ratios: np.ndarray, weight: float | np.ndarray) -> Prior:
     """With `ratios` as the targets of the pairs' spread ratios. A second row is for the ratios without jumps."""
     targets, weights = np.ones(prior.ratios.shape), np.zeros(prior.ratios.shape)
     targets[:, : ratios.shape[1]] = ratios
@@ -121,16 +122,19 @@ def _with_ratio_smoothing(prior: Prior, pairs: Pairs, weight: float) -> Prior:
     return prior._replace(ratio_step_weights=weights)
 
 
-def _front_limits(prior: Prior, quotes: Quotes, months: Months, pairs: Pairs, is_measured: bool) -> FrontLimits:
-    """A ceiling that rises smoothly with the time to delivery, so that no day's fit differs much from the next's."""
-    days = months.first[pairs.near] * DAYS_A_YEAR
-    quoted_days = quotes.options.contracts[0][0][quotes.used & quoted_in(quotes.options, "normal")] * DAYS_A_YEAR
-    limits = (
-        (_FRONT_OVER_MEASURED if is_measured else _FRONT_OVER_USUAL) * (1 + (days / _FRONT_DAYS) ** 4),
-        (days < _LAST_FRONT_DAY) & (pairs.gap == 1) & (pairs.length == 1),
-        (np.abs(days[:, None] - quoted_days) < 10).any(axis=1),
-    )
-    return FrontLimits(*(np.append(own, blank[len(days) :]) for own, blank in zip(limits, prior.front)))
+def _with_ceilings(prior: Prior, quotes: Quotes, months: Months, pairs: Pairs, weight: float | None) -> Prior:
+    """On adjacent months, or with no `weight` on the front ones alone. No day's differ much from the next's."""
+    years, is_adjacent = months.first[pairs.near], (pairs.gap == 1) & (pairs.length == 1)
+    quoted = quotes.options.contracts[0][0][quotes.used & quoted_in(quotes.options, "normal")]
+    ceilings, days, own = jax.tree.map(np.copy, prior.ceilings), years * DAYS_A_YEAR, np.s_[: len(years)]
+    ceilings.is_quoted[own] = (np.abs(days[:, None] - quoted * DAYS_A_YEAR) < 10).any(axis=1)
+    if weight is None:
+        ceilings.multiple[own] = _CEILING * (1 + (days / _FRONT_DAYS) ** 4)
+        ceilings.weights[0, own] = _CEILING_WEIGHT * is_adjacent * (days < _LAST_FRONT_DAY)
+    else:
+        ceilings.multiple[own] = _CEILING
+        ceilings.weights[:, own] = _CEILING_WEIGHT * weight * is_adjacent / (1 + years / _CEILING_YEARS)
+    return prior._replace(ceilings=ceilings)
 
 
 def fit_problem(
@@ -160,13 +164,14 @@ def fit_problem(
         ratios = np.asarray(objective.statistics_of(with_even_clock(template)).spread_ratio)[:, : len(pairs.near)]
         objective.prior = _with_ratio_targets(prior, ratios, weight * settings.regularisation)
     else:
-        weight = _USUAL_RATIO_WEIGHT * settings.constrains_timing * (not objective.quotes_fix_correlation)
-        usual = _USUAL_RATIO * pairs.gap[None] ** _USUAL_POWER
-        objective.prior = _with_ratio_targets(prior, usual, weight * settings.regularisation)
+        weight = settings.regularisation * settings.constrains_timing * (not objective.quotes_fix_correlation)
+        usual = np.tile(usual_ratios(quotes, months, pairs), (2, 1))
+        objective.prior = _with_ratio_targets(prior, usual, weight * _USUAL_WEIGHTS)
     if objective.quotes_fix_correlation:
         objective.prior = _with_ratio_smoothing(
             objective.prior, pairs, settings.regularisation * (past.weight if past else _SMOOTHING_WITHOUT_HISTORY)
         )
-    is_measured = past is not None or settings.marks_only
-    objective.prior = objective.prior._replace(front=_front_limits(prior, quotes, months, pairs, is_measured))
+    is_open = (past or settings.constrains_timing) and not (objective.quotes_fix_correlation or settings.marks_only)
+    firmness = (past.weight if past else 1) if is_open else None
+    objective.prior = _with_ceilings(objective.prior, quotes, months, pairs, firmness)
     return FitProblem(objective, months, pairs, past)

@@ -6,7 +6,7 @@ from jaxtyping import Bool, Float
 
 from jaxfwd.contracts.options import Options, leg_weights, products_in
 from jaxfwd.contracts.products.product import AbstractProduct, quotation_of, underlying_of
-from jaxfwd.contracts.quotes import Quotes
+from jaxfwd.contracts.quotes import Quotes, tick_in_volatility
 from jaxfwd.fitting.convention import Column, QuoteConvention
 from jaxfwd.fitting.price_quotes import PRICE_CONVENTION
 from jaxfwd.fitting.spread_quotes import SPREAD_CONVENTION
@@ -28,6 +28,8 @@ _MAX_PRICE_ERROR = 3e-4
 _ROBUST_DELTA_SHARE = 1 / 6
 # A smile weighs no more than so many quotes: an exchange lists the most strikes on the nearest expiries.
 _MAX_QUOTES_A_SMILE = 16
+# A quote whose tick is more volatility than this is mostly rounding, and weighs less.
+_COARSE_TICK = 0.01
 
 
 def _weights(quotes: Quotes, rows: Bool[np.ndarray, " all"], is_relative: bool) -> Column:
@@ -37,6 +39,7 @@ def _weights(quotes: Quotes, rows: Bool[np.ndarray, " all"], is_relative: bool) 
     typical = np.median(width[width > 0]) if (width > 0).any() else 1.0
     # No quote is so sharp that it should outweigh dozens of others.
     weight = quotes.weight[rows] / np.maximum(np.where(width >= 0, width, typical), typical / 3) ** 2
+    weight /= np.maximum(tick_in_volatility(quotes, rows) / _COARSE_TICK, 1) ** 2
     smile = quotes.options[rows].underlyings()[1]
     weight = weight / np.maximum(np.bincount(smile)[smile] / _MAX_QUOTES_A_SMILE, 1)
     return weight / weight.sum()

@@ -14,7 +14,7 @@ _MARK_SIZE_WEIGHTS, _MARK_STEP_WEIGHTS = (0.15, 0.1, 0.05), (0.5, 0.3, 0.12)
 _CORRELATION_WEIGHT, _LIMIT_WEIGHT, _REVERSION_WEIGHT, _SEASON_WEIGHT = 10.0, 5.0, 1.0, 0.03
 _RATIO_WEIGHT, _RATIO_STEP_WEIGHT = 0.6, 2.0
 _START_WEIGHT, _START_WEIGHT_WITHOUT_MARKS = 0.03, 0.003
-_CLOSED_WEIGHT, _FRONT_WEIGHT = 0.1, 0.5
+_CLOSED_WEIGHT = 0.1
 _THETA_RANGE, _THETA_WEIGHT = (0.27, 1.36), 3.0
 _MIN_ADJACENT, MAX_JUMP = 0.8, 1 / 3
 _EARLY_RANGE, _MAX_LATE, _MAX_STEP = (0.5, 1.05), 2.0, 1.2
@@ -217,16 +217,15 @@ class SpreadRatioSteps(AbstractLossTerm):
 
 
 @final
-class FrontSpread(AbstractLossTerm):
-    """A smile that expires within days is no reason for its month to part from the next."""
+class SpreadCeilings(AbstractLossTerm):
+    """A little gain on a smile, least of all in its last days, is no reason for a month to part from the next."""
 
     reads = "statistics"
 
     def residuals(self, trial: Trial) -> Residuals:
-        ratios, prior = trial.statistics.spread_ratio[0], trial.prior
-        ceilings = prior.front.multiple * prior.ratios[0]
-        weights = _FRONT_WEIGHT * prior.strength * (prior.front.is_front & ~prior.front.is_quoted)
-        return weights * _log_distance_outside(ratios / ceilings, 0, 1)
+        multiple, weights, is_quoted = trial.prior.ceilings
+        excess = _log_distance_outside(trial.statistics.spread_ratio / (multiple * trial.prior.ratios), 0, 1)
+        return trial.prior.strength * weights * ~is_quoted * excess
 
 
 @final
@@ -267,7 +266,7 @@ BUILT_IN_TERMS: tuple[AbstractLossTerm, ...] = (
     JumpCeiling(),
     SpreadRatioTargets(),
     SpreadRatioSteps(),
-    FrontSpread(),
+    SpreadCeilings(),
     SeasonSteps(),
     DistanceFromStart(),
 )
