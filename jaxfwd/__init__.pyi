@@ -1,3 +1,4 @@
+from . import report as report
 from .analytics.book_scenarios import BookScenarios as BookScenarios
 from .analytics.book_scenarios import scenarios as scenarios
 from .analytics.curve import correlation as correlation
@@ -56,3 +57,5 @@ from .simulation.paths import Paths as Paths
 from .simulation.paths import simulate as simulate
 
 __version__: str
+from .analytics.surface import Surface as Surface
+from .io.surface import surface as surface

@@ -59,7 +59,7 @@ def test_the_ready_cases_through_the_commands(name, capsys, tmp_path):
     assert jaxfwd.load_model(tmp_path / "fit" / "model.json").fitted == jaxfwd.Fitted(TODAY, "prior")
     page = (tmp_path / "fit" / "report.html").read_text(encoding="utf-8")
     assert "&lt;b&gt;quotes.csv" in page and "no time value" in page
-    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 9
+    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 10
 
 
 def test_history_holds_the_spreads_and_the_fit_is_right_away_from_its_quotes(oil):

@@ -11,6 +11,7 @@ import jaxfwd
 import jaxfwd.report
 
 PUBLIC = {name: getattr(module, name) for module in (jaxfwd, jaxfwd.report) for name in module.__all__}
+del PUBLIC["report"]
 PAGES = ["README.md", "docs/index.md", "docs/api.md", "docs/scale.md", "docs/monte-carlo.md", "docs/extending.md"]
 
 

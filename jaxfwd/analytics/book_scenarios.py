@@ -18,7 +18,7 @@ from jaxfwd.contracts.positions import require_one_currency
 from jaxfwd.contracts.underlyings import FUTURE
 from jaxfwd.errors import InputError
 from jaxfwd.market import columns
-from jaxfwd.market.frames import as_frame
+from jaxfwd.market.frames import ShownAsTable, as_frame
 from jaxfwd.market.result import status_names
 from jaxfwd.models.joint import AnyModel, Commodities
 from jaxfwd.pricing.accuracy import Accuracy, accuracy_of
@@ -34,7 +34,7 @@ Moves = Float[np.ndarray, " moves"]
 
 
 @dataclasses.dataclass(frozen=True)
-class BookScenarios:
+class BookScenarios(ShownAsTable):
     """A book's value in each scenario, in currency.
 
     Attributes:

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfwd.analytics.reach import warn_of_reach, with_doubts
+from jaxfwd.analytics.reach import warn_of_reach, with_doubts_and_widths
 from jaxfwd.analytics.valuation import by_commodity, check_types, require_same_job
 from jaxfwd.contracts.options import Options, quoted_in
 from jaxfwd.contracts.volatility import carry, implied_vol
 from jaxfwd.errors import InputError
 from jaxfwd.market.dates import DAYS_A_YEAR, day_numbers
-from jaxfwd.market.frames import as_frame
+from jaxfwd.market.frames import ShownAsTable, as_frame
 from jaxfwd.market.result import Result
 from jaxfwd.models.bare import BareModel
 from jaxfwd.models.calendar import dated
@@ -41,7 +41,7 @@ _Column = Float[Array, "*options"] | None
 
 
 @final
-class Greeks(eqx.Module):
+class Greeks(ShownAsTable, eqx.Module):
     """Each option's sensitivities, for one unit of it and in the currency of its price.
 
     What was not asked for is `None`. The Greeks of a price that is NaN are NaN.
@@ -143,7 +143,7 @@ def _greeks(
         own = pricer.derivatives(model, part, accuracy, to_model)
         parts.append((rows, own.with_standard_errors() if has_errors else own))
     found = in_book_order(parts)
-    result, missing = with_doubts(options, found.result), 0 * found.result.value
+    result, missing = with_doubts_and_widths(options, found.result), 0 * found.result.value
 
     def chosen(columns: dict[str, Column], errors: Greeks | None = None) -> Greeks:
         wanted: dict[str, Any] = {name: columns[name] + missing if name in which else None for name in GREEKS}

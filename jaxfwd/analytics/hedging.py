@@ -13,7 +13,7 @@ from jaxfwd.analytics.valuation import check_types, held_book
 from jaxfwd.contracts.options import Options, changed
 from jaxfwd.contracts.positions import currencies_in, require_one_currency
 from jaxfwd.errors import InputError, RowError
-from jaxfwd.market.frames import as_frame
+from jaxfwd.market.frames import ShownAsTable, as_frame
 from jaxfwd.market.result import Status, status_names
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.models.joint import AnyModel
@@ -29,7 +29,7 @@ _ALIKE, _MOST_SIZE = 0.02, 2
 
 
 @dataclasses.dataclass(frozen=True)
-class Hedge:
+class Hedge(ShownAsTable):
     """What to add to a book.
 
     Attributes:

@@ -5,10 +5,11 @@ import logging
 
 import numpy as np
 
-from jaxfwd.contracts.options import Options, has_several_commodities, names_of
+from jaxfwd.contracts.options import Options, has_several_commodities, is_across, names_of, quoted_in
 from jaxfwd.contracts.placement import last_deliveries
+from jaxfwd.contracts.volatility import flat_terms, implied_vol
 from jaxfwd.market.dates import DAYS_A_YEAR, ONE_DAY, day_numbers
-from jaxfwd.market.result import Result
+from jaxfwd.market.result import Result, Status
 from jaxfwd.models.calendar import MAX_AGE, on_the_marks
 from jaxfwd.models.fitted import is_guessed
 from jaxfwd.models.joint import Commodities
@@ -17,6 +18,9 @@ from jaxfwd.runtime.arrays import namespace
 
 # A book and the quotes may give one contract dates that are some days apart.
 _SLACK_DAYS = 10
+# In the logarithm of a spread's volatility. The first is about how far the prior missed real spread options. The second
+# is a factor of two, by which a correlation of 0.8 differs from 0.95.
+_PRIOR_WIDTH, _GUESS_WIDTH = 0.4, 0.7
 
 
 def with_doubts(options: Options, result: Result, rows: np.ndarray | slice = np.s_[:]) -> Result:
@@ -25,6 +29,20 @@ def with_doubts(options: Options, result: Result, rows: np.ndarray | slice = np.
         return result
     status = namespace(result.status).where(result.ok, doubt, result.status)
     return Result(result.value, result.error, status.astype(np.int32))
+
+
+def with_doubts_and_widths(options: Options, result: Result) -> Result:
+    """Of the whole book today. A spread whose correlation is assumed gets the `error` that this could make."""
+    if not (is_assumed := options.terms.underlying.doubt == Status.CORRELATION_ASSUMED).any():
+        return with_doubts(options, result)
+    xp, terms = namespace(result.value), flat_terms(options)
+    deviation = xp.maximum(xp.asarray(implied_vol(options, result)) * np.sqrt(abs(terms.normal_years)), 1e-30)
+    density = xp.exp(-(xp.minimum(abs(terms.forward - terms.strike) / deviation, 30) ** 2) / 2) / np.sqrt(2 * np.pi)
+    slope = xp.where(
+        quoted_in(options, "normal"), xp.asarray(options.discount) * deviation * density, abs(result.value)
+    )
+    width = xp.where(is_assumed, np.where(is_across(options), _GUESS_WIDTH, _PRIOR_WIDTH) * xp.nan_to_num(slope), 0)
+    return with_doubts(options, Result(result.value, result.error + width, result.status))
 
 
 def reach_warnings(commodities: Commodities, options: Options) -> list[str]:

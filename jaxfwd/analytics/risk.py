@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.analytics.greeks import Greeks
-from jaxfwd.analytics.reach import with_doubts
+from jaxfwd.analytics.reach import with_doubts_and_widths
 from jaxfwd.analytics.valuation import held_book
 from jaxfwd.contracts.baskets import curve_dates
 from jaxfwd.contracts.options import Options
@@ -18,7 +18,7 @@ from jaxfwd.contracts.quoted_prices import QuotedPrices, at_market
 from jaxfwd.contracts.underlyings import FUTURE
 from jaxfwd.errors import InputError
 from jaxfwd.market.curves import AbstractCurve, FuturesCurve, curve_of
-from jaxfwd.market.frames import as_frame
+from jaxfwd.market.frames import ShownAsTable, as_frame, named_values
 from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.models.bare import BareModel, as_members
@@ -36,6 +36,17 @@ from jaxfwd.simulation.engine import sampling_of
 if TYPE_CHECKING:
     import polars as pl
 
+TOTALS = (
+    "value",
+    "error",
+    "option_value",
+    "market_value",
+    "profit",
+    "vega",
+    "theta",
+    "value_at_risk",
+    "expected_shortfall",
+)
 Errors = Float[np.ndarray, " contracts"]
 
 
@@ -94,7 +105,7 @@ class VegaLadder(NamedTuple):
 
 
 @final
-class Risk(eqx.Module):
+class Risk(ShownAsTable, eqx.Module):
     """A book's value and sensitivities, weighted by `quantity`.
 
     Attributes:
@@ -149,6 +160,21 @@ class Risk(eqx.Module):
         if "initial" not in {field.name for field in dataclasses.fields(covariance)}:
             raise InputError(f"{type(covariance).__name__} has no field initial; read its own in gradient.covariance")
         return covariance.initial
+
+    def to_frame(self) -> "pl.DataFrame":
+        """The book's totals as a table.
+
+        Returns:
+            A Polars frame of one row, with each of them that was asked for.
+        """
+        return as_frame({name: getattr(self, name) for name in TOTALS})
+
+    def _shown(self) -> "pl.DataFrame":
+        rows = {name: f"{each.item():,.6g}" for name, each in self.to_frame().fill_null(np.nan).to_dict().items()}
+        for name, ladder in (self.ladder if isinstance(self.ladder, dict) else {"": self.ladder}).items():
+            held = (each for each in zip(ladder.delivery, ladder.delta) if each[1])
+            rows |= {f"{name} delta at {years:.3f} years".strip(): f"{delta:,.6g}" for years, delta in held}
+        return named_values(rows)
 
 
 class Extras(NamedTuple):
@@ -230,7 +256,9 @@ def book_risk(
     accuracy, books = accuracy_of(tolerance, None, sampling_of(paths, seed)), commodity_books(commodities, options)
     positions = [_positions(book, accuracy) for book in books]
     totals = [*map(joined_position_risk, positions)]
-    prices = with_doubts(options, in_book_order([(book.rows, own.result) for book, own in zip(books, totals)]))
+    prices = with_doubts_and_widths(
+        options, in_book_order([(book.rows, own.result) for book, own in zip(books, totals)])
+    )
     held = without_closed(prices, quantity)
     value, error = float(quantity @ held.value), float(np.abs(quantity) @ held.error)
 

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfwd.analytics.reach import warn_of_reach, with_doubts
+from jaxfwd.analytics.reach import warn_of_reach, with_doubts_and_widths
 from jaxfwd.contracts.options import Options, leg_weights, names_of
 from jaxfwd.contracts.positions import require_sizes
 from jaxfwd.contracts.shift import shifted
@@ -133,4 +133,4 @@ def price(
         return in_book_order([(rows, priced(pricer, model, part)) for rows, pricer, part in by_product(options)])
 
     options = dated(commodities, options)
-    return on_device(with_doubts(options, by_commodity(commodities, options, of_commodity)))
+    return on_device(with_doubts_and_widths(options, by_commodity(commodities, options, of_commodity)))

@@ -172,6 +172,15 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--keep-all", action="store_true", help="fit every quote that has an implied volatility")
     fit.add_argument("--regularisation", type=float, default=1.0, metavar="X", help="scales the priors (default: 1)")
     fit.add_argument("--max-iterations", type=int, default=400, metavar="N", help="default: 400")
+    fit.add_argument(
+        "--restarts", type=int, default=0, metavar="N", help="also fit from N other starts, and compare unquoted prices"
+    )
+
+    surface = command("surface", "a fit's volatilities by month and delta", machine)
+    surface.add_argument("fit", metavar="FIT", help="the folder of a fit")
+    surface.add_argument("--deltas", help="Black's, written --deltas=-0.25,0.5,0.25 (default: those, and ±0.1)")
+    surface.add_argument("--products", metavar="FILE", help="listed products of your own, in TOML")
+    surface.add_argument("-o", "--output", metavar="FILE", help="write here and not to standard output")
 
     estimate = command("estimate", "fit loadings and a covariance to a history of futures prices", files, machine)
     estimate.add_argument(

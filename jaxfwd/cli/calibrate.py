@@ -36,7 +36,8 @@ def _frames(fit: Fit, source: QuotesSource, is_named: bool) -> tuple[pl.DataFram
     """Its quotes that were used, and the others."""
     (table, rows), quotes = source, fit.quotes
     used, aside = np.flatnonzero(quotes.used[rows]), np.flatnonzero(~quotes.used[rows])
-    columns = {} if "forward" in table.places else {"forward": np.asarray(quotes.options.forward)[rows[used]]}
+    found = ["forward"] * ("forward" not in table.places) + ["strike"] * ("delta" in table.places)
+    columns = {name: np.asarray(getattr(quotes.options, name))[rows[used]] for name in found}
     columns |= vol_kinds(quotes, rows[used])
     columns["market_vol"] = quotes.market_vol[rows[used]]
     columns |= price_columns(take(jax.device_get(fit.prices), rows[used]), fit.model_vol[rows[used]])
@@ -88,6 +89,12 @@ def _tell(fit: Fit, folder: Path) -> None:
     say = notes.info if fit.converged else notes.warning
     say("%s after %d iterations: %s.", "Converged" if fit.converged else "Not converged", fit.iterations, fit.reason)
     notes.info("%s", correlation_note(fit))
+    if (found := fit.restarts) is not None:
+        notes.warning(
+            "%d other starts end at errors of %.3f to %.3f points. Their prices of unquoted months differ by up to "
+            "%.1f%%, and those of spreads by up to %.1f%%.",
+            *(len(found.rms), found.rms.min(), found.rms.max(), 100 * found.months.max(), 100 * found.spreads.max()),
+        )
     for warning in fit.warnings:
         notes.warning("%s%s", "Implausible, so the fit is not ok: " * (warning in fit.implausible), warning)
     notes.info("Report: %s", folder / "report.html")
@@ -153,7 +160,7 @@ def run(arguments: argparse.Namespace) -> bool:
 
         plain = ("optimiser", "freeze", "robust", "regularisation", "max_iterations", "marks_only", "factors")
         settings = {name: getattr(arguments, name) for name in plain}
-        settings.update(events=events, shift=shift, correlation=views)
+        settings.update(events=events, shift=shift, correlation=views, restarts=arguments.restarts)
         history = histories.get("", histories or None)
         fit = calibrate(quotes, model, history=history, progress=advance, **start, **settings)
     if is_writer():

@@ -14,7 +14,7 @@ from jaxfwd.analytics.greeks import greeks
 from jaxfwd.analytics.hedging import hedge
 from jaxfwd.analytics.next_day import NextDay, next_day, next_day_accuracy
 from jaxfwd.analytics.reach import reach_warnings
-from jaxfwd.analytics.risk import BOOK_GREEKS, Extras, Risk, book_risk
+from jaxfwd.analytics.risk import BOOK_GREEKS, TOTALS, Extras, Risk, book_risk
 from jaxfwd.analytics.tail import DEFAULT_LEVEL, checked_level, tail_of, too_few_days
 from jaxfwd.cli.books import checked_book, files_of, fit_of, groups_of, settings_of
 from jaxfwd.cli.inputs import agree_on_files, model_of, names_in, options_of
@@ -48,7 +48,6 @@ from jaxfwd.simulation.engine import sampling_of
 Summary = dict[str, Any]
 
 _LEAST_LISTED = 5
-_FIGURES = ("value", "error", "option_value", "market_value", "profit", "vega", "theta")
 _WHAT_MOVES = "On each, a business day passes, the curve moves as it did, and the volatility and the skew follow."
 _FORWARD_MOVES = np.array([-0.2, -0.15, -0.1, -0.05, -0.02, 0, 0.02, 0.05, 0.1, 0.15, 0.2])
 _VOL_MOVES = np.array([-0.2, -0.1, 0, 0.1, 0.2])
@@ -190,7 +189,7 @@ def run(arguments: argparse.Namespace) -> bool:
     commodities, dealt = commodities_of(model), _trade_prices(file)
 
     def about(found: Risk, book: Options) -> Summary:
-        figures = {name: each for name in _FIGURES if (each := getattr(found, name)) is not None}
+        figures = {name: each for name in TOTALS if (each := getattr(found, name)) is not None}
         return figures | {"delta_ladder": delta_rungs(found, on_the_marks(commodities, book), usual)}
 
     with chunk_progress(arguments.quiet), file.table.located():
@@ -221,7 +220,7 @@ def run(arguments: argparse.Namespace) -> bool:
         accuracy = accuracy_of(arguments.tolerance, None, sampling_of(arguments.paths, arguments.seed))
         grid = on_grid(commodities, placed, _FORWARD_MOVES, _VOL_MOVES, accuracy)
         status = np.maximum(status, grid.option_status)
-    summary: Summary = {name: whole.pop(name) for name in _FIGURES if name in whole} | {"status": first_reason(status)}
+    summary: Summary = {name: whole.pop(name) for name in TOTALS if name in whole} | {"status": first_reason(status)}
     summary |= losses | whole
     summary |= {} if arguments.by is None else {"by": arguments.by, "subtotals": dict(zip(groups.labels, subtotals))}
     summary |= {"warnings": warnings} if warnings else {}

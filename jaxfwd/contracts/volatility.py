@@ -11,7 +11,7 @@ from jaxfwd.contracts.baskets import baskets_in, contract_prices, in_book_order,
 from jaxfwd.contracts.options import Options, leg_weights, of_product, quoted_in
 from jaxfwd.contracts.products.product import prices_early_exercise
 from jaxfwd.market import american, bachelier, black
-from jaxfwd.market.result import Result
+from jaxfwd.market.result import Result, Status
 from jaxfwd.runtime.annotations import Numbers
 from jaxfwd.runtime.arrays import active_namespace, is_transforming, namespace, working_dtype
 from jaxfwd.runtime.chunks import on_arrays
@@ -120,6 +120,9 @@ def implied_vol(options: Options, prices: Result | Numbers, *, normal: bool = Fa
     """
     xp = active_namespace()
     value, error = (prices.value, prices.error) if isinstance(prices, Result) else (prices, 0.0)
+    if isinstance(prices, Result) and options.forward2 is not None:
+        # That error is the model's, and leaves its price a volatility.
+        error = xp.where(xp.asarray(prices.status) == Status.CORRELATION_ASSUMED, 0, xp.asarray(error))
     discount, expiry = xp.asarray(options.discount), options.expiry
     excess = xp.asarray(value) / discount - intrinsic_value(options)
     time_value = xp.where((excess * discount > xp.asarray(error)) & (expiry > 0), excess, 0)

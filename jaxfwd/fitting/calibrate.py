@@ -1,5 +1,6 @@
 """`calibrate`: fit a model to quotes, and say how well and how surely."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Mapping
 
@@ -9,12 +10,13 @@ from jaxfwd.contracts.options import has_several_commodities
 from jaxfwd.contracts.quotes import Quotes, smile_quotes
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.clock_rates import event_days
-from jaxfwd.fitting.fit import Fit
+from jaxfwd.fitting.fit import Fit, sole_model
 from jaxfwd.fitting.joint import fit_jointly, joint_inputs, refit_each
 from jaxfwd.fitting.loss_term import AbstractLossTerm, checked_terms
 from jaxfwd.fitting.memory import refit_linear_term
 from jaxfwd.fitting.plan import Inputs, inputs_of, outcome, plan_of, repriced
 from jaxfwd.fitting.problem import FitSettings
+from jaxfwd.fitting.restarts import compared, perturbed
 from jaxfwd.fitting.search import PATIENCE, Choice, SearchSettings, minimised, start_compiling
 from jaxfwd.fitting.start import Family, Kind, starting_model
 from jaxfwd.market.history import History
@@ -70,6 +72,17 @@ def _fit_alone(
     return outcome(plan, *minimised(objective, search))
 
 
+def _with_restarts(
+    fit: Fit, refit: Callable[..., Fit], start: Callable[[Quotes], tuple[Model, str]], count: int
+) -> Fit:
+    def start_of(seed: int, quotes: Quotes) -> tuple[Model, str]:
+        return perturbed(start(quotes)[0], seed), "perturbed"
+
+    others = [(sole_model(own := refit(start=functools.partial(start_of, seed))), own.rms) for seed in range(count)]
+    assert fit.model_spreads
+    return dataclasses.replace(fit, restarts=compared(sole_model(fit), others, fit.model_spreads.months))
+
+
 @with_one_blas_thread
 def calibrate(
     quotes: Quotes,
@@ -89,6 +102,7 @@ def calibrate(
     loss_terms: Iterable[AbstractLossTerm] = (),
     optimiser: Choice = "lm",
     max_iterations: int = 400,
+    restarts: int = 0,
     progress: Callable[[int, float], object] | None = None,
 ) -> Fit:
     """Fit a model to one day's quotes. It needs float64. Nothing is random: the same input gives the same fit.
@@ -115,6 +129,7 @@ def calibrate(
         loss_terms: Terms of your own, which are added to the loss.
         optimiser: `"lm"` (Levenberg–Marquardt, the fastest), `"lbfgs"` (preconditioned), or any Optax optimiser.
         max_iterations: The most steps that the search takes.
+        restarts: Also fit from so many perturbed starts, for `Fit.restarts`. The fit itself stays the same.
         progress: Called after each step with its number and the error in volatility points. Ctrl-C stops the search
             and keeps the best model.
 
@@ -144,6 +159,8 @@ def calibrate(
         raise InputError(f'loadings must be "exponential" or "laguerre", not {loadings!r}')
     if loadings == "laguerre" and (is_joint or model is not None):
         raise InputError("Laguerre loadings shape the start that is read off one commodity's quotes, and no other")
+    if restarts and (is_joint or model is not None or not 0 < restarts <= 100):
+        raise InputError("restarts, up to 100, perturb the start that is read off one commodity's quotes, and no other")
     fits_clock = "clock" not in freeze and not (is_joint and marks_only)
     if len(days) and not fits_clock:
         raise InputError("an event takes a rate of the clock, so do not freeze the clock too; a joint refit does")
@@ -156,7 +173,8 @@ def calibrate(
     if not is_joint:
         if isinstance(history, Mapping) or isinstance(shift, Mapping):
             raise InputError("the quotes are of one commodity, so give one history and one shift")
-        return fit_alone(inputs_of(quotes, model, shift, history, marks_only))  # type: ignore[arg-type]
+        fit = fit_alone(own := inputs_of(quotes, model, shift, history, marks_only))  # type: ignore[arg-type]
+        return _with_restarts(fit, functools.partial(fit_alone, own), start, restarts) if restarts else fit
     if isinstance(model, Model):
         raise InputError("the quotes are of several commodities, but the model has one; start without it")
     inputs = joint_inputs(quotes, model, shift, history, marks_only)

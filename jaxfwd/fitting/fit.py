@@ -8,8 +8,9 @@ import numpy as np
 from jaxfwd.contracts.quotes import Quotes
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.co_movement import CoMovement
+from jaxfwd.fitting.restarts import Restarts
 from jaxfwd.fitting.spread_ratios import SpreadRatios
-from jaxfwd.market.frames import as_frame
+from jaxfwd.market.frames import ShownAsTable, as_frame, named_values
 from jaxfwd.market.history import CorrelationTarget
 from jaxfwd.market.result import Result
 from jaxfwd.models.joint import AnyModel
@@ -19,14 +20,14 @@ if TYPE_CHECKING:
     import polars as pl
 
 _SOURCES = {
-    "prior": "the prior alone, so spreads are rough; fit a history of futures prices too (--history)",
+    "prior": "the prior alone, so prices of spreads are not ok; fit a history of futures prices too (--history)",
     "history": "the history of futures prices",
     "spread quotes": "the quotes of spread options",
 }
 
 
-@dataclasses.dataclass(frozen=True)
-class Fit:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Fit(ShownAsTable):
     """What `calibrate` returns.
 
     Attributes:
@@ -52,6 +53,8 @@ class Fit:
         commodities: In a joint fit, that of each commodity's own quotes.
         co_movements: In a full joint fit, each pair's `names`, and by `delivery` its correlation in the `model` and
             the `target` that its `source` set.
+        restarts: If they were asked for: each one's `rms`, and the root-mean-square relative difference from this fit
+            of its prices at the money, for the `months` at half their life and for the `spreads` of adjacent ones.
 
     Examples:
         >>> options = jaxfwd.Options(expiry=[0.5] * 3 + [1.0] * 3, forward=70.0, strike=[60.0, 70.0, 80.0] * 2)
@@ -81,6 +84,7 @@ class Fit:
     spread_rms: float | None = None
     commodities: dict[str, "Fit"] = dataclasses.field(default_factory=dict)
     co_movements: tuple[CoMovement, ...] = ()
+    restarts: Restarts | None = None
 
     @property
     def ok(self) -> bool:
@@ -101,6 +105,16 @@ class Fit:
         """
         model = {"model_price": self.prices.value, "model_vol": self.model_vol, "error": self.prices.error}
         return self.quotes.to_frame().hstack(as_frame(model | {"status": self.prices.reasons}))
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _shown(self) -> "pl.DataFrame":
+        rows = {"ok": self.ok, "error, points": f"{self.rms:.3f}"}
+        rows |= {f"error of {name}": f"{each.rms:.3f}" for name, each in self.commodities.items()}
+        rows |= {} if self.spread_rms is None else {"error of spreads": f"{self.spread_rms:.1%}"}
+        rows |= {"quotes used": f"{self.quotes.used.sum():,} of {len(self.quotes):,}", "iterations": self.iterations}
+        return named_values(rows | {"correlation from": self.correlation_source, "warnings": len(self.warnings)})
 
 
 def sole_model(fit: Fit) -> Model:

@@ -29,6 +29,7 @@ from jaxfwd.fitting.terms import start_weight
 from jaxfwd.market.history import History, correlation_target
 from jaxfwd.market.result import Result
 from jaxfwd.models.calendar import dated_part, quotes_on_the_marks, with_record
+from jaxfwd.models.fitted import PRIOR
 from jaxfwd.models.joint import AnyModel
 from jaxfwd.models.model import Model
 from jaxfwd.models.padding import without_padding
@@ -118,7 +119,7 @@ def _correlation_source(plan: Plan) -> str:
     return (
         ((given and given.fitted and given.fitted.correlation) or "the model given")
         if plan.settings.marks_only
-        else "prior"
+        else PRIOR
     )
 
 

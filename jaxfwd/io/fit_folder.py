@@ -13,13 +13,15 @@ from jaxfwd.contracts.terms import distinct, end_to_end, take
 from jaxfwd.contracts.underlyings import SWAPTION
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.fit import Fit
+from jaxfwd.io.curve_file import read_curves
 from jaxfwd.io.model_file import MODEL_FILE, load_model
 from jaxfwd.io.rates_file import read_rates
 from jaxfwd.io.tables.source import Dialect, Source
 from jaxfwd.io.tables.text import read_bytes
-from jaxfwd.market.commodities import NO_COMMODITY, CommodityId
+from jaxfwd.market.commodities import NO_COMMODITY, CommodityId, commodity_named
 from jaxfwd.market.curves import AbstractCurve, FuturesCurve, curve_of
 from jaxfwd.market.dates import NO_DATE, Day
+from jaxfwd.market.listed_table import read_listed
 from jaxfwd.market.rates import Rates
 from jaxfwd.models.joint import AnyModel, JointModel
 from jaxfwd.runtime.annotations import FilePath
@@ -98,6 +100,25 @@ def market_of(fit: Fit, futures: list[AbstractCurve | None]) -> FitMarket:
         curves[name] = next(own, None) or _quoted_curve(options, commodity)
         rates[name] = rates_in(options[names_of(options) == commodity.name] if name else options)
     return FitMarket(*_about(fit.model), curves, rates)
+
+
+def opened(fit: Fit | FilePath) -> tuple[AnyModel, FitMarket]:
+    """With a curve and a date."""
+    market = market_of(fit, [fit.quotes.options.curve]) if isinstance(fit, Fit) else read_fit_folder(fit)
+    if market.curve is None or np.isnat(market.date):
+        name = "the fit" if isinstance(fit, Fit) else fit
+        raise InputError(f"{name}: has no {CURVE_FILE} or no date; calibrate again, to quotes with a valuation_date")
+    return fit.model if isinstance(fit, Fit) else load_model(fit), market
+
+
+def curves_in(fit: FitMarket, dialect: Dialect) -> dict[str, FuturesCurve]:
+    """By each commodity's key, which is blank unless the fit is joint."""
+    if isinstance(fit.curve, Path):
+        found = read_curves(Source(fit.curve, as_written(dialect)), NO_DATE, ())
+    else:
+        listed = read_listed(dialect.products)
+        found = {commodity_named(name, listed).key: each for name, each in (fit.curve or {}).items()}
+    return {key if fit.commodities else "": each for key, each in found.items()}
 
 
 def _curve_frame(curve: FuturesCurve) -> pl.DataFrame:

@@ -20,6 +20,7 @@ from jaxfwd.errors import InputError
 from jaxfwd.fitting.fit import Fit
 from jaxfwd.io.book_curve import Curve, curve_for, own_futures
 from jaxfwd.io.dated_rows import valuation_dates, with_months_as_codes, years_of
+from jaxfwd.io.delta_quotes import at_their_deltas, with_deltas
 from jaxfwd.io.fit_folder import FitMarket, as_written, market_of, read_fit_folder
 from jaxfwd.io.missing_forwards import lacks_prices, without_curve
 from jaxfwd.io.product_choice import loads_of, products_of, refuse_further_terms
@@ -87,6 +88,8 @@ def _rows(
         lambda cell: cell.lower() in (*FUTURE_WORDS, "f") or (not cell[0].isdigit() and first_leg_code(cell, listed)),
     )
     rows = read_eex(source, layout) if is_eex(source) else read_with_symbols(source, layout)
+    if not is_book and (table := with_deltas(rows.table)) is not rows.table:
+        rows = SymbolRows(table, symbols_of(table, listed))
     return rows_of_symbols(positions_only(rows) if is_book else rows, wanted, listed, is_strict)
 
 
@@ -126,12 +129,14 @@ def _stated(
         )
         needs = {
             "expiry": "expiry" in fields or "contract" in present,
-            "strike": has_symbols,
+            "strike": has_symbols or "delta" in present,
             "type": has_symbols or has_vols,
         }
         for field in (field for field, is_told in needs.items() if not (is_told or field in present)):
             about = " (call or put)" * (field == "type")
             raise InputError(f"has no {field} column{about}; add one, or name it with --column {field}=HEADER")
+        # Until the forwards are known.
+        fields |= {"strike": np.ones(len(today))} if "delta" in present and not has_symbols else {}
         fields |= {"type": Labels.same("", len(today))} if has_symbols and "type" not in present else {}
     stated = Stated(today, fields)
     return sizes_in(table, cells, stated) if is_book else stated
@@ -215,6 +220,8 @@ def read_options_file(
             (stated, np.ones(len(today), bool)) if found else without_curve(table, cells, stated, book)
         )
         options = options_of(in_market(book, priced, found))
+        if "delta" in table.places and "strike" in stated:
+            options = at_their_deltas(table, options)
         if "type" not in stated and not options.terms.is_on(FUTURE).all():
             notes.info("%s: has no type column, so each row is the out-of-the-money option", table.path)
             options = changed(

@@ -18,6 +18,7 @@ from jaxfwd.io.tables.cells import Cells
 from jaxfwd.io.tables.source import Dialect
 from jaxfwd.io.tables.table import Table
 from jaxfwd.io.tables.text import notes
+from jaxfwd.io.units import volatilities
 from jaxfwd.market.listed_table import read_listed
 from jaxfwd.runtime.annotations import Date, FilePath, Frame
 
@@ -26,31 +27,12 @@ Source = TypeVar("Source")
 MAX_QUOTES = 100_000
 
 
-def _volatilities(table: Table, cells: Cells, is_normal: np.ndarray) -> np.ndarray:
-    """A normal one is in units of price, and so never in percent."""
-    given, unit = cells.quotes("implied_vol"), table.dialect.vol_unit
-    values = np.where(is_normal, np.nan, given)
-    marked = table.text("implied_vol").str.ends_with("%").to_numpy() | (
-        "%" in table.headers[table.places["implied_vol"]]
-    )
-    unmarked = values[~marked & (values > 0)]
-    if unit is None and len(unmarked):
-        if np.median(unmarked) > 5 and unmarked.min() > 1.5:
-            unit = "percent"
-            notes.info("%s: implied_vol is read as percent", table.path)
-        elif np.median(unmarked) > 2.5 or unmarked.max() > 10:
-            row = int(np.nanargmin(values) if np.median(unmarked) > 5 else np.nanargmax(values))
-            problem = (
-                f"{values[row]:g} could be a fraction or percent; correct it, or give --vol-unit fraction or percent"
-            )
-            raise table.fault(row, "implied_vol", problem)
-    return np.where(~marked & ~is_normal & (unit == "percent"), given / 100, given)
-
-
 def quote_columns(table: Table, cells: Cells, is_normal: np.ndarray) -> dict[str, np.ndarray]:
     found = {field: cells.quotes(field) for field in QUOTE_FIELDS if field in table.places}
     if "implied_vol" in found:
-        raw, found["implied_vol"] = found["implied_vol"], _volatilities(table, cells, is_normal)
+        raw, (found["implied_vol"], is_percent) = found["implied_vol"], volatilities(table, cells, is_normal)
+        if is_percent:
+            notes.info("%s: implied_vol is read as percent", table.path)
         if "bid" in found and "ask" in found and np.mean((found["bid"] <= raw) & (raw <= found["ask"])) > 0.5:
             unit = np.where(raw == found["implied_vol"], 1, 0.01)
             found["bid"], found["ask"] = found["bid"] * unit, found["ask"] * unit

@@ -1,6 +1,5 @@
 """`explain`: one book in the markets of two days' fits."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +11,13 @@ from jaxfwd.analytics.rolling import fixes_unseen, with_lost_contracts
 from jaxfwd.contracts.volatility import underlying
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.fit import Fit
-from jaxfwd.io.curve_file import read_curves
-from jaxfwd.io.fit_folder import CURVE_FILE, FitMarket, as_written, market_of, read_fit_folder
-from jaxfwd.io.model_file import load_model
+from jaxfwd.io.fit_folder import FitMarket, curves_in, opened
 from jaxfwd.io.options_file import OptionsFile, priceable, read_options_file
 from jaxfwd.io.symbols import Symbols
-from jaxfwd.io.tables.source import Dialect, Source
+from jaxfwd.io.tables.source import Dialect
 from jaxfwd.io.tables.text import without_repeated_notes
-from jaxfwd.market.commodities import commodity_named
 from jaxfwd.market.curves import FuturesCurve
-from jaxfwd.market.dates import DAYS_A_YEAR, NO_DATE, ONE_DAY
-from jaxfwd.market.listed_table import read_listed
+from jaxfwd.market.dates import DAYS_A_YEAR, ONE_DAY
 from jaxfwd.market.result import Status
 from jaxfwd.models.joint import AnyModel, commodities_of
 from jaxfwd.runtime.annotations import FilePath, Frame, Number
@@ -50,18 +45,10 @@ class TwoDays(NamedTuple):
         )
 
 
-def _opened(fit: Fit | FilePath) -> tuple[AnyModel, FitMarket]:
-    market = market_of(fit, [fit.quotes.options.curve]) if isinstance(fit, Fit) else read_fit_folder(fit)
-    if market.curve is None or np.isnat(market.date):
-        name = "the fit" if isinstance(fit, Fit) else fit
-        raise InputError(f"{name}: has no {CURVE_FILE} or no date; calibrate again, to quotes with a valuation_date")
-    return fit.model if isinstance(fit, Fit) else load_model(fit), market
-
-
 def two_days(
     fits: tuple[Fit | FilePath, Fit | FilePath], path: FilePath | Frame, dialect: Dialect, symbol: Symbols
 ) -> TwoDays:
-    (model, first), (later_model, later) = map(_opened, fits)
+    (model, first), (later_model, later) = map(opened, fits)
     if (days := int((later.date - first.date) / ONE_DAY)) < 0:
         raise InputError(f"the later fit is of {later.date}, before the first, of {first.date}; swap them")
     if bool(first.commodities) != bool(later.commodities):
@@ -72,22 +59,14 @@ def two_days(
             path, None, None, curves.get("", curves), dialect, symbol, fit=fit, joint=first.commodities
         )
 
-    def curves_in(fit: FitMarket) -> dict[str, FuturesCurve]:
-        if isinstance(fit.curve, Path):
-            found = read_curves(Source(fit.curve, as_written(dialect)), NO_DATE, ())
-        else:
-            found = {
-                commodity_named(name, read_listed(dialect.products)).key: each
-                for name, each in (fit.curve or {}).items()
-            }
-        return {key if fit.commodities else "": each.seen_from(first.date) for key, each in found.items()}
-
     def merged(factor: float) -> dict[str, FuturesCurve]:
         return {key: with_lost_contracts(old.get(key, each), each, factor) for key, each in new.items()}
 
     rates = {name: each._replace(years=each.years + days / DAYS_A_YEAR) for name, each in later.rates.items()}
     with without_repeated_notes():
-        old, new = curves_in(first), curves_in(later)
+        old, new = (
+            {key: each.seen_from(first.date) for key, each in curves_in(fit, dialect).items()} for fit in (first, later)
+        )
         before, after = read(old, first), read(merged(1.0), first._replace(rates=rates))
         if (before.options.valuation_date != first.date).any():
             raise InputError(

@@ -1,4 +1,4 @@
-"""Refusing numbers that seem to be in another unit than they are read in."""
+"""Numbers that seem to be in another unit than the usual one."""
 
 import re
 
@@ -52,3 +52,23 @@ def check_expiries(table: Table, cells: Cells, expiry: np.ndarray) -> None:
         columns.require(
             years <= longest, "expiry", "could be days or years; head its column DTE, or expiry (years)", years
         )
+
+
+def volatilities(table: Table, cells: Cells, is_normal: np.ndarray) -> tuple[np.ndarray, bool]:
+    """A normal one is in units of price, and so never in percent. With whether percent was a guess."""
+    given, unit = cells.quotes("implied_vol"), table.dialect.vol_unit
+    values = np.where(is_normal, np.nan, given)
+    marked = table.text("implied_vol").str.ends_with("%").to_numpy() | (
+        "%" in table.headers[table.places["implied_vol"]]
+    )
+    unmarked = values[~marked & (values > 0)]
+    if unit is None and len(unmarked):
+        if np.median(unmarked) > 5 and unmarked.min() > 1.5:
+            unit = "percent"
+        elif np.median(unmarked) > 2.5 or unmarked.max() > 10:
+            row = int(np.nanargmin(values) if np.median(unmarked) > 5 else np.nanargmax(values))
+            problem = (
+                f"{values[row]:g} could be a fraction or percent; correct it, or give --vol-unit fraction or percent"
+            )
+            raise table.fault(row, "implied_vol", problem)
+    return np.where(~marked & ~is_normal & (unit == "percent"), given / 100, given), unit != table.dialect.vol_unit

@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy
 from jax.scipy.special import erfc
 from jaxtyping import Array
 
@@ -88,3 +90,8 @@ def _implied_deviation_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ..
     forward, strike, safe = (jnp.where(exists, part, 1) for part in (*primals[1:], deviation))
     _, drift = jax.jvp(lambda f, k: time_value(f, k, safe), (forward, strike), tangents[1:])
     return deviation, (tangents[0] - drift) * jnp.where(exists, 1 / vega(forward, strike, safe), 0)
+
+
+def log_strike_at(calls_delta: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+    """Over the forward. The delta is to that forward, and undiscounted."""
+    return deviation * (deviation / 2 - scipy.special.ndtri(calls_delta))

@@ -9,11 +9,13 @@ from jaxtyping import ArrayLike
 from jaxfwd.errors import InputError
 from jaxfwd.market import columns
 from jaxfwd.runtime.annotations import Frame
+from jaxfwd.runtime.arrays import is_traced
 
 if TYPE_CHECKING:
     import polars as pl
 
 _BLANKS = ("None", "nan", "NaT", "<NA>")
+_MOST_ROWS = 30
 
 
 def is_frame(value: object) -> bool:
@@ -43,6 +45,34 @@ def as_frame(named: Mapping[str, ArrayLike | None]) -> "pl.DataFrame":
     import polars as pl
 
     return pl.DataFrame({name: np.ravel(each) for name, each in named.items() if each is not None}).fill_nan(None)
+
+
+def named_values(rows: Mapping[str, object]) -> "pl.DataFrame":
+    return as_frame({"name": np.array([*rows]), "value": np.array([*map(str, rows.values())])})
+
+
+def _short(frame: "pl.DataFrame") -> "pl.Config":
+    import polars as pl
+
+    rows = _MOST_ROWS if len(frame) <= _MOST_ROWS else 10
+    return pl.Config(tbl_rows=rows, tbl_hide_column_data_types=True, tbl_hide_dataframe_shape=True, fmt_str_lengths=70)
+
+
+class ShownAsTable:
+    """It prints as a short table, in a notebook too."""
+
+    def _shown(self) -> "pl.DataFrame":
+        return self.to_frame()  # type: ignore[attr-defined]
+
+    def __str__(self) -> str:
+        if is_traced(self):
+            return repr(self)
+        with _short(frame := self._shown()):
+            return str(frame)
+
+    def _repr_html_(self) -> str:
+        with _short(frame := self._shown()):
+            return frame._repr_html_()
 
 
 def as_polars(frame: Frame) -> "pl.DataFrame":

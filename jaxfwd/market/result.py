@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxfwd.market.frames import as_frame
+from jaxfwd.market.frames import ShownAsTable, as_frame
 from jaxfwd.runtime.arrays import namespace
 
 if TYPE_CHECKING:
@@ -41,6 +41,8 @@ class Status(enum.IntEnum):
     """The model was fitted more than a week from the valuation date. The value is that model's."""
     FORWARD_ESTIMATED = 8
     """The curve has no price of that day for the very contract, so the forward is a guess from the prices it has."""
+    CORRELATION_ASSUMED = 9
+    """A spread, under a fit that had no history and no quotes of such spreads. `error` is the width of the prior."""
 
 
 def status_names(status: Any) -> np.ndarray:
@@ -48,7 +50,7 @@ def status_names(status: Any) -> np.ndarray:
 
 
 @final
-class Result(eqx.Module):
+class Result(ShownAsTable, eqx.Module):
     """Numbers that say how far they can be trusted. Each array has one entry for each option, in the book's order.
 
     Attributes:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxfwd.contracts import placement
 from jaxfwd.contracts.in_market import of_commodity
-from jaxfwd.contracts.options import Options, changed
+from jaxfwd.contracts.options import Options, changed, of_underlying
 from jaxfwd.contracts.quotes import Quotes
 from jaxfwd.contracts.underlyings import FUTURE
 from jaxfwd.errors import InputError
@@ -15,8 +15,9 @@ from jaxfwd.market.commodities import CommodityId
 from jaxfwd.market.dates import ONE_DAY
 from jaxfwd.market.listed import Axis
 from jaxfwd.market.result import Status
-from jaxfwd.models.fitted import Fitted
+from jaxfwd.models.fitted import PRIOR, Fitted, is_guessed
 from jaxfwd.models.joint import AnyModel, Commodities, commodities_of
+from jaxfwd.models.legs import leg_numbers
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.arrays import with_static
 
@@ -71,6 +72,20 @@ def dated_part(*models: Model) -> str | None:
     return next((words for name, words in parts.items() for each in models if getattr(each, name) is not None), None)
 
 
+def _with_assumed_correlations(commodities: Commodities, options: Options) -> Options:
+    models = commodities.models.items()
+
+    def is_assumed(first: str, second: str, fitted: Fitted | None) -> bool:
+        if first != second:
+            return is_guessed(commodities.fitted, (first, second))
+        return fitted is not None and fitted.correlation == PRIOR
+
+    pairs = np.array([[is_assumed(first, second, own.fitted) for second, _ in models] for first, own in models])
+    rows = pairs[*leg_numbers(commodities, options)] & of_underlying(options, lambda on: bool(on.second_weight))
+    terms = options.terms.doubted(rows & (options.terms.underlying.doubt == 0), Status.CORRELATION_ASSUMED)
+    return options if terms is options.terms else changed(options, terms)
+
+
 def dated(commodities: Commodities, options: Options) -> Options:
     """The book with the dates that the model needs, and with a doubt on each row for which that is too old."""
     fitted = commodities.fitted
@@ -84,6 +99,8 @@ def dated(commodities: Commodities, options: Options) -> Options:
             options, options.terms.replace(today=np.where(np.isnat(today), np.datetime64(fitted.date), today))
         )
     options = on_the_marks(commodities, options)
+    if fitted and options.forward2 is not None:
+        options = _with_assumed_correlations(commodities, options)
     if fitted and (abs(options.schedule.today - np.datetime64(fitted.date)) > MAX_AGE).any():
         is_stale = (abs(options.valuation_date - np.datetime64(fitted.date)) > MAX_AGE) & ~options.terms.is_on(FUTURE)
         options = changed(options, options.terms.doubted(is_stale, Status.STALE_MODEL))

@@ -14,6 +14,8 @@ from jaxfwd.runtime.arrays import floats
 
 # What fixed the correlation of two commodities, if nothing did. A joint fit records each pair as `A:B by source`.
 GUESS = "a guess"
+# The same for the months of one commodity.
+PRIOR = "prior"
 
 
 def _one_date(date: Date, name: str) -> datetime.date:

@@ -17,6 +17,7 @@ from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.loadings import AbstractLoadings
 from jaxfwd.models.marks import Marks
 from jaxfwd.models.model import Model
+from jaxfwd.models.parameter_table import ShownAsParameters
 from jaxfwd.models.standard_form import standard_form
 from jaxfwd.runtime import checks
 from jaxfwd.runtime.annotations import Matrix, Vector
@@ -96,7 +97,7 @@ def _check_price_jumps(covariance: AbstractCovariance, commodity: Commodity) -> 
 
 
 @final
-class JointModel(eqx.Module):
+class JointModel(ShownAsParameters, eqx.Module):
     """Several commodities that share `Y`, `W`, the streams of jumps and the clock. It serves wherever a book is valued.
 
     Args:

@@ -14,6 +14,7 @@ from jaxfwd.models.covariance import AbstractCovariance
 from jaxfwd.models.fitted import Fitted
 from jaxfwd.models.loadings import AbstractLoadings
 from jaxfwd.models.marks import Marks
+from jaxfwd.models.parameter_table import ShownAsParameters
 from jaxfwd.models.subclasses import checked_covariance, checked_loadings
 from jaxfwd.runtime import checks
 from jaxfwd.runtime.annotations import Matrix
@@ -23,7 +24,7 @@ Drift = Literal["martingale", "fixed_lag"]
 
 
 @final
-class Model(eqx.Module):
+class Model(ShownAsParameters, eqx.Module):
     """`d log F(t, τ) = −½ ℓᵀ Y m dt + ℓᵀ √Y dW + compensated price jumps`, with `ℓ = loadings(τ − t)`.
 
     Args:

@@ -18,7 +18,7 @@ from jaxfwd.market.dates import ONE_DAY
 from jaxfwd.models.clock import Clock
 from jaxfwd.models.marks import Marks
 from jaxfwd.models.model import Model
-from jaxfwd.report.plots import MODEL, WIDTH, plain
+from jaxfwd.report.plots import MODEL, WIDTH, ShownFigure, plain
 from jaxfwd.runtime.arrays import with_static
 from jaxfwd.runtime.programs import precompile
 
@@ -56,7 +56,7 @@ def plot_curve(fit: Fit) -> Figure:
         3
     """
     lags, variance, correlation = _curve(fit)
-    figure = Figure((WIDTH, 3.7))
+    figure = ShownFigure((WIDTH, 3.7))
     left, right = figure.subplots(1, 2, gridspec_kw={"left": 0.07, "right": 0.98, "bottom": 0.14, "top": 0.96})
     plain(left, "Years to delivery", "Volatility of the forward today (%)").plot(
         lags, 100 * np.sqrt(variance), color=MODEL

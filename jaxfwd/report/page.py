@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfwd.contracts.quotes import smile_quotes
+from jaxfwd.errors import InputError
 from jaxfwd.fitting.fit import Fit, correlation_note, sole_model
 from jaxfwd.fitting.parameters import named_leaves
+from jaxfwd.io.surface import surface
 from jaxfwd.market.dates import date_after
 from jaxfwd.report import dynamics, plots
 from jaxfwd.report.co_movements import plot_co_movements
 from jaxfwd.report.html import Picture, Table, page, picture
 from jaxfwd.report.spreads import spread_pictures
+from jaxfwd.report.surface import plot_surface
 
 
 class _CommodityPart(NamedTuple):
@@ -91,6 +94,15 @@ def _dynamics(fit: Fit) -> list[Picture]:
     return [*sections, picture(title, correlation_note(fit), dynamics.plot_curve(fit))]
 
 
+def _surface(fit: Fit) -> list[Picture]:
+    try:
+        found = surface(fit)
+    except InputError:
+        # Its quotes have no date, or no forward is positive.
+        return []
+    return [picture("The surface", "The model's volatility of each contract's own option.", plot_surface(found))]
+
+
 def _commodity_part(fit: Fit) -> _CommodityPart:
     dynamics.start_compiling(fit)
     smiles = len(np.unique(fit.quotes.options.underlyings()[1][smile_quotes(fit.quotes)]))
@@ -98,6 +110,7 @@ def _commodity_part(fit: Fit) -> _CommodityPart:
     pictures = [
         picture("Smiles", f"Each panel is one expiry on one contract.{sample}", plots.plot_smiles(fit)),
         picture("At-the-money term structure", "Interpolated within each smile.", plots.plot_term_structure(fit)),
+        *_surface(fit),
         picture("Residuals", "A patch of one colour is a shape that the model misses.", plots.plot_residuals(fit)),
         *spread_pictures(fit),
         *_dynamics(fit),

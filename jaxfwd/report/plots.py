@@ -1,5 +1,6 @@
 """Pictures of a fit beside its quotes. They use no pyplot state, so they work without a screen."""
 
+import io
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -27,6 +28,14 @@ class _VisibleTicks(MaxNLocator):
         return [tick for tick in super().tick_values(vmin, vmax) if min(vmin, vmax) <= tick <= max(vmin, vmax)]
 
 
+class ShownFigure(Figure):
+    """A notebook shows a plain one only after pyplot is imported."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := io.BytesIO(), format="png")
+        return picture.getvalue()
+
+
 def plain(axes: Axes, x_label: str = "", y_label: str = "") -> Axes:
     axes.spines[["top", "right"]].set_visible(False)
     axes.set(xlabel=x_label, ylabel=y_label)
@@ -37,7 +46,9 @@ def contract_name(options: Options, leg: int, row: int) -> str:
     today, (first, last) = options.valuation_date[row], (times[row] for times in options.contracts[leg])
     if np.isnat(today):
         return f"{first:.3g}y" + (f"–{last:.3g}y" if last > first else "")
-    start, end = (day.item() for day in date_after(today, np.array([first, last])))
+    own, days = options.terms.legs[leg], date_after(today, np.array([first, last]))
+    month = found[1] if (found := own.commodity.at(row).contract_on(*days)) else own.month[row]
+    start, end = (day.item() for day in ((month, month) if first == last and not np.isnat(month) else days))
     return f"{start:%b %y}" + (f"–{end:%b %y}" if (end - start).days > 31 else "")
 
 
@@ -57,7 +68,7 @@ def smile_panels(
     columns = min(len(shown), 6 if len(shown) > 16 else 4)
     rows = -(-len(shown) // columns)
     height = 0.8 + rows * (1.65 if columns == 6 else 2.2)
-    figure = Figure((WIDTH, height))
+    figure = ShownFigure((WIDTH, height))
     figure.subplots_adjust(0.06, 0.55 / height, 0.99, 1 - 0.55 / height, 0.28, 0.5)
     for place, index in enumerate(shown, 1):
         members = np.flatnonzero(used & (group == index))
@@ -127,7 +138,7 @@ def plot_term_structure(fit: Fit) -> Figure:
     used, (quotes, model_vol) = smile_quotes(fit.quotes), in_shifted_terms(fit)
     both = (quotes.market_vol[used], np.nan_to_num(model_vol[used], nan=1e-9))
     market, model = (smiles_of(quotes.options[used], vols) for vols in both)
-    figure = Figure((WIDTH, 3.4))
+    figure = ShownFigure((WIDTH, 3.4))
     figure.subplots_adjust(0.07, 0.15, 0.98, 0.96)
     axes = plain(
         figure.add_subplot(),
@@ -161,7 +172,7 @@ def plot_residuals(fit: Fit) -> Figure:
     forward, strike, years = (column[used] for column in flat_terms(quotes.options)[:3])
     moneyness, errors = np.log(strike / forward) / (vol * np.sqrt(years)), 100 * (model_vol[used] - vol)
     limit = max(float(np.quantile(np.abs(np.nan_to_num(errors)), 0.99)), 0.01)
-    figure = Figure((WIDTH, 3.8))
+    figure = ShownFigure((WIDTH, 3.8))
     figure.subplots_adjust(0.07, 0.14, 0.97, 0.96)
     axes = plain(figure.add_subplot(), "Years to expiry", "Standard deviations from the forward")
     dots = axes.scatter(
