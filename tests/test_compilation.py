@@ -64,7 +64,8 @@ def test_after_one_fit_other_commodities_and_their_books_compile_no_further_solv
             solvers.append(sorted(name.rpartition("_")[0] for name in built if "riccati" in name))
         assert solvers == [["jit(jaxfwd_riccati_jacobian", "jit(jaxfwd_riccati_values"]] * 3, solvers
         terms = dict(expiry=0.5, delivery=0.6, forward=1.0, strike=0.05)
-        assert jaxfwd.price(model, jaxfwd.Options(**terms, delivery2=0.9, forward2=0.95)).ok.all()
+        spread = jaxfwd.price(model, jaxfwd.Options(**terms, delivery2=0.9, forward2=0.95))
+        assert spread.reasons == "correlation_assumed"
         assert jaxfwd.transform(model, 0.5 + 1j, 0.5).ok
         assert sum("riccati" in name for name in built) == 2, built
     """

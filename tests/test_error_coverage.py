@@ -49,7 +49,9 @@ def demo():
 def test_a_spread_in_its_last_days_on_legs_far_apart(demo):
     legs = {"delivery": 2.505, "delivery2": 0.505, "forward": 70, "forward2": 60.3}
     options = jaxfwd.Options(expiry=0.004, strike=-0.3, valuation_date=TODAY, **legs)
-    found, tight = jaxfwd.price(demo, options), jaxfwd.price(demo, options, tolerance=1e-9)
+    # So that the error is the inversion's alone.
+    model = jaxfwd.Model(**vars(demo) | {"fitted": None})
+    found, tight = jaxfwd.price(model, options), jaxfwd.price(model, options, tolerance=1e-9)
     assert (
         found.ok[0] and abs(found.value[0] - tight.value[0]) <= found.error[0] and abs(tight.value[0] - 10.00024) < 1e-5
     )

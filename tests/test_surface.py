@@ -128,6 +128,8 @@ def test_a_spread_from_the_prior_is_not_ok_and_its_error_is_the_priors_width(fit
     assert found.reasons.tolist() == ["correlation_assumed"] * 2 + ["ok"] and jaxfwd.price(sure, book).ok.all()
     # At the money, a price is in proportion to its volatility.
     assert float(found.error[0] / found.value[0]) == pytest.approx(0.4, rel=1e-3) and found.error[2] < 1e-6
+    assert jaxfwd.scenarios(fit.model, book, forwards=[0.1]).status.tolist() == [jaxfwd.Status.CORRELATION_ASSUMED]
+    assert jaxfwd.explain(fit, fit, book.to_frame()).to_frame()["status"].to_list() == found.reasons.tolist()
     np.testing.assert_allclose(*(jaxfwd.implied_vol(book, each) for each in (found, jaxfwd.price(sure, book))))
 
 
@@ -149,7 +151,7 @@ def test_gas_parts_most_at_the_end_of_winter_and_an_unknown_commodity_by_its_vol
 
     assert [codes[at] for at in np.argsort(-adjacent(0.4, contract=codes))[:2]] == ["NGH26", "NGX26"]
     years = np.arange(1, 11) / 12
-    assert (adjacent(0.4 * 1.1 ** (np.arange(10) % 2), expiry=years) > 3 * adjacent(0.4, expiry=years)).all()
+    assert (adjacent(0.4 * 1.1 ** (np.arange(10) % 2), expiry=years) > 2 * adjacent(0.4, expiry=years)).all()
 
 
 def test_a_tick_in_volatility_is_that_of_a_price_one_tick_higher():

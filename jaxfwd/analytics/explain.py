@@ -162,5 +162,9 @@ def explained(
     by_curve, by_vols = is_open * _predicted_curve(before, after, found), np.asarray(found.vega) * rise / _POINT
     predicted = _predicted_time(model, before, found, days), by_curve, by_vols
     parts = quantity * np.vstack([value[0], np.diff(value, axis=0), *predicted])
-    columns = [*parts, abs(quantity) * (error[0] + error[-1]), status.max(axis=0).astype(int)]
+    columns = [
+        *parts,
+        abs(quantity) * (error[0] + error[-1]),
+        np.maximum(status.max(axis=0).astype(int), found.price.status),
+    ]
     return Explanation._make(np.where(quantity == 0, 0, column) for column in columns)

@@ -39,15 +39,17 @@ _MEASURED = {
 }
 # Options on spreads trade at about this multiple of what histories show.
 _IMPLIED_OVER_PAST = 1.25
-_LEAST_RATIO, _MOST_STEP, _YEARS_OF_STEPS = 0.035, 0.25, 1.3
+_MOST_STEP, _SHORT, _YEARS_OF_STEPS = 0.25, 0.2, 1.3
 
 
 def _from_term_structure(quotes: Quotes) -> UsualSpreads:
-    """Months whose volatilities differ are driven by different things."""
+    """Months whose volatilities differ are driven by different things. A short option says more of the present."""
     smiles = smiles_of(quotes.options[used := smile_quotes(quotes)], quotes.market_vol[used])
-    years, first = np.unique(np.round((smiles.expiry + smiles.lag) / MONTH), return_index=True)
-    steps = (abs(np.diff(np.log(smiles.vol[first]))) / np.diff(years))[years[1:] * MONTH < _YEARS_OF_STEPS]
-    return UsualSpreads(_LEAST_RATIO + (min(steps.mean(), _MOST_STEP) if len(steps) else _LEAST_RATIO / 2))
+    rows = np.flatnonzero((smiles.expiry > _SHORT) & (smiles.expiry + smiles.lag < _YEARS_OF_STEPS))
+    rows = rows[np.argsort(smiles.lag[rows])]
+    months, last = np.unique(np.round((smiles.expiry + smiles.lag)[rows] / MONTH), return_index=True)
+    steps = abs(np.diff(np.log(smiles.vol[rows[last]]))) / np.diff(months)
+    return UsualSpreads(np.hypot(_MEASURED["crude"].ratio, min(steps.mean(), _MOST_STEP) if len(steps) else 0))
 
 
 def _month_codes(future: Future, months: Months) -> list[str]:

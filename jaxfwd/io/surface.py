@@ -1,5 +1,7 @@
 """`surface`: the options on each month of a fit's curve."""
 
+import contextlib
+
 import numpy as np
 
 from jaxfwd.analytics.surface import Surface, by_delta
@@ -8,13 +10,14 @@ from jaxfwd.contracts.quoted_prices import QuotedPrices, quoted_prices
 from jaxfwd.errors import InputError
 from jaxfwd.fitting.fit import Fit
 from jaxfwd.fitting.probes import EXPIRY_LAG
-from jaxfwd.io.fit_folder import curves_in, opened, quoted_in_folder
+from jaxfwd.io.fit_folder import FitMarket, curves_in, market_of, opened, quoted_in_folder
 from jaxfwd.io.tables.source import Dialect
 from jaxfwd.market.commodities import commodity_named
 from jaxfwd.market.curves import FuturesCurve
 from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.listed import Listed, Option
 from jaxfwd.market.listed_table import read_listed
+from jaxfwd.models.joint import AnyModel
 from jaxfwd.runtime.annotations import FilePath, Numbers
 from jaxfwd.runtime.arrays import floats
 
@@ -44,6 +47,24 @@ def _contracts(curve: FuturesCurve, quoted: QuotedPrices | None, listed: Listed)
     return {name: each[(expiry > curve.dates(0.0)) & (columns["forward"] > 0)] for name, each in columns.items()}
 
 
+def _surface(
+    model: AnyModel, market: FitMarket, quoted: QuotedPrices | None, wanted: np.ndarray, dialect: Dialect
+) -> Surface:
+    curves, listed, parts = curves_in(market, dialect), read_listed(dialect.products), []
+    for name in market.commodities or [market.commodity]:
+        commodity = commodity_named(name, listed)
+        own = _contracts(curves[commodity.key if market.commodities else ""].of(commodity), quoted, listed)
+        parts.append(({"commodity": np.full(len(own["expiry"]), name)} if market.commodities else {}) | own)
+    contracts = {name: np.concatenate([each[name] for each in parts]) for name in parts[0]}
+    if not len(contracts["expiry"]):
+        raise InputError("the fit's curve has no contract with a positive price and an option that is yet to expire")
+    if (contracts["delivery_end"] == contracts["delivery"]).all():
+        del contracts["delivery_end"]
+    terms = {name: each for name, each in contracts.items() if name != "contract"}
+    months = Options(**terms, strike=contracts["forward"], exercise="european")  # type: ignore[arg-type]
+    return Surface(contracts, wanted, *by_delta(model, months, wanted))
+
+
 def surface(fit: Fit | FilePath, deltas: Numbers = DELTAS, *, dialect: Dialect | None = None) -> Surface:
     """The fitted volatilities by delta, for each month of a fit's curve whose forward is positive.
 
@@ -65,18 +86,15 @@ def surface(fit: Fit | FilePath, deltas: Numbers = DELTAS, *, dialect: Dialect |
     wanted, dialect = np.ravel(floats(deltas, "deltas")), dialect or Dialect()
     if not (len(wanted) and ((abs(wanted) > 0) & (abs(wanted) < 1)).all()):
         raise InputError("deltas must lie between -1 and 1, and not be 0, as in --deltas=-0.25,0.5,0.25")
-    (model, market), listed, parts = opened(fit), read_listed(dialect.products), []
     quoted = quoted_prices(fit.quotes) if isinstance(fit, Fit) else quoted_in_folder(fit)
-    curves = curves_in(market, dialect)
-    for name in market.commodities or [market.commodity]:
-        commodity = commodity_named(name, listed)
-        own = _contracts(curves[commodity.key if market.commodities else ""].of(commodity), quoted, listed)
-        parts.append(({"commodity": np.full(len(own["expiry"]), name)} if market.commodities else {}) | own)
-    contracts = {name: np.concatenate([each[name] for each in parts]) for name in parts[0]}
-    if not len(contracts["expiry"]):
-        raise InputError("the fit's curve has no contract with a positive price and an option that is yet to expire")
-    if (contracts["delivery_end"] == contracts["delivery"]).all():
-        del contracts["delivery_end"]
-    terms = {name: each for name, each in contracts.items() if name != "contract"}
-    months = Options(**terms, strike=contracts["forward"], exercise="european")  # type: ignore[arg-type]
-    return Surface(contracts, wanted, *by_delta(model, months, wanted))
+    return _surface(*opened(fit), quoted, wanted, dialect)
+
+
+def quoted_surface(fit: Fit) -> Surface | None:
+    """On the quoted contracts alone, if they have dates and any has a positive price."""
+    market = market_of(fit, [])
+    if np.isnat(market.date):
+        return None
+    with contextlib.suppress(InputError):
+        return _surface(fit.model, market, quoted_prices(fit.quotes), np.array(DELTAS), Dialect())
+    return None

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfwd.contracts.quotes import smile_quotes
-from jaxfwd.errors import InputError
 from jaxfwd.fitting.fit import Fit, correlation_note, sole_model
 from jaxfwd.fitting.parameters import named_leaves
-from jaxfwd.io.surface import surface
+from jaxfwd.io.surface import quoted_surface
 from jaxfwd.market.dates import date_after
 from jaxfwd.report import dynamics, plots
 from jaxfwd.report.co_movements import plot_co_movements
@@ -95,12 +94,8 @@ def _dynamics(fit: Fit) -> list[Picture]:
 
 
 def _surface(fit: Fit) -> list[Picture]:
-    try:
-        found = surface(fit)
-    except InputError:
-        # Its quotes have no date, or no forward is positive.
-        return []
-    return [picture("The surface", "The model's volatility of each contract's own option.", plot_surface(found))]
+    found, caption = quoted_surface(fit), "The model's volatility of each quoted contract's own option."
+    return [] if found is None else [picture("The surface", caption, plot_surface(found))]
 
 
 def _commodity_part(fit: Fit) -> _CommodityPart:
