@@ -29,7 +29,7 @@ _ROBUST_DELTA_SHARE = 1 / 6
 # A smile weighs no more than so many quotes: an exchange lists the most strikes on the nearest expiries.
 _MAX_QUOTES_A_SMILE = 16
 # A quote whose tick is more volatility than this is mostly rounding, and weighs less.
-_COARSE_TICK = 0.01
+_COARSE_TICK = 0.02
 
 
 def _weights(quotes: Quotes, rows: Bool[np.ndarray, " all"], is_relative: bool) -> Column:

@@ -17,6 +17,7 @@ from jaxfwd.market.curves import FuturesCurve
 from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.listed import Listed, Option
 from jaxfwd.market.listed_table import read_listed
+from jaxfwd.models.calendar import with_record
 from jaxfwd.models.joint import AnyModel
 from jaxfwd.runtime.annotations import FilePath, Numbers
 from jaxfwd.runtime.arrays import floats
@@ -96,5 +97,6 @@ def quoted_surface(fit: Fit) -> Surface | None:
     if np.isnat(market.date):
         return None
     with contextlib.suppress(InputError):
-        return _surface(fit.model, market, quoted_prices(fit.quotes), np.array(DELTAS), Dialect())
+        # A spread's second leg may lie beyond the quotes, which is no cause for a warning here.
+        return _surface(with_record(fit.model, None), market, quoted_prices(fit.quotes), np.array(DELTAS), Dialect())
     return None
