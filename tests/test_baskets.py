@@ -8,6 +8,7 @@ import QuantLib as ql
 from helpers import approx, black_call, case, constant_model, run, saved, table
 from jax.flatten_util import ravel_pytree
 from random_baskets import KINDS, LAST_TRADES, STRUCTURES, TODAY, basket_of, model_of
+from scipy.special import ndtr
 
 import jaxfwd
 from jaxfwd import InputError, Options
@@ -85,6 +86,44 @@ def test_flat_averages_match_quantlib_and_give_back_the_volatility(start, end, s
     # QuantLib's quadrature converges only for the few fixings of a month that has begun.
     assert found.ok.all() and (miss <= (found.error if start == 2 else 60 * share)).all() and miss.max() < 60 * share
     np.testing.assert_allclose(jaxfwd.implied_vol(options, found), 0.4, atol=1e-5)
+
+
+def year_of(**changes):
+    terms = {"valuation_date": TODAY, "average_start": "2026-03-02", "expiry": "2027-02-26", "curve": curve()}
+    return Options(**terms | {"strike": [55.0, 70.0, 95.0]} | changes)
+
+
+def test_a_years_average_against_its_lower_bound_and_the_simulated_rest():
+    dates, options = np.arange("2026-03-02", "2027-02-27", dtype="M8[D]"), year_of()
+    times = ((dates := dates[np.is_busday(dates)]) - TODAY).astype(float) / 365
+    values, strike = PRICES[np.searchsorted(LAST_TRADES, dates)] / len(dates), np.asarray(options.strike)[:, None]
+    covariances = 0.16 * np.minimum.outer(times, times) @ (weights := values / values.sum())
+    deviation = np.sqrt(weights @ covariances)
+    level = np.log(strike / values.sum()) / deviation + deviation / 2
+    bound = ndtr(covariances / deviation - level) @ values - (strike * ndtr(-level))[:, 0]
+    noise = (
+        0.4 * np.sqrt(np.diff(times, prepend=0)) * np.random.default_rng(0).normal(size=(50_000, len(times)))
+    ).cumsum(1)
+    gain = np.exp(noise - 0.08 * times) @ values - strike
+    rest = np.maximum(gain, 0) - gain * (noise @ weights > level * deviation)
+    # Two paths could improve nothing, so these are the Fourier prices.
+    found, error = jaxfwd.price(FLAT, options, paths=2), 4 * rest.std(axis=1) / np.sqrt(50_000)
+    miss = abs(found.value - bound - rest.mean(axis=1))
+    assert found.ok.all() and (miss < error + 70 * 2e-5).all() and (miss < rest.mean(axis=1) / 4).all()
+    np.testing.assert_allclose(jaxfwd.implied_vol(options, found), 0.4, atol=3e-5)
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_the_risk_of_a_long_average_against_differences():
+    def value(scale=1.0, rise=0.0):
+        model = eqx.tree_at(lambda each: each.covariance.initial, MODEL, scale * MODEL.covariance.initial)
+        options = year_of(expiry="2026-06-30", curve=curve(PRICES + rise * (np.arange(60) == 3)))
+        return jaxfwd.price(model, options, paths=2).value.sum()
+
+    found = jaxfwd.risk(MODEL, year_of(expiry="2026-06-30"))
+    along = np.sum(found.gradient.covariance.initial * MODEL.covariance.initial)
+    assert along == approx((value(1.001) - value(0.999)) / 0.002, rel=1e-6)
+    assert found.ladder.delta[3] == approx((value(rise=0.01) - value(rise=-0.01)) / 0.02, rel=1e-6)
 
 
 def test_a_flat_volatility_comes_back_from_rolls_swaps_and_swaptions():

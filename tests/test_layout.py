@@ -15,6 +15,7 @@ ABOUT_TRACING = {"is_traced", "is_transforming", "Tracer", "namespace", "active_
 # These hand a book to the programs, in NumPy unless it is traced.
 DRIVERS = {
     "batches",
+    "replay",
     "derivatives",
     "exercise",
     "futures",

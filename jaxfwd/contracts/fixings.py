@@ -6,12 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxfwd.market.dates import DAYS_A_YEAR
 from jaxfwd.market.labels import Labels
 from jaxfwd.market.listed import Axis
 from jaxfwd.market.schedule import Delivery, delivery_days
 
 # The most groups that stand in for fixings on many days, and for those of one day, which cost less.
-STAGGERED_GROUPS, SIMULTANEOUS_GROUPS = 8, 24
+STAGGERED_GROUPS, SIMULTANEOUS_GROUPS = 16, 24
+# An average whose fixings are at most so many years apart takes fewer groups, and no term of the second order.
+_SHORT, _SHORT_GROUPS = 45 / DAYS_A_YEAR, 8
+# That term takes each pair of so many groups, whose scatter it shrinks to this share.
+PAIRED_GROUPS, PAIRED_SCATTER = 6, 0.5
 
 
 class Contracts(NamedTuple):
@@ -49,6 +54,10 @@ class Fixings(NamedTuple):
         """Whether it is an average with anything left to fix."""
         return bool(self.times[-1] > 0 and not self.at_expiry)
 
+    @property
+    def is_long(self) -> bool:
+        return bool(self.times[-1] - self.times[0] > _SHORT)
+
     def shares(self) -> Float[np.ndarray, "fixings contracts"]:
         return self.weights[:, None] * (self.contract[:, None] == np.arange(len(self.contracts.deliveries)))
 
@@ -60,15 +69,18 @@ class Fixings(NamedTuple):
         )
         return later, self.shares()[~is_later].sum(axis=0)
 
-    def grouped(self) -> tuple[Float[np.ndarray, " groups"], Float[np.ndarray, "groups contracts"]]:
+    def grouped(self, most: int = 0) -> tuple[Float[np.ndarray, " groups"], Float[np.ndarray, "groups contracts"]]:
         """A few runs of fixings: the mean time of each, and its share of each contract."""
-        most = SIMULTANEOUS_GROUPS if self.at_expiry else STAGGERED_GROUPS
-        edges = np.linspace(0, len(self.times), min(len(self.times), most) + 1).round().astype(int)
-        rolls = np.flatnonzero(np.diff(self.contract)) + 1
-        if 0 < len(rolls) < len(edges) / 2 - 1:
-            # A group that spans a roll would hide how the two contracts differ.
-            edges[1 + np.abs(edges[1:-1, None] - rolls).argmin(axis=0)] = rolls
-            edges = np.unique(edges)
+        most = most or (SIMULTANEOUS_GROUPS if self.at_expiry else STAGGERED_GROUPS if self.is_long else _SHORT_GROUPS)
+        edges = np.concatenate([[0], np.flatnonzero(np.diff(self.contract)) + 1, [len(self.times)]])
+        if len(edges) > most + 1:
+            edges = np.linspace(0, len(self.times), most + 1).round().astype(int)
+        # A group that spans a roll would hide how the two contracts differ, so each contract's own are cut.
+        sizes, pieces = np.diff(edges), np.ones(len(edges) - 1, int)
+        for _ in range(min(len(self.times), most) - len(sizes)):
+            pieces[np.argmax(sizes / pieces)] += 1
+        starts = [first + np.arange(count) * size // count for first, size, count in zip(edges, sizes, pieces)]
+        edges = np.append(np.concatenate(starts), edges[-1])
         times = [(run := self.times[slice(*ends)])[0] + np.mean(run - run[0]) for ends in itertools.pairwise(edges)]
         return np.array(times), np.add.reduceat(self.shares(), edges[:-1])
 

@@ -2,6 +2,7 @@
 
 The average is Black's underlying of some `years`, with a skew. Of its grouped fixings, each has a weight and a *lead*:
 its covariance with the average less the average's own variance, as a share of the variance over those `years`.
+A long average also has the variance of its scatter, as the first terms of a series in that variance.
 """
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfwd.contracts.fixings import STAGGERED_GROUPS, Fixings
+from jaxfwd.contracts.fixings import PAIRED_GROUPS, PAIRED_SCATTER, STAGGERED_GROUPS, Fixings
 from jaxfwd.market import black
 from jaxfwd.runtime.arrays import namespace
 from jaxfwd.runtime.split_complex import SplitComplex, rotation
@@ -28,24 +29,40 @@ def variance_years(times: Float[np.ndarray, " fixings"], weights: Float[Array | 
 
 
 def shape_of(later: Fixings, prices: Float[Array | np.ndarray, "rows contracts"]) -> Float[Array, "rows columns"]:
-    """The `years`, and then the weights and the leads."""
-    xp, (times, shares) = namespace(prices), later.grouped()
-    total = xp.sum(prices * shares.sum(axis=0), axis=1, keepdims=True)
+    """The `years`, and then the weights, the leads and the four terms of the scatter's variance."""
+    xp = namespace(prices)
+    total = xp.sum(prices * later.shares().sum(axis=0), axis=1, keepdims=True)
     years = variance_years(later.times, later.weights * prices[:, later.contract] / total)[:, None]
-    weights = xp.sum(prices[:, None] * shares, axis=-1) / total
-    covariances = xp.sum(weights[:, None] * np.minimum.outer(times, times), axis=-1)
-    leads = (covariances - xp.sum(weights * covariances, axis=1, keepdims=True)) / xp.maximum(years, 1e-30)
-    padding = ((0, 0), (0, STAGGERED_GROUPS - len(times)))
-    return xp.concatenate([years, xp.pad(weights, padding), xp.pad(leads, padding)], axis=1)
+
+    def of_groups(times: np.ndarray, shares: np.ndarray) -> tuple[Rows, Rows, Rows]:
+        """With the covariances of their differences from the average."""
+        weights = xp.sum(prices[:, None] * shares, axis=-1) / total
+        covariances = np.minimum.outer(times, times) / xp.maximum(years, 1e-30)[..., None]
+        with_average = xp.sum(weights[:, None] * covariances, axis=-1)
+        leads = with_average - xp.sum(weights * with_average, axis=1, keepdims=True)
+        return weights, leads, covariances - with_average[:, None] - leads[..., None]
+
+    weights, leads, _ = of_groups(*later.grouped())
+    padding, variances = ((0, 0), (0, STAGGERED_GROUPS - leads.shape[1])), [0 * years] * 4
+    if later.is_long:
+        own, led, scatter = of_groups(*later.grouped(PAIRED_GROUPS))
+        pairs = own[:, None] * own[..., None] * scatter
+        half, of_leads = scatter / 2, led[:, None] * led[..., None]
+        terms = half, half * scatter * PAIRED_SCATTER**2 / 3, scatter * led[:, None] * PAIRED_SCATTER, of_leads
+        variances = [xp.sum(pairs * each, axis=(1, 2))[:, None] for each in terms]
+    return xp.concatenate([years, xp.pad(weights, padding), xp.pad(leads, padding), *variances], axis=1)
 
 
 def time_value(forward: Array, strike: Array, deviation: Array, *skew: Array) -> Array:
-    """`skew` holds the weights and then the leads."""
-    weights, leads = jnp.stack(skew).reshape(2, STAGGERED_GROUPS, 1, -1)
+    """`skew` holds the columns of `shape_of` after the first."""
+    (weights, leads), terms = jnp.stack(skew[:-4]).reshape(2, STAGGERED_GROUPS, 1, -1), skew[-4:]
     u, variance = _STEP * (jnp.arange(_POINTS)[:, None] + 0.5) / deviation, deviation**2
     z, product = SplitComplex(jnp.full_like(u, 0.5), u), 0.25 + u**2
     excess = jax.tree.map(lambda part: jnp.sum(weights * part, axis=0), ((z - 1.0) * (variance * leads)).expm1())
-    integrand = (z * excess).expm1() * rotation(-u * jnp.log(strike / forward))
+    scatter = ((z - 1.0) * ((z - 1.0) * terms[3] + terms[2]) + terms[1]) * variance**3 + terms[0] * variance**2
+    second_order = (scatter * product + z * excess * excess * (terms[0] > 0)) * -0.5
+    first_order = (z * excess).expm1()
+    integrand = (first_order + (first_order + 1.0) * second_order) * rotation(-u * jnp.log(strike / forward))
     integral = _STEP / deviation * jnp.sum(integrand.re * jnp.exp(-variance * product / 2) / product, axis=0)
     return black.time_value(forward, strike, deviation) - jnp.sqrt(forward * strike) * integral / jnp.pi
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxfwd.fourier import filon
-from jaxfwd.fourier.grid import Grid, Segment, summed_over_points
+from jaxfwd.fourier.grid import Grid, Segment, grid_of, summed_over_points
 from jaxfwd.fourier.nodes import NODES
 from jaxfwd.runtime.arrays import constant
 from jaxfwd.runtime.split_complex import SplitComplex
@@ -97,6 +97,12 @@ def to_nodes(
     found = looped_product(interpolate.matrix.T, jnp.concatenate([to_smooth.re, to_smooth.im * odd[0]], axis=1))
     to_solved = SplitComplex(found[:, :count], found[:, count:] / odd[1]) * grid.node_factor.reciprocal()[:, None]
     return jnp.stack([to_solved.re, -to_solved.im])
+
+
+def influence_of(segment: Segment, solved: SplitComplex) -> Float[Array, " nodes"]:
+    """How far a change of 1 in `log Φ` at each node can move the integral."""
+    grid = grid_of(segment)
+    return grid.influence(jnp.exp(_exponents(segment, grid, solved).model.re))
 
 
 def errors_of(

@@ -73,6 +73,18 @@ class MarchState(NamedTuple):
         return self.panels_error + self.tail + gamma.ERROR
 
 
+def following_panel(
+    spread_envelope: SpreadEnvelope, before: tuple[PanelGrid, ControlVariate], tensor: TensorGrid, moments: SplitComplex
+) -> tuple[PanelGrid, ControlVariate, SplitComplex, Scalar]:
+    """With its integrand, and the error of ending there."""
+    panel = mellin.with_frequency(PanelGrid(tensor.t.centre, tensor.t.half_width, before[0].frequency), moments)
+    own = mellin.control_of(panel, moments)
+    control = ControlVariate(*(jnp.where(before[0].end() > 0, *both) for both in zip(before[1], own)))
+    integrand = mellin.integrand_of(panel, control, moments).computed_once()
+    tail = jnp.where(spread_envelope.has_strikes, jnp.max(integrand.magnitude()[-_TAIL_POINTS:]) * panel.end(), 0)
+    return panel, control, integrand, tail
+
+
 def _solved_panel(
     spread_envelope: SpreadEnvelope,
     before: tuple[PanelGrid, ControlVariate],
@@ -84,12 +96,8 @@ def _solved_panel(
     """For the panel after that `before`."""
     rule = rule_of(spread_envelope, resolution, tensor, exponents)
     moments = moments_of(tensor, rule, exponents)
-    panel = mellin.with_frequency(PanelGrid(tensor.t.centre, tensor.t.half_width, before[0].frequency), moments.value)
-    own = mellin.control_of(panel, moments.value)
-    control = ControlVariate(*(jnp.where(before[0].end() > 0, *both) for both in zip(before[1], own)))
-    integrand = mellin.integrand_of(panel, control, moments.value).computed_once()
+    panel, control, integrand, tail = following_panel(spread_envelope, before, tensor, moments.value)
     errors = errors_of(spread_envelope, tensor, panel, moments, integrand, exponents, error)
-    tail = jnp.where(spread_envelope.has_strikes, jnp.max(integrand.magnitude()[-_TAIL_POINTS:]) * panel.end(), 0)
     return SolvedPanel(rule, moments, panel, control, errors, tail)
 
 

@@ -95,6 +95,7 @@ def series_of(panel_grid: PanelGrid, moments: SplitComplex) -> Series:
 
 
 def call_of(panel_grid: PanelGrid, series: Series, strike: Float[Array, " strikes"]) -> Float[Array, " strikes"]:
+    """It is the sum of those of each panel alone, if all but the first are given a mean of 0."""
     k = jnp.log(jnp.where(strike > 0, strike, 1))
     control = series.mean * erfc((k - panel_grid.frequency[0]) / (np.sqrt(2) * _CONTROL_WIDTH)) / 2
     return jnp.where(

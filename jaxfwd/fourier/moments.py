@@ -9,24 +9,26 @@ straddling the pole. Far from its stationary point the integrand only oscillates
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfwd.fourier import filon
 from jaxfwd.fourier.gamma import log_gamma
 from jaxfwd.fourier.nodes import NODES
 from jaxfwd.fourier.tensor import MAX_COLUMNS, TensorGrid, barycentric_terms, signed_arcsinh
 from jaxfwd.runtime.arrays import constant
-from jaxfwd.runtime.split_complex import SplitComplex
+from jaxfwd.runtime.devices import chunk_rows
+from jaxfwd.runtime.split_complex import SplitComplex, rotation, stack
 from jaxfwd.runtime.sums import computed_once, contracted, total
 from jaxfwd.runtime.tiles import row_of, with_row
 
 Scalar = Float[Array, ""]
+Sums = TypeVar("Sums")
 
 _CHUNK = 16
 # The integrand weighted by this power of the position holds at least about this share of what lies past the end.
@@ -98,60 +100,137 @@ def _at_points(tensor: TensorGrid, exponents: SplitComplex) -> tuple[Float[Array
     return rows, jax.lax.fori_loop(jnp.int32(0), tensor.y.size // NODES, fill, SplitComplex(blank, blank))
 
 
-def moments_of(tensor: TensorGrid, rule: TrapezoidRule, exponents: SplitComplex) -> Moments:
-    """`exponents` is `log Φ`, with a row for each tile."""
-    t = computed_once(tensor.t.centre + tensor.t.half_width * constant(filon.ABSCISSAE))
-    rows, at_points = _at_points(tensor, exponents)
-    nodes = [part.reshape(MAX_COLUMNS, NODES, 1) for part in (tensor.y.positions, tensor.y.weights)]
-    columns, own, step = tensor.y.size // NODES, log_gamma(t).computed_once(), np.pi / rule.phase_rate
+class _Points(NamedTuple):
+    """A chunk of the rule. It has `fine` and `coarse` weights, and the `ramp` picks out the ends of `y`."""
+
+    y: Float[Array, " chunk"]
+    position: Float[Array, " chunk"]
+    fine: SplitComplex
+    coarse: SplitComplex
+    ramp: Float[Array, " chunk"]
+
+
+def _gauss_points(tensor: TensorGrid) -> Float[Array, " points"]:
+    return computed_once(tensor.t.centre + tensor.t.half_width * constant(filon.ABSCISSAE))
+
+
+def _over_points(tensor: TensorGrid, rule: TrapezoidRule, add: Callable[[_Points, Sums], Sums], start: Sums) -> Sums:
+    t, step = _gauss_points(tensor), np.pi / rule.phase_rate
     ends = tensor.scale * jnp.sinh(tensor.y.centre + tensor.y.half_width * jnp.array([-1, 1]))
     window_end = (2 * rule.phase_rate + t[-1]) / (jnp.abs(rule.centre) + 1e-30)
     first, last = jnp.floor(signed_arcsinh(jnp.clip(ends, -window_end, window_end)) / step).astype(jnp.int32)
 
-    def add_points(chunk: Array, sums: tuple[SplitComplex, SplitComplex]) -> tuple[SplitComplex, SplitComplex]:
+    def add_chunk(chunk: Array, sums: Sums) -> Sums:
         numbers = chunk * _CHUNK + jnp.arange(_CHUNK, dtype=jnp.int32)
         y, fine, coarse = computed_once(_weights(first + numbers - 1, step, numbers == 0))
         unbounded = computed_once(tensor.position(y))
         position, inside = jnp.clip(unbounded, -1, 1), jnp.abs(unbounded) <= 1
         fine = (fine * (inside * _window(y, rule.centre, t, 2 * rule.phase_rate))).computed_once()
         coarse = (coarse * (inside * _window(y, rule.centre, t, rule.phase_rate))).computed_once()
+        ramp = computed_once(jnp.where(rule.decays_early & (position < 0), 0, position**_EDGE_POWER))
+        return add(_Points(y, position, fine, coarse, ramp), sums)
 
-        def terms_of(column: Array) -> Float[Array, "nodes chunk"]:
-            positions, weights = row_of(nodes, column)
-            return barycentric_terms(positions, weights, position)
+    return jax.lax.fori_loop(jnp.int32(0), (last - first + 1) // _CHUNK + 1, add_chunk, start)
 
-        def add_column(column: Array, sums: tuple[SplitComplex, Array]) -> tuple[SplitComplex, Array]:
-            terms = terms_of(column)
-            summed = _summed(terms[:, :, None], row_of(at_points, column)[:, None])
-            return sums[0] + summed, sums[1] + total(jnp.unstack(terms))
 
-        blank = jnp.zeros((_CHUNK, filon.POINTS), t.dtype)
-        summed, divisor = jax.lax.fori_loop(
-            jnp.int32(0), columns, add_column, (SplitComplex(blank, blank), blank[:, 0])
-        )
-        factor, outer = computed_once((tensor.factor(y) / divisor, log_gamma(y) + SplitComplex(0 * y, y * rule.ratio)))
-        exponent = (summed * factor[:, None] + outer[:, None] + own - log_gamma(y[:, None] + t)).computed_once()
-        # Where the interpolant is poor it may overflow; the error estimate is then large, and must stay finite.
-        bare = SplitComplex(jnp.minimum(exponent.re, 40), exponent.im).exp().computed_once()
-        integrand = (bare * fine[:, None]).computed_once()
+def _column_terms(tensor: TensorGrid, column: Array, points: _Points) -> Float[Array, "nodes chunk"]:
+    nodes = [part.reshape(MAX_COLUMNS, NODES, 1) for part in (tensor.y.positions, tensor.y.weights)]
+    positions, weights = row_of(nodes, column)
+    return barycentric_terms(positions, weights, points.position)
+
+
+def _interpolated(tensor: TensorGrid, at_points: SplitComplex, points: _Points) -> tuple[SplitComplex, Array]:
+    """With the factor that makes the `_column_terms` the weights of the nodes."""
+
+    def add_column(column: Array, sums: tuple[SplitComplex, Array]) -> tuple[SplitComplex, Array]:
+        terms = _column_terms(tensor, column, points)
+        summed = _summed(terms[:, :, None], row_of(at_points, column)[:, None])
+        return sums[0] + summed, sums[1] + total(jnp.unstack(terms))
+
+    blank, columns = jnp.zeros((_CHUNK, filon.POINTS), points.y.dtype), tensor.y.size // NODES
+    summed, divisor = jax.lax.fori_loop(jnp.int32(0), columns, add_column, (SplitComplex(blank, blank), blank[:, 0]))
+    factor = computed_once(tensor.factor(points.y) / divisor)
+    return summed * factor[:, None], factor
+
+
+def _with_gammas(exponent: SplitComplex, y: Array, t: Array, of_t: SplitComplex, ratio: Scalar) -> SplitComplex:
+    outer = (log_gamma(y) + SplitComplex(0 * y, y * ratio)).computed_once()
+    return (exponent + outer[:, None] + of_t - log_gamma(y[:, None] + t)).computed_once()
+
+
+def _bounded_exp(exponent: SplitComplex) -> SplitComplex:
+    """Where the interpolant is poor it may overflow; the error estimate is then large, and must stay finite."""
+    return SplitComplex(jnp.minimum(exponent.re, 40), exponent.im).exp().computed_once()
+
+
+def _with_errors(fine: SplitComplex, coarse: SplitComplex, edge: SplitComplex) -> tuple[SplitComplex, Array, Array]:
+    return fine, (fine - coarse).magnitude(), edge.magnitude() / _EDGE_SHARE
+
+
+def moments_of(tensor: TensorGrid, rule: TrapezoidRule, exponents: SplitComplex) -> Moments:
+    """`exponents` is `log Φ`, with a row for each tile."""
+    t, (rows, at_points) = _gauss_points(tensor), _at_points(tensor, exponents)
+    of_t = log_gamma(t).computed_once()
+
+    def add(points: _Points, sums: tuple[SplitComplex, SplitComplex]) -> tuple[SplitComplex, SplitComplex]:
+        exponent, factor = _interpolated(tensor, at_points, points)
+        bare = _bounded_exp(_with_gammas(exponent, points.y, t, of_t, rule.ratio))
+        integrand = (bare * points.fine[:, None]).computed_once()
 
         def differentiate_column(column: Array, to_nodes: SplitComplex) -> SplitComplex:
-            terms = computed_once(terms_of(column) * factor)
+            terms = computed_once(_column_terms(tensor, column, points) * factor)
             return with_row(
                 to_nodes, column, row_of(to_nodes, column) + _summed(terms.T[:, :, None], integrand[:, None])
             )
 
-        ramp = computed_once(jnp.where(rule.decays_early & (position < 0), 0, position**_EDGE_POWER))
-        parts = jax.tree.map(
-            lambda *each: jnp.stack(each, 1), integrand, bare * coarse[:, None], integrand * ramp[:, None]
-        )
-        found = sums[0] + jax.tree.map(lambda part: total(jnp.unstack(part)), parts)
-        return found, jax.lax.fori_loop(jnp.int32(0), columns, differentiate_column, sums[1])
+        parts = integrand, bare * points.coarse[:, None], integrand * points.ramp[:, None]
+        found = sums[0] + jax.tree.map(lambda *each: total(jnp.unstack(jnp.stack(each, 1))), *parts)
+        return found, jax.lax.fori_loop(jnp.int32(0), tensor.y.size // NODES, differentiate_column, sums[1])
 
     blank = jnp.zeros((3, filon.POINTS), t.dtype)
     start = (SplitComplex(blank, blank), jax.tree.map(jnp.zeros_like, at_points))
-    found, to_nodes = jax.lax.fori_loop(jnp.int32(0), (last - first + 1) // _CHUNK + 1, add_points, start)
-    return Moments(found[0], (found[0] - found[1]).magnitude(), found[2].magnitude() / _EDGE_SHARE, rows, to_nodes)
+    found, to_nodes = _over_points(tensor, rule, add, start)
+    return Moments(*_with_errors(found[0], found[1], found[2]), rows, to_nodes)
+
+
+class PairMoves(NamedTuple):
+    """The scenarios, of which so many are `used`: each one's rise in `log F₁ / F₂`, and any moves along slopes."""
+
+    used: Int[Array, ""]
+    ratio: Float[Array, " scenarios"]
+    along_slopes: Float[Array, "slopes scenarios"] | None
+
+
+def moved_moments(
+    tensor: TensorGrid, rule: TrapezoidRule, exponents: SplitComplex, slopes: SplitComplex | None, moves: PairMoves
+) -> tuple[SplitComplex, Float[Array, "scenarios points"], Float[Array, "scenarios points"]]:
+    """The first three fields of `Moments` in each scenario. The `slopes` are of the `exponents`, tile by tile."""
+    t, fields = _gauss_points(tensor), exponents[:, None]
+    if slopes is not None:
+        fields = jax.tree.map(lambda *each: jnp.concatenate(each, axis=1), fields, slopes)
+    at_points = jax.lax.map(lambda field: _at_points(tensor, field)[1], fields.transposed())
+    of_t, together = log_gamma(t).computed_once(), chunk_rows(1)
+
+    def add(points: _Points, sums: SplitComplex) -> SplitComplex:
+        found = jax.lax.map(lambda field: _interpolated(tensor, field, points)[0], at_points)
+        today = _with_gammas(found[0], points.y, t, of_t, rule.ratio)
+        weights, unmoved = stack([points.fine, points.coarse, points.fine * points.ramp]), _bounded_exp(today)
+
+        def of_scenario(number: Array) -> SplitComplex:
+            rise, along = jax.tree.map(lambda each: row_of(each.T, number), moves[1:])
+            bare = unmoved if along is None else _bounded_exp(today + _summed(along[:, None, None], found[1:]))
+            turned = (weights * rotation(points.y * rise).computed_once()).computed_once()
+            return total(turned[:, at, None] * bare[at] for at in range(_CHUNK))
+
+        def add_some(tile: Array, sums: SplitComplex) -> SplitComplex:
+            some = jax.vmap(of_scenario)(tile * together + jnp.arange(together, dtype=jnp.int32))
+            return with_row(sums, tile, row_of(sums, tile) + some.computed_once())
+
+        return jax.lax.fori_loop(jnp.int32(0), -(-moves.used // together), add_some, sums)
+
+    blank = jnp.zeros((len(moves.ratio) // together, together, 3, filon.POINTS), t.dtype)
+    found = _over_points(tensor, rule, add, SplitComplex(blank, blank))
+    return _with_errors(*(jax.tree.map(lambda part: jax.lax.collapse(part, 0, 2), found[:, :, at]) for at in range(3)))
 
 
 def moment_derivatives(

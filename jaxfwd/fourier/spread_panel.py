@@ -239,6 +239,20 @@ def _node_sums(
     return jax.lax.fori_loop(jnp.int32(0), tensor.y.size // NODES, add_column, start)
 
 
+def _moment_weights(spread_envelope: SpreadEnvelope, panel: PanelGrid) -> Float[Array, " points"]:
+    is_first = panel.centre == panel.half_width
+    return computed_once(jnp.where(spread_envelope.has_strikes, panel.weights(), 0) + is_first * _WEIGHT_AT_ZERO)
+
+
+def integration_errors(
+    spread_envelope: SpreadEnvelope, panel: PanelGrid, coarse: Array, edge: Array, integrand: SplitComplex
+) -> tuple[Scalar, Scalar, Scalar]:
+    """Those of the ends, the rule and the width. `integrand` is that over `t`."""
+    weights, legendre = _moment_weights(spread_envelope, panel), filon.legendre_series(integrand[None])
+    of_width = filon.Panels._make([*(part[None] for part in panel), legendre]).error()
+    return jnp.sum(weights * edge), jnp.sum(weights * coarse), jnp.where(spread_envelope.has_strikes, of_width, 0)
+
+
 def errors_of(
     spread_envelope: SpreadEnvelope,
     tensor: TensorGrid,
@@ -248,21 +262,15 @@ def errors_of(
     exponents: SplitComplex,
     error: Array,
 ) -> ByErrorSource:
-    """`integrand` is that over `t`, and `error` is that of the `exponents`."""
-    is_first = tensor.t.centre == tensor.t.half_width
-    weights = computed_once(jnp.where(spread_envelope.has_strikes, panel.weights(), 0) + is_first * _WEIGHT_AT_ZERO)
+    """`error` is that of the `exponents`."""
+    weights = _moment_weights(spread_envelope, panel)
     sums = _node_sums(tensor, moments, weights, exponents, error)
     in_t = jnp.sum(weights * contracted(constant(_ERROR_SHARES_IN_T), sums.last_in_t.magnitude()))
     in_y = contracted(constant(_ERROR_SHARES_IN_Y), sums.last_in_y.magnitude())
-    legendre = filon.legendre_series(integrand[None])
-    errors = ByErrorSource(
-        solver=_SOLVER_ERROR_SHARE * jnp.sum(sums.solver_error),
-        rows=jnp.where(spread_envelope.has_strikes, in_t, 0),
-        columns=jnp.sum(sums.influence * in_y),
-        ends=jnp.sum(weights * moments.edge),
-        rule=jnp.sum(weights * moments.coarse),
-        width=jnp.where(
-            spread_envelope.has_strikes, filon.Panels._make([*(part[None] for part in panel), legendre]).error(), 0
-        ),
+    errors = (
+        _SOLVER_ERROR_SHARE * jnp.sum(sums.solver_error),
+        jnp.where(spread_envelope.has_strikes, in_t, 0),
+        jnp.sum(sums.influence * in_y),
+        *integration_errors(spread_envelope, panel, moments.coarse, moments.edge, integrand),
     )
     return ByErrorSource(*(jnp.where(jnp.isnan(part), jnp.inf, part) for part in errors))

@@ -9,14 +9,10 @@ from jaxfwd.market.schedule import Delivery
 
 
 class Dates(NamedTuple):
-    """`delivery` has a further axis for the legs, if a product has several.
-
-    In a scenario, a group of calls and puts has an `initial` covariance in place of the model's.
-    """
+    """`delivery` has a further axis for the legs, if a product has several."""
 
     expiry: Float[Array, " groups"]
     delivery: Delivery
-    initial: Float[Array, "groups factors factors"] | None = None
 
 
 class Limits(NamedTuple):

@@ -12,20 +12,23 @@ from jaxfwd.contracts.baskets import curve_dates
 from jaxfwd.contracts.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.models.bare import BareModel
+from jaxfwd.pricing import replay
 from jaxfwd.pricing.accuracy import Accuracy
 from jaxfwd.pricing.batches import Finished, Pipeline, collected, finished_blocks, for_each_option
-from jaxfwd.pricing.derivatives import Derivatives, Jacobian
+from jaxfwd.pricing.derivatives import Column, Derivatives, Jacobian
 from jaxfwd.pricing.packing import PricingJob, TracedJob, in_book_order
 from jaxfwd.pricing.position_risk import PositionRisk, exact_position_risk, joined_position_risk
 from jaxfwd.pricing.pricer import AbstractPricer
+from jaxfwd.pricing.scenarios import Blocks, MovedBook
 
 LegDates = Float[np.ndarray, "legs 2 options"]
 
 
 class Pipelines(NamedTuple):
-    """They give a `Result`, `Derivatives` without and with those to the model, and a `Jacobian` for a fit or risk."""
+    """Two give a `Result`, two `Derivatives` without and with those to the model, and two a `Jacobian`."""
 
     prices: Pipeline
+    replay: Pipeline
     to_forwards: Pipeline
     to_forwards_and_model: Pipeline
     for_fit: Pipeline
@@ -51,7 +54,11 @@ class AbstractFourierPricer(AbstractPricer):
     def parts(self, model: BareModel, options: Options, accuracy: Accuracy) -> Iterable[Part]:
         """Each row is in just one."""
 
-    def judged(self, options: Options, accuracy: Accuracy, result: Result) -> Result:
+    @abc.abstractmethod
+    def moved_parts(self, model: BareModel, book: MovedBook, accuracy: Accuracy) -> Iterable[Part]:
+        """For `pipelines.replay`, by `replay.moved_job`. A row that is in none is priced anew."""
+
+    def judged(self, forward: Column, accuracy: Accuracy, result: Result) -> Result:
         """With its final status, if the programs were held to another tolerance than the user's."""
         return result
 
@@ -60,12 +67,22 @@ class AbstractFourierPricer(AbstractPricer):
         return in_book_order([(part.rows, for_each_option(pipeline, part.job, accuracy)) for part in parts])
 
     def price(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
-        return self.judged(options, accuracy, self._results(self.pipelines.prices, model, options, accuracy))
+        return self.judged(options.forward, accuracy, self._results(self.pipelines.prices, model, options, accuracy))
+
+    def replayed(self, model: BareModel, book: MovedBook, accuracy: Accuracy) -> Result:
+        """Each scenario from today's solves. Where those do not suffice, its status says so."""
+        found = replay.unpriced(book)
+        for part in self.moved_parts(model, book, accuracy):
+            replay.store(found, part.rows, for_each_option(self.pipelines.replay, part.job, accuracy))
+        return self.judged(book.scenarios.forwards(np.arange(len(book.options))) + book.shifts[0], accuracy, found)
+
+    def in_scenarios(self, model: BareModel, book: MovedBook, accuracy: Accuracy) -> Blocks:
+        return replay.replayed_or_repriced(self.replayed, self.price, model, book, accuracy)
 
     def derivatives(self, model: BareModel, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
         pipeline = self.pipelines.to_forwards_and_model if to_model else self.pipelines.to_forwards
         found = self._results(pipeline, model, options, accuracy)
-        found = found._replace(result=self.judged(options, accuracy, found.result))
+        found = found._replace(result=self.judged(options.forward, accuracy, found.result))
         return found if to_model else Derivatives(found.result, found.slopes._replace(to_model=None))
 
     def jacobian(self, model: BareModel, options: Options, accuracy: Accuracy) -> Jacobian:
@@ -74,7 +91,7 @@ class AbstractFourierPricer(AbstractPricer):
     def position_risk(self, model: BareModel, options: Options, accuracy: Accuracy) -> PositionRisk:
         quantity, parts = np.asarray(options.quantity), self.parts(model, options, accuracy)
         risk = joined_position_risk([(part.rows, self._risk_of(model, part, quantity[part.rows])) for part in parts])
-        return risk._replace(result=self.judged(options, accuracy, risk.result))
+        return risk._replace(result=self.judged(options.forward, accuracy, risk.result))
 
     def _risk_of(self, model: BareModel, part: Part, quantity: Float[np.ndarray, " options"]) -> PositionRisk:
         """The gradient is summed batch by batch, so that no table holds a row of it for each option."""

@@ -65,15 +65,24 @@ class MovedBook(NamedTuple):
     def of(self, rows: Rows) -> "MovedBook":
         return MovedBook(self.options[rows], self.scenarios.of(rows), self.shifts)
 
+    def legs(self) -> Float[np.ndarray, "legs options scenarios"]:
+        """Their forwards, in the model's terms."""
+        rows, shifts = np.arange(len(self.options)), np.resize(self.shifts, len(self.scenarios.column))
+        return np.stack([np.asarray(self.scenarios.forwards(rows, leg)).T + own for leg, own in enumerate(shifts)])
+
+    def curve_in(self, scenario: int) -> AbstractCurve | None:
+        """That of the first row's commodity, as the book sees it."""
+        if isinstance(curve := self.scenarios.curves[scenario], CommodityCurves):
+            curve = curve_of(curve, self.options.terms.legs[0].commodity.at(0))
+        return seen_from(curve, self.options.valuation_date)
+
     def repeated(self, rows: Rows) -> Options:
         """Those `rows` once for each scenario, in the model's terms. If they need a curve, there must be just one."""
         scenarios, book = self.scenarios, self.options[np.tile(rows, self.scenarios.size)]
         legs = enumerate(("forward", "forward2")[: len(book.contracts)])
         moved = {name: scenarios.forwards(rows, leg).ravel() for leg, name in legs}
-        if needs_curve(book).any() and (curve := scenarios.curves[0]):
-            if isinstance(curve, CommodityCurves):
-                curve = curve_of(curve, book.terms.legs[0].commodity.at(0))
-            book = with_static(book, curve=seen_from(curve, book.valuation_date))
+        if needs_curve(book).any() and scenarios.curves[0]:
+            book = with_static(book, curve=self.of(rows).curve_in(0))
         return shifted(changed(book, None, **moved), *self.shifts)
 
 

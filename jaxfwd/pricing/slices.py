@@ -50,7 +50,6 @@ class Slices(NamedTuple):
     contracts: Contract
     state_scale: Float[Array, "slices factors"]
     decay: tuple[Float[Array, " slices"], ...]
-    initial: Float[Array, "slices factors factors"] | None = None
 
 
 class Round(NamedTuple):
@@ -100,13 +99,11 @@ def slices_of(
 
     def estimated(index: Array) -> tuple[Array, tuple[Array, ...]]:
         expiry, legs = row_of(contracts, index)
-        own = fixed_model if dates.initial is None else fixed_model.with_initial(row_of(dates.initial, index))
-        rough = estimate_decay(own, noise, take(legs, 0), expiry)
+        rough = estimate_decay(fixed_model, noise, take(legs, 0), expiry)
         return whitening.state_scale(rough.means), rough[:-1]
 
     state_scale, decay = map_active(estimated, active)
-    initial = None if dates.initial is None else jax.vmap(whitening.of_covariance)(dates.initial)
-    return found.system(max_steps), Slices(found.contracts, state_scale, decay, initial)
+    return found.system(max_steps), Slices(found.contracts, state_scale, decay)
 
 
 def first_round(
@@ -135,8 +132,8 @@ def segment_tasks(slices: Slices, state: Round, *, lanes: Lanes) -> tuple[Tasks,
     layout, slots = state.refinement.layout, len(state.solutions.failed)
     in_use = layout.in_use(slots)
     z, weights = map_active(lambda slot: _lanes_of(layout.segment_in(slot)[1], lanes), in_use, one_in=ROWS_A_SLICE)
-    contract, state_scale, initial = take((slices.contracts, slices.state_scale, slices.initial), layout.owners(slots))
-    return Tasks(contract, z, weights, state_scale, initial), state.refinement.pending_slots(slots), in_use
+    contract, state_scale = take((slices.contracts, slices.state_scale), layout.owners(slots))
+    return Tasks(contract, z, weights, state_scale), state.refinement.pending_slots(slots), in_use
 
 
 @program

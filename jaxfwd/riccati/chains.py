@@ -16,7 +16,7 @@ from jaxfwd.runtime.tiles import blank_rows, row_of, with_row
 
 
 class Chains(NamedTuple):
-    """Chain `c` is the `stretches` from `bounds[c]` up to `bounds[c + 1]`, the latest first. Empty chains come last.
+    """Chain `c` is the `stretches` from `bounds[c]` up to `bounds[c + 1]`, the latest first. Any may be empty.
 
     The bounds are floats, so that every leaf can be a column of a Jacobian.
     """
@@ -25,9 +25,9 @@ class Chains(NamedTuple):
     bounds: Float[Array, " chains+1"]
 
     def limits(self) -> tuple[Int[Array, " chains+1"], Int[Array, ""]]:
-        """The bounds, and the number of chains in use."""
+        """The bounds, and the number of chains up to the last that is in use."""
         bounds = jax.lax.stop_gradient(self.bounds).astype(jnp.int32)
-        return bounds, jnp.sum(bounds[1:] > bounds[:-1], dtype=jnp.int32)
+        return bounds, jnp.sum(bounds[:-1] < bounds[-1], dtype=jnp.int32)
 
 
 def _control_of(control: ErrorControl, strictness: Float[Array, "chains lanes"], chain: Array) -> ErrorControl:
@@ -39,7 +39,7 @@ def _forwards(
     problem: Problem, control: ErrorControl, chains: Chains, strictness: Array, keeps_states: bool
 ) -> tuple[Solution, PyTree]:
     """With the states before each stretch and after each chain, if they are kept."""
-    method = linear if linear.is_linear(problem.dynamics.covariance) and not keeps_states else stepper
+    method = linear if linear.applies_to(problem) and not keeps_states else stepper
     (bounds, count), start = chains.limits(), method.initial_state(problem._replace(contract=None))  # type: ignore[arg-type]
     no, zeros = jnp.array(False), jnp.zeros_like(control.error_weights)
     blank = Solution(SplitComplex(zeros, zeros), zeros, no, no)
@@ -69,6 +69,16 @@ def chain_values(
 ) -> Solution:
     """With a row for each chain, whose error weights are those of `control` times its `strictness`."""
     return _forwards(problem, control, chains, strictness, False)[0]
+
+
+def chain_slopes(
+    problem: Problem, control: ErrorControl, chains: Chains, strictness: Array
+) -> tuple[SplitComplex, SplitComplex]:
+    """Each chain's exponent, and its derivatives to the initial covariance."""
+    solutions, (_, lasts) = _forwards(problem, control, chains, strictness, True)
+    return solutions.exponent + jnp.where(solutions.failed[:, None], jnp.nan, 0), jax.vmap(stepper.initial_slopes)(
+        lasts
+    )
 
 
 def _paired(cotangent: Rows, rows: Rows) -> SplitComplex:

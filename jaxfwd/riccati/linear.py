@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfwd.riccati import runge_kutta, stepper
-from jaxfwd.riccati.problem import Covariance, Problem
+from jaxfwd.riccati.problem import Problem
 from jaxfwd.riccati.state import State
 from jaxfwd.riccati.vector_field import Forcing, phi_vector_field
 from jaxfwd.runtime.split_complex import SplitComplex, stack
@@ -22,8 +22,9 @@ Coefficients = Float[Array, "factors factors terms"]
 LinearState = tuple[Coefficients, Float[Array, "2 lanes"]]
 
 
-def is_linear(covariance: Covariance) -> bool:
-    return covariance.noise is None and all(stream.feedback is None for stream in covariance.streams)
+def applies_to(problem: Problem) -> bool:
+    covariance, has_two_legs = problem.dynamics.covariance, len(problem.z.re) == 2
+    return has_two_legs and covariance.noise is None and all(each.feedback is None for each in covariance.streams)
 
 
 def _monomials(z: SplitComplex) -> SplitComplex:

@@ -7,7 +7,9 @@ Forward mode can differentiate each of them.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfwd.riccati import adjoint, linear, on_demand, stepper, tangents
@@ -47,12 +49,16 @@ class Tasks(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """`exponent` is the log transform. A solve that `failed` with `dt_min_reached` has met a singularity."""
+    """`exponent` is the log transform. A solve that `failed` with `dt_min_reached` has met a singularity.
+
+    An exponent that is a series has the size of its `last_term`.
+    """
 
     exponent: SplitComplex
     error: Float[Array, "*rows lanes"]
     failed: Bool[Array, "*rows"]
     dt_min_reached: Bool[Array, "*rows"]
+    last_term: Float[Array, "*rows lanes"] | None = None
 
     def max_steps_reached(self) -> Bool[Array, "*rows"]:
         return self.failed & ~self.dt_min_reached
@@ -70,6 +76,14 @@ def for_each_row(
     return map_active(of_row, active, one_in=ROWS_A_SLICE)
 
 
+def initial_moves(
+    system: System, initial: Float[Array, "scenarios factors factors"]
+) -> Float[Array, "entries scenarios"]:
+    """What `riccati_slopes` are to be multiplied by."""
+    moves = jax.vmap(system.whitening.of_covariance)(initial) - system.dynamics.initial
+    return moves[:, *np.triu_indices(len(system.dynamics.initial))].T
+
+
 def integrate(*arguments: PyTree) -> tuple[Array, ControllerState]:
     return on_demand("jaxfwd.riccati.adaptive").integrate(*arguments)
 
@@ -82,7 +96,7 @@ def blank_solutions(lanes: Float[Array, "rows lanes"]) -> Solution:
 @program
 def riccati_values(system: System, tasks: Tasks, active: Active) -> Solution:
     def solve(problem: Problem, control: ErrorControl) -> Solution:
-        method = linear if linear.is_linear(problem.dynamics.covariance) else stepper
+        method = linear if linear.applies_to(problem) else stepper
         last, controller_state = integrate(method.step, problem, control, method.initial_state(problem))
         return Solution(
             method.exponent_of(problem, last),
@@ -90,6 +104,17 @@ def riccati_values(system: System, tasks: Tasks, active: Active) -> Solution:
             controller_state.failed,
             controller_state.dt_min_reached,
         )
+
+    return for_each_row(solve, system, tasks, active)
+
+
+@program
+def riccati_slopes(system: System, tasks: Tasks, active: Active) -> SplitComplex:
+    """To the initial covariance, in which the exponent is linear."""
+
+    def solve(problem: Problem, control: ErrorControl) -> SplitComplex:
+        rows, controller_state = integrate(stepper.step, problem, control, stepper.initial_state(problem))
+        return stepper.initial_slopes(rows + jnp.where(controller_state.failed, jnp.nan, 0))
 
     return for_each_row(solve, system, tasks, active)
 

@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfwd.riccati import runge_kutta
@@ -25,6 +26,13 @@ def initial_state(problem: Problem) -> Rows:
 def exponent_of(problem: Problem, rows: Rows) -> SplitComplex:
     state = unpacked(rows)
     return (state.phi + trace(problem.dynamics.initial, state.psi)) * -1.0
+
+
+def initial_slopes(rows: Rows) -> SplitComplex:
+    """The derivatives of the exponent to the whitened initial covariance, with a row for each of its upper entries."""
+    psi = unpacked(rows).psi
+    row, column = np.triu_indices(len(psi.re))
+    return psi[row, column] * np.where(row == column, -1, -2)[:, None]
 
 
 @jax.jit

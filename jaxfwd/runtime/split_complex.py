@@ -97,5 +97,5 @@ def stack(parts: Iterable[SplitComplex]) -> SplitComplex:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
 
 
-def concatenate(parts: list[SplitComplex]) -> SplitComplex:
+def concatenate(parts: Iterable[SplitComplex]) -> SplitComplex:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)

@@ -8,52 +8,85 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfwd.contracts.fixings import Fixings
+from jaxfwd.contracts.fixings import PAIRED_GROUPS, PAIRED_SCATTER, Fixings
 from jaxfwd.market.schedule import Delivery
 from jaxfwd.models.bare import BareModel
 from jaxfwd.models.clock import elapsed
 from jaxfwd.models.exposure import Exposure, exposure_of
-from jaxfwd.pricing.basket.transform import CHAINS, Sum
+from jaxfwd.pricing.basket.transform import CHAINS, CHAINS_WITH_PAIRS, PAIRS, Sum
 from jaxfwd.riccati.chains import Chains
 from jaxfwd.riccati.problem import Contract
 
 # Few shapes occur. The first hold a month's average, and a swap's many days or a year's contracts take later ones.
-_STRETCHES, _CONTRACTS = (96, 144, 384), (4, 16, 96, 384)
+_STRETCHES, _STRETCHES_WITH_PAIRS, _CONTRACTS = (96, 144, 384), (720,), (4, 16, 96, 384)
+# A pair of two groups stands for both its orders.
+_ORDERS = np.array([0, 0, *[1] * (CHAINS - 2), 0, *[1] * PAIRED_GROUPS, *(1 + (a != b) for a, b in PAIRS)])
 
 
 class Layout(NamedTuple):
     """A sum of fixings that ends at `expiry`, in calendar years. Each `delivery.lag` counts from today.
 
-    During a stretch, the sum and its chain's own part of it still hold these `shares` of each contract. Those parts
-    are `totals` in all. The contracts' `prices` rise by their `moves` with each of the two forwards, and `todays`
+    During a stretch, each leg still holds these `shares` of each contract, and `totals` in all. The first leg is the
+    whole sum. The contracts' `prices` rise by their `moves` with each of the two forwards, and `todays`
     shares of them are fixed. One with a `duplicate_offset` is the same as the one so many places before it.
     """
 
     expiry: Float[Array, ""]
     ends: Float[Array, "stretches 2"]
-    shares: Float[Array, "stretches 2 contracts"]
+    shares: Float[Array, "stretches legs contracts"]
     chain: Int[Array, " stretches"]
-    totals: Float[Array, "chains contracts"]
+    totals: Float[Array, "chains legs contracts"]
     delivery: Delivery
     moves: Float[Array, "2 contracts"]
     todays: Float[Array, " contracts"]
     prices: Float[Array, " contracts"]
     duplicate_offset: Int[Array, ""]
 
+    @property
+    def has_pairs(self) -> bool:
+        return self.totals.shape[-3] > CHAINS
+
+    @property
+    def open_shares(self) -> Float[Array, "*groups contracts"]:
+        return self.totals[..., 0, 0, :]
+
     def group_weights(self) -> Float[Array, " chains"]:
-        values = jnp.sum(self.totals * self.prices, axis=1)
-        return (jnp.arange(CHAINS) > 1) * values / values[0]
+        values = jnp.sum(self.totals * self.prices, axis=-1)
+        return _ORDERS[: len(values)] * functools.reduce(
+            jnp.multiply, jnp.unstack(values[:, 1:] / values[0, 0], axis=1)
+        )
 
     def variance_years(self, lengths: Float[Array, " stretches"]) -> Float[Array, ""]:
         """The expiry of one fixing that has the sum's variance, were the volatility flat."""
-        return jnp.sum((self.chain == 0) * lengths * (self.shares[:, 0].sum(axis=1) / self.totals[0].sum()) ** 2)
+        return jnp.sum((self.chain == 0) * lengths * (self.shares[:, 0].sum(axis=1) / self.open_shares.sum()) ** 2)
 
 
-def _stretches(times: np.ndarray, shares: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _stretches(times: np.ndarray, legs: Float[np.ndarray, "fixings legs contracts"]) -> tuple[np.ndarray, np.ndarray]:
     """The ends and the shares of one chain, the latest stretch first."""
     days, firsts = np.unique(times, return_index=True)
-    held = np.cumsum(np.stack([shares, own], axis=1)[::-1], axis=0)[::-1][firsts]
+    held = np.cumsum(legs[::-1], axis=0)[::-1][firsts]
     return np.column_stack([np.append(0, days[:-1]), days])[::-1], held[::-1]
+
+
+def _chains(later: Fixings, is_geometric: bool) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    """By their number, the times of their fixings, and what each leg holds of those."""
+    legs = 3 if later.is_long and not is_geometric else 2
+
+    def of_groups(first: int, times: np.ndarray, shares: np.ndarray, choices: list[tuple[int, ...]]) -> dict:
+        own = shares * np.eye(len(shares))[..., None] if choices[1:] else shares
+        held = ([shares, *own[[*chosen]], *[shares] * (legs - 1 - len(chosen))] for chosen in choices)
+        return {number: (times, np.stack(each, axis=1)) for number, each in enumerate(held, first)}
+
+    def each_alone(count: int) -> list[tuple[int, ...]]:
+        return [(), *((number,) for number in range(count))]
+
+    found = of_groups(0, later.times, later.shares(), [()])
+    if not is_geometric:
+        times, groups = later.grouped()
+        found |= of_groups(1, times, groups, each_alone(len(groups)))
+    if legs == 3:
+        found |= of_groups(CHAINS, *later.grouped(PAIRED_GROUPS), [*each_alone(PAIRED_GROUPS), *PAIRS])
+    return found
 
 
 def _size(count: int, sizes: tuple[int, ...]) -> int:
@@ -63,22 +96,21 @@ def _size(count: int, sizes: tuple[int, ...]) -> int:
 def layout_of(fixings: Fixings, today: np.datetime64, is_geometric: bool = False) -> Layout:
     """In NumPy, and with prices of 1. If it `is_geometric` it has no groups, and so is the martingale `e^G`."""
     (later, todays), contracts = fixings.split(), fixings.contracts
-    shares, (times, groups) = later.shares(), later.grouped()
-    parts = [shares, groups, *(groups * (np.arange(len(groups)) == k)[:, None] for k in range(len(groups)))]
-    chains = [_stretches(later.times, shares, shares), *(_stretches(times, groups, part) for part in parts[1:])]
-    (ends, held), counts = map(np.concatenate, zip(*chains)), [len(chain[0]) for chain in chains]
-    chain, totals = np.repeat(np.arange(len(chains)), counts), np.array([part.sum(axis=0) for part in parts])
-    if is_geometric:
-        chain, totals = np.where(chain == 0, 0, CHAINS), totals[:1]
-    stretches, more = (0, _size(len(ends), _STRETCHES) - len(ends)), (0, _size(len(todays), _CONTRACTS) - len(todays))
+    chains = _chains(later, is_geometric)
+    found, has_pairs = [_stretches(*each) for each in chains.values()], CHAINS in chains
+    (ends, held), chain = map(np.concatenate, zip(*found)), np.repeat([*chains], [len(each[0]) for each in found])
+    totals = np.zeros((CHAINS_WITH_PAIRS if has_pairs else CHAINS, *held.shape[1:]))
+    totals[[*chains]] = [legs.sum(axis=0) for _, legs in chains.values()]
+    stretches = (0, _size(len(ends), _STRETCHES_WITH_PAIRS if has_pairs else _STRETCHES) - len(ends))
+    more = (0, _size(len(todays), _CONTRACTS) - len(todays))
     days = np.pad(contracts.deliveries, more, "edge")
     return Layout._make(
         [
             later.times[-1],
             np.pad(ends, (stretches, (0, 0))),
             np.pad(held, (stretches, (0, 0), more)),
-            np.pad(chain, stretches, constant_values=CHAINS).astype(np.int32),
-            np.pad(totals, ((0, CHAINS - len(totals)), more)),
+            np.pad(chain, stretches, constant_values=len(totals)).astype(np.int32),
+            np.pad(totals, ((0, 0), (0, 0), more)),
             contracts.delivery(0 * days, days, today),
             np.pad(contracts.pricing[:, :2].T, ((0, 0), more)),
             np.pad(todays, more),
@@ -93,7 +125,7 @@ class Parts(NamedTuple):
 
     ends: Float[Array, "stretches 2"]
     exposures: Exposure
-    weights: Float[Array, "stretches 2 contracts"]
+    weights: Float[Array, "stretches legs contracts"]
 
 
 def parts_of(model: BareModel, layout: Layout) -> Parts:
@@ -104,9 +136,10 @@ def parts_of(model: BareModel, layout: Layout) -> Parts:
         lags = jnp.where(delivers > end, delivers - end, 0)
         return jax.vmap(functools.partial(exposure_of, model.without_clock()))(delivery._replace(lag=lags))
 
-    values = jnp.append(jnp.sum(layout.totals * layout.prices, axis=1), 0)
-    wholes = jnp.stack([jnp.full(len(ends), values[0]), values[layout.chain]], axis=1)
+    wholes = jnp.pad(jnp.sum(layout.totals * layout.prices, axis=-1), ((0, 1), (0, 0)))[layout.chain]
     weights = layout.shares * layout.prices / jnp.where(wholes > 0, wholes, 1)[..., None]
+    if layout.has_pairs:
+        weights += (layout.chain > CHAINS)[:, None, None] * (1 - PAIRED_SCATTER) * (weights[:, :1] - weights)
     return Parts(ends, jax.vmap(at)(ends[:, 1]), weights)
 
 
@@ -115,5 +148,5 @@ def sum_of(layout: Layout, parts: Parts) -> Sum:
         return jnp.sum(jnp.expand_dims(parts.weights, range(3, part.ndim + 1)) * part[:, None], axis=2)
 
     stretches = Contract(parts.ends[:, 1] - parts.ends[:, 0], jax.tree.map(of_legs, parts.exposures))
-    bounds = jnp.sum(layout.chain < jnp.arange(CHAINS + 1)[:, None], axis=1).astype(parts.ends.dtype)
+    bounds = jnp.sum(layout.chain < jnp.arange(len(layout.totals) + 1)[:, None], axis=1).astype(parts.ends.dtype)
     return Sum(Chains(stretches, bounds), layout.group_weights())

@@ -4,12 +4,14 @@ The columns of a batch are a `vanilla.Market`, whose forward is what is still to
 the rest. Its groups are `Layout`s.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxfwd.fourier.integrand import influence_of
 from jaxfwd.market.result import Result
 from jaxfwd.models.decay_estimate import estimate_decay
 from jaxfwd.pricing.basket.exposures import Layout, parts_of, sum_of
@@ -17,7 +19,7 @@ from jaxfwd.pricing.basket.method_error import MethodError, method_error_of
 from jaxfwd.pricing.basket.transform import SOLVER
 from jaxfwd.pricing.batch import Batch, LimitsReached
 from jaxfwd.pricing.exposures import inputs_of
-from jaxfwd.pricing.slices import Slices, Solved
+from jaxfwd.pricing.slices import Round, Slices, Solved
 from jaxfwd.pricing.vanilla import prices as vanilla
 from jaxfwd.runtime.chunks import take
 from jaxfwd.runtime.programs import program
@@ -43,22 +45,36 @@ def _set_up(pricing: vanilla.Pricing, batch: Batch, *, slots: int) -> tuple:
     blocks = batch.blocks._replace(owner=(numbers - layouts.duplicate_offset)[batch.blocks.owner])
     batch, (*estimates, errors) = batch._replace(active=active, blocks=blocks), map_active(estimated, active)
     slices = Slices(found.contracts, *estimates)
-    return (
-        found.system(batch.limits.steps),
-        slices,
-        *vanilla.first_round_of(pricing, batch, slices, slots, 1.0),
-        batch,
-        errors,
-    )
+    first, given = vanilla.first_round_of(pricing, batch, slices, slots, 1.0)
+    first = first._replace(solutions=first.solutions._replace(last_term=first.solutions.error))
+    return found.system(batch.limits.steps), slices, first, given, batch, errors
+
+
+def with_last_terms(estimates: MethodError, layouts: Layout, last: Round) -> MethodError:
+    if not layouts.has_pairs:
+        return estimates
+    layout = last.refinement.layout
+
+    def of_slot(slot: Array) -> Array:
+        solution = row_of(last.solutions, slot)
+        return jnp.sum(influence_of(layout.segment_in(slot)[1], solution.exponent) * solution.last_term)
+
+    bounds = map_active(functools.partial(layout.summed, of_slot), layout.resolution.segments > 0)
+    return estimates.with_last_term(jnp.nan_to_num(bounds))
+
+
+def with_method_error(market: vanilla.Market, estimate: MethodError, result: Result) -> Result:
+    market, value = jax.lax.stop_gradient((market, result.value))
+    time_value = value / market.discount - vanilla.intrinsic(market)
+    share = estimate.at(time_value / market.forward)
+    error = jnp.where((market.strike > 0) & jnp.isfinite(value), market.discount * market.forward * share, 0)
+    return Result(result.value, result.error + error, result.status)
 
 
 @program
-def _with_method_error(batch: Batch, estimates: MethodError, result: Result) -> Result:
-    market, value = jax.lax.stop_gradient((batch.columns, result.value))
-    time_value = value / market.discount - vanilla.intrinsic(market)
-    share = take(estimates, batch.blocks.owner[:, None]).at(time_value / market.forward)
-    error = jnp.where((market.strike > 0) & jnp.isfinite(value), market.discount * market.forward * share, 0)
-    return Result(result.value, result.error + error, result.status)
+def _with_method_errors(batch: Batch, estimates: MethodError, last: Round, result: Result) -> Result:
+    own = take(with_last_terms(estimates, batch.groups, last), batch.blocks.owner[:, None])  # type: ignore[arg-type]
+    return with_method_error(batch.columns, own, result)
 
 
 class SolvedSums(NamedTuple):
@@ -71,7 +87,7 @@ class SolvedSums(NamedTuple):
     limits_reached: LimitsReached
 
     def with_all_errors(self) -> Result:
-        return _with_method_error(self.batch, self.method_errors, self.result)
+        return _with_method_errors(self.batch, self.method_errors, self.solved.last, self.result)
 
 
 def solve_for(pricing: vanilla.Pricing, batch: Batch, slots: int) -> SolvedSums:

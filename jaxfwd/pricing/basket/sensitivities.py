@@ -80,7 +80,7 @@ def _moved_prices(batch: Batch, segments: SolvedSegments, result: Result, *expon
     def along(direction: Array, *curve: SplitComplex) -> Float[Array, "2 blocks width"]:
         rises = jnp.sum(direction[:2, None] * layouts.moves, axis=1)
         slopes = [
-            jnp.sum(shares * rises, axis=1)[blocks.owner, None] for shares in (layouts.totals[:, 0], -layouts.todays)
+            jnp.sum(shares * rises, axis=1)[blocks.owner, None] for shares in (layouts.open_shares, -layouts.todays)
         ]
         prices, still = (market.forward, market.strike), jnp.zeros_like(market.forward)
         moving = prices, tuple(each + still for each in slopes), (still, still)
@@ -139,7 +139,7 @@ def _to_model_and_contracts(model: BareModel, batch: Batch, table: Array) -> tup
         to_leaves, to_contracts = jax.vmap(jax.vjp(coefficients, leaves, layout.prices)[1])(grouped)
         at_expiry = taylor(lambda forward: market.payoff.at_expiry(forward, market.strike), market.forward)[1]
         to_forward, to_strike = to_prices.T + (layout.expiry <= 0) * jnp.stack([at_expiry, -at_expiry])
-        to_contracts += to_forward[:, None] * layout.totals[0] - to_strike[:, None] * layout.todays
+        to_contracts += to_forward[:, None] * layout.open_shares - to_strike[:, None] * layout.todays
         return market.discount[:, None] * (shared @ to_dynamics + to_leaves), market.discount[:, None] * to_contracts
 
     return map_active(of_block, batch.blocks.active)

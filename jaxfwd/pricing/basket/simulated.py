@@ -7,13 +7,15 @@ import numpy as np
 from jaxtyping import Bool, Int, PyTree
 
 from jaxfwd.contracts.options import Options
-from jaxfwd.market.result import Result, Status
+from jaxfwd.market.result import Result
 from jaxfwd.models.bare import BareModel
 from jaxfwd.pricing.accuracy import Accuracy
 from jaxfwd.pricing.basket.pricer import BasketPricer
 from jaxfwd.pricing.derivatives import Column, Derivatives, Jacobian, ModelDerivatives, Slopes
 from jaxfwd.pricing.position_risk import LegDeltas, PositionRisk, summed_position_risk
 from jaxfwd.pricing.pricer import AbstractPricer
+from jaxfwd.pricing.replay import is_missed, replayed_or_repriced
+from jaxfwd.pricing.scenarios import Blocks, MovedBook
 from jaxfwd.pricing.spread.pricer import typical_deviation
 from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.runtime.chunks import take
@@ -37,13 +39,9 @@ def _replaced(whole: PyTree, rows: Rows | Bool[np.ndarray, " options"], part: Py
     return jax.tree.map(of_column, whole, part)
 
 
-def _is_missed(result: Result) -> Bool[np.ndarray, " options"]:
-    return np.isin(result.status, (Status.TOLERANCE_NOT_MET.value, Status.SOLVER_FAILED.value))
-
-
 def _improved(model: BareModel, options: Options, accuracy: Accuracy, found: Result) -> tuple[Result, Rows]:
     """By simulation, where that is the more accurate. With the rows whose Fourier derivatives are too rough as well."""
-    if is_transforming() or not len(rows := np.flatnonzero(_is_missed(found))):
+    if is_transforming() or not len(rows := np.flatnonzero(is_missed(found))):
         return found, np.zeros(0, int)
     geometric = _GEOMETRIC.price(model, part := options[rows], accuracy)
     gap = simulated_differences(model, part, accuracy.sampling)
@@ -52,9 +50,9 @@ def _improved(model: BareModel, options: Options, accuracy: Accuracy, found: Res
     if (failed := np.isnan(value)).any():
         plain = _FOURIER.simulate(model, part[failed], accuracy)
         summed = _replaced(summed, failed, Result(plain.value, _STANDARD_ERRORS * plain.error, plain.status))
-    summed = _FOURIER.judged(part, accuracy, summed)
+    summed = _FOURIER.judged(part.forward, accuracy, summed)
     rows = rows[is_better := summed.error < np.asarray(found.error)[rows]]
-    is_rough = _is_missed(_FOURIER.judged(options, accuracy._replace(is_default=True), found))
+    is_rough = is_missed(_FOURIER.judged(options.forward, accuracy._replace(is_default=True), found))
     return _replaced(found, rows, take(summed, is_better)), rows[is_rough[rows]]
 
 
@@ -94,6 +92,11 @@ class SumPricer(AbstractPricer):
 
     def simulate(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
         return _FOURIER.simulate(model, options, accuracy)
+
+    def in_scenarios(self, model: BareModel, book: MovedBook, accuracy: Accuracy) -> Blocks:
+        if model.drift != "martingale":
+            return super().in_scenarios(model, book, accuracy)
+        return replayed_or_repriced(_FOURIER.replayed, self.price, model, book, accuracy)
 
     def derivatives(self, model: BareModel, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
         if model.drift != "martingale":

@@ -220,20 +220,34 @@ def outcomes_of(result: MarchResult) -> Outcome:
     )
 
 
+class Attempt(NamedTuple):
+    """One round's `tasks` and their `solutions`, the `panels` that those make, and the rows that are `kept`."""
+
+    tasks: Tasks
+    solutions: Solution
+    panels: Panels
+    kept: Active
+
+
+def one_round(system: System, pairs: Pairs, march: MarchState, factors: int) -> tuple[MarchState, Attempt, Array]:
+    """And whether any pair goes on."""
+    tasks, active, placement = _tile_tasks(pairs, march, rows=solver_rows(factors))
+    solutions = riccati_values(*stop_gradient((system, tasks)), active)
+    march, panels, kept, again = _after_round(march, placement, solutions, active)
+    return march, Attempt(tasks, solutions, panels, kept), again
+
+
 def solve_pairs(
     system: System, pairs: Pairs, first: MarchState, factors: int, derivative_rule: DerivativeRule | None = None
 ) -> MarchResult:
     """`first` holds the `initial_march_states`."""
-    fixed_system, rows = stop_gradient(system), solver_rows(factors)
 
     def of_chunk(chunk: tuple[Pairs, MarchState]) -> MarchResult:
         pairs = chunk[0]
 
-        def one_round(state: MarchResult) -> tuple[MarchResult, None, Array]:
+        def advance(state: MarchResult) -> tuple[MarchResult, None, Array]:
             march, found = state
-            tasks, active, placement = _tile_tasks(pairs, march, rows=rows)
-            solutions = riccati_values(fixed_system, stop_gradient(tasks), active)
-            march, panels, kept, again = _after_round(march, placement, solutions, active)
+            march, (tasks, solutions, panels, kept), again = one_round(system, pairs, march, factors)
             if derivative_rule is not None and found is not None:
                 derivatives = None if derivative_rule.solver is None else derivative_rule.solver(system, tasks, kept)
                 found = _with_changes(
@@ -242,6 +256,6 @@ def solve_pairs(
             return MarchResult(march, found), None, again
 
         blank = derivative_rule and _blank_changes(system, pairs, derivative_rule=derivative_rule)
-        return repeat(one_round, MarchResult(stop_gradient(chunk[1]), blank))[0]  # type: ignore[arg-type]
+        return repeat(advance, MarchResult(stop_gradient(chunk[1]), blank))[0]  # type: ignore[arg-type]
 
-    return in_chunks(of_chunk, (pairs, first), rows // ROWS_A_PAIR)
+    return in_chunks(of_chunk, (pairs, first), solver_rows(factors) // ROWS_A_PAIR)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfwd.contracts.options import Options, is_across, leg_weights
+from jaxfwd.contracts.shift import shifted
 from jaxfwd.errors import InputError
 from jaxfwd.market.labels import Labels
 from jaxfwd.market.result import Result
@@ -18,9 +19,12 @@ from jaxfwd.pricing.batches import MAX_ADJOINT_STEPS, Pipeline, duplicate_offset
 from jaxfwd.pricing.derivatives import Derivatives
 from jaxfwd.pricing.fourier_pricer import AbstractFourierPricer, Part, Pipelines, whole_book
 from jaxfwd.pricing.packing import PricingJob
+from jaxfwd.pricing.replay import moved_job
+from jaxfwd.pricing.scenarios import MovedBook
 from jaxfwd.pricing.spread import sensitivities
 from jaxfwd.pricing.spread.pairs import ROWS_A_PAIR
 from jaxfwd.pricing.spread.prices import Market, Shared, prices
+from jaxfwd.pricing.spread.scenarios import replayed_prices
 from jaxfwd.runtime.arrays import active_namespace, is_traced, namespace, working_dtype
 from jaxfwd.runtime.chunks import take
 from jaxfwd.simulation.basket import simulate_baskets
@@ -86,7 +90,7 @@ def _job(model: BareModel, options: Options, accuracy: Accuracy) -> PricingJob:
 def typical_deviation(model: BareModel, options: Options) -> Float[np.ndarray, " options"]:
     """About `σ √T` of each option's first contract."""
     rows, group = distinct_rows(options.schedule.slice_of)
-    expiry, legs, _ = _dates(options, rows)
+    expiry, legs = _dates(options, rows)
     job = PricingJob(
         model, Dates(expiry, take(legs, np.s_[:, 0])), expiry, each_alone(len(rows)), model.covariance.factors
     )
@@ -97,6 +101,7 @@ def typical_deviation(model: BareModel, options: Options) -> Float[np.ndarray, "
 class SpreadPricer(AbstractFourierPricer):
     pipelines = Pipelines(
         prices=Pipeline(prices, rows=ROWS_A_PAIR),
+        replay=Pipeline(replayed_prices, rows=ROWS_A_PAIR),
         to_forwards=Pipeline(sensitivities.to_forwards, rows=ROWS_A_PAIR),
         to_forwards_and_model=Pipeline(sensitivities.to_forwards_and_model, rows=ROWS_A_PAIR),
         for_fit=_JACOBIAN,
@@ -105,6 +110,14 @@ class SpreadPricer(AbstractFourierPricer):
 
     def parts(self, model: BareModel, options: Options, accuracy: Accuracy) -> list[Part]:
         return whole_book(options, _job(model, options, accuracy))
+
+    def moved_parts(self, model: BareModel, book: MovedBook, accuracy: Accuracy) -> list[Part]:
+        options = shifted(book.options, *book.shifts)
+        legs = abs(leg_weights(options))[..., None] * np.where((legs := book.legs()) > 0, legs, 1)
+        job = moved_job(
+            _job(model, options, accuracy), book, tuple(legs), legs, lambda rows: np.log(legs[0, rows] / legs[1, rows])
+        )
+        return whole_book(options, job)
 
     def simulate(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
         return simulate_baskets(spread_baskets, model, options, accuracy.sampling)

@@ -180,23 +180,27 @@ def _with_table(calls: Array, system: System, pairs: Pairs, blocks: Blocks, batc
     return with_table(calls, table, batch.blocks.owner, (system, pairs, blocks), inputs)
 
 
-def to_result(
-    tolerance: Array, batch: Batch, blocks: Blocks, outcomes: Outcome, calls: Array
-) -> tuple[Result, LimitsReached]:
-    """From the calls on the pairs to discounted prices within their bounds, with their errors and statuses."""
-    market, expiry = batch.columns, batch.groups.expiry[batch.blocks.owner, None]
+def bounded(tolerance: Array, market: Market, expiry: Array, calls: Array, error: Array) -> Result:
+    """From the calls on the pairs, and their `error`, to discounted prices within their bounds."""
     unit, gain = market.unit(), market.forward - market.forward2 - market.strike
     floor = jnp.maximum(jnp.where(market.swapped, -gain, gain), 0)
-    calls = jnp.where(expiry > 0, unit * calls[..., 0], floor)
+    calls = jnp.where(expiry > 0, unit * calls, floor)
     calls = with_derivative_of(jnp.clip(calls, floor, jnp.maximum(unit, floor)), calls)
     value = market.discount * (calls + (market.is_call.astype(gain.dtype) - ~market.swapped) * gain)
     rounding = 4 * jnp.finfo(gain.dtype).eps * (unit + jnp.abs(market.strike))
-    error = jax.lax.stop_gradient(market.discount * (unit * outcomes.error[blocks.owner, None] + rounding))
+    error = jax.lax.stop_gradient(market.discount * (unit * error + rounding))
     missed = jnp.where(error <= tolerance * market.forward, 0, Status.TOLERANCE_NOT_MET.value)
     status = jnp.where(jnp.isfinite(error + value), missed, Status.SOLVER_FAILED.value)
     status = jnp.where(expiry < 0, Status.EXPIRED.value, status).astype(jnp.int32)
     priced = status <= Status.TOLERANCE_NOT_MET.value
-    result = Result(jnp.where(priced, value, jnp.nan), jnp.where(priced, error, jnp.inf), status)
+    return Result(jnp.where(priced, value, jnp.nan), jnp.where(priced, error, jnp.inf), status)
+
+
+def to_result(
+    tolerance: Array, batch: Batch, blocks: Blocks, outcomes: Outcome, calls: Array
+) -> tuple[Result, LimitsReached]:
+    expiry, error = batch.groups.expiry[batch.blocks.owner, None], outcomes.error[blocks.owner, None]
+    result = bounded(tolerance, batch.columns, expiry, calls[..., 0], error)
     return result, LimitsReached(jnp.zeros_like(batch.active), outcomes.max_steps_reached)
 
 

@@ -3,26 +3,25 @@
 import functools
 from typing import final
 
-import jax
 import numpy as np
-from jaxtyping import Float
 
 from jaxfwd.contracts.options import Options, payoff_of
 from jaxfwd.contracts.shift import shifted
 from jaxfwd.errors import InputError
 from jaxfwd.market.result import Result
-from jaxfwd.market.schedule import Members
 from jaxfwd.models.bare import BareModel
 from jaxfwd.pricing.accuracy import Accuracy
 from jaxfwd.pricing.batch import Dates
 from jaxfwd.pricing.batches import MAX_ADJOINT_STEPS, Pipeline, for_each_option
 from jaxfwd.pricing.fourier_pricer import AbstractFourierPricer, Part, Pipelines, whole_book
 from jaxfwd.pricing.packing import PricingJob
-from jaxfwd.pricing.scenarios import AT_ONCE, Blocks, MovedBook, stacked
+from jaxfwd.pricing.pricer import AbstractPricer
+from jaxfwd.pricing.replay import moved_job
+from jaxfwd.pricing.scenarios import Blocks, MovedBook
 from jaxfwd.pricing.vanilla import sensitivities
 from jaxfwd.pricing.vanilla.prices import Market, Pricing, prices
-from jaxfwd.runtime.arrays import is_traced, working_dtype
-from jaxfwd.runtime.chunks import take
+from jaxfwd.pricing.vanilla.scenarios import replayed_prices
+from jaxfwd.runtime.arrays import is_traced
 from jaxfwd.simulation.vanilla import simulate_vanillas
 
 # Every kind has batches of one shape, and so they share their programs.
@@ -42,29 +41,11 @@ def job_of(model: BareModel, options: Options, accuracy: Accuracy, damping: floa
     )
 
 
-def _in_each_covariance(
-    job: PricingJob, forwards: Float[np.ndarray, "scenarios options"], initial: np.ndarray
-) -> PricingJob:
-    """The `job` once for each scenario, end to end."""
-    (count, options), groups, members = forwards.shape, len(job.groups.expiry), job.members
-    dates, market = (
-        take(job.groups, np.tile(np.arange(groups), count)),
-        jax.tree.map(lambda each: np.tile(each, count), job.columns),
-    )
-    number = np.arange(count).repeat(len(members.group))
-    group, places, used = take(members, np.tile(np.arange(len(members.group)), count))
-    return job._replace(
-        groups=dates._replace(initial=initial.repeat(groups, axis=0).astype(working_dtype())),
-        columns=market._replace(forward=forwards.ravel().astype(market.forward.dtype)),
-        members=Members(group + groups * number, places + options * number[:, None], used),
-        schedule=None,
-    )
-
-
 @final
 class VanillaPricer(AbstractFourierPricer):
     pipelines = Pipelines(
         prices=_pipeline(prices, for_many_strikes=256, widens=True),
+        replay=_pipeline(replayed_prices),
         to_forwards=_pipeline(sensitivities.to_forward, for_many_strikes=256, widens=True),
         to_forwards_and_model=_pipeline(sensitivities.to_forward_and_model, widens=True),
         for_fit=_pipeline(sensitivities.with_jacobian, max_steps=MAX_ADJOINT_STEPS),
@@ -77,18 +58,14 @@ class VanillaPricer(AbstractFourierPricer):
     def simulate(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
         return simulate_vanillas(model, options, accuracy.sampling)
 
+    def moved_parts(self, model: BareModel, book: MovedBook, accuracy: Accuracy) -> list[Part]:
+        options = shifted(book.options, *book.shifts)
+        return whole_book(options, moved_job(job_of(model, options, accuracy), book, book.legs()[0]))
+
     def in_scenarios(self, model: BareModel, book: MovedBook, accuracy: Accuracy) -> Blocks:
-        if book.scenarios.initial is None:
-            yield from super().in_scenarios(model, book, accuracy)
-            return
-        (options, scenarios, (shift,)), parts = book, []
-        job, rows = job_of(model, shifted(options, shift), accuracy), np.arange(len(options))
-        for start in range(0, scenarios.size, step := max(AT_ONCE // len(options), 1)):
-            some = scenarios.only(np.s_[start : start + step])
-            own = _in_each_covariance(job, np.asarray(some.forwards(rows)) + shift, np.asarray(some.initial))
-            found = for_each_option(self.pipelines.prices, own, accuracy)
-            parts.append(jax.tree.map(lambda column: column.reshape(-1, len(rows)), found))
-        yield rows, stacked(parts)
+        # No solve depends on the forward, so its scenarios share theirs as any strikes do.
+        owner = AbstractPricer if book.scenarios.initial is None else AbstractFourierPricer
+        return owner.in_scenarios(self, model, book, accuracy)
 
     def price_on_contour(self, model: BareModel, options: Options, accuracy: Accuracy, damping: float) -> Result:
         if not (np.isfinite(damping) and (damping > 1 or damping < 0)):

@@ -135,7 +135,7 @@ def intrinsic(market: Market) -> Column:
     return market.payoff.at_expiry(market.forward, market.strike)
 
 
-class _Outcome(NamedTuple):
+class Outcome(NamedTuple):
     """What the solve of a slice means for its options. The errors are per unit of the forward."""
 
     status: Int[Array, "*slices"]
@@ -145,7 +145,7 @@ class _Outcome(NamedTuple):
     cutoff: Float[Array, "*slices"]
 
 
-def _outcomes(expiry: Float[Array, " slices"], segments: SolvedSegments, exploded: Bool[Array, " slices"]) -> _Outcome:
+def outcomes_of(expiry: Float[Array, " slices"], segments: SolvedSegments, exploded: Bool[Array, " slices"]) -> Outcome:
     errors, failure = (
         segments.refinement.errors,
         jnp.where(exploded, Status.MOMENT_EXPLOSION.value, Status.SOLVER_FAILED.value),
@@ -153,12 +153,12 @@ def _outcomes(expiry: Float[Array, " slices"], segments: SolvedSegments, explode
     status = jnp.where(expiry < 0, Status.EXPIRED.value, jnp.where(segments.failed(), failure, 0))
     running = ~segments.failed() & (expiry > 0)
     mean, *parts = (jnp.where(running, x, 0) for x in (segments.log_mean(), errors.in_integral(), errors.mean))
-    return _Outcome(
+    return Outcome(
         status, jnp.exp(mean), parts[0], jnp.where(status, jnp.inf, parts[1]), segments.refinement.layout.cutoffs()
     )
 
 
-def _to_result(market: Market, value: Column, outcome: _Outcome, tolerance: Array, damping: Array | None) -> Result:
+def to_result(market: Market, value: Column, outcome: Outcome, tolerance: Array, damping: Array | None) -> Result:
     (forward, strike, discount, payoff), unit = market, market.unit()
     low, high = payoff.bounds(forward * outcome.mean, strike)
     amplification = _amplification(market, damping, outcome.cutoff)
@@ -182,12 +182,12 @@ def _finish(
         segments, Terms(blocks, (columns.forward, columns.strike), columns.payoff), contribution=contribution
     )
     # A martingale has every moment between 0 and 1, so there a collapsed step is the solver's own failure.
-    of_slices = _outcomes(expiry, segments, dt_min_reached & (sum(lanes) > NODES)), expiry == 0
+    of_slices = outcomes_of(expiry, segments, dt_min_reached & (sum(lanes) > NODES)), expiry == 0
 
     def of_block(block: Array) -> Result:
         market, value = row_of((columns, values), block)
         outcome, expires = row_of(of_slices, row_of(blocks.owner, block))
-        return _to_result(market, jnp.where(expires, intrinsic(market), value), outcome, *accuracy)
+        return to_result(market, jnp.where(expires, intrinsic(market), value), outcome, *accuracy)
 
     return map_active(of_block, blocks.active), limits_reached, values
 
