@@ -24,7 +24,8 @@ docs: $(VENV)/.dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --site-dir $(SITE)
 	@echo "The manual is in $(SITE)/index.html"
 
-benchmarks: $(VENV)/.dev
+benchmarks: $(VENV)/.product
+	$(BIN)/pip install --quiet --constraint $(CONSTRAINTS) --editable ".[benchmarks]"
 	$(BIN)/python benchmarks/run.py
 
 # Tests the newest release of every dependency, and only then makes those the ones to install.

@@ -1,10 +1,12 @@
 """Timing, test cases and tables for the benchmarks."""
 
+import io
 import math
 import os
 import platform
 import subprocess
 import sys
+import tarfile
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -17,7 +19,8 @@ import polars as pl
 import jaxfwd
 
 jax.config.update("jax_enable_x64", True)
-REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "tests" / "reference"
 _IN_A_TURN = 5
 
 
@@ -63,6 +66,13 @@ def run_python(*arguments: Any, **environment: Any) -> tuple[float, float, str]:
     )
     peak = int(done.stderr.split("VmHWM:")[1].split()[0]) / 1024 if "VmHWM:" in done.stderr else float("nan")
     return time.perf_counter() - start, peak, done.stdout
+
+
+def tree_of(commit: str, folder: Path) -> Path:
+    archive = subprocess.run(["git", "archive", commit, "jaxfwd"], cwd=ROOT, check=True, capture_output=True).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder / commit, filter="data")
+    return folder / commit
 
 
 def hardware() -> str:

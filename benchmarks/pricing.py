@@ -1,4 +1,4 @@
-"""The whole warm call against QuantLib's fastest Heston engine, both at an error of 1e-8."""
+"""The whole warm call against the fastest Heston pricer of QuantLib and PyFENG, all at an error of 1e-8."""
 
 import tempfile
 from collections.abc import Callable, Iterator
@@ -8,19 +8,14 @@ import equinox as eqx
 import euler_scheme
 import jax
 import numpy as np
+from books import with_more_strikes
 from common import REFERENCE, best_times, case, run_python, show
+from pyfeng_heston import cosine_pricer
 from quantlib_heston import fastest_pricer
 
 import jaxfwd
 
 OTHER_MODELS = ["wishart-2-exponential", "wishart-4-laguerre", "jump-2-laguerre", "jump-3-exponential"]
-
-
-def _with_more_strikes(options: jaxfwd.Options, count: int) -> jaxfwd.Options:
-    strikes = np.asarray(options.strike).reshape(len(options.schedule), -1)
-    strike = np.geomspace(strikes.min(axis=1), strikes.max(axis=1), count, axis=1).ravel()
-    expiry = options.schedule.expiry.repeat(count)
-    return jaxfwd.Options(expiry=expiry, forward=1.0, strike=strike, type=np.where(strike < 1, "put", "call"))
 
 
 def _work() -> Iterator[tuple[str, Callable, jaxfwd.Model, jaxfwd.Options]]:
@@ -38,7 +33,7 @@ def _work() -> Iterator[tuple[str, Callable, jaxfwd.Model, jaxfwd.Options]]:
 
     heston, surface, _ = case("surface-heston")
     yield "`surface-heston`", plain, heston, surface
-    yield "the same, 1,000 strikes", plain, heston, _with_more_strikes(surface, 1000)
+    yield "the same, 1,000 strikes", plain, heston, with_more_strikes(surface, 1000)
     yield "`surface-state-dependent-5`", plain, *case("surface-state-dependent-5")[:2]
     wishart, surface, _ = case("surface-wishart-5")
     yield "`surface-wishart-5`", plain, wishart, surface
@@ -50,16 +45,27 @@ def _work() -> Iterator[tuple[str, Callable, jaxfwd.Model, jaxfwd.Options]]:
         yield f"`{name}`", plain, case(name)[0], surface
 
 
-def against_quantlib() -> Iterator[tuple]:
+def _peers(options: jaxfwd.Options) -> dict[str, Callable]:
+    name, call, exact = fastest_pricer(options, 1e-8)
+    return dict([(name, call), cosine_pricer(options, exact, 1e-8)])
+
+
+def against_peers() -> Iterator[tuple]:
     small = case("surface-heston")[1]
-    peers = {len(book): fastest_pricer(book, 1e-8) for book in (small, _with_more_strikes(small, 1000))}
+    peers = {len(book): _peers(book) for book in (small, with_more_strikes(small, 1000))}
     for name, call, model, options in _work():
-        engine, peer, _ = peers[len(options)]
-        ours, theirs = best_times(partial(call, model, options), peer, rounds=25)
+        ours, *theirs = best_times(partial(call, model, options), *peers[len(options)].values(), rounds=25)
         result = call(model, options)[0]
         assert result.ok.all()
         error = float(np.abs(result.value - jaxfwd.price(model, options, tolerance=1e-12).value).max())
-        yield name, 1e3 * ours, f"{error:.0e}", engine, 1e3 * theirs, ours / theirs
+        yield (
+            name,
+            1e3 * ours,
+            f"{error:.0e}",
+            ", ".join(peers[len(options)]),
+            *(1e3 * each for each in theirs),
+            ours / min(theirs),
+        )
 
 
 def against_the_paper() -> Iterator[tuple]:
@@ -93,9 +99,9 @@ def start_up() -> Iterator[tuple]:
 
 if __name__ == "__main__":
     show(
-        "Against QuantLib",
-        ["Work", "ms", "Error", "QuantLib's engine", "Q, ms", "Time / Q"],
-        against_quantlib(),
+        "Against QuantLib and PyFENG",
+        ["Work", "ms", "Error", "Engines", "QuantLib, ms", "PyFENG, ms", "Time / the quicker"],
+        against_peers(),
     )
     show(
         "Against the paper's scheme", ["Model", "ms", "Euler, ms", "Euler's error", "Times faster"], against_the_paper()

@@ -11,6 +11,7 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or [
         "pricing",
         "waits",
+        "warm_shares",
         "accuracy",
         "derivatives",
         "monte_carlo",

@@ -5,11 +5,9 @@ The default quotes are synthetic. `--help` says how to give real ones.
 
 import argparse
 import compileall
-import io
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -17,12 +15,11 @@ from functools import partial
 from pathlib import Path
 
 from books import book_and_history
-from common import REFERENCE, show
+from common import REFERENCE, ROOT, show, tree_of
 from quantlib_heston import STARTS, fitted_error
 
 import jaxfwd
 
-ROOT = Path(__file__).parents[1]
 _SECOND_FIT = """
 import sys, time, jax, jaxfwd
 jax.config.update("jax_enable_x64", True)
@@ -83,13 +80,6 @@ def value_at_risk(tree: Path, scratch: Path) -> float:
 
 def with_empty_cache(measure: Measure, tree: Path, scratch: Path) -> float:
     return measure(tree, Path(tempfile.mkdtemp(dir=scratch)))
-
-
-def tree_of(commit: str, folder: Path) -> Path:
-    archive = subprocess.run(["git", "archive", commit, "jaxfwd"], cwd=ROOT, check=True, capture_output=True).stdout
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder / commit, filter="data")
-    return folder / commit
 
 
 def _work(given: argparse.Namespace) -> Iterator[tuple[str, str, Measure]]:
