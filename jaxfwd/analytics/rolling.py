@@ -30,7 +30,7 @@ def fixed_averages(options: Options, days: int) -> Float[np.ndarray, " options"]
         return None
     found, lived = np.array(options.fixed_average), days_lived(options, days)
     for basket in baskets_in(options):
-        fixings, rows = basket
+        fixings, rows = basket.fixings, basket.rows
         made = fixings.shares()[fixings.times < lived[rows[0]] / DAYS_A_YEAR - SAME_DAY].sum(axis=0)
         if made.any():
             total = fixings.fixed_share * found[rows] + contract_prices(options, basket) @ made
@@ -76,7 +76,7 @@ def rolled(
 def fixes_unseen(options: Options, days: int) -> Bool[np.ndarray, " options"]:
     """Whether each has a fixing after today and before the last of those days."""
     found = np.zeros(len(options), bool)
-    for fixings, rows in baskets_in(options):
+    for fixings, rows, _ in baskets_in(options):
         found[rows] = fixings.is_staggered and (abs(fixings.times * DAYS_A_YEAR - days / 2) < days / 2 - 0.5).any()
     return found
 

@@ -15,6 +15,7 @@ from jaxfwd.contracts.products.product import underlying_of
 from jaxfwd.contracts.strips import swap_fixings, swaption_fixings
 from jaxfwd.contracts.terms import distinct, take
 from jaxfwd.contracts.underlyings import AVERAGE, SWAP, SWAPTION, Underlying
+from jaxfwd.market.commodities import CommodityId
 from jaxfwd.market.curves import FuturesCurve, curve_of
 from jaxfwd.runtime.arrays import namespace, with_static
 
@@ -24,6 +25,7 @@ Column = Float[Array | np.ndarray, " options"]
 class Basket(NamedTuple):
     fixings: Fixings
     rows: Int[np.ndarray, " options"]
+    curve: FuturesCurve | None
 
 
 _FIXINGS = {AVERAGE: average_fixings, SWAP: swap_fixings, SWAPTION: swaption_fixings}
@@ -38,9 +40,10 @@ def _fixings(underlying: Underlying, dated: Dated, curve: FuturesCurve | None) -
     return _FIXINGS[underlying](dated, curve)  # type: ignore[arg-type]
 
 
-def _futures(options: Options, row: int) -> FuturesCurve | None:
-    curve = curve_of(options.curve, options.terms.legs[0].commodity.at(row))
-    return curve if isinstance(curve, FuturesCurve) else None
+def _futures(options: Options, commodity: CommodityId) -> tuple[FuturesCurve | None, FuturesCurve | None]:
+    """The commodity's curve; and that without its prices, so that it can be a key."""
+    curve = curve_of(options.curve, commodity)
+    return (curve, with_static(curve, price=None)) if isinstance(curve, FuturesCurve) else (None, None)
 
 
 def curve_dates(options: Options) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -66,19 +69,18 @@ def baskets_in(options: Options) -> list[Basket]:
         [options.expiry[members], first.first, first.last, second.first, start], nan=np.inf
     ).T.tolist()
     pairs = np.nan_to_num([[last_fixing(first), last_fixing(second)], keys], nan=np.inf).transpose(2, 0, 1).tolist()
-    found, is_early = [], rolls_early(first).tolist()
+    found, is_early, futures_of = [], rolls_early(first).tolist(), functools.cache(functools.partial(_futures, options))
     for at in np.flatnonzero(has_fixings[members]).tolist():
         month = None if np.isnat(first.month[at]) else int(first.month[at].astype(int))
         dates = (*times[at][:4], month, times[at][4], calendar.at(at), *map(tuple, pairs[at]))
         dated = Dated._make([int(today[at].astype(np.int64)), *dates, is_early[at], first.axis.at(at)])
-        # Without its prices, so that it can be a key.
-        curve = (curve := _futures(options, members[at])) and with_static(curve, price=None)
-        found.append(Basket(_fixings(underlying_of(terms.payoff.product.at(members[at])), dated, curve), rows[at]))
+        (curve, key), product = futures_of(first.commodity.at(at)), terms.payoff.product.at(members[at])
+        found.append(Basket(_fixings(underlying_of(product), dated, key), rows[at], curve))
     return found
 
 
 def contract_prices(options: Options, basket: Basket) -> Float[Array | np.ndarray, "rows contracts"]:
-    xp, curve, pricing = namespace(options), _futures(options, basket.rows[0]), basket.fixings.contracts.pricing
+    xp, curve, pricing = namespace(options), basket.curve, basket.fixings.contracts.pricing
     own = xp.stack([xp.asarray(options.forward)[basket.rows], xp.asarray(options.forward2)[basket.rows]], axis=1)
     prices = xp.sum(own[:, None] * pricing[:, :2], axis=-1)
     return prices + xp.sum(pricing[:, 2:] * xp.asarray(curve.price), axis=1) if curve else prices
@@ -97,7 +99,7 @@ def open_and_known(options: Options) -> tuple[Column, Column]:
     """Today's value of what is still to be fixed, and that of the rest. For any other option, its forward and 0."""
     xp, baskets, parts = namespace(options), baskets_in(options), []
     for basket in baskets:
-        (later, todays), prices = basket.fixings.split(), contract_prices(options, basket)
+        (later, todays), prices = basket.fixings.split, contract_prices(options, basket)
         past = later.fixed_share * xp.asarray(options.fixed_average)[basket.rows]
         parts.append((xp.sum(prices * later.shares().sum(axis=0), axis=1), past + xp.sum(prices * todays, axis=1)))
     others = xp.asarray(options.forward), np.zeros(len(options))

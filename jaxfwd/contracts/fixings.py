@@ -1,5 +1,7 @@
 """Averages, swaps and swaptions as what they all are: a weighted sum of fixings."""
 
+import dataclasses
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -36,7 +38,8 @@ class Contracts(NamedTuple):
         return delivery_days(expiry, days, days, np.full(len(days), today), Labels.same(self.axis, len(days)))
 
 
-class Fixings(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fixings:
     """Those from today on, in order: at each of the `times` one `contract` is read, with one of the `weights`.
 
     The fixings before today make up the `fixed_share`. Those of a swap are all `at_expiry`.
@@ -61,11 +64,12 @@ class Fixings(NamedTuple):
     def shares(self) -> Float[np.ndarray, "fixings contracts"]:
         return self.weights[:, None] * (self.contract[:, None] == np.arange(len(self.contracts.deliveries)))
 
+    @functools.cached_property
     def split(self) -> tuple["Fixings", Float[np.ndarray, " contracts"]]:
         """Those after today, and each contract's share in the others. If none is later, today's are kept."""
         is_later = (self.times > 0) | (self.times[-1] <= 0)
-        later = self._replace(
-            times=self.times[is_later], contract=self.contract[is_later], weights=self.weights[is_later]
+        later = dataclasses.replace(
+            self, times=self.times[is_later], contract=self.contract[is_later], weights=self.weights[is_later]
         )
         return later, self.shares()[~is_later].sum(axis=0)
 

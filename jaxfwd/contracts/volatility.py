@@ -62,7 +62,7 @@ def flat_terms(options: Options) -> FlatTerms:
         return FlatTerms(forward, strike, years, years, has_black, is_skewed, [])  # type: ignore[arg-type]
     shapes, normal_years = [], years.copy()
     for each in averages:
-        later, prices = each.fixings.split()[0], contract_prices(options, each)
+        later, prices = each.fixings.split[0], contract_prices(options, each)
         shapes.append(flat_average.shape_of(later, xp.where(prices > 0, prices, 1)))
         normal_years[each.rows] = flat_average.variance_years(later.times, later.weights)
     own, *skew = in_book_order(averages, shapes, years[:, None] * np.eye(1, shapes[0].shape[1])).T

@@ -1,26 +1,28 @@
 """Filon quadrature of `Re ∫ g(u) exp(−iuk) du`, at a cost that does not depend on `k`.
 
 On each panel `g` is replaced by a Legendre series, after its own oscillation is taken out. That is integrated
-against the exponential exactly, by `∫ P_n(t) exp(−iθt) dt = 2 (−i)ⁿ j_n(θ)` with the spherical Bessel functions.
+against `exp(−iθt)` exactly: by its Taylor series in a small phase `θ`, and otherwise by parts. Either way the series
+becomes a few polynomials, which all strikes share.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
 from jaxfwd.runtime.arrays import constant
-from jaxfwd.runtime.loops import short_scan
 from jaxfwd.runtime.split_complex import SplitComplex, rotation
-from jaxfwd.runtime.sums import computed_once, contracted, polynomial, small_product, total
+from jaxfwd.runtime.sums import computed_once, contracted, polynomial, small_product
 
 PANELS = 5
 POINTS = 16
-# Below this phase the recurrence of `j_n` is stable only downwards, from two Taylor series of so many terms.
-_SMALL_PHASE, _TAYLOR_TERMS = 5.0, 13
+# Below this phase, integration by parts would cancel too many digits. Taylor's series then needs so many terms.
+_SMALL_PHASE, _TAYLOR_TERMS = 5.0, 16
 
 ABSCISSAE, WEIGHTS = legendre.leggauss(POINTS)
 TO_LEGENDRE = np.linalg.inv(legendre.legvander(ABSCISSAE, POINTS - 1))
@@ -50,14 +52,12 @@ class PanelWeights(NamedTuple):
     frequency: Float[Array, " panels"]
 
     def integral(self, k: Float[Array, " strikes"]) -> Float[Array, "degrees 2 panels strikes"]:
-        bessels, rotated = _bessels_and_rotation(self, k)
-        powers = constant(np.array([1, -1j, -1, 1j] * (POINTS // 4)).view(float).reshape(-1, 2, 1, 1))
-        factor = (
-            SplitComplex(powers[:, 0], powers[:, 1])
-            * SplitComplex(rotated.re, -rotated.im)
-            * (2 * self.half_width[:, None] * bessels)
-        )
-        return jnp.stack([factor.re, -factor.im], axis=1)
+        phase, rotated = _phase_and_rotation(self, k)
+        rotated = rotated.computed_once()
+        even, odd = (computed_once(_wave_integral(constant(_to_powers(odd))[:, None], phase, odd)) for odd in (0, 1))
+        parts = [[even * rotated.re, even * rotated.im], [-odd * rotated.im, odd * rotated.re]]
+        by_parity = jnp.stack([jnp.stack(each, axis=1) for each in parts], axis=1)
+        return jax.lax.collapse(by_parity, 0, 2) * self.half_width[:, None]
 
 
 def phase_change(phase: Float[Array, "panels points"]) -> Float[Array, " panels"]:
@@ -70,43 +70,46 @@ def legendre_series(values: SplitComplex) -> Float[Array, "2 panels degrees"]:
     return small_product(jnp.stack(computed_once([values.re, values.im])), constant(TO_LEGENDRE.T))
 
 
-def _taylor_series(order: int) -> list[float]:
-    """Of `j_order(θ) / θ^order`, in `θ²`."""
-    odd = range(1, 2 * (order + _TAYLOR_TERMS), 2)
-    return [(-0.5) ** m / math.factorial(m) / math.prod(odd[: order + m + 1]) for m in range(_TAYLOR_TERMS)]
+@functools.cache
+def _to_powers(odd: int) -> Float[np.ndarray, "degrees powers"]:
+    """For the even or the odd Legendre polynomials: the Taylor series, and their even and odd derivatives at 1."""
+    own, (t, weights) = np.eye(POINTS)[:, odd::2], legendre.leggauss(2 * POINTS)
+    moments = [
+        (weights * t**power) @ legendre.legval(t, own).T * (np.arange(odd, POINTS, 2) <= power) / math.factorial(power)
+        for power in range(odd, 2 * _TAYLOR_TERMS, 2)
+    ]
+    ends = [2 * legendre.legval(1.0, legendre.legder(own, order)) for order in range(POINTS)]
+    return np.array([(-1) ** n * row for part in (moments, ends[::2], ends[1::2]) for n, row in enumerate(part)]).T
 
 
-def _bessels(phase: Float[Array, " points"]) -> Float[Array, "degrees points"]:
-    is_small, orders = jnp.abs(phase) < _SMALL_PHASE, jnp.arange(POINTS, dtype=phase.dtype)
-    small, large = jnp.where(is_small, phase, 0), jnp.where(is_small, _SMALL_PHASE, phase)
-    square, inverse, rotated = small * small, 1 / large, rotation(large)
-
-    def downwards(pair: tuple[Array, ...], order: Array) -> tuple[tuple[Array, ...], Array]:
-        above, scaled = pair
-        return (scaled, (2 * order + 1) * scaled - square * above), scaled
-
-    def upwards(carry: tuple[Array, ...], row: tuple[Array, Array]) -> tuple[tuple[Array, ...], Array]:
-        (below, bessel, power), (order, scaled) = carry, row
-        above = (2 * order + 1) * inverse * bessel - below
-        return (bessel, above, power * small), jnp.where(is_small, scaled * power, bessel)
-
-    top = tuple(polynomial(_taylor_series(order), square) for order in (POINTS, POINTS - 1))
-    scaled = short_scan(downwards, top, orders, reverse=True, unroll=2)[1]
-    bottom: tuple[Array, ...] = (rotated.re * inverse, rotated.im * inverse, jnp.ones_like(phase))
-    return short_scan(upwards, bottom, (orders, scaled), unroll=2)[1]
+def _wave_integral(
+    powers: Float[Array, "rows #panels powers"], phase: Float[Array, "panels strikes"], odd: int
+) -> Float[Array, "rows panels strikes"]:
+    """Of even series against `cos θt`, or of odd ones against `sin θt`, from −1 to 1."""
+    is_small, terms = jnp.abs(phase) < _SMALL_PHASE, jnp.split(powers, powers.shape[-1], axis=-1)
+    small, inverse = jnp.where(is_small, phase, 0), computed_once(1 / jnp.where(is_small, _SMALL_PHASE, phase))
+    taylor, wave = polynomial(terms[:_TAYLOR_TERMS], small * small), rotation(phase)
+    leading, following = (
+        polynomial(terms[first : first + POINTS // 2], inverse * inverse)
+        for first in (_TAYLOR_TERMS, _TAYLOR_TERMS + POINTS // 2)
+    )
+    if odd:
+        return jnp.where(is_small, taylor * small, inverse * (inverse * following * wave.im - leading * wave.re))
+    return jnp.where(is_small, taylor, inverse * (inverse * following * wave.re + leading * wave.im))
 
 
-def _bessels_and_rotation(
-    panels: Panels | PanelWeights, k: Array
-) -> tuple[Float[Array, "degrees panels strikes"], SplitComplex]:
+def _phase_and_rotation(panels: Panels | PanelWeights, k: Array) -> tuple[Float[Array, "panels strikes"], SplitComplex]:
     phase = computed_once((k - panels.frequency[:, None]) * panels.half_width[:, None])
-    return _bessels(phase.ravel()).reshape(POINTS, *phase.shape), rotation(k * panels.centre[:, None]).computed_once()
+    return phase, rotation(k * panels.centre[:, None])
 
 
 def integrate_panels(panels: Panels, k: Float[Array, " strikes"]) -> Float[Array, " strikes"]:
-    bessels, rotated = _bessels_and_rotation(panels, k)
-    pairs = zip(jnp.unstack(panels.legendre[..., None], axis=2), jnp.unstack(bessels))
-    terms = [coefficient * bessel for coefficient, bessel in pairs]
-    even, odd = (SplitComplex(*(total(terms[first::4]) - total(terms[first + 2 :: 4]))) for first in (0, 1))
+    phase, rotated = _phase_and_rotation(panels, k)
+
+    def of_parity(odd: int) -> SplitComplex:
+        powers = computed_once(small_product(panels.legendre[..., odd::2], constant(_to_powers(odd))))
+        return SplitComplex(*(_wave_integral(part[None], phase, odd)[0] for part in powers))
+
+    even, odd = of_parity(0), of_parity(1)
     real = (even.re + odd.im) * rotated.re + (even.im - odd.re) * rotated.im
-    return contracted(2 * panels.half_width, computed_once(real))
+    return contracted(panels.half_width, computed_once(real))

@@ -1,8 +1,10 @@
 """The one form in which a model reaches a compiled program."""
 
+import dataclasses
 from typing import NamedTuple, final
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -27,8 +29,11 @@ class Member(NamedTuple):
     marks: Marks | None
 
 
+# An Equinox module would take a tenth of a small warm call to build.
 @final
-class BareModel(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class BareModel:
     """The commodities of a product, with no record and no shift. A `Delivery` says which member it is of.
 
     With one member, its leaves are those of a `Model`, in the same order.
@@ -36,7 +41,7 @@ class BareModel(eqx.Module):
 
     members: tuple[Member, ...]
     clock: Clock | None
-    drift: Drift = eqx.field(static=True)
+    drift: Drift = dataclasses.field(metadata={"static": True})
 
     @property
     def covariance(self) -> AbstractCovariance:

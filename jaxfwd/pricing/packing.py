@@ -104,13 +104,14 @@ def _batch(job: PricingJob, groups: Numbers, owner: Numbers, options: np.ndarray
 def chunks_of(job: PricingJob, blocks: Numbers, shape: BatchShape) -> list[Chunk]:
     job = job._replace(shared=None, schedule=None, columns=jax.tree.map(np.asarray, job.columns))
     groups, owner = np.unique(job.members.group[blocks], return_inverse=True)
-    parallelism = min(shape.parallelism, len(groups))
+    # Every core gets as many chunks.
+    shares = min(shape.parallelism * -(-len(groups) // (shape.parallelism * shape.max_groups)), len(groups))
     # Groups come in order of expiry, and so of cost. Dealing them out evens the shares.
-    rank = np.argsort(np.argsort(np.arange(len(groups)) % parallelism, kind="stable"))
+    rank = np.argsort(np.argsort(np.arange(len(groups)) % shares, kind="stable"))
     order = np.argsort(rank[owner], kind="stable")
     groups, blocks, owner = groups[np.argsort(rank)], blocks[order], rank[owner][order]
     chunks = []
-    for cut in _cuts(owner, min(shape.max_groups, -(-len(groups) // parallelism)), shape.blocks):
+    for cut in _cuts(owner, -(-len(groups) // shares), shape.blocks):
         first, last, options = owner[cut.start], owner[cut.stop - 1], job.members.options[blocks[cut]]
         batch = functools.partial(_batch, job, groups[first : last + 1], owner[cut] - first, options, shape)
         chunks.append(Chunk(blocks[cut], owner[cut] - first, options, batch))

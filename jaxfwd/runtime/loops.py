@@ -16,24 +16,18 @@ Slopes = Float[Array, "stages *state"]
 
 
 def short_scan(
-    advance: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
-    carry: PyTree,
-    rows: PyTree,
-    *,
-    reverse: bool = False,
-    unroll: int = 1,
-) -> tuple[PyTree, PyTree]:
-    """`jax.lax.scan`, of which a CPU takes `unroll` rows in a turn. For a GPU it is written out, as one kernel."""
+    advance: Callable[[PyTree, Array], tuple[PyTree, Array]], carry: PyTree, rows: Array
+) -> tuple[PyTree, Array]:
+    """`jax.lax.scan`. For a GPU it is written out, as one kernel."""
     if is_cpu():
-        return jax.lax.scan(advance, carry, rows, reverse=reverse, unroll=unroll)
+        return jax.lax.scan(advance, carry, rows)
     # JAX's own unrolling still writes each result into a buffer, which XLA then has to keep.
-    found, advance, direction = [], jax.jit(advance), -1 if reverse else 1
-    leaves, structure = jax.tree.flatten(rows)
-    for row in [*zip(*map(jnp.unstack, leaves))][::direction]:
-        carry, result = advance(carry, jax.tree.unflatten(structure, row))
+    found, advance = [], jax.jit(advance)
+    for row in jnp.unstack(rows):
+        carry, result = advance(carry, row)
         found.append(result)
     # Without the barrier XLA copies the recurrence into each kernel that reads it, and compiles for twice as long.
-    return carry, jax.lax.optimization_barrier(jax.tree.map(lambda *each: jnp.stack(each), *found[::direction]))
+    return carry, jax.lax.optimization_barrier(jnp.stack(found))
 
 
 def _stored(slopes: Slopes, number: Int[Array, ""], blocks: list[Array]) -> Slopes:

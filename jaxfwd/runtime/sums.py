@@ -29,7 +29,7 @@ def computed_once(tree: Summand) -> Summand:
     return jax.tree.map(_over_one, tree) if is_cpu() else tree
 
 
-def polynomial(coefficients: Sequence[float] | Array, x: Array) -> Array:
+def polynomial(coefficients: Sequence[float | Array] | Array, x: Array) -> Array:
     """By Horner's rule. The constant comes first."""
     running = coefficients[-1] * x + coefficients[-2]
     for coefficient in coefficients[-3::-1]:

@@ -35,14 +35,11 @@ def _still_held(weights: Float[np.ndarray, "times contracts"]) -> Float[np.ndarr
 def fixings_baskets(options: Options) -> list[tuple[Basket, np.ndarray]]:
     found = []
     for basket in baskets_in(options):
-        (contracts, times, contract, own_weights, fixed_share, _), today = (
-            basket.fixings,
-            options.valuation_date[basket.rows[0]],
-        )
-        days, day = np.unique(times, return_inverse=True)
+        fixings, today = basket.fixings, options.valuation_date[basket.rows[0]]
+        contracts, (days, day) = fixings.contracts, np.unique(fixings.times, return_inverse=True)
         times, deliveries = padded(days, _TIMES), padded(contracts.deliveries, _CONTRACTS)
         weights = np.zeros((len(times), len(deliveries)))
-        weights[day, contract] = own_weights
+        weights[day, fixings.contract] = fixings.weights
         # The days of a swap are one leg.
         firsts, leg = distinct_rows(contracts.first, contracts.last)
         in_leg = np.zeros((len(firsts), len(deliveries)))
@@ -58,7 +55,7 @@ def fixings_baskets(options: Options) -> list[tuple[Basket, np.ndarray]]:
             shares=in_leg @ weights.sum(axis=0),
             legs=Legs(contracts.first[firsts], contracts.last[firsts], contracts.pricing[firsts, :2].T, prices),
             blend=_still_held(weights),
-            fixed_share=fixed_share,
+            fixed_share=fixings.fixed_share,
             todays_shares=in_leg @ weights[0] * (times[0] == 0),
         )
         found.append((own, basket.rows))

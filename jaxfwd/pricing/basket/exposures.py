@@ -93,9 +93,10 @@ def _size(count: int, sizes: tuple[int, ...]) -> int:
     return next((size for size in sizes if size >= count), -(-count // sizes[-1]) * sizes[-1])
 
 
+@functools.lru_cache(128)
 def layout_of(fixings: Fixings, today: np.datetime64, is_geometric: bool = False) -> Layout:
     """In NumPy, and with prices of 1. If it `is_geometric` it has no groups, and so is the martingale `e^G`."""
-    (later, todays), contracts = fixings.split(), fixings.contracts
+    (later, todays), contracts = fixings.split, fixings.contracts
     chains = _chains(later, is_geometric)
     found, has_pairs = [_stretches(*each) for each in chains.values()], CHAINS in chains
     (ends, held), chain = map(np.concatenate, zip(*found)), np.repeat([*chains], [len(each[0]) for each in found])

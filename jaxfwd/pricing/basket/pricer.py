@@ -60,7 +60,7 @@ class _Sums(NamedTuple):
 
 def _has_one_price(basket: Basket) -> bool:
     """Then no forward moves the weights in the sum."""
-    later = basket.fixings.split()[0]
+    later = basket.fixings.split[0]
     return bool(((pricing := later.contracts.pricing[later.contract]) == pricing[0]).all())
 
 
@@ -147,7 +147,7 @@ def _moved_job(job: PricingJob, book: MovedBook, sums: _Sums, of_legs: Moves, of
 
     changes, has_weights = [], ~np.array([*map(_has_one_price, sums.baskets)])[sums.number]
     for basket in sums.baskets:
-        later, todays = basket.fixings.split()
+        later, todays = basket.fixings.split
         changes.append(rises(np.stack([later.shares().sum(axis=0), -todays]) @ later.contracts.pricing, basket.rows))
     columns = tuple(np.concatenate(changes, axis=1) + np.array(sums.market[:2])[..., None])
     keys = of_legs[:, sums.rows] * has_weights[:, None]
