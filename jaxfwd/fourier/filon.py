@@ -54,7 +54,7 @@ class PanelWeights(NamedTuple):
     def integral(self, k: Float[Array, " strikes"]) -> Float[Array, "degrees 2 panels strikes"]:
         phase, rotated = _phase_and_rotation(self, k)
         rotated = rotated.computed_once()
-        even, odd = (computed_once(_wave_integral(constant(_to_powers(odd))[:, None], phase, odd)) for odd in (0, 1))
+        even, odd = computed_once(_wave_integrals([constant(_to_powers(odd))[:, None] for odd in (0, 1)], phase))
         parts = [[even * rotated.re, even * rotated.im], [-odd * rotated.im, odd * rotated.re]]
         by_parity = jnp.stack([jnp.stack(each, axis=1) for each in parts], axis=1)
         return jax.lax.collapse(by_parity, 0, 2) * self.half_width[:, None]
@@ -82,20 +82,24 @@ def _to_powers(odd: int) -> Float[np.ndarray, "degrees powers"]:
     return np.array([(-1) ** n * row for part in (moments, ends[::2], ends[1::2]) for n, row in enumerate(part)]).T
 
 
-def _wave_integral(
-    powers: Float[Array, "rows #panels powers"], phase: Float[Array, "panels strikes"], odd: int
-) -> Float[Array, "rows panels strikes"]:
-    """Of even series against `cos θt`, or of odd ones against `sin θt`, from −1 to 1."""
-    is_small, terms = jnp.abs(phase) < _SMALL_PHASE, jnp.split(powers, powers.shape[-1], axis=-1)
+def _wave_integrals(
+    powers: list[Float[Array, "rows #panels powers"]], phase: Float[Array, "panels strikes"]
+) -> list[Float[Array, "rows panels strikes"]]:
+    """Of even series against `cos θt`, and of odd ones against `sin θt`, from −1 to 1."""
+    is_small, wave = jnp.abs(phase) < _SMALL_PHASE, rotation(phase)
     small, inverse = jnp.where(is_small, phase, 0), computed_once(1 / jnp.where(is_small, _SMALL_PHASE, phase))
-    taylor, wave = polynomial(terms[:_TAYLOR_TERMS], small * small), rotation(phase)
-    leading, following = (
-        polynomial(terms[first : first + POINTS // 2], inverse * inverse)
-        for first in (_TAYLOR_TERMS, _TAYLOR_TERMS + POINTS // 2)
-    )
-    if odd:
-        return jnp.where(is_small, taylor * small, inverse * (inverse * following * wave.im - leading * wave.re))
-    return jnp.where(is_small, taylor, inverse * (inverse * following * wave.re + leading * wave.im))
+    squares, starts = (small * small, *[inverse * inverse] * 2), (0, _TAYLOR_TERMS, _TAYLOR_TERMS + POINTS // 2, None)
+
+    def sums(own: Array) -> list[Array]:
+        """The Taylor series, and the leading and the following terms by parts."""
+        terms = jnp.split(own, own.shape[-1], axis=-1)
+        return [polynomial(terms[start:end], square) for start, end, square in zip(starts, starts[1:], squares)]
+
+    even, odd = map(sums, powers)
+    return [
+        jnp.where(is_small, even[0], inverse * (inverse * even[2] * wave.re + even[1] * wave.im)),
+        jnp.where(is_small, odd[0] * small, inverse * (inverse * odd[2] * wave.im - odd[1] * wave.re)),
+    ]
 
 
 def _phase_and_rotation(panels: Panels | PanelWeights, k: Array) -> tuple[Float[Array, "panels strikes"], SplitComplex]:
@@ -105,11 +109,7 @@ def _phase_and_rotation(panels: Panels | PanelWeights, k: Array) -> tuple[Float[
 
 def integrate_panels(panels: Panels, k: Float[Array, " strikes"]) -> Float[Array, " strikes"]:
     phase, rotated = _phase_and_rotation(panels, k)
-
-    def of_parity(odd: int) -> SplitComplex:
-        powers = computed_once(small_product(panels.legendre[..., odd::2], constant(_to_powers(odd))))
-        return SplitComplex(*(_wave_integral(part[None], phase, odd)[0] for part in powers))
-
-    even, odd = of_parity(0), of_parity(1)
+    powers = [small_product(panels.legendre[..., odd::2], constant(_to_powers(odd))) for odd in (0, 1)]
+    even, odd = (SplitComplex(*each) for each in _wave_integrals(computed_once(powers), phase))
     real = (even.re + odd.im) * rotated.re + (even.im - odd.re) * rotated.im
     return contracted(panels.half_width, computed_once(real))
