@@ -3,15 +3,19 @@ from .analytics.book_scenarios import BookScenarios as BookScenarios
 from .analytics.book_scenarios import scenarios as scenarios
 from .analytics.curve import correlation as correlation
 from .analytics.explain import Explanation as Explanation
+from .analytics.flexible_value import Valuation as Valuation
 from .analytics.greeks import Greeks as Greeks
 from .analytics.greeks import greeks as greeks
 from .analytics.hedging import Hedge as Hedge
 from .analytics.hedging import hedge as hedge
 from .analytics.risk import Risk as Risk
 from .analytics.scenarios import price_scenarios as price_scenarios
+from .analytics.surface import Surface as Surface
 from .analytics.transform import forward_moment as forward_moment
 from .analytics.transform import transform as transform
 from .analytics.valuation import price as price
+from .contracts.flexible import Storage as Storage
+from .contracts.flexible import Swing as Swing
 from .contracts.options import Options as Options
 from .contracts.products.product import AbstractProduct as AbstractProduct
 from .contracts.quotes import Quotes as Quotes
@@ -24,11 +28,13 @@ from .fitting.fit import Fit as Fit
 from .fitting.loss_term import AbstractLossTerm as AbstractLossTerm
 from .fitting.risk import risk as risk
 from .io.curve_file import read_curve as read_curve
+from .io.flexible_value import value as value
 from .io.history_file import read_history as read_history
 from .io.model_file import load_model as load_model
 from .io.model_file import save_model as save_model
 from .io.options_file import read_options as read_options
 from .io.quotes_file import read_quotes as read_quotes
+from .io.surface import surface as surface
 from .io.tables.source import Dialect as Dialect
 from .io.two_days import explain as explain
 from .market.curves import FuturesCurve as FuturesCurve
@@ -57,5 +63,3 @@ from .simulation.paths import Paths as Paths
 from .simulation.paths import simulate as simulate
 
 __version__: str
-from .analytics.surface import Surface as Surface
-from .io.surface import surface as surface

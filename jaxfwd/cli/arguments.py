@@ -133,6 +133,17 @@ def build_parser() -> argparse.ArgumentParser:
     explain = command("explain", "split a book's change into time, curve and volatility", fits, book, files, machine)
     explain.add_argument("--by", metavar="COLUMN", help="add subtotals for each label in this column")
 
+    value = command(
+        "value", "a storage or a swing contract's value, bounds and deltas", _model_options(), market, files, machine
+    )
+    value.add_argument("contract", metavar="CONTRACT.toml", help="its terms")
+    value.add_argument("-o", "--output", metavar="FILE", help="write JSON here and not to standard output")
+    value.add_argument(
+        "--paths", type=int, metavar="N", help="paths to value on (default: enough for an error of 0.2%%)"
+    )
+    value.add_argument("--seed", type=int, default=0, metavar="S", help="the seed of the simulation (default: 0)")
+    value.add_argument("--report", metavar="FILE.html", help="also write one page of volumes, triggers and deltas")
+
     quotes = command("quotes", "show how a file of quotes is understood", market, files, machine)
     quotes.add_argument("quotes", metavar="QUOTES", help="a table of quotes, or an exchange's settlements")
     quotes.add_argument("-o", "--output", metavar="FILE", help="write here and not to standard output")

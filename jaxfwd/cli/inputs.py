@@ -53,7 +53,7 @@ def dialect_of(arguments: argparse.Namespace) -> Dialect:
     )
 
 
-def _curve(arguments: argparse.Namespace) -> Curve:
+def curve_in(arguments: argparse.Namespace) -> Curve:
     if not (arguments.curve or "").startswith("nelson-siegel:"):
         return arguments.curve
     try:
@@ -63,19 +63,23 @@ def _curve(arguments: argparse.Namespace) -> Curve:
     return NelsonSiegelCurve(level, slope, curvature, scale)
 
 
-def options_of(
-    path: str, arguments: argparse.Namespace, is_strict: bool = False, fit: FitMarket | None = None, joint: Joint = None
-) -> OptionsFile:
+def check_market_flags(arguments: argparse.Namespace) -> None:
     as_dates(arguments.date, "--date")
     if arguments.rate is not None and not (math.isfinite(arguments.rate) and abs(arguments.rate) < MAX_RATE):
         raise InputError(
             f"--rate must be a fraction a year below {MAX_RATE}, such as 0.03 for 3%, not {arguments.rate:g}"
         )
+
+
+def options_of(
+    path: str, arguments: argparse.Namespace, is_strict: bool = False, fit: FitMarket | None = None, joint: Joint = None
+) -> OptionsFile:
+    check_market_flags(arguments)
     return read_options_file(
         path,
         arguments.date,
         interest_of(arguments.rate, arguments.rates, dialect_of(arguments)),
-        _curve(arguments),
+        curve_in(arguments),
         dialect_of(arguments),
         arguments.symbol,
         is_strict,

@@ -57,6 +57,14 @@ def check_writable(path: str | Path | None, *inputs: str | None) -> None:
         raise InputError(f"{path}: is also an input; write to another file")
 
 
+def check_both_writable(output: str | None, report: str | None, *inputs: str | None) -> None:
+    check_writable(output, *inputs)
+    if report:
+        check_writable(report, *inputs)
+        if output and Path(output).resolve() == Path(report).resolve():
+            raise InputError(f"{report}: is also the file of -o; name another for --report")
+
+
 def write_text(text: str, path: str | None) -> None:
     if not is_writer():
         return

@@ -18,7 +18,15 @@ from jaxfwd.analytics.risk import BOOK_GREEKS, TOTALS, Extras, Risk, book_risk
 from jaxfwd.analytics.tail import DEFAULT_LEVEL, checked_level, tail_of, too_few_days
 from jaxfwd.cli.books import checked_book, files_of, fit_of, groups_of, settings_of
 from jaxfwd.cli.inputs import agree_on_files, model_of, names_in, options_of
-from jaxfwd.cli.outputs import all_ok, check_writable, chunk_progress, first_reason, is_terminal, write_json, write_text
+from jaxfwd.cli.outputs import (
+    all_ok,
+    check_both_writable,
+    chunk_progress,
+    first_reason,
+    is_terminal,
+    write_json,
+    write_text,
+)
 from jaxfwd.cli.quotes import histories_beside, quotes_files, quotes_in, same_commodity
 from jaxfwd.cli.risk_table import risk_table
 from jaxfwd.contracts.options import Options, part_of
@@ -152,11 +160,7 @@ def _check_flags(arguments: argparse.Namespace) -> float:
         arguments.history,
         arguments.hedge_with,
     ]
-    check_writable(arguments.output, *inputs, *arguments.quotes or ())
-    if arguments.report:
-        check_writable(arguments.report, *inputs, *arguments.quotes or ())
-        if arguments.output and Path(arguments.output).resolve() == Path(arguments.report).resolve():
-            raise InputError(f"{arguments.report}: is also the file of -o; name another for --report")
+    check_both_writable(arguments.output, arguments.report, *inputs, *arguments.quotes or ())
     return checked_level(DEFAULT_LEVEL if arguments.level is None else arguments.level)
 
 
@@ -227,7 +231,7 @@ def run(arguments: argparse.Namespace) -> bool:
     if arguments.report:
         write_text(_page(file, summary, grid.to_frame(), changes), arguments.report)
     if is_terminal(arguments.output):
-        write_text(risk_table(summary), None)
+        write_text(risk_table(summary, "the gradient to the model"), None)
     else:
         write_json(summary | (_gradients(model, found) if found else {}), arguments.output)
     return all_ok(status, file.table.lines) and all(each["status"] == "ok" for each in summary.get("hedge", ()))

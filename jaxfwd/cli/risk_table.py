@@ -9,7 +9,18 @@ from jaxfwd.io.output import amounts, contract_label
 
 Summary = Mapping[str, Any]
 
-_FIGURES = ("value", "option_value", "market_value", "profit", "vega", "theta", "value_at_risk", "expected_shortfall")
+_FIGURES = (
+    "intrinsic",
+    "value",
+    "upper_bound",
+    "option_value",
+    "market_value",
+    "profit",
+    "vega",
+    "theta",
+    "value_at_risk",
+    "expected_shortfall",
+)
 _MOST_ROWS = 24
 
 
@@ -30,8 +41,8 @@ def _rungs(title: str, rungs: Sequence[Summary], keys: Sequence[str]) -> list[st
     return _table(title, [f"{rung.get('expiry', '')} {contract_label(rung)}".strip() for rung in held], held, keys)
 
 
-def risk_table(summary: Summary) -> str:
-    """From what `jaxfwd risk` writes as JSON."""
+def risk_table(summary: Summary, more: str) -> str:
+    """From what `jaxfwd risk` or `jaxfwd value` writes as JSON, which has `more`."""
     figures = {key.replace("_", " ").capitalize(): amounts([summary[key]])[0] for key in _FIGURES if key in summary}
     figures |= {"Level": f"{100 * summary['level']:g}%"} if "level" in summary else {}
     figures |= {"Variance left": f"{summary['variance_left']:.1%}"} if "variance_left" in summary else {}
@@ -44,4 +55,4 @@ def risk_table(summary: Summary) -> str:
     lines += _table(
         summary.get("by", ""), [*parts], [*parts.values()], ("value", "profit", "vega", "theta", "value_at_risk")
     )
-    return "\n".join([*lines, "", "-o FILE, or a pipe, gives all of it as JSON, with the gradient to the model.\n"])
+    return "\n".join([*lines, "", f"-o FILE, or a pipe, gives all of it as JSON, with {more}.\n"])

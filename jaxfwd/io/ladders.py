@@ -5,7 +5,7 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from jaxfwd.analytics.risk import Risk, VegaLadder
+from jaxfwd.analytics.risk import Ladder, Risk, VegaLadder
 from jaxfwd.contracts.baskets import curve_dates
 from jaxfwd.contracts.options import Options, leg_weights, names_of
 from jaxfwd.market.commodities import CommodityId
@@ -59,6 +59,19 @@ def delta_rungs(found: Risk, options: Options, usual: CommodityId) -> list[Rung]
             if ladder.hedge_delta is not None and ladder.gamma is not None:
                 rung |= {"hedge_delta": float(ladder.hedge_delta[at]), "gamma": float(ladder.gamma[at])}
             rungs.append(rung | ({} if errors is None else {"error": float(errors[at])}))
+    return rungs
+
+
+def pillar_rungs(ladder: Ladder, errors: np.ndarray, today: np.datetime64, commodity: CommodityId) -> list[Rung]:
+    """For a position that has no rows of its own."""
+    rungs = []
+    for first, last, delta, error in zip(*ladder[:3], errors):
+        listed = commodity.contract_on(*(days := date_after(today, np.array([first, last]))))
+        rung: Rung = ({"contract": listed[0].code(listed[1])} if listed else {}) | _contract(today, first, last)
+        size = listed and np.nan_to_num(listed[0].lot(*days))
+        rungs.append(
+            rung | {"delta": float(delta)} | ({"lots": float(delta / size)} if size else {}) | {"error": float(error)}
+        )
     return rungs
 
 

@@ -202,17 +202,20 @@ class FuturesCurve(AbstractCurve):
         future = self.commodity.future or (Future("", "") if self.month else None)
         return future.volumes(self.dates(days)) if future and self.valuation_date else np.ones(len(days))
 
-    def weights(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        """The matrix that turns `price` into the forwards of these contracts."""
+    def weights(self, first: np.ndarray, last: np.ndarray, are_periods: bool = False) -> np.ndarray:
+        """The matrix that turns `price` into the forwards of these contracts.
+
+        If they `are_periods`, even a single day has the price of the future that delivers it.
+        """
         starts, ends = np.array(self.delivery), np.array(self.delivery_end)
         order, weights = np.argsort(starts), np.zeros((len(first), len(starts)))
         by_day, origin = (None, 0) if self.lists_futures else self._daily_weights()
         for row, start, end in zip(weights, first, last):
             days = days_from(start, end)
             listed = (np.abs(starts - start) < SAME_DAY) & (np.abs(ends - end) < SAME_DAY)
-            if listed.any():
+            if listed.any() and not (are_periods and self.month):
                 row[listed.argmax()] = 1
-            elif self.month and end > start:
+            elif self.month and (are_periods or end > start):
                 is_own = month_of(self.dates(days))[:, None] == self.months
                 row[:] = self._mean(np.where(is_own.any(axis=1, keepdims=True), is_own, np.nan), days)
             elif by_day is not None:

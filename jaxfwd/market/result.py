@@ -43,6 +43,8 @@ class Status(enum.IntEnum):
     """The curve has no price of that day for the very contract, so the forward is a guess from the prices it has."""
     CORRELATION_ASSUMED = 9
     """A spread, under a fit that had no history and no quotes of such spreads. `error` is the width of the prior."""
+    BOUNDS_APART = 10
+    """A storage or a swing contract whose upper bound is more than 3% above its value."""
 
 
 def status_names(status: Any) -> np.ndarray:

@@ -40,6 +40,11 @@ def _axis(commodities: Commodities, commodity: CommodityId, has_periods: bool) -
     return Axis(marks.on_month_starts, placement.fitted_future(commodity, fitted.last_delivery, bool(fitted.commodity)))
 
 
+def period_axis(commodities: Commodities, commodity: CommodityId) -> Axis | None:
+    """That on which each day of delivery belongs to a future, if the model was fitted to futures."""
+    return axis if (axis := _axis(commodities, commodity, True)) and axis.future else None
+
+
 def on_the_marks(commodities: Commodities, options: Options) -> Options:
     """With each future on the date that stands for it in the model. A book of another commodity is refused."""
     (models, fitted), record = commodities, None

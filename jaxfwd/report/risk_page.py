@@ -19,7 +19,7 @@ _MOST_LABELS = 36
 _AMOUNTS = ("value", "vega", "theta", "value_at_risk", "expected_shortfall")
 
 
-class _Section(NamedTuple):
+class Section(NamedTuple):
     picture: Picture
     table: Table
 
@@ -34,7 +34,7 @@ def _bars(labels: Sequence[str], heights: Sequence[float], unit: str) -> Figure:
     return figure
 
 
-def _ladder(title: str, caption: str, rungs: Sequence[Summary], key: str, unit: str) -> _Section | None:
+def _ladder(title: str, caption: str, rungs: Sequence[Summary], key: str, unit: str) -> Section | None:
     if not (rungs := [rung for rung in rungs if abs(rung[key]) > 0]):
         return None
     columns = {
@@ -48,7 +48,7 @@ def _ladder(title: str, caption: str, rungs: Sequence[Summary], key: str, unit: 
         name.replace("_", " ").capitalize(): amounts([rung.get(name, np.nan) for rung in rungs]) for name in figures
     }
     chart = picture(title, caption, _bars(names, [rung[key] for rung in rungs], unit))
-    return _Section(chart, Table(list(columns), [*zip(*columns.values())], len(figures)))
+    return Section(chart, Table(list(columns), [*zip(*columns.values())], len(figures)))
 
 
 def _heat_map(grid: pl.DataFrame) -> Figure:
@@ -81,7 +81,7 @@ def _histogram(changes: Float[np.ndarray, " days"], summary: Summary) -> Figure:
     return figure
 
 
-def _history(changes: Float[np.ndarray, " days"], summary: Summary) -> _Section:
+def _history(changes: Float[np.ndarray, " days"], summary: Summary) -> Section:
     about, worst = summary["history"], summary["worst_days"]
     caption = (
         f"Today's book after each of {about['days']:,} days, from {about['first']} to {about['last']}. {about['note']}"
@@ -90,7 +90,7 @@ def _history(changes: Float[np.ndarray, " days"], summary: Summary) -> _Section:
     for key, name in (("forward_move", "Nearest contract"), ("vol_move", "Volatility at the front")):
         columns |= {name: [f"{day[key]:+.1%}".replace("-", "−") for day in worst]} if key in worst[0] else {}
     chart = picture("Days of history", caption, _histogram(changes, summary))
-    return _Section(chart, Table(list(columns), [*zip(*columns.values())], len(columns) - 1))
+    return Section(chart, Table(list(columns), [*zip(*columns.values())], len(columns) - 1))
 
 
 def _subtotals(summary: Summary) -> Table:
@@ -106,14 +106,17 @@ def _hedge(rows: Sequence[Summary]) -> Table:
     return Table(["Instrument", "Quantity", "Lots"], [*zip((row["instrument"] for row in rows), *columns)], 2)
 
 
+def delta_section(rungs: Sequence[Summary], caption: str) -> Section | None:
+    key, unit = ("lots", "Lots") if all("lots" in rung for rung in rungs) else ("delta", "Units")
+    return _ladder("Delta ladder", caption, rungs, key, unit)
+
+
 def risk_html(title: str, summary: Summary, grid: pl.DataFrame, changes: Float[np.ndarray, " days"] | None) -> str:
     """From what `jaxfwd risk` and `jaxfwd scenarios` write, and the `changes` on the days of any history."""
-    in_lots = all("lots" in rung for rung in summary["delta_ladder"])
-    key, unit = ("lots", "Lots") if in_lots else ("delta", "Units")
     caption = (
         "The futures that the book moves like while volatility stays. The table's hedge delta lets it follow the price."
     )
-    ladders = {"Delta ladder": _ladder("Delta ladder", caption, summary["delta_ladder"], key, unit)}
+    ladders = {"Delta ladder": delta_section(summary["delta_ladder"], caption)}
     if "vega_ladder" in summary:
         caption = "The change in value for one volatility point on each smile's quotes."
         ladders["Vega ladder"] = _ladder("Vega ladder", caption, summary["vega_ladder"], "vega", "Per point")

@@ -79,6 +79,11 @@ def _loadings_and_slope(model: BareModel) -> tuple[Array, Array]:
     return jnp.linalg.norm(first), jnp.linalg.norm(slope)
 
 
+def covariance_speed(model: BareModel) -> float:
+    """The fastest rate, per year, of the covariance and of the price jumps' decay."""
+    return max(_SCHEMES[type(own := standard_form(each.covariance))].speed(own) for each in model.members)
+
+
 def path_spec(
     model: BareModel, stop: np.ndarray, delivery: Delivery, times: np.ndarray, sampling: Sampling
 ) -> PathSpec:
@@ -87,10 +92,7 @@ def path_spec(
             "Monte Carlo chooses its scheme from the parameters, so it cannot run inside a JAX transformation"
         )
     covariance = standard_form(model.covariance)
-    speed = max(
-        _SCHEMES[type(covariance)].speed(standard_form(each.covariance)) + 2 * _loading_speed(each)
-        for each in model.members
-    )
+    speed = covariance_speed(model) + 2 * max(map(_loading_speed, model.members))
     if isinstance(covariance, JumpCovariance):
         # These steps only bound the reach of a Taylor polynomial, so they can be long, but no longer than this.
         return PathSpec(

@@ -18,6 +18,7 @@ from jax.scipy.special import erfc
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxfwd.models.bare import BareModel
+from jaxfwd.models.covariance import AbstractCovariance
 from jaxfwd.models.exposure import loadings_at, price_jumps_at
 from jaxfwd.models.symmetric import square_root
 from jaxfwd.models.wishart import WishartCovariance
@@ -50,7 +51,7 @@ def factor_rows(covariance: WishartCovariance) -> int:
     return int(degrees) if has_factor and small and not np.any(inflows) else 0
 
 
-def start(covariance: WishartCovariance, paths: int, rows: int) -> State:
+def start(covariance: AbstractCovariance, paths: int, rows: int) -> State:
     first = initial = jnp.asarray(covariance.initial)
     if rows:
         values, vectors = jnp.linalg.eigh(initial)
@@ -60,18 +61,18 @@ def start(covariance: WishartCovariance, paths: int, rows: int) -> State:
 
 
 def covariance_of(state: State, rows: int) -> _Matrices:
-    return _gram(state.paths) if rows else state.paths
+    return gram(state.paths) if rows else state.paths
 
 
-def _gram(factor: Array) -> _Matrices:
+def gram(factor: Array) -> _Matrices:
     return total(row[:, None] * row for row in factor)
 
 
-def _congruent(flow: Array, matrices: _Matrices) -> _Matrices:
+def congruent(flow: Array, matrices: _Matrices) -> _Matrices:
     return jnp.einsum("kilj,klp->ijp", flow[:, :, None, None] * flow, matrices)
 
 
-def _flow(drift: Array, inflow: Array, time: Array) -> tuple[Array, Array]:
+def drift_flow(drift: Array, inflow: Array, time: Array) -> tuple[Array, Array]:
     """`exp(A t)`, and `∫₀ᵗ exp(Aᵀs) inflow exp(As) ds` by Van Loan's block exponential."""
     size = len(drift)
     block = expm(time * jnp.block([[-drift.T, inflow], [jnp.zeros_like(drift), drift]]))
@@ -88,7 +89,7 @@ def _factor_step(
     levered = total(shock[:, column] * rho for column, rho in enumerate(covariance.leverage))
     correction = covariance.degrees * step / 2 * (root @ covariance.leverage)[:, None]
     shared = total((before + after) / 2 * levered[:, None]) - correction
-    return jnp.einsum("ki,rkp->rip", half, after), (_gram(before) + _gram(after)) / 2, shared
+    return jnp.einsum("ki,rkp->rip", half, after), (gram(before) + gram(after)) / 2, shared
 
 
 def _bessel_shock(level: Array, dimension: Array, rate: Array, step: Array, normal: Array) -> Array:
@@ -170,37 +171,59 @@ def _matrix_step(
         kick = jnp.sqrt(rate) * moves + last * degrees * rate * step / 2
         return (matrices + kick[:, None] * last + last[:, None] * kick, shared + leverage * moves), None
 
-    before = _congruent(half[0], paths) + half[1][..., None]
+    before = congruent(half[0], paths) + half[1][..., None]
     inputs = (axes.rates[order], axes.leverage[order], normals(key, paths.shape))
-    (turned, shared), _ = jax.lax.scan(along_first, (_congruent(inverse.T, before), jnp.zeros_like(paths[0])), inputs)
-    after = _congruent(frame.T, turned)
-    return _congruent(half[0], after) + half[1][..., None], (before + after) / 2, frame @ shared
+    (turned, shared), _ = jax.lax.scan(along_first, (congruent(inverse.T, before), jnp.zeros_like(paths[0])), inputs)
+    after = congruent(frame.T, turned)
+    return congruent(half[0], after) + half[1][..., None], (before + after) / 2, frame @ shared
+
+
+class Splitting(NamedTuple):
+    """A step without its jumps. `half` is the linear drift's flow over half of it, with what flows in meanwhile."""
+
+    covariance: WishartCovariance
+    degrees: Float[Array, ""]
+    half: tuple[Array, Array]
+    step: Float[Array, ""]
+    axes: _Axes
+    root: Float[Array, "n n"]
+
+    def moved(self, paths: Array, key: PRNGKeyArray, rows: int) -> tuple[Array, _Matrices, Float[Array, "n paths"]]:
+        """The new `paths`, the average of `Y` over the step, and `∫ √Y dB ρ`."""
+        if rows:
+            return _factor_step(self.covariance, self.root, self.half[0], self.step, paths, key)
+        return _matrix_step(self.axes, self.degrees, self.half, self.step, paths, key)
+
+    @property
+    def unshared(self) -> Float[Array, ""]:
+        """The share of the prices' variance that does not move the covariance."""
+        return jnp.maximum(1 - self.covariance.leverage @ self.covariance.leverage, 0)
+
+
+def splitting_of(covariance: WishartCovariance, step: Float[Array, ""], shape: PathShape) -> Splitting:
+    absorbed = 0 if shape.rows else _absorbed_degrees(covariance)
+    if shape.derivative == "reverse":
+        covariance, absorbed = _off_the_boundary(covariance, absorbed)
+    half = drift_flow(covariance.linear_drift, covariance.constant_drift - absorbed * covariance.diffusion, step / 2)
+    root = square_root(covariance.diffusion)
+    return Splitting(covariance, covariance.degrees + absorbed, half, step, _axes_of(covariance), root)
 
 
 def advance(
     model: BareModel, interval: Interval, state: State, forwards: Forwards, key: PRNGKeyArray, shape: PathShape
 ) -> tuple[State, Forwards]:
-    covariance, rows = model.covariance, shape.rows
-    assert isinstance(covariance, WishartCovariance)
-    absorbed = 0 if rows else _absorbed_degrees(covariance)
-    if shape.derivative == "reverse":
-        covariance, absorbed = _off_the_boundary(covariance, absorbed)
-    axes, root = _axes_of(covariance), square_root(covariance.diffusion)
+    assert isinstance(model.covariance, WishartCovariance)
     steps = jnp.ceil(interval.length / interval.longest_step - 1e-6).astype(int)
     step = interval.length / jnp.maximum(steps, 1)
-    degrees = covariance.degrees + absorbed
-    half = _flow(covariance.linear_drift, covariance.constant_drift - absorbed * covariance.diffusion, step / 2)
-    exact_flow = functools.partial(_flow, covariance.linear_drift, covariance.steady_inflow())
+    splitting, rows = splitting_of(model.covariance, step, shape), shape.rows
+    covariance, degrees, half, unshared = splitting.covariance, splitting.degrees, splitting.half, splitting.unshared
+    exact_flow = functools.partial(drift_flow, covariance.linear_drift, covariance.steady_inflow())
     flows, inflows = jax.vmap(exact_flow)(step * np.append(_NODES, 1))
-    unshared = jnp.maximum(1 - covariance.leverage @ covariance.leverage, 0)
 
     def one_step(index: Array, carry: tuple[State, Forwards]) -> tuple[State, Forwards]:
         state, forwards = carry
         path_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
-        if rows:
-            paths, average, shared = _factor_step(covariance, root, half[0], step, state.paths, path_key)
-        else:
-            paths, average, shared = _matrix_step(axes, degrees, half, step, state.paths, path_key)
+        paths, average, shared = splitting.moved(state.paths, path_key, rows)
 
         exact = flows.mT @ state.exact_mean @ flows + inflows
         middle = half[0].T @ state.scheme_mean @ half[0] + half[1] + degrees * covariance.diffusion * step / 2
@@ -237,11 +260,10 @@ def advance(
         sizes = price_jumps_at(model, interval.exposure, interval.length - step * (half + 0.5) / 2)
         # The other draws of a step use the numbers below `steps`.
         draws = jax.random.fold_in(key, steps + half)
-        matrices, change, chance = jumps_within(
-            covariance.jumps, sizes, step / 2, covariance_of(state, rows), draws, shape
-        )
+        matrices, fired = jumps_within(covariance.jumps, step / 2, covariance_of(state, rows), draws, shape)
+        change = fired.price_change(covariance.jumps, sizes)
         if forwards.likelihood is not None:
-            forwards = forwards._replace(likelihood=forwards.likelihood * chance)
+            forwards = forwards._replace(likelihood=forwards.likelihood * fired.likelihood)
         means = (mean + step / 2 * (covariance.mean_inflow(mean) - covariance.steady_inflow()) for mean in state[1:])
         return State(state.paths if rows else matrices, *means), forwards._replace(mean=forwards.mean + change)
 
