@@ -29,6 +29,7 @@ nav:
       - greeks.md
       - desk.md
       - products.md
+      - flexibility.md
       - commodities.md
       - monte-carlo.md
       - scale.md

@@ -22,6 +22,7 @@ if __name__ == "__main__":
         "spreads",
         "averages",
         "american",
+        "flexibility",
         "vega",
         "reports",
         "fits",

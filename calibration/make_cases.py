@@ -85,18 +85,21 @@ def write_spreads(model: jaxfwd.Model, last_trade: np.ndarray, forward: np.ndarr
     )
 
 
-def write_history(model: jaxfwd.Model) -> None:
-    """A year of the nearest 18 futures, at the model's covariance of today."""
+def write_history(name: str, model: jaxfwd.Model, price: float, day_of_month: int, futures: int) -> None:
+    """A year of the nearest futures, at the model's covariance of today."""
     days = np.arange(TODAY - 365 * ONE_DAY, TODAY + ONE_DAY)
     days = days[np.is_busday(days)]
-    deliveries = first_day(np.arange("2025-01", "2027-09", dtype="datetime64[M]")) + 19 * ONE_DAY
-    steady = jaxfwd.Model(model.loadings, jaxfwd.JumpCovariance(model.covariance.initial, np.zeros((2, 2))))
-    years = (deliveries - days[0]).astype(float) / 365
-    prices = jaxfwd.simulate(steady, np.arange(len(days)) / 252, years, 70.0, paths=2).forward[0]
+    deliveries = first_day(np.arange("2025-01", "2027-09", dtype="datetime64[M]")) + (day_of_month - 1) * ONE_DAY
+    deliveries = deliveries[deliveries > days[0]]
+    steady = jaxfwd.Model(
+        model.loadings, jaxfwd.JumpCovariance(model.covariance.initial, np.zeros((2, 2))), model.seasonality
+    )
+    times = np.arange(len(days)) / 252
+    prices = jaxfwd.simulate(steady, times, deliveries, price, valuation_date=days[0], paths=2).forward[0]
     position = np.arange(len(deliveries)) - np.searchsorted(deliveries, days)[:, None]
-    day, contract = np.nonzero((position >= 0) & (position < 18))
+    day, contract = np.nonzero((position >= 0) & (position < futures))
     write(
-        "oil",
+        name,
         "history.csv",
         {"date": days[day], "delivery": deliveries[contract], "price": prices[day, contract].round(3)},
     )
@@ -208,7 +211,7 @@ def main() -> None:
     forward = np.linspace(72, 66.5, 12).round(2)
     write_case("oil", oil, {"expiry": last_trade - 5 * ONE_DAY, "delivery": last_trade, "forward": forward}, 3)
     write_spreads(oil, last_trade, forward)
-    write_history(oil)
+    write_history("oil", oil, 70.0, 20, 18)
     write_desk(oil)
     write_refinery()
 
@@ -217,6 +220,7 @@ def main() -> None:
     write_case(
         "gas", gas, {"expiry": first_day(MONTHS) - 5 * ONE_DAY, "delivery": first_day(MONTHS), "forward": forward}, 4
     )
+    write_history("gas", gas, 3.5, 1, 14)
 
     power = invented_model(0.55, [0.2, 0.6], [1 + 0.1 * WINTER, 1 + 0.3 * WINTER])
     starts, lengths = MONTHS[[0, 1, 2, 3, 4, 5, 4, 7, 10, 13, 10, 22]], np.array([1] * 6 + [3] * 4 + [12] * 2)

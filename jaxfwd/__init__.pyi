@@ -17,6 +17,7 @@ from .analytics.valuation import price as price
 from .contracts.flexible import Storage as Storage
 from .contracts.flexible import Swing as Swing
 from .contracts.options import Options as Options
+from .contracts.products.path import AbstractPathProduct as AbstractPathProduct
 from .contracts.products.product import AbstractProduct as AbstractProduct
 from .contracts.quotes import Quotes as Quotes
 from .contracts.volatility import implied_vol as implied_vol

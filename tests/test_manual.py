@@ -12,7 +12,15 @@ import jaxfwd.report
 
 PUBLIC = {name: getattr(module, name) for module in (jaxfwd, jaxfwd.report) for name in module.__all__}
 del PUBLIC["report"]
-PAGES = ["README.md", "docs/index.md", "docs/api.md", "docs/scale.md", "docs/monte-carlo.md", "docs/extending.md"]
+PAGES = [
+    "README.md",
+    "docs/index.md",
+    "docs/api.md",
+    "docs/scale.md",
+    "docs/monte-carlo.md",
+    "docs/extending.md",
+    "docs/flexibility.md",
+]
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -20,7 +28,7 @@ PAGES = ["README.md", "docs/index.md", "docs/api.md", "docs/scale.md", "docs/mon
 def test_the_pages_examples_run(page):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
     exec("\n".join(blocks), names := {"__name__": "page"})
-    results = [each for each in names.values() if isinstance(each, jaxfwd.Result | jaxfwd.Paths)]
+    results = [each for each in names.values() if isinstance(each, jaxfwd.Result | jaxfwd.Paths | jaxfwd.Valuation)]
     assert results and all(each.ok.all() for each in results if isinstance(each, jaxfwd.Result))
 
 

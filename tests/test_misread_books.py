@@ -101,8 +101,8 @@ def test_commodities_and_products_may_share_a_column(caplog, tmp_path):
 @pytest.mark.parametrize(
     ("header", "cell", "message"),
     [
-        ("product", "barrier", "no barrier"),
-        ("product", "Up-and-Out", "no up and out"),
+        ("product", "barrier", "barrier: is missing"),
+        ("product", "Up-and-Out", "tells of a barrier"),
         ("product", "Straddle", "give each of its options a row"),
         ("product", "WTI average strike", "no average strike"),
         ("product", "asian", "average_start: is missing"),
@@ -110,7 +110,7 @@ def test_commodities_and_products_may_share_a_column(caplog, tmp_path):
         ("style", "Bermudan", "no bermudan"),
         ("Option Style", "Wibble", "no style or payoff that is known"),
         ("Instrument Type", "OneTouch", "no one touch"),
-        ("x7", "Knock-in call", "no knock"),
+        ("x7", "Knock-in call", "tells of a barrier"),
         ("Deal Type", "Digital Asian", "is both average and digital"),
         ("knock_out", "95", "a term that is not priced"),
         ("KO Level", "95", "a term that is not priced"),

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxfwd.contracts import vocabulary
 from jaxfwd.contracts.products.calls_and_puts import VANILLA
-from jaxfwd.contracts.products.column import checked, products_of
-from jaxfwd.contracts.products.product import PRODUCTS, AbstractProduct
+from jaxfwd.contracts.products.column import checked, field_names, products_of, with_fields
+from jaxfwd.contracts.products.product import AbstractProduct
 from jaxfwd.errors import InputError, RowError
 from jaxfwd.market import columns
 from jaxfwd.market.dates import as_dates, as_years, last_hours
@@ -83,6 +83,21 @@ def as_labels(column: np.ndarray, count: int) -> Labels:
     return Labels(values or [""], np.argsort(order)[number] if len(values) > 1 else constant(0, count))
 
 
+def _with_barriers(stated: Stated) -> Stated:
+    """The one built-in product that has fields takes them as arguments."""
+    if "barrier" not in stated and "barrier_type" not in stated:
+        return stated
+    stated |= {"product": with_fields(stated.words("product"), stated.given, stated.words)}  # type: ignore[arg-type]
+    filled = {
+        "barrier": np.nan_to_num(stated.numbers("barrier")) != 0,
+        "barrier_type": stated.words("barrier_type").facts(bool),
+    }
+    for name, is_filled in filled.items():
+        has_it = stated.products.facts(lambda product, name=name: hasattr(product, name))  # type: ignore[misc]
+        columns.require(has_it | ~is_filled, name, "would change the contract; set its product to barrier, or clear it")
+    return stated
+
+
 def stated_in(arguments: Mapping[str, object]) -> Stated:
     given = {name: value for name, value in arguments.items() if value is not None}
     # Whether a product or a code does without them is seen row by row.
@@ -93,10 +108,10 @@ def stated_in(arguments: Mapping[str, object]) -> Stated:
     today = as_dates(arguments["valuation_date"], "valuation_date")
     words = {
         name: own if isinstance(own := given[name], Labels) else np.asarray(own)
-        for name in WORD_FIELDS
+        for name in (*WORD_FIELDS, "barrier_type")
         if name in given
     }
-    numbers = {name: floats(given[name], name) for name in NUMBER_FIELDS if name in given}
+    numbers = {name: floats(given[name], name) for name in (*NUMBER_FIELDS, "barrier") if name in given}
     times = {name: given[name] for name in TIME_FIELDS if name in given}
     shaped = {name: own if hasattr(own, "shape") else np.asarray(own, dtype=object) for name, own in times.items()}
     shaped |= {name: getattr(own, "number", own) for name, own in words.items()}
@@ -106,11 +121,11 @@ def stated_in(arguments: Mapping[str, object]) -> Stated:
     if "expiry" in fields:
         fields["last_hours"] = last_hours(fields["expiry"], arguments["valuation_date"], times["expiry"])
     fields |= {name: own if isinstance(own, Labels) else as_labels(own, count) for name, own in words.items()}
-    return Stated(columns.repeated(today, count), fields)
+    return _with_barriers(Stated(columns.repeated(today, count), fields))
 
 
 def refuse_unread_terms(frame: Frame, read: Collection[str]) -> None:
-    fields = {field.name for product in PRODUCTS.values() for field in dataclasses.fields(product)}
+    fields = field_names()
     for header in (each for each in headers_of(frame) if each not in read and each not in fields):
         column, words = np.asarray(frame[header]).ravel(), vocabulary.words_of(str(header))
         if not (vocabulary.is_further_term(words) or words in (*_UNREAD_TERMS, "load")):

@@ -16,7 +16,7 @@ from jaxfwd.contracts.averages import outlasts_second
 from jaxfwd.contracts.in_market import Book, in_market
 from jaxfwd.contracts.naming import is_name
 from jaxfwd.contracts.products.calls_and_puts import VANILLA
-from jaxfwd.contracts.products.column import with_fields
+from jaxfwd.contracts.products.column import field_column, with_fields
 from jaxfwd.contracts.products.payoff import Payoff
 from jaxfwd.contracts.products.product import AbstractProduct, quotation_of, underlying_of
 from jaxfwd.contracts.resolution import Resolved, resolved
@@ -68,9 +68,9 @@ class Options(eqx.Module):
         contract_size: The units in one of those. By default the listed product's.
         currency: That of the prices. By default the listed product's. `risk` refuses to add up two.
         curve: Gives every forward, in place of `forward` and `forward2`. A dictionary holds one for each commodity.
-        product: `"vanilla"`, `"digital"`, `"spread"`, `"average"`, `"swap"`, `"swaption"`, `"future"`, or an
-            `AbstractProduct`. A spread and an average are also told by their terms. A swaption is on the months of its
-            `contract`, or else on the futures of the `curve` that last trade from `delivery` to `delivery_end`.
+        product: `"vanilla"`, `"digital"`, `"spread"`, `"average"`, `"swap"`, `"swaption"`, `"barrier"`, `"future"`,
+            or an `AbstractProduct`. A spread and an average are also told by their terms. A swaption is on the months
+            of its `contract`, or else on the futures of the `curve` that last trade from `delivery` to `delivery_end`.
         contract2: The code of the second contract.
         forward2: Today's price of the second contract.
         delivery2: The delivery of the contract that a spread subtracts, or that an average rolls to after `delivery`.
@@ -78,8 +78,8 @@ class Options(eqx.Module):
         delivery_end2: Its last day, if it delivers over a period.
         average_start: The time of an average's first fixing. Its last is at `expiry`.
         fixed_average: The mean of the fixings before today, in units of price.
-        calendar: The exchange on whose business days an average fixes, such as `"NYMEX"`. By default that of the
-            listed product, or else all weekdays.
+        calendar: The exchange on whose business days an average fixes or a barrier is watched, such as `"NYMEX"`. By
+            default that of the listed product, or else all weekdays.
         exercise: `"european"` or `"american"`. By default that of the listed option, or else European.
         premium_style: `"upfront"`, or `"margined"` like a future and so not discounted. By default as listed.
         payment_date: The time from which `rate` discounts. By default the expiry.
@@ -89,6 +89,8 @@ class Options(eqx.Module):
         commodity2: That of a spread's second leg. By default the first's.
         ratio: A spread's call pays `(ratio · forward − ratio2 · forward2 − strike)⁺`. By default 1.
         ratio2: By default 1. Neither can be traced.
+        barrier: The level of a `"barrier"`, which is watched at each business day's settlement.
+        barrier_type: `"up-and-out"`, `"up-and-in"`, `"down-and-out"` or `"down-and-in"`.
 
     Examples:
         >>> options = jaxfwd.Options(expiry=0.5, delivery=0.55, forward=60.0, strike=[55, 65], type=["put", "call"])
@@ -142,6 +144,8 @@ class Options(eqx.Module):
         commodity2: Words | None = None,
         ratio: Numbers | None = None,
         ratio2: Numbers | None = None,
+        barrier: Numbers | None = None,
+        barrier_type: Words | None = None,
     ) -> None:
         stated = stated_in(locals() | ({} if curve is None else {"forward": None, "forward2": None}))
         for name, field in _fields(in_market(resolved(stated, read_listed), stated, curve)).items():
@@ -173,9 +177,12 @@ class Options(eqx.Module):
         def numbers(name: str) -> np.ndarray | None:
             return np.broadcast_to(floats(frame[name], name), count) if name in headers else None
 
+        def words(name: str) -> Labels[str] | None:
+            return as_labels(np.asarray(frame[name]), count) if name in headers else None
+
         if "product" in arguments:
             own = np.asarray(arguments["product"])
-            arguments["product"] = with_fields(as_labels(own, max(count, own.size)), numbers)
+            arguments["product"] = with_fields(as_labels(own, max(count, own.size)), numbers, words)
         # A column that names no contract holds mere labels.
         for name in {"contract", "symbol"}.intersection(headers):
             labels = as_labels(np.asarray(frame[name]), count).values
@@ -207,7 +214,7 @@ class Options(eqx.Module):
         for name in dict.fromkeys(
             field.name for each in terms.payoff.product.values for field in dataclasses.fields(each)
         ):
-            found[name] = terms.payoff.product.facts(lambda product, name=name: getattr(product, name, np.nan))  # type: ignore[misc]
+            found[name] = field_column(terms.payoff.product, name)
         return as_frame({name: found.pop(name) for name in _FIRST_COLUMNS if name in found} | found)
 
     def __len__(self) -> int:

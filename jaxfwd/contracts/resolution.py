@@ -13,6 +13,7 @@ from jaxfwd.contracts.arguments import LEGS, MAX_YEARS, OPTION_TYPES, Stated
 from jaxfwd.contracts.naming import Named, NamedLeg, Row, StatedLeg, named
 from jaxfwd.contracts.positions import positions_of
 from jaxfwd.contracts.products.calls_and_puts import CALL_OR_PUT
+from jaxfwd.contracts.products.path import AbstractPathProduct
 from jaxfwd.contracts.products.product import underlying_of
 from jaxfwd.contracts.terms import Leg, PayoffTerms, Rows, Terms, UnderlyingTerms, Years, distinct
 from jaxfwd.contracts.underlyings import AVERAGE, FUTURE, ONE_FORWARD, SPREAD, Underlying
@@ -202,7 +203,8 @@ def resolved(stated: Stated, listed: Callable[[], Listed], usual: CommodityId = 
         later = functools.partial(_in_last_hours, left, expiry)
         legs = [leg._replace(first=later(leg.first), last=later(leg.last)) for leg in legs]
         expiry, payment = columns.or_default(left, expiry), later(payment)
-    calendar = stated.words("calendar").mapped(str.lower).where(rolls, Labels.same("", len(expiry)))
+    has_days = rolls | stated.products.facts(lambda product: isinstance(product, AbstractPathProduct))
+    calendar = stated.words("calendar").mapped(str.lower).where(has_days, Labels.same("", len(expiry)))
     underlying = UnderlyingTerms((legs[0], legs[1]), start, calendar, constant(0, len(expiry)))
     position, quantity = positions_of(stated, legs[0], names.labels(lambda each: each.future))
     terms = Terms(stated.today, underlying, _payoff(stated, names, expiry, payment, start), position)

@@ -24,9 +24,10 @@ _SYNONYMS = {
     "swap": r"^swaps?( options?)?$",
     "swaption": r"swaptions?",
 }
+BARRIERS = r"barriers?|knock\w*|k[io]|rk[io]|(up|down) (and )?(in|out)"
 # Another payoff on the same row.
 _EXOTIC = (
-    r"barriers?|knock\w*|k[io]|d[kn][iot]|rk[io]|(up|down) (and )?(in|out)|(one|no|double) ?touch|touch|look ?backs?"
+    rf"{BARRIERS}|d[kn][iot]|(one|no|double) ?touch|touch|look ?backs?"
     r"|(average|avg|floating) strike|geometric|asset or nothing|bermud\w+|canary|quantos?|compo|compound|chooser"
     r"|cliquets?|ratchets?|swing|baskets?|rainbow|(best|worst) of|(ac|de)cumulators?|accruals?|tar[fn]s?"
     r"|extend[ai]ble|cancell?able|callable|autocall\w*|forward start\w*|parisian|shout|capped|leveraged|exotics?"

@@ -17,6 +17,7 @@ from jaxfwd.flexibility.signals import Market, Watch
 from jaxfwd.runtime.chunks import run_each, take
 from jaxfwd.runtime.programs import precompile, program
 from jaxfwd.simulation.engine import shape_of
+from jaxfwd.simulation.moments import Estimate, Moments
 from jaxfwd.simulation.state import PathShape
 
 # Told the name of a stage, and the share of it that is done.
@@ -24,31 +25,19 @@ Progress: TypeAlias = Callable[[str, float], None]
 _Draws: TypeAlias = tuple[Array, Array, Array]
 
 _FITTING, _FOLLOWING, _BOUNDING = range(3)
-# Paths for a year of days. A contract of fewer periods can afford more.
-_FITTED_PATHS, _LEAST_PATHS, _MOST_PATHS, _DUAL_PATHS, _BRANCHES = 8192, 16_384, 65_536, 512, 16
+_LEAST_PATHS, _DUAL_PATHS = 16_384, 512
 # Unless the paths are given, there are enough for a standard error of this share of the value.
 _WANTED_ERROR = 0.002
 
 
-class Estimate(NamedTuple):
-    mean: Float[np.ndarray, "*shape"]
-    error: Float[np.ndarray, "*shape"]
+class Effort(NamedTuple):
+    fitted_paths: int
+    most_paths: int
+    branches: int
 
 
-class Moments:
-    """Of arrays whose last axis is the paths, a batch at a time."""
-
-    def __init__(self) -> None:
-        self.count, self._mean, self._squares = 0, np.zeros(()), np.zeros(())
-
-    def add(self, samples: Float[np.ndarray, "*shape paths"]) -> None:
-        count, mean = samples.shape[-1], samples.mean(axis=-1, dtype=np.float64)
-        gap, share = mean - self._mean, count / (self.count + count)
-        self._squares = self._squares + ((samples - mean[..., None]) ** 2).sum(axis=-1) + gap**2 * self.count * share
-        self._mean, self.count = self._mean + gap * share, self.count + count
-
-    def estimate(self) -> Estimate:
-        return Estimate(self._mean, np.sqrt(self._squares / (self.count - 1) / self.count))
+# A hedge that is renewed once a month leaves more noise, but there are far fewer periods to pay for.
+_DAILY, _MONTHLY = Effort(8192, 65_536, 16), Effort(16_384, 1_048_576, 64)
 
 
 class Bounds(NamedTuple):
@@ -100,9 +89,8 @@ class _Run(NamedTuple):
     progress: Progress
 
     @property
-    def thrift(self) -> int:
-        """How many times as many paths the contract can afford as a year of days."""
-        return int(np.clip(2 ** round(math.log2(365 / len(self.problem.watches.length))), 1, 4))
+    def effort(self) -> Effort:
+        return _MONTHLY if self.problem.is_monthly else _DAILY
 
     def batches(self, function: Callable, stage: int, numbers: range, *more: PyTree, **static: object) -> Iterator:
         """A batch's draws depend on the seed, the stage and its number alone."""
@@ -120,7 +108,7 @@ class _Run(NamedTuple):
         return math.ceil(paths / self.shape.paths)
 
     def rules(self) -> Rule:
-        seen = [*self.batches(_signals, _FITTING, range(self.count(_FITTED_PATHS * min(self.thrift, 2))))]
+        seen = [*self.batches(_signals, _FITTING, range(self.count(self.effort.fitted_paths)))]
         size, periods, rules = self.problem.size, len(self.problem.watches.length), []
         later, pipeline = np.zeros((size.levels, len(seen) * self.shape.paths)), program(fitted_rules)
         for start in range(periods - BLOCK, -1, -BLOCK):
@@ -136,7 +124,7 @@ class _Run(NamedTuple):
         return self.batches(_followed, _FOLLOWING, numbers, self.problem.decisions, rules, size=self.problem.size)
 
     def gap(self, rules: Rule) -> Estimate:
-        gaps, branches = Moments(), _BRANCHES * self.thrift**2
+        gaps, branches = Moments(), self.effort.branches
         numbers, size = range(self.count(_DUAL_PATHS * branches)), self.problem.size
         for found in self.batches(
             _gaps, _BOUNDING, numbers, self.problem.decisions, rules, size=size, branches=branches
@@ -188,9 +176,7 @@ def bounds_of(
     follow(paths or run.count(_LEAST_PATHS) * run.shape.paths)
     value, error = cash.estimate()
     if paths is None and error > _WANTED_ERROR * abs(value):
-        wanted = min(
-            cash.count * (error / (_WANTED_ERROR * abs(value) or error / 100)) ** 2, _MOST_PATHS * run.thrift**2
-        )
+        wanted = min(cash.count * (error / (_WANTED_ERROR * abs(value) or error / 100)) ** 2, run.effort.most_paths)
         follow(run.count(wanted) * run.shape.paths)
     estimates = cash.estimate(), run.gap(rules), deltas.estimate(), to_scale.estimate()
     return Bounds(*estimates, cash.count, levels.estimate().mean, samples[0], np.asarray(rules.mean[own]))

@@ -44,6 +44,7 @@ class Problem(NamedTuple):
     decisions: Decision
     size: Size
     padding: int
+    is_monthly: bool
 
 
 def _padded(periods: PyTree, padding: int) -> PyTree:
@@ -90,4 +91,11 @@ def problem_of(model: Model, contract: AbstractFlexible, limits: Limits, prices:
     dynamics = BareModel((Member(model.loadings, model.covariance, None, None),), None, model.drift).in_standard_form()
     stream = call(curve_stream, dynamics, np.array(longest_step(dynamics)), found.length.sum())
     decisions, size = _decisions(contract, limits, prices, model.shift, padding)
-    return Problem(Market(stream, np.array(float(contract.spot_reversion))), found, decisions, size, padding)
+    return Problem(
+        Market(stream, np.array(float(contract.spot_reversion))),
+        found,
+        decisions,
+        size,
+        padding,
+        contract.period == "month",
+    )

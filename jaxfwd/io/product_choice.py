@@ -2,7 +2,9 @@
 
 import dataclasses
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
@@ -10,7 +12,7 @@ import polars as pl
 from jaxfwd.contracts import vocabulary
 from jaxfwd.contracts.arguments import OPTION_TYPES
 from jaxfwd.contracts.products.calls_and_puts import VANILLA
-from jaxfwd.contracts.products.column import with_fields
+from jaxfwd.contracts.products.column import field_names, with_fields
 from jaxfwd.contracts.products.future import Future
 from jaxfwd.contracts.products.product import PRODUCTS
 from jaxfwd.contracts.terms import Terms
@@ -21,6 +23,8 @@ from jaxfwd.io.tables.text import notes
 from jaxfwd.market.codes import code_of, first_leg_code, legs_of, root_in
 from jaxfwd.market.labels import Labels
 from jaxfwd.market.listed import Listed, Option
+
+Column = TypeVar("Column")
 
 # By its header, a column states the row's own kind of option; or describes it; or is about something else.
 _STATES = re.compile(r"^(option|opt|exercise)?(style|payoff(type)?)$|^(option|opt|exercise)(type|kind)$")
@@ -38,12 +42,14 @@ _ABOUT_OTHERS = re.compile(
 _MAX_DISTINCT = 50_000
 _STRIKE = re.compile(r"strik|basispreis|exercise|^[kx]$|vol$")
 _OTHER_ASSETS = re.compile(r"stk|stocks?|equity|equities|etf|cash|forex|fx|bonds?|bills?|funds?|cfds?|war|warrants?")
-_CHOICES = "jaxfwd prices calls and puts, digitals, spreads, averages, swaps, swaptions and futures"
+_CHOICES = "jaxfwd prices calls and puts, digitals, spreads, averages, swaps, swaptions, barriers and futures"
 
 
 def _text_columns(table: Table) -> Iterator[tuple[int, str]]:
     """The place and the name of each column that could hold the name of a product."""
     read_otherwise = {place for field, place in table.places.items() if field not in ("product", "exercise", "symbol")}
+    fields = set(map(normalised, field_names()))
+    read_otherwise |= {place for place, header in enumerate(table.headers) if normalised(header) in fields}
     for place, header in enumerate(table.headers):
         name = "product" if place == table.places.get("product") else normalised(header)
         name = "style" if place == table.places.get("exercise") else name
@@ -83,6 +89,9 @@ def _product_in(table: Table, place: int, name: str, listed: Listed) -> Labels[s
         if other := vocabulary.exotic_in(words) or (is_own and vocabulary.strategy_in(words)):
             fix = "give each of its options a row" if vocabulary.strategy_in(words) else "take the row out"
             fix = "give its second leg a commodity2" if re.search(vocabulary.MARGINS, other) else fix
+            if re.fullmatch(vocabulary.BARRIERS, other):
+                fix = "state it in the columns product, barrier and barrier_type alone"
+                raise located.fault(row, header, f"{cell!r} tells of a barrier; {fix}")
             raise located.fault(row, header, f"{cell!r} is not priced, as {_CHOICES}, and no {other}; {fix}")
         named = vocabulary.products_named_in(words, is_label=not is_own)
         if len(named) > 1:
@@ -174,11 +183,11 @@ def products_of(table: Table, listed: Listed) -> Labels:
         ~(is_open & _futures(table, is_future & is_open, listed)), Labels.same(Future.name, len(is_open))
     )
 
-    def numbers_under(field: str) -> np.ndarray | None:
+    def under(read: Callable[[Cells, str], Column], field: str) -> Column | None:
         places = [place for place, header in enumerate(table.headers) if normalised(header) == normalised(field)]
-        return Cells(table.with_places(table.places | {field: places[0]})).numbers(field) if places else None
+        return read(Cells(table.with_places(table.places | {field: places[0]})), field) if places else None
 
-    return with_fields(found, numbers_under)  # type: ignore[arg-type]
+    return with_fields(found, partial(under, Cells.numbers), partial(under, Cells.words))  # type: ignore[arg-type]
 
 
 def refuse_further_terms(table: Table, terms: Terms, listed: Listed) -> None:

@@ -44,7 +44,7 @@ class AbstractPricer(abc.ABC):
 
     def jacobian(self, model: BareModel, options: Options, accuracy: Accuracy) -> Jacobian:
         """Of European prices, for a fit. Their errors leave out any that is the method's own."""
-        raise InputError("a model can be fitted only to options")
+        raise InputError("a model can be fitted only to options that have a Fourier price")
 
     def price_on_contour(self, model: BareModel, options: Options, accuracy: Accuracy, damping: float) -> Result:
         raise InputError(NO_DAMPING)

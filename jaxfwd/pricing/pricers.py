@@ -7,16 +7,19 @@ from jaxtyping import Int
 
 from jaxfwd.contracts import underlyings
 from jaxfwd.contracts.options import Options, part_of, products_in
+from jaxfwd.contracts.products.path import AbstractPathProduct
 from jaxfwd.contracts.products.product import AbstractProduct, prices_early_exercise, underlying_of
 from jaxfwd.pricing.basket.simulated import SumPricer
 from jaxfwd.pricing.exercise import AmericanPricer, EuropeanOnlyPricer
 from jaxfwd.pricing.futures import FuturePricer
+from jaxfwd.pricing.path_pricer import PathPricer
 from jaxfwd.pricing.pricer import AbstractPricer
 from jaxfwd.pricing.replication import ReplicatingPricer
-from jaxfwd.pricing.spread.pricer import SpreadPricer
+from jaxfwd.pricing.spread.pricer import SpreadPricer, typical_deviation
 from jaxfwd.pricing.vanilla.pricer import VanillaPricer
 
 _OF_ANY_PAYOFF = {underlyings.ONE_FORWARD: VanillaPricer(), underlyings.FUTURE: FuturePricer()}
+_OF_PATHS = PathPricer(_OF_ANY_PAYOFF[underlyings.ONE_FORWARD], typical_deviation)
 _OF_CALLS_AND_PUTS = {
     underlyings.SPREAD: SpreadPricer(),
     **dict.fromkeys((underlyings.AVERAGE, underlyings.SWAP, underlyings.SWAPTION), SumPricer()),
@@ -25,6 +28,8 @@ _OF_CALLS_AND_PUTS = {
 
 def european_pricer(product: AbstractProduct) -> AbstractPricer:
     """It takes no notice of an option's `exercise`."""
+    if isinstance(product, AbstractPathProduct):
+        return _OF_PATHS
     if (underlying := underlying_of(product)) in _OF_ANY_PAYOFF:
         return _OF_ANY_PAYOFF[underlying]
     pricer = _OF_CALLS_AND_PUTS[underlying]

@@ -65,7 +65,7 @@ def _basis_speed(model: BareModel) -> Float[Array, ""]:
 
 def longest_step(model: BareModel) -> float:
     """With which no factor's variance is off by more than about a thousandth."""
-    speed = max(covariance_speed(model), 2 * float(call(_basis_speed, model)), 1e-9)
+    speed = max(*map(covariance_speed, model.members), 2 * float(call(_basis_speed, model)), 1e-9)
     return float(np.clip(1 / (6 * speed), _SHORTEST_STEP, _LONGEST_STEP))
 
 

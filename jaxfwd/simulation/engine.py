@@ -23,13 +23,12 @@ from jaxfwd.runtime.chunks import call, run_each, take
 from jaxfwd.runtime.devices import chunk_rows
 from jaxfwd.runtime.programs import program
 from jaxfwd.simulation import jump, wishart
+from jaxfwd.simulation.moments import FEWEST_PATHS, Moments
 from jaxfwd.simulation.state import Derivative, Forwards, Interval, PathShape
 
 DEFAULT_PATHS = 100_000
 MAX_PATHS = 10**9
 _SCHEMES: dict[type, Any] = {WishartCovariance: wishart, JumpCovariance: jump}
-# Below this many paths' worth of payoff, a sample's own spread says little about its error.
-_MIN_EFFECTIVE_PATHS = 30
 # A gradient's standard error comes from the scatter of its batches, so those are small and never few.
 _GRADIENT_PATHS, _MIN_BATCHES = 256, 16
 
@@ -79,20 +78,24 @@ def _loadings_and_slope(model: BareModel) -> tuple[Array, Array]:
     return jnp.linalg.norm(first), jnp.linalg.norm(slope)
 
 
-def covariance_speed(model: BareModel) -> float:
+def covariance_speed(member: Member) -> float:
     """The fastest rate, per year, of the covariance and of the price jumps' decay."""
-    return max(_SCHEMES[type(own := standard_form(each.covariance))].speed(own) for each in model.members)
+    return _SCHEMES[type(own := standard_form(member.covariance))].speed(own)
+
+
+def require_plain_call() -> None:
+    if is_transforming():
+        raise InputError(
+            "Monte Carlo chooses its scheme from the parameters, so it cannot run inside a JAX transformation"
+        )
 
 
 def path_spec(
     model: BareModel, stop: np.ndarray, delivery: Delivery, times: np.ndarray, sampling: Sampling
 ) -> PathSpec:
-    if is_transforming():
-        raise InputError(
-            "Monte Carlo chooses its scheme from the parameters, so it cannot run inside a JAX transformation"
-        )
+    require_plain_call()
     covariance = standard_form(model.covariance)
-    speed = covariance_speed(model) + 2 * max(map(_loading_speed, model.members))
+    speed = max(covariance_speed(each) + 2 * _loading_speed(each) for each in model.members)
     if isinstance(covariance, JumpCovariance):
         # These steps only bound the reach of a Taylor polynomial, so they can be long, but no longer than this.
         return PathSpec(
@@ -115,7 +118,9 @@ def shape_of(
     return PathShape(chunk_rows(paths), wishart.factor_rows(covariance) if has_factor else 0, noise, derivative)  # type: ignore[arg-type]
 
 
-def observe(spec: PathSpec, key: PRNGKeyArray, shape: PathShape, delay: Array | float = 0.0) -> tuple[Forwards, Array]:
+def observe(
+    spec: PathSpec, key: PRNGKeyArray, shape: PathShape, delay: Array | np.ndarray | float = 0.0
+) -> tuple[Forwards, Array]:
     """The forwards and the covariance at each time, which is the first axis.
 
     The paths start so many years of the model's clock earlier as the `delay`.
@@ -190,15 +195,11 @@ def batches(
 
 def estimate(spec: PathSpec, terms: PyTree, sampler: Sampler, shape: PathShape, sampling: Sampling) -> Result:
     """The mean of one array of payoffs and its standard error, in memory that does not grow with the paths."""
-    seen, mean, squares = 0, np.zeros(()), np.zeros(())
+    seen = Moments()
     for counts, moments in batches(_moments_of_batch, spec, terms, sampler, shape, sampling):
-        for count, (batch_mean, batch_squares) in zip(counts.tolist(), moments.astype(np.float64)):
-            gap = batch_mean - mean
-            mean = mean + gap * count / (seen + count)
-            squares = squares + batch_squares + gap**2 * seen * count / (seen + count)
-            seen += count
-    error = np.sqrt(squares / (seen - 1) / seen)
-    few = (mean == 0) | (mean**2 < _MIN_EFFECTIVE_PATHS * error**2) | (seen < _MIN_EFFECTIVE_PATHS)
+        seen.merge(int(counts[0]), *moments[0].astype(np.float64))
+    mean, error = seen.estimate()
+    few = (mean == 0) | (mean**2 < FEWEST_PATHS * error**2) | (seen.count < FEWEST_PATHS)
     status = np.where(np.isfinite(error), np.where(few, Status.FEW_PATHS.value, 0), Status.SOLVER_FAILED.value)
     return Result(mean, error, status.astype(np.int32))
 

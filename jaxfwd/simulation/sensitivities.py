@@ -114,7 +114,7 @@ def simulated_greeks(
     return [dict(zip(names, each)) for each in found * discount]
 
 
-def _symmetrised(model: BareModel) -> BareModel:
+def with_symmetric_gradient(model: BareModel) -> BareModel:
     """The same numbers, through which the gradient to a symmetric matrix comes out symmetric."""
     model = model.in_standard_form()
     covariance = jax.tree.map_with_path(
@@ -135,7 +135,7 @@ def _position(
     held: Float[Array, " options"],
 ) -> Position:
     def value(model: BareModel, moves: Float[Array, " legs"]) -> Array:
-        forwards = observe(spec._replace(model=_symmetrised(model)), key, shape)[0]
+        forwards = observe(spec._replace(model=with_symmetric_gradient(model)), key, shape)[0]
         payoffs = strikes._replace(forwards=strikes.forwards + moves[:, None, None]).payoffs(
             *growths(forwards, weights)
         )

@@ -1,6 +1,7 @@
 """From a `product` column, of names or of instances, to products."""
 
 import dataclasses
+import re
 from collections.abc import Callable
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfwd.contracts.products.payoff import check_product
-from jaxfwd.contracts.products.product import PRODUCTS, AbstractProduct, required_fields
+from jaxfwd.contracts.products.product import CHOICES, PRODUCTS, AbstractProduct, required_fields
 from jaxfwd.errors import InputError, RowError
 from jaxfwd.market import columns
 from jaxfwd.market.labels import Labels
@@ -42,18 +43,54 @@ def products_of(stated: Labels[str | AbstractProduct]) -> Labels[AbstractProduct
     return stated.mapped(product)
 
 
+def _coded(
+    field: dataclasses.Field, words: Labels[str] | None, rows: np.ndarray
+) -> Float[np.ndarray, " options"] | None:
+    """In those `rows`, the number of each word among the field's choices. A blank is NaN."""
+    if words is None:
+        return None
+    choices = field.metadata[CHOICES]
+    codes = {_letters(each): float(number) for number, each in enumerate(choices)} | {"": np.nan}
+    found = words.facts(lambda word: codes.get(_letters(word), -1))
+    columns.require(~rows | (found != -1), field.name, f"must be one of {', '.join(choices)}", words.facts(str))
+    return found
+
+
+def _letters(word: str) -> str:
+    return re.sub(r"[\W_]|and", "", word.lower())
+
+
+def field_names() -> set[str]:
+    """Those of every product."""
+    return {field.name for product in PRODUCTS.values() for field in dataclasses.fields(product)}
+
+
+def field_column(products: Labels[AbstractProduct], name: str) -> np.ndarray:
+    """As it is written, and blank for a product that has no such field."""
+    fields = (field for each in products.values for field in dataclasses.fields(each) if field.name == name)
+    if choices := next(fields).metadata.get(CHOICES):
+        return products.facts(lambda each: choices[int(getattr(each, name))] if hasattr(each, name) else "")
+    return products.facts(lambda each: getattr(each, name, np.nan))
+
+
 def with_fields(
-    names: Labels[str | AbstractProduct], column: Callable[[str], Float[np.ndarray, " options"] | None]
+    names: Labels[str | AbstractProduct],
+    numbers: Callable[[str], Float[np.ndarray, " options"] | None],
+    words: Callable[[str], Labels[str] | None],
 ) -> Labels[str | AbstractProduct]:
-    """`names`, with an instance wherever a product has fields. Each is read from the `column` of its name."""
+    """`names`, with an instance wherever a product has fields. Each is read from the column of its name."""
     values, number = [*names.values], np.array(names.number)
     for name, rows in names.groups():
         if not (isinstance(name, str) and (product := PRODUCTS.get(name.lower())) and dataclasses.fields(product)):
             continue
-        given = {each.name: own for each in dataclasses.fields(product) if (own := column(each.name)) is not None}
+        read = {
+            each.name: _coded(each, words(each.name), rows) if CHOICES in each.metadata else numbers(each.name)
+            for each in dataclasses.fields(product)
+        }
+        given = {field: own for field, own in read.items() if own is not None}
         for row in np.flatnonzero(rows).tolist():
             fields = {field: float(own[row]) for field, own in given.items() if not np.isnan(own[row])}
-            for field in set(required_fields(product)).difference(fields):
+            for field in (each for each in required_fields(product) if each not in fields):
                 raise RowError(row, field, f"is missing, and the product {name} needs it")
             number[row] = len(values)
             values.append(checked(product(**fields)))

@@ -18,6 +18,8 @@ IsCall = Bool[Array, " options"]
 VanillaPrices = Callable[[Column | float, IsCall | bool], Column]
 
 PRODUCTS: dict[str, type["AbstractProduct"]] = {}
+# A field with this in its metadata is written as one of those words, and holds that word's number.
+CHOICES = "choices"
 
 
 class AbstractProduct(eqx.Module):

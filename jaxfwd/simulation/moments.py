@@ -1,0 +1,59 @@
+"""The mean of many paths and its standard error, in memory that does not grow with them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+# Below this many paths' worth of payoff, a sample's own spread says little about its error.
+FEWEST_PATHS = 30
+
+
+class Estimate(NamedTuple):
+    mean: Float[np.ndarray, "*shape"]
+    error: Float[np.ndarray, "*shape"]
+
+
+class Moments:
+    """Of arrays whose last axis is the paths, a batch at a time."""
+
+    def __init__(self) -> None:
+        self.count, self._mean, self._squares = 0, np.zeros(()), np.zeros(())
+
+    def add(self, samples: Float[np.ndarray, "*shape paths"]) -> None:
+        mean = samples.mean(axis=-1, dtype=np.float64)
+        self.merge(samples.shape[-1], mean, ((samples - mean[..., None]) ** 2).sum(axis=-1))
+
+    def merge(self, count: int, mean: Float[np.ndarray, "*shape"], squares: Float[np.ndarray, "*shape"]) -> None:
+        """So many more paths, whose `squares` are those about their own `mean`."""
+        gap, share = mean - self._mean, count / (self.count + count)
+        self._squares = self._squares + squares + gap**2 * self.count * share
+        self._mean, self.count = self._mean + gap * share, self.count + count
+
+    def estimate(self) -> Estimate:
+        return Estimate(self._mean, np.sqrt(self._squares / (self.count - 1) / self.count))
+
+
+class Controlled:
+    """Of a quantity beside some controls whose means are 0, a batch at a time. Its regression on them is taken off."""
+
+    def __init__(self) -> None:
+        self.count, self._products, self.nonzero = 0, np.zeros(()), np.zeros(())
+
+    def add(self, samples: Float[np.ndarray, "1+controls *shape paths"]) -> None:
+        own = np.moveaxis(np.concatenate([np.ones_like(samples[:1]), samples], dtype=np.float64), 0, -2)
+        self.count, self._products = self.count + samples.shape[-1], self._products + own @ own.mT
+        self.nonzero = self.nonzero + np.count_nonzero(samples[0], axis=-1)
+
+    def estimate(self) -> Estimate:
+        means = (products := self._products / self.count)[..., 0, 1:]
+        covariance = np.nan_to_num(products[..., 1:, 1:] - means[..., None] * means[..., None, :])
+        weights = (np.linalg.pinv(covariance[..., 1:, 1:], 1e-10, hermitian=True) @ covariance[..., 1:, :1])[..., 0]
+        # A regression would explain a few paths away.
+        weights *= self.nonzero[..., None] >= FEWEST_PATHS
+        variance = np.maximum(covariance[..., 0, 0] - np.sum(weights * covariance[..., 1:, 0], axis=-1), 0)
+        # Paths that none of these took may differ by about as much as the first control does.
+        unseen = np.sqrt(np.maximum(covariance[..., 1, 1], 0)) / self.count
+        return Estimate(
+            means[..., 0] - np.sum(weights * means[..., 1:], axis=-1), np.sqrt(variance / (self.count - 1)) + unseen
+        )
