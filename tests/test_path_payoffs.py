@@ -52,7 +52,7 @@ def test_every_greek_of_a_barrier_out_of_reach_is_the_plain_options():
     for name in GREEKS:
         own, error, exact = (getattr(each, name)[0] for each in (found, found.errors, expected))
         assert abs(own - exact) <= 4 * error + 0.01 * abs(exact), name
-    assert found.hedge_delta - found.delta == pytest.approx(expected.hedge_delta - expected.delta, rel=0.2)
+    np.testing.assert_allclose(found.hedge_delta - found.delta, expected.hedge_delta - expected.delta, rtol=0.2)
 
 
 def test_the_gradient_holds_across_the_barrier():

@@ -28,6 +28,8 @@ _CONCRETE = ("ratio", "ratio2", "contract_size")
 NUMBER_FIELDS = ("strike", "forward", "discount", "rate", "quantity", "lots", "forward2", "fixed_average", *_CONCRETE)
 NAME_FIELDS = ("symbol", "contract", "contract2", "commodity", "commodity2")
 WORD_FIELDS = ("type", "side", "product", "calendar", "exercise", "premium_style", "currency", *NAME_FIELDS)
+# The fields of built-in products, which `Options` takes as arguments too.
+_OWN_NUMBERS, _OWN_WORDS = ("barrier",), ("barrier_type",)
 _UNREAD_TERMS = {"side", "buy sell", "long short", "b s", "direction", "contract2", "style", "product", "exercise"}
 _UNREAD_TERMS |= {"multiplier"}
 
@@ -83,18 +85,14 @@ def as_labels(column: np.ndarray, count: int) -> Labels:
     return Labels(values or [""], np.argsort(order)[number] if len(values) > 1 else constant(0, count))
 
 
-def _with_barriers(stated: Stated) -> Stated:
-    """The one built-in product that has fields takes them as arguments."""
-    if "barrier" not in stated and "barrier_type" not in stated:
+def _with_own_terms(stated: Stated) -> Stated:
+    if not (given := [name for name in (*_OWN_NUMBERS, *_OWN_WORDS) if name in stated]):
         return stated
     stated |= {"product": with_fields(stated.words("product"), stated.given, stated.words)}  # type: ignore[arg-type]
-    filled = {
-        "barrier": np.nan_to_num(stated.numbers("barrier")) != 0,
-        "barrier_type": stated.words("barrier_type").facts(bool),
-    }
-    for name, is_filled in filled.items():
+    for name in given:
+        is_blank = ~stated.words(name).facts(bool) if name in _OWN_WORDS else np.nan_to_num(stated.numbers(name)) == 0
         has_it = stated.products.facts(lambda product, name=name: hasattr(product, name))  # type: ignore[misc]
-        columns.require(has_it | ~is_filled, name, "would change the contract; set its product to barrier, or clear it")
+        columns.require(has_it | is_blank, name, "would change the contract; set its product to barrier, or clear it")
     return stated
 
 
@@ -108,10 +106,10 @@ def stated_in(arguments: Mapping[str, object]) -> Stated:
     today = as_dates(arguments["valuation_date"], "valuation_date")
     words = {
         name: own if isinstance(own := given[name], Labels) else np.asarray(own)
-        for name in (*WORD_FIELDS, "barrier_type")
+        for name in (*WORD_FIELDS, *_OWN_WORDS)
         if name in given
     }
-    numbers = {name: floats(given[name], name) for name in (*NUMBER_FIELDS, "barrier") if name in given}
+    numbers = {name: floats(given[name], name) for name in (*NUMBER_FIELDS, *_OWN_NUMBERS) if name in given}
     times = {name: given[name] for name in TIME_FIELDS if name in given}
     shaped = {name: own if hasattr(own, "shape") else np.asarray(own, dtype=object) for name, own in times.items()}
     shaped |= {name: getattr(own, "number", own) for name, own in words.items()}
@@ -121,7 +119,7 @@ def stated_in(arguments: Mapping[str, object]) -> Stated:
     if "expiry" in fields:
         fields["last_hours"] = last_hours(fields["expiry"], arguments["valuation_date"], times["expiry"])
     fields |= {name: own if isinstance(own, Labels) else as_labels(own, count) for name, own in words.items()}
-    return _with_barriers(Stated(columns.repeated(today, count), fields))
+    return _with_own_terms(Stated(columns.repeated(today, count), fields))
 
 
 def refuse_unread_terms(frame: Frame, read: Collection[str]) -> None:
