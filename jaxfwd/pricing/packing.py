@@ -106,12 +106,13 @@ def chunks_of(job: PricingJob, blocks: Numbers, shape: BatchShape) -> list[Chunk
     groups, owner = np.unique(job.members.group[blocks], return_inverse=True)
     # Every core gets as many chunks.
     shares = min(shape.parallelism * -(-len(groups) // (shape.parallelism * shape.max_groups)), len(groups))
-    # Groups come in order of expiry, and so of cost. Dealing them out evens the shares.
-    rank = np.argsort(np.argsort(np.arange(len(groups)) % shares, kind="stable"))
+    # Groups come in order of expiry, and so of cost. Chunks that run at once are dealt neighbours, which evens them.
+    size, number, cores = -(-len(groups) // shares), np.arange(len(groups)), shape.parallelism
+    rank = np.argsort(np.argsort(number // (cores * size) * cores + number % cores, kind="stable"))
     order = np.argsort(rank[owner], kind="stable")
     groups, blocks, owner = groups[np.argsort(rank)], blocks[order], rank[owner][order]
     chunks = []
-    for cut in _cuts(owner, -(-len(groups) // shares), shape.blocks):
+    for cut in _cuts(owner, size, shape.blocks):
         first, last, options = owner[cut.start], owner[cut.stop - 1], job.members.options[blocks[cut]]
         batch = functools.partial(_batch, job, groups[first : last + 1], owner[cut] - first, options, shape)
         chunks.append(Chunk(blocks[cut], owner[cut] - first, options, batch))
