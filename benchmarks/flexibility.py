@@ -56,7 +56,7 @@ def beside_quantlib() -> Iterator[tuple]:
     exact, found = REFERENCES["swing-year"]["value"], _valued("swing-year")
     allowed = abs(found.value / exact - 1) + 2 * found.error / exact
     points = next(
-        each for each in (12, 16, 20, 28, 40, 56, 80, 160) if abs(_finite_differences(each) / exact - 1) <= allowed
+        each for each in (56, 160, 240, 320, 480, 640) if abs(_finite_differences(each) / exact - 1) <= allowed
     )
     calls = {
         "jaxfwd": lambda: _valued("swing-year").value,
