@@ -78,6 +78,11 @@ def test_a_barrier_that_is_settled_today_is_exact():
     np.testing.assert_allclose(found.price.value, [0, jaxfwd.price(ONE_FACTOR, plain).value[0], 5], atol=1e-7)
 
 
+def test_a_barrier_that_few_paths_reach_says_so():
+    found = jaxfwd.price(ONE_FACTOR, barriers("up-and-in", [75, 104, 75], strike=[70.0, 70.0, 200.0]), paths=4000)
+    assert list(found.reasons) == ["ok", "few_paths", "few_paths"]
+
+
 def test_a_shift_moves_the_barrier_too():
     shifted = jaxfwd.Model(ONE_FACTOR.loadings, ONE_FACTOR.covariance, shift=75.0)
     found = jaxfwd.price(shifted, barriers("down-and-out", -10.0, forward=-5.0, strike=-5.0), paths=4000)

@@ -202,6 +202,8 @@ def refuse_further_terms(table: Table, terms: Terms, listed: Listed) -> None:
             for row in np.flatnonzero(filled).tolist():
                 if normalised(header) not in (normalised(each.name) for each in dataclasses.fields(products.at(row))):
                     problem = f"is {column[row]!r}, a term that is not priced ({_CHOICES}); take the row out"
+                    if normalised(header) in map(normalised, field_names()):
+                        problem = f"is {column[row]!r}, a term that is not priced for this row's product; correct that"
                     raise located.fault(row, header, f"{problem}, or rename the column if it is no term")
         elif not _ABOUT_OTHERS.search(normalised(header)):
             pairs = column.filter(pl.Series(~has_second_leg) & column.str.contains(r"\d *[-/:] *[A-Za-z]{2}")).unique()

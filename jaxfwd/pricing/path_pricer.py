@@ -124,9 +124,10 @@ def _parts(
 def _priced(part: _Part, sampling: Sampling, european: Float[np.ndarray, " rows"]) -> Result:
     found = Controlled()
     for samples in part.samples(sampling):
-        found.add(samples[:, : len(part.rows)] - np.outer([0, 1, 0, 0], european)[..., None])
-    value, error = found.estimate()
-    is_few = (found.nonzero > 0) & (found.nonzero < FEWEST_PATHS) & part.terms.is_watched.any()
+        found.add(samples[:, : len(part.rows)])
+    (value, error), (own, plain) = found.estimate(np.outer(european, [1, 0, 0])), found.nonzero.T[:2]
+    # If no path pays where many pay the European amount, that is the answer.
+    is_few = (own < FEWEST_PATHS) & ((own > 0) | (plain < FEWEST_PATHS)) & part.terms.is_watched.any()
     status = np.where(np.isfinite(value), is_few * Status.FEW_PATHS.value, Status.SOLVER_FAILED.value)
     return Result(value, error, status)
 

@@ -35,7 +35,10 @@ class Moments:
 
 
 class Controlled:
-    """Of a quantity beside some controls whose means are 0, a batch at a time. Its regression on them is taken off."""
+    """Of a quantity beside some controls, a batch at a time. Its regression on them is taken off.
+
+    `nonzero` counts the paths on which each is not 0.
+    """
 
     def __init__(self) -> None:
         self.count, self._products, self.nonzero = 0, np.zeros(()), np.zeros(())
@@ -43,17 +46,18 @@ class Controlled:
     def add(self, samples: Float[np.ndarray, "1+controls *shape paths"]) -> None:
         own = np.moveaxis(np.concatenate([np.ones_like(samples[:1]), samples], dtype=np.float64), 0, -2)
         self.count, self._products = self.count + samples.shape[-1], self._products + own @ own.mT
-        self.nonzero = self.nonzero + np.count_nonzero(samples[0], axis=-1)
+        self.nonzero = self.nonzero + np.count_nonzero(own[..., 1:, :], axis=-1)
 
-    def estimate(self) -> Estimate:
+    def estimate(self, known: Float[np.ndarray, "*shape controls"] | float = 0.0) -> Estimate:
+        """The controls have these `known` means."""
         means = (products := self._products / self.count)[..., 0, 1:]
         covariance = np.nan_to_num(products[..., 1:, 1:] - means[..., None] * means[..., None, :])
-        weights = (np.linalg.pinv(covariance[..., 1:, 1:], 1e-10, hermitian=True) @ covariance[..., 1:, :1])[..., 0]
-        # A regression would explain a few paths away.
-        weights *= self.nonzero[..., None] >= FEWEST_PATHS
+        # A regression that rests on a few paths could be anything.
+        is_usual = self.nonzero >= FEWEST_PATHS
+        usable = covariance * is_usual[..., None] * is_usual[..., None, :]
+        weights = (np.linalg.pinv(usable[..., 1:, 1:], 1e-10, hermitian=True) @ usable[..., 1:, :1])[..., 0]
         variance = np.maximum(covariance[..., 0, 0] - np.sum(weights * covariance[..., 1:, 0], axis=-1), 0)
         # Paths that none of these took may differ by about as much as the first control does.
         unseen = np.sqrt(np.maximum(covariance[..., 1, 1], 0)) / self.count
-        return Estimate(
-            means[..., 0] - np.sum(weights * means[..., 1:], axis=-1), np.sqrt(variance / (self.count - 1)) + unseen
-        )
+        mean = means[..., 0] - np.sum(weights * (means[..., 1:] - known), axis=-1)
+        return Estimate(mean, np.sqrt(variance / (self.count - 1)) + unseen)

@@ -70,7 +70,7 @@ class AbstractPathProduct(AbstractProduct):
         >>> terms = dict(valuation_date="2026-03-31", expiry="2026-04-14", forward=70.0, strike=70.0)
         >>> options = jaxfwd.Options(**terms, product=Lookback())
         >>> f"{jaxfwd.price(jaxfwd.heston(0.25, 4.0, 0.25, 1.0, 0.3), options, paths=10_000).value[0]:.0f}"
-        '5'
+        '4'
     """
 
     def __init_subclass__(cls) -> None:
