@@ -22,7 +22,6 @@ FOLDER = REFERENCE / "flexibility"
 REFERENCES = json.loads((FOLDER / "references.json").read_text())
 MODEL, CURVE = jaxfwd.load_model(FOLDER / "swing-month.json"), jaxfwd.read_curve(FOLDER / "swing-month-curve.csv")
 SWING, STORAGE = (read_contract(FOLDER / f"{name}.toml") for name in ("swing-month", "storage-ratchets"))
-START = np.datetime64("2026-04-01")
 
 
 def command(name, contract=None):
@@ -81,7 +80,7 @@ def test_free_choices_are_a_strip_of_calls_on_each_day():
     """Under a clock, marks and jumps."""
     model = jaxfwd.load_model(REFERENCE / "clock" / "clock-periods.json")
     today = jaxfwd.read_options(REFERENCE / "clock" / "clock-periods.csv").valuation_date[0]
-    days = today + np.arange(40, 56)
+    days = today + np.arange(40, 56).astype("timedelta64[D]")
     curve = jaxfwd.FuturesCurve([days[0]], [30.0], [days[-1]], valuation_date=today)
     found = jaxfwd.value(model, jaxfwd.Swing(start=days[0], end=days[-1], strike=31.0, daily=[0, 1]), curve, rate=0.05)
     calls = jaxfwd.price(model, jaxfwd.Options(expiry=days, forward=30.0, strike=31.0, valuation_date=today, rate=0.05))
@@ -116,7 +115,7 @@ def test_the_intrinsic_value_is_that_of_a_linear_programme(seed, period):
         "injection_cost": 0.3,
         "withdrawal_loss": 0.02,
     }
-    storage = jaxfwd.Storage(start=START + 20, end=START + 110, period=period, ratchets=ratchets, **terms)
+    storage = jaxfwd.Storage(start="2026-04-21", end="2026-07-20", period=period, ratchets=ratchets, **terms)
     days = storage.periods().days.astype(int)
     prices, to_days = rng.uniform(10, 14, len(days)), np.repeat(np.eye(len(days)), days, axis=0)
     put_in, taken = np.hstack([to_days, 0 * to_days]), np.hstack([0 * to_days, to_days])
@@ -137,7 +136,7 @@ def test_the_intrinsic_value_where_no_linear_programme_holds(seed):
     rng, levels = np.random.default_rng(seed), np.linspace(0, 20, 401)
     knots, (injection, withdrawal) = [0, 6, 10, 20], rng.integers(2, 7, (2, 4)).astype(float)
     ratchets = [{"inventory": at, "injection": i, "withdrawal": w} for at, i, w in zip(knots, injection, withdrawal)]
-    storage = jaxfwd.Storage(start=START, end=START + 11, capacity=20, ratchets=ratchets, injection_loss=0.2)
+    storage = jaxfwd.Storage(start="2026-04-01", end="2026-04-12", capacity=20, ratchets=ratchets, injection_loss=0.2)
     prices, worth, change = rng.uniform(-3, 5, 12), 0 * levels, levels - levels[:, None]
     most, least = (np.interp(levels, knots, each)[:, None] + 1e-9 for each in (injection, withdrawal))
     for price in prices[::-1]:

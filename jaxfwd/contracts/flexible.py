@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from jaxfwd.errors import InputError
-from jaxfwd.market.dates import ONE_DAY, Day, as_dates, first_day, month_of
+from jaxfwd.market.dates import ONE_DAY, ONE_MONTH, Day, as_dates, first_day, month_of
 from jaxfwd.runtime.annotations import Date
 
 MAX_DAILY_PERIODS, MAX_MONTHLY_PERIODS, MAX_RATCHETS = 1827, 240, 64
@@ -103,7 +103,7 @@ class AbstractFlexible(abc.ABC):
         start, end = _day(self.start, "start"), _day(self.end, "end")
         if end < start:
             raise InputError(f"end must be on or after the start, {start}, but is {end}")
-        is_daily, months = self.period == "day", np.arange(month_of(start), month_of(end) + 1)
+        is_daily, months = self.period == "day", np.arange(month_of(start), month_of(end) + ONE_MONTH, ONE_MONTH)
         first = np.arange(start, end + ONE_DAY) if is_daily else np.maximum(first_day(months), start)
         if len(first) > (most := MAX_DAILY_PERIODS if is_daily else MAX_MONTHLY_PERIODS):
             fix = "value it in parts" + ', or with period = "month"' * is_daily
