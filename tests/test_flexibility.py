@@ -82,7 +82,9 @@ def test_free_choices_are_a_strip_of_calls_on_each_day():
     today = jaxfwd.read_options(REFERENCE / "clock" / "clock-periods.csv").valuation_date[0]
     days = today + np.arange(40, 56).astype("timedelta64[D]")
     curve = jaxfwd.FuturesCurve([days[0]], [30.0], [days[-1]], valuation_date=today)
-    found = jaxfwd.value(model, jaxfwd.Swing(start=days[0], end=days[-1], strike=31.0, daily=[0, 1]), curve, rate=0.05)
+    found = jaxfwd.value(
+        model, jaxfwd.Swing(start=days[0], end=days[-1], strike=31.0, daily=[0, 1]), curve, rate=0.05, paths=300_000
+    )
     calls = jaxfwd.price(model, jaxfwd.Options(expiry=days, forward=30.0, strike=31.0, valuation_date=today, rate=0.05))
     assert abs(found.value - calls.value.sum()) < 4 * found.error < 0.02 * found.value
 

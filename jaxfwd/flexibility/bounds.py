@@ -28,16 +28,17 @@ _FITTING, _FOLLOWING, _BOUNDING = range(3)
 _LEAST_PATHS, _DUAL_PATHS = 16_384, 512
 # Unless the paths are given, there are enough for a standard error of this share of the value.
 _WANTED_ERROR = 0.002
+# That stops at so many paths times periods.
+_MOST_DECISIONS = 24_000_000
 
 
 class Effort(NamedTuple):
     fitted_paths: int
-    most_paths: int
     branches: int
 
 
 # A hedge that is renewed once a month leaves more noise, but there are far fewer periods to pay for.
-_DAILY, _MONTHLY = Effort(8192, 65_536, 16), Effort(16_384, 1_048_576, 64)
+_DAILY, _MONTHLY = Effort(8192, 16), Effort(16_384, 64)
 
 
 class Bounds(NamedTuple):
@@ -91,6 +92,10 @@ class _Run(NamedTuple):
     @property
     def effort(self) -> Effort:
         return _MONTHLY if self.problem.is_monthly else _DAILY
+
+    @property
+    def most_paths(self) -> float:
+        return max(_MOST_DECISIONS / len(self.problem.watches.length), _LEAST_PATHS)
 
     def batches(self, function: Callable, stage: int, numbers: range, *more: PyTree, **static: object) -> Iterator:
         """A batch's draws depend on the seed, the stage and its number alone."""
@@ -176,7 +181,7 @@ def bounds_of(
     follow(paths or run.count(_LEAST_PATHS) * run.shape.paths)
     value, error = cash.estimate()
     if paths is None and error > _WANTED_ERROR * abs(value):
-        wanted = min(cash.count * (error / (_WANTED_ERROR * abs(value) or error / 100)) ** 2, run.effort.most_paths)
+        wanted = min(cash.count * (error / (_WANTED_ERROR * abs(value) or error / 100)) ** 2, run.most_paths)
         follow(run.count(wanted) * run.shape.paths)
     estimates = cash.estimate(), run.gap(rules), deltas.estimate(), to_scale.estimate()
     return Bounds(*estimates, cash.count, levels.estimate().mean, samples[0], np.asarray(rules.mean[own]))
