@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxfwd.flexibility.lattice import Decision, Size, between_rows
-from jaxfwd.flexibility.policy import Rule, acted
+from jaxfwd.flexibility.policy import Rule, acted, observed
 from jaxfwd.flexibility.regression import Features
-from jaxfwd.flexibility.signals import Market, MarketState, Watch, next_state, opening_state, signals
+from jaxfwd.flexibility.signals import Market, MarketState, Watch, opening_state
 from jaxfwd.simulation.state import PathShape
 
 _REFINEMENT = 3
@@ -51,8 +51,7 @@ def duality_gaps(
 
     def to_next(carry: tuple[MarketState, Array, Array], inputs: tuple) -> tuple[tuple, tuple[Array, Features]]:
         (state, levels, cash), (watch, decision, rule, key) = carry, inputs
-        later = next_state(market, state, watch, key, shape)
-        now, earlier = signals(market, later, watch.now, shape), signals(market, state, watch.earlier, shape)
+        later, (now, earlier) = observed(market, state, watch, key, shape)
         features = rule.basis.features(now)
         unhedged = (features - rule.basis.hedge(earlier, now)).reshape(-1, branches, paths)
         surprise = features[:, :paths] - unhedged[:, 1:].mean(axis=1)

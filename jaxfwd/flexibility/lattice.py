@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxfwd.flexibility.limits import Limits
 from jaxfwd.runtime.chunks import take
-from jaxfwd.runtime.sums import computed_once, row
+from jaxfwd.runtime.sums import computed_once
+from jaxfwd.runtime.tiles import row_of
 
 Scalar = Float[Array | np.ndarray, "*periods"]
 Levels = Float[Array, "*levels"]
@@ -67,7 +68,8 @@ class Grid(NamedTuple):
 
 def between_rows(values: Table, cell: Int[Array, ""], share: Float[Array, ""]) -> Float[Array, " paths"]:
     """All paths at one level."""
-    left, right = row(values, cell), row(values, cell + 1)
+    # XLA fuses a slice into whatever reads it, but not a gather that is read twice.
+    left, right = row_of(values, cell), row_of(values, cell + 1)
     return left + share * (right - left)
 
 

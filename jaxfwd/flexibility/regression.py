@@ -14,12 +14,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfwd.flexibility.signals import WATCHED, Signals
-from jaxfwd.runtime.sums import row
+from jaxfwd.runtime.tiles import row_of
 
 Features = Float[Array, "features paths"]
 
 _COMPONENTS, _DEGREE, _AT_ONCE, _POLYNOMIALS = 6, 7, 3, 47
-FEATURES = 1 + len(WATCHED) + _POLYNOMIALS
 # How much the level of prices and a relative change in volatility count, beside a change in the curve's shape.
 _LEVEL_WEIGHT, _VOLATILITY_WEIGHT = 0.5, 0.1
 # A component counts while its deviation is this share of the first one's.
@@ -53,7 +52,7 @@ class Basis(NamedTuple):
         for _ in range(_DEGREE - 1):
             chebyshev.append(2 * squeezed * chebyshev[-1] - chebyshev[-2])
         table, level = jnp.concatenate(chebyshev), growth.mean(axis=0)
-        products = jax.lax.map(lambda own: math.prod((row(table, each) for each in own), start=level), self.factors)
+        products = jax.lax.map(lambda own: math.prod((row_of(table, each) for each in own), start=level), self.factors)
         return jnp.concatenate([jnp.ones_like(growth[:1]), growth, products])
 
     def hedge(self, earlier: Signals, now: Signals) -> Features:

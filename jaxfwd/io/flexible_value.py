@@ -26,7 +26,7 @@ from jaxfwd.market.commodities import CommodityId, commodity_named
 from jaxfwd.market.curves import AbstractCurve, FuturesCurve
 from jaxfwd.market.dates import NO_DATE, Day, as_dates
 from jaxfwd.market.listed_table import read_listed
-from jaxfwd.market.rates import Rates
+from jaxfwd.market.rates import Rates, rates_of
 from jaxfwd.models.joint import AnyModel, commodities_of
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.agreement import require_agreement, spans_processes
@@ -108,7 +108,7 @@ def _rates(given: Given, commodity: CommodityId, today: Day) -> Rates:
         raise InputError(f"rate must be a fraction a year below {MAX_RATE}, such as 0.03 for 3%, not {interest!r}")
     else:
         return Rates(np.zeros(1), rate[None])
-    return curves.get(commodity.name_among(curves) or "") or next(iter(curves.values()))
+    return rates_of(curves, commodity)
 
 
 def job_of(model: AnyModel, source: FilePath | AbstractFlexible, given: Given) -> Job:

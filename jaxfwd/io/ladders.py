@@ -38,6 +38,25 @@ def _by_name(ladders: Each | dict[str, Each]) -> dict[str, Each]:
     return ladders if isinstance(ladders, dict) else {"": ladders}
 
 
+def _delta_rung(
+    today: np.datetime64,
+    commodity: CommodityId,
+    first: float,
+    last: float,
+    delta: float,
+    lot: float = 0,
+    usual_lot: float = 0,
+) -> Rung:
+    """In lots of the first size that is known: the `lot`, the listed one, or the `usual_lot`."""
+    days = date_after(today, np.array([first, last]))
+    listed = None if np.isnat(today) else commodity.contract_on(*days)
+    rung: Rung = ({"contract": listed[0].code(listed[1])} if listed else {}) | _contract(today, first, last)
+    rung["delta"] = float(delta)
+    if size := lot or (listed and np.nan_to_num(listed[0].lot(*days))) or usual_lot:
+        rung["lots"] = float(delta / size)
+    return rung
+
+
 def delta_rungs(found: Risk, options: Options, usual: CommodityId) -> list[Rung]:
     """For a `dated` book. A lot is that of its rows on the contract, or else the listed one, or else their only one."""
     today, rungs, (starts, ends) = _today(options), [], curve_dates(options)[0]
@@ -48,14 +67,9 @@ def delta_rungs(found: Risk, options: Options, usual: CommodityId) -> list[Rung]
         is_own = (not name or names_of(options) == name) & (leg_weights(options)[0] == 1)
         lots = np.where(is_own, options.terms.position.lot, np.nan)
         for at, (first, last, delta) in enumerate(zip(*ladder[:3])):
-            days = date_after(today, np.array([first, last]))
-            listed = None if np.isnat(today) else commodity.contract_on(*days)
-            rung: Rung = {"commodity": name} if name else {}
-            rung |= ({"contract": listed[0].code(listed[1])} if listed else {}) | _contract(today, first, last)
-            rung["delta"] = float(delta)
             size = _sole(lots[(abs(starts - first) < SAME_DAY) & (abs(ends - last) < SAME_DAY)])
-            if size := size or (listed and np.nan_to_num(listed[0].lot(*days))) or _sole(lots):
-                rung["lots"] = float(delta / size)
+            rung: Rung = {"commodity": name} if name else {}
+            rung |= _delta_rung(today, commodity, first, last, delta, size, _sole(lots))
             if ladder.hedge_delta is not None and ladder.gamma is not None:
                 rung |= {"hedge_delta": float(ladder.hedge_delta[at]), "gamma": float(ladder.gamma[at])}
             rungs.append(rung | ({} if errors is None else {"error": float(errors[at])}))
@@ -64,15 +78,10 @@ def delta_rungs(found: Risk, options: Options, usual: CommodityId) -> list[Rung]
 
 def pillar_rungs(ladder: Ladder, errors: np.ndarray, today: np.datetime64, commodity: CommodityId) -> list[Rung]:
     """For a position that has no rows of its own."""
-    rungs = []
-    for first, last, delta, error in zip(*ladder[:3], errors):
-        listed = commodity.contract_on(*(days := date_after(today, np.array([first, last]))))
-        rung: Rung = ({"contract": listed[0].code(listed[1])} if listed else {}) | _contract(today, first, last)
-        size = listed and np.nan_to_num(listed[0].lot(*days))
-        rungs.append(
-            rung | {"delta": float(delta)} | ({"lots": float(delta / size)} if size else {}) | {"error": float(error)}
-        )
-    return rungs
+    return [
+        _delta_rung(today, commodity, first, last, delta) | {"error": float(error)}
+        for first, last, delta, error in zip(*ladder[:3], errors)
+    ]
 
 
 def vega_rungs(ladders: VegaLadder | dict[str, VegaLadder], quoted: Options) -> list[Rung]:

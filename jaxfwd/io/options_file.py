@@ -43,7 +43,7 @@ from jaxfwd.market.commodities import CommodityId, commodity_named
 from jaxfwd.market.curves import AbstractCurve, CommodityCurves, FuturesCurve
 from jaxfwd.market.dates import DAYS_A_YEAR, NO_DATE, ONE_DAY, years_within_a_day
 from jaxfwd.market.labels import Labels
-from jaxfwd.market.rates import Rates
+from jaxfwd.market.rates import Rates, rates_of
 from jaxfwd.market.result import Status
 from jaxfwd.models.calendar import MAX_AGE
 from jaxfwd.runtime.annotations import Date, FilePath, Frame
@@ -158,7 +158,7 @@ def _with_rates(table: Table, stated: Stated, terms: Terms, rate: Interest, curv
     is_flat = not isinstance(rate, Source | None)
     rates, paid = np.full(len(terms), rate if is_flat else np.nan, float), terms.payoff.expiry + terms.payoff.delay
     for commodity, rows in () if is_flat else terms.legs[0].commodity.groups():
-        rates[rows] = (curves.get(commodity.name_among(curves) or "") or next(iter(curves.values()))).at(paid[rows])
+        rates[rows] = rates_of(curves, commodity).at(paid[rows])
     return stated | {"rate": columns.or_default(stated.given("rate"), rates)}
 
 

@@ -29,11 +29,6 @@ def computed_once(tree: Summand) -> Summand:
     return jax.tree.map(_over_one, tree) if is_cpu() else tree
 
 
-def row(table: Float[Array, "rows *rest"], number: Array) -> Float[Array, "*rest"]:
-    """XLA fuses this into whatever reads it, which it does not do with a gather that is read twice."""
-    return jax.lax.dynamic_index_in_dim(table, number, keepdims=False, allow_negative_indices=False)
-
-
 def polynomial(coefficients: Sequence[float | Array] | Array, x: Array) -> Array:
     """By Horner's rule. The constant comes first."""
     running = coefficients[-1] * x + coefficients[-2]

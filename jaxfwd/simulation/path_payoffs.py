@@ -80,7 +80,7 @@ def path_payoffs(
 def path_gradient(
     spec: PathSpec, key: PRNGKeyArray, shape: PathShape, given: tuple[PathTerms, Column, Float[Array, " options"]]
 ) -> tuple[BareModel, Column]:
-    """Of what is held of some options: to the model, and for one unit of each to its forward."""
+    """Of what is held of some options: to the model, and to the forward of each."""
     terms, price, held = given
 
     def values(model: BareModel, moved: Column) -> Float[Array, " options"]:
