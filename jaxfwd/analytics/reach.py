@@ -14,7 +14,7 @@ from jaxfwd.models.calendar import MAX_AGE, on_the_marks
 from jaxfwd.models.fitted import is_guessed
 from jaxfwd.models.joint import Commodities
 from jaxfwd.models.legs import CommodityBook, commodity_books
-from jaxfwd.runtime.arrays import namespace
+from jaxfwd.runtime.arrays import namespace, with_static
 
 # A book and the quotes may give one contract dates that are some days apart.
 _SLACK_DAYS = 10
@@ -28,7 +28,7 @@ def with_doubts(options: Options, result: Result, rows: np.ndarray | slice = np.
     if not (doubt := options.terms.underlying.doubt[rows]).any():
         return result
     status = namespace(result.status).where(result.ok, doubt, result.status)
-    return Result(result.value, result.error, status.astype(np.int32))
+    return with_static(result, status=status.astype(np.int32))
 
 
 def with_doubts_and_widths(options: Options, result: Result) -> Result:
@@ -42,7 +42,7 @@ def with_doubts_and_widths(options: Options, result: Result) -> Result:
         quoted_in(options, "normal"), xp.asarray(options.discount) * deviation * density, abs(result.value)
     )
     width = xp.where(is_assumed, np.where(is_across(options), _GUESS_WIDTH, _PRIOR_WIDTH) * xp.nan_to_num(slope), 0)
-    return with_doubts(options, Result(result.value, result.error + width, result.status))
+    return with_doubts(options, with_static(result, error=result.error + width))
 
 
 def reach_warnings(commodities: Commodities, options: Options) -> list[str]:

@@ -23,7 +23,7 @@ from jaxfwd.pricing.pricer import NO_DAMPING, AbstractPricer
 from jaxfwd.pricing.pricers import by_product
 from jaxfwd.runtime.agreement import require_agreement, spans_processes
 from jaxfwd.runtime.annotations import Number
-from jaxfwd.runtime.arrays import is_transforming
+from jaxfwd.runtime.arrays import is_transforming, with_static
 from jaxfwd.runtime.transfer import on_device
 from jaxfwd.simulation.engine import DEFAULT_PATHS, sampling_of
 
@@ -97,7 +97,7 @@ def price(
         options: The book.
         tolerance: The error allowed, as a share of the forward, or of a digital's payout. By default 1e-8, or 2e-5
             in float32; but 1e-6 for spreads, and 3e-4 for averages, swaps and swaptions.
-        method: `"mc"` simulates, and `error` is then the standard error.
+        method: `"mc"` simulates, and `error` is then the standard error. An American option gets two bounds.
         paths: How many paths a simulation takes.
         seed: That of its random numbers, from 0 to 2³² − 1.
         steps_per_year: Overrides its time step.
@@ -127,7 +127,11 @@ def price(
     def priced(pricer: AbstractPricer, model: BareModel, part: Options) -> Result:
         if damping is not None:
             return pricer.price_on_contour(model, part, accuracy, damping)
-        return (pricer.simulate if method == "mc" else pricer.price)(model, part, accuracy)
+        if method == "fourier":
+            return pricer.price(model, part, accuracy)
+        found = pricer.simulate(model, part, accuracy)
+        lacks_bound = found.upper_bound is None and options.is_american.any()
+        return with_static(found, upper_bound=found.value) if lacks_bound else found
 
     def of_commodity(model: BareModel, options: Options) -> Result:
         return in_book_order([(rows, priced(pricer, model, part)) for rows, pricer, part in by_product(options)])

@@ -36,7 +36,7 @@ class Status(enum.IntEnum):
     FEW_PATHS = 5
     """Too few simulated paths paid anything for the standard error to be trusted."""
     EARLY_EXERCISE_NOT_PRICED = 6
-    """An American option that is no call or put on one forward. The value is that of the European one."""
+    """An American option whose exercise this method does not price. The value is that of the European one."""
     STALE_MODEL = 7
     """The model was fitted more than a week from the valuation date. The value is that model's."""
     FORWARD_ESTIMATED = 8
@@ -44,7 +44,7 @@ class Status(enum.IntEnum):
     CORRELATION_ASSUMED = 9
     """A spread, under a fit that had no history and no quotes of such spreads. `error` is the width of the prior."""
     BOUNDS_APART = 10
-    """A storage or a swing contract whose upper bound is more than 3% above its value."""
+    """A storage or a swing contract, or a simulated American option, whose upper bound is over 3% above its value."""
 
 
 def status_names(status: Any) -> np.ndarray:
@@ -59,6 +59,8 @@ class Result(ShownAsTable, eqx.Module):
         value: A discounted price, or a value of the transform.
         error: Its estimated absolute error, or the standard error of a simulation.
         status: The code of a `Status`. It is an integer so that it passes through `jit`.
+        upper_bound: If a book with American options is simulated, the most that each option is worth, to within its
+            `error`. `value` is then the least. Otherwise `None`.
 
     Examples:
         >>> options = jaxfwd.Options(expiry=1.0, forward=100.0, strike=[90.0, 110.0])
@@ -70,6 +72,7 @@ class Result(ShownAsTable, eqx.Module):
     value: Inexact[Array | np.ndarray, "*options"]
     error: Float[Array | np.ndarray, "*options"]
     status: Int[Array | np.ndarray, "*options"]
+    upper_bound: Float[Array | np.ndarray, "*options"] | None = None
 
     @property
     def ok(self) -> Bool[Array, "*options"]:
@@ -96,4 +99,5 @@ class Result(ShownAsTable, eqx.Module):
         value = np.asarray(self.value)
         first = {"scenario": np.indices(value.shape)[0] if value.ndim > 1 else None}
         parts = {"value": value.real, "value_imag": value.imag if np.iscomplexobj(value) else None}
+        parts["upper_bound"] = self.upper_bound
         return as_frame(first | parts | {"error": self.error, "status": self.reasons})

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfwd.models.constraints import Constraint
-from jaxfwd.models.stream import JumpStream, Matrix
+from jaxfwd.models.stream import JumpStream, Law, Matrix
 from jaxfwd.models.symmetric import square_root, symmetrised
 
 
@@ -107,5 +107,5 @@ class AbstractCovariance(eqx.Module):
 
     def price_jump_rates(self, covariance: Matrix) -> Float[Array, " streams"]:
         """The variance rate of each stream's price jump, per squared size."""
-        rates = [stream.rate(covariance) * (1 if stream.law == "fixed" else 2) for stream in self.streams]
+        rates = [stream.rate(covariance) * Law(stream.law).moment(2) for stream in self.streams]
         return jnp.array(rates, dtype=float)

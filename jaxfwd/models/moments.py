@@ -25,6 +25,22 @@ def _product(left: Matrix, right: Matrix) -> Matrix:
     return left @ right if len(left) > _LARGEST_UNROLLED else small_product(left, right)
 
 
+def carried(flow: Matrix, matrix: Matrix) -> Matrix:
+    return _product(flow.T, _product(matrix, flow))
+
+
+def _doubled(drift: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+    flow, gathered = drift
+    return _product(flow, flow), gathered + carried(flow, gathered)
+
+
+def drift_over(linear_drift: Matrix, inflow: Matrix, time: Array) -> tuple[Matrix, Matrix]:
+    """The flow `exp(A t)`, and what a steady `inflow` has gathered meanwhile."""
+    tiny = time / 2**_DOUBLINGS
+    first = jnp.eye(len(inflow)) + tiny * linear_drift, tiny * inflow
+    return jax.lax.fori_loop(0, _DOUBLINGS, lambda _, drift: _doubled(drift), first)
+
+
 def mean_path(
     covariance: AbstractCovariance, inflow: Callable[[Matrix], Matrix], step: Array, steps: int
 ) -> Float[Array, "steps factors factors"]:
@@ -32,19 +48,9 @@ def mean_path(
 
     The inflow at `Y(0)` is integrated almost exactly, and any change in it to first order.
     """
-    identity = jnp.eye(covariance.factors)
     first = inflow(covariance.initial)
-
-    def carried(flow: Matrix, matrix: Matrix) -> Matrix:
-        return _product(flow.T, _product(matrix, flow))
-
-    def double(_: Array, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
-        flow, gathered = state
-        return _product(flow, flow), gathered + carried(flow, gathered)
-
-    tiny = step / 2 ** (_DOUBLINGS + 1)
-    half = jax.lax.fori_loop(0, _DOUBLINGS, double, (identity + tiny * covariance.linear_drift, tiny * first))
-    flow, gathered = double(step, half)
+    half = drift_over(covariance.linear_drift, first, step / 2)
+    flow, gathered = _doubled(half)
 
     def advance(mean: Matrix, _: None) -> tuple[Matrix, Matrix]:
         return carried(flow, mean + step * (inflow(mean) - first)) + gathered, mean

@@ -1,5 +1,6 @@
 """A stream of jumps in the covariance and in prices."""
 
+import math
 from collections.abc import Sequence
 from typing import Literal, final
 
@@ -20,6 +21,9 @@ class Law(eqx.Module):
     """The law of a jump's size `J`: 1 if `"fixed"`, or a unit exponential."""
 
     name: Literal["fixed", "exponential"] = eqx.field(static=True)
+
+    def moment(self, order: int) -> int:
+        return 1 if self.name == "fixed" else math.factorial(order)
 
     def compensator(self, jump: Array) -> Array:
         """`E exp(J · jump) − 1` for a real `jump`."""

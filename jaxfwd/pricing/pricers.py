@@ -10,7 +10,7 @@ from jaxfwd.contracts.options import Options, part_of, products_in
 from jaxfwd.contracts.products.path import AbstractPathProduct
 from jaxfwd.contracts.products.product import AbstractProduct, prices_early_exercise, underlying_of
 from jaxfwd.pricing.basket.simulated import SumPricer
-from jaxfwd.pricing.exercise import AmericanPricer, EuropeanOnlyPricer
+from jaxfwd.pricing.exercise.pricer import AmericanPricer, EuropeanOnlyPricer
 from jaxfwd.pricing.futures import FuturePricer
 from jaxfwd.pricing.path_pricer import PathPricer
 from jaxfwd.pricing.pricer import AbstractPricer

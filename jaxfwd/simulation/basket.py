@@ -28,8 +28,10 @@ class Control(NamedTuple):
     variance: Float[Array, " paths"]
 
 
+# The weight of each contract at each time, and the leg that each contract counts in.
+Weights = tuple[Float[Array | np.ndarray, "times contracts"], Float[Array | np.ndarray, "legs contracts"]]
 # Each leg's weighted growth on each path, and any control variate.
-Growths = Callable[[Forwards, PyTree], tuple[Float[Array, "legs paths"], Control | None]]
+Growths = Callable[[Forwards, Weights], tuple[Float[Array, "legs paths"], Control | None]]
 
 
 class Legs(NamedTuple):
@@ -52,7 +54,7 @@ class Basket(NamedTuple):
     delivery: Delivery
     times: Float[np.ndarray, " times"]
     growths: Growths
-    weights: PyTree
+    weights: Weights
     shares: Float[np.ndarray, " legs"]
     legs: Legs
     blend: Float[np.ndarray, "times contracts"] | None = None
@@ -158,7 +160,7 @@ def _payoffs(
     spec: PathSpec,
     key: PRNGKeyArray,
     shape: PathShape,
-    weights: PyTree,
+    weights: Weights,
     strikes: Strikes,
 ) -> Float[Array, "2 options paths"]:
     """With whether each path pays, which counts them even where the control variate takes all the noise away."""

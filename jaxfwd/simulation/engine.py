@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxfwd.errors import InputError
 from jaxfwd.market.result import Result, Status
@@ -118,13 +118,24 @@ def shape_of(
     return PathShape(chunk_rows(paths), wishart.factor_rows(covariance) if has_factor else 0, noise, derivative)  # type: ignore[arg-type]
 
 
-def observe(
-    spec: PathSpec, key: PRNGKeyArray, shape: PathShape, delay: Array | np.ndarray | float = 0.0
-) -> tuple[Forwards, Array]:
-    """The forwards and the covariance at each time, which is the first axis.
+class Point(NamedTuple):
+    """Where the paths are at one time. The `state` is the scheme's own."""
 
-    The paths start so many years of the model's clock earlier as the `delay`.
-    """
+    state: PyTree
+    forwards: Forwards
+
+
+class Walk(NamedTuple):
+    """`advance(point, step)` goes on from the `first` point by each of the `steps`, to each of a spec's times."""
+
+    first: Point
+    steps: PyTree
+    advance: Callable[[Point, PyTree], Point]
+    covariance_at: Callable[[Point], Float[Array, "factors factors paths"]]
+
+
+def walk_of(spec: PathSpec, key: PRNGKeyArray, shape: PathShape, delay: Array | np.ndarray | float = 0.0) -> Walk:
+    """The paths start so many years of the model's clock earlier as the `delay`."""
     model = spec.model.in_standard_form()
     scheme = _SCHEMES[type(model.covariance)]
     exposures = jax.vmap(functools.partial(exposure_of, model))
@@ -135,25 +146,38 @@ def observe(
             return rows
         return jax.tree.map(lambda part: jnp.concatenate([part, jnp.tensordot(blend, part, 1)[None]]), rows)
 
-    def to_next(carry: tuple[Any, Forwards], inputs: tuple[Array, ...]) -> tuple[tuple[Any, Forwards], PyTree]:
-        end, length, longest_step, blend, key = inputs
+    def advance(point: Point, step: tuple[Array, ...]) -> Point:
+        end, length, longest_step, blend, key = step
         moving = end <= spec.stop
         exposure = exposures(spec.delivery._replace(lag=spec.delivery.lag + jnp.maximum(spec.stop - end, 0)))
         exposure = jax.tree.map(lambda part: (part.T * moving).T, exposure)
         interval = Interval(length, longest_step, *with_blend((exposure, anchor), blend))
-        state, forwards = scheme.advance(model, interval, *carry, key, shape)
-        return (state, forwards), (forwards, scheme.covariance_of(state, shape.rows))
+        return Point(*scheme.advance(model, interval, *point, key, shape))
 
     zeros = jnp.zeros((len(spec.stop) + (spec.blend is not None), shape.paths))
     forwards = Forwards(zeros, zeros, zeros if shape.noise else None, zeros[0] + 1 if shape.derivative else None)
-    inputs = (
+    steps = (
         spec.times,
         jnp.diff(elapsed(model.clock, spec.delivery.today[0], spec.times) + delay * (spec.times > 0), prepend=0),
         spec.longest_step,
         spec.blend,
         jax.random.split(key, len(spec.times)),
     )
-    return jax.lax.scan(to_next, (scheme.start(model.covariance, shape.paths, shape.rows), forwards), inputs)[1]
+    first = Point(scheme.start(model.covariance, shape.paths, shape.rows), forwards)
+    return Walk(first, steps, advance, lambda point: scheme.covariance_of(point.state, shape.rows))
+
+
+def observe(
+    spec: PathSpec, key: PRNGKeyArray, shape: PathShape, delay: Array | np.ndarray | float = 0.0
+) -> tuple[Forwards, Array]:
+    """The forwards and the covariance at each time, which is the first axis."""
+    walk = walk_of(spec, key, shape, delay)
+
+    def to_next(point: Point, step: PyTree) -> tuple[Point, tuple[Forwards, Array]]:
+        point = walk.advance(point, step)
+        return point, (point.forwards, walk.covariance_at(point))
+
+    return jax.lax.scan(to_next, walk.first, walk.steps)[1]
 
 
 # From a `PathSpec`, one batch's key and shape, and a product's terms. The last axis of its arrays is mostly the paths.

@@ -9,12 +9,9 @@ from jaxfwd.contracts.options import Options
 from jaxfwd.market.result import Result
 from jaxfwd.market.schedule import distinct_rows
 from jaxfwd.models.bare import BareModel
-from jaxfwd.simulation.basket import Basket, Control, Legs, Strikes, parts_of
+from jaxfwd.simulation.basket import Basket, Control, Legs, Strikes, Weights, parts_of
 from jaxfwd.simulation.engine import PathSpec, Sampling, estimate, observe, padded
 from jaxfwd.simulation.state import Forwards, PathShape
-
-# The weight of each contract at each time, and the leg that each contract counts in.
-Weights = tuple[Float[Array, "times contracts"], Float[Array, "legs contracts"]]
 
 _TIMES, _CONTRACTS = (1, 24), (2, 4, 7, 13, 25, 31, 92, 366)
 

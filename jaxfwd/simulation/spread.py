@@ -8,13 +8,14 @@ from jaxfwd.contracts.baskets import curve_dates
 from jaxfwd.contracts.options import Options, is_across, leg_weights, own_forwards
 from jaxfwd.market.labels import Labels
 from jaxfwd.market.schedule import delivery_days
-from jaxfwd.simulation.basket import Basket, Legs
+from jaxfwd.simulation.basket import Basket, Legs, Weights
 from jaxfwd.simulation.state import Forwards
 
+_SIGNS = np.array([1.0, -1.0])
 
-def _growths(forwards: Forwards, weights: None) -> tuple[Array, None]:
-    growth = jnp.exp(forwards.log_growth()[-1])
-    return jnp.stack([growth[0], -growth[1]]), None
+
+def _growths(forwards: Forwards, weights: Weights) -> tuple[Array, None]:
+    return weights[0].T * jnp.exp(forwards.log_growth()[-1]), None
 
 
 def spread_baskets(options: Options) -> list[tuple[Basket, np.ndarray]]:
@@ -29,5 +30,5 @@ def spread_baskets(options: Options) -> list[tuple[Basket, np.ndarray]]:
         )
         axes = Labels.joined([leg.period_axis[rows[:1]] for leg in options.terms.legs])
         delivery = delivery_days(expiry, first, last, today, axes)._replace(commodity=commodities)
-        found.append((Basket(expiry, delivery, expiry[:1], _growths, None, np.array([1.0, -1.0]), legs), rows))
+        found.append((Basket(expiry, delivery, expiry[:1], _growths, (_SIGNS[None], np.eye(2)), _SIGNS, legs), rows))
     return found
