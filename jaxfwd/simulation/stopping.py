@@ -166,18 +166,21 @@ def followed(
 ) -> Float[Array, "2 options paths"]:
     """What the policy earns above the European payoff, at the last of the `terms` for a discount factor.
 
-    Then what `U` has gained since exercise, whose mean is 0.
+    Then what `U` has gained since exercise, on the steps that it began in the money. The mean of that is 0.
     """
     (claim, rules, discount), seen = terms, seen_on_paths(spec, key, shape, terms[0])
 
     def to_earlier(
-        later: tuple[Values, Values], inputs: tuple[Claim, Rule, Seen]
-    ) -> tuple[tuple[Values, Values], None]:
-        now = inputs[0].paid(inputs[2]), seen.expected[-1] - inputs[2].expected
-        return jax.tree.map(lambda *both: jnp.where(_is_exercised(*inputs), *both), now, later), None
+        carry: tuple[Values, ...], inputs: tuple[Claim, Rule, Seen, Array]
+    ) -> tuple[tuple[Values, ...], None]:
+        (cash, since, hedge), (claim, rule, now, move) = carry, inputs
+        hedge += (claim.sign * (now.expected - claim.strike) > 0) * move
+        stops = _is_exercised(claim, rule, now)
+        return (jnp.where(stops, claim.paid(now), cash), jnp.where(stops, hedge, since), hedge), None
 
     european = discount * jnp.maximum(claim.sign[-1] * (seen.expected[-1] - claim.strike[-1]), 0)
-    cash, since = jax.lax.scan(to_earlier, (0 * european,) * 2, (claim, rules, seen), reverse=True)[0]
+    inputs = claim, rules, seen, jnp.diff(seen.expected, axis=0, append=seen.expected[-1:])
+    cash, since, _ = jax.lax.scan(to_earlier, (0 * european,) * 3, inputs, reverse=True)[0]
     return jnp.stack([cash - european, since])
 
 

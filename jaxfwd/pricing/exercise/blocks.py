@@ -84,6 +84,13 @@ def _doubt_in_black(projection: Projection, shares: Float[Array, " steps"], carr
     return 2.5 * carry * deviation * jnp.sqrt(departure / (1 + departure))
 
 
+def _doubt_in_lattice(projection: Projection, shares: Float[Array, " steps"], size: Resolution, strike: Array) -> Array:
+    """The same for the lattice, for each unit of carry. The factors are from its misses of other methods' prices."""
+    of_steps = 0.13 / size.steps * jnp.minimum(projection.deviation(), 0.5) * jnp.sqrt(jnp.maximum(strike, 1))
+    of_levels = 7e-4 * jnp.minimum(projection.variance_of_level(), 1)
+    return of_steps + of_levels + 0.15 * shares @ abs(projection.skew_gap).reshape(-1, 2).mean(axis=1)
+
+
 def _of_block(model: BareModel, move: Move, block: Block, size: Resolution) -> Found:
     (projection, shares), (forward, strike, is_call, european) = _projected(model, move, block, size), block.terms
     doubt, sign = _doubt_in_black(projection, shares, block.carry), jnp.where(is_call, 1, -1)
@@ -98,8 +105,10 @@ def _of_block(model: BareModel, move: Move, block: Block, size: Resolution) -> F
             jnp.split(each, 2)
             for each in american_time_value(solution, *both, jnp.tile((european - intrinsic) / strike, 2))
         )
-        of_steps = 0.11 / size.steps * block.carry * jnp.minimum(projection.deviation(), 0.5)
-        error = of_steps * jnp.maximum(strike / forward, 1) + 0.3 * abs(miss) * strike / forward
+        error = (
+            _doubt_in_lattice(projection, shares, size, strike / forward) * block.carry
+            + 0.3 * abs(miss) * strike / forward
+        )
         return jnp.exp(block.carry) * (intrinsic + strike * own) - european, jnp.where(
             (nearer > 1e-7) | (sign * x < 0), error, 0
         )

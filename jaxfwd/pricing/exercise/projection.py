@@ -20,6 +20,7 @@ from jaxfwd.models.stream import Law, Matrix
 from jaxfwd.runtime.arrays import constant
 
 Amounts = Float[Array, " steps"]
+Matrices = Float[Array, "steps factors factors"]
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _NOTHING = 1e-12
@@ -41,7 +42,8 @@ class Stream(NamedTuple):
 class Projection(NamedTuple):
     """Amounts in each step, for each unit of `z` but for the `inflow`. The mean of `z` stays at 1.
 
-    `variance` is that of the log price, and `noise` that of `z`. Only `fixed_lag` gives the forward a `drift`.
+    `variance` is that of the log price, and `noise` that of `z`. Two things are left out of the model. The `skew_gap` is by
+    how much the log price so far varies more with the present variance than with `z`. Only `fixed_lag` has a `drift`.
     """
 
     variance: Amounts
@@ -49,6 +51,7 @@ class Projection(NamedTuple):
     reversion: Amounts
     noise: Amounts
     covariation: Amounts
+    skew_gap: Amounts
     drift: Amounts
     streams: tuple[Stream, ...]
 
@@ -83,6 +86,16 @@ def _means(model: BareModel, lengths: Amounts) -> tuple[Float[Array, "steps n n"
     return flows, jax.lax.scan(to_later, jnp.asarray(covariance.initial), (flows, inflows, lengths))[1]
 
 
+def _with_the_price(flows: Matrices, shared: Matrices, weights: Matrices) -> Amounts:
+    """The covariance of the log price with `tr(weights Y)`, from what it has `shared` with `Y` in each step."""
+
+    def to_later(so_far: Matrix, step: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        middle = carried(step[0], so_far) + step[1] / 2
+        return carried(step[0], middle + step[1] / 2), middle
+
+    return jnp.sum(weights * jax.lax.scan(to_later, 0 * flows[0], (flows, shared))[1], axis=(1, 2))
+
+
 def projection_of(model: BareModel, exposure: Exposure, lengths: Amounts) -> Projection:
     """Over steps of so many years of the model's clock, of which the last ends at the expiry."""
     covariance, to_end, shares = model.covariance, jnp.cumsum(lengths[::-1])[::-1] - lengths / 2, constant(_WEIGHTS / 2)
@@ -113,13 +126,16 @@ def projection_of(model: BareModel, exposure: Exposure, lengths: Amounts) -> Pro
         )
         for each, jump in zip(covariance.streams, jumps)
     )
-    inflow, noise, covariation = lengths * weighed(covariance.steady_inflow()), 0 * lengths, 0 * lengths
+    inflow = lengths * weighed(covariance.steady_inflow())
+    noise = covariation = gaps = drift = 0 * lengths
+    variance = jnp.sum(squares * means, axis=(1, 2))
     pushed = means @ (loadings.mT @ shares)[..., None]
     if (diffusion := covariance.diffusive_noise()) is not None:
         noise = 4 * lengths * weighed(means @ weights @ diffusion.matrix)
-        covariation = 2 * lengths * weighed(pushed * diffusion.covariation)
+        shared = lengths[:, None, None] * pushed * diffusion.covariation
+        covariation = 2 * weighed(shared)
+        gaps = _with_the_price(flows, shared + shared.mT, squares / (variance + _NOTHING)[:, None, None] - weights)
     reversion = sum((each.moment(each.size, 1) for each in streams), inflow)
-    variance, drift = jnp.sum(squares * means, axis=(1, 2)), 0 * lengths
     if model.drift == "fixed_lag":
         drift = (variance - lengths * jnp.sum(pushed[..., 0] * loadings_at(model, exposure, jnp.zeros(())), 1)) / 2
-    return Projection(variance, inflow, reversion, noise, covariation, drift, streams)
+    return Projection(variance, inflow, reversion, noise, covariation, gaps, drift, streams)
