@@ -99,5 +99,4 @@ class Result(ShownAsTable, eqx.Module):
         value = np.asarray(self.value)
         first = {"scenario": np.indices(value.shape)[0] if value.ndim > 1 else None}
         parts = {"value": value.real, "value_imag": value.imag if np.iscomplexobj(value) else None}
-        parts["upper_bound"] = self.upper_bound
-        return as_frame(first | parts | {"error": self.error, "status": self.reasons})
+        return as_frame(first | parts | {"upper_bound": self.upper_bound, "error": self.error, "status": self.reasons})

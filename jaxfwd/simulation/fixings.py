@@ -19,7 +19,7 @@ _TIMES, _CONTRACTS = (1, 24), (2, 4, 7, 13, 25, 31, 92, 366)
 def _growths(forwards: Forwards, weights: Weights) -> tuple[Float[Array, "legs paths"], Control]:
     """The last contract is the blend, whose noise is that of the geometric average."""
     assert forwards.noise is not None
-    growths = weights[1] @ jnp.einsum("tc,tcp->cp", weights[0], jnp.exp(forwards.log_growth()[:, :-1]))
+    growths = jnp.matmul(weights[1], jnp.einsum("tc,tcp->cp", weights[0], jnp.exp(forwards.log_growth()[:, :-1])))
     mean = jnp.tensordot(weights[0] / jnp.sum(weights[0]), forwards.mean[:, :-1], 2)
     return growths, Control(mean + forwards.noise[-1, -1], mean, forwards.variance[-1, -1])
 

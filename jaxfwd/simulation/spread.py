@@ -15,7 +15,7 @@ _SIGNS = np.array([1.0, -1.0])
 
 
 def _growths(forwards: Forwards, weights: Weights) -> tuple[Array, None]:
-    return weights[0].T * jnp.exp(forwards.log_growth()[-1]), None
+    return jnp.exp(forwards.log_growth()[-1]) * weights[0].T, None
 
 
 def spread_baskets(options: Options) -> list[tuple[Basket, np.ndarray]]:

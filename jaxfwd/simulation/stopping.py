@@ -55,7 +55,7 @@ class Seen(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """At one time, the coefficients of the relative `variance` that `U` has left, and of what it is worth to hold on."""
+    """At one time, the coefficients of the relative `variance` that `U` has left, and of the worth of `holding`."""
 
     variance: Float[Array, "*times entries"]
     mean_variance: Float[Array, "*times"]
@@ -180,7 +180,8 @@ def followed(
 
     european = discount * jnp.maximum(claim.sign[-1] * (seen.expected[-1] - claim.strike[-1]), 0)
     inputs = claim, rules, seen, jnp.diff(seen.expected, axis=0, append=seen.expected[-1:])
-    cash, since, _ = jax.lax.scan(to_earlier, (0 * european,) * 3, inputs, reverse=True)[0]
+    last: tuple[Values, ...] = (0 * european,) * 3
+    cash, since, _ = jax.lax.scan(to_earlier, last, inputs, reverse=True)[0]
     return jnp.stack([cash - european, since])
 
 

@@ -26,10 +26,10 @@ _BLACK_SERVES, _LATTICE_SERVES = 2.5e-4, 5e-4
 
 
 class Move(NamedTuple):
-    """The moves of `ModelDerivatives`: a relative `scale`, more `years` to expiry, and a log return's `leverage`."""
+    """The moves of `ModelDerivatives`: a relative `scale`, a relative `time` to expiry, and a log return's `leverage`."""
 
     scale: Number = 0.0
-    years: Number = 0.0
+    time: Number = 0.0
     leverage: Number = 0.0
 
 
@@ -66,22 +66,22 @@ def _projected(
 ) -> tuple[Projection, Float[Array, " steps"]]:
     """With the share of the interest that is earned in each step."""
     edges, exposure = constant(size.edges()), exposure_of(model, block.delivery)
-    passed = elapsed(model.clock, block.delivery.today, block.expiry * edges)
+    passed = elapsed(model.clock, block.delivery.today, edges * block.expiry)
     if (noise := model.covariance.diffusive_noise()) is not None:
         initial, loadings = model.covariance.initial, loadings_at(model, exposure, passed[-1])
         turn = (initial @ loadings)[:, None] * noise.covariation / jnp.maximum(loadings @ initial @ loadings, 1e-12)
         model = model.with_initial(initial + move.leverage * (turn + turn.T))
     exposure = jax.tree.map(lambda part: part * (1 + move.scale), exposure)
     shares = edges[::2] if model.clock is None else jnp.interp(edges[::2], passed / passed[-1], edges)
-    return projection_of(model, exposure, (passed[-1] + move.years) * jnp.diff(edges)), jnp.diff(shares)
+    return projection_of(model, exposure, (passed[-1] + move.time * block.expiry) * jnp.diff(edges)), jnp.diff(shares)
 
 
-def _doubt_in_black(projection: Projection, shares: Float[Array, " steps"], carry: Number) -> Float[Array, ""]:
+def _doubt_in_black(projection: Projection, shares: Float[Array, " steps"], carry: Array) -> Float[Array, ""]:
     """How far Black's premium may be off, as a share of the forward. Under a flat volatility it is not."""
     deviation, jumps = projection.deviation(), projection.price_jumps(2)
     lead = jnp.cumsum((projection.variance + jumps).reshape(-1, 2).sum(axis=1) / deviation**2 - shares)
     departure = 8 * jnp.mean(lead**2) + projection.variance_of_level() + jumps.sum() / deviation**2 + 1e-18
-    return 2.5 * carry * deviation * jnp.sqrt(departure / (1 + departure))
+    return carry * (2.5 * deviation * jnp.sqrt(departure / (1 + departure)) + 5 * projection.tail())
 
 
 def _doubt_in_lattice(projection: Projection, shares: Float[Array, " steps"], size: Resolution, strike: Array) -> Array:
@@ -91,40 +91,36 @@ def _doubt_in_lattice(projection: Projection, shares: Float[Array, " steps"], si
     return of_steps + of_levels + 0.15 * shares @ abs(projection.skew_gap).reshape(-1, 2).mean(axis=1)
 
 
-def _of_block(model: BareModel, move: Move, block: Block, size: Resolution) -> Found:
-    (projection, shares), (forward, strike, is_call, european) = _projected(model, move, block, size), block.terms
-    doubt, sign = _doubt_in_black(projection, shares, block.carry), jnp.where(is_call, 1, -1)
+def _of_block(model: BareModel, move: Move, block: Block, size: Resolution, may_skip: bool = True) -> Found:
+    projection, shares = _projected(model, move, block, size)
+    forward, strike, is_call, european, carry = map(jnp.asarray, (*block.terms, block.carry))
+    doubt, sign = _doubt_in_black(projection, shares, carry), jnp.where(is_call, 1, -1)
     rising = jnp.clip((doubt - _BLACK_SERVES) / (_LATTICE_SERVES - _BLACK_SERVES), 0, 1)
     weight, intrinsic = rising**2 * (3 - 2 * rising), jnp.maximum(sign * (forward - strike), 0)
 
     def on_the_lattice() -> tuple[Array, Array]:
-        solution, x = solved(projection, block.carry * shares, size), jnp.log(forward / strike)
-        # An option that would be exercised even somewhat nearer the money has no error.
-        both = jnp.append(x, x - sign * projection.deviation() / 4), jnp.tile(is_call, 2)
-        (own, nearer), (miss, _) = (
-            jnp.split(each, 2)
-            for each in american_time_value(solution, *both, jnp.tile((european - intrinsic) / strike, 2))
-        )
+        solution, x = solved(projection, carry * shares, size), jnp.log(forward / strike)
+        time_value, miss = american_time_value(solution, x, is_call, (european - intrinsic) / strike)
         error = (
-            _doubt_in_lattice(projection, shares, size, strike / forward) * block.carry
-            + 0.3 * abs(miss) * strike / forward
+            carry * _doubt_in_lattice(projection, shares, size, strike / forward) + 0.3 * abs(miss) * strike / forward
         )
-        return jnp.exp(block.carry) * (intrinsic + strike * own) - european, jnp.where(
-            (nearer > 1e-7) | (sign * x < 0), error, 0
-        )
+        # Jumps widen the grid, which may then be coarse beside the diffusion.
+        error += 0.006 * solution.spacing / (1 + projection.variance.sum() / (2 * solution.spacing) ** 2) ** 2
+        return jnp.exp(carry) * (intrinsic + strike * time_value) - european, error
 
-    premium, error = jax.lax.cond(weight > 0, on_the_lattice, lambda: (0 * european, 0 * european))
+    blank = 0 * european, 0 * european
+    premium, error = jax.lax.cond(weight > 0, on_the_lattice, lambda: blank) if may_skip else on_the_lattice()
     ones = jnp.ones_like(premium)
     return Found(premium, weight * ones, weight * error + (1 - weight) * doubt, abs(projection.drift).sum() * ones)
 
 
 def _each(function: Callable[[PyTree], PyTree], blocks: PyTree) -> PyTree:
     """A CPU takes one at a time, and so skips those that need no lattice."""
-    return jax.lax.map(jax.checkpoint(function), blocks) if is_cpu() else jax.vmap(function)(blocks)
+    return jax.lax.map(function, blocks) if is_cpu() else jax.vmap(function)(blocks)
 
 
 def of_blocks(model: BareModel, move: Move, blocks: Block, *, size: Resolution) -> Found:
-    return _each(lambda block: _of_block(model.in_standard_form(), move, block, size), blocks)
+    return _each(jax.checkpoint(lambda block: _of_block(model.in_standard_form(), move, block, size)), blocks)
 
 
 def gradient_of_blocks(model: BareModel, blocks: Block, held: Column, black: Column, *, size: Resolution) -> BareModel:
@@ -132,7 +128,8 @@ def gradient_of_blocks(model: BareModel, blocks: Block, held: Column, black: Col
 
     def gradient(inputs: tuple[Block, Array, Array]) -> BareModel:
         def worth(model: BareModel) -> Array:
-            found = _of_block(with_symmetric_gradient(model), Move(), inputs[0], size)
+            # A branch would take half as long again to compile.
+            found = _of_block(with_symmetric_gradient(model), Move(), inputs[0], size, may_skip=False)
             return inputs[1] @ (found.weight * (found.premium - inputs[2]))
 
         return jax.grad(worth)(model)

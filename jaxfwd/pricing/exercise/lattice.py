@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from numpy.polynomial import Chebyshev
 
 from jaxfwd.market import black
 from jaxfwd.pricing.exercise.projection import Projection
@@ -35,6 +36,12 @@ class Resolution(NamedTuple):
 
     def decayed(self) -> Float[np.ndarray, " levels"]:
         return 1 + np.expm1(-_FALL) * (1 - np.cos(np.linspace(0, np.pi, self.levels))) / 2
+
+    def to_powers(self) -> tuple[Float[np.ndarray, "levels levels"], Float[np.ndarray, "levels levels"]]:
+        """From values to Chebyshev's coefficients, and on to those of the powers. As one, they would spoil float32."""
+        ends = self.decayed()[[0, -1]]
+        at_levels = np.array([Chebyshev.basis(order, ends)(self.decayed()) for order in range(self.levels)]).T
+        return np.linalg.inv(at_levels), np.linalg.solve(np.vander(self.decayed(), increasing=True), at_levels)
 
     def edges(self) -> Float[np.ndarray, " halves+1"]:
         """Of the halves of each step, as shares of the whole time. Steps are shorter today and at the expiry."""
@@ -89,9 +96,9 @@ def _kink(x: Array, spacing: Array) -> Array:
 
 def solved(projection: Projection, interest: Float[Array, " steps"], size: Resolution) -> Solution:
     """The projection has two halves for each step, in which so much `interest` is earned."""
-    points, to_powers = size.points, np.linalg.inv(np.vander(size.decayed(), increasing=True))
-    tails, spread = jnp.sqrt(projection.price_jumps(4).sum() + 1e-24) / 5, projection.variance_of_level()
-    spacing = 2 * _REACH / points * jnp.sqrt(projection.deviation() ** 2 + tails)
+    points, (to_chebyshev, to_powers) = size.points, map(constant, size.to_powers())
+    spread = projection.variance_of_level()
+    spacing = 2 * _REACH / points * jnp.sqrt(projection.deviation() ** 2 + projection.tail() ** 2 / 5)
     x, u = (
         spacing * constant(np.fft.fftfreq(points, 1 / points)),
         constant(np.fft.rfftfreq(points)) * 2 * np.pi / spacing,
@@ -108,7 +115,7 @@ def solved(projection: Projection, interest: Float[Array, " steps"], size: Resol
     def expected(values: SplitComplex, step: Projection, given: Float[Array, " levels"]) -> SplitComplex:
         phi, psi = (each.computed_once()[:, None] for each in _exponents(power, orders, step))
         moments = (orders[:, None] * lowest - phi - psi * given[:, None]).exp().computed_once()
-        powers = jax.tree.map(lambda part: jnp.einsum("kj,cju->kcu", constant(to_powers), part), values)
+        powers = jax.tree.map(lambda part: jnp.einsum("kj,cju->kcu", to_powers, to_chebyshev @ part), values)
         return total(powers[order, :, None] * moments[order] for order in range(size.levels))
 
     def to_earlier(values: SplitComplex, inputs: tuple[Projection, Array, Array]) -> tuple[SplitComplex, None]:
@@ -124,7 +131,12 @@ def solved(projection: Projection, interest: Float[Array, " steps"], size: Resol
     credit = _CREDIT * (interest[:-1] / jnp.maximum(interest[1:], 1e-12)).at[-1].divide(2)
     steps = jax.tree.map(lambda leaf: leaf.reshape(-1, 2), projection)
     last = SplitComplex(zeros := jnp.zeros((3, size.levels, len(u))), zeros) + payoff
-    values = jax.lax.scan(to_earlier, last, (take(steps, np.s_[1:]), interest[1:], credit), reverse=True)[0]
+    values = jax.lax.scan(
+        jax.checkpoint(to_earlier, prevent_cse=False),
+        last,
+        (take(steps, np.s_[1:]), interest[1:], credit),
+        reverse=True,
+    )[0]
     today = expected(values, take(steps, 0), jnp.ones(1))[:, 0] - smooth
     weights = constant(np.r_[1, np.full(len(u) - 2, 2.0), 0] / points)
     return Solution(today * weights, spacing, interest[0], steps.variance[0].sum(), interest.sum())

@@ -1,10 +1,10 @@
-"""The early-exercise premium of calls and puts, given their European prices: the lattice's, or Black's where that serves.
+"""The early-exercise premium of calls and puts: the lattice's, or Black's where that serves.
 
-Like those prices, it is divided by the discount factor.
+It starts from their European prices, and like those it is divided by the discount factor.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -19,6 +19,7 @@ from jaxfwd.market.schedule import Members, Schedule, distinct_rows, members_of
 from jaxfwd.models.bare import BareModel
 from jaxfwd.pricing.exercise.blocks import Block, Column, Found, Move, Terms, gradient_of_blocks, of_blocks
 from jaxfwd.pricing.exercise.lattice import Resolution
+from jaxfwd.pricing.position_risk import zero_gradient
 from jaxfwd.runtime.arrays import active_namespace, is_traced, is_transforming, working_dtype
 from jaxfwd.runtime.chunks import run_each, take
 from jaxfwd.runtime.devices import chunk_rows
@@ -44,22 +45,26 @@ class Exercisable(NamedTuple):
     carry: Column
     terms: Terms
 
-    def moved(self, forwards: list[Column], europeans: list[Column]) -> "Exercisable":
+    def at(self, places: Rows) -> "Exercisable":
+        return Exercisable(self.rows[places], self.schedule, *take(self[2:], places))
+
+    def moved(self, forwards: Sequence[Column | float], europeans: Sequence[Column | float]) -> "Exercisable":
         """Once for each of these changes."""
         xp, (forward, _, _, european) = active_namespace(), self.terms
-        places = np.tile(np.arange(len(self.rows)), len(forwards))
-        terms = take(self.terms, places)._replace(
+        copies = self.at(np.tile(np.arange(len(self.rows)), len(forwards)))
+        terms = copies.terms._replace(
             forward=xp.concatenate([forward + each for each in forwards]),
             european=xp.concatenate([european + each for each in europeans]),
         )
-        return Exercisable(self.rows[places], self.schedule, self.is_fine[places], self.carry[places], terms)
+        return copies._replace(terms=terms)
 
 
 class Premium(NamedTuple):
-    """The `error` is a share of the forward."""
+    """The `error` is a share of the forward. The lattice has a `weight` in it, beside the premium of `black`."""
 
     value: Column
     error: Column
+    weight: Column
     black: Column
 
 
@@ -114,8 +119,8 @@ def _in_blocks(book: Exercisable) -> Iterator[tuple[Resolution, Rows, Members, B
             firsts, group = distinct_rows(slices[own], rates[own])
             members = members_of(group, len(firsts))
             first = (places := own[members.options])[:, 0]
-            dates = take((book.schedule.expiry, book.schedule.delivery), slices[first])
-            yield size, own, members, Block(*dates, book.carry[first], take(terms, places))
+            expiry, delivery = take((book.schedule.expiry, book.schedule.delivery), slices[first])
+            yield size, own, members, Block(expiry, delivery, book.carry[first], take(terms, places))
 
 
 def _in_chunks(function: Callable, shared: tuple, blocks: tuple, size: Resolution) -> Iterator[PyTree]:
@@ -135,7 +140,7 @@ def _in_chunks(function: Callable, shared: tuple, blocks: tuple, size: Resolutio
     return run_each(pipeline, arguments_of, [*np.arange(count + -count % width).reshape(-1, width)])
 
 
-def bounds(book: Exercisable) -> tuple[Column, Column]:
+def _bounds(book: Exercisable) -> tuple[Column, Column]:
     """In any model the premium makes the price up to its intrinsic value, and is at most the interest on the price."""
     xp, (forward, strike, is_call, european) = active_namespace(), book.terms
     least = xp.maximum(xp.exp(book.carry) * xp.where(is_call, forward - strike, strike - forward) - european, 0)
@@ -153,16 +158,17 @@ def premium_of(model: BareModel, book: Exercisable, move: Move = _STILL) -> Prem
     wanted, black = np.ones(len(book.rows), bool) if is_transforming() else np.asarray(weight < 1), 0 * weight
     if wanted.any():
         black = on_rows(_by_black, wanted, *_off_the_kinks(book.terms), book.carry)
-    least, most = bounds(book)
+    least, most = _bounds(book)
     value = xp.clip(black + weight * (premium - black), least, most)
     error = xp.minimum(error, xp.maximum(most - value, value - least) / book.terms.forward)
-    return Premium(value, error + drifted + _METHOD_ERROR, black)
+    return Premium(value, error + drifted + _METHOD_ERROR, weight, black)
 
 
 def gradient_of(model: BareModel, book: Exercisable, held: Float[np.ndarray, " rows"]) -> BareModel:
     """Of the premiums that are `held`, at fixed European prices."""
-    (value, _, black), (least, most) = premium_of(model, book), bounds(book)
-    held, parts = np.where((least < value) & (value < most), held, 0), []
+    (value, _, weight, black), (least, most) = premium_of(model, book), _bounds(book)
+    moves, parts = np.flatnonzero((least < value) & (value < most) & (weight > 0) & (held != 0)), [zero_gradient(model)]
+    book, held, black = book.at(moves), held[moves], black[moves]
     for size, own, members, blocks in _in_blocks(book):
         weights = held[own[members.options]] * members.used, np.nan_to_num(black[own[members.options]])
         parts += _in_chunks(gradient_of_blocks, (model,), (blocks, *weights), size)

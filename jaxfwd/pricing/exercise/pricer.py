@@ -44,7 +44,7 @@ def _with_premium(model: BareModel, options: Options, european: Result) -> Resul
     if not options.is_american.any() or not len((book := exercisable(model, options, european.value)).rows):
         return european
     xp = active_namespace()
-    premium, error, _ = (_in_book(book, options, each) for each in premium_of(model, book))
+    premium, error = (_in_book(book, options, each) for each in premium_of(model, book)[:2])
     status = xp.where(european.ok & (error > PREMIUM_TOLERANCE), Status.TOLERANCE_NOT_MET.value, european.status)
     error = european.error * xp.exp(carry(options)) + xp.nan_to_num(error) * xp.asarray(options.forward)
     return Result(european.value + xp.asarray(options.discount) * premium, error, status)

@@ -27,7 +27,7 @@ _NOTHING = 1e-12
 
 
 class Stream(NamedTuple):
-    """It fires `steady + z · excited` times in a step. A jump adds `J · size` to `z`, and `J · price_jump` to `log F`."""
+    """It fires `steady + z · excited` times in a step. Its jumps in `z` and in `log F` share their `J`."""
 
     law: Law
     steady: Amounts
@@ -42,8 +42,8 @@ class Stream(NamedTuple):
 class Projection(NamedTuple):
     """Amounts in each step, for each unit of `z` but for the `inflow`. The mean of `z` stays at 1.
 
-    `variance` is that of the log price, and `noise` that of `z`. Two things are left out of the model. The `skew_gap` is by
-    how much the log price so far varies more with the present variance than with `z`. Only `fixed_lag` has a `drift`.
+    `variance` is that of the log price, and `noise` that of `z`. The lattice leaves out two things. The `skew_gap`
+    is the log price's covariance with the relative variance, less that with `z`. Only `fixed_lag` has a `drift`.
     """
 
     variance: Amounts
@@ -61,6 +61,10 @@ class Projection(NamedTuple):
 
     def deviation(self) -> Float[Array, ""]:
         return jnp.sqrt(jnp.sum(self.variance + self.price_jumps(2)) + _NOTHING)
+
+    def tail(self) -> Float[Array, ""]:
+        """A size of the log price's rare moves, which may be far more than a deviation."""
+        return (self.price_jumps(4).sum() + _NOTHING**3) ** 0.25
 
     def variance_of_level(self) -> Float[Array, ""]:
         """That of `z`, averaged over the times at which the price moves."""

@@ -30,7 +30,7 @@ _OF_VALUE, _OF_FORWARD = 0.03, 1e-3
 
 
 class _Sum(NamedTuple):
-    """The underlying of some `rows`, in units of each one's forward: so much of each contract at each of the `times`."""
+    """The underlying of some `rows`, in units of each one's forward: so much of each contract at each time."""
 
     rows: Rows
     stop: Float[np.ndarray, " contracts"]
@@ -82,7 +82,7 @@ def _claim(options: Options, own: _Sum, rows: Rows) -> tuple[Float[np.ndarray, "
 def _premiums(
     model: BareModel, options: Options, own: _Sum, rows: Rows, sampling: Sampling
 ) -> Float[np.ndarray, "4 rows"]:
-    """In units of the forward: the policy's premium, its standard error, the dual's gap, and what exercise pays today."""
+    """In units of the forward: the policy's premium, its standard error, the dual's gap, and today's payoff."""
     times, claim = _claim(options, own, rows)
     spec, shape = path_spec(model, own.stop, own.delivery, times, sampling), shape_of(model, len(own.stop), noise=True)
     spec = spec._replace(longest_step=np.full(len(times), spec.longest_step[-1]))

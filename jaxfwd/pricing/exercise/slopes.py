@@ -14,12 +14,16 @@ _SCALE_STEP = 0.04
 
 def _step() -> float:
     """The relative step of a first difference."""
-    return 1e-5 if working_dtype() == np.float64 else 1e-2
+    return 1e-5 if working_dtype() == np.float64 else 3e-2
+
+
+def _years(book: Exercisable) -> Column:
+    return book.schedule.expiry[book.schedule.slice_of[book.rows]].astype(working_dtype())
 
 
 def _forward_step(book: Exercisable) -> Column:
     """Large enough for a second difference, and small beside a deviation."""
-    years = np.clip(book.schedule.expiry[book.schedule.slice_of[book.rows]], 1e-3, 1)
+    years = np.clip(_years(book), 1e-3, 1)
     return book.terms.forward * (np.sqrt(years) * (3e-4 if working_dtype() == np.float64 else 2e-2)).astype(
         working_dtype()
     )
@@ -61,13 +65,14 @@ def slopes_of_premium(model: BareModel, book: Exercisable, european: Slopes) -> 
     def along(move: Move, slope: Column) -> Column:
         return (premium_of(model, book.moved([0], [small * slope]), move).value - still) / small
 
+    years = _years(book)
     (wider, wider_delta, _), (narrower, narrower_delta, _) = across_forwards(_SCALE_STEP), across_forwards(-_SCALE_STEP)
     return slopes._replace(
         to_model=ModelDerivatives(
             scale=along(Move(scale=small), to_model.scale),
             scale_scale=(wider - 2 * still + narrower) / _SCALE_STEP**2,
             forward_scale=(wider_delta - narrower_delta) / (2 * _SCALE_STEP),
-            expiry=10 * along(Move(years=small / 10), to_model.expiry / 10),
+            expiry=along(Move(time=small), years * to_model.expiry) / years,
             by_leverage=along(Move(leverage=small), to_model.by_leverage),
         )
     )
