@@ -60,6 +60,7 @@ from .models.stream import JumpStream as JumpStream
 from .models.wishart import WishartCovariance as WishartCovariance
 from .pricing.accuracy import Budget as Budget
 from .runtime.cache import enable_cache as enable_cache
+from .simulation.expectation import expectation as expectation
 from .simulation.paths import Paths as Paths
 from .simulation.paths import simulate as simulate
 

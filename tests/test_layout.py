@@ -17,13 +17,14 @@ DRIVERS = {
     "batches",
     "replay",
     "derivatives",
-    "exercise",
     "futures",
     "packing",
+    "premium",
     "pricer",
     "replication",
     "scenarios",
     "simulated",
+    "slopes",
 }
 
 

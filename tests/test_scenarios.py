@@ -15,7 +15,7 @@ import jaxfwd
 from jaxfwd.analytics import next_day
 from jaxfwd.analytics.tail import tail_of
 from jaxfwd.market.dates import ONE_DAY
-from jaxfwd.pricing import exercise
+from jaxfwd.pricing.exercise import pricer as exercise
 
 DELIVERIES = np.arange("2025-09", "2031-06", dtype="datetime64[M]").astype("datetime64[D]") + 19 * ONE_DAY
 BOOK = """product,expiry,delivery,delivery_end,delivery2,average_start,fixed_average,strike,type,exercise,quantity

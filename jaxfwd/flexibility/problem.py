@@ -20,7 +20,7 @@ from jaxfwd.models.exponential import ExponentialLoadings
 from jaxfwd.models.jump import JumpCovariance
 from jaxfwd.models.model import Model
 from jaxfwd.runtime.chunks import call, take
-from jaxfwd.simulation.curve import curve_stream, longest_step
+from jaxfwd.simulation.curve import curve_stream
 
 # Periods come in blocks, so that a contract keeps its programs as its days run out.
 BLOCK = 16
@@ -89,7 +89,7 @@ def problem_of(model: Model, contract: AbstractFlexible, limits: Limits, prices:
         )
     # Marks, seasons and the clock are all in the watches.
     dynamics = BareModel((Member(model.loadings, model.covariance, None, None),), None, model.drift).in_standard_form()
-    stream = call(curve_stream, dynamics, np.array(longest_step(dynamics)), found.length.sum())
+    stream = call(curve_stream, dynamics, found.length.sum())
     decisions, size = _decisions(contract, limits, prices, model.shift, padding)
     return Problem(
         Market(stream, np.array(float(contract.spot_reversion))),

@@ -123,6 +123,11 @@ def program(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outco
     return _Program(function)
 
 
+def program_for_one_use(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+    """A `program` that shares no trace with another call."""
+    return _Program(function)
+
+
 def unoptimised_on_cpu(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
     """Marks a function that computes so little that a CPU compiles it unoptimised, in half the time."""
     _unoptimised.add(function)

@@ -80,6 +80,11 @@ def _largest_array(jaxpr: Jaxpr) -> int:
     return max([1, *own, *map(_largest_array, inner)])
 
 
+def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    """Unlike `map_active` it has derivatives. A CPU takes only the branches that a row needs."""
+    return jax.lax.map(function, rows) if is_cpu() else jax.vmap(function)(rows)
+
+
 def map_active(function: Row, active: Bool[Array, " rows"], *, one_in: int = 1) -> PyTree:
     """`function(index)` in each row that is `active`, and zeros in the others.
 

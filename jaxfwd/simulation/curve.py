@@ -18,8 +18,6 @@ from jaxfwd.models.exposure import Exposure, basis_of, price_decays_of
 from jaxfwd.models.stream import JumpStream
 from jaxfwd.models.wishart import WishartCovariance
 from jaxfwd.runtime.arrays import constant
-from jaxfwd.runtime.chunks import call
-from jaxfwd.runtime.programs import unoptimised_on_cpu
 from jaxfwd.runtime.sums import computed_once, total
 from jaxfwd.simulation import wishart
 from jaxfwd.simulation.engine import covariance_speed
@@ -36,6 +34,7 @@ class CurveState(NamedTuple):
 
     `noise` is that of `√Y dW`, and `variance` that of `Y` for each pair of factors. `jumps` are the streams' own, and
     `expected` their rates at each of some shares. A stream with no feedback has one such column for all paths.
+    The `likelihood` is as in `Forwards`.
     """
 
     covariance: Float[Array, "rows factors paths"]
@@ -43,6 +42,7 @@ class CurveState(NamedTuple):
     variance: Float[Array, "pairs terms terms paths"]
     jumps: tuple[Float[Array, " paths"], ...]
     expected: tuple[Float[Array, "shares #paths"], ...]
+    likelihood: Float[Array, " paths"]
 
 
 class CurveStream(NamedTuple):
@@ -58,22 +58,18 @@ def _basis(model: BareModel) -> Callable[[Array], Float[Array, "factors terms"]]
     return lambda time: jnp.ones((model.covariance.factors, 1)) * basis_of(model)(time)
 
 
-@unoptimised_on_cpu
-def _basis_speed(model: BareModel) -> Float[Array, ""]:
-    return jnp.max(abs(jax.jacfwd(_basis(model))(jnp.zeros(()))))
-
-
-def longest_step(model: BareModel) -> float:
+def _longest_step(model: BareModel) -> Float[Array, ""]:
     """With which no factor's variance is off by more than about a thousandth."""
-    speed = max(*map(covariance_speed, model.members), 2 * float(call(_basis_speed, model)), 1e-9)
-    return float(np.clip(1 / (6 * speed), _SHORTEST_STEP, _LONGEST_STEP))
+    speeds = [*map(covariance_speed, model.members), 2 * jnp.max(abs(jax.jacfwd(_basis(model))(jnp.zeros(()))))]
+    return jnp.clip(1 / (6 * jnp.max(jnp.array(speeds)) + 1e-9), _SHORTEST_STEP, _LONGEST_STEP)
 
 
-def curve_stream(model: BareModel, longest_step: Float[Array, ""], horizon: Float[Array, ""]) -> CurveStream:
+def curve_stream(model: BareModel, horizon: Float[Array, ""]) -> CurveStream:
     """A basis is closed under shifts, so its values at enough ages up to the `horizon` say how."""
     terms = jax.eval_shape(_basis(model := model.in_standard_form()), horizon).shape[1]
     ages = jax.lax.stop_gradient(jnp.maximum(horizon, 0.1)) * jnp.linspace(0, 1, 4 * terms + 8) ** 3
-    return CurveStream(model, longest_step, ages, jnp.linalg.pinv(jax.vmap(_basis(model), out_axes=-1)(ages)))
+    step = _longest_step(jax.lax.stop_gradient(model))
+    return CurveStream(model, step, ages, jnp.linalg.pinv(jax.vmap(_basis(model), out_axes=-1)(ages)))
 
 
 def _streams(model: BareModel) -> tuple[JumpStream, ...]:
@@ -89,6 +85,7 @@ def first_state(stream: CurveStream, shape: PathShape) -> CurveState:
         jnp.zeros((factors * (factors + 1) // 2, terms, terms, paths)),
         (jnp.zeros(paths),) * len(streams),
         tuple(jnp.zeros((len(_SHARES), 1 if each.feedback is None else paths)) for each in streams),
+        jnp.ones(paths),
     )
 
 
@@ -167,6 +164,7 @@ def advance(
             _aged(shift[left], variance) + weights * integral[left, right, None, None],
             tuple(jumps),
             tuple(rates),
+            state.likelihood * early.likelihood * late.likelihood,
         )
 
     return shape.repeat(lambda carry: carry[0] < steps, one_step, (0 * steps, state))[1]

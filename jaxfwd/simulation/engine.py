@@ -21,7 +21,7 @@ from jaxfwd.models.wishart import WishartCovariance
 from jaxfwd.runtime.arrays import is_transforming
 from jaxfwd.runtime.chunks import call, run_each, take
 from jaxfwd.runtime.devices import chunk_rows
-from jaxfwd.runtime.programs import program
+from jaxfwd.runtime.programs import program, unoptimised_on_cpu
 from jaxfwd.simulation import jump, wishart
 from jaxfwd.simulation.moments import FEWEST_PATHS, Moments
 from jaxfwd.simulation.state import Derivative, Forwards, Interval, PathShape
@@ -64,29 +64,32 @@ class PathSpec(NamedTuple):
     blend: Any = None
 
 
-def _loading_speed(member: Member) -> float:
+def _loading_speed(member: Member) -> Float[Array, ""]:
     """The rate, per year, at which the loadings change near delivery, where they change fastest."""
-    first, slope = call(_loadings_and_slope, BareModel((member,), None, "martingale"))
-    return float(slope / max(first, slope / 50, 1e-30))
+    model = BareModel((member,), None, "martingale")
 
-
-def _loadings_and_slope(model: BareModel) -> tuple[Array, Array]:
     def at(lag: Array) -> Array:
         return loadings_at(model, exposure_of(model, Delivery(lag, 0.0, 1, jnp.zeros(1, int), 0.0, 0.0)), jnp.zeros(()))
 
-    first, slope = jax.jvp(at, (jnp.zeros(()),), (jnp.ones(()),))
-    return jnp.linalg.norm(first), jnp.linalg.norm(slope)
+    first, slope = map(jnp.linalg.norm, jax.jvp(at, (jnp.zeros(()),), (jnp.ones(()),)))
+    return slope / jnp.maximum(jnp.maximum(first, slope / 50), 1e-30)
 
 
-def covariance_speed(member: Member) -> float:
+def covariance_speed(member: Member) -> Float[Array, ""]:
     """The fastest rate, per year, of the covariance and of the price jumps' decay."""
     return _SCHEMES[type(own := standard_form(member.covariance))].speed(own)
+
+
+@unoptimised_on_cpu
+def _speed(member: Member) -> Float[Array, ""]:
+    return covariance_speed(member) + 2 * _loading_speed(member)
 
 
 def require_plain_call() -> None:
     if is_transforming():
         raise InputError(
-            "Monte Carlo chooses its scheme from the parameters, so it cannot run inside a JAX transformation"
+            "Monte Carlo chooses its scheme from the parameters, so it cannot run inside a JAX transformation; "
+            "jaxfwd.expectation can"
         )
 
 
@@ -95,7 +98,7 @@ def path_spec(
 ) -> PathSpec:
     require_plain_call()
     covariance = standard_form(model.covariance)
-    speed = max(covariance_speed(each) + 2 * _loading_speed(each) for each in model.members)
+    speed = max(float(call(_speed, each)) for each in model.members)
     if isinstance(covariance, JumpCovariance):
         # These steps only bound the reach of a Taylor polynomial, so they can be long, but no longer than this.
         return PathSpec(

@@ -156,7 +156,6 @@ def advance(
     return State(paths), forwards._replace(mean=jnp.where(left > 0, jnp.nan, forwards.mean))
 
 
-def speed(covariance: JumpCovariance) -> float:
+def speed(covariance: JumpCovariance) -> Float[Array, ""]:
     """The fastest rate, per year, of the smooth motion between jumps."""
-    decays = [float(stream.price_decay) for stream in covariance.jumps]
-    return float(2 * np.linalg.norm(np.asarray(covariance.linear_drift), 2)) + max(decays, default=0) / 2
+    return 2 * jnp.linalg.norm(covariance.linear_drift, 2) + jnp.max(covariance.price_jumps()[1], initial=0) / 2

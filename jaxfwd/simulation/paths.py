@@ -12,7 +12,8 @@ from jaxfwd.contracts.options import Options
 from jaxfwd.errors import InputError
 from jaxfwd.market.curves import AbstractCurve
 from jaxfwd.market.dates import as_dates, as_years
-from jaxfwd.models.bare import as_members
+from jaxfwd.market.schedule import Delivery
+from jaxfwd.models.bare import BareModel, as_members
 from jaxfwd.models.calendar import dated
 from jaxfwd.models.joint import AnyModel, commodities_of
 from jaxfwd.models.legs import on_contracts, require_priceable
@@ -46,6 +47,27 @@ class Paths(eqx.Module):
     covariance: Float[np.ndarray, "paths times factors factors"]
 
 
+def rising_times(times: Times, valuation_date: Date | None) -> Float[np.ndarray, " times"]:
+    years = np.atleast_1d(as_years(times, as_dates(valuation_date, "valuation_date"), "times"))
+    if years.ndim != 1 or not len(years) or not (np.diff(years, prepend=0) >= 0).all() or years[-1] > 200:
+        raise InputError("times must be a list of rising times, from today to at most 200 years")
+    return years
+
+
+def contracts_read(
+    model: AnyModel, times: Numbers, valuation_date: Date | None, **terms: Any
+) -> tuple[BareModel, Options, Delivery, Float[np.ndarray, " contracts"]]:
+    """The commodities that some contracts are of, the contracts, their days as seen then, and their shifts."""
+    if isinstance(terms["forward"], AbstractCurve | Mapping):
+        terms["curve"] = terms.pop("forward")
+    contracts = Options(expiry=times, valuation_date=valuation_date, strike=0.0, **terms)
+    contracts = dated(commodities := commodities_of(model), contracts)
+    require_priceable(commodities, contracts)
+    (models, member), schedule = on_contracts(commodities, contracts), contracts.schedule
+    delivery = take(schedule.delivery, schedule.slice_of)._replace(commodity=member)
+    return as_members(*models), contracts, delivery, np.array([each.shift for each in models])[member]
+
+
 def _growth_and_covariance(spec: PathSpec, key: PRNGKeyArray, shape: PathShape, wanted: Array) -> tuple[Array, Array]:
     forwards, covariance = observe(spec, key, shape)
     return jnp.exp(forwards.log_growth())[wanted], covariance[wanted]
@@ -67,7 +89,7 @@ def simulate(
     """Paths of the forwards `F(t, τ)` and of the covariance `Y(t)`.
 
     A forward stays at its last value once its delivery has begun. Under the `fixed_lag` drift, the lag is
-    the one at the last of the `times`.
+    the one at the last of the `times`. `expectation` stores no paths, and has a gradient.
 
     Args:
         model: The model.
@@ -90,34 +112,18 @@ def simulate(
         >>> paths.forward.shape, bool(abs(paths.forward[:, -1].mean() - 70) < 1)
         ((10000, 2, 1), True)
     """
-    sampling = sampling_of(paths, seed, steps_per_year)
-    times = np.atleast_1d(as_years(times, as_dates(valuation_date, "valuation_date"), "times"))
-    if times.ndim != 1 or not len(times) or not (np.diff(times, prepend=0) >= 0).all() or times[-1] > 200:
-        raise InputError("times must be a list of rising times, from today to at most 200 years")
-    today: dict[str, Any] = {"curve": forward} if isinstance(forward, AbstractCurve | Mapping) else {"forward": forward}
-    today["commodity"] = commodity
-    contracts = Options(
-        expiry=0.0, delivery=deliveries, delivery_end=delivery_end, valuation_date=valuation_date, strike=0.0, **today
-    )
-    contracts = dated(commodities := commodities_of(model), contracts)
-    require_priceable(commodities, contracts)
-    models, member = on_contracts(commodities, contracts)
-    schedule, size, shift = (
-        contracts.schedule,
-        model.covariance.factors,
-        np.array([each.shift for each in models])[member],
-    )
+    sampling, times = sampling_of(paths, seed, steps_per_year), rising_times(times, valuation_date)
+    terms = {"delivery": deliveries, "delivery_end": delivery_end, "forward": forward, "commodity": commodity}
+    bare, contracts, delivery, shift = contracts_read(model, 0.0, valuation_date, **terms)
+    size = model.covariance.factors
     if paths * len(times) * (len(contracts) + size**2) > _MAX_NUMBERS:
         raise InputError(
             "that would return over a billion numbers; ask for fewer paths at a time, with different seeds"
         )
 
-    first, delivery = schedule.first[schedule.slice_of], take(schedule.delivery, schedule.slice_of)
-    stop = np.minimum(first, times[-1])
+    stop = np.minimum(first := contracts.schedule.first[contracts.schedule.slice_of], times[-1])
     observed = np.union1d(times, stop)
-    spec = path_spec(
-        as_members(*models), stop, delivery._replace(lag=first - stop, commodity=member), observed, sampling
-    )
+    spec = path_spec(bare, stop, delivery._replace(lag=first - stop), observed, sampling)
     shape = shape_of(spec.model, len(stop), noise=True)
     growth, covariance = np.empty((paths, len(times), len(stop))), np.empty((paths, len(times), size, size))
     filled = 0

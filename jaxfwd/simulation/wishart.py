@@ -274,12 +274,11 @@ def advance(
     return shape.repeat(lambda carry: carry[0] < steps, lambda carry: (carry[0] + 1, whole_step(*carry)), first)[1]
 
 
-def speed(covariance: WishartCovariance) -> float:
+def speed(covariance: WishartCovariance) -> Float[Array, ""]:
     """The fastest rate, per year, at which the covariance forgets or is overturned by its own noise."""
-    drift, diffusion = np.asarray(covariance.linear_drift), np.asarray(covariance.diffusion)
-    level = np.trace(np.asarray(covariance.initial) + np.asarray(covariance.steady_inflow()) / 4)
+    level = jnp.maximum(jnp.trace(covariance.initial + covariance.steady_inflow() / 4), 1e-12)
     # A jump's price effect decays, and its size raises the rate of further jumps.
-    streams = jax.tree.map(np.asarray, covariance.jumps)
-    of_jumps = max((stream.price_decay / 2 for stream in streams), default=0)
-    of_jumps += sum(np.vdot(stream.feedback, stream.size) for stream in streams if stream.feedback is not None)
-    return float(2 * np.linalg.norm(drift, 2) + min(np.trace(diffusion) / max(level, 1e-12), 20) + of_jumps)
+    of_jumps = jnp.max(covariance.price_jumps()[1], initial=0) / 2
+    of_jumps += sum(jnp.vdot(each.feedback, each.size) for each in covariance.jumps if each.feedback is not None)
+    of_noise = jnp.minimum(jnp.trace(covariance.diffusion) / level, 20)
+    return 2 * jnp.linalg.norm(covariance.linear_drift, 2) + of_noise + of_jumps

@@ -1,12 +1,11 @@
 """The programs that solve a lattice for each block of options with one expiry, one contract and one rate."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
 from jaxfwd.market.schedule import Delivery
 from jaxfwd.models.bare import BareModel
@@ -15,7 +14,7 @@ from jaxfwd.models.exposure import exposure_of, loadings_at
 from jaxfwd.pricing.exercise.lattice import Resolution, american_time_value, solved
 from jaxfwd.pricing.exercise.projection import Projection, projection_of
 from jaxfwd.runtime.arrays import constant
-from jaxfwd.runtime.devices import is_cpu
+from jaxfwd.runtime.tiles import map_rows
 from jaxfwd.simulation.sensitivities import with_symmetric_gradient
 
 Column = Float[Array | np.ndarray, "*blocks options"]
@@ -26,7 +25,7 @@ _BLACK_SERVES, _LATTICE_SERVES = 2.5e-4, 5e-4
 
 
 class Move(NamedTuple):
-    """The moves of `ModelDerivatives`: a relative `scale`, a relative `time` to expiry, and a log return's `leverage`."""
+    """The moves of `ModelDerivatives`: a relative `scale` and `time` to expiry, and a log return's `leverage`."""
 
     scale: Number = 0.0
     time: Number = 0.0
@@ -114,13 +113,8 @@ def _of_block(model: BareModel, move: Move, block: Block, size: Resolution, may_
     return Found(premium, weight * ones, weight * error + (1 - weight) * doubt, abs(projection.drift).sum() * ones)
 
 
-def _each(function: Callable[[PyTree], PyTree], blocks: PyTree) -> PyTree:
-    """A CPU takes one at a time, and so skips those that need no lattice."""
-    return jax.lax.map(function, blocks) if is_cpu() else jax.vmap(function)(blocks)
-
-
 def of_blocks(model: BareModel, move: Move, blocks: Block, *, size: Resolution) -> Found:
-    return _each(jax.checkpoint(lambda block: _of_block(model.in_standard_form(), move, block, size)), blocks)
+    return map_rows(jax.checkpoint(lambda block: _of_block(model.in_standard_form(), move, block, size)), blocks)
 
 
 def gradient_of_blocks(model: BareModel, blocks: Block, held: Column, black: Column, *, size: Resolution) -> BareModel:
@@ -134,4 +128,4 @@ def gradient_of_blocks(model: BareModel, blocks: Block, held: Column, black: Col
 
         return jax.grad(worth)(model)
 
-    return jax.tree.map(lambda leaf: leaf.sum(axis=0), _each(gradient, (blocks, held, black)))
+    return jax.tree.map(lambda leaf: leaf.sum(axis=0), map_rows(gradient, (blocks, held, black)))
