@@ -69,7 +69,7 @@ def _squeezed(ratio: Array) -> tuple[Array, Array, Array]:
     return ratio * inverse, 4 * inverse**2, (ratio + (ratio**2 + 4) * inverse) / 2
 
 
-def _features(claim: Claim, rule: Rule, seen: Seen) -> tuple[list[Values], Values, Values]:
+def _features(claim: Claim, rule: Rule, seen: Seen) -> tuple[list[Values], Values, Values, Values]:
     """Functions of the distances from the strike. They count in the deviation that is left, and one is a bump."""
     variance = jnp.maximum(rule.variance @ seen.entries / rule.mean_variance, 0.05)
     # A price moves in proportion to itself, so the distance is about that of the logarithms.
@@ -82,12 +82,19 @@ def _features(claim: Claim, rule: Rule, seen: Seen) -> tuple[list[Values], Value
     of_moneyness = [rising, bump, bump * q, bump**2, bump**2 * q, sharp, sharp * q, sharp**2, sharp**2 * q]
     of_exercise = [jnp.maximum(gain, 0), wide_rising, wide, wide * r, wide * q, bump * r, mixed, between, between * r]
     of_state = [each * other for each in (volatile, level) for other in (bump, bump * q, sharp, wide)]
-    return [*of_moneyness, *of_exercise, *of_state, bump * volatile**2], deviation, sharp
+    return (
+        [*of_moneyness, *of_exercise, *of_state, bump * volatile**2],
+        deviation,
+        sharp,
+        rising + jnp.maximum(gain - jnp.maximum(far, 0), 0),
+    )
 
 
 def _holding(claim: Claim, rule: Rule, seen: Seen) -> Values:
-    features, deviation, _ = _features(claim, rule, seen)
-    return computed_once(deviation * total(each * weight for each, weight in zip(features, rule.holding.T[..., None])))
+    features, deviation, _, most = _features(claim, rule, seen)
+    fitted = total(each * weight for each, weight in zip(features, rule.holding.T[..., None]))
+    # Far from the fitted paths it could be anything, but no law of twice the deviation is worth more than this.
+    return computed_once(deviation * jnp.clip(fitted, 0, claim.discount * most))
 
 
 def _worth(claim: Claim, rule: Rule, seen: Seen) -> Values:
@@ -148,7 +155,7 @@ def fitted_rules(claim: Claim, seen: Seen) -> Rule:
         squares = (moved / (now.gross + abs(moved) / 2 + 1e-9)) ** 2
         variance = _least_squares(now.entries, squares)
         rule = Rule(variance, squares.mean() + 1e-12, now.gross.mean() + 1e-9, jnp.zeros(()))
-        features, deviation, bump = _features(claim, rule, now)
+        features, deviation, bump, _ = _features(claim, rule, now)
         # Hedged worth is quiet far from the strike, which is where exercise is decided.
         noise = (bump + 0.15) * deviation + 0.1 * deviation.mean(axis=1, keepdims=True)
         scaled = jnp.stack([each * computed_once(deviation / noise) for each in features], axis=1)

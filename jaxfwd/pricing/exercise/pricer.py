@@ -21,11 +21,12 @@ from jaxfwd.pricing.exercise.blocks import Column
 from jaxfwd.pricing.exercise.premium import Exercisable, exercisable, gradient_of, premium_of
 from jaxfwd.pricing.exercise.simulated import with_simulated_premium
 from jaxfwd.pricing.exercise.slopes import partial_slopes, slopes_of_premium
+from jaxfwd.pricing.packing import in_book_order
 from jaxfwd.pricing.position_risk import PositionRisk, exact_position_risk, summed_position_risk
 from jaxfwd.pricing.pricer import AbstractPricer
 from jaxfwd.pricing.scenarios import Blocks, MovedBook, repriced, whole
 from jaxfwd.pricing.tabulated import read_off_tables, tables_for
-from jaxfwd.runtime.arrays import active_namespace, immutable, is_transforming
+from jaxfwd.runtime.arrays import active_namespace, immutable, is_transforming, with_static
 from jaxfwd.runtime.chunks import take
 
 # The error that a premium may have, as a share of the forward.
@@ -64,13 +65,17 @@ def _without_premium(options: Options, european: Result) -> Result:
     return Result(european.value, european.error + xp.expm1(interest) * abs(european.value), status)
 
 
-def _with_bounds(model: BareModel, options: Options, european: Result, accuracy: Accuracy) -> Result:
-    """The hedges that the bounds rest on need martingales."""
-    if not (matters := _exercise_matters(options)).any():
-        return european
-    if model.drift != "martingale" or not of_product(options, lambda each: each.is_call_or_put).all():
-        return _without_premium(options, european)
-    return with_simulated_premium(model, options, european, np.flatnonzero(matters), accuracy.sampling)
+def _simulated(pricer: AbstractPricer, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
+    """Only the premium of an American option is simulated, which leaves its bounds little noise."""
+    found, rows = pricer.simulate(model, options, accuracy), np.flatnonzero(_exercise_matters(options))
+    # The hedges that the bounds rest on need martingales.
+    if not len(rows) or model.drift != "martingale" or not of_product(options, lambda each: each.is_call_or_put).all():
+        return _without_premium(options, found)
+    exact = pricer.price(model, part := options[rows], accuracy)
+    european = jax.tree.map(lambda *both: np.where(exact.ok, *both), exact, take(found, rows))
+    own = with_simulated_premium(model, part, european, accuracy.sampling)
+    others = np.delete(np.arange(len(options)), rows)
+    return in_book_order([(rows, own), (others, take(with_static(found, upper_bound=found.value), others))])
 
 
 @final
@@ -84,7 +89,7 @@ class AmericanPricer(AbstractPricer):
         return _with_premium(model, options, self._european.price(model, options, accuracy))
 
     def simulate(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
-        return _with_bounds(model, options, self._european.simulate(model, options, accuracy), accuracy)
+        return _simulated(self._european, model, options, accuracy)
 
     def price_on_contour(self, model: BareModel, options: Options, accuracy: Accuracy, damping: float) -> Result:
         found = self._european.price_on_contour(model, options, accuracy, damping)
@@ -159,7 +164,7 @@ class EuropeanOnlyPricer(AbstractPricer):
         return _without_premium(options, self._european.price(model, options, accuracy))
 
     def simulate(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
-        return _with_bounds(model, options, self._european.simulate(model, options, accuracy), accuracy)
+        return _simulated(self._european, model, options, accuracy)
 
     def in_scenarios(self, model: BareModel, book: MovedBook, accuracy: Accuracy) -> Blocks:
         for rows, found in self._european.in_scenarios(model, book, accuracy):

@@ -106,30 +106,17 @@ def _premiums(
     return np.array([premium, error, gap + 2 * gap_error, at_once])
 
 
-def with_simulated_premium(
-    model: BareModel, options: Options, european: Result, rows: Rows, sampling: Sampling
-) -> Result:
-    """For those `rows`, `value` becomes what a policy earns, and `upper_bound` what none could beat."""
-    (value, error, status), upper = (
-        map(np.array, (european.value, european.error, european.status)),
-        np.array(european.value),
-    )
-    rows = rows[(options.expiry[rows] > 0) & np.isfinite(value[rows])]
-    if not len(rows):
-        return european
-    part, forward = options[rows], np.asarray(options.forward)
-    for own in (each for each in _sums(part) if each.times[-1] > 0):
-        for start in range(0, len(own.rows), _STRIKES[-1]):
-            places = own.rows[start : start + _STRIKES[-1]]
-            at = rows[places]
-            found = _premiums(model, part, own, padded(places, _STRIKES), sampling)
-            premium, noise, gap, at_once = found[:, : len(at)] * forward[at]
-            lower = value[at] + premium
+def with_simulated_premium(model: BareModel, options: Options, european: Result, sampling: Sampling) -> Result:
+    """`value` becomes what a policy earns, and `upper_bound` what none could beat."""
+    value, upper, error = map(np.array, (european.value, european.value, european.error))
+    forward = np.asarray(options.forward)
+    for own in (each for each in _sums(options) if each.times[-1] > 0 and options.expiry[each.rows[0]] > 0):
+        for rows in np.split(own.rows, range(_STRIKES[-1], len(own.rows), _STRIKES[-1])):
+            found = _premiums(model, options, own, padded(rows, _STRIKES), sampling)
+            premium, noise, gap, at_once = found[:, : len(rows)] * forward[rows]
             # Exercise between two dates could gain at most the interest until the next.
-            upper[at] = np.maximum(lower + gap, at_once) * np.exp(carry(part)[places] / (_DATES - 1))
-            value[at], error[at] = np.maximum(np.maximum(lower, value[at]), at_once), np.hypot(error[at], noise)
-    upper = np.maximum(upper, value)
+            upper[rows] = np.maximum(value[rows] + premium + gap, at_once) * np.exp(carry(options)[rows] / (_DATES - 1))
+            value[rows], error[rows] = np.maximum(value[rows] + premium.clip(0), at_once), np.hypot(error[rows], noise)
     is_apart = ~(upper - value <= np.maximum(_OF_VALUE * value, _OF_FORWARD * forward))
-    return Result(
-        value, error, np.where((status == 0) & is_apart, Status.BOUNDS_APART.value, status).astype(np.int32), upper
-    )
+    status = np.where(european.ok & is_apart, Status.BOUNDS_APART.value, european.status).astype(np.int32)
+    return Result(value, error, status, np.maximum(upper, value))
