@@ -196,6 +196,12 @@ def test_the_command_writes_both_bounds(capsys, tmp_path):
     )
 
 
+def test_bounds_hold_where_the_forward_falls_to_nothing():
+    model = constant_model(np.array([[16.0]]), [1.0], [0.0], [1.0])
+    options = jaxfwd.Options(expiry=2.0, forward=1.0, strike=[0.6, 1, 1.5], type="put", rate=RATE, exercise="american")
+    assert is_bracketed(jaxfwd.price(model, options, method="mc"), jaxfwd.price(model, options).value, 0.02)
+
+
 def test_an_option_to_exchange_is_bounded_around_blacks_price():
     """In units of the second leg it is a call or a put on the ratio, whose volatility is 40%."""
     loadings = jaxfwd.ExponentialLoadings([1.0], [0.0], [1.0])

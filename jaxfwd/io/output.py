@@ -39,7 +39,7 @@ def status_names(status: np.ndarray) -> pl.Series:
 def price_columns(result: Result, vol: Any) -> dict[str, Any]:
     status = status_names(np.asarray(result.status))
     bound = {} if result.upper_bound is None else {"upper_bound": result.upper_bound}
-    return {"model_price": result.value, **bound, "model_vol": vol, "error": result.error, "status": status}
+    return {"model_price": result.value, "model_vol": vol, "error": result.error, "status": status} | bound
 
 
 def result_frame(table: Table, results: Mapping[str, Any], rows: np.ndarray | None = None) -> pl.DataFrame:

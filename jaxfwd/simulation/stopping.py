@@ -107,12 +107,12 @@ def _is_exercised(claim: Claim, rule: Rule, seen: Seen) -> Array:
 
 def _delta(claim: Claim, rule: Rule, earlier: Seen) -> Values:
     """Of the worth at the rule's time, from what was known a step before."""
-    move = 0.15 * jnp.sqrt(rule.mean_variance + 1e-4) * earlier.gross + 1e-9
+    move = 0.15 * jnp.sqrt(rule.mean_variance + 1e-4) * earlier.gross
     up, down = (
         _worth(claim, rule, earlier._replace(expected=earlier.expected + each, gross=earlier.gross + each))
         for each in (move, -move)
     )
-    return claim.sign * jnp.clip(claim.sign * (up - down) / (2 * move), 0, claim.discount)
+    return claim.sign * jnp.clip(claim.sign * (up - down) / (2 * move + 1e-30), 0, claim.discount)
 
 
 def _seen(walk: Walk, point: Point, before: Array, amounts: Array, later: Array) -> Seen:

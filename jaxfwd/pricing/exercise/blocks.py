@@ -51,7 +51,7 @@ class Block(NamedTuple):
 class Found(NamedTuple):
     """The lattice's `premium`, undiscounted, and the `weight` that it is to have beside Black's.
 
-    `error` is that of their mix, and `drifted` what a forward that is no martingale adds. Both are shares of it.
+    `error` is that of their mix, and `drifted` what a drift adds to it. Both are shares of the forward.
     """
 
     premium: Column
@@ -100,9 +100,8 @@ def _of_block(model: BareModel, move: Move, block: Block, size: Resolution, may_
     def on_the_lattice() -> tuple[Array, Array]:
         solution, x = solved(projection, carry * shares, size), jnp.log(forward / strike)
         time_value, miss = american_time_value(solution, x, is_call, (european - intrinsic) / strike)
-        error = (
-            carry * _doubt_in_lattice(projection, shares, size, strike / forward) + 0.3 * abs(miss) * strike / forward
-        )
+        error = carry * _doubt_in_lattice(projection, shares, size, strike / forward)
+        error += 0.3 * abs(miss) * strike / forward + 0 * time_value
         # Jumps widen the grid, which may then be coarse beside the diffusion.
         error += 0.006 * solution.spacing / (1 + projection.variance.sum() / (2 * solution.spacing) ** 2) ** 2
         return jnp.exp(carry) * (intrinsic + strike * time_value) - european, error

@@ -75,14 +75,10 @@ def exercisable(model: BareModel, options: Options, european: Column) -> Exercis
     if not is_traced(options.discount):
         with jax.ensure_compile_time_eval():
             interest = np.asarray(carry(options))
-        may_gain, is_fine = (
-            may_gain & ((interest > 0) | (model.drift != "martingale")),
-            is_fine | (interest > _MOST_CARRY),
-        )
-    rows, columns = (
-        np.flatnonzero(may_gain),
-        (options.forward, options.strike, options.is_call, options.discount, european),
-    )
+        may_gain &= (interest > 0) | (model.drift != "martingale")
+        is_fine |= interest > _MOST_CARRY
+    rows = np.flatnonzero(may_gain)
+    columns = options.forward, options.strike, options.is_call, options.discount, european
     forward, strike, is_call, discount, european = (xp.asarray(each)[rows] for each in columns)
     terms = Terms(forward, strike, is_call, european / discount)
     return Exercisable(rows, options.schedule, is_fine[rows], interest[rows], terms)
@@ -99,9 +95,8 @@ def _by_black(forward: Array, strike: Array, is_call: Array, value: Array, inter
     """At the European price's own volatility."""
     pays, costs = jnp.where(is_call, forward, strike), jnp.where(is_call, strike, forward)
     time_value, at_once = value - jnp.maximum(pays - costs, 0), american.floor(pays, costs, interest)
-    is_open = (time_value > jnp.finfo(value.dtype).eps ** 0.7 * forward) & (
-        time_value < (1 - 1e-5) * jnp.minimum(pays, costs)
-    )
+    least, most = jnp.finfo(value.dtype).eps ** 0.7 * forward, (1 - 1e-5) * jnp.minimum(pays, costs)
+    is_open = (least < time_value) & (time_value < most)
     pays, costs = jnp.where(is_open, pays, 1), jnp.where(is_open, costs, 2)
     deviation = black.implied_deviation(jnp.where(is_open, time_value, 0.1), costs, pays)
     worth = jnp.where(is_open, american.excess(pays, costs, deviation, interest), jnp.maximum(at_once, time_value))
@@ -125,11 +120,8 @@ def _in_blocks(book: Exercisable) -> Iterator[tuple[Resolution, Rows, Members, B
 
 def _in_chunks(function: Callable, shared: tuple, blocks: tuple, size: Resolution) -> Iterator[PyTree]:
     """Blocks that pad the last chunk earn no interest, and so need no lattice."""
-    pipeline, count, width = (
-        functools.partial(program(function), size=size),
-        len(blocks[0].expiry),
-        chunk_rows(_BLOCKS_AT_ONCE),
-    )
+    pipeline, count = functools.partial(program(function), size=size), len(blocks[0].expiry)
+    width = chunk_rows(_BLOCKS_AT_ONCE)
     if is_transforming():
         return iter([pipeline(*shared, *blocks)])
 
@@ -159,8 +151,9 @@ def premium_of(model: BareModel, book: Exercisable, move: Move = _STILL) -> Prem
     if wanted.any():
         black = on_rows(_by_black, wanted, *_off_the_kinks(book.terms), book.carry)
     least, most = _bounds(book)
-    value = xp.clip(black + weight * (premium - black), least, most)
-    error = xp.minimum(error, xp.maximum(most - value, value - least) / book.terms.forward)
+    # If a lattice fails, the bounds still hold, and are the error.
+    value = xp.fmin(xp.fmax(black + weight * (premium - black), least), most)
+    error = xp.fmin(error, xp.maximum(most - value, value - least) / book.terms.forward)
     return Premium(value, error + drifted + _METHOD_ERROR, weight, black)
 
 

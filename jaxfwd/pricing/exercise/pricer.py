@@ -51,26 +51,27 @@ def _with_premium(model: BareModel, options: Options, european: Result) -> Resul
     return Result(european.value + xp.asarray(options.discount) * premium, error, status)
 
 
-def _exercise_matters(options: Options) -> Bool[Array | np.ndarray, " options"]:
-    """With no interest to earn, early exercise gains nothing, unless it changes the payoff."""
-    return (carry(options) > 0) | (options.is_american & of_product(options, exercise_changes_payoff))
+def _exercise_matters(model: BareModel, options: Options) -> Bool[Array | np.ndarray, " options"]:
+    """With no interest to earn, early exercise gains nothing, unless it changes the payoff or the forward drifts."""
+    gains_otherwise = of_product(options, exercise_changes_payoff) | (model.drift != "martingale")
+    return (carry(options) > 0) | (options.is_american & gains_otherwise)
 
 
-def _without_premium(options: Options, european: Result) -> Result:
+def _without_premium(model: BareModel, options: Options, european: Result) -> Result:
     if not options.is_american.any():
         return european
     xp, interest = active_namespace(), carry(options)
-    matters = _exercise_matters(options)
+    matters = _exercise_matters(model, options)
     status = xp.where(matters & european.ok, Status.EARLY_EXERCISE_NOT_PRICED.value, european.status)
     return Result(european.value, european.error + xp.expm1(interest) * abs(european.value), status)
 
 
 def _simulated(pricer: AbstractPricer, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
     """Only the premium of an American option is simulated, which leaves its bounds little noise."""
-    found, rows = pricer.simulate(model, options, accuracy), np.flatnonzero(_exercise_matters(options))
+    found, rows = pricer.simulate(model, options, accuracy), np.flatnonzero(_exercise_matters(model, options))
     # The hedges that the bounds rest on need martingales.
     if not len(rows) or model.drift != "martingale" or not of_product(options, lambda each: each.is_call_or_put).all():
-        return _without_premium(options, found)
+        return _without_premium(model, options, found)
     exact = pricer.price(model, part := options[rows], accuracy)
     european = jax.tree.map(lambda *both: np.where(exact.ok, *both), exact, take(found, rows))
     own = with_simulated_premium(model, part, european, accuracy.sampling)
@@ -108,7 +109,7 @@ class AmericanPricer(AbstractPricer):
         yield from repriced(functools.partial(self.price, accuracy=accuracy), model, book, rest)
 
     def _in_covariances(self, model: BareModel, book: MovedBook, accuracy: Accuracy) -> Blocks:
-        """The premium is that under the model's own covariance. Its response would be well within its error."""
+        """The premium stays that of the model's own covariance, or each scenario would need lattices of its own."""
         european, size = book._replace(options=as_european(options := book.options)), book.scenarios.size
         moved = across_strikes(functools.partial(self._european.in_scenarios, model), european, accuracy)
         if not len(rows := np.flatnonzero(interest := carry(options))):
@@ -161,19 +162,19 @@ class EuropeanOnlyPricer(AbstractPricer):
         self._european, self.may_simulate = european, european.may_simulate
 
     def price(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
-        return _without_premium(options, self._european.price(model, options, accuracy))
+        return _without_premium(model, options, self._european.price(model, options, accuracy))
 
     def simulate(self, model: BareModel, options: Options, accuracy: Accuracy) -> Result:
         return _simulated(self._european, model, options, accuracy)
 
     def in_scenarios(self, model: BareModel, book: MovedBook, accuracy: Accuracy) -> Blocks:
         for rows, found in self._european.in_scenarios(model, book, accuracy):
-            yield rows, _without_premium(book.options[rows], found)
+            yield rows, _without_premium(model, book.options[rows], found)
 
     def derivatives(self, model: BareModel, options: Options, accuracy: Accuracy, to_model: bool) -> Derivatives:
         found = self._european.derivatives(model, options, accuracy, to_model)
-        return found._replace(result=_without_premium(options, found.result))
+        return found._replace(result=_without_premium(model, options, found.result))
 
     def position_risk(self, model: BareModel, options: Options, accuracy: Accuracy) -> PositionRisk:
         found = self._european.position_risk(model, options, accuracy)
-        return found._replace(result=_without_premium(options, found.result))
+        return found._replace(result=_without_premium(model, options, found.result))
