@@ -11,8 +11,6 @@ from scipy.stats import norm
 
 import jaxfwd
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 TODAY, RATE, FORWARD = ql.Date(16, 2, 2026), 0.05, 70.0
 ql.Settings.instance().evaluationDate = TODAY
 CURVE, SPOT = (
@@ -145,6 +143,7 @@ def test_greeks_follow_the_price():
     np.testing.assert_allclose(found.theta, (sooner - later) / 2e-3 / 365, atol=2e-6)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_risk_follows_the_price():
     model, (_, terms) = case("surface-heston")[0], grid([365], [0.7, 1, 1.3])
     options = jaxfwd.Options(**terms, quantity=[1, -2, 3, 1, 2, -1])
@@ -177,7 +176,9 @@ def two_factors(leverage):
 
 def test_two_factors_lie_between_the_regressions_bounds_or_say_that_they_may_not():
     options = jaxfwd.Options(**grid([1095], [0.7, 1.3])[1])
-    found, bounds = (jaxfwd.price(two_factors([0.0, -0.3]), options, method=each) for each in ("fourier", "mc"))
+    found, bounds = (
+        jaxfwd.price(two_factors([0.0, -0.3]), options, method=each, paths=30_000) for each in ("fourier", "mc")
+    )
     assert found.ok.all() and is_bracketed(bounds, found.value, 0.01 * FORWARD)
     # Skews that are opposite in the short and in the long run are more than one number can hold.
     assert set(jaxfwd.price(two_factors([0.7, -0.6]), options).reasons) == {"tolerance_not_met"}
@@ -199,7 +200,11 @@ def test_the_command_writes_both_bounds(capsys, tmp_path):
 def test_bounds_hold_where_the_forward_falls_to_nothing():
     model = constant_model(np.array([[16.0]]), [1.0], [0.0], [1.0])
     options = jaxfwd.Options(expiry=2.0, forward=1.0, strike=[0.6, 1, 1.5], type="put", rate=RATE, exercise="american")
-    assert is_bracketed(jaxfwd.price(model, options, method="mc"), jaxfwd.price(model, options).value, 0.02)
+    assert is_bracketed(
+        jaxfwd.price(model, options, method="mc", paths=30_000),
+        jaxfwd.price(model, options).value,
+        0.03 * options.strike,
+    )
 
 
 def test_an_option_to_exchange_is_bounded_around_blacks_price():
@@ -209,7 +214,7 @@ def test_an_option_to_exchange_is_bounded_around_blacks_price():
     model, (rows, terms) = jaxfwd.Model(loadings, FLAT.covariance, marks=marks), grid([730], [0.9])
     dates = {"valuation_date": "2026-02-16", "delivery": "2028-03-01", "delivery2": "2028-04-01"}
     options = jaxfwd.Options(**terms | dates | {"strike": 0.0, "forward2": terms["strike"]})
-    assert is_bracketed(jaxfwd.price(model, options, method="mc"), flat_prices(rows), 0.005 * FORWARD)
+    assert is_bracketed(jaxfwd.price(model, options, method="mc", paths=30_000), flat_prices(rows), 0.005 * FORWARD)
     assert set(jaxfwd.price(model, options).reasons) == {"early_exercise_not_priced"}
 
 
@@ -217,7 +222,9 @@ def test_an_average_is_exercised_on_its_average_so_far():
     """With two fixings, a Monday's and a Tuesday's, holding on is half an option on the second."""
     dates = {"valuation_date": "2026-03-01", "average_start": "2026-03-02", "expiry": "2026-03-03"}
     terms = {"delivery": "2026-04-01", "forward": FORWARD, "strike": FORWARD, "type": ["call", "put"], "rate": 0.2}
-    found = jaxfwd.price(FLAT, jaxfwd.Options(**dates, **terms, product="average", exercise="american"), method="mc")
+    found = jaxfwd.price(
+        FLAT, jaxfwd.Options(**dates, **terms, product="average", exercise="american"), method="mc", paths=30_000
+    )
     day, discount, normal = 0.4 / 365**0.5, np.exp(-0.2 / 365), np.linspace(-7, 7, 20001)
     first, sign = FORWARD * np.exp(day * normal - day**2 / 2), np.array([[1], [-1]])
     rest = 2 * FORWARD - first

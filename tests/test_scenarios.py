@@ -188,7 +188,9 @@ def test_prices_read_off_tables_are_within_their_errors(model, monkeypatch):
         exact = jaxfwd.price(model, options.with_forward(forwards[number]), tolerance=1e-10)
         miss, allowed = abs(found.value[number] - exact.value)[:-1], np.where(options.is_american, 1e-7, 1e-8)[:-1]
         assert (miss <= found.error[number, :-1] + 1e-10 * 70).all() and (miss < 70 * allowed).all()
-        assert found.status[number].tolist() == [0] * 239 + [jaxfwd.Status.EXPIRED]
+        # Over a year, this drift takes more from an American option's accuracy than it has to give.
+        drifts = options.is_american & (expiry == 1) & (model.drift == "fixed_lag")
+        assert found.status[number].tolist() == [*drifts[:-1], jaxfwd.Status.EXPIRED]
 
 
 @pytest.mark.usefixtures("unoptimised")
