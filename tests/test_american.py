@@ -197,6 +197,13 @@ def test_the_command_writes_both_bounds(capsys, tmp_path):
     )
 
 
+def test_a_payoff_whose_exercise_is_not_priced_has_no_upper_bound():
+    terms = {"expiry": 1.0, "forward": 1.0, "strike": 1.0, "product": "digital", "exercise": ["american", "european"]}
+    found = jaxfwd.price(FLAT, jaxfwd.Options(**terms), method="mc", paths=2000)
+    assert list(found.reasons) == ["early_exercise_not_priced", "ok"]
+    np.testing.assert_array_equal(found.upper_bound, [np.nan, found.value[1]])
+
+
 def test_bounds_hold_where_the_forward_falls_to_nothing():
     model = constant_model(np.array([[16.0]]), [1.0], [0.0], [1.0])
     options = jaxfwd.Options(expiry=2.0, forward=1.0, strike=[0.6, 1, 1.5], type="put", rate=RATE, exercise="american")

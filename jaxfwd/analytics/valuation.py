@@ -11,7 +11,7 @@ from jaxfwd.contracts.options import Options, leg_weights, names_of
 from jaxfwd.contracts.positions import require_sizes
 from jaxfwd.contracts.shift import shifted
 from jaxfwd.errors import InputError
-from jaxfwd.market.result import Result
+from jaxfwd.market.result import Result, Status
 from jaxfwd.models.bare import BareModel, bare
 from jaxfwd.models.calendar import dated
 from jaxfwd.models.joint import AnyModel, Commodities, commodities_of
@@ -130,8 +130,10 @@ def price(
         if method == "fourier":
             return pricer.price(model, part, accuracy)
         found = pricer.simulate(model, part, accuracy)
-        lacks_bound = found.upper_bound is None and options.is_american.any()
-        return with_static(found, upper_bound=found.value) if lacks_bound else found
+        if found.upper_bound is not None or not options.is_american.any():
+            return found
+        is_unbounded = np.asarray(found.status) == Status.EARLY_EXERCISE_NOT_PRICED
+        return with_static(found, upper_bound=np.where(is_unbounded, np.nan, found.value))
 
     def of_commodity(model: BareModel, options: Options) -> Result:
         return in_book_order([(rows, priced(pricer, model, part)) for rows, pricer, part in by_product(options)])
