@@ -65,6 +65,15 @@ def test_quotes_recovers_the_volatility(capsys, tmp_path):
     np.testing.assert_allclose(table(output)["market_vol"], 0.4, atol=2e-5)
 
 
+def test_the_error_covers_a_stochastic_volatility():
+    rows, terms = grid([182, 730], [0.7, 1, 1.4])
+    heston = ql.HestonModel(ql.HestonProcess(CURVE, CURVE, SPOT, 0.09, 1.5, 0.06, 0.5, -0.4))
+    exact = by_quantlib(rows, ql.FdHestonVanillaEngine(heston, 100, 300, 60))
+    found = jaxfwd.price(case("surface-heston")[0], jaxfwd.Options(**terms))
+    assert (abs(found.value - exact) <= found.error + 1e-5 * FORWARD).all()
+    assert found.error.max() < 10 * abs(found.value - exact).max()
+
+
 def is_right(found, exact, forward=FORWARD, share=1e-3):
     """Within 0.1% of the forward, by its own account too. The exact prices are good to a tenth of that."""
     miss = abs(found.value - exact)
@@ -100,6 +109,7 @@ def test_variance_that_comes_early_or_late(growth):
     exact = by_quantlib(rows, ql.FdBlackScholesVanillaEngine(black_process(curve), 365, 800))
     found = jaxfwd.price(model, jaxfwd.Options(**terms))
     assert is_right(found, exact, share=3e-4)
+    assert (abs(found.value - exact) <= found.error + 1e-5 * FORWARD).all()
 
 
 def flat_with_jumps(vol, intensity, jump):
@@ -110,6 +120,7 @@ def flat_with_jumps(vol, intensity, jump):
 def test_price_jumps():
     far_call = jaxfwd.Options(expiry=0.25, forward=70, strike=140, rate=0.05, exercise="american")
     found = jaxfwd.price(flat_with_jumps(0.3, 1.0, 0.3), far_call)
+    assert found.value[0] + found.error[0] > 1.5575 and found.error[0] < 0.02
     assert found.value[0] == approx(1.5575, abs=0.003)
     rng = np.random.default_rng(0)
     for _ in range(16):
@@ -119,7 +130,8 @@ def test_price_jumps():
         side = {"type": "call" if sign > 0 else "put", "exercise": "american"}
         options = jaxfwd.Options(expiry=expiry, forward=1, strike=strikes, rate=rate, **side)
         found = jaxfwd.price(flat_with_jumps(*jumps), options)
-        assert is_right(found, oracle.american_with_jumps(*jumps, expiry, rate, strikes, sign), 1)
+        exact = oracle.american_with_jumps(*jumps, expiry, rate, strikes, sign)
+        assert is_right(found, exact, 1) and (abs(found.value - exact) <= found.error).all()
 
 
 def scaled(model, factor):
@@ -152,6 +164,13 @@ def test_risk_follows_the_price():
     assert book.ladder[2].sum() == approx(found.delta @ options.quantity, rel=1e-6)
     for ours, theirs in zip(jax.tree.leaves(book.gradient), jax.tree.leaves(gradient)):
         np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-5)
+
+
+def test_an_american_spread_says_that_it_is_priced_as_european():
+    model = constant_model(np.diag([0.04, 0.09]), [1.0, 0.0], [0.0, 1.0], [1.0, 1.5])
+    terms = {"expiry": 0.5, "strike": 0.0, "forward": 70.0, "forward2": 69.0, "delivery2": 1.0, "exercise": "american"}
+    found = jaxfwd.price(model, jaxfwd.Options(**terms, rate=[0.05, 0.0]))
+    assert list(found.reasons) == ["early_exercise_not_priced", "ok"]
 
 
 def test_prices_are_convex_and_meet_the_payoff():
