@@ -18,11 +18,16 @@ from jaxfwd.runtime.chunks import on_arrays
 from jaxfwd.runtime.transfer import on_device
 
 
+def among_zeros(values: Float[Array | np.ndarray, " _"], rows: np.ndarray) -> Float[Array | np.ndarray, " _"]:
+    """The `values` where the mask `rows` is true, and zero elsewhere."""
+    xp = active_namespace()
+    return xp.concatenate([xp.zeros_like(values[:1]), values])[np.cumsum(rows) * rows]
+
+
 def on_rows(function: Any, rows: np.ndarray, *arrays: Any) -> Any:
     """`on_arrays` where the mask `rows` is true, and zero elsewhere."""
     xp = active_namespace()
-    found = on_arrays(function, *(xp.asarray(array)[rows] for array in arrays))
-    return xp.concatenate([xp.zeros_like(found[:1]), found])[np.cumsum(rows) * rows]
+    return among_zeros(on_arrays(function, *(xp.asarray(array)[rows] for array in arrays)), rows)
 
 
 def underlying(options: Options) -> Any:

@@ -102,7 +102,7 @@ def _worth(claim: Claim, rule: Rule, seen: Seen) -> Values:
 
 
 def _is_exercised(claim: Claim, rule: Rule, seen: Seen) -> Array:
-    return claim.paid(seen) > jnp.maximum(_holding(claim, rule, seen), 0)
+    return claim.paid(seen) > _holding(claim, rule, seen)
 
 
 def _delta(claim: Claim, rule: Rule, earlier: Seen) -> Values:

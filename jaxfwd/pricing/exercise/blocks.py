@@ -101,6 +101,7 @@ def _of_block(model: BareModel, move: Move, block: Block, size: Resolution, may_
         solution, x = solved(projection, carry * shares, size), jnp.log(forward / strike)
         time_value, miss = american_time_value(solution, x, is_call, (european - intrinsic) / strike)
         error = carry * _doubt_in_lattice(projection, shares, size, strike / forward)
+        # A time value that is NaN must make its error NaN too.
         error += 0.3 * abs(miss) * strike / forward + 0 * time_value
         # Jumps widen the grid, which may then be coarse beside the diffusion.
         error += 0.006 * solution.spacing / (1 + projection.variance.sum() / (2 * solution.spacing) ** 2) ** 2

@@ -19,6 +19,7 @@ from jaxfwd.market.schedule import Members, Schedule, distinct_rows, members_of
 from jaxfwd.models.bare import BareModel
 from jaxfwd.pricing.exercise.blocks import Block, Column, Found, Move, Terms, gradient_of_blocks, of_blocks
 from jaxfwd.pricing.exercise.lattice import Resolution
+from jaxfwd.pricing.packing import in_book_order
 from jaxfwd.pricing.position_risk import zero_gradient
 from jaxfwd.runtime.arrays import active_namespace, is_traced, is_transforming, working_dtype
 from jaxfwd.runtime.chunks import run_each, take
@@ -140,13 +141,12 @@ def _bounds(book: Exercisable) -> tuple[Column, Column]:
 
 
 def premium_of(model: BareModel, book: Exercisable, move: Move = _STILL) -> Premium:
-    xp, parts, order = active_namespace(), [], []
+    xp, parts = active_namespace(), []
     move = jax.tree.map(lambda amount: xp.asarray(amount, working_dtype()), move)
     for size, own, members, blocks in _in_blocks(book):
         found = xp.concatenate([xp.stack(each) for each in _in_chunks(of_blocks, (model, move), (blocks,), size)], 1)
-        parts.append(found.reshape(len(found), -1)[:, members.places()])
-        order.append(own)
-    premium, weight, error, drifted = Found(*xp.concatenate(parts, axis=1)[:, np.argsort(np.concatenate(order))])
+        parts.append((own, Found(*found.reshape(len(found), -1)[:, members.places()])))
+    premium, weight, error, drifted = in_book_order(parts)
     wanted, black = np.ones(len(book.rows), bool) if is_transforming() else np.asarray(weight < 1), 0 * weight
     if wanted.any():
         black = on_rows(_by_black, wanted, *_off_the_kinks(book.terms), book.carry)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 from jaxfwd.contracts.baskets import curve_dates
 from jaxfwd.contracts.options import Options, as_european, of_product
 from jaxfwd.contracts.products.product import exercise_changes_payoff
-from jaxfwd.contracts.volatility import carry
+from jaxfwd.contracts.volatility import among_zeros, carry
 from jaxfwd.market.result import Result, Status
 from jaxfwd.models.bare import BareModel
 from jaxfwd.pricing.accuracy import Accuracy
@@ -30,15 +30,13 @@ from jaxfwd.runtime.arrays import active_namespace, immutable, is_transforming, 
 from jaxfwd.runtime.chunks import take
 
 # The error that a premium may have, as a share of the forward.
-PREMIUM_TOLERANCE = 1e-3
+_PREMIUM_TOLERANCE = 1e-3
 _PRICES_AT_ONCE = 1 << 22
 
 
 def _in_book(book: Exercisable, options: Options, values: Column) -> Column:
     """With zeros for the other options."""
-    xp, places = active_namespace(), np.zeros(len(options), int)
-    places[book.rows] = 1 + np.arange(len(book.rows))
-    return xp.concatenate([xp.zeros_like(values[:1]), values])[places]
+    return among_zeros(values, np.bincount(book.rows, minlength=len(options)) > 0)
 
 
 def _with_premium(model: BareModel, options: Options, european: Result) -> Result:
@@ -46,7 +44,7 @@ def _with_premium(model: BareModel, options: Options, european: Result) -> Resul
         return european
     xp = active_namespace()
     premium, error = (_in_book(book, options, each) for each in premium_of(model, book)[:2])
-    status = xp.where(european.ok & (error > PREMIUM_TOLERANCE), Status.TOLERANCE_NOT_MET.value, european.status)
+    status = xp.where(european.ok & (error > _PREMIUM_TOLERANCE), Status.TOLERANCE_NOT_MET.value, european.status)
     error = european.error * xp.exp(carry(options)) + xp.nan_to_num(error) * xp.asarray(options.forward)
     return Result(european.value + xp.asarray(options.discount) * premium, error, status)
 

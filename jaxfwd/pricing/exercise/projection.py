@@ -90,14 +90,14 @@ def _means(model: BareModel, lengths: Amounts) -> tuple[Float[Array, "steps n n"
     return flows, jax.lax.scan(to_later, jnp.asarray(covariance.initial), (flows, inflows, lengths))[1]
 
 
-def _with_the_price(flows: Matrices, shared: Matrices, weights: Matrices) -> Amounts:
-    """The covariance of the log price with `tr(weights Y)`, from what it has `shared` with `Y` in each step."""
+def _gathered(flows: Matrices, added: Matrices, *, reverse: bool = False) -> Matrices:
+    """In the middle of each step, the sum of what was `added` so far, carried by the `flows` of half a step."""
 
-    def to_later(so_far: Matrix, step: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+    def to_next(so_far: Matrix, step: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         middle = carried(step[0], so_far) + step[1] / 2
         return carried(step[0], middle + step[1] / 2), middle
 
-    return jnp.sum(weights * jax.lax.scan(to_later, 0 * flows[0], (flows, shared))[1], axis=(1, 2))
+    return jax.lax.scan(to_next, 0 * flows[0], (flows, added), reverse=reverse)[1]
 
 
 def projection_of(model: BareModel, exposure: Exposure, lengths: Amounts) -> Projection:
@@ -107,12 +107,7 @@ def projection_of(model: BareModel, exposure: Exposure, lengths: Amounts) -> Pro
     loadings = jax.vmap(jax.vmap(functools.partial(loadings_at, model, exposure)))(at_nodes)
     squares = lengths[:, None, None] * jnp.sum(shares[:, None, None] * loadings[..., None] * loadings[:, :, None], 1)
     flows, means = _means(model, lengths)
-
-    def to_earlier(later: Matrix, step: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
-        middle = carried(step[0].T, later) + step[1] / 2
-        return carried(step[0].T, middle + step[1] / 2), middle
-
-    weights = jax.lax.scan(to_earlier, 0 * means[0], (flows, squares), reverse=True)[1]
+    weights = _gathered(flows.mT, squares, reverse=True)
     level = jnp.sum(weights * means, axis=(1, 2), keepdims=True)
     weights = jnp.where(level > _NOTHING, weights / jnp.maximum(level, _NOTHING), 0)
 
@@ -138,7 +133,8 @@ def projection_of(model: BareModel, exposure: Exposure, lengths: Amounts) -> Pro
         noise = 4 * lengths * weighed(means @ weights @ diffusion.matrix)
         shared = lengths[:, None, None] * pushed * diffusion.covariation
         covariation = 2 * weighed(shared)
-        gaps = _with_the_price(flows, shared + shared.mT, squares / (variance + _NOTHING)[:, None, None] - weights)
+        with_the_price = _gathered(flows, shared + shared.mT)
+        gaps = jnp.sum((squares / (variance + _NOTHING)[:, None, None] - weights) * with_the_price, axis=(1, 2))
     reversion = sum((each.moment(each.size, 1) for each in streams), inflow)
     if model.drift == "fixed_lag":
         drift = (variance - lengths * jnp.sum(pushed[..., 0] * loadings_at(model, exposure, jnp.zeros(())), 1)) / 2
